@@ -1,0 +1,64 @@
+"""Data-driven stochastic optimal control: define a problem once, solve it four ways, compare them."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+# Names load on first use, so that `import socfw` and `socfw --help` stay quick.
+_HOMES = {
+    "errors": "SocfwError UnsupportedError InfeasibleError SocfwWarning",
+    "model.problem": "Problem",
+    "model.variables": "State Control",
+    "model.horizon": "Stationary Finite Periodic Markov Graph",
+    "model.distributions": "Discrete PerNode",
+    "model.model": "Model",
+    "model.policy": "Policy GreedyPolicy Decision",
+    "model.rollout": "Evaluation",
+    "model.calendar": "split_history",
+    "ambiguity.base": "Ambiguity Method Belief",
+    "ambiguity.methods": "SDP MPC DRO DOO",
+    "ambiguity.moments": "MeanConstrained MeanVariance",
+    "ambiguity.wasserstein": "Wasserstein",
+    "ambiguity.divergences": "ChiSquared KullbackLeibler TotalVariation CVaR",
+    "ambiguity.finite_family": "FiniteFamily",
+    "ambiguity.convex_set": "ConvexSet",
+    "solvers.base": "Solver Solution",
+    "solvers.entry": "solve",
+    "solvers.grid.solver": "Grid bellman_operator",
+    "solvers.sddp.solver": "SDDP",
+    "solvers.receding": "RecedingHorizon",
+    "solvers.extensive": "ExtensiveForm to_pyomo",
+    "evaluation.evaluate": "evaluate Evaluator GridEvaluator Simulation",
+    "evaluation.simulate": "simulate",
+    "evaluation.compare": "compare",
+    "evaluation.study": "Study",
+    "evaluation.backtest": "backtest",
+    "evaluation.cross_validation": "CrossValidated",
+    "theory.diagnosis": "diagnose",
+    "theory.checks": "Check",
+    "theory.verify": "verify",
+    "theory.switching": "switching_value switching_gaps",
+    "io.samples": "read_samples",
+    "io.loading": "load",
+    "io.sof_read": "read_stochoptformat",
+    "io.sof_write": "write_stochoptformat",
+    "io.sof_result": "write_stochoptformat_result",
+    "report.plots": "plot_comparison plot_policy plot_value plot_fan",
+    "report.page": "write_report",
+}
+_MODULES = {name: module for module, names in _HOMES.items() for name in names.split()}
+__all__ = [*_MODULES, "math"]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "math":
+        return import_module(".math", __name__)
+    if name not in _MODULES:
+        raise AttributeError(f"module 'socfw' has no attribute {name!r}")
+    globals()[name] = getattr(import_module(f".{_MODULES[name]}", __name__), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

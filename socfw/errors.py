@@ -1,0 +1,83 @@
+"""Errors, warnings and the argument checks that raise them."""
+
+import difflib
+import math
+import numbers
+import sys
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+
+class SocfwError(Exception):
+    """Any error that a user can cause. The message names the thing and the remedy."""
+
+
+class UnsupportedError(SocfwError):
+    """A solver or evaluator cannot soundly take this problem."""
+
+
+class InfeasibleError(SocfwError):
+    """A stage has no feasible decision."""
+
+
+class SocfwWarning(UserWarning):
+    """A result came back, but something about it needs attention."""
+
+
+_collector: ContextVar[dict[str, str] | None] = ContextVar("collector", default=None)
+
+
+def warn(kind: str, message: str) -> None:
+    """Warn at the user's line, or hand the message to an enclosing `collect_warnings`."""
+    sink = _collector.get()
+    if sink is not None:
+        sink.setdefault(kind, message)
+        return
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("socfw."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, SocfwWarning, stacklevel=level)
+
+
+@contextmanager
+def collect_warnings() -> Iterator[dict[str, str]]:
+    """Gather the first warning of each kind. Unlike `warnings.catch_warnings`, safe in threads."""
+    sink: dict[str, str] = {}
+    token = _collector.set(sink)
+    try:
+        yield sink
+    finally:
+        _collector.reset(token)
+
+
+def suggest(name: object, known: Iterable[str]) -> str:
+    """The tail of an unknown-name message."""
+    names = list(known)
+    close = difflib.get_close_matches(str(name), names, n=1)
+    listed = ", ".join(names[:12]) + (", ..." if len(names) > 12 else "")
+    return (f"Did you mean {close[0]!r}? " if close else "") + f"Known names: {listed or 'none'}."
+
+
+def whole(name: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise SocfwError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def number(name: str, value: Any, least: float = 0.0, most: float = math.inf, *, above: bool = False) -> float:
+    """A finite number in [least, most], or in (least, most] with `above`."""
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+    if not real or not least <= value <= most or (above and value == least):
+        limits = [f" {'above' if above else 'of at least'} {least:g}"] if least > -math.inf else []
+        limits += [f" at most {most:g}"] if most < math.inf else []
+        raise SocfwError(f"{name} must be a finite number{' and'.join(limits)}, not {value!r}.")
+    return float(value)
+
+
+def instance(name: str, value: Any, kind: type, example: str) -> None:
+    if not isinstance(value, kind):
+        got = f"the class {value.__name__} itself" if isinstance(value, type) else type(value).__name__
+        raise SocfwError(f"{name} must be a socfw.{kind.__name__} instance, such as {example}; got {got}.")

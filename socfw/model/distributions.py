@@ -1,0 +1,233 @@
+"""Every form of noise data, brought to one interface: draw samples, or give finite atoms."""
+
+import sys
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..errors import SocfwError, suggest, warn
+from . import quantise
+from .expression import Array, uses
+from .model import Model
+
+CELLS = 256
+
+
+def _table(title: str, values: Any) -> Array:
+    try:
+        table = np.array(values, dtype=float)
+    except (TypeError, ValueError):
+        raise SocfwError(
+            f"{title} must be numbers: a list, an N x m array, a DataFrame, a socfw.Discrete or a frozen SciPy "
+            f"distribution; got {str(values)[:60]!r}. socfw.read_samples reads files."
+        ) from None
+    if table.ndim not in (1, 2) or not len(table):
+        raise SocfwError(f"{title} must hold at least one sample, one to a row; got shape {table.shape}.")
+    return table.reshape(len(table), -1)
+
+
+def _is_frame(values: Any) -> bool:
+    return "pandas" in sys.modules and isinstance(values, sys.modules["pandas"].DataFrame)
+
+
+class Discrete:
+    """Finitely many outcomes. `values` has one row for each; they are equally likely by default."""
+
+    #: True for the placeholder of a node that has no noise.
+    absent = False
+
+    def __init__(self, values: Any, probabilities: Any = None) -> None:
+        self.names: list[str] | None = None
+        if _is_frame(values) or isinstance(values, Mapping):
+            self.names = [str(name) for name in values]
+            columns = [_table(f"The column {name!r}", values[name]) for name in values]
+            if len({column.shape for column in columns}) != 1 or columns[0].shape[1] != 1:
+                raise SocfwError(f"The columns {self.names} must be lists of one length.")
+            values = np.hstack(columns)
+        self.values = _table("The data", values)
+        if not np.isfinite(self.values).all():
+            row, k = np.argwhere(~np.isfinite(self.values))[0]
+            column = f" for {self.names[k]!r}" if self.names else ""
+            raise SocfwError(f"Sample {row} is NaN or infinite{column}. Drop or fill it.")
+        count = len(self.values)
+        self.probabilities = np.full(count, 1 / count)
+        if probabilities is not None:
+            given = _table("The probabilities", probabilities)
+            if given.shape != (count, 1):
+                raise SocfwError(f"There are {count} values but {given.size} probabilities.")
+            if not (given >= 0).all():
+                raise SocfwError("The probabilities must not be negative or NaN.")
+            if abs(given.sum() - 1) > 1e-8:
+                raise SocfwError(f"The probabilities sum to {given.sum():.10g}, not 1. Divide by their sum.")
+            self.probabilities = given[:, 0] / given.sum()
+
+    @property
+    def mean(self) -> Array:
+        return self.probabilities @ self.values
+
+    def sample(self, count: int, rng: np.random.Generator) -> Array:
+        return self.values[rng.choice(len(self.values), size=count, p=self.probabilities)]
+
+    def discrete(self, cells: int = CELLS) -> "Discrete":
+        return self
+
+    @cached_property
+    def merged(self) -> "Discrete":
+        """The same distribution without repeated or impossible outcomes, in ascending order."""
+        if not self.values.shape[1]:
+            return self
+        kept = self.probabilities > 0
+        values, chances = self.values[kept], self.probabilities[kept]
+        order = np.lexsort(values.T[::-1])
+        values = values[order]
+        firsts = np.flatnonzero(np.r_[True, (values[1:] != values[:-1]).any(axis=1)])
+        return self.like(values[firsts], np.add.reduceat(chances[order], firsts))
+
+    def like(self, values: Array, probabilities: Array | None = None) -> "Discrete":
+        """Other outcomes of the same noises."""
+        other = Discrete(values, probabilities)
+        other.names = self.names
+        return other
+
+    def __repr__(self) -> str:
+        return f"Discrete({self.values.squeeze().tolist()}, {self.probabilities.tolist()})"
+
+
+class PerNode:
+    """Different data for each node of the horizon, in order. None suits a node that reads no noise."""
+
+    def __init__(self, data: Iterable[Any]) -> None:
+        if not np.iterable(data) or isinstance(data, str | Mapping):
+            raise SocfwError("PerNode takes a list with one data set for each node.")
+        self.data = list(data)
+
+    def __len__(self) -> int:
+        return len(self.data)
+
+    def __getitem__(self, node: int) -> Any:
+        return self.data[node]
+
+    def __repr__(self) -> str:
+        return f"PerNode({len(self)} nodes)"
+
+
+class Parametric:
+    """Independent SciPy distributions side by side, or one multivariate distribution."""
+
+    def __init__(self, parts: Sequence[Any], names: list[str]) -> None:
+        self.parts, self.names = list(parts), names
+        self.joint = not all(hasattr(p, "ppf") or hasattr(p, "icdf") for p in parts)
+        self._atoms: dict[int, Discrete] = {}
+        try:
+            with np.errstate(all="ignore"):
+                trial = self.sample(2, np.random.default_rng(0))
+        except (TypeError, ValueError) as error:
+            raise SocfwError(
+                f"The distribution cannot be sampled ({error}). Give it valid parameters, as in "
+                "scipy.stats.expon(scale=2)."
+            ) from error
+        if trial.shape[1] != len(names) or np.isnan(trial).any():
+            raise SocfwError(
+                f"The distribution gives {trial.shape[1]} value(s), or NaN; the noises are {names}. "
+                "For independent noises give a dict of distributions by name."
+            )
+
+    def sample(self, count: int, rng: np.random.Generator) -> Array:
+        draws = [
+            p.rvs(size=count, random_state=rng) if hasattr(p, "rvs") else p.sample(count, rng=rng) for p in self.parts
+        ]
+        return np.hstack([np.reshape(draw, (count, -1)) for draw in draws]).astype(float)
+
+    def discrete(self, cells: int = CELLS) -> Discrete:
+        """About `cells` atoms with the exact mean."""
+        if cells not in self._atoms:
+            if self.joint:
+                values, chances = quantise.joint(self.parts[0], self.sample(cells, np.random.default_rng(0)))
+            else:
+                each = max(8, round((cells * (2 if len(self.parts) > 1 else 1)) ** (1 / len(self.parts))))
+                values, chances = quantise.product([quantise.scalar(p, each) for p in self.parts])
+            self._atoms[cells] = Discrete(values, chances)
+            self._atoms[cells].names = self.names
+        if self.joint:
+            warn("sampled", f"A multivariate distribution was replaced by {cells} samples with its moments.")
+        return self._atoms[cells]
+
+
+Distribution = Discrete | Parametric
+
+
+def _is_scipy(data: Any) -> bool:
+    return hasattr(data, "rvs") or hasattr(data, "icdf")
+
+
+def bind(data: Any, names: list[str]) -> Distribution:
+    """One node's data, with its columns in the order of `names`."""
+    if isinstance(data, Parametric):
+        return data
+    if _is_scipy(data):
+        return Parametric([data], names)
+    if isinstance(data, list | tuple) and data and all(map(_is_scipy, data)):
+        return Parametric(data, names)
+    if _is_frame(data) or isinstance(data, Mapping):
+        columns = {key: data[key] for key in match_columns(list(data), names)}
+        if all(map(_is_scipy, columns.values())):
+            return Parametric(list(columns.values()), names)
+        data = dict(zip(names, columns.values()))
+    elif not isinstance(data, Discrete):
+        table = _table("The data", data)
+        data = dict(zip(names, table.T)) if table.shape[1] == len(names) else table
+    given = data if isinstance(data, Discrete) else Discrete(data)
+    if given.names == names:
+        return given
+    values = given.values
+    if given.names:
+        values = values[:, [given.names.index(key) for key in match_columns(given.names, names)]]
+    if values.shape[1] != len(names):
+        raise SocfwError(
+            f"The data has shape {values.shape}, but the noises are {names}: it needs {len(names)} column(s), "
+            "with one sample to a row."
+        )
+    bound = Discrete(values, given.probabilities)
+    bound.names = names
+    return bound
+
+
+def match_columns(columns: list[Any], names: list[str]) -> list[Any]:
+    """The column for each noise: by name, in any case, or the only column for the only noise."""
+    if len(columns) == len(names) == 1:
+        return columns
+    lookup = {str(c).strip().casefold(): c for c in columns} | {c: c for c in columns}
+    for name in names:
+        if name not in lookup and name.casefold() not in lookup:
+            raise SocfwError(f"The data has no column for the noise {name!r}. {suggest(name, map(str, columns))}")
+    return [lookup[name] if name in lookup else lookup[name.casefold()] for name in names]
+
+
+def bind_nodes(model: Model, data: Any) -> list[Distribution]:
+    """The data of every node. Nodes that share data share one object."""
+    names, size = model.noises.labels, model.graph.size
+    if isinstance(data, PerNode) and len(data) != size:
+        raise SocfwError(f"PerNode has {len(data)} entries, but the horizon has {size} node(s).")
+    bound: dict[int, Distribution] = {}
+    given = data.data if isinstance(data, PerNode) else [data] * size
+    for stage, item in zip(model.stages, given):
+        if item is None and any(uses(term) & stage.noise_mask for term in stage.terms):
+            raise SocfwError(f"Node {stage.node} reads the noise {names}, but its data is None. Give samples.")
+        if id(item) in bound:
+            continue
+        if item is None:
+            bound[id(item)] = silent = Discrete(np.zeros((1, len(names))))
+            silent.names, silent.absent = names, True
+        elif not names and not (isinstance(item, Discrete) and not item.values.shape[1]):
+            raise SocfwError("The problem declares no noises, so its data must be None. Set `noises` to use data.")
+        else:
+            bound[id(item)] = bind(item, names)
+    return [bound[id(item)] for item in given]
+
+
+def map_shared(function: Any, items: Sequence[Any]) -> list[Any]:
+    """`function` of each item, called once for each distinct object."""
+    results = {key: function(item) for key, item in {id(item): item for item in items}.items()}
+    return [results[id(item)] for item in items]

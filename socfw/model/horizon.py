@@ -1,0 +1,133 @@
+"""Horizons. Each is a graph of nodes; a stage is one visit to a node."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..errors import SocfwError, whole
+from .expression import Array
+
+_SLACK = 1e-9
+
+
+class Graph:
+    """`matrix[i][j]` is the chance of moving from node i to node j.
+
+    What a row lacks of 1 is the chance that the process ends there. `initial` is the first node,
+    or a probability for each node.
+    """
+
+    def __init__(self, matrix: Any, *, initial: Any = 0) -> None:
+        rows = _square(matrix)
+        for i, total in enumerate(rows.sum(axis=1)):
+            if total > 1 + _SLACK:
+                raise SocfwError(f"Row {i} of the transition matrix sums to {total:.10g}, above 1. Rescale it.")
+        self._link([{int(j): float(row[j]) for j in np.flatnonzero(row)} for row in rows], initial)
+
+    def _link(self, successors: list[dict[int, float]], initial: Any = 0) -> None:
+        self.successors = successors
+        self.size = len(successors)
+        left = np.array([1 - sum(row.values()) for row in successors])
+        self.exits = np.where(left > _SLACK, left, 0.0)
+        if np.ndim(initial) == 0:
+            self.initial = np.zeros(self.size)
+            self.initial[self.node(initial, "The initial node")] = 1.0
+            return
+        self.initial = np.asarray(initial, dtype=float)
+        valid = self.initial.shape == (self.size,) and (self.initial >= 0).all()
+        if not valid or abs(self.initial.sum() - 1) > _SLACK:
+            raise SocfwError(f"initial must be a node, or {self.size} probabilities that sum to 1.")
+
+    def node(self, index: Any, title: str = "node") -> int:
+        if whole(title, index, 0) >= self.size:
+            raise SocfwError(f"{title} is {index}, but the horizon's nodes are 0 to {self.size - 1}.")
+        return int(index)
+
+    @cached_property
+    def starts(self) -> dict[int, float]:
+        return {int(i): float(self.initial[i]) for i in np.flatnonzero(self.initial)}
+
+    @cached_property
+    def backward_order(self) -> list[int] | None:
+        """The nodes with every successor before its parent, or None if there is a cycle."""
+        from graphlib import CycleError, TopologicalSorter
+
+        try:
+            return list(TopologicalSorter(dict(enumerate(self.successors))).static_order())
+        except CycleError:
+            return None
+
+    @property
+    def cyclic(self) -> bool:
+        return self.backward_order is None
+
+    @cached_property
+    def edges(self) -> tuple[Array, Array, Array]:
+        """The transition matrix in compressed rows: starts, targets and probabilities."""
+        starts = np.cumsum([0] + [len(row) for row in self.successors])
+        targets = np.array([j for row in self.successors for j in row], dtype=np.int64)
+        return starts, targets, np.array([p for row in self.successors for p in row.values()], dtype=float)
+
+    def accumulate(self, amounts: Array, discount: float) -> Array:
+        """From each node, the expected discounted sum of `amounts`, one for each visit."""
+        if self.size > 1:
+            from scipy import sparse
+
+            moves = sparse.csr_array(self.edges[::-1], shape=(self.size, self.size))
+            return sparse.linalg.spsolve((sparse.eye_array(self.size) - discount * moves).tocsc(), amounts)
+        return amounts / (1 - discount * self.successors[0].get(0, 0.0))
+
+    def always_ends(self) -> bool:
+        if not self.cyclic:
+            return True
+        ending = set(np.flatnonzero(self.exits).tolist())
+        while more := {i for i, row in enumerate(self.successors) if ending & row.keys()} - ending:
+            ending |= more
+        return len(ending) == self.size
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.size} node{'s' * (self.size > 1)})"
+
+
+def _square(matrix: Any) -> Array:
+    try:
+        rows = np.array(matrix, dtype=float)
+    except (TypeError, ValueError):
+        rows = np.empty(0)
+    if rows.ndim != 2 or rows.shape[0] != rows.shape[1] or not rows.size:
+        raise SocfwError("The transition matrix must be a square table of numbers, one row for each node.")
+    for i in np.flatnonzero(~(rows >= 0).all(axis=1)):
+        raise SocfwError(f"Row {i} of the transition matrix has a negative or NaN probability.")
+    return rows
+
+
+class Stationary(Graph):
+    """One node, repeated for ever."""
+
+    def __init__(self) -> None:
+        self._link([{0: 1.0}])
+
+
+class Finite(Graph):
+    """Nodes 0 to stages - 1, once each."""
+
+    def __init__(self, stages: int) -> None:
+        self._link([{t: 1.0} for t in range(1, whole("The number of stages", stages))] + [{}])
+
+
+class Periodic(Graph):
+    """Nodes 0 to period - 1, repeated for ever."""
+
+    def __init__(self, period: int) -> None:
+        self._link([{(t + 1) % period: 1.0} for t in range(whole("The period", period))])
+
+
+class Markov(Graph):
+    """A Markov chain that never ends: every row sums to 1."""
+
+    def __init__(self, matrix: Any, initial: Any = 0) -> None:
+        for i, total in enumerate(_square(matrix).sum(axis=1)):
+            if abs(total - 1) > _SLACK:
+                raise SocfwError(f"Row {i} of the transition matrix sums to {total:.10g}, not 1. Divide it by its sum.")
+        super().__init__(matrix, initial=initial)

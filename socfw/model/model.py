@@ -1,0 +1,230 @@
+"""A checked problem in the flat form that solvers and evaluators read."""
+
+import copy
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..errors import InfeasibleError, SocfwError, instance, number, suggest, whole
+from .expression import Array, uses
+from .horizon import Graph
+from .problem import Problem
+from .reading import Stage
+from .variables import Control, Layout, State
+
+# How far a decision may miss a limit, relative to the limit's size, through a solver's rounding.
+SLACK = 1e-6
+RECOURSE = (
+    "Every state must have a feasible decision under every noise: add recourse, such as spill or a priced deficit."
+)
+
+
+class Step(NamedTuple):
+    """A batch of stages played out. `terminal` is the cost of ending after each."""
+
+    cost: Array
+    terminal: Array
+    next: Array
+
+
+class Model:
+    """`problem`, checked and traced. Inside, everything is a cost: the objective times `sign`."""
+
+    def __init__(self, problem: Problem) -> None:
+        instance("problem", problem, Problem, "problems.ROSP()")
+        self.problem = problem = copy.copy(problem)
+        _check_spelling(problem)
+        if problem.sense not in ("min", "max"):
+            raise SocfwError(f"sense must be 'min' or 'max', not {problem.sense!r}.")
+        self.sign = 1.0 if problem.sense == "min" else -1.0
+        instance("horizon", problem.horizon, Graph, "socfw.Stationary() or socfw.Finite(12)")
+        self.graph: Graph = problem.horizon
+        self.discount = number("discount", problem.discount, 0, 1)
+        if self.discount == 1 and not self.graph.always_ends():
+            raise SocfwError("discount must be below 1 on a horizon that never ends. Lower it, or use Finite(T).")
+        self.states = Layout.declare(State, getattr(problem, "states", None))
+        self.controls = Layout.declare(Control, getattr(problem, "controls", None))
+        self.noises = _noise_layout(problem.noises)
+        layouts = [self.states, self.noises, self.controls]
+        _check_names([name for layout in layouts for name in layout.shapes])
+        exits = self.discount * self.graph.exits
+        self.stages = [Stage(problem, n, layouts, self.sign, float(exits[n])) for n in range(self.graph.size)]
+        self._derived: dict[Any, Any] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Model, (self.problem,)
+
+    def derived(self, build: Any, *args: Any) -> Any:
+        """`build(self, *args)`, computed once: a study solves one model thousands of times."""
+        if (build, args) not in self._derived:
+            self._derived[build, args] = build(self, *args)
+        return self._derived[build, args]
+
+    @cached_property
+    def duration(self) -> float:
+        """The most discounted stages to expect from any node: 1 / (1 - discount) without an end."""
+        return float(self.graph.accumulate(np.ones(self.graph.size), self.discount).max())
+
+    @cached_property
+    def exogenous(self) -> Array:
+        """Which states no decision can influence."""
+        free = np.ones(self.states.size, dtype=bool)
+        needs = [[uses(term) for term in stage.next] for stage in self.stages]
+        while True:
+            steered = self.stages[0].control_mask | sum(1 << int(i) for i in np.flatnonzero(~free))
+            still = np.array([not any(row[i] & steered for row in needs) for i in range(len(free))])
+            if (still == free).all():
+                return free
+            free = still
+
+    def point(self, values: Mapping[str, Any], with_noise: bool) -> tuple[Array, Array, tuple[int, ...]]:
+        """A user's keyword arguments as rows of states and of noises, and the shape they broadcast to."""
+        known = [*self.states.shapes, *self.noises.shapes]
+        for name in values.keys() - set(known):
+            raise SocfwError(f"{name!r} is not a state or a noise. {suggest(name, known)}")
+        batches = []
+        for layout in (self.states, self.noises)[: 1 + with_noise]:
+            for name, array in layout.numbers(values).items():
+                if not np.isfinite(array).all():
+                    raise SocfwError(f"The {layout.kind} {name!r} is NaN or infinite.")
+                batches.append(array.shape[: array.ndim - len(layout.shapes[name])])
+        try:
+            batch = np.broadcast_shapes(*batches)
+        except ValueError:
+            raise SocfwError(f"The arrays given do not broadcast together: shapes {batches}.") from None
+        x = self.states.pack(values, batch)
+        if fault := _outside(self.states, x, self.states.lower, self.states.upper):
+            raise SocfwError(f"The state {fault[1]}.")
+        xi = self.noises.pack(values, batch) if with_noise else np.zeros((len(x), self.noises.size))
+        return x, xi, batch
+
+    def step(self, node: int, x: Array, xi: Array, u: Array) -> Step:
+        """Play a batch of decisions, refusing any that is infeasible."""
+        stage, size = self.stages[node], self.states.size
+
+        def refuse(row: int, what: str, kind: type[SocfwError] = InfeasibleError) -> SocfwError:
+            return kind(f"At {stage.where(x[row], xi[row])}, with {self.controls.describe(u[row])}: {what}.")
+
+        limits = stage.limits(x, xi)
+        if fault := _outside(self.controls, u, limits[:, : u.shape[1]], limits[:, u.shape[1] :]):
+            raise refuse(fault[0], f"the control {fault[1]}")
+        out = stage.outcome(x, xi, u)
+        y = out[:, 2 : 2 + size]
+        if fault := _outside(self.states, y, self.states.lower, self.states.upper, _scale(x)):
+            raise refuse(fault[0], f"the next {fault[1]}")
+        if stage.rows:
+            gaps = np.where([equal for _, equal in stage.rows], np.abs(out[:, 2 + size :]), out[:, 2 + size :])
+            for row, k in np.argwhere(~(gaps <= SLACK * _scale(u))):
+                raise refuse(row, f"constraint {k} is broken by {gaps[row, k]:.6g}")
+        for row, k in np.argwhere(~np.isfinite(out[:, :2])):
+            raise refuse(row, f"{('objective', 'terminal')[k]}() is NaN or infinite", SocfwError)
+        # Only rounding is removed here: anything larger was refused above.
+        y = np.where(self.states.integer, np.rint(y), np.clip(y, self.states.lower, self.states.upper))
+        return Step(out[:, 0], out[:, 1], y)
+
+    def with_terminal(self, node: int, step: Step) -> Array:
+        """The step's cost, plus the discounted terminal cost times the chance of ending here."""
+        return step.cost + self.discount * self.graph.exits[node] * step.terminal
+
+    def probe(self, node: int, noises: Array) -> None:
+        """Look for empty bounds and NaN at the initial state, before any solver starts."""
+        stage, size = self.stages[node], self.controls.size
+        x = np.tile(self.states.initial, (len(noises), 1))
+        limits = stage.limits(x, noises)
+        lower, upper = limits[:, :size], limits[:, size:]
+        if not (lower <= upper + SLACK * np.abs(upper)).all():
+            for row in range(len(x)):
+                self.explain(node, x[row], noises[row])
+        if stage.rows:
+            return
+        with np.errstate(invalid="ignore"):
+            u = np.where(np.isfinite(upper - lower), (lower + upper) / 2, np.clip(1.0, lower + 1, upper))
+        u = np.where(self.controls.integer, np.floor(u), u)
+        out = stage.outcome(x, noises, u)
+        inside = ~((out[:, 2:] < self.states.lower) | (out[:, 2:] > self.states.upper)).any(axis=1)
+        for row in np.flatnonzero(np.isnan(out).any(axis=1) & inside):
+            self.explain(node, x[row], noises[row], u[row])
+
+    def explain(self, node: int, x: Array, xi: Array, u: Array | None = None) -> None:
+        """Raise for the first NaN or empty pair of bounds at one point, if there is one."""
+        stage = self.stages[node]
+        place = stage.where(x, xi)
+        for label, low, high in zip(self.controls.labels, *stage.limits(x[None], xi[None]).reshape(2, -1)):
+            if np.isnan(low) or np.isnan(high):
+                raise SocfwError(f"bounds() gives NaN for {label!r} at {place}.")
+            if low > high + SLACK * abs(high) + 1e-12:
+                raise InfeasibleError(
+                    f"No feasible decision at {place}: the control {label!r} has the empty range "
+                    f"[{low:.6g}, {high:.6g}]. {RECOURSE}"
+                )
+        if u is None:
+            return
+        sources = ["objective()", "terminal()", *(f"transition() for {s!r}" for s in self.states.labels)]
+        out = stage.outcome(x[None], xi[None], u[None])[0]
+        for k in np.flatnonzero(np.isnan(out) | (out == -np.inf)):
+            raise SocfwError(
+                f"{sources[k] if k < len(sources) else 'constraints()'} gives "
+                f"{'NaN' if np.isnan(out[k]) else 'an infinite value'} at {place}, with "
+                f"{self.controls.describe(u)}. Bound the controls to where it is defined."
+            )
+
+
+def _scale(values: Array) -> Array:
+    return 1 + np.abs(values).max(axis=1, keepdims=True)
+
+
+def _outside(layout: Layout, values: Array, lower: Array, upper: Array, scale: Any = 1.0) -> tuple[int, str] | None:
+    slack = SLACK * (scale + np.abs(values))
+    good = (values >= lower - slack) & (values <= upper + slack) & np.isfinite(values)
+    if layout.integer.any():
+        good &= ~layout.integer | (np.abs(values - np.rint(values)) <= 1e-5)
+    if good.all():
+        return None
+    row, k = np.argwhere(~good)[0]
+    low, high = (np.broadcast_to(limit, values.shape)[row, k] for limit in (lower, upper))
+    return row, (
+        f"{layout.labels[k]!r} is {values[row, k]:.6g}, but must be "
+        f"{'an integer ' * bool(layout.integer[k])}within its bounds [{low:.6g}, {high:.6g}]"
+    )
+
+
+def _noise_layout(noises: Any) -> Layout:
+    if isinstance(noises, Mapping):
+        return Layout("noise", {n: (whole(f"The size of noise {n!r}", k),) for n, k in noises.items()})
+    names = [noises] if isinstance(noises, str) else [] if noises is None else noises
+    if not isinstance(names, list | tuple):
+        raise SocfwError(f"noises must be a tuple of names, such as ('price',), not {noises!r}.")
+    _check_names(list(names))
+    return Layout("noise", dict.fromkeys(names, ()))
+
+
+def _check_names(names: list[Any]) -> None:
+    seen = set()
+    for name in names:
+        if not isinstance(name, str) or name in ("", "node", "_reader"):
+            raise SocfwError(f"{name!r} cannot name a variable: use any text other than 'node'.")
+        if name in seen:
+            raise SocfwError(f"The name {name!r} is used twice. States, controls and noises each need their own.")
+        seen.add(name)
+
+
+def _check_spelling(problem: Problem) -> None:
+    """A misspelt optional member would silently leave the default in force."""
+    import difflib
+
+    members = ["bounds", "constraints", "terminal", "horizon", "sense", "discount", "noises"]
+    own = {name for cls in type(problem).__mro__ if cls not in Problem.__mro__ for name in vars(cls)}
+    own |= set(vars(problem))
+    for member in set(members) - own:
+        for name in difflib.get_close_matches(member, own, cutoff=0.8):
+            value = getattr(problem, name, None)
+            alike = {
+                "horizon": isinstance(value, Graph),
+                "sense": isinstance(value, str) and value in ("min", "max"),
+                "discount": isinstance(value, float),
+                "noises": isinstance(value, tuple),
+            }.get(member, callable(value))
+            if alike and abs(len(name) - len(member)) <= 1 and not name.startswith("_"):
+                raise SocfwError(f"The problem defines {name!r} but not {member!r}. Rename it.")

@@ -1,0 +1,125 @@
+"""Policies: from what a stage sees to its controls."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..errors import SocfwError, suggest
+from .expression import Array, uses
+from .model import Model
+from .problem import Interface, Problem, Values
+
+
+@dataclass(frozen=True)
+class Decision:
+    """The controls chosen, the state they lead to, and this stage's cost or reward."""
+
+    controls: dict[str, Any]
+    next_state: dict[str, Any]
+    objective: Any
+
+
+class Policy(Interface):
+    """A rule for choosing controls. Subclass it and define `decide`.
+
+    It needs `problem` only to be called directly, as `policy(stock=1.0, price=0.6)`.
+    """
+
+    problem: Problem | None = None
+    #: False when each decision is slow, which makes evaluators ask for fewer of them.
+    fast = True
+
+    def __init__(self, problem: Problem | None = None) -> None:
+        self.problem = problem
+
+    @abstractmethod
+    def decide(self, s: Any) -> Mapping[str, Any]:
+        """The controls by name. `s` holds `node`, and states and noises as arrays, one point to a row."""
+
+    def act(self, model: Model, node: int, states: Array, noises: Array) -> Array:
+        """`decide` on flat arrays, which is what evaluators call."""
+        s = Values("decide", node, model.states.unpack(states.copy()) | model.noises.unpack(noises.copy()))
+        try:
+            controls = self.decide(s)
+        except SocfwError:
+            raise
+        except Exception as error:
+            raise SocfwError(
+                f"{type(self).__name__}.decide() failed: {type(error).__name__}: {error}. It is given whole "
+                "arrays, so use numpy.where in place of if."
+            ) from error
+        if not isinstance(controls, Mapping):
+            raise SocfwError(f"{type(self).__name__}.decide() must return a dict of controls by name.")
+        for name in controls.keys() - model.controls.shapes.keys():
+            raise SocfwError(f"decide() returns {name!r}, which is no control. {suggest(name, model.controls.shapes)}")
+        return model.controls.pack(controls, (len(states),))
+
+    def play(self, model: Model, node: int, states: Array, atoms: Array) -> tuple[Array, Array]:
+        """For every state under every atom: the cost, with any terminal cost, and the next state."""
+        x, xi = cross(states, atoms)
+        step = model.step(node, x, xi, self.act(model, node, x, xi))
+        cost = model.with_terminal(node, step)
+        return cost.reshape(len(states), -1), step.next.reshape(len(states), len(atoms), -1)
+
+    def _model(self) -> Model:
+        if self.problem is None:
+            raise SocfwError(f"To call a policy directly, give it its problem: {type(self).__name__}(problem).")
+        return Model(self.problem)
+
+    def __call__(self, /, *, node: int = 0, **values: Any) -> Decision:
+        """The decision at a state and a noise, given by name. Arrays broadcast."""
+        model = self._model()
+        stage = model.stages[model.graph.node(node)]
+        noisy = any(uses(term) & stage.noise_mask for term in stage.terms)
+        x, xi, batch = model.point(values, noisy or model.noises.shapes.keys() <= values.keys())
+        u = self.act(model, stage.node, x, xi)
+        step = model.step(stage.node, x, xi, u)
+        return Decision(
+            model.controls.unpack(u.reshape(*batch, u.shape[1])),
+            model.states.unpack(step.next.reshape(*batch, x.shape[1])),
+            model.sign * step.cost.reshape(batch)[()],
+        )
+
+
+class GreedyPolicy(Policy):
+    """A solver's policy: it minimises this stage's cost plus a cost-to-go. Define `optimise`."""
+
+    def __init__(self, model: Model) -> None:
+        super().__init__(model.problem)
+        self.model = model
+
+    @abstractmethod
+    def optimise(self, node: int, states: Array, noises: Array) -> tuple[Array, Array]:
+        """For each row, the best controls and the least cost v(x, noise)."""
+
+    def check_fits(self, model: Model) -> None:
+        def outline(m: Model) -> list[Any]:
+            return [m.states.labels, m.noises.labels, m.controls.labels, m.graph.size]
+
+        if model is not self.model and outline(model) != outline(self.model):
+            raise SocfwError(
+                f"This policy was solved for {type(self.problem).__name__}, whose variables or horizon differ "
+                f"from those of the {type(model.problem).__name__} given. Solve that problem instead."
+            )
+
+    def act(self, model: Model, node: int, states: Array, noises: Array) -> Array:
+        self.check_fits(model)
+        return self.optimise(node, states, noises)[0]
+
+    def decide(self, s: Any) -> Mapping[str, Any]:
+        names = [*self.model.states.shapes, *self.model.noises.shapes]
+        return self(node=s.node, **{name: getattr(s, name) for name in names}).controls
+
+    def _model(self) -> Model:
+        return self.model
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({type(self.problem).__name__})"
+
+
+def cross(states: Array, atoms: Array) -> tuple[Array, Array]:
+    """Every state with every atom, the atoms varying fastest."""
+    return np.repeat(states, len(atoms), axis=0), np.tile(atoms, (len(states), 1))

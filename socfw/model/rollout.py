@@ -1,0 +1,97 @@
+"""Plays a policy along random paths."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .distributions import Distribution
+from .expression import Array
+from .model import Model, Step
+from .policy import Policy
+
+# Paths are followed in full until the discount falls to this, and at random after.
+_FULL_WEIGHT = 0.02
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """A policy's expected objective from the initial state.
+
+    `stderr` is the sampling error, zero when nothing was sampled. `grid_error` estimates the error
+    of discretisation, where a grid was used and checked against a coarser one.
+    """
+
+    mean: float
+    stderr: float = 0.0
+    method: str = "exact"
+    paths: int = 0
+    grid_error: float | None = None
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """The 95% confidence interval for the mean."""
+        from scipy.special import stdtrit
+
+        half = float(stdtrit(self.paths - 1, 0.975)) * self.stderr if self.paths > 1 else 0.0
+        return self.mean - half, self.mean + half
+
+
+class Visit(NamedTuple):
+    """The paths that are at one node in one stage. `ends` marks those that leave the graph."""
+
+    stage: int
+    node: int
+    paths: Array
+    states: Array
+    noises: Array
+    controls: Array
+    step: Step
+    ends: Array
+
+
+def roll(
+    model: Model, policy: Policy, truth: Sequence[Distribution], lengths: Array, rng: np.random.Generator
+) -> Iterator[Visit]:
+    """Follow path i for `lengths[i]` stages. The draws do not depend on the policy."""
+    graph = model.graph
+    nodes = rng.choice(graph.size, size=len(lengths), p=graph.initial)
+    states = np.tile(model.states.initial, (len(lengths), 1))
+    for stage in range(int(lengths.max())):
+        now = np.where(lengths > stage, nodes, -1)
+        if now.max() < 0:
+            return
+        for node in np.unique(now[now >= 0]).tolist():
+            paths = np.flatnonzero(now == node)
+            x, xi = states[paths], truth[node].sample(len(paths), rng)
+            u = policy.act(model, node, x, xi)
+            step = model.step(node, x, xi, u)
+            moves = graph.successors[node]
+            targets = np.array([*moves, -1] if graph.exits[node] else list(moves))
+            picks = np.searchsorted(np.cumsum(list(moves.values())), rng.random(len(paths)))
+            states[paths], nodes[paths] = step.next, targets[np.minimum(picks, len(targets) - 1)]
+            yield Visit(stage, node, paths, x, xi, u, step, nodes[paths] < 0)
+
+
+def estimate(
+    model: Model, policy: Policy, truth: Sequence[Distribution], paths: int, rng: np.random.Generator
+) -> Evaluation:
+    """The mean discounted objective, without truncation bias.
+
+    After the stages followed in full, a path survives each stage with probability `discount` and
+    keeps its weight, which has the same expectation as discounting for ever.
+    """
+    discount = model.discount
+    if model.graph.cyclic and 0 < discount < 1:
+        full = int(np.ceil(np.log(_FULL_WEIGHT) / np.log(discount)))
+        lengths = full + rng.geometric(1 - discount, size=paths)
+    else:
+        full = 2**40 if discount else 1
+        lengths = np.full(paths, full)
+    totals = np.zeros(paths)
+    for visit in roll(model, policy, truth, lengths, rng):
+        cost = visit.step.cost + discount * visit.ends * visit.step.terminal
+        totals[visit.paths] += discount ** min(visit.stage, full) * cost
+    stderr = float(totals.std(ddof=1) / np.sqrt(paths))
+    return Evaluation(float(model.sign * totals.mean()), stderr, "simulation", paths)

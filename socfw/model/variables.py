@@ -1,0 +1,131 @@
+"""States and controls, and their place in flat arrays."""
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from ..errors import SocfwError, suggest
+from .expression import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Control:
+    """A decision within [lower, upper]. None is no bound; arrays make it a vector."""
+
+    lower: Any = None
+    upper: Any = None
+    _: KW_ONLY
+    integer: Any = False
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """A quantity carried between stages. Its bounds constrain the next state."""
+
+    lower: Any = None
+    upper: Any = None
+    _: KW_ONLY
+    initial: Any = None
+    integer: Any = False
+
+
+class Layout:
+    """Named scalars and vectors laid side by side in the columns of one array."""
+
+    def __init__(self, kind: str, shapes: Mapping[str, tuple[int, ...]]) -> None:
+        self.kind, self.shapes = kind, dict(shapes)
+        self.slices: dict[str, slice] = {}
+        self.labels: list[str] = []
+        for name, shape in shapes.items():
+            start = len(self.labels)
+            self.labels += [f"{name}[{','.join(map(str, i))}]" if i else name for i in np.ndindex(shape)]
+            self.slices[name] = slice(start, len(self.labels))
+        self.size = len(self.labels)
+        self.lower, self.upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)
+        self.integer = np.zeros(self.size, dtype=bool)
+        self.initial = np.zeros(self.size)
+
+    @classmethod
+    def declare(cls, kind: type, variables: Any) -> "Layout":
+        """Check a problem's `states` or `controls`."""
+        word = kind.__name__.lower()
+        if not isinstance(variables, Mapping) or not variables:
+            raise SocfwError(f"The problem needs `{word}s`: a dict such as {{'x': {kind.__name__}(0, 1)}}.")
+        fields = {name: _fields(kind, f"{word} {name!r}", variable) for name, variable in variables.items()}
+        layout = cls(word, {name: parts[0].shape for name, parts in fields.items()})
+        flat = [np.concatenate([parts[i].ravel() for parts in fields.values()]) for i in range(4)]
+        layout.lower, layout.upper, layout.initial, layout.integer = *flat[:3], flat[3] != 0
+        return layout
+
+    def unpack(self, flat: Array) -> dict[str, Any]:
+        """By name, from an array whose last axis is this layout."""
+        batch = flat.shape[:-1]
+        return {n: flat[..., part].reshape(batch + self.shapes[n])[()] for n, part in self.slices.items()}
+
+    def numbers(self, values: Mapping[str, Any]) -> dict[str, Array]:
+        """This layout's entries of `values`, as arrays that end in the variable's own shape."""
+        found = {}
+        for name, shape in self.shapes.items():
+            if name not in values:
+                raise SocfwError(f"No value was given for the {self.kind} {name!r}.")
+            try:
+                array = np.asarray(values[name], dtype=float)
+                found[name] = np.broadcast_to(array, array.shape[: max(0, array.ndim - len(shape))] + shape)
+            except (TypeError, ValueError):
+                raise SocfwError(
+                    f"The {self.kind} {name!r} takes {f'vectors of shape {shape}' if shape else 'numbers'}, "
+                    f"not {values[name]!r}."
+                ) from None
+        return found
+
+    def pack(self, values: Mapping[str, Any], batch: tuple[int, ...]) -> Array:
+        """One row for each point of the batch."""
+        flat = np.empty((int(np.prod(batch)), self.size))
+        for name, array in self.numbers(values).items():
+            try:
+                array = np.broadcast_to(array, batch + self.shapes[name])
+            except ValueError:
+                raise SocfwError(
+                    f"The {self.kind} {name!r} has shape {array.shape}; expected {batch + self.shapes[name]}."
+                ) from None
+            flat[:, self.slices[name]] = array.reshape(flat[:, self.slices[name]].shape)
+        return flat
+
+    def per_label(self, option: str, given: Mapping[str, Any]) -> list[Any]:
+        """Spread an option given by name, or by label as "x[0]", over the columns."""
+        for key in given:
+            if key not in self.shapes and key not in self.labels:
+                raise SocfwError(f"{option} names no {self.kind} {key!r}. {suggest(key, self.shapes)}")
+        return [given.get(label, given.get(name)) for name, part in self.slices.items() for label in self.labels[part]]
+
+    def describe(self, row: Array) -> str:
+        shown = [f"{label}={value:.6g}" for label, value in zip(self.labels[:8], row)]
+        return ", ".join(shown + ["..."] * (self.size > 8))
+
+
+def _fields(kind: type, title: str, variable: Any) -> tuple[Array, ...]:
+    if not isinstance(variable, kind):
+        raise SocfwError(f"The {title} must be a socfw.{kind.__name__}, not {variable!r}.")
+    spec: Any = variable
+    initial = getattr(spec, "initial", 0.0)
+    if initial is None:
+        raise SocfwError(f"The {title} has no initial value. Give one: State(..., initial=...).")
+    try:
+        parts = [np.array(p, dtype=object) for p in (spec.lower, spec.upper, initial, spec.integer)]
+        for part, default in zip(parts, (-np.inf, np.inf)):
+            part[np.equal(part, np.array(None))] = default
+        lower, upper, start, integer = np.broadcast_arrays(*(part.astype(float) for part in parts))
+    except (TypeError, ValueError):
+        raise SocfwError(f"The {title} needs numbers, or arrays of one shape; got {variable!r}.") from None
+    if not lower.size or np.isnan(lower).any() or np.isnan(upper).any() or not np.isfinite(start).all():
+        raise SocfwError(f"The {title} is empty, or has NaN in its bounds or initial value: {variable!r}.")
+    if (np.where(integer, np.ceil(lower), lower) > upper).any():
+        raise SocfwError(f"The {title} has no value between its bounds {lower} and {upper}.")
+    if kind is State and ((start < lower) | (start > upper) | ((integer != 0) & (start % 1 != 0))).any():
+        raise SocfwError(
+            f"The {title} has the initial value {start}, which must be "
+            f"{'an integer ' * bool(integer.any())}within its bounds [{lower}, {upper}]."
+        )
+    return lower, upper, start, integer

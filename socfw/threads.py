@@ -1,0 +1,54 @@
+"""Threads for Numba kernels that release the GIL.
+
+Numba's own `prange` pools can abort when entered from several threads or after a fork, which
+joblib and Dask both do; plain threads over `nogil` kernels do not.
+"""
+
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache
+from typing import TypeVar
+
+T = TypeVar("T")
+_alone: ContextVar[bool] = ContextVar("alone", default=False)
+
+
+@cache
+def _cores() -> int:
+    available = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    asked = os.environ.get("NUMBA_NUM_THREADS", "")
+    return max(1, min(available, int(asked))) if asked.isdigit() else available
+
+
+@cache
+def _pool(pid: int) -> ThreadPoolExecutor:
+    # Keyed by process, because a forked child inherits the pool but not its threads.
+    return ThreadPoolExecutor(_cores(), thread_name_prefix="socfw")
+
+
+def count() -> int:
+    return 1 if _alone.get() else _cores()
+
+
+@contextmanager
+def single_threaded() -> Iterator[None]:
+    """For work that is already one of several parallel jobs."""
+    token = _alone.set(True)
+    try:
+        yield
+    finally:
+        _alone.reset(token)
+
+
+def split(work: Callable[[int, int], T], total: int, block: int) -> list[T]:
+    """Run `work(start, stop)` over range(total), cut only at multiples of `block`."""
+    blocks = -(-total // block)
+    parts = min(count(), blocks)
+    if parts <= 1:
+        return [work(0, total)]
+    edges = [min(total, block * (blocks * i // parts)) for i in range(parts + 1)]
+    others = [_pool(os.getpid()).submit(work, a, b) for a, b in zip(edges[1:-1], edges[2:])]
+    return [work(0, edges[1]), *(job.result() for job in others)]
