@@ -1,0 +1,86 @@
+"""The two plug-in interfaces for beliefs about the noise: `Ambiguity` and `Method`."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from .. import threads
+from ..model.distributions import Discrete
+from ..model.expression import Array
+from ..model.model import Model
+from ..model.problem import Interface
+
+Weigh: TypeAlias = Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class Belief:
+    """All that a solver knows of a method at one node.
+
+    `weigh` maps costs on the `atoms`, one state to a row, to probabilities of the same shape.
+    `probabilities` is set when they do not depend on the costs. `convex` says that weighing keeps
+    a cost-to-go convex. `data` is what was observed, which a policy should be ready to meet.
+    """
+
+    atoms: Array
+    weigh: Weigh
+    data: Discrete
+    probabilities: Array | None = None
+    convex: bool = True
+
+    @classmethod
+    def fixed(cls, distribution: Discrete, data: Discrete) -> "Belief":
+        chances = distribution.probabilities
+        return cls(distribution.values, lambda costs: np.broadcast_to(chances, costs.shape), data, chances)
+
+    def average(self, costs: Array) -> Array:
+        return np.einsum("ij,ij->i", self.weigh(costs), costs)
+
+
+class Ambiguity(Interface):
+    """A set of distributions, built around the data at solve time."""
+
+    @abstractmethod
+    def around(self, data: Discrete) -> tuple[Array, Weigh]:
+        """The set's K atoms, as a K x m array, and its maximiser.
+
+        The maximiser takes values on the atoms, B x K, and returns for each row the probabilities
+        in the set with the largest expectation. One function serves DRO, DOO and both senses.
+        """
+
+
+class Method(Interface):
+    """What to believe about the noise. A method holds no data."""
+
+    @abstractmethod
+    def belief(self, data: Discrete, node: int) -> Belief:
+        """The belief that this data gives at this node."""
+
+    def select(self, model: Model, data: Any, solver: Any) -> "Method":
+        """The method to solve with. Override it to tune on the training data first."""
+        return self
+
+
+def batched(kernel: Callable[..., Any], *constants: Any) -> Weigh:
+    """A maximiser from `kernel(values, out, *constants)`, which fills `out` row by row.
+
+    Kernels start each row from the last one's answer, so blocks have a fixed size: the result must
+    not depend on the number of threads.
+    """
+
+    def weigh(values: Array) -> Array:
+        values = np.ascontiguousarray(values, dtype=float)
+        out = np.zeros(values.shape)
+        block = max(16, 8192 // values.shape[1])
+
+        def work(start: int, stop: int) -> None:
+            for first in range(start, stop, block):
+                kernel(values[first : first + block], out[first : first + block], *constants)
+
+        threads.split(work, len(values), block)
+        return out
+
+    return weigh

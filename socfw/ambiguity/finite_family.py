@@ -1,0 +1,29 @@
+"""A finite list of candidate distributions."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from ..errors import SocfwError
+from ..model.distributions import Discrete, bind
+from ..model.expression import Array
+from .base import Ambiguity, Weigh
+
+
+class FiniteFamily(Ambiguity):
+    """Exactly the `members`, each in any form that data may take. The data itself is not added."""
+
+    def __init__(self, members: Iterable[Any]) -> None:
+        self.members = list(members) if np.iterable(members) else []
+        if not self.members:
+            raise SocfwError("FiniteFamily is empty. Give it a list of one or more distributions.")
+
+    def around(self, data: Discrete) -> tuple[Array, Weigh]:
+        names = data.names or [str(k) for k in range(data.values.shape[1])]
+        members = [bind(member, names).discrete() for member in self.members]
+        atoms, index = np.unique(np.vstack([m.values for m in members]), axis=0, return_inverse=True)
+        owners = np.repeat(np.arange(len(members)), [len(m.values) for m in members])
+        table = np.zeros((len(members), len(atoms)))
+        np.add.at(table, (owners, index.ravel()), np.concatenate([m.probabilities for m in members]))
+        return atoms, lambda values: table[(values @ table.T).argmax(axis=1)]
