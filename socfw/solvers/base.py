@@ -1,0 +1,150 @@
+"""The solver interface, and the solution that every solver returns."""
+
+import html
+from abc import abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+from os import PathLike
+from typing import Any
+
+import numpy as np
+
+from ..ambiguity.base import Belief, Method
+from ..errors import SocfwError
+from ..model.distributions import Discrete
+from ..model.expression import Array
+from ..model.model import Model
+from ..model.policy import GreedyPolicy, Policy, cross
+from ..model.problem import Interface
+
+
+class Solution:
+    """A policy and the values that it predicts, in the problem's own sense.
+
+    Given a `GreedyPolicy`, everything else follows from it and the beliefs, one for each node. A
+    solver with another kind of policy passes `objective`.
+    """
+
+    #: Filled in by `solve`.
+    solver: "Solver | None" = None
+    method: Method | None = None
+
+    def __init__(
+        self, model: Model, beliefs: Sequence[Belief], policy: Policy, *,
+        objective: float | None = None, converged: bool = True, iterations: int = 0, message: str = "",
+    ) -> None:  # fmt: skip
+        self.model, self.problem, self.beliefs, self.policy = model, model.problem, beliefs, policy
+        self.converged, self.iterations, self.message = converged, iterations, message
+        if objective is not None:
+            self.objective = float(objective)
+
+    @cached_property
+    def objective(self) -> float:
+        """W at the initial state, before the first noise is seen."""
+        start = self.model.states.initial[None]
+        cost = sum(chance * self.cost_to_go(node, start)[0] for node, chance in self.model.graph.starts.items())
+        return float(self.model.sign * cost) + 0.0
+
+    def stage_costs(self, node: int, states: Array, noises: Array) -> Array:
+        """v as a cost, for rows of states and noises."""
+        if not isinstance(self.policy, GreedyPolicy):
+            raise SocfwError("This solver gives no value function: its policy is not a socfw.GreedyPolicy.")
+        return self.policy.optimise(node, states, noises)[1]
+
+    def _atom_costs(self, node: int, states: Array) -> Array:
+        return self.stage_costs(node, *cross(states, self.beliefs[node].atoms)).reshape(len(states), -1)
+
+    def cost_to_go(self, node: int, states: Array) -> Array:
+        """W as a cost, for rows of states."""
+        return self.beliefs[node].average(self._atom_costs(node, states))
+
+    def cost_slopes(self, node: int, states: Array) -> Array:
+        """The gradient of `cost_to_go`, by differences that stay within the states' bounds."""
+        layout, slopes = self.model.states, np.empty(states.shape)
+        lower, upper = self._domain()
+        widths = np.where(np.isfinite(upper - lower), upper - lower, 1 + np.abs(states))
+        steps = np.where(layout.integer, 1.0, 1e-4 * widths)
+        for k, unit in enumerate(np.eye(layout.size)):
+            below = np.maximum(states - unit * steps, np.minimum(lower, states))
+            above = np.minimum(states + unit * steps, np.maximum(upper, states))
+            rise = self.cost_to_go(node, above) - self.cost_to_go(node, below)
+            slopes[:, k] = rise / np.maximum((above - below)[:, k], 1e-300)
+        return slopes
+
+    def _domain(self) -> tuple[Array, Array]:
+        return self.model.states.lower, self.model.states.upper
+
+    def value(self, /, *, node: int = 0, **values: Any) -> Any:
+        """W at a state, or v when the noises are given too. Arrays broadcast."""
+        node, seen = self.model.graph.node(node), bool(values.keys() & self.model.noises.shapes.keys())
+        x, xi, batch = self.model.point(values, seen)
+        cost = self.stage_costs(node, x, xi) if seen else self.cost_to_go(node, x)
+        return self.model.sign * cost.reshape(batch)[()] + 0.0
+
+    def _states(self, values: dict[str, Any]) -> tuple[Array, tuple[int, ...]]:
+        for name in values.keys() & self.model.noises.shapes.keys():
+            raise SocfwError(f"This takes states only: leave out the noise {name!r}.")
+        x, _, batch = self.model.point(values, False)
+        return x, batch
+
+    def marginal_value(self, /, *, node: int = 0, **states: Any) -> dict[str, Any]:
+        """The slope of W in each state. For a cost, a water value is the negative of this."""
+        x, batch = self._states(states)
+        slopes = self.model.sign * self.cost_slopes(self.model.graph.node(node), x) + 0.0
+        return self.model.states.unpack(slopes.reshape(*batch, x.shape[1]))
+
+    def distribution(self, /, *, node: int = 0, **states: Any) -> Discrete:
+        """The distribution that the method assumes at one state: the extremal one under DRO and DOO."""
+        x, batch = self._states(states)
+        if batch:
+            raise SocfwError("distribution() takes one state at a time, not arrays.")
+        belief = self.beliefs[self.model.graph.node(node)]
+        chances = belief.weigh(self._atom_costs(node, x))[0] if belief.probabilities is None else belief.probabilities
+        kept = chances > 1e-12
+        return belief.data.like(belief.atoms[kept], chances[kept] / chances[kept].sum())
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write a file that `socfw.load` and `socfw decide` read."""
+        from ..io.saving import save
+
+        save(self, path)
+
+    def arrays(self) -> dict[str, Array]:
+        """What `save` keeps for `Solver.restore`, beyond the problem, the method, the data and the solver."""
+        return {}
+
+    def summary(self) -> dict[str, Any]:
+        return {
+            "problem": type(self.problem).__name__,
+            "method": repr(self.method),
+            "solver": repr(self.solver),
+            "objective": self.objective,
+            "converged": self.converged,
+            "iterations": self.iterations,
+        }
+
+    def _lines(self) -> list[tuple[str, str]]:
+        shown = {key.replace("_", " "): value for key, value in self.summary().items() if value is not None}
+        return [(key, f"{value:.8g}" if isinstance(value, float) else str(value)) for key, value in shown.items()]
+
+    def __repr__(self) -> str:
+        return "\n".join(f"{key:<15}{value}" for key, value in self._lines())
+
+    def _repr_html_(self) -> str:
+        rows = "".join(f"<tr><th>{key}</th><td>{html.escape(value)}</td></tr>" for key, value in self._lines())
+        return f"<table>{rows}</table>"
+
+
+class Solver(Interface):
+    """How to compute. A solver sees one `Belief` for each node, and never the method."""
+
+    def check(self, model: Model, beliefs: Sequence[Belief]) -> None:
+        """Raise `UnsupportedError` if the problem cannot be solved soundly, naming a solver that can."""
+
+    @abstractmethod
+    def solve(self, model: Model, beliefs: Sequence[Belief]) -> Solution:
+        """Solve a problem that passed `check`."""
+
+    def restore(self, model: Model, beliefs: Sequence[Belief], arrays: dict[str, Array]) -> Solution:
+        """Rebuild a saved solution from its `arrays()`. Solving again suits a solver that stores nothing."""
+        return self.solve(model, beliefs)

@@ -1,0 +1,70 @@
+"""The extensive form: one program over the whole scenario tree."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..ambiguity.base import Belief, Method
+from ..ambiguity.methods import SDP, form_beliefs
+from ..errors import UnsupportedError, whole
+from ..model.distributions import bind_nodes
+from ..model.model import Model
+from ..model.problem import Problem
+from ..stage.tree import Tree
+from .base import Solution, Solver
+from .lookahead import TreePolicy, check_size
+from .receding import default_lookahead
+
+_REMEDY = "Use socfw.SDDP or socfw.Grid, or fewer samples or stages."
+
+
+class ExtensiveForm(Solver):
+    """Exact on a finite horizon whose tree has at most `max_vertices`, integers included.
+
+    `solver` names an installed Pyomo solver to use in place of HiGHS and Clarabel.
+    """
+
+    def __init__(self, *, max_vertices: int = 50_000, solver: str | None = None) -> None:
+        self.max_vertices, self.solver = whole("max_vertices", max_vertices), solver
+
+    def check(self, model: Model, beliefs: Sequence[Belief]) -> None:
+        if model.graph.cyclic:
+            raise UnsupportedError(
+                "ExtensiveForm needs a finite horizon, and this one has a cycle. Use socfw.SDDP or socfw.Grid."
+            )
+        if not all(belief.convex for belief in beliefs):
+            raise UnsupportedError("ExtensiveForm cannot take DOO, whose best case is not convex. Use socfw.Grid.")
+        check_size(model, beliefs, model.graph.size, self.max_vertices, _REMEDY)
+        self._policy(model, beliefs).route(next(iter(model.graph.starts)))
+
+    def _policy(self, model: Model, beliefs: Sequence[Belief]) -> TreePolicy:
+        return TreePolicy(model, beliefs, model.graph.size, {}, self.solver)
+
+    def solve(self, model: Model, beliefs: Sequence[Belief]) -> Solution:
+        return Solution(model, beliefs, self._policy(model, beliefs), iterations=1)
+
+
+def to_pyomo(problem: Problem, data: Any = None, method: Method | None = None, *, lookahead: int | None = None) -> Any:
+    """The scenario tree from the initial state as a Pyomo model: under `MPC()`, the MPC problem.
+
+    It has `control[vertex, name]`, `next_state[vertex, name]` and `objective`. The lists `nodes`,
+    `parents` and `noises` describe each vertex. A horizon with a cycle is cut at `lookahead` stages.
+    """
+    from ..stage.pyomo_form import build
+
+    model = Model(problem)
+    beliefs = form_beliefs(method or SDP(), bind_nodes(model, data))
+    depth = default_lookahead(model) if lookahead is None else whole("lookahead", lookahead)
+    check_size(model, beliefs, depth, ExtensiveForm().max_vertices, "Give a shorter lookahead, or use MPC().")
+    roots = []
+    for node, chance in model.graph.starts.items():
+        atoms, chances = beliefs[node].atoms, beliefs[node].probabilities
+        if chances is None:
+            raise UnsupportedError("Pyomo models are built for SDP and MPC only.")
+        roots.append((np.full(len(atoms), node), atoms, chance * chances))
+    nodes, noises, weights = map(np.concatenate, zip(*roots))
+    tree = Tree(model, beliefs, nodes, noises, weights, depth)
+    block = build(tree, model.states.initial, tree.noises, {})
+    block.nodes, block.parents, block.noises = tree.nodes.tolist(), tree.parents.tolist(), tree.noises.tolist()
+    return block

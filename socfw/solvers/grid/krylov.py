@@ -1,0 +1,147 @@
+"""Kernels for a fixed policy's linear equation W = cost + discount * P W.
+
+Symmetric Gauss-Seidel solves it in one sweep when the state only rises or only falls, and
+preconditions GMRES otherwise.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import njit
+
+from ...model.expression import Array
+from ...stage.lattice import Mesh, corners, lean, locate
+
+_RESTART = 20
+vectorised: Any = njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
+
+
+class System(NamedTuple):
+    """Row node * points + i holds the chances of each grid point after state i. Then the graph's edges."""
+
+    starts: Array
+    columns: Array
+    chances: Array
+    edge_starts: Array
+    edge_targets: Array
+    edge_weights: Array
+
+
+@lean
+def assemble(
+    mesh: Mesh, following: Array, costs: Array, chances: Array, slots: Array, offsets: Array, weights: Array,
+    starts: Array, columns: Array, entries: Array, expected: Array,
+) -> None:  # fmt: skip
+    """One node's rows, merging the atoms that lead to the same grid point. Fills on from starts[0]."""
+    filled, atoms = starts[0], costs.shape[1]
+    for i in range(len(costs)):
+        begin, total = filled, 0.0
+        for j in range(atoms):
+            chance = chances[i, j]
+            if chance == 0:
+                continue
+            total += chance * costs[i, j]
+            if len(mesh.axes) == 1:
+                cell, share = locate(
+                    mesh.knots, mesh.inverse, 0, mesh.axes[0, 1], mesh.axes[0, 3], following[i * atoms + j]
+                )
+                offsets[0], offsets[1], weights[0], weights[1], count = cell, cell + 1, 1 - share, share, 2
+            else:
+                count = corners(mesh, following, (i * atoms + j) * len(mesh.axes), -1, offsets, weights)
+            for k in range(count):
+                slot = slots[offsets[k]]
+                if slot >= begin:
+                    entries[slot] += chance * weights[k]
+                elif abs(weights[k]) > 1e-15:
+                    slots[offsets[k]], columns[filled], entries[filled] = filled, offsets[k], chance * weights[k]
+                    filled += 1
+        starts[i + 1], expected[i] = filled, total
+
+
+@lean
+def _relax(system: System, cost: Array, weight: float, values: Array, ahead: Array) -> None:
+    """One sweep, in place, on the equation with `weight` times the cost."""
+    points = len(ahead)
+    for node in range(len(system.edge_starts) - 2, -1, -1):
+        base, stay = node * points, 0.0
+        for i in range(points):
+            ahead[i] = 0.0
+        for e in range(system.edge_starts[node], system.edge_starts[node + 1]):
+            target, move = system.edge_targets[e] * points, system.edge_weights[e]
+            stay = move if target == base else stay
+            for i in range(points):
+                ahead[i] += move * values[target + i]
+        for turn in range(2 * points if stay else points):
+            i = turn if turn < points else 2 * points - 1 - turn
+            total, own = weight * cost[base + i], 0.0
+            for e in range(system.starts[base + i], system.starts[base + i + 1]):
+                total += system.chances[e] * ahead[system.columns[e]]
+                own = system.chances[e] if system.columns[e] == i else own
+            change = (total - values[base + i]) / (1 - stay * min(own, 1.0))
+            values[base + i] += change
+            ahead[i] += stay * change
+
+
+@vectorised
+def _dot(a: Array, b: Array) -> float:
+    total = 0.0
+    for i in range(len(a)):
+        total += a[i] * b[i]
+    return total
+
+
+@vectorised
+def _mix(a: Array, keep: float, b: Array, add: float) -> None:
+    for i in range(len(a)):
+        a[i] = keep * a[i] + add * b[i]
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def solve(system: System, cost: Array, values: Array, points: int, tolerance: float, cycles: int) -> bool:
+    """Improve `values` in place until a sweep changes none by more than `tolerance`."""
+    ahead, basis = np.empty(points), np.empty((_RESTART + 1, len(values)))
+    upper, rotations, goal = np.zeros((_RESTART + 1, _RESTART)), np.empty((_RESTART, 2)), np.empty(_RESTART + 1)
+    _relax(system, cost, 1.0, values, ahead)
+    for _ in range(cycles):
+        change, size, scale = basis[0], 0.0, 0.0
+        for i in range(len(values)):
+            change[i] = values[i]
+        _relax(system, cost, 1.0, change, ahead)
+        for i in range(len(values)):
+            scale = max(scale, abs(change[i]))
+            change[i] -= values[i]
+            size = max(size, abs(change[i]))
+        goal[0] = np.sqrt(_dot(change, change))
+        if not goal[0] < np.inf:
+            return False
+        enough = max(tolerance, 4e-14 * scale)
+        if size <= enough:
+            _mix(values, 1.0, change, 1.0)
+            return True
+        target, steps = 0.3 * goal[0] * enough / size, 0
+        _mix(change, 1 / goal[0], change, 0.0)
+        while steps < _RESTART and abs(goal[steps]) > target:
+            k, fresh = steps, basis[steps + 1]
+            for i in range(len(values)):
+                fresh[i] = basis[k, i]
+            _relax(system, cost, 0.0, fresh, ahead)
+            _mix(fresh, -1.0, basis[k], 1.0)
+            for j in range(k + 1):
+                upper[j, k] = _dot(fresh, basis[j])
+                _mix(fresh, 1.0, basis[j], -upper[j, k])
+            length = np.sqrt(_dot(fresh, fresh))
+            _mix(fresh, 1 / max(length, 1e-300), fresh, 0.0)
+            for j in range(k):
+                a, b = upper[j, k], upper[j + 1, k]
+                upper[j, k] = rotations[j, 0] * a + rotations[j, 1] * b
+                upper[j + 1, k] = rotations[j, 0] * b - rotations[j, 1] * a
+            radius = np.hypot(upper[k, k], length)
+            rotations[k, 0], rotations[k, 1], upper[k, k] = upper[k, k] / radius, length / radius, radius
+            goal[k], goal[k + 1] = rotations[k, 0] * goal[k], -rotations[k, 1] * goal[k]
+            steps += 1
+        for k in range(steps - 1, -1, -1):
+            for j in range(k + 1, steps):
+                goal[k] -= upper[k, j] * goal[j]
+            goal[k] /= upper[k, k]
+            _mix(values, 1.0, basis[k], goal[k])
+    return False

@@ -1,0 +1,82 @@
+"""The range that the noise and the controls can drive an unbounded state to."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...errors import UnsupportedError
+from ...model.distributions import Discrete
+from ...model.expression import Array, Function
+from ...model.model import Model
+from ...model.policy import cross
+
+
+def _transition(model: Model, node: int) -> Function:
+    return Function(model.stages[node].next)
+
+
+def _image(model: Model, node: int, noises: Array, box: Array) -> Array:
+    """A box around the next states from the box's corners and centre, with each control at either limit."""
+    size = model.controls.size
+    x, xi = cross(np.array([*itertools.product(*box.T), box.mean(axis=0)]), noises)
+    limits = model.stages[node].limits(x, xi)
+    corners = itertools.product([False, True], repeat=size) if size <= 6 else np.eye(size + 2, size, dtype=bool)
+    choices = [np.where(corner, limits[:, size:], limits[:, :size]) for corner in [*corners, [True] * size]]
+    nexts = np.vstack([model.derived(_transition, node)(x, xi, u) for u in choices])
+    image = np.array([np.fmin.reduce(nexts), np.fmax.reduce(nexts)])
+    return np.clip(image, model.states.lower, model.states.upper)
+
+
+def reach(model: Model, noises: Sequence[Array], limits: Array) -> tuple[Array, Array]:
+    """`limits` with its infinite ends replaced, and which states revert slowly enough to stretch it."""
+    states, outward = model.states, np.array([[-1.0], [1.0]])
+    unknown = np.isinf(limits)
+    box = np.where(unknown, np.clip(states.initial, *limits), limits)
+    noises = [np.unique(rows, axis=0) for rows in noises]
+    if model.noises.size == 1:
+        noises = [rows[np.unique(np.linspace(0, len(rows) - 1, 17).astype(int))] for rows in noises]
+
+    def growth(nodes: Sequence[int]) -> Array:
+        images = np.array([_image(model, node, noises[node], box) for node in nodes])
+        return np.where(unknown, np.maximum((outward * (images - box)).max(axis=0), 0), 0.0)
+
+    slow, step, last = np.zeros(states.size, dtype=bool), np.zeros(box.shape), None
+    with np.errstate(all="ignore"):
+        for node in reversed(model.graph.backward_order or []):
+            box = box + outward * growth([node])
+        for _ in range(300 * model.graph.cyclic):
+            step = growth(range(model.graph.size))
+            if not np.isfinite(step).all() or (step <= 1e-11 * (np.abs(box).max(axis=0))).all():
+                break
+            # Growth that shrinks geometrically is summed at once.
+            ratio = np.zeros(box.shape) if last is None else np.where(step < last * (1 - 1e-7), step / last, 0.0)
+            slow |= (ratio > 0.8).any(axis=0)
+            box, last = box + outward * step / (1 - ratio), step if last is None else None
+    for k in np.flatnonzero(~(step <= 1e-8 * np.abs(box).max(axis=0)).all(axis=0) | ~np.isfinite(box).all(axis=0)):
+        raise UnsupportedError(
+            f"The state {states.labels[k]!r} is unbounded, and so is the range that it can reach. Give it bounds, "
+            f"or pass Grid(span={{{states.labels[k]!r}: (lower, upper)}})."
+        )
+    size = np.maximum(1, np.abs(box).max(axis=0))
+    box = box + outward * unknown * np.where(box[1] - box[0] <= 1e-9 * size, size / 2, 0.0)
+    box = np.where(states.integer & unknown, outward * np.ceil(outward * box - 1e-9), box)
+    return box, slow & model.exogenous & ~states.integer
+
+
+def stretched(model: Model, data: Sequence[Discrete], k: int, span: Array, count: int) -> Array:
+    """An axis over the span that is dense where a simulation finds the state.
+
+    A persistent state can reach far beyond where it lives; even points would leave few there.
+    """
+    rng = np.random.default_rng(0)
+    x, u = np.tile(model.states.initial, (64, 1)), np.zeros((64, model.controls.size))
+    seen = [x[:, k]]
+    for stage in range(min(int(2 * model.duration) + 1, 200)):
+        node = stage % model.graph.size
+        x = np.where(model.exogenous, model.derived(_transition, node)(x, data[node].sample(64, rng), u), x)
+        seen.append(x[:, k])
+    centre, width = np.clip(np.mean(seen), *span), max(2 * np.std(seen), 1e-4 * (span[1] - span[0]))
+    axis = centre + width * np.sinh(np.linspace(*np.arcsinh((span - centre) / width), count))
+    axis[[0, -1]] = span
+    return axis

@@ -1,0 +1,1 @@
+"""One stage's optimisation: box search, matrix programs and Pyomo."""

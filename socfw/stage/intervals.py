@@ -1,0 +1,116 @@
+"""Turns a stage's linear constraints into an exact interval for each control in turn.
+
+Controls are chosen one after another. Fourier-Motzkin elimination gives each the interval that
+leaves the later ones feasible, so a search never has to feel its way along a constraint.
+"""
+
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+
+from ..model.analysis import Affine, affine, combine
+from ..model.expression import Expr, Term, is_number, make, uses
+from ..model.reading import Stage
+
+_MOST_ROWS = 200
+
+
+@dataclass
+class Level:
+    """One control's interval, given the earlier ones. It is empty where `gap` is positive."""
+
+    control: int
+    lower: Term
+    upper: Term
+    gap: Term
+
+
+def largest(terms: list[Term], floor: Term) -> Term:
+    return reduce(lambda a, b: make("maximum", a, b), terms, floor)
+
+
+def inequalities(stage: Stage) -> list[Term]:
+    """Every constraint but the controls' own bounds, as terms that must be at most zero."""
+    rows = [side for term, equal in stage.rows for side in ((term, -term) if equal else (term,))]
+    for term, lower, upper in zip(stage.next, stage.states.lower, stage.states.upper):
+        low, high = stage.ranges(term)
+        rows += [lower - term] * bool(low < lower) + [term - upper] * bool(high > upper)
+    return rows
+
+
+def _numeric(form: Affine) -> bool:
+    return not any(isinstance(c, Expr) for key, c in form.items() if key >= 0)
+
+
+def free_controls(stage: Stage) -> int:
+    """How many continuous controls are left to search once the equalities are used."""
+    columns = [
+        stage.first_control + k
+        for k, (low, high) in enumerate(zip(stage.lower, stage.upper))
+        if not stage.controls.integer[k] and (uses(high) or not is_number(low, high))
+    ]
+    forms = [affine(term, stage.control_mask) for term, equal in stage.rows if equal]
+    matrix = np.array([[f.get(c, 0.0) for c in columns] for f in forms if f is not None and _numeric(f)])
+    return len(columns) - (int(np.linalg.matrix_rank(matrix)) if matrix.size else 0)
+
+
+def eliminate(stage: Stage) -> tuple[list[Level], list[Term]]:
+    """The levels, outermost first, and the constraints that they do not enforce."""
+    order = np.argsort(~stage.controls.integer, kind="stable").tolist()
+    innermost = stage.first_control + order[-1]
+    rows: list[Affine] = []
+    rest: list[Term] = []
+    # Rows that are linear in the innermost control alone, or whose slope varies: (slope, remainder).
+    varying: list[tuple[Term, Term]] = []
+    for term in inequalities(stage):
+        if (form := affine(term, stage.control_mask)) is not None and _numeric(form):
+            rows.append(form)
+        elif (form := affine(term, 1 << innermost)) is not None:
+            varying.append((form.get(innermost, 0.0), form.get(-1, 0.0)))
+        else:
+            rest.append(term)
+
+    def value(form: Affine, skip: int) -> Term:
+        return sum((c * (stage.symbols[k] if k >= 0 else 1.0) for k, c in form.items() if k != skip), 0.0)
+
+    levels: list[Level] = []
+    for control in reversed(order):
+        key, own_low, own_high = stage.first_control + control, stage.lower[control], stage.upper[control]
+        sides: dict[int, list[Affine]] = {1: [], -1: []}
+        for row in rows:
+            if key in row:
+                sides[int(np.sign(row[key]))].append(combine({}, row, 1 / abs(row[key])))
+        lows = [value(row, key) for row in sides[-1]]
+        highs = [-value(row, key) for row in sides[1]]
+        blocked: list[Term] = []
+        for slope, remainder in varying if key == innermost else []:
+            limit = make("divide", -remainder, slope)
+            lows.append(make("where", make("less", slope, 0.0), limit, -np.inf))
+            highs.append(make("where", make("less", 0.0, slope), limit, np.inf))
+            blocked.append(make("where", make("equal", slope, 0.0), remainder, -np.inf))
+        rows = [row for row in rows if key not in row]
+        if control == order[0]:
+            blocked += [row.get(-1, 0.0) for row in rows]
+        else:
+            sides[-1] += [] if is_number(own_low, -np.inf) else [{key: -1.0, -1: own_low}]
+            sides[1] += [] if is_number(own_high, np.inf) else [{key: 1.0, -1: -own_high}]
+            rows = _merge(rows + [combine(a, b) for a in sides[1] for b in sides[-1]][:_MOST_ROWS])
+        low, high = largest(lows, own_low), reduce(lambda a, b: make("minimum", a, b), highs, own_high)
+        # Rounding may cross the two ends, but must not push either past the control's own bounds.
+        lower = make("minimum", low, own_high) if lows else low
+        upper = make("maximum", high, own_low) if highs else high
+        levels.insert(0, Level(control, lower, upper, largest(blocked, low - high)))
+    return levels, rest
+
+
+def _merge(rows: list[Affine]) -> list[Affine]:
+    """Of parallel rows, keep the tightest."""
+    merged: dict[tuple, Affine] = {}
+    for row in rows:
+        slopes = {k: c for k, c in row.items() if k >= 0 and abs(c) > 1e-13}
+        size = max(map(abs, slopes.values()), default=1.0)
+        slopes = {k: c / size for k, c in sorted(slopes.items())}
+        kept = merged.setdefault(tuple(slopes.items()), {**slopes, -1: -np.inf})
+        kept[-1] = make("maximum", kept[-1], row.get(-1, 0.0) / size)
+    return list(merged.values())

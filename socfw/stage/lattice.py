@@ -1,0 +1,138 @@
+"""A tensor grid of states, with multilinear interpolation that continues linearly past its edges."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import njit
+
+from ..model.expression import Array
+
+# Kernels that allocate nothing skip reference counting, which would dominate their cost.
+lean: Any = njit(cache=True, nogil=True, error_model="numpy", _nrt=False)  # type: ignore[call-overload]
+inline: Any = njit(cache=True, nogil=True, error_model="numpy", _nrt=False, forceinline=True)  # type: ignore[call-overload]
+AT_KNOT = 1e-9
+
+
+class Mesh(NamedTuple):
+    """A lattice for kernels. `axes` has a row (first knot, knots, stride, is uniform) for each state."""
+
+    knots: Array
+    inverse: Array
+    axes: Array
+
+
+class Lattice:
+    def __init__(self, axes: Sequence[Array]) -> None:
+        self.axes = list(axes)
+        self.shape = tuple(len(axis) for axis in axes)
+        self.size = int(np.prod(self.shape))
+        self.lower, self.upper = np.array([a[0] for a in axes]), np.array([a[-1] for a in axes])
+        rows, first, stride = [], 0, self.size
+        for axis in axes:
+            stride //= len(axis)
+            even = np.abs(axis - np.linspace(axis[0], axis[-1], len(axis))).max() <= 1e-6 * (axis[1] - axis[0])
+            rows.append((first, len(axis), stride, even))
+            first += len(axis)
+        inverse = np.concatenate([np.r_[1 / np.diff(axis), 0.0] for axis in axes])
+        self.mesh = Mesh(np.concatenate(axes), inverse, np.array(rows, dtype=np.int64))
+
+    @cached_property
+    def points(self) -> Array:
+        return np.stack(np.meshgrid(*self.axes, indexing="ij"), axis=-1).reshape(self.size, -1)
+
+    def interpolate(self, table: Array, points: Array) -> Array:
+        out = np.empty(len(points))
+        _interpolate(self.mesh, table, np.ascontiguousarray(points, dtype=float), out, *scratch(len(self.axes)))
+        return out
+
+    def beyond(self, points: Array) -> Array:
+        """Which points lie outside, by more than rounding."""
+        slack = 1e-7 * (self.upper - self.lower)
+        return ((points < self.lower - slack) | (points > self.upper + slack)).any(axis=-1)
+
+    def covers(self, lower: Array, upper: Array) -> bool:
+        return bool((self.lower <= lower).all() and (self.upper >= upper).all())
+
+    def thinned(self, step: int, keep: Array) -> "Lattice":
+        """About every `step`th knot, on the axes that are not marked in `keep`."""
+        axes = []
+        for axis, kept, row in zip(self.axes, keep, self.mesh.axes):
+            count = len(axis) if kept else max(min(len(axis), 3), (len(axis) - 1) // step + 1)
+            picks = np.rint(np.linspace(0, len(axis) - 1, count)).astype(int)
+            axes.append(np.linspace(axis[0], axis[-1], count) if row[3] else axis[picks])
+        return Lattice(axes)
+
+    def concavity(self, table: Array, axis: int) -> float:
+        """A bound on what a local search along `axis` could miss: 0 where the table is convex."""
+        out = np.zeros(1)
+        _concavity(self.mesh, table, axis, out)
+        return float(out[0] * (self.upper[axis] - self.lower[axis]))
+
+
+def scratch(dimensions: int) -> tuple[Array, Array]:
+    return np.empty(2**dimensions, np.int64), np.empty(2**dimensions)
+
+
+@inline
+def locate(knots: Array, inverse: Array, first: int, count: int, even: int, y: float) -> tuple[int, float]:
+    """The cell that holds y, and y's share of the way across it."""
+    if even:
+        cell = int(max(0.0, min((y - knots[first]) * inverse[first] + AT_KNOT, count - 2.0)))
+    else:
+        cell, end = 0, count - 1
+        while end - cell > 1:
+            middle = (cell + end) >> 1
+            if (y - knots[first + middle]) * inverse[first + middle] >= -AT_KNOT:
+                cell = middle
+            else:
+                end = middle
+    return cell, (y - knots[first + cell]) * inverse[first + cell]
+
+
+@inline
+def corners(mesh: Mesh, y: Array, start: int, skip: int, offsets: Array, weights: Array) -> int:
+    """Fill the interpolation stencil of y[start:], over every axis but `skip`. Returns its length."""
+    offsets[0], weights[0], count = 0, 1.0, 1
+    for axis in range(len(mesh.axes)):
+        if axis != skip:
+            stride = mesh.axes[axis, 2]
+            cell, share = locate(
+                mesh.knots, mesh.inverse, mesh.axes[axis, 0], mesh.axes[axis, 1], mesh.axes[axis, 3], y[start + axis]
+            )
+            for k in range(count):
+                offsets[k] += cell * stride
+                offsets[count + k], weights[count + k] = offsets[k] + stride, weights[k] * share
+                weights[k] *= 1 - share
+            count *= 2
+    return count
+
+
+@inline
+def blend(table: Array, shift: int, count: int, offsets: Array, weights: Array) -> float:
+    if count == 1:
+        return table[shift]
+    total = 0.0
+    for k in range(count):
+        total += weights[k] * table[shift + offsets[k]]
+    return total
+
+
+@lean
+def _interpolate(mesh: Mesh, table: Array, points: Array, out: Array, offsets: Array, weights: Array) -> None:
+    for i in range(len(points)):
+        out[i] = blend(table, 0, corners(mesh, points[i], 0, -1, offsets, weights), offsets, weights)
+
+
+@lean
+def _concavity(mesh: Mesh, table: Array, axis: int, out: Array) -> None:
+    """The largest fall in slope along any line of the axis."""
+    first, count, stride = mesh.axes[axis, 0], mesh.axes[axis, 1], mesh.axes[axis, 2]
+    for block in range(0, len(table), count * stride):
+        for start in range(block, block + stride):
+            steepest = -np.inf
+            for k in range(count - 1):
+                slope = (table[start + (k + 1) * stride] - table[start + k * stride]) * mesh.inverse[first + k]
+                steepest = max(steepest, slope)
+                out[0] = max(out[0], steepest - slope)

@@ -1,0 +1,171 @@
+"""A tree as a Pyomo model, for non-convex stages and for solvers chosen by name."""
+
+import operator
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from ..errors import SocfwError, UnsupportedError
+from ..model.expression import Array, Expr, Term, substitute, uses, walk
+from ..model.reading import Stage
+from .program import Outcome
+from .tree import Tree
+
+_SMOOTH = {
+    "add": operator.add, "subtract": operator.sub, "multiply": operator.mul, "divide": operator.truediv,
+    "negative": operator.neg, "power": operator.pow, "square": lambda a: a**2,
+    "sqrt": pyo.sqrt, "log": pyo.log, "exp": pyo.exp, "sin": pyo.sin, "cos": pyo.cos, "tanh": pyo.tanh,
+}  # fmt: skip
+
+
+def build(tree: Tree, state: Array, noises: Array, endings: dict[int, Term]) -> Any:
+    """Variables are `control[vertex, name]` and `next_state[vertex, name]`; the objective has the problem's sense."""
+    model = tree.model
+    if not tree.fixed:
+        raise UnsupportedError("Pyomo models are built for SDP and MPC only. Use socfw.Grid or socfw.SDDP for DRO.")
+    block = pyo.ConcreteModel(name=type(model.problem).__name__)
+    vertices = range(len(tree.nodes))
+    for name, layout in (("control", model.controls), ("next_state", model.states)):
+        variable = pyo.Var(vertices, layout.labels)
+        block.add_component(name, variable)
+        for k, label in enumerate(layout.labels):
+            for vertex in vertices:
+                variable[vertex, label].bounds = layout.lower[k], layout.upper[k]
+                variable[vertex, label].domain = pyo.Integers if layout.integer[k] else pyo.Reals
+    block.auxiliary, block.switch, block.rows = pyo.VarList(), pyo.VarList(domain=pyo.Binary), pyo.ConstraintList()
+    known, total = tree.known_states(state, noises), 0.0
+    for vertex, node, parent in zip(vertices, tree.nodes.tolist(), tree.parents.tolist()):
+        stage = model.stages[node]
+        stage.require_symbols()
+        numbers = {k: float(known[vertex, k]) for k in range(len(state)) if parent < 0 or model.exogenous[k]}
+        numbers |= dict(enumerate(noises[vertex].tolist(), len(state)))
+        variables = {k: block.next_state[parent, label] for k, label in enumerate(model.states.labels) if parent >= 0}
+        variables |= {
+            k: block.control[vertex, label] for k, label in enumerate(model.controls.labels, stage.first_control)
+        }
+        reader = _Reader(block, stage, numbers, variables)
+        for label, term in zip(model.states.labels, stage.next):
+            block.rows.add(block.next_state[vertex, label] == reader.read("transition", term, 0))
+        for control, low, high in zip(stage.symbols[stage.first_control :], stage.lower, stage.upper):
+            reader.constrain("bounds", low - control, False)
+            reader.constrain("bounds", control - high, False)
+        for term, equal in stage.rows:
+            reader.constrain("constraints", term, equal)
+        ending = endings.get(node, 0.0) if tree.cut[vertex] else 0.0
+        total = total + float(tree.weights[vertex]) * reader.read("objective", stage.total + ending, 1)
+    block.objective = pyo.Objective(expr=model.sign * total, sense=pyo.minimize if model.sign > 0 else pyo.maximize)
+    return block
+
+
+class _Reader:
+    """Translates one vertex's terms."""
+
+    def __init__(self, block: Any, stage: Stage, numbers: dict[int, Term], variables: dict[int, Any]) -> None:
+        self.block, self.stage, self.numbers, self.variables = block, stage, numbers, variables
+
+    def constrain(self, method: str, term: Term, equal: bool) -> None:
+        (term,) = substitute([term], self.numbers)
+        if not equal and self.stage.ranges(term)[1] <= 0:
+            return
+        # A relation among numbers still needs a variable, so that the solver reports it.
+        zero = 0.0 if uses(term) else self.block.auxiliary.add()
+        if not uses(term):
+            zero.bounds = 0, 0
+        expression = self.read(method, term, 0 if equal else 1) + zero
+        self.block.rows.add(expression == 0 if equal else expression <= 0)
+
+    def read(self, method: str, term: Term, sign: int) -> Any:
+        """`sign` is 1 where a smaller value is always better, and 0 where it must be exact."""
+        (term,) = substitute([term], self.numbers)
+        nodes = walk([term])
+        pressure = {id(term): sign}
+        for node in reversed(nodes):
+            for arg, trend in zip(node.args, _trends(node)):
+                wanted = trend * pressure[id(node)]
+                pressure[id(arg)] = wanted if pressure.get(id(arg), wanted) == wanted else 0
+        built: dict[int, Any] = {}
+        for node in nodes:
+            args = [built.get(id(arg), arg) for arg in node.args]
+            if node.op == "variable":
+                built[id(node)] = self.variables[node.value]
+            elif node.op in _SMOOTH:
+                built[id(node)] = _SMOOTH[node.op](*args)
+            elif node.op in ("maximum", "minimum", "absolute"):
+                built[id(node)] = self._extreme(method, node, args, pressure[id(node)])
+            else:
+                raise UnsupportedError(
+                    f"{method}() could not be read as a program: it applies numpy.{node.op} to a decision. "
+                    "Write it with arithmetic, socfw.math and integer controls, or use socfw.Grid."
+                )
+        return built.get(id(term), term)
+
+    def _extreme(self, method: str, node: Expr, args: list[Any], pressure: int) -> Any:
+        """Two inequalities where the optimiser presses against them, and a binary switch where not."""
+        sign = -1 if node.op == "minimum" else 1
+        a, b = (args[0], -args[0]) if node.op == "absolute" else args
+        value, rows = self.block.auxiliary.add(), self.block.rows
+        rows.add(sign * (value - a) >= 0)
+        rows.add(sign * (value - b) >= 0)
+        if pressure != sign:
+            difference = 2.0 * node.args[0] if node.op == "absolute" else node.args[0] - node.args[1]
+            reach = max(map(abs, self.stage.ranges(difference)))
+            if not np.isfinite(reach):
+                raise UnsupportedError(
+                    f"{method}() has a non-convex {node.op} of unbounded variables. Give them finite bounds."
+                )
+            switch = self.block.switch.add()
+            rows.add(sign * (value - a) <= reach * switch)
+            rows.add(sign * (value - b) <= reach * (1 - switch))
+        return value
+
+
+def _trends(node: Expr) -> list[int]:
+    """For each argument, whether the node always rises (1) or falls (-1) with it."""
+    if node.op in ("multiply", "divide"):
+        a, b = (0 if uses(arg) else int(np.sign(arg)) for arg in node.args)
+        return [b, a if node.op == "multiply" else 0]
+    rising = node.op in ("add", "maximum", "minimum", "exp", "log", "sqrt")
+    return {"subtract": [1, -1], "negative": [-1]}.get(node.op, [int(rising)] * len(node.args))
+
+
+def find_solver(name: str) -> Any:
+    import logging
+
+    logger = logging.getLogger("pyomo")
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)
+    try:
+        solver = pyo.SolverFactory(name)
+        if solver.available(exception_flag=False):
+            return solver
+    finally:
+        logger.setLevel(level)
+    raise SocfwError(f"Pyomo has no solver {name!r} installed. Install it, or leave `solver` out to use HiGHS.")
+
+
+def require_linear(block: Any, reason: str) -> None:
+    expressions = [block.objective.expr, *(row.body for row in block.rows.values())]
+    if any(pyo.polynomial_degree(e) not in (0, 1) for e in expressions):
+        raise UnsupportedError(f"{reason} Here it needs a nonlinear Pyomo solver, by name: solver='scip', say.")
+
+
+def solve(tree: Tree, state: Array, noise: Array, endings: dict[int, Term], name: str) -> Outcome:
+    """From the one root at this state and noise. The point holds the root's controls."""
+    noises = tree.noises.copy()
+    noises[0] = noise
+    block, solver, controls = build(tree, state, noises, endings), find_solver(name), tree.model.controls
+    try:
+        options = {"options": {"mip_rel_gap": 1e-9}} if name == "highs" else {}
+        results = solver.solve(block, load_solutions=False, **options)
+    except Exception as error:
+        raise UnsupportedError(f"The Pyomo solver {name!r} could not take this problem: {error}") from error
+    if not pyo.check_optimal_termination(results):
+        words = str(results.solver.termination_condition)
+        return Outcome("infeasible" if words == "infeasibleOrUnbounded" else words)
+    block.solutions.load_from(results)
+    # A control that appears nowhere is given no value, and any within its bounds will do.
+    idle = np.clip(0.0, controls.lower, controls.upper)
+    point = [block.control[0, label].value for label in controls.labels]
+    value = tree.model.sign * pyo.value(block.objective)
+    return Outcome("optimal", value, np.array([a if b is None else b for a, b in zip(idle, point)]))

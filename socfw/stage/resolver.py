@@ -1,0 +1,122 @@
+"""Re-solves one stage program at many states and noises, changing only the numbers."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ..model.expression import Array
+from . import pivots
+from .engine import Engine
+from .lowering import Numbers, StageProgram, hessian
+from .program import Program
+
+
+class Answers(NamedTuple):
+    """For each lane: the optimal value, the columns, and the value's slope in the state."""
+
+    values: Array
+    points: Array
+    slopes: Array
+
+
+class Resolver:
+    """A stage program with extra columns and rows, which stand for the cost-to-go."""
+
+    def __init__(self, program: StageProgram, cost: Array, lower: Array, upper: Array) -> None:
+        self.program, self.extra_cost, self.extra_lower, self.extra_upper = program, cost, lower, upper
+        self.width = program.width + len(cost)
+        self.engine = Engine()
+        varies = program.varies
+        self.pivoting = not (program.cones or len(program.pairs) or program.integer.any() or varies["entries"])
+        self.pivoting &= program.height < pivots.MOST_BINDING
+        self._hessian: Any = None
+        self.clear_rows()
+
+    def clear_rows(self) -> None:
+        program = self.program
+        self._starts = np.searchsorted(program.entry_rows, np.arange(program.height + 1))
+        self._columns = program.entry_columns
+        self._entries, self._row_lower, self._row_upper = np.empty(0), np.empty(0), np.empty(0)
+        self._side = np.full(self.width + program.height, pivots.UNSET, dtype=np.int8)
+        self._matrix: Any = None
+        self._rows: pivots.Rows | None = None
+
+    def add_rows(self, columns: Array, entries: Array, lower: Array, upper: Array) -> None:
+        """Rows that share one set of columns."""
+        count = len(entries)
+        self._starts = np.concatenate([self._starts, self._starts[-1] + len(columns) * np.arange(1, count + 1)])
+        self._columns = np.concatenate([self._columns, *[columns] * count])
+        self._entries = np.concatenate([self._entries, entries.ravel()])
+        self._row_lower = np.concatenate([self._row_lower, lower])
+        self._row_upper = np.concatenate([self._row_upper, upper])
+        self._side = np.concatenate([self._side, np.zeros(count, np.int8)])
+        self._matrix = self._rows = None
+
+    def solve(
+        self, states: Array, noises: Array, numbers: Numbers | None = None, *,
+        independent: bool = False, order: Array | None = None, upper_states: Array | None = None,
+    ) -> Answers:  # fmt: skip
+        """Solve every lane, in `order`. With `upper_states`, the state is free between the two.
+
+        With `independent`, a lane's answer does not depend on what was solved before it, even
+        where the optimum is not unique.
+        """
+        numbers = numbers or self.program.numbers(states, noises)
+        count, size = states.shape
+        low = np.require(states, float, "CW")
+        high = low if upper_states is None else upper_states
+        answers = Answers(np.empty(count), np.empty((count, self.width)), np.empty((count, size)))
+        lanes = np.arange(count) if order is None else order
+        while len(lanes):
+            batch = lanes[:1] if self.program.varies["cost"] else lanes
+            done = self._carry(numbers, low, high, batch, independent, answers) if self.pivoting else 0
+            if done < len(batch):
+                lane, done = lanes[done], done + 1
+                outcome = self.engine.solve(self._program(numbers, lane, low[lane], high[lane]), cold=independent)
+                if outcome.status != "optimal":
+                    self._side[0] = pivots.UNSET
+                    outcome.require("The stage", self.program.stage.where(states[lane], noises[lane]))
+                answers.values[lane], answers.points[lane] = outcome.value, outcome.point
+                answers.slopes[lane] = outcome.reduced_cost[:size] if len(outcome.reduced_cost) else np.nan
+                self._side[0] = pivots.UNSET
+                if self.pivoting and self.engine.has_basis and not independent:
+                    self._side = self.engine.highs.sides()
+            lanes = lanes[done:]
+        return answers
+
+    def _carry(
+        self, numbers: Numbers, low: Array, high: Array, lanes: Array, independent: bool, answers: Answers
+    ) -> int:
+        if self._rows is None:
+            entries = np.concatenate([numbers.entries[0], self._entries])
+            squares = np.add.reduceat(np.append(entries * entries, 0.0), self._starts[:-1])
+            self._rows = pivots.Rows(self._starts, self._columns, entries, 1 / np.sqrt(squares + 1e-300))
+            self._lower = np.concatenate([numbers.lower[0], self.extra_lower, numbers.row_lower[0], self._row_lower])
+            self._upper = np.concatenate([numbers.upper[0], self.extra_upper, numbers.row_upper[0], self._row_upper])
+        cost = np.concatenate([numbers.cost[lanes[0]], self.extra_cost])
+        done = pivots.carry(
+            self._rows, cost, self._lower, self._upper, self._side, independent, lanes,
+            low, high, numbers.lower, numbers.upper, numbers.row_lower, numbers.row_upper, *answers,
+        )  # fmt: skip
+        answers.values[lanes[:done]] += numbers.offset[lanes[:done], 0]
+        return done
+
+    def _program(self, numbers: Numbers, lane: int, low: Array, high: Array) -> Program:
+        program = self.program
+        if self._matrix is None or program.varies["entries"]:
+            entries = np.concatenate([numbers.entries[lane], self._entries])
+            self._matrix = sparse.csr_array((entries, self._columns, self._starts), (len(self._starts) - 1, self.width))
+        if self._hessian is None or program.varies["squares"]:
+            self._hessian = hessian(program.pairs, numbers.squares[lane], self.width)
+        return Program(
+            np.concatenate([numbers.cost[lane], self.extra_cost]),
+            float(numbers.offset[lane, 0]),
+            self._matrix,
+            np.concatenate([numbers.row_lower[lane], self._row_lower]),
+            np.concatenate([numbers.row_upper[lane], self._row_upper]),
+            np.concatenate([low, numbers.lower[lane, len(low) :], self.extra_lower]),
+            np.concatenate([high, numbers.upper[lane, len(low) :], self.extra_upper]),
+            self._hessian,
+            program.cones,
+        )

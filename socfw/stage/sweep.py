@@ -1,0 +1,180 @@
+"""The loops that run the searches over many states and noises."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..model.expression import Array
+from . import line
+from .lattice import Mesh, blend, corners, inline, lean
+from .line import BEST, INFEASIBLE, TRIAL
+from .ray import call, descend
+
+# The stage function's outputs, from slot `Plan.out`. The next states follow, then each level's interval.
+COST, SLOPE, VIOLATION, RATE, CONVEX_INNER, CONVEX_JOINT, NEXT = range(7)
+# Where the cost-to-go is known or trusted to be convex.
+NOWHERE, ALONG_RAY, EVERYWHERE = range(3)
+BLOCK = 4096  # lanes that share warm starts; fixed, so that results do not depend on the thread count
+
+
+class Plan(NamedTuple):
+    """A compiled stage. Parts 0 to n - 1 give the n levels' intervals, n the outcome, n + 1 the slope."""
+
+    function: int
+    first_control: int
+    out: int
+    axis: int  # the state that the innermost control moves
+    scan: int
+    order: Array
+    integer: Array
+
+
+class Results(NamedTuple):
+    value: Array
+    cost: Array
+    controls: Array
+    next: Array
+
+
+@inline
+def _outcome(plan: Plan, z: Array, mesh: Mesh, table: Array, offsets: Array, weights: Array) -> float:
+    call(plan.function, z, len(plan.order))
+    if z[plan.out + VIOLATION] > 0:
+        return INFEASIBLE * (1 + z[plan.out + VIOLATION])
+    for axis in range(len(mesh.axes)):
+        if np.isnan(z[plan.out + NEXT + axis] + z[plan.out + VIOLATION]):
+            return np.nan
+    return z[plan.out + COST] + blend(
+        table, 0, corners(mesh, z, plan.out + NEXT, -1, offsets, weights), offsets, weights
+    )
+
+
+@lean
+def _nested(
+    plan: Plan, z: Array, mesh: Mesh, table: Array, shape: int, tilt: Array, incumbent: bool,
+    rows: Array, offsets: Array, weights: Array, controls: Array,
+) -> float:  # fmt: skip
+    """One lane by nested searches. Leaves the best point, or one that gave NaN, in `controls`."""
+    depth, out, base = len(plan.order), plan.out, plan.first_control
+    limits = out + NEXT + len(mesh.axes)
+    least, start = np.inf, np.nan
+    if incumbent:
+        for k in range(depth):
+            z[base + k] = controls[k]
+        least = _outcome(plan, z, mesh, table, offsets, weights)
+        for k in range(depth):
+            least += tilt[k] * controls[k]
+    scan = 3 if shape == EVERYWHERE and z[out + CONVEX_JOINT] else plan.scan
+    level, entering, f = 0, True, 0.0
+    while level >= 0:
+        leaf = False
+        if level == depth:
+            f, leaf = _outcome(plan, z, mesh, table, offsets, weights), True
+            f += tilt[plan.order[depth - 1]] * z[base + plan.order[depth - 1]]
+            going = False
+        elif entering:
+            call(plan.function, z, level)
+            low, high, gap = z[limits + 3 * level], z[limits + 3 * level + 1], z[limits + 3 * level + 2]
+            control = plan.order[level]
+            if level == depth - 1 and shape != NOWHERE and z[out + CONVEX_INNER] and gap <= 0 and low <= high:
+                stencil = corners(mesh, z, out + NEXT, plan.axis, offsets, weights)
+                start = max(low, min(0.0 if np.isnan(start) else start, high))
+                start, f, _ = descend(
+                    plan.function, z, depth + 1, base + control, out, mesh, table, plan.axis, stencil, offsets, weights,
+                    z[out + NEXT + plan.axis], z[out + RATE], tilt[control], low, high, start,
+                    (high - low) / 16 if high - low < np.inf else 1.0,
+                )  # fmt: skip
+                z[base + control], leaf = start, f < np.inf
+            going = not leaf and line.begin(rows[level], low, high, gap, plan.integer[control], scan)
+            f = f if leaf else rows[level, BEST]
+        else:
+            going = line.advance(
+                rows[level], f + (tilt[plan.order[level]] * rows[level, TRIAL] if level < depth - 1 else 0)
+            )
+            f = rows[level, BEST]
+        if leaf:
+            tilted = f
+            for k in range(depth - 1):
+                tilted += tilt[plan.order[k]] * z[base + plan.order[k]]
+            if tilted < least:
+                least = tilted
+                for k in range(depth):
+                    controls[k] = z[base + k]
+        if going:
+            z[base + plan.order[level]] = rows[level, TRIAL]
+        level, entering = (level + 1, True) if going else (level - 1, False)
+    if np.isnan(f) or least == np.inf:
+        for k in range(depth):
+            controls[k] = z[base + k]
+        return f
+    for k in range(depth):
+        z[base + k] = controls[k]
+    return _outcome(plan, z, mesh, table, offsets, weights)
+
+
+@lean
+def sweep(
+    plan: Plan, z: Array, mesh: Mesh, table: Array, shape: int, tilt: Array, incumbent: bool,
+    states: Array, noises: Array, crossed: bool, begin: int, end: int,
+    rows: Array, offsets: Array, weights: Array, memory: Array, results: Results,
+) -> None:  # fmt: skip
+    """Optimise states[begin:end], each under every noise if `crossed`, else under its own.
+
+    When crossed, a search starts from the previous state's answer for that noise, kept in `memory`.
+    """
+    size, out, base, axis = states.shape[1], plan.out, plan.first_control, plan.axis
+    atoms = len(noises) if crossed else 1
+    block = max(1, BLOCK // atoms) if crossed else 1
+    quick = len(plan.order) == 1 and shape != NOWHERE
+    limits, bias = out + NEXT + size, tilt[0]
+    for i in range(begin, end):
+        warm = i % block > 0
+        for k in range(size):
+            z[k] = states[i, k]
+        for j in range(atoms):
+            lane = i * atoms + j
+            for k in range(noises.shape[1]):
+                z[size + k] = noises[j if crossed else i, k]
+            call(plan.function, z, 0)
+            low, high = z[limits], z[limits + 1]
+            if quick and z[out + CONVEX_INNER] and z[limits + 2] <= 0 and low <= high:
+                stencil = 1 if size == 1 else corners(mesh, z, out + NEXT, axis, offsets, weights)
+                origin, rate = z[out + NEXT + axis], z[out + RATE]
+                span = high - low if high - low < np.inf else 8.0
+                start, step = (memory[j, 0], memory[j, 1]) if warm else (0.0, span / 8)
+                u, f, cost = descend(
+                    plan.function, z, 2, base, out, mesh, table, axis, stencil, offsets, weights,
+                    origin, rate, bias, low, high, max(low, min(start, high)), max(step, 1e-6 * span),
+                )  # fmt: skip
+                if f < np.inf:
+                    # Stay on a bound; otherwise expect the last move again.
+                    move = u - memory[j, 2] if warm else 0.0
+                    memory[j, 0] = np.inf if u == high else -np.inf if u == low else u + move
+                    memory[j, 1], memory[j, 2] = max(abs(move), span / mesh.axes[axis, 1] / 8), u
+                    if not high - low < np.inf:
+                        memory[j, 0] = u
+                    results.value[lane], results.cost[lane], results.controls[lane, 0] = f - bias * u, cost, u
+                    for k in range(size):
+                        results.next[lane, k] = z[out + NEXT + k]
+                    results.next[lane, axis] = origin + rate * u
+                    continue
+            memory[j, 0], memory[j, 1], memory[j, 2] = 0.0, 1.0, 0.0
+            controls = results.controls[lane]
+            results.value[lane] = _nested(
+                plan, z, mesh, table, shape, tilt, incumbent, rows, offsets, weights, controls
+            )
+            results.cost[lane] = z[out + COST]
+            for k in range(size):
+                results.next[lane, k] = z[out + NEXT + k]
+
+
+@lean
+def begin_all(rows: Array, limits: Array, integer: bool, scan: int, going: Array) -> None:
+    for i in range(len(rows)):
+        going[i] = line.begin(rows[i], limits[i, 0], limits[i, 1], limits[i, 2], integer, scan)
+
+
+@lean
+def advance_all(rows: Array, active: Array, values: Array, going: Array) -> None:
+    for k in range(len(active)):
+        going[active[k]] = line.advance(rows[active[k]], values[k])
