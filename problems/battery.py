@@ -1,0 +1,43 @@
+"""A battery that trades on a daily cycle of prices."""
+
+from typing import Any
+
+import numpy as np
+
+import socfw
+from socfw import Control, State
+
+
+class Battery(socfw.Problem):
+    """Buy and sell at each hour's price. `efficiency` is lost on the way in and again on the way out.
+
+    Give the prices by hour: `socfw.split_history(prices, by="hour")`.
+    """
+
+    sense = "max"
+    noises = ("price",)
+
+    def __init__(
+        self, *, discount: float = 0.999, capacity: float = 4.0, power: float = 1.0, efficiency: float = 0.95,
+        initial_charge: float = 0.0, hours: int = 24,
+    ) -> None:  # fmt: skip
+        self.discount, self.capacity, self.power, self.efficiency = discount, capacity, power, efficiency
+        self.initial_charge, self.hours = initial_charge, hours
+        self.horizon = socfw.Periodic(hours)
+        self.states = {"charge": State(0, capacity, initial=initial_charge)}
+        self.controls = {"buy": Control(0, power), "sell": Control(0, power)}
+
+    def constraints(self, s: Any) -> list[Any]:
+        # One inverter serves both ways, which matters when the price is negative.
+        return [s.buy + s.sell <= self.power]
+
+    def transition(self, s: Any) -> dict[str, Any]:
+        return {"charge": s.charge + self.efficiency * s.buy - s.sell / self.efficiency}
+
+    def objective(self, s: Any) -> Any:
+        return s.price * (s.sell - s.buy)
+
+    def example_data(self) -> socfw.PerNode:
+        """Made-up prices: an evening peak, scaled by four kinds of day."""
+        shape = 50 + 25 * np.cos(2 * np.pi * (np.arange(self.hours) / self.hours - 0.75))
+        return socfw.PerNode([level * np.array([0.6, 0.9, 1.0, 1.5]) for level in shape])

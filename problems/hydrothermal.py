@@ -1,0 +1,51 @@
+"""One reservoir and a thermal plant."""
+
+from typing import Any
+
+import socfw
+from socfw import Control, State
+from socfw.math import maximum
+
+
+class Hydrothermal(socfw.Problem):
+    """Meet demand from stored water, and from thermal output that is cheap up to a limit and dear beyond.
+
+    This stage's inflow cannot be turbined until the next. Spill is free.
+    """
+
+    noises = ("inflow",)
+
+    def __init__(
+        self, *, discount: float = 0.95, capacity: float = 200.0, initial_storage: float = 100.0, demand: float = 60.0,
+        turbine_limit: float = 80.0, cheap_limit: float = 30.0, cheap_cost: float = 1.0, dear_cost: float = 5.0,
+    ) -> None:  # fmt: skip
+        self.discount, self.capacity, self.initial_storage = discount, capacity, initial_storage
+        self.demand, self.turbine_limit = demand, turbine_limit
+        self.cheap_limit, self.cheap_cost, self.dear_cost = cheap_limit, cheap_cost, dear_cost
+
+    @property
+    def states(self) -> dict[str, State]:
+        return {"storage": State(0, self.capacity, initial=self.initial_storage)}
+
+    @property
+    def controls(self) -> dict[str, Control]:
+        return {"spill": Control(0, None), "hydro": Control(0, self.turbine_limit)}
+
+    def bounds(self, s: Any) -> dict[str, Any]:
+        return {"hydro": (0, s.storage)}
+
+    def transition(self, s: Any) -> dict[str, Any]:
+        return {"storage": s.storage - s.hydro - s.spill + s.inflow}
+
+    def objective(self, s: Any) -> Any:
+        thermal = self.demand - s.hydro
+        dear = maximum(thermal - self.cheap_limit, 0)
+        return self.cheap_cost * maximum(thermal, 0) + (self.dear_cost - self.cheap_cost) * dear
+
+    def example_data(self) -> list[float]:
+        return [0.0, 20.0, 40.0, 140.0]
+
+    def example_truth(self) -> Any:
+        from scipy import stats
+
+        return stats.expon(scale=50)

@@ -1,0 +1,73 @@
+"""Monthly hydrothermal scheduling over a network of regions."""
+
+from typing import Any
+
+import numpy as np
+
+import socfw
+from socfw import Control, State
+from socfw.math import dot, sum
+
+from .power_system import read_system, small_system
+
+
+class MultiReservoir(socfw.Problem):
+    """Meet each region's demand from hydro, thermal plants, imports and, at a price, deficit.
+
+    `folder` holds the Brazilian system's files; without it a small two-region system is used.
+    Stages are months from January, and the first month's inflow is known.
+    """
+
+    def __init__(
+        self, folder: Any = None, *, stages: int = 12, discount: float = 0.9906, spill_cost: float = 0.001,
+        first_inflow: Any = None,
+    ) -> None:  # fmt: skip
+        self.folder = None if folder is None else str(folder)
+        self.stages, self.discount, self.spill_cost, self.first_inflow = stages, discount, spill_cost, first_inflow
+        self.system = system = small_system() if folder is None else read_system(folder)
+        regions = len(system.capacity)
+        self.horizon = socfw.Finite(stages)
+        self.noises = {"inflow": regions}
+        self.states = {"stored": State(0, system.capacity, initial=system.initial_storage)}
+        self.controls = {
+            "hydro": Control(0, system.turbine_limit),
+            "spill": Control(np.zeros(regions), None),
+            "thermal": Control(system.plants[:, 1], system.plants[:, 2]),
+            "deficit": Control(np.zeros((regions, len(system.deficit))), None),
+            "flow": Control(0, system.lines[:, 2]),
+        }
+
+    def bounds(self, s: Any) -> dict[str, Any]:
+        return {"deficit": (0, np.outer(self.system.demand[s.node % 12], self.system.deficit[:, 1]))}
+
+    def constraints(self, s: Any) -> list[Any]:
+        system, rows = self.system, []
+        source, target = system.lines[:, 0], system.lines[:, 1]
+        for bus in range(max(len(system.capacity), int(system.lines[:, :2].max()) + 1)):
+            imported = sum(s.flow[target == bus]) - sum(s.flow[source == bus])
+            if bus < len(system.capacity):
+                made = s.hydro[bus] + sum(s.thermal[system.plants[:, 0] == bus]) + sum(s.deficit[bus])
+                rows.append(made + imported == system.demand[s.node % 12, bus])
+            else:
+                rows.append(imported == 0)
+        return rows
+
+    def transition(self, s: Any) -> dict[str, Any]:
+        return {"stored": s.stored + s.inflow - s.hydro - s.spill}
+
+    def objective(self, s: Any) -> Any:
+        system = self.system
+        running = dot(system.plants[:, 3], s.thermal) + dot(system.lines[:, 3], s.flow)
+        return running + sum(dot(s.deficit, system.deficit[:, 0])) + self.spill_cost * sum(s.spill)
+
+    def inflows(self, years: Any = None) -> socfw.PerNode:
+        """The data: the known first inflow, then each month's inflows in `years` (all by default)."""
+        system = self.system
+        for year in set([] if years is None else years) - set(system.years):
+            raise socfw.SocfwError(f"There is no complete record of the inflows in {year}.")
+        record = system.inflows if years is None else system.inflows[np.isin(system.years, years)]
+        first = system.first_inflow if self.first_inflow is None else self.first_inflow
+        return socfw.PerNode([[first], *(record[:, stage % 12] for stage in range(1, self.stages))])
+
+    def example_data(self) -> socfw.PerNode:
+        return self.inflows()

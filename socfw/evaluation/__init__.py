@@ -1,0 +1,1 @@
+"""Judging policies out of sample."""

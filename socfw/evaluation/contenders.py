@@ -1,0 +1,44 @@
+"""The `methods` argument of `compare` and `backtest`."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+from ..ambiguity.base import Method
+from ..errors import SocfwError, instance
+from ..model.distributions import Distribution
+from ..model.model import Model
+from ..model.policy import Policy
+from ..solvers.base import Solver
+from ..solvers.entry import solve_model
+
+
+class Contender(NamedTuple):
+    """A method with its solver, or a fixed policy."""
+
+    rule: Method | Policy
+    solver: Solver | None
+
+    def train(self, model: Model, data: Sequence[Distribution]) -> tuple[Policy, float]:
+        """The policy, and the objective that it predicts (NaN for a fixed one)."""
+        if isinstance(self.rule, Policy):
+            return self.rule, float("nan")
+        solution = solve_model(model, data, self.rule, self.solver)
+        return solution.policy, solution.objective
+
+
+def contenders(methods: Any, solver: Solver | None) -> dict[str, Contender]:
+    if not isinstance(methods, Mapping) or not methods:
+        raise SocfwError("methods must be a dict by name, such as {'SDP': socfw.SDP(), 'MPC': socfw.MPC()}.")
+    found = {}
+    for name, entry in methods.items():
+        rule, own = entry if isinstance(entry, tuple) and len(entry) == 2 else (entry, solver)
+        if not isinstance(rule, Policy):
+            instance(f"methods[{name!r}]", rule, Method, "socfw.SDP(), a (method, solver) pair, or a Policy")
+        if own is not None:
+            instance("solver", own, Solver, "socfw.Grid()")
+        found[str(name)] = Contender(rule, own)
+    return found
+
+
+def describe_failure(error: Exception) -> str:
+    return str(error) if isinstance(error, SocfwError) else f"{type(error).__name__}: {error}"

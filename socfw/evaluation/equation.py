@@ -1,0 +1,68 @@
+"""A policy's out-of-sample cost on a grid: V(x) = E[cost + discount V(next state)]."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..errors import SocfwError
+from ..model import quantise
+from ..model.distributions import Discrete, Distribution, map_shared
+from ..model.expression import Array
+from ..model.model import Model
+from ..model.policy import Policy
+from ..solvers.grid.chain import Moves, chain_cost, continuation
+from ..stage.lattice import Lattice
+
+
+def truth_atoms(truth: Sequence[Distribution], cells: int) -> list[Discrete]:
+    """Each node's truth on at most about `cells` atoms, with its mean. Vector samples are kept whole."""
+
+    def reduce(distribution: Distribution) -> Discrete:
+        given = distribution.discrete(cells).merged
+        if given.values.shape[1] != 1 or len(given.values) <= cells:
+            return given
+        return given.like(*quantise.coarsen(given.values[:, 0], given.probabilities, cells))
+
+    return map_shared(reduce, truth)
+
+
+class PolicyEquation:
+    """The linear map whose fixed point is the policy's cost, nodes by grid points."""
+
+    def __init__(self, model: Model, policy: Policy, truth: Sequence[Discrete], lattice: Lattice) -> None:
+        self.model, self.lattice = model, lattice
+        self.chances = [given.probabilities for given in truth]
+        self.moves = [
+            Moves(*policy.play(model, node, lattice.points, given.values)) for node, given in enumerate(truth)
+        ]
+
+    def extrapolations(self) -> int:
+        if self.lattice.covers(self.model.states.lower, self.model.states.upper):
+            return 0
+        return sum(
+            int(self.lattice.beyond(m.next).sum()) for m, row in zip(self.moves, self.model.graph.successors) if row
+        )
+
+    def _at(self, costs: Array, node: int) -> Array:
+        return self.moves[node].values(self.lattice, continuation(self.model, costs, node)) @ self.chances[node]
+
+    def step(self, costs: Array) -> Array:
+        """The cost of one stage of this policy, and `costs` after it."""
+        return np.array([self._at(costs, node) for node in range(len(costs))])
+
+    def solve(self) -> Array:
+        costs = np.zeros((self.model.graph.size, self.lattice.size))
+        if order := self.model.graph.backward_order:
+            for node in order:
+                costs[node] = self._at(costs, node)
+            return costs
+        solved = chain_cost(self.model, self.lattice, self.moves, self.chances, costs, 0.0)
+        if solved is None:
+            raise SocfwError("The policy's value could not be solved on the grid. Use evaluator=socfw.Simulation().")
+        return solved
+
+
+def at_start(model: Model, lattice: Lattice, costs: Array) -> float:
+    """The objective at the initial state, in the problem's sense."""
+    start = model.states.initial[None]
+    return float(model.sign * sum(p * lattice.interpolate(costs[n], start)[0] for n, p in model.graph.starts.items()))

@@ -1,0 +1,207 @@
+"""What a policy really earns under a true distribution."""
+
+import itertools
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..errors import InfeasibleError, SocfwError, UnsupportedError, collect_warnings, instance, warn, whole
+from ..model.distributions import Discrete, Distribution, bind_nodes
+from ..model.model import Model
+from ..model.policy import Policy
+from ..model.problem import Interface, Problem
+from ..model.rollout import Evaluation, estimate
+from ..solvers.grid.axes import build_lattice
+from ..solvers.grid.solution import GridPolicy
+from ..solvers.grid.solver import DEFAULT_POINTS
+from ..stage.lattice import Lattice
+from .equation import PolicyEquation, at_start, truth_atoms
+
+_TOO_COARSE = 5e-3
+
+
+class Evaluator(Interface):
+    """A way to find a policy's expected objective."""
+
+    @abstractmethod
+    def evaluate(
+        self, model: Model, policy: Policy, truth: Sequence[Distribution], rng: np.random.Generator
+    ) -> Evaluation:
+        """`truth` has one entry for each node, with `sample(count, rng)` and `discrete(cells)`."""
+
+
+class Simulation(Evaluator):
+    """The mean over `paths` random paths, with its standard error and no truncation bias."""
+
+    def __init__(self, *, paths: int = 2000) -> None:
+        self.paths = whole("paths", paths, 2)
+
+    def evaluate(
+        self, model: Model, policy: Policy, truth: Sequence[Distribution], rng: np.random.Generator
+    ) -> Evaluation:
+        return estimate(model, policy, truth, self.paths, rng)
+
+
+class GridEvaluator(Evaluator):
+    """Solves the policy's linear equation on a grid, with the truth on up to `cells` conditional means.
+
+    `points` and `span` are as for `Grid`. `estimate_error` repeats the work at half of both
+    resolutions, for `grid_error`.
+    """
+
+    def __init__(self, *, points: Any = None, span: Any = None, cells: int = 512, estimate_error: bool = True) -> None:
+        self.points, self.span, self.cells, self.estimate_error = points, span, whole("cells", cells, 8), estimate_error
+
+    def evaluate(
+        self, model: Model, policy: Policy, truth: Sequence[Distribution], rng: np.random.Generator
+    ) -> Evaluation:
+        if model.states.size > 4:
+            raise UnsupportedError("A grid takes up to 4 states. Use socfw.Simulation().")
+        atoms = truth_atoms(truth, self.cells)
+        default = DEFAULT_POINTS[model.states.size]
+        lattice = build_lattice(model, atoms, [a.values for a in atoms], self.points, self.span, default)
+        result, beyond = _on_grid(model, policy, truth, lattice, self.cells, self.estimate_error)
+        if beyond:
+            warn("evaluation extrapolated", f"{beyond:,} decisions leave the evaluator's grid. Widen its span.")
+        return result
+
+
+def _cached_atoms(model: Model, cells: int, *truth: Distribution) -> list[Discrete]:
+    return truth_atoms(truth, cells)
+
+
+def _on_grid(
+    model: Model, policy: Policy, truth: Sequence[Distribution], lattice: Lattice, cells: int, check: bool
+) -> tuple[Evaluation, int]:
+    equation = PolicyEquation(model, policy, model.derived(_cached_atoms, cells, *truth), lattice)
+    result = Evaluation(at_start(model, lattice, equation.solve()), method="grid")
+    if check:
+        rough = _on_grid(model, policy, truth, lattice.thinned(2, model.states.integer), cells // 2, False)[0]
+        result = replace(result, grid_error=abs(result.mean - rough.mean))
+    return result, equation.extrapolations()
+
+
+def _enumerate(model: Model, policy: Policy, truth: Sequence[Discrete], order: list[int]) -> Evaluation:
+    """Every path of a finite horizon, carried forward as weighted states."""
+    arrivals: dict[int, list[Any]] = {
+        n: [(model.states.initial[None], np.array([p]))] for n, p in model.graph.starts.items()
+    }
+    total = 0.0
+    for node in reversed(order):
+        if node in arrivals:
+            states, weights = map(np.concatenate, zip(*arrivals.pop(node)))
+            cost, following = policy.play(model, node, states, truth[node].values)
+            weights = np.outer(weights, truth[node].probabilities).ravel()
+            total += weights @ cost.ravel()
+            following = np.clip(following.reshape(len(weights), -1), model.states.lower, model.states.upper)
+            for child, chance in model.graph.successors[node].items():
+                arrivals.setdefault(child, []).append((following, model.discount * chance * weights))
+    return Evaluation(float(model.sign * total))
+
+
+def _default_lattice(model: Model, points: int) -> Lattice:
+    return build_lattice(model, [], [np.zeros((1, 0))] * model.graph.size, points, None, points)
+
+
+class Automatic(Evaluator):
+    """Exact on a small finite tree; on a grid for one or two states; by simulation otherwise.
+
+    `light` is for studies, which average over many evaluations: fewer atoms and paths, and the
+    grid's error is only looked at when `check` is set.
+    """
+
+    def __init__(self, *, light: bool = False, check: bool = True) -> None:
+        self.light, self.check = light, check
+
+    def evaluate(
+        self, model: Model, policy: Policy, truth: Sequence[Distribution], rng: np.random.Generator
+    ) -> Evaluation:
+        order, finite = model.graph.backward_order, [d.merged for d in truth if isinstance(d, Discrete)]
+        if order and len(finite) == len(truth):
+            visits = np.zeros(len(order))
+            for node in order:
+                visits[node] = len(finite[node].values) * (1 + visits[list(model.graph.successors[node])].sum())
+                visits[node] = min(visits[node], 1e12)
+            if visits[list(model.graph.starts)].sum() <= (50_000 if policy.fast else 1000):
+                return _enumerate(model, policy, finite, order)
+        if (result := self._try_grid(model, policy, truth)) is not None:
+            return result
+        stages = model.graph.size if order else 5 * model.duration
+        paths = 2000 if policy.fast else int(np.clip(6000 / stages, 40, 500))
+        return estimate(model, policy, truth, max(10, paths // 20) if self.light else paths, rng)
+
+    def _try_grid(self, model: Model, policy: Policy, truth: Sequence[Distribution]) -> Evaluation | None:
+        states = model.states
+        if states.size > (2 if policy.fast else 1) or any(getattr(d, "joint", False) for d in truth):
+            return None
+        if not policy.fast and model.graph.size > 1:
+            return None
+        cells = 48 if not policy.fast else 96 if self.light else 1024 if states.size == 1 else 128
+        points = DEFAULT_POINTS[states.size] if policy.fast else 41 if self.light else 101
+        try:
+            atoms = model.derived(_cached_atoms, cells, *truth)
+            lattice = (
+                model.derived(_default_lattice, points) if np.isfinite(states.upper - states.lower).all() else None
+            )
+        except SocfwError:
+            return None
+        if isinstance(policy, GridPolicy) and policy.model.states.labels == states.labels:
+            own = policy.lattice
+            inside = (own.lower >= states.lower).all() and (own.upper <= states.upper).all()
+            if inside and (lattice is None or (own.size > lattice.size and own.covers(states.lower, states.upper))):
+                lattice = own
+        if lattice is None or lattice.size * sum(len(a.values) for a in atoms) > (3e7 if policy.fast else 5000):
+            return None
+        try:
+            if not lattice.covers(states.lower, states.upper) and _leaves(model, policy, atoms, lattice):
+                return None
+            result, beyond = _on_grid(model, policy, truth, lattice, cells, self.check)
+        except InfeasibleError:
+            return None  # perhaps only at states that the policy never reaches
+        if result.grid_error is not None and result.grid_error > _TOO_COARSE * abs(result.mean) + 1e-9:
+            if policy.fast and not self.light:
+                return None
+            warn(
+                "coarse",
+                f"A policy's value, {result.mean:.6g}, moves by {result.grid_error:.2g} when the evaluation grid is "
+                "halved. Pass evaluator=socfw.GridEvaluator(points=...) or socfw.Simulation().",
+            )
+        return None if beyond else result
+
+
+def _leaves(model: Model, policy: Policy, truth: Sequence[Discrete], lattice: Lattice) -> bool:
+    """Whether the truth drives the state off the grid from one of its corners."""
+    corners = np.array(list(itertools.product(*zip(lattice.lower, lattice.upper))))
+    counted = getattr(policy, "extrapolations", 0)
+    with collect_warnings():
+        ahead = [policy.play(model, node, corners, given.values)[1] for node, given in enumerate(truth)]
+    if isinstance(policy, GridPolicy):
+        policy.extrapolations = counted
+    return any(lattice.beyond(following).any() for following in ahead)
+
+
+def evaluate(
+    problem: Problem, policy: Policy, truth: Any = None, *,
+    evaluator: Evaluator | None = None, paths: int | None = None, seed: int = 0,
+) -> Evaluation:  # fmt: skip
+    """The policy's expected objective from the initial state when the noise follows `truth`.
+
+    By default it is computed where a small tree or a grid allows, and simulated otherwise;
+    `result.method` says which. Giving `paths` asks for simulation.
+    """
+    model = Model(problem)
+    instance("policy", policy, Policy, "solution.policy")
+    if evaluator is not None and paths is not None:
+        raise SocfwError("Give either paths or an evaluator, not both.")
+    evaluator = evaluator or (Automatic() if paths is None else Simulation(paths=paths))
+    instance("evaluator", evaluator, Evaluator, "socfw.Simulation()")
+    with collect_warnings() as notes:
+        result = evaluator.evaluate(
+            model, policy, bind_nodes(model, truth), np.random.default_rng(whole("seed", seed, 0))
+        )
+    for kind, message in notes.items():
+        warn(kind, message)
+    return result

@@ -1,0 +1,38 @@
+"""The best that any policy could have done along one known path of the noise."""
+
+import numpy as np
+
+from ..errors import UnsupportedError
+from ..model.distributions import Discrete
+from ..model.expression import Array
+from ..model.model import Model
+from ..solvers.grid.axes import build_lattice
+from ..solvers.grid.solver import DEFAULT_POINTS
+from ..stage.box import BoxSearch
+from ..stage.stacking import StackedTree
+from ..stage.tree import Tree
+
+
+def perfect_foresight(model: Model, nodes: Array, noises: Array) -> tuple[float, bool]:
+    """The objective, and whether it is exact: one program where the stages allow, else on a grid."""
+    try:
+        outcome = StackedTree(Tree.path(model, nodes, noises), {}).solve(model.states.initial, noises[0])
+    except UnsupportedError:
+        if model.states.size > 4:
+            raise
+    else:
+        outcome.require("The perfect-foresight program", model.stages[nodes[0]].where(model.states.initial, noises[0]))
+        return model.sign * outcome.value, True
+    seen = [Discrete(noises)] * model.graph.size
+    lattice = build_lattice(model, seen, [noises] * model.graph.size, None, None, DEFAULT_POINTS[model.states.size])
+    table = np.zeros(lattice.size)
+    for t in range(len(nodes) - 1, -1, -1):
+        search, states = (
+            model.derived(BoxSearch, int(nodes[t]), None),
+            lattice.points if t else model.states.initial[None],
+        )
+        ahead = model.discount * table
+        table = search.minimise(
+            lattice, ahead, states, noises[t : t + 1], crossed=True, shape=search.shape(lattice, ahead)
+        ).value
+    return float(model.sign * table[0]), False

@@ -1,0 +1,81 @@
+"""Runs a study's tasks here, on joblib or on Dask, and keeps finished ones in a checkpoint."""
+
+import threading
+from collections.abc import Iterator, Sequence
+from typing import Any, Protocol
+
+from ..errors import SocfwError
+from ..progress import progress_bar
+from ..threads import single_threaded
+from .checkpoint import Checkpoint
+
+Task = tuple[int, ...]
+_local = threading.local()
+
+
+class Job(Protocol):
+    def run(self, task: Task) -> Any:
+        """A result made of JSON's types that depends on the task alone, not on who runs it or when."""
+
+    def settings(self) -> dict[str, Any]:
+        """Everything that the results depend on."""
+
+
+def _work(payload: bytes, task: Task) -> tuple[Task, Any]:
+    """Runs on a worker. Each thread unpacks its own copy of the job, since solvers hold state."""
+    import pickle
+
+    if getattr(_local, "payload", None) != payload:
+        from threadpoolctl import threadpool_limits
+
+        _local.job, _local.payload = pickle.loads(payload), payload
+        _local.limits = threadpool_limits
+    with single_threaded(), _local.limits(1):
+        return task, _local.job.run(task)
+
+
+def _results(job: Job, tasks: list[Task], n_jobs: int, client: Any) -> Iterator[tuple[Task, Any]]:
+    if not tasks or (client is None and n_jobs == 1):
+        yield from ((task, job.run(task)) for task in tasks)
+        return
+    import cloudpickle
+
+    try:
+        payload = cloudpickle.dumps(job)
+    except Exception as error:
+        raise SocfwError(f"The problem or a method cannot be sent to workers: {error}") from error
+    if client is None:
+        from joblib import Parallel, delayed
+
+        yield from Parallel(n_jobs, return_as="generator_unordered")(delayed(_work)(payload, task) for task in tasks)
+        return
+    from distributed import as_completed
+
+    # Each task carries the job, so that losing a worker loses nothing that cannot be run again.
+    futures = [client.submit(_work, payload, task, pure=False) for task in tasks]
+    try:
+        for future in as_completed(futures):
+            yield future.result()
+    finally:
+        client.cancel(futures)
+
+
+def run(
+    job: Job, tasks: Sequence[Task], title: str, *, n_jobs: Any, client: Any, checkpoint: Any, progress: bool
+) -> list[Any]:
+    """The results, in the order of `tasks`. A task ends in (start, stop), which sizes it for the progress bar."""
+    n_jobs = 1 if n_jobs is None else n_jobs
+    if isinstance(n_jobs, bool) or not isinstance(n_jobs, int) or n_jobs == 0:
+        raise SocfwError(f"n_jobs must be a number of processes, or -1 for every core; got {n_jobs!r}.")
+    if client is not None and (n_jobs != 1 or not hasattr(client, "submit")):
+        raise SocfwError("client must be a dask.distributed.Client, given without n_jobs.")
+    log = None if checkpoint is None else Checkpoint(checkpoint, job.settings())
+    done = log.finished if log else {}
+    with progress_bar(title, sum(task[-1] - task[-2] for task in tasks), progress) as advance:
+        advance(sum(task[-1] - task[-2] for task in tasks if task in done))
+        for task, result in _results(job, [task for task in tasks if task not in done], n_jobs, client):
+            done[tuple(task)] = result
+            if log:
+                log.record(task, result)
+            advance(task[-1] - task[-2])
+    return [done[task] for task in tasks]

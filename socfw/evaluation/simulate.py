@@ -1,0 +1,55 @@
+"""Sample paths of a policy, as a table."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..errors import collect_warnings, instance, warn, whole
+from ..model.distributions import bind_nodes
+from ..model.model import Model
+from ..model.policy import Policy
+from ..model.problem import Problem
+from ..model.rollout import roll
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def free_name(name: str, model: Model) -> str:
+    """A bookkeeping column's name, with underscores added if a variable already has it."""
+    while name in (*model.states.labels, *model.noises.labels, *model.controls.labels):
+        name += "_"
+    return name
+
+
+def simulate(
+    problem: Problem, policy: Policy, truth: Any = None, *, paths: int = 100, stages: int | None = None, seed: int = 0
+) -> "pd.DataFrame":
+    """One row for each path and stage: `path`, `stage`, `node`, every state (as the stage begins),
+    noise and control, the stage's `objective`, and `discounted`, which sums to the path's total.
+
+    `stages` defaults to a finite horizon's length, and otherwise to 50. The last stage of a finite
+    horizon has the terminal value in `discounted`.
+    """
+    import pandas as pd
+
+    model = Model(problem)
+    instance("policy", policy, Policy, "solution.policy")
+    length = whole("stages", stages) if stages is not None else 50 if model.graph.cyclic else model.graph.size
+    rng = np.random.default_rng(whole("seed", seed, 0))
+    keys, rows = [], []
+    with collect_warnings() as notes:
+        for visit in roll(model, policy, bind_nodes(model, truth), np.full(whole("paths", paths), length), rng):
+            total = visit.step.cost + model.discount * visit.ends * visit.step.terminal
+            money = model.sign * np.column_stack([visit.step.cost, model.discount**visit.stage * total]) + 0.0
+            keys.append(np.column_stack(np.broadcast_arrays(visit.paths, visit.stage, visit.node)))
+            rows.append(np.hstack([visit.states, visit.noises, visit.controls, money]))
+    for kind, message in notes.items():
+        warn(kind, message)
+    first = [free_name(name, model) for name in ("path", "stage", "node")]
+    last = [free_name(name, model) for name in ("objective", "discounted")]
+    labels = [*model.states.labels, *model.noises.labels, *model.controls.labels, *last]
+    frame = pd.concat(
+        [pd.DataFrame(np.vstack(keys), columns=first), pd.DataFrame(np.vstack(rows), columns=labels)], axis=1
+    )
+    return frame.sort_values(first[:2], ignore_index=True)

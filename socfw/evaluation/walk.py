@@ -1,0 +1,151 @@
+"""Walks policies forward through a history. A decision at row t sees no row after t."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import SocfwError, collect_warnings
+from ..model.calendar import split_rows
+from ..model.distributions import Distribution, PerNode, bind_nodes
+from ..model.expression import Array
+from ..model.fingerprint import take_fingerprint
+from ..model.model import Model
+from ..model.policy import Policy
+from ..model.problem import Problem, Values
+from ..stage.tree import exogenous_step
+from .contenders import Contender, describe_failure
+from .foresight import perfect_foresight
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """Episodes of `stages` rows begin at `starts`. `nodes` gives each row's node, unless it is the stage."""
+
+    window: int
+    refit: str
+    refit_every: int
+    stages: int
+    starts: list[int]
+    nodes: Array | None
+
+    def fitted_at(self, row: int) -> int:
+        """The row before which the policy in force at `row` was trained."""
+        return self.window if self.refit == "never" else row - (row - self.window) % self.refit_every
+
+    def training(self, end: int) -> slice:
+        return slice(0 if self.refit == "growing" else end - self.window, end)
+
+
+class Walk:
+    def __init__(self, model: Model, entries: dict[str, Contender], history: pd.DataFrame, schedule: Schedule) -> None:
+        self.model, self.contenders, self.history, self.schedule = model, entries, history, schedule
+        self.rows = history.to_numpy(float)
+
+    def settings(self) -> dict[str, Any]:
+        model = self.fit(self.schedule.window)[0]
+        noises = self._noises(model, np.zeros(4, dtype=int), self.schedule.window - 4)
+        record = take_fingerprint(model, [noises] * model.graph.size)
+        return {"problem": record, "methods": self.contenders, "history": self.rows, **vars(self.schedule)}
+
+    def _fitted(self, end: int) -> tuple[Model, Any]:
+        if type(self.model.problem).fit is Problem.fit:
+            return self.model, self.history.iloc[self.schedule.training(end)]
+        problem, data = self.model.problem.fit(self.history.iloc[self.schedule.training(end)].copy())
+        return Model(problem), data
+
+    def fit(self, end: int) -> tuple[Model, list[Distribution]]:
+        """The model and its data from the rows before `end`."""
+        model, data = self._fitted(end)
+        if self.schedule.nodes is not None and model.graph.size > 1 and not isinstance(data, PerNode):
+            rows = data if isinstance(data, pd.DataFrame) else np.asarray(data)
+            data = split_rows(rows, self.schedule.nodes[end - len(rows) : end], model.graph.size)
+        return model, bind_nodes(model, data)
+
+    def observe(self, model: Model, node: int, states: Array, row: int) -> Array:
+        s = Values("observe", node, model.states.unpack(states.copy()))
+        noise = np.asarray(model.problem.observe(s, self.rows[row].copy()), dtype=float)
+        size = model.noises.size
+        return np.array(np.broadcast_to(noise.reshape(-1, size), (len(states), size)))
+
+    def _noises(self, model: Model, nodes: Array, start: int) -> Array:
+        """The noise along an episode. It may depend only on states that no decision moves."""
+        if type(model.problem).observe is Problem.observe:
+            return self.rows[max(start, 0) : max(start, 0) + len(nodes)]
+        state, noises = model.states.initial[None].copy(), []
+        for row, node in enumerate(nodes.tolist(), max(start, 0)):
+            noises.append(self.observe(model, node, state, row))
+            state[:, model.exogenous] = model.derived(exogenous_step, node)(state, noises[-1])
+        return np.vstack(noises)
+
+    def _nodes(self, start: int) -> Array:
+        schedule = self.schedule
+        return np.arange(schedule.stages) if schedule.nodes is None else schedule.nodes[start : start + schedule.stages]
+
+    def run(self, task: tuple[int, ...]) -> dict[str, Any]:
+        """Episodes task[0] to task[1], together, so that they share each refit."""
+        starts = np.array(self.schedule.starts[task[0] : task[1]])
+        openings = [self._fitted(start)[0] for start in starts.tolist()]
+        result: dict[str, Any] = {"bounds": [], "exact": True, "methods": {}, "warnings": []}
+        for start, model in zip(starts.tolist(), openings):
+            try:
+                bound, exact = perfect_foresight(
+                    model, self._nodes(start), self._noises(model, self._nodes(start), start)
+                )
+            except SocfwError as error:
+                bound, exact = float("nan"), True
+                result["warnings"].append({"foresight": f"There is no perfect-foresight bound: {error}"})
+            result["bounds"].append(bound)
+            result["exact"] &= exact
+        for name, entry in self.contenders.items():
+            initial = np.array([model.states.initial for model in openings])
+            result["methods"][name] = self._follow(entry, starts, initial, result["warnings"])
+        return result
+
+    def _follow(self, entry: Contender, starts: Array, states: Array, notes: list[dict[str, str]]) -> dict[str, Any]:
+        """For each episode its log, a row [state, noise, controls, objective] for each stage, or its error."""
+        schedule = self.schedule
+        logs: list[list[list[float]]] = [[] for _ in starts]
+        totals, errors = np.zeros(len(starts)), {}
+        nodes = np.array([self._nodes(start) for start in starts.tolist()])
+
+        def play(model: Model, policy: Policy, row: int, live: Array) -> None:
+            node, x = int(nodes[live[0], row - starts[live[0]]]), states[live]
+            try:
+                xi = self.observe(model, node, x, row)
+                u = policy.act(model, node, x, xi)
+                step = model.step(node, x, xi, u)
+            except Exception as error:
+                for episode in live if len(live) > 1 else []:
+                    play(model, policy, row, np.array([episode]))
+                if len(live) == 1:
+                    errors[int(live[0])] = [row, describe_failure(error)]
+                return
+            totals[live] += model.discount ** (row - starts[live]) * model.with_terminal(node, step)
+            states[live] = step.next
+            for episode, line in zip(live, np.column_stack([x, xi, u, model.sign * step.cost]).tolist()):
+                logs[episode].append(line)
+
+        rows = np.unique(starts[:, None] + np.arange(schedule.stages))
+        fits = np.array([schedule.fitted_at(row) for row in rows.tolist()])
+        for end in np.unique(fits).tolist():
+            with collect_warnings() as caught:
+                failure = None
+                try:
+                    model, data = self.fit(end)
+                    policy = entry.train(model, data)[0]
+                except Exception as error:
+                    failure = describe_failure(error)
+                for row in rows[fits == end].tolist():
+                    live = np.flatnonzero((starts <= row) & (row < starts + schedule.stages))
+                    live = np.array([episode for episode in live.tolist() if episode not in errors], dtype=int)
+                    at = nodes[live, row - starts[live]]
+                    if failure:
+                        errors |= {episode: [row, failure] for episode in live.tolist()}
+                    for node in [] if failure else np.unique(at):
+                        play(model, policy, row, live[at == node])
+            notes.append(caught)
+        totals[list(errors)] = np.nan
+        failed = [[episode, *why] for episode, why in sorted(errors.items())]
+        return {"totals": (self.model.sign * totals).tolist(), "logs": logs, "errors": failed}
