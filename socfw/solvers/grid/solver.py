@@ -65,8 +65,9 @@ class Grid(Solver):
     def check(self, model: Model, beliefs: Sequence[Belief]) -> None:
         self.lattice(model, beliefs)
 
-    def operator(self, model: Model, beliefs: Sequence[Belief]) -> BellmanOperator:
-        return BellmanOperator(model, beliefs, self.lattice(model, beliefs), needs_programs(model, beliefs), self.scan)
+    def operator(self, model: Model, beliefs: Sequence[Belief], lattice: Lattice | None = None) -> BellmanOperator:
+        lattice = lattice or self.lattice(model, beliefs)
+        return BellmanOperator(model, beliefs, lattice, needs_programs(model, beliefs), self.scan)
 
     def fixed_point(self, operator: BellmanOperator) -> iteration.FixedPoint:
         if order := operator.model.graph.backward_order:

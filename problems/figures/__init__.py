@@ -1,0 +1,1 @@
+"""`python -m problems.figures` writes the paper's figures and their tables."""

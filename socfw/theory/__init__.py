@@ -1,0 +1,1 @@
+"""Numerical diagnosis and theorem checks."""

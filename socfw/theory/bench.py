@@ -1,0 +1,40 @@
+"""One grid on which several methods and policies are compared point by point."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..ambiguity.base import Belief
+from ..errors import SocfwError, instance, warn
+from ..model.expression import Array
+from ..model.model import Model
+from ..solvers.grid.solution import GridSolution
+from ..solvers.grid.solver import Grid
+
+
+class Bench:
+    """The grid spans whatever any of `noises`, an array for each node, can reach."""
+
+    def __init__(self, model: Model, beliefs: Sequence[Belief], noises: Sequence[Array], solver: Grid | None) -> None:
+        self.model, self.solver = model, solver or Grid(tolerance=1e-8)
+        instance("solver", self.solver, Grid, "socfw.Grid(points=101)")
+        wide = [replace(b, atoms=np.vstack([b.atoms, more])) for b, more in zip(beliefs, noises)]
+        self.lattice = self.solver.lattice(model, wide)
+
+    def solve(self, beliefs: Sequence[Belief], *, coarse: bool = False) -> GridSolution:
+        lattice = self.lattice.thinned(2, self.model.states.integer) if coarse else self.lattice
+        operator = self.solver.operator(self.model, beliefs, lattice)
+        solution = GridSolution(operator, self.solver.fixed_point(operator))
+        if not solution.converged:
+            raise SocfwError(f"The theorems cannot be checked, because the grid did not converge. {solution.message}")
+        if solution.extrapolations:
+            warn("extrapolated", "Some decisions leave the grid, which can bend the values. Widen Grid(span=...).")
+        return solution
+
+    def rounding(self, *costs: Array) -> float:
+        """What the stage searches can add to a value, summed over the horizon."""
+        return (
+            float(2e-7 * max(np.ptp(c) for c in costs) + 1e-10 * max(np.abs(c).max() for c in costs) + 1e-10)
+            * self.model.duration
+        )

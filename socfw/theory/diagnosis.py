@@ -1,0 +1,108 @@
+"""Is MPC secretly robust, or secretly optimistic, on this problem?"""
+
+import html
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from ..ambiguity.base import Belief
+from ..ambiguity.methods import MPC, form_beliefs
+from ..errors import SocfwError
+from ..model.distributions import bind_nodes
+from ..model.expression import Array
+from ..model.model import Model
+from ..model.problem import Problem
+from ..solvers.grid.solver import Grid
+from .bench import Bench
+from .curvature import measure, stage_conditions
+
+_MEANINGS = {
+    "concave": "MPC is secretly robust: it acts as if against the worst distribution with the sample mean. If that "
+    "mean is right, its prediction is a {safe} on the {word}, and it does at least as well as it predicts.",
+    "convex": "MPC is secretly optimistic: it acts as if on the best distribution with the sample mean. If that "
+    "mean is right, its prediction is a {hopeful} on the {word}, and it can only disappoint.",
+    "affine": "MPC is neither robust nor optimistic: only the mean of the noise matters, so it agrees with SDP. If "
+    "that mean is right, its prediction is exact: both a floor and a ceiling on the {word}.",
+    "neither": "MPC is neither robust nor optimistic, and its prediction is neither a floor nor a ceiling on the "
+    "{word}. Compare the methods out of sample.",
+}
+
+
+@dataclass(frozen=True, repr=False)
+class Diagnosis:
+    """`curvature` is that of the MPC cost in the noise: "concave", "convex", "affine" or "neither".
+
+    `violation` is the largest breach of that shape (for "neither", the smaller of the two in
+    `violations`), to be read against `tolerance`. `witnesses` has, for each shape that is ruled out,
+    a state, three evenly spaced noises and their costs. `conditions` are those of Proposition 3.2.
+    """
+
+    curvature: str
+    violation: float
+    tolerance: float
+    violations: dict[str, float]
+    witnesses: dict[str, dict[str, Any]]
+    conditions: dict[str, bool]
+    meaning: str
+
+    @property
+    def proposition_3_2(self) -> bool:
+        return all(self.conditions.values())
+
+    def summary(self) -> dict[str, Any]:
+        return asdict(self)
+
+    def lines(self) -> list[str]:
+        shape = "neither concave nor convex" if self.curvature == "neither" else self.curvature
+        lines = [
+            f"The MPC cost is {shape} in the noise (largest violation {self.violation:.3g}; grid and solver error "
+            f"{self.tolerance:.3g}). The evidence is numerical, over the data's range, and is not a proof."
+        ]
+        for name, found in self.witnesses.items() if self.curvature == "neither" else []:
+            state = ", ".join(f"{label}={value:.6g}" for label, value in found["state"].items())
+            noises = ", ".join(f"{label}={np.round(values, 6).tolist()}" for label, values in found["noises"].items())
+            lines.append(
+                f"Not {name}: at node {found['node']}, {state}, {noises} cost {np.round(found['costs'], 6).tolist()}."
+            )
+        unmet = " and that ".join(name for name, met in self.conditions.items() if not met)
+        lines.append(
+            f"Proposition 3.2 does not apply: it needs that {unmet}." if unmet else "Proposition 3.2's conditions hold."
+        )
+        return [*lines, self.meaning]
+
+    def __repr__(self) -> str:
+        return "\n".join(self.lines())
+
+    def _repr_html_(self) -> str:
+        return "".join(f"<p>{html.escape(line)}</p>" for line in self.lines())
+
+
+def noise_ranges(model: Model, beliefs: Sequence[Belief]) -> list[Array]:
+    """The outcomes over which curvature is measured."""
+    ranges = [np.vstack([belief.data.values, belief.atoms]) for belief in beliefs]
+    if model.noises.size and not any(np.ptp(rows, axis=0).any() for rows in ranges):
+        raise SocfwError("Curvature is measured over the data's range, so give at least two different samples.")
+    return ranges
+
+
+def diagnose(problem: Problem, data: Any = None, *, solver: Grid | None = None) -> Diagnosis:
+    """The curvature in the noise that the MPC operator preserves, and what follows from it.
+
+    A preserved shape is inherited by the fixed point, so that is what is measured.
+    """
+    model = Model(problem)
+    beliefs = form_beliefs(MPC(), bind_nodes(model, data))
+    noises = noise_ranges(model, beliefs)
+    bench = Bench(model, beliefs, noises, solver)
+    solution = bench.solve(beliefs)
+    found = measure(solution, bench.solve(beliefs, coarse=True), noises)
+    breaches = found.violations
+    violation = breaches.get(found.name, (max if found.name == "affine" else min)(breaches.values()))
+    word, safe, hopeful = ("reward", "floor", "ceiling") if model.sign < 0 else ("cost", "ceiling", "floor")
+    return Diagnosis(
+        found.name, violation, found.tolerance, breaches,
+        {shape: witness for shape, witness in found.witnesses.items() if not found.allows(shape)},
+        stage_conditions(model, solution, noises), _MEANINGS[found.name].format(word=word, safe=safe, hopeful=hopeful),
+    )  # fmt: skip

@@ -1,0 +1,87 @@
+"""Following one policy for some stages and another after: Definition 4.3 and Lemma 10.2."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..ambiguity.base import Belief
+from ..errors import instance, warn, whole
+from ..evaluation.equation import PolicyEquation, at_start, truth_atoms
+from ..model.distributions import bind_nodes
+from ..model.expression import Array
+from ..model.model import Model
+from ..model.policy import Policy
+from ..model.problem import Problem
+from ..solvers.grid.solver import Grid
+from .bench import Bench
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True)
+class GridValues:
+    """An out-of-sample value at the initial state, and at the points of `grid` (by node, if several)."""
+
+    objective: float
+    values: Array
+    grid: dict[str, Array]
+
+
+def _equations(
+    problem: Problem, policies: list[Policy], truth: Any, solver: Grid | None, cells: int
+) -> list[PolicyEquation]:
+    model = Model(problem)
+    atoms = truth_atoms(bind_nodes(model, truth), whole("cells", cells, 8))
+    lattice = Bench(model, [Belief.fixed(a, a) for a in atoms], [a.values for a in atoms], solver).lattice
+    for policy in policies:
+        instance("Each policy", policy, Policy, "solution.policy")
+    equations = [PolicyEquation(model, policy, atoms, lattice) for policy in policies]
+    if any(equation.extrapolations() for equation in equations):
+        warn("extrapolated", "Some decisions leave the grid, where values are extrapolated. Widen Grid(span=...).")
+    return equations
+
+
+def switching_value(
+    problem: Problem,
+    first: Policy,
+    then: Policy,
+    truth: Any = None,
+    *,
+    stages: int = 1,
+    solver: Grid | None = None,
+    cells: int = 256,
+) -> GridValues:
+    """Definition 4.3: the value under `truth` of following `first` for `stages` stages and `then` after."""
+    early, late = _equations(problem, [first, then], truth, solver, cells)
+    model, lattice, costs = late.model, late.lattice, late.solve()
+    for _ in range(whole("stages", stages, 0)):
+        costs = early.step(costs)
+    values = model.sign * costs.reshape((len(costs),) * (len(costs) > 1) + lattice.shape)
+    return GridValues(at_start(model, lattice, costs), values, dict(zip(model.states.labels, lattice.axes)))
+
+
+def switching_gaps(
+    problem: Problem, first: Policy, then: Policy, truth: Any = None, *,
+    stages: Iterable[int] = (0, 1, 10, 100, 1000), solver: Grid | None = None, cells: int = 256,
+) -> "pd.DataFrame":  # fmt: skip
+    """Lemma 10.2: the switching value tends to that of `first`.
+
+    For each number of `stages`: the `objective`, the largest `gap` from the value of `first` over
+    the grid, and the `bound` on it, discount^stages times the gap at 0.
+    """
+    import pandas as pd
+
+    early, late = _equations(problem, [first, then], truth, solver, cells)
+    model, limit, costs = late.model, early.solve(), late.solve()
+    start, done, rows = np.abs(costs - limit).max(), 0, []
+    for count in sorted({whole("stages", count, 0) for count in stages}):
+        for _ in range(count - done):
+            costs = early.step(costs)
+        done = count
+        rows.append(
+            (count, at_start(model, late.lattice, costs), np.abs(costs - limit).max(), model.discount**count * start)
+        )
+    return pd.DataFrame(rows, columns=["stages", "objective", "gap", "bound"])

@@ -1,0 +1,133 @@
+"""Checks the general theorems on one problem, numerically."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..ambiguity.base import Ambiguity, Belief
+from ..ambiguity.methods import DOO, DRO, MPC, SDP, form_beliefs
+from ..ambiguity.moments import MeanConstrained
+from ..errors import SocfwError
+from ..evaluation.equation import PolicyEquation, at_start, truth_atoms
+from ..model.distributions import Discrete, bind_nodes
+from ..model.model import Model
+from ..model.policy import Policy
+from ..model.problem import Problem
+from ..solvers.grid.solution import GridSolution
+from ..solvers.grid.solver import Grid
+from .bench import Bench
+from .checks import Check, Verification
+from .curvature import Curvature, measure, stage_conditions
+from .diagnosis import noise_ranges
+
+_PRESERVES = {"concave": "the MPC operator preserves concavity", "convex": "the MPC operator preserves convexity"}
+
+
+def _set_hypotheses(beliefs: Sequence[Belief]) -> dict[str, bool]:
+    """Asks the set's own maximiser for the extremes of each coordinate, and for the least spread."""
+    same_mean = point_mass = True
+    for belief in beliefs:
+        centred = belief.atoms - belief.data.mean
+        centred = centred / np.maximum(np.abs(centred).max(axis=0), 1e-3 * np.abs(belief.data.mean) + 1e-300)
+        extremes = belief.average(np.vstack([centred.T, -centred.T, -np.abs(centred).sum(axis=1)]))
+        same_mean &= bool((np.abs(extremes[:-1]) <= 1e-8).all())
+        point_mass &= bool(extremes[-1] >= -1e-8)
+    return {
+        "every distribution in the set has the sample mean": same_mean,
+        "the set holds the point mass at that mean": point_mass,
+    }
+
+
+def _slack(bench: Bench, curvature: Curvature, shape: str, *solutions: GridSolution) -> float:
+    """Solver error, and what curvature that was put down to the grid can add up to."""
+    excused = curvature.violations[shape] if curvature.allows(shape) else 0.0
+    rounding = bench.rounding(*(solution.policy.costs for solution in solutions))
+    return sum(solution.error_bound for solution in solutions) + rounding + 2 * excused * bench.model.duration
+
+
+def _equivalences(model: Model, data: Any, ambiguity: Ambiguity, solver: Grid | None) -> list[Check]:
+    plain, robust, hopeful = (form_beliefs(m, data) for m in (MPC(), DRO(ambiguity), DOO(ambiguity)))
+    noises = noise_ranges(model, robust)
+    bench = Bench(model, robust, noises, solver)
+    mpc = bench.solve(plain)
+    curvature, about_set = measure(mpc, bench.solve(plain, coarse=True), noises), _set_hypotheses(robust)
+    conditions = stage_conditions(model, mpc, noises)
+    checks = [
+        Check(
+            "proposition_3_2", conditions, curvature.violations["concave"], curvature.tolerance, _PRESERVES["concave"]
+        )
+    ]
+    for name, label, beliefs, shape in (
+        ("theorem_3_3", "DRO", robust, "concave"),
+        ("corollary_3_4", "DOO", hopeful, "convex"),
+    ):
+        other = bench.solve(beliefs)
+        checks.append(Check(
+            name, {_PRESERVES[shape]: curvature.allows(shape), **about_set},
+            float(np.abs(other.policy.costs - mpc.policy.costs).max()), _slack(bench, curvature, shape, mpc, other),
+            f"{label} and MPC have the same solution", {label: other.objective, "MPC": mpc.objective},
+        ))  # fmt: skip
+    return checks
+
+
+def _predictions(bench: Bench, truth: list[Discrete]) -> list[Check]:
+    model, beliefs = bench.model, form_beliefs(MPC(), truth)
+    mpc = bench.solve(beliefs)
+    curvature = measure(mpc, bench.solve(beliefs, coarse=True), [given.values for given in truth])
+    realised = PolicyEquation(model, mpc.policy, truth, bench.lattice).solve()
+    values = {"realised": at_start(model, bench.lattice, realised), "predicted": mpc.objective}
+    return [
+        Check(
+            name, {_PRESERVES[shape]: curvature.allows(shape)}, float((side * (realised - mpc.policy.costs)).max()),
+            _slack(bench, curvature, shape, mpc), f"with the true mean as forecast, MPC does {words} than it predicts", values,
+        )
+        for name, shape, side, words in (("theorem_4_1", "concave", 1, "no worse"), ("corollary_4_2", "convex", -1, "no better"))
+    ]  # fmt: skip
+
+
+def _improvement(bench: Bench, truth: list[Discrete], policies: dict[str, Policy], either_way: bool) -> Check:
+    model, lattice = bench.model, bench.lattice
+    equations = {name: PolicyEquation(model, policy, truth, lattice) for name, policy in policies.items()}
+    costs = {name: equation.solve() for name, equation in equations.items()}
+    tolerance, checks = bench.rounding(*costs.values()), []
+    for first, then in [list(policies), list(policies)[::-1]][: 1 + either_way]:
+        gain = float((costs[then] - equations[first].step(costs[then])).max())
+        checks.append(Check(
+            "theorem_4_4", {f"one stage of {first} before {then} improves on {then} at no state": gain <= tolerance},
+            float((costs[then] - costs[first]).max()), tolerance + min(max(gain, 0), tolerance) * model.duration,
+            f"{then} is at least as good as {first} from every state",
+            {name: at_start(model, lattice, cost) for name, cost in costs.items()} | {"largest one-stage gain": gain},
+        ))  # fmt: skip
+    return next((check for check in checks if check.status != "not_applicable"), checks[0])
+
+
+def verify(
+    problem: Problem, data: Any = None, truth: Any = None, *, ambiguity: Ambiguity | None = None,
+    policies: tuple[Policy, Policy] | None = None, solver: Grid | None = None,
+) -> Verification:  # fmt: skip
+    """Check each theorem's hypotheses and conclusion over the whole grid.
+
+    `truth` defaults to the data, and `ambiguity` to `MeanConstrained()`. `policies` is Theorem 4.4's
+    pair (y, y'), where y' is claimed to be the better; by default MPC's and SDP's, in whichever
+    order meets the hypothesis.
+    """
+    model = Model(problem)
+    seen = bind_nodes(model, data)
+    if policies is not None and not (np.iterable(policies) and [isinstance(p, Policy) for p in policies] == [True] * 2):
+        raise SocfwError("policies must be a pair of policies, such as (mpc.policy, sdp.policy).")
+    true = seen if truth is None else bind_nodes(model, truth)
+    atoms = truth_atoms(true, 128 if model.states.size == 1 else 32)
+    checks = _equivalences(model, seen, ambiguity or MeanConstrained(), solver)
+    sampled = form_beliefs(SDP(), seen)
+    bench = Bench(model, sampled, [given.values for given in atoms], solver)
+    if policies is None:
+        pair: dict[str, Policy] = {
+            "MPC": bench.solve(form_beliefs(MPC(), seen)).policy,
+            "SDP": bench.solve(sampled).policy,
+        }
+    else:
+        pair = dict(zip(("the first policy", "the second policy"), policies))
+    checks += [*_predictions(bench, atoms), _improvement(bench, atoms, pair, policies is None)]
+    checks += problem.theorem_checks(seen, true)
+    return Verification({check.name: check for check in checks})
