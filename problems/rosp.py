@@ -54,6 +54,11 @@ class ROSP(socfw.Problem):
 
         return stats.expon()
 
+    def solvers(self) -> dict[str, Any]:
+        from .rosp_exact import ROSPClosedForm
+
+        return {"closed-form": ROSPClosedForm()}
+
     def theorem_checks(self, data: Any, truth: Any) -> list[Any]:
         from .rosp_theorems import checks
 

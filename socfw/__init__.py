@@ -40,6 +40,7 @@ _HOMES = {
     "theory.verify": "verify",
     "theory.switching": "switching_value switching_gaps",
     "io.samples": "read_samples",
+    "io.table": "read_table",
     "io.loading": "load",
     "io.sof_read": "read_stochoptformat",
     "io.sof_write": "write_stochoptformat",

@@ -107,6 +107,7 @@ def records(frame: pd.DataFrame) -> list[dict[str, Any]]:
 class Comparison:
     """What a study and a backtest share: `table`, `differences`, `failures`, `verdict` and `settings`."""
 
+    problem: Any
     table: pd.DataFrame
     differences: pd.DataFrame
     failures: pd.DataFrame

@@ -19,16 +19,24 @@ class Graph:
     """
 
     def __init__(self, matrix: Any, *, initial: Any = 0) -> None:
-        rows = _square(matrix)
-        for i, total in enumerate(rows.sum(axis=1)):
-            if total > 1 + _SLACK:
-                raise SocfwError(f"Row {i} of the transition matrix sums to {total:.10g}, above 1. Rescale it.")
-        self._link([{int(j): float(row[j]) for j in np.flatnonzero(row)} for row in rows], initial)
+        self._link([{int(j): float(row[j]) for j in np.flatnonzero(row)} for row in _square(matrix)], initial)
+
+    @staticmethod
+    def from_successors(successors: list[dict[int, float]], *, initial: Any = 0) -> "Graph":
+        """A large sparse graph, from each node's {successor: probability}."""
+        graph = Graph.__new__(Graph)
+        graph._link([dict(row) for row in successors], initial)
+        return graph
 
     def _link(self, successors: list[dict[int, float]], initial: Any = 0) -> None:
         self.successors = successors
         self.size = len(successors)
         left = np.array([1 - sum(row.values()) for row in successors])
+        for i, row in enumerate(successors):
+            if left[i] < -_SLACK:
+                raise SocfwError(f"Row {i} of the transition matrix sums to {1 - left[i]:.10g}, above 1. Rescale it.")
+            if not all(p > 0 and 0 <= j < self.size for j, p in row.items()):
+                raise SocfwError(f"Node {i} must have other nodes as successors, with positive probabilities.")
         self.exits = np.where(left > _SLACK, left, 0.0)
         if np.ndim(initial) == 0:
             self.initial = np.zeros(self.size)

@@ -48,8 +48,17 @@ class Interface(ABC):  # noqa: B024
         return {name: getattr(self, name) for name in names if hasattr(self, name)}
 
     def __repr__(self) -> str:
-        shown = {k: " ".join(repr(v).split()) for k, v in self.parameters().items() if v is not None}
-        parts = (f"{k}={v if len(v) <= 120 else v[:117] + '...'}" for k, v in shown.items())
+        """As it would be typed. A problem shows every parameter; the rest, those that were changed."""
+        signature, parts = inspect.signature(type(self).__init__).parameters, []
+        for name, value in self.parameters().items():
+            text = getattr(value, "__name__", "") if callable(value) else ""
+            text = text or " ".join(repr(value).split())
+            text = text if len(text) <= 120 else text[:117] + "..."
+            usual = signature.get(name)
+            if usual and usual.default is usual.empty and usual.kind is usual.POSITIONAL_OR_KEYWORD:
+                parts.append(text)
+            elif value is not None and (isinstance(self, Problem) or not usual or text != repr(usual.default)):
+                parts.append(f"{name}={text}")
         return f"{type(self).__name__}({', '.join(parts)})"
 
 
@@ -105,6 +114,10 @@ class Problem(Interface):
     def observe(self, s: Any, row: Any) -> Any:
         """The noise that one row of a history stands for, at the state in `s`."""
         return row
+
+    def solvers(self) -> Mapping[str, Any]:
+        """Solvers particular to this problem, by the name that `--solver` takes. `load` finds them here."""
+        return {}
 
     def theorem_checks(self, data: Any, truth: Any) -> list[Any]:
         """Results particular to this problem, as `socfw.Check`s, for `verify` to add to its own."""

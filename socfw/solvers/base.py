@@ -61,7 +61,7 @@ class Solution:
     def cost_slopes(self, node: int, states: Array) -> Array:
         """The gradient of `cost_to_go`, by differences that stay within the states' bounds."""
         layout, slopes = self.model.states, np.empty(states.shape)
-        lower, upper = self._domain()
+        lower, upper = self.domain()
         widths = np.where(np.isfinite(upper - lower), upper - lower, 1 + np.abs(states))
         steps = np.where(layout.integer, 1.0, 1e-4 * widths)
         for k, unit in enumerate(np.eye(layout.size)):
@@ -71,7 +71,8 @@ class Solution:
             slopes[:, k] = rise / np.maximum((above - below)[:, k], 1e-300)
         return slopes
 
-    def _domain(self) -> tuple[Array, Array]:
+    def domain(self) -> tuple[Array, Array]:
+        """The box of states in which values need no extrapolation."""
         return self.model.states.lower, self.model.states.upper
 
     def value(self, /, *, node: int = 0, **values: Any) -> Any:

@@ -214,7 +214,8 @@ class StageProgram:
             list(products.values()),
             [term for term, _ in self._guards],
         ]
-        self.varies = {name: any(map(uses, block)) for name, block in zip(Numbers._fields, blocks)}
+        self.terms = dict(zip(Numbers._fields, blocks))
+        self.varies = {name: any(map(uses, block)) for name, block in self.terms.items()}
         edges = np.cumsum([0, *map(len, blocks)])
         self._blocks = [slice(a, b) for a, b in zip(edges, edges[1:])]
         self._function = Function([term for block in blocks for term in block])

@@ -97,7 +97,7 @@ class GridSolution(Solution):
         self.policy.report_beyond(states)
         return self.policy.lattice.interpolate(self.policy.costs[node], states)
 
-    def _domain(self) -> tuple[Array, Array]:
+    def domain(self) -> tuple[Array, Array]:
         return self.policy.lattice.lower, self.policy.lattice.upper
 
     def arrays(self) -> dict[str, Array]:

@@ -1,0 +1,237 @@
+"""What each command does."""
+
+import inspect
+import io
+import itertools
+import shlex
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import socfw
+
+from ..errors import SocfwError
+from ..io.files import write_atomically
+from ..io.registry import registered, registered_class
+from ..model.problem import Values
+from . import inputs, specs
+from .output import print_json, print_table, say
+
+_PICTURES = (".png", ".svg", ".pdf")
+
+
+def _check_outputs(args: Any) -> None:
+    """Fail before the work, not after it."""
+    seen = {Path(name).resolve() for name in (args.data, args.problem, args.problem.rpartition(":")[0]) if name}
+    for option in ("save", "export", "result", "plot", "report", "csv", "checkpoint"):
+        if name := getattr(args, option, None):
+            path = Path(name).resolve()
+            if not path.parent.is_dir() or path.is_dir():
+                raise SocfwError(f"--{option} {name}: give a file in a folder that exists.")
+            if path in seen:
+                raise SocfwError(
+                    f"--{option} {name} would overwrite another of this command's files. Choose another name."
+                )
+            seen.add(path)
+    if args.plot and Path(args.plot).suffix.lower() not in _PICTURES:
+        raise SocfwError(f"--plot takes a file that ends in {', '.join(_PICTURES)}.")
+
+
+def _solver(args: Any, problem: Any, progress: bool = False) -> Any:
+    return specs.solver(problem, args.solver, args.solver_options, args.points, args.seed, progress)
+
+
+def _write_files(args: Any, result: Any, draw: Any) -> None:
+    if args.plot:
+        from matplotlib.figure import Figure
+
+        figure, picture = Figure(figsize=(7, 4.4), layout="constrained"), io.BytesIO()
+        draw(result, ax=figure.subplots())
+        figure.savefig(picture, format=Path(args.plot).suffix[1:].lower(), dpi=130)
+        write_atomically(args.plot, picture.getvalue())
+    if getattr(args, "csv", None):
+        result.to_csv(args.csv)
+    if args.report:
+        settings = {"seed": args.seed, "command": shlex.join(["socfw", *sys.argv[1:]])}
+        socfw.write_report(result, args.report, settings=settings, notes=args.notes)
+    for option in ("save", "export", "result", "plot", "csv", "report"):
+        if name := getattr(args, option, None):
+            say(f"Wrote {name}", aside=args.json)
+
+
+def solve(args: Any) -> None:
+    _check_outputs(args)
+    problem, data = inputs.problem_and_data(args)
+    method, solver = specs.method(args.method), _solver(args, problem, sys.stderr.isatty())
+    if args.export:
+        socfw.write_stochoptformat(args.export, problem, data)
+    solution = socfw.solve(problem, data, method, solver)
+    summary = solution.summary()
+    if args.save:
+        solution.save(args.save)
+    if args.result:
+        socfw.write_stochoptformat_result(args.result, problem, solution.policy)
+    if hasattr(solution, "simulated_value"):
+        found = solution.simulated_value(
+            paths=200 if solution.policy.fast or not solution.model.graph.cyclic else 20, seed=args.seed
+        )
+        summary |= {"simulated": found.mean, "simulated_interval": list(found.interval)}
+    if not args.json:
+        say(repr(solution))
+        if "simulated" in summary:
+            say(
+                "{:<15}{:.8g} (95% interval {:.8g} to {:.8g})".format(
+                    "simulated", summary["simulated"], *summary["simulated_interval"]
+                )
+            )
+    _write_files(args, solution, lambda *a, **k: socfw.plot_policy(*a, **k))
+    if args.json:
+        print_json(summary, args.notes)
+
+
+@contextmanager
+def _workers(args: Any) -> Iterator[dict[str, Any]]:
+    options = {"n_jobs": args.jobs, "checkpoint": args.checkpoint, "progress": sys.stderr.isatty() or not args.json}
+    if args.scheduler is None:
+        yield options
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise SocfwError('--scheduler needs Dask. Install it with: pip install ".[cluster]"') from None
+    try:
+        client = Client(args.scheduler, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise SocfwError(f"Cannot reach a Dask scheduler at {args.scheduler}: {error}") from None
+    with client:
+        yield options | {"client": client}
+
+
+def _show(args: Any, result: Any) -> None:
+    if not args.json:
+        for table in (result.table, result.differences):
+            table = table.drop(columns="failures", errors="ignore") if not len(result.failures) else table
+            if len(table):
+                print_table(table.rename(columns={"n_samples": "N"}).columns, table.itertuples(index=False))
+                print()
+        say(result.verdict)
+    _write_files(args, result, lambda *a, **k: socfw.plot_comparison(*a, **k))
+    if args.json:
+        print_json(result.summary(), args.notes)
+
+
+def compare(args: Any) -> None:
+    if not (args.plot or args.json or args.report):
+        names = (f"comparison{f'-{k}' if k > 1 else ''}.png" for k in itertools.count(1))
+        args.plot = next(name for name in names if not Path(name).exists())
+    _check_outputs(args)
+    if args.truth and args.data:
+        raise SocfwError("Give either --data or --truth: each stands for the truth.")
+    problem, truth = inputs.problem_and_data(args, "example_truth")
+    with _workers(args) as options:
+        study = socfw.compare(
+            problem, specs.methods(args.methods), specs.distribution(args.truth) if args.truth else truth,
+            sample_sizes=specs.sizes(args.sample_sizes), replications=args.replications, seed=args.seed,
+            solver=_solver(args, problem), **options,
+        )  # fmt: skip
+    _show(args, study)
+
+
+def backtest(args: Any) -> None:
+    _check_outputs(args)
+    if args.data is None:
+        raise SocfwError("A backtest needs a history. Give --data FILE.")
+    problem = specs.problem(args.problem, args.parameters)
+    history, graph = inputs.history(args, problem), problem.horizon
+    usual = max(60, 5 * graph.size if graph.cyclic or args.by else 0)
+    window = min(usual, max(3, len(history) // 4)) if args.window is None else args.window
+    with _workers(args) as options:
+        result = socfw.backtest(
+            problem, specs.methods(args.methods), history, window=window, refit=args.refit, refit_every=args.refit_every,
+            stages=args.stages, step=args.step, nodes=args.by, solver=_solver(args, problem), **options,
+        )  # fmt: skip
+    _show(args, result)
+
+
+def verify(args: Any) -> None:
+    problem, data = inputs.problem_and_data(args)
+    solver = None if args.points is None else socfw.Grid(points=args.points, tolerance=1e-8)
+    truth = specs.distribution(args.truth) if args.truth else None
+    data = truth if data is None else data
+    diagnosis = socfw.diagnose(problem, data, solver=solver)
+    found = socfw.verify(problem, data, truth, ambiguity=specs.ambiguity(args.ambiguity), solver=solver)
+    if args.json:
+        print_json(found.summary() | {"diagnosis": diagnosis.summary()}, args.notes)
+    else:
+        print_table(
+            ["check", "status", "gap", "tolerance"],
+            ((c.name, c.status, c.gap, c.tolerance) for c in found.checks.values()),
+        )
+        say("".join(f"\n{check.name}: {check.detail}" for check in found.checks.values()) + f"\n\n{diagnosis!r}")
+    if not found.passed:
+        sys.exit(1)
+
+
+def decide(args: Any) -> None:
+    if args.parameters and not args.problem:
+        raise SocfwError("--set needs --problem. A saved policy holds only for the parameters it was solved with.")
+    solution = socfw.load(args.file, specs.problem(args.problem, args.parameters) if args.problem else None)
+    model, values = solution.model, specs.assignments(args.values)
+    node = values.pop("node", 0)
+    shapes = model.states.shapes | model.noises.shapes
+    for name, value in values.items():
+        if isinstance(value, str) or np.shape(value) != shapes.get(name, ()):
+            raise SocfwError(
+                f"{name} takes {f'{shapes[name]} numbers, separated by commas' if shapes.get(name) else 'one number, with a decimal point'}; got {value!r}."
+            )
+    observed = [name for name in values if name not in shapes]
+    if (
+        len(observed) == model.noises.size
+        and not values.keys() & model.noises.shapes.keys()
+        and type(model.problem).observe is not socfw.Problem.observe
+    ):
+        row = np.array([values.pop(name) for name in observed], dtype=float)
+        noise = model.problem.observe(Values("observe", node, model.states.numbers(values)), row)
+        values |= model.noises.unpack(np.ravel(noise))
+        say(f"Read {', '.join(observed)} as an observation: {model.noises.describe(np.ravel(noise))}.", aside=True)
+    decision = solution.policy(node=node, **values)
+    if args.json:
+        print_json(
+            {"controls": decision.controls, "next_state": decision.next_state, "objective": decision.objective},
+            args.notes,
+        )
+        return
+    rows = [("control", *item) for item in decision.controls.items()] + [
+        ("next state", *item) for item in decision.next_state.items()
+    ]
+    print_table(
+        ["", "name", "value"], [*rows, ("this stage", "reward" if model.sign < 0 else "cost", decision.objective)]
+    )
+
+
+def list_names(args: Any) -> None:
+    problems = {}
+    for name in sorted(registered()):
+        kind = registered_class(name)
+        defaults = {
+            n: p.default for n, p in inspect.signature(kind.__init__).parameters.items() if p.default is not p.empty
+        }
+        problems[name] = {
+            "about": (inspect.getdoc(kind) or "").split("\n")[0],
+            "parameters": {n: repr(v) for n, v in defaults.items()},
+        }
+    others = {
+        "methods": ["sdp", "mpc", "dro", "doo"],
+        "ambiguity_sets": list(specs.SETS),
+        "solvers": list(specs.SOLVERS),
+    }
+    if args.json:
+        print_json({"problems": problems, **others}, args.notes)
+        return
+    for name, entry in problems.items():
+        say(f"{name}\n    {entry['about']}\n    --set {' '.join(f'{n}={v}' for n, v in entry['parameters'].items())}")
+    say("".join(f"\n{title.replace('_', ' ')}: {', '.join(names)}" for title, names in others.items()))

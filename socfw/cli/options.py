@@ -1,0 +1,55 @@
+"""The arguments and options that commands share."""
+
+from typing import Annotated
+
+from typer import Argument, Option
+
+_FILE, _PARALLEL = "Reading the data", "Large studies"
+
+Problem = Annotated[
+    str, Argument(help="A name from `socfw list`, file.py:Class, or a .sof.json file.", show_default=False)
+]
+Set = Annotated[
+    list[str] | None, Option("--set", metavar="NAME=VALUE", help="Set a parameter of the problem. Repeatable.")
+]
+Data = Annotated[str | None, Option(metavar="FILE", help="CSV, TSV, xlsx or one number a line; - is standard input.")]
+Column = Annotated[
+    list[str] | None, Option(help="The column to read, by name or position. Repeat it for several noises.")
+]
+Decimal = Annotated[str | None, Option(help="The decimal mark: . or ,", rich_help_panel=_FILE)]
+DayFirst = Annotated[
+    bool | None, Option("--dayfirst/--monthfirst", help="How to read 01/02/2024.", rich_help_panel=_FILE)
+]
+Separator = Annotated[str | None, Option(help="The character between columns.", rich_help_panel=_FILE)]
+Encoding = Annotated[str | None, Option(help="The text encoding, such as cp1251.", rich_help_panel=_FILE)]
+Sheet = Annotated[str | None, Option(help="The worksheet of a workbook.", rich_help_panel=_FILE)]
+By = Annotated[str | None, Option(help="Give each node its month, hour, weekday or quarter.", rich_help_panel=_FILE)]
+Fit = Annotated[
+    bool, Option(help="Let the problem fit itself to the history, as ar-price does to prices.", rich_help_panel=_FILE)
+]
+Methods = Annotated[
+    list[str] | None,
+    Option(
+        "--method", help="sdp, mpc, or dro or doo with a set, as dro:wasserstein:0.1. Repeatable. Default: sdp and mpc."
+    ),
+]
+Solver = Annotated[
+    str | None, Option(help="grid, sddp, receding-horizon or extensive-form. Default: the first that is sound.")
+]
+SolverSet = Annotated[
+    list[str] | None,
+    Option("--solver-set", metavar="NAME=VALUE", help="Set an option of the solver, as time_limit=60."),
+]
+Points = Annotated[int | None, Option(help="Grid points for each state; implies --solver grid.")]
+Seed = Annotated[int, Option(help="The seed of all random draws.")]
+Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
+Plot = Annotated[str | None, Option(metavar="FILE", help="Write the chart: .png, .svg or .pdf.")]
+Report = Annotated[str | None, Option(metavar="FILE", help="Write a self-contained HTML report.")]
+Csv = Annotated[str | None, Option(metavar="FILE", help="Write the table as CSV.")]
+Jobs = Annotated[int | None, Option(help="Processes to use; -1 is every core.", rich_help_panel=_PARALLEL)]
+Scheduler = Annotated[
+    str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler.", rich_help_panel=_PARALLEL)
+]
+Checkpoint = Annotated[
+    str | None, Option(metavar="FILE", help="Keep finished work here, and resume from it.", rich_help_panel=_PARALLEL)
+]

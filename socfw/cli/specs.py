@@ -1,0 +1,180 @@
+"""Turns the command line's words into problems, methods, solvers and distributions."""
+
+import ast
+import inspect
+import re
+import sys
+from pathlib import Path
+from typing import Any
+
+import socfw
+
+from ..errors import SocfwError, suggest
+from ..io.registry import import_file, registered_class
+
+SETS = {
+    "mean": "MeanConstrained", "mean-variance": "MeanVariance", "wasserstein": "Wasserstein", "chi-squared": "ChiSquared",
+    "kullback-leibler": "KullbackLeibler", "total-variation": "TotalVariation", "cvar": "CVaR",
+}  # fmt: skip
+_SHORT = {"mean-constrained": "mean", "chi2": "chi-squared", "kl": "kullback-leibler", "tv": "total-variation"}
+SOLVERS = {"grid": "Grid", "sddp": "SDDP", "receding-horizon": "RecedingHorizon", "extensive-form": "ExtensiveForm"}
+
+
+def assignments(pairs: list[str] | None) -> dict[str, Any]:
+    """NAME=VALUE pairs. A value is a number, a list or another Python literal, or else text."""
+    found = {}
+    for pair in pairs or []:
+        name, equals, text = pair.partition("=")
+        if not equals or not name.strip():
+            raise SocfwError(f"Expected NAME=VALUE, not {pair!r}.")
+        try:
+            value = ast.literal_eval({"true": "True", "false": "False"}.get(text.strip(), text.strip()))
+        except (ValueError, SyntaxError, TypeError, MemoryError, RecursionError):
+            value = text
+        found[name.strip()] = value
+    return found
+
+
+def _construct(kind: Any, given: dict[str, Any], settable: bool = False) -> Any:
+    """With `settable`, a name that is not an argument may be a public attribute."""
+    takes = {} if kind.__init__ is object.__init__ else inspect.signature(kind).parameters
+    open_ended = any(p.kind is p.VAR_KEYWORD for p in takes.values())
+    for name, value in given.items():
+        usual = takes[name].default if name in takes else getattr(kind, name, None)
+        if isinstance(usual, int | float) and (not isinstance(value, int | float) and value is not None):
+            raise SocfwError(f"{name} must be a number, not {value!r}.")
+    try:
+        made = kind(**{name: value for name, value in given.items() if name in takes or open_ended})
+        attributes = [
+            n
+            for n in dir(made)
+            if settable and not n.startswith("_") and isinstance(getattr(made, n, None), int | float | str)
+        ]
+        for name in [] if open_ended else given.keys() - takes.keys():
+            if name not in attributes:
+                raise SocfwError(
+                    f"{kind.__name__} has no parameter {name!r}. {suggest(name, dict.fromkeys([*takes, *attributes]))}"
+                )
+            setattr(made, name, given[name])
+    except SocfwError:
+        raise
+    except Exception as error:
+        raise SocfwError(f"{kind.__name__} could not be made: {type(error).__name__}: {error}") from error
+    return made
+
+
+def problem(spec: str, pairs: list[str] | None) -> Any:
+    parameters = assignments(pairs)
+    if spec.lower().endswith((".json", ".json.gz")):
+        if parameters:
+            raise SocfwError("A StochOptFormat file has no parameters to --set.")
+        return socfw.read_stochoptformat(spec)[0]
+    file, _, name = (spec, "", "") if spec.endswith(".py") else spec.rpartition(":")
+    if not file.endswith(".py"):
+        return _construct(registered_class(spec), parameters, True)
+    if not Path(file).is_file():
+        raise SocfwError(f"Cannot read {file}: there is no such file.")
+    # Last on the path: the file may import its neighbours, but they must not hide installed packages.
+    sys.path.append(str(Path(file).resolve().parent))
+    try:
+        module = import_file("_socfw_user_problem", Path(file))
+    except Exception as error:
+        raise SocfwError(f"{file} could not be imported: {type(error).__name__}: {error}") from error
+    classes = {
+        n: c
+        for n, c in vars(module).items()
+        if isinstance(c, type) and issubclass(c, socfw.Problem) and c is not socfw.Problem
+    }
+    if not name and len(classes) == 1:
+        (name,) = classes
+    if name not in classes:
+        raise SocfwError(f"{file} has no Problem subclass {name!r}; write file.py:Class. {suggest(name, classes)}")
+    return _construct(classes[name], parameters, True)
+
+
+def _numbers(text: str, what: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",")] if text.strip() else []
+    except ValueError:
+        raise SocfwError(f"{what} must be numbers separated by commas, not {text!r}.") from None
+
+
+def sizes(text: str) -> list[Any]:
+    return [int(size) if size.is_integer() else size for size in _numbers(text, "--sample-sizes")]
+
+
+def _set_and_numbers(spec: str) -> tuple[Any, list[float], bool]:
+    name, _, rest = spec.lower().replace("_", "-").partition(":")
+    name = _SHORT.get(name, name)
+    if name not in SETS:
+        raise SocfwError(f"There is no ambiguity set {name!r}. {suggest(name, SETS)}")
+    numbers, sized = _numbers(spec.partition(":")[2], f"The size of {name}"), not name.startswith("mean")
+    if sized and not numbers:
+        raise SocfwError(f"{name} needs its {'tail' if name == 'cvar' else 'radius'}, as in {name}:0.1.")
+    return getattr(socfw, SETS[name]), numbers, sized
+
+
+def ambiguity(spec: str) -> Any:
+    kind, numbers, sized = _set_and_numbers(spec)
+    if sized and len(numbers) > 1:
+        raise SocfwError(f"Give one radius, not {spec!r}.")
+    return kind(numbers[0]) if sized else kind(tuple(numbers) or None)
+
+
+def method(spec: str) -> Any:
+    """sdp; mpc[:FORECAST]; dro or doo[:SET[:SIZE]], where several sizes are cross-validated."""
+    name, _, rest = spec.strip().partition(":")
+    name = name.lower()
+    if name == "sdp" and not rest:
+        return socfw.SDP()
+    if name == "mpc":
+        return socfw.MPC(_numbers(rest, "The forecast") or None)
+    if name not in ("dro", "doo"):
+        raise SocfwError(f"There is no method {spec!r}. {suggest(name, ['sdp', 'mpc', 'dro', 'doo'])}")
+    kind, numbers, sized = _set_and_numbers(rest or "mean")
+    if sized and len(numbers) > 1:
+        return socfw.CrossValidated(kind, numbers, optimistic=name == "doo")
+    return (socfw.DRO if name == "dro" else socfw.DOO)(ambiguity(rest or "mean"))
+
+
+def methods(specs: list[str] | None) -> dict[str, Any]:
+    words = [word.strip() for spec in specs or ["sdp", "mpc"] for word in re.split(r",(?=\s*[A-Za-z])", spec)]
+    return {word[:3].upper() + word[3:]: method(word) for word in words}
+
+
+def solver(owner: Any, name: str | None, pairs: list[str] | None, points: int | None, seed: int, progress: bool) -> Any:
+    given = assignments(pairs) | ({} if points is None else {"points": points})
+    if name is None and given and points is None:
+        raise SocfwError("--solver-set needs --solver.")
+    if name is None and not given:
+        return None
+    name = (name or "grid").lower().replace("_", "-")
+    name = next((full for full in SOLVERS if name in (full.split("-")[0], full.replace("-", ""))), name)
+    if name in owner.solvers() and not given:
+        return owner.solvers()[name]
+    if name not in SOLVERS:
+        raise SocfwError(
+            f"There is no solver {name!r} with those options. {suggest(name, [*SOLVERS, *owner.solvers()])}"
+        )
+    return _construct(
+        getattr(socfw, SOLVERS[name]), ({"seed": seed, "progress": progress} if name == "sddp" else {}) | given
+    )
+
+
+def distribution(spec: str) -> Any:
+    import numpy as np
+    from scipy import stats
+
+    makers: dict[str, Any] = {
+        "exponential(mean)": lambda mean=1.0: stats.expon(scale=mean),
+        "lognormal(mu,sigma)": lambda mu=-0.5, sigma=1.0: stats.lognorm(sigma, scale=np.exp(mu)),
+        "normal(mean,sd)": lambda mean, sd: stats.norm(mean, sd),
+        "uniform(low,high)": lambda low, high: stats.uniform(low, high - low),
+        "triangular(low,mode,high)": lambda low, mode, high: stats.triang((mode - low) / (high - low), low, high - low),
+    }
+    name, _, rest = spec.strip().lower().partition("(")
+    try:
+        (maker,) = [make for form, make in makers.items() if form.startswith(name + "(")]
+        return maker(*_numbers(rest.removesuffix(")"), "A distribution's parameters"))
+    except (ValueError, TypeError, ZeroDivisionError):
+        raise SocfwError(f"--truth cannot be {spec!r}. It takes {', '.join(makers)}.") from None

@@ -1,0 +1,1 @@
+"""Files: samples, saved solutions and StochOptFormat."""

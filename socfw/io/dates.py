@@ -1,0 +1,154 @@
+"""Dates in their common spellings."""
+
+import datetime as dt
+import re
+import unicodedata
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..errors import SocfwError
+
+# English, Portuguese, Spanish, German, French, Italian and Dutch, without accents.
+_MONTH_NAMES = (
+    "january janeiro enero januar janvier gennaio januari jaenner",
+    "february fevereiro febrero februar fevrier febbraio februari",
+    "march marco marzo marz mars maart mrz mrt",
+    "april abril avril aprile",
+    "may maio mayo mai maggio mei",
+    "june junho junio juni juin giugno",
+    "july julho julio juli juillet luglio",
+    "august agosto aout augustus",
+    "september setembro septiembre septembre settembre",
+    "october outubro octubre oktober octobre ottobre",
+    "november novembro noviembre novembre",
+    "december dezembro diciembre dezember decembre dicembre",
+)
+_FILLER = re.compile(r"(mon|tue|wed|thu|fri|sat|sun)[a-z]*|st|nd|rd|th|of|de|at|t")
+_CLOCK = re.compile(
+    r"(?<![\d:])(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*([ap])?(?:\.?m\.?)?\s*(?:z\b|utc|gmt|[ce][ds]t|ces?t)?\s*(?:([+-])(\d\d):?(\d\d)?(?!\d))?"
+)
+
+
+def month_number(word: str) -> int | None:
+    word = unicodedata.normalize("NFKD", word.casefold()).encode("ascii", "ignore").decode().rstrip(".")
+    found = [k for k, names in enumerate(_MONTH_NAMES, 1) if any(name.startswith(word) for name in names.split())]
+    return found[0] if len(word) >= 3 and len(found) == 1 else None
+
+
+class Stamp(NamedTuple):
+    """A cell's day if it is written day first, and if month first; its time; and its offset from UTC."""
+
+    day_first: dt.date | None
+    month_first: dt.date | None
+    seconds: float
+    offset: float
+
+
+def _date(year: str, month: int | str, day: int | str) -> dt.date | None:
+    if len(year) not in (2, 4):
+        return None
+    try:
+        number = int(year) + (0 if len(year) == 4 else 1900 if int(year) > 68 else 2000)
+        return dt.date(number, int(month), int(day)) if 1500 <= number <= 2250 else None
+    except (ValueError, OverflowError):
+        return None
+
+
+def read(cell: str) -> Stamp | None:
+    """None if the cell is not a date. A time alone has no day."""
+    text, seconds, offset = cell.casefold(), 0.0, 0.0
+    if len(text) > 60:
+        return None
+    if clock := _CLOCK.search(text):
+        hours, minutes, rest, half, sign, zone_hours, zone_minutes = clock.groups()
+        hour = int(hours) % 12 + 12 * (half == "p") if half else int(hours)
+        seconds = 3600 * hour + 60 * int(minutes) + float((rest or "0").replace(",", "."))
+        offset = int(sign + "1") * (3600 * int(zone_hours) + 60 * int(zone_minutes or 0)) if sign else 0
+        text = text[: clock.start()] + " " + text[clock.end() :]
+        if not text.strip():
+            return Stamp(None, None, seconds, offset)
+    parts = re.findall(r"[0-9]+", text)
+    words = [w for w in re.findall(r"[^\W\d_]+", text) if not _FILLER.fullmatch(w) and w not in "年月日년월일"]
+    days: list[dt.date | None] = [None]
+    if words in (["q"], ["m"], ["w"]) and len(parts) == 2:
+        part, year = sorted(parts, key=len)
+        if words == ["w"] and (first := _date(year, 1, 4)) and int(part) <= 53:
+            days = [first + dt.timedelta(weeks=int(part) - 1, days=-first.weekday())]
+        elif words != ["w"]:
+            days = [_date(year, 3 * int(part) - 2 if words == ["q"] else part, 1)]
+    elif len(words) == 1 and (month := month_number(words[0])) and len(parts) in (1, 2):
+        day, year = ("1", parts[0]) if len(parts) == 1 else parts[::-1] if len(parts[0]) == 4 else parts
+        days = [_date(year, month, day)]
+    elif not words and len(parts) == 3:
+        a, b, c = parts
+        if len(a) == 4 or (len(a) == len(c) == 2 and int(a) > 31):
+            days = [_date(a, b, c)]
+        elif re.search(r"\d[-/. ]+\d+[-/. ]+\d", text):
+            days = [_date(c, b, a), _date(c, a, b)]
+            # Dotted dates are day first wherever they are in use.
+            days = days[:1] if "." in text and days[0] else days
+    elif not words and len(parts) == 2 and 4 in map(len, parts) and re.search(r"\d\s*[-/年년]\s*\d", text):
+        part, year = sorted(parts, key=len)
+        days = [_date(year, part, 1)]
+    elif not words and clock and len(parts) == 1 and len(parts[0]) == 8:
+        days = [_date(parts[0][:4], parts[0][4:6], parts[0][6:])]
+    return Stamp(days[0], days[-1], seconds, offset) if any(days) else None
+
+
+def parse_column(cells: pd.Series, dayfirst: bool | None, where: Callable[[int], str]) -> tuple[np.ndarray, np.ndarray]:
+    """Local times, and their offsets from UTC in seconds. `where` names a row's place in the file."""
+    if len(cells) > 1000 and re.fullmatch(r"\d{4}-\d\d-\d\d([ T][\d:.]+)?", cells.iloc[0]):
+        try:
+            quick = pd.to_datetime(cells, format="ISO8601")
+            if quick.dt.tz is None and not quick.isna().any():
+                return quick.to_numpy("datetime64[us]"), np.zeros(len(cells))
+        except (ValueError, AttributeError):
+            pass
+    from .numbers import tidy
+
+    codes, distinct = pd.factorize(cells)
+    stamps = [read(tidy(cell)) for cell in distinct]
+
+    def place(k: int) -> str:
+        return f"{where(int(np.argmax(codes == k)))}: {distinct[k]!r}"
+
+    for k, stamp in enumerate(stamps):
+        if stamp is None or not (stamp.day_first or stamp.month_first):
+            raise SocfwError(f"{place(k)} is not a date. Correct or remove that row.")
+    orders = {first: [stamp[0 if first else 1] for stamp in stamps if stamp] for first in (True, False)}
+    possible = [first for first in (True, False) if all(orders[first]) and dayfirst in (None, first)]
+    if not possible:
+        order = dayfirst if dayfirst is not None else orders[True].count(None) <= orders[False].count(None)
+        raise SocfwError(
+            f"{place(orders[order].index(None))} is not a date with the {'day' if order else 'month'} first. "
+            "Correct it, or set dayfirst (--dayfirst or --monthfirst)."
+        )
+    if len(possible) == 2 and orders[True] != orders[False]:
+        k = next(k for k, (a, b) in enumerate(zip(orders[True], orders[False])) if a != b)
+        raise SocfwError(
+            f"{place(k)} may have the day or the month first, and no other date settles it. "
+            "Set dayfirst=True or False (--dayfirst or --monthfirst)."
+        )
+    times = np.array([(stamp.seconds, stamp.offset) for stamp in stamps if stamp])
+    local = np.array(orders[possible[0]], dtype="datetime64[us]") + (times[:, 0] * 1e6).astype("timedelta64[us]")
+    return local[codes], times[codes, 1]
+
+
+def from_numbers(values: np.ndarray, named: bool) -> np.ndarray | None:
+    """Dates written as 20240131; in a column `named` as a date, also 202401, Unix time and spreadsheet days."""
+    low, high = values.min(), values.max()
+    for digits, spelling in ((4, "%Y%m%d"), (2, "%Y%m")):
+        if 1800 * 10**digits <= low and high < 2200 * 10**digits and not (values % 1).any() and (named or digits == 4):
+            found = pd.to_datetime(values.astype(np.int64).astype(str), format=spelling, errors="coerce")
+            return None if found.isna().any() else found.to_numpy("datetime64[us]")
+    for least, most, seconds, origin in (
+        (1e11, 1e13, 1e-3, "1970"),
+        (1e8, 1e10, 1, "1970"),
+        (1e4, 8e4, 86400, "1899-12-30"),
+    ):
+        if named and least <= low and high < most:
+            return np.datetime64(origin, "us") + np.rint(values * seconds * 1e3).astype("timedelta64[ms]")
+    return None

@@ -1,0 +1,164 @@
+"""Reads a saved solution back. The file supplies data only."""
+
+import io
+import json
+import zipfile
+import zlib
+from typing import Any
+
+import numpy as np
+
+from ..ambiguity.base import Belief, Method
+from ..errors import SocfwError, warn
+from ..model.distributions import Discrete
+from ..model.expression import Array
+from ..model.fingerprint import differences
+from ..model.model import Model
+from ..model.problem import Problem
+from ..solvers.base import Solution, Solver
+from . import files
+from .encoding import decode
+from .registry import registered_class
+from .saving import FORMAT, MANIFEST, VERSION, problem_parameters
+
+_LIMIT = 2**32
+# Pyomo takes an unknown solver's name for a program to run, so a file may name only these.
+_PYOMO_SOLVERS = (None, "highs", "appsi_highs")
+
+
+class UnsavedMethod(Method):
+    """Stands for a method that was the user's own code."""
+
+    def __init__(self, text: str) -> None:
+        self.text = text
+
+    def refuse(self, *_: Any) -> Any:
+        raise SocfwError(
+            f"This needs the method {self.text}, which is code and was not saved. Pass it: load(..., method=...)."
+        )
+
+    belief = refuse
+
+    def __repr__(self) -> str:
+        return self.text
+
+
+def _read(path: Any) -> tuple[dict[str, Any], dict[str, dict[str, Array]]]:
+    with zipfile.ZipFile(io.BytesIO(files.read_bytes(path, _LIMIT))) as archive:
+        if sum(member.file_size for member in archive.infolist()) > _LIMIT:
+            raise files.too_large(str(path), _LIMIT, "unpacks to")
+        manifest = json.loads(archive.read(MANIFEST))
+        if manifest["format"] != FORMAT:
+            raise ValueError("another format")
+        if manifest["version"] > VERSION:
+            raise SocfwError(
+                f"{path} has format version {manifest['version']}, which is newer than this socfw's {VERSION}. Upgrade socfw."
+            )
+        groups: dict[str, dict[str, Array]] = {"solver": {}, "problem": {}, "data": {}}
+        for name in set(archive.namelist()) - {MANIFEST}:
+            group, _, key = name.removesuffix(".npy").partition("/")
+            groups[group][key] = np.lib.format.read_array(io.BytesIO(archive.read(name)), allow_pickle=False)
+    return manifest, groups
+
+
+def _problem(path: Any, record: dict[str, Any], given: Problem | None) -> Problem:
+    if given is not None:
+        return given
+    if not record["registered"]:
+        raise SocfwError(
+            f"{path} was made for {record['class']}, which cannot be rebuilt from the file alone. "
+            "Give the problem: load(path, problem), or --problem file.py:Class."
+        )
+    return registered_class(record["registered"])(**{k: decode(v) for k, v in record["parameters"].items()})
+
+
+def _mismatch(model: Model, record: dict[str, Any], fingerprint: dict[str, Array]) -> str:
+    if type(model.problem).__name__ == record["class"]:
+        now = problem_parameters(model.problem)[0]
+        for name, saved in record["parameters"].items():
+            value = now.get(name, saved)
+            if isinstance(saved, int | float) and isinstance(value, int | float) and value != saved:
+                return f"the parameter {name} (saved {saved!r}, given {value!r})"
+    return differences(model, fingerprint)
+
+
+def _beliefs(model: Model, manifest: dict[str, Any], arrays: dict[str, Array], method: Method) -> list[Belief]:
+    made = {}
+    for node in set(manifest["data_nodes"]):
+        data = Discrete(arrays[f"values_{node}"])
+        data.names, data.probabilities, atoms = model.noises.labels, arrays[f"weights_{node}"], arrays[f"atoms_{node}"]
+        if f"probabilities_{node}" in arrays:
+            assumed = data.like(atoms)
+            assumed.probabilities = arrays[f"probabilities_{node}"]
+            made[node] = Belief.fixed(assumed, data)
+        elif isinstance(method, UnsavedMethod):
+            made[node] = Belief(atoms, method.refuse, data, convex=manifest["method"]["convex"])
+        else:
+            made[node] = method.belief(data, node)
+    return [made[node] for node in manifest["data_nodes"]]
+
+
+def _solver(path: Any, record: dict[str, Any], problem: Problem) -> Solver:
+    if record["record"] is None:
+        for solver in problem.solvers().values():
+            if type(solver).__name__ == record["class"]:
+                return solver
+        raise SocfwError(
+            f"{path} was made by {record['class']}, which is not built in. Pass it: load(..., solver=...)."
+        )
+    solver = decode(record["record"])
+    if not isinstance(solver, Solver):
+        raise ValueError("no solver")
+    if (name := getattr(solver, "solver", None)) not in _PYOMO_SOLVERS:
+        raise SocfwError(
+            f"{path} asks for the external solver {name!r}, and a file may not choose a program to run. "
+            f"Pass it yourself: load(..., solver=socfw.{record['class']}(solver=...))."
+        )
+    return solver
+
+
+def load(
+    path: Any, problem: Problem | None = None, *, method: Method | None = None, solver: Solver | None = None
+) -> Solution:
+    """The solution saved at `path`, after checking that `problem` is the one it was made for.
+
+    A registered problem may be left out. `method` and `solver` are needed only where they were the
+    user's own code, which a file never holds.
+    """
+    try:
+        manifest, arrays = _read(path)
+        model = Model(_problem(path, manifest["problem"], problem))
+        if changed := _mismatch(model, manifest["problem"], arrays["problem"]):
+            raise SocfwError(
+                f"{path} was made for a different problem or parameters ({manifest['problem']['class']}): they differ in "
+                f"{changed}. Give the problem as it was, or solve again."
+            )
+        method = method or decode(manifest["method"]["record"]) or UnsavedMethod(manifest["method"]["text"])
+        solver = solver or _solver(path, manifest["solver"], model.problem)
+        if type(solver).__name__ != manifest["solver"]["class"]:
+            raise SocfwError(f"{path} was made by {manifest['solver']['class']}, not {type(solver).__name__}.")
+        solution = solver.restore(model, _beliefs(model, manifest, arrays["data"], method), arrays["solver"])
+        solution.solver, solution.method, solution.objective = solver, method, float(manifest["objective"])
+        solution.converged, solution.iterations, solution.message = (
+            manifest[k] for k in ("converged", "iterations", "message")
+        )
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        EOFError,
+        LookupError,
+        ValueError,
+        TypeError,
+        AttributeError,
+        RuntimeError,
+        MemoryError,
+        OSError,
+    ) as error:
+        if isinstance(error, SocfwError):
+            raise
+        raise SocfwError(
+            f"{path} is not a saved solution, or is truncated or damaged ({error}). Save it again."
+        ) from error
+    if not solution.converged:
+        warn("converged", f"The saved solution had not converged. {solution.message}")
+    return solution

@@ -1,0 +1,113 @@
+"""Writes a solution as a zip archive of JSON and NumPy arrays. docs/files.md describes the format."""
+
+import inspect
+import io
+import json
+import zipfile
+from typing import Any
+
+import numpy as np
+
+from .. import __version__
+from ..ambiguity.finite_family import FiniteFamily
+from ..ambiguity.methods import DOO, DRO
+from ..errors import SocfwError
+from ..model.distributions import bind
+from ..model.expression import Array
+from ..model.fingerprint import take_fingerprint
+from ..solvers.base import Solution
+from ..solvers.receding import RecedingHorizon
+from .encoding import NotData, encode, encode_terminal
+from .files import write_atomically
+from .registry import registered_name
+
+FORMAT, VERSION = "socfw-solution", 1
+MANIFEST = "solution.json"
+
+
+def _as_data(value: Any) -> Any:
+    try:
+        return encode(value)
+    except NotData:
+        return None
+
+
+def problem_parameters(problem: Any) -> tuple[dict[str, Any], bool]:
+    """Those that are plain data, and whether they are enough to build the problem again."""
+    given = problem.parameters()
+    kept = {name: _as_data(value) for name, value in given.items() if value is None or _as_data(value) is not None}
+    takes = [] if type(problem).__init__ is object.__init__ else list(inspect.signature(type(problem)).parameters)
+    return kept, set(takes) <= kept.keys()
+
+
+def _method(solution: Solution) -> Any:
+    method = solution.method
+    if type(method) in (DRO, DOO) and isinstance(method, DRO | DOO) and type(method.ambiguity) is FiniteFamily:
+        members = [bind(member, solution.model.noises.labels).discrete() for member in method.ambiguity.members]
+        method = type(method)(FiniteFamily(members))
+    return _as_data(method)
+
+
+def _solver(solution: Solution) -> Any:
+    solver = solution.solver
+    if type(solver) is RecedingHorizon and solver.terminal:
+        record = encode(RecedingHorizon(lookahead=solver.depth(solution.model), solver=solver.solver))
+        record["options"]["terminal"] = encode_terminal(
+            list(solution.model.states.shapes), solver.terminal_terms(solution.model)
+        )
+        return record
+    if type(solver) is RecedingHorizon:
+        return encode(RecedingHorizon(lookahead=solver.depth(solution.model), solver=solver.solver))
+    if type(solver).__name__ == "Grid" and _as_data(solver) is None:
+        return encode(type(solver)(scan=solver.scan))  # type: ignore[misc, union-attr, call-arg]
+    return _as_data(solver)
+
+
+def save(solution: Solution, path: Any) -> None:
+    if solution.solver is None:
+        raise SocfwError("Only a solution that socfw.solve returned can be saved.")
+    model, beliefs = solution.model, solution.beliefs
+    arrays: dict[str, Array] = {f"solver/{name}": array for name, array in solution.arrays().items()}
+    arrays |= {f"problem/{name}": array for name, array in take_fingerprint(model, [b.atoms for b in beliefs]).items()}
+    owners: dict[int, int] = {}
+    nodes = [owners.setdefault(id(belief), node) for node, belief in enumerate(beliefs)]
+    for node in owners.values():
+        belief = beliefs[node]
+        parts = {
+            "values": belief.data.values,
+            "weights": belief.data.probabilities,
+            "atoms": belief.atoms,
+            "probabilities": belief.probabilities,
+        }
+        arrays |= {f"data/{name}_{node}": array for name, array in parts.items() if array is not None}
+    parameters, complete = problem_parameters(model.problem)
+    manifest = {
+        "format": FORMAT,
+        "version": VERSION,
+        "written_by": __version__,
+        "problem": {
+            "class": type(model.problem).__name__,
+            "registered": registered_name(type(model.problem)) if complete else None,
+            "parameters": parameters,
+        },
+        "method": {
+            "text": repr(solution.method),
+            "record": _method(solution),
+            "convex": all(b.convex for b in beliefs),
+        },
+        "solver": {"class": type(solution.solver).__name__, "record": _solver(solution)},
+        "data_nodes": nodes,
+        "objective": solution.objective,
+        "converged": bool(solution.converged),
+        "iterations": int(solution.iterations),
+        "message": solution.message,
+    }
+    content = io.BytesIO()
+    with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        archive.writestr(MANIFEST, json.dumps(manifest, indent=1))
+        for name, array in arrays.items():
+            if np.asarray(array).dtype.hasobject:
+                raise SocfwError(f"{name} is not an array of numbers, so it cannot be saved.")
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
+    write_atomically(path, content.getvalue())

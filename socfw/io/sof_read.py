@@ -1,0 +1,175 @@
+"""Reads StochOptFormat 1, the exchange format of SDDP.jl."""
+
+import hashlib
+import json
+import re
+from typing import Any
+
+import numpy as np
+
+from ..errors import SocfwError
+from ..model.distributions import Discrete, PerNode
+from ..model.horizon import Graph
+from ..model.problem import Problem
+from ..model.variables import Control, State
+from . import files
+from .sof_subproblem import Subproblem, evaluate, finite, require_version
+
+SIZE_LIMIT, UNPACKED_LIMIT, NESTING_LIMIT = 2**27, 2**28, 64
+
+
+class FileProblem(Problem):
+    """A problem read from a file. Its discount is 1: the file's edges carry any discounting.
+
+    Variables keep their names in the file, with underscores added where two kinds would clash.
+    `node_names` lists the nodes, and `scenarios` the validation scenarios as (node, noises) pairs.
+    """
+
+    def __init__(self, document: Any, checksum: str) -> None:
+        require_version("StochOptFormat", document, range(1))
+        self.checksum, self.title = checksum, str(document.get("name", ""))
+        nodes, root = document["nodes"], document["root"]
+        self.node_names = list(nodes)
+        index = {name: k for k, name in enumerate(nodes)}
+        parsed = {}
+        for name in dict.fromkeys(node["subproblem"] for node in nodes.values()):
+            try:
+                parsed[name] = Subproblem(document["subproblems"][name])
+            except SocfwError as error:
+                raise SocfwError(f"Subproblem {name!r}: {error}") from None
+        self.subproblems = [parsed[node["subproblem"]] for node in nodes.values()]
+        senses = {part.sense for part in parsed.values()} - {"feasibility"}
+        if len(senses) > 1:
+            raise SocfwError("Some subproblems minimise and others maximise.")
+        self.sense = senses.pop() if senses else "min"
+
+        def edges(owner: Any) -> dict[int, float]:
+            return {index[name]: finite(p) for name, p in owner.get("successors", {}).items() if p != 0}
+
+        first = np.zeros(len(nodes))
+        first[list(edges(root))] = list(edges(root).values())
+        # What the root's edges lack of 1 scales the whole objective.
+        self.weight = float(first.sum())
+        if not 0 < self.weight <= 1 + 1e-9:
+            raise SocfwError(f"The root's successors have probabilities that sum to {self.weight:g}.")
+        self.horizon = Graph.from_successors([edges(node) for node in nodes.values()], initial=first / self.weight)
+        self._declare(root["state_variables"], list(parsed.values()))
+        self.data = PerNode(
+            self._realizations(name, node, part) for (name, node), part in zip(nodes.items(), self.subproblems)
+        )
+        self.scenarios = [
+            [
+                (index[step["node"]], self._support(step.get("support", {}), self.subproblems[index[step["node"]]]))
+                for step in scenario
+            ]
+            for scenario in document.get("validation_scenarios", [])
+        ]
+
+    def _declare(self, initial: dict[str, Any], parts: list[Subproblem]) -> None:
+        taken, self.names = {"node", "_reader", ""}, {}
+
+        def name_for(kind: str, name: str) -> str:
+            if (kind, name) not in self.names:
+                free = next(name + "_" * k for k in range(len(taken) + 1) if name + "_" * k not in taken)
+                taken.add(free)
+                self.names[kind, name] = free
+            return self.names[kind, name]
+
+        self.states = {}
+        for state, start in initial.items():
+            if any(part.incoming.keys() != initial.keys() for part in parts):
+                raise SocfwError(f"Every subproblem must have the root's state variables, {list(initial)}.")
+            limits = np.array([part.decisions.get(part.outgoing[state], [-np.inf, np.inf])[:2] for part in parts])
+            lower, upper = min(limits[:, 0].min(), finite(start)), max(limits[:, 1].max(), start)
+            self.states[name_for("state", state)] = State(lower, upper, initial=start)
+        self.random = list(dict.fromkeys(name for part in parts for name in part.random))
+        self.noises = tuple(name_for("noise", name) for name in self.random)
+        self.controls = {}
+        for part in parts:
+            known = {local: self.names["state", state] for state, local in part.incoming.items()}
+            known |= {name: self.names["noise", name] for name in part.random}
+            for name, (_, _, integer) in part.decisions.items():
+                known[name] = name_for("integer" if integer else "control", name)
+                self.controls[known[name]] = Control(integer=integer)
+            part.names = known
+
+    def _support(self, support: dict[str, Any], part: Subproblem) -> list[float]:
+        if support.keys() != set(part.random):
+            raise SocfwError(f"A support gives {list(support)}, but the random variables are {part.random}.")
+        return [finite(support.get(name, 0.0)) for name in self.random]
+
+    def _realizations(self, name: str, node: Any, part: Subproblem) -> Discrete | None:
+        if not part.random:
+            return None
+        try:
+            outcomes = node.get("realizations", [])
+            return Discrete(
+                [self._support(o["support"], part) for o in outcomes], [finite(o["probability"]) for o in outcomes]
+            )
+        except SocfwError as error:
+            raise SocfwError(f"The realizations of node {name!r}: {error}") from None
+
+    def _values(self, s: Any) -> dict[str, Any]:
+        return {local: s[name] for local, name in self.subproblems[s.node].names.items()}
+
+    def bounds(self, s: Any) -> dict[str, Any]:
+        part = self.subproblems[s.node]
+        own = {part.names[name]: (lower, upper) for name, (lower, upper, _) in part.decisions.items()}
+        return dict.fromkeys(self.controls, (0.0, 0.0)) | own
+
+    def constraints(self, s: Any) -> list[Any]:
+        values, relations = self._values(s), []
+        for function, lower, upper in self.subproblems[s.node].rows:
+            level = evaluate(function, values)
+            relations += (
+                [level == lower]
+                if lower == upper
+                else [level >= lower] * (lower > -np.inf) + [level <= upper] * (upper < np.inf)
+            )
+        return relations
+
+    def transition(self, s: Any) -> dict[str, Any]:
+        values = self._values(s)
+        return {self.names["state", state]: values[name] for state, name in self.subproblems[s.node].outgoing.items()}
+
+    def objective(self, s: Any) -> Any:
+        return self.weight * evaluate(self.subproblems[s.node].objective, self._values(s))
+
+    def example_data(self) -> PerNode:
+        return self.data
+
+    def parameters(self) -> dict[str, Any]:
+        return {"title": self.title}
+
+
+def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    found = dict(pairs)
+    if len(found) < len(pairs):
+        keys = [key for key, _ in pairs]
+        raise ValueError(f"the key {next(k for i, k in enumerate(keys) if k in keys[:i])!r} appears twice")
+    return found
+
+
+def _nesting(text: str) -> int:
+    outside = re.sub(r'"[^"]*"', "", re.sub(r"\\.", "", text))
+    marks = np.frombuffer(re.sub(r"[^\[\]{}]+", "", outside).encode(), dtype=np.uint8)
+    return int(np.where(marks & 2, np.int8(1), np.int8(-1)).cumsum(dtype=np.int32).max(initial=0))
+
+
+def read_stochoptformat(path: Any) -> tuple[FileProblem, PerNode]:
+    """The problem in a `.sof.json` or `.sof.json.gz` file, and its data."""
+    name, content = files.title(path), files.read_bytes(path, SIZE_LIMIT)
+    text = files.decode(files.unpacked(content, name, UNPACKED_LIMIT), name)
+    if _nesting(text) > NESTING_LIMIT:
+        raise SocfwError(f"{name} is nested more than {NESTING_LIMIT} levels deep, which no StochOptFormat file is.")
+    try:
+        problem = FileProblem(json.loads(text, object_pairs_hook=_unique), hashlib.sha256(content).hexdigest())
+    except SocfwError as error:
+        raise SocfwError(f"{name}: {error}") from None
+    except KeyError as error:
+        raise SocfwError(
+            f"{name} is not valid StochOptFormat: {error} is needed, but is missing or not defined."
+        ) from None
+    except (ValueError, TypeError, AttributeError, IndexError, OverflowError) as error:
+        raise SocfwError(f"{name} is not valid StochOptFormat: {error}.") from None
+    return problem, problem.data

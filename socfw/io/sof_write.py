@@ -1,0 +1,190 @@
+"""Writes a linear, quadratic or mixed-integer problem as StochOptFormat 1."""
+
+import gzip
+import json
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..errors import SocfwError, UnsupportedError
+from ..model.analysis import affine
+from ..model.distributions import Discrete, bind_nodes
+from ..model.expression import Array, Expr, Function, Term
+from ..model.model import Model
+from ..model.problem import Problem
+from ..stage.lowering import StageProgram
+from .files import write_atomically
+
+
+def write_json(path: Any, document: Any) -> None:
+    content = json.dumps(document, allow_nan=False).encode()
+    write_atomically(path, gzip.compress(content, mtime=0) if str(path).endswith(".gz") else content)
+
+
+class _NodeWriter:
+    """A coefficient that is not linear in the noise becomes a random variable of its own."""
+
+    def __init__(self, model: Model, node: int, data: Discrete) -> None:
+        self.model, self.program = model, StageProgram(model, node)
+        program, states = self.program, model.states.labels
+        if program.cones:
+            raise UnsupportedError(
+                f"Node {node} has log, exp, a power or a quadratic constraint, which is not written to StochOptFormat."
+            )
+        program.numbers(np.tile(model.states.initial, (len(data.values), 1)), data.values)
+        self.random: dict[str, Term] = (
+            {} if data.absent else dict(zip(model.noises.labels, program.stage.symbols[len(states) :]))
+        )
+        self.taken = {*self.random, *model.controls.labels}
+        self.columns = [
+            self._fresh(f"{label}_{end}") for end in ("in", "out") for label in states
+        ] + model.controls.labels
+        self.columns += [self._fresh(f"auxiliary[{k}]") for k in range(program.width - len(self.columns))]
+
+    def _fresh(self, name: str) -> str:
+        while name in self.taken:
+            name += "_"
+        self.taken.add(name)
+        return name
+
+    def _in_noise(self, term: Term) -> dict[str | None, float]:
+        form = affine(term, self.program.stage.noise_mask)
+        if form is None or not all(np.isfinite(c) for c in form.values() if not isinstance(c, Expr)):
+            name = self._fresh(f"random[{len(self.random)}]")
+            self.random[name] = term
+            return {name: 1.0}
+        return {
+            self.model.noises.labels[k - self.model.states.size] if k >= 0 else None: float(c) for k, c in form.items()
+        }
+
+    def _function(self, terms: Sequence[tuple[tuple[int, ...], Term]]) -> dict[str, Any]:
+        """`terms` pairs up to two columns with their coefficient."""
+        constant, linear, quadratic = 0.0, [], []
+        for columns, term in terms:
+            for random, value in self._in_noise(term).items():
+                names = [self.columns[k] for k in columns] + [random] * (random is not None)  # type: ignore[list-item]
+                if len(names) > 2:
+                    raise UnsupportedError("StochOptFormat cannot hold noise in the coefficient of a quadratic term.")
+                if len(names) == 2:
+                    quadratic.append(
+                        {
+                            "coefficient": value * (2 if names[0] == names[1] else 1),
+                            "variable_1": names[0],
+                            "variable_2": names[1],
+                        }
+                    )
+                elif names and value:
+                    linear.append({"coefficient": value, "variable": names[0]})
+                elif not names:
+                    constant += value
+        if quadratic:
+            return {
+                "type": "ScalarQuadraticFunction",
+                "affine_terms": linear,
+                "quadratic_terms": quadratic,
+                "constant": constant,
+            }
+        return {"type": "ScalarAffineFunction", "terms": linear, "constant": constant}
+
+    def _row(self, terms: list[tuple[tuple[int, ...], Term]], kind: str) -> dict[str, Any]:
+        function = self._function(terms)
+        side, function["constant"] = 0.0 - function["constant"], 0.0
+        return {
+            "function": function,
+            "set": {"type": kind, {"EqualTo": "value", "LessThan": "upper", "GreaterThan": "lower"}[kind]: side},
+        }
+
+    def subproblem(self) -> dict[str, Any]:
+        program, terms, size = self.program, self.program.terms, self.model.states.size
+        rows: list[list[Any]] = [[((), -side)] for side in terms["row_upper"]]
+        for row, column, entry in zip(program.entry_rows, program.entry_columns, terms["entries"]):
+            rows[row].append(((column,), entry))
+        constraints = [
+            self._row(row, "EqualTo" if low is high else "LessThan")
+            for row, low, high in zip(rows, terms["row_lower"], terms["row_upper"])
+        ]
+        for k in range(size, program.width):
+            variable = {"type": "Variable", "name": self.columns[k]}
+            for kind, key in (("GreaterThan", "lower"), ("LessThan", "upper")):
+                if isinstance(limit := terms[key][k], Expr):
+                    constraints.append(self._row([((k,), 1.0), ((), -limit)], kind))
+                elif np.isfinite(limit):
+                    constraints.append({"function": variable, "set": {"type": kind, key: float(limit)}})
+            constraints += [{"function": variable, "set": {"type": "Integer"}}] * bool(program.integer[k])
+        costs = [
+            ((), terms["offset"][0]),
+            *(((k,), c) for k, c in enumerate(terms["cost"])),
+            *zip(map(tuple, program.pairs), terms["squares"]),
+        ]
+        objective = self._function([(columns, self.model.sign * c) for columns, c in costs])
+        return {
+            "state_variables": {
+                label: {"in": self.columns[k], "out": self.columns[size + k]}
+                for k, label in enumerate(self.model.states.labels)
+            },
+            "random_variables": list(self.random),
+            "subproblem": {
+                "version": {"major": 1, "minor": 2},
+                "variables": [{"name": name} for name in (*self.columns, *self.random)],
+                "objective": {"sense": self.model.problem.sense, "function": objective},
+                "constraints": list({json.dumps(constraint): constraint for constraint in constraints}.values()),
+            },
+        }
+
+    def supports(self, noises: Array) -> list[dict[str, float]]:
+        states = np.tile(self.model.states.initial, (len(noises), 1))
+        values = Function(list(self.random.values()))(states, noises)
+        if not np.isfinite(values).all():
+            raise UnsupportedError("A bound that is infinite for some noises cannot be written to StochOptFormat.")
+        return [dict(zip(self.random, row)) for row in values.tolist()]
+
+
+def write_stochoptformat(
+    path: Any, problem: Problem, data: Any = None, *, scenarios: Sequence[Any] | None = None
+) -> None:
+    """Write `.sof.json`, or `.sof.json.gz`. The discount goes on the graph's edges.
+
+    `scenarios` are validation scenarios, each a list of (node, noises) pairs. A problem that was
+    read from a file keeps its own, and its nodes' names.
+    """
+    if isinstance(path, Problem):
+        raise SocfwError("The path comes first: write_stochoptformat(path, problem, data).")
+    model = Model(problem)
+    graph, bound = model.graph, [given.discrete() for given in bind_nodes(model, data)]
+    names = getattr(problem, "node_names", [str(node) for node in range(graph.size)])
+    writers = [_NodeWriter(model, node, given) for node, given in enumerate(bound)]
+    subproblems, nodes = {}, {}
+    for node, (name, writer, given) in enumerate(zip(names, writers, bound)):
+        subproblems[name] = writer.subproblem()
+        nodes[name] = {
+            "subproblem": name,
+            "successors": {names[k]: model.discount * p for k, p in graph.successors[node].items()},
+        }
+        if writer.random:
+            nodes[name]["realizations"] = [
+                {"probability": p, "support": support}
+                for p, support in zip(given.probabilities.tolist(), writer.supports(given.values))
+            ]
+    root = {
+        "state_variables": dict(zip(model.states.labels, model.states.initial.tolist())),
+        "successors": {names[k]: p for k, p in graph.starts.items()},
+    }
+    document = {
+        "name": type(problem).__name__,
+        "version": {"major": 1, "minor": 0},
+        "root": root,
+        "nodes": nodes,
+        "subproblems": subproblems,
+    }
+
+    def step(node: int, noises: Any) -> dict[str, Any]:
+        if not writers[graph.node(node)].random:
+            return {"node": names[node]}
+        if np.size(noises) != model.noises.size:
+            raise SocfwError(f"Each step of a scenario needs a value for each of {model.noises.labels}.")
+        return {"node": names[node], "support": writers[node].supports(np.reshape(noises, (1, -1)).astype(float))[0]}
+
+    if scenarios := getattr(problem, "scenarios", None) if scenarios is None else scenarios:
+        document["validation_scenarios"] = [[step(*pair) for pair in scenario] for scenario in scenarios]
+    write_json(path, document)

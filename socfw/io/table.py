@@ -1,0 +1,237 @@
+"""Finds the table among the cells: its header, its rows, and what each column holds."""
+
+import re
+from collections import Counter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import SocfwError, warn
+from . import cells as cell_reader
+from . import dates, numbers
+from .cells import Cells
+
+_SAMPLE = 300
+_SUMMARY = re.compile(
+    r"(grand )?(total|sum|average|avg|mean|median|min|max|std|summe|média|media|moyenne)\b", re.IGNORECASE
+)
+
+
+def fold(name: Any) -> str:
+    return " ".join(numbers.tidy(str(name)).casefold().split())
+
+
+def kind_of(cell: str) -> str:
+    """missing, number, date, time or text."""
+    if numbers.is_missing(cell):
+        return "missing"
+    if numbers.read(cell):
+        return "number"
+    stamp = dates.read(cell)
+    return "text" if stamp is None else "date" if stamp.day_first or stamp.month_first else "time"
+
+
+def _column_kinds(rows: list[list[str]]) -> list[str]:
+    kinds = []
+    for column in zip(*rows):
+        counts = Counter(column)
+        filled = len(column) - counts["missing"]
+        best = max(("number", "date", "time"), key=lambda kind: counts[kind])
+        kinds.append("missing" if not filled else best if counts[best] and counts[best] >= 0.3 * filled else "text")
+    return kinds
+
+
+def _counts_up(cells: list[str]) -> bool:
+    return len(cells) >= 3 and cells in ([str(k + first) for k in range(len(cells))] for first in (0, 1))
+
+
+class Table:
+    """`body` has the data rows, indexed by row number; `names` and `kinds` describe its columns."""
+
+    def __init__(self, cells: Cells, wanted: list[str], decimal: str | None) -> None:
+        if decimal not in (None, ".", ","):
+            raise SocfwError(f"decimal must be '.' or ',', not {decimal!r}.")
+        self.cells, self.decimal = cells, decimal
+        frame = cells.frame
+        filled = frame.to_numpy() != ""
+        frame = frame.loc[filled.any(axis=1), filled.any(axis=0)]
+        frame = frame.set_axis(range(frame.shape[1]), axis=1)
+        head = [[numbers.tidy(cell) for cell in row] for row in frame.iloc[:_SAMPLE].to_numpy()]
+        types = [[kind_of(cell) for cell in row] for row in head]
+        valued = [k for k, row in enumerate(types) if "number" in row]
+        if not valued:
+            shown = [k for k, row in enumerate(types) if "text" in row][:2]
+            hint = f" {cells.where(frame.index[shown[-1]])} reads {head[shown[-1]]}." if shown else ""
+            raise SocfwError(f"{cells.name} holds no numbers.{hint} If the file has them, set encoding or separator.")
+        valued = valued[len(valued) // 4 :]
+        self.kinds = _column_kinds(types[valued[0] : valued[-1] + 1])
+        if "number" not in self.kinds:
+            self.kinds[types[valued[0]].index("number")] = "number"
+        first, header = self._find_start(head, types, [fold(name) for name in wanted])
+        self.headed = header is not None
+        self.names = head[header] if header is not None else [""] * len(self.kinds)
+        if header and len(self.kinds) == 1 and fold(self.names[0]) not in map(fold, wanted):
+            warn(
+                "title",
+                f"{cells.where(frame.index[header])}: took {self.names[0]!r} as the header, and the text above as a title.",
+            )
+        self.body = self._without_notes(frame.iloc[first:], None if header is None else frame.iloc[header])
+        self._check_widths()
+
+    def _find_start(self, head: list[list[str]], types: list[list[str]], wanted: list[str]) -> tuple[int, int | None]:
+        typed = [c for c, kind in enumerate(self.kinds) if kind in ("number", "date", "time")]
+
+        def is_data(k: int, wholly: bool) -> bool:
+            row = [(types[k][c], self.kinds[c]) for c in typed]
+            agree = sum(found == usual for found, usual in row)
+            clash = sum(found not in (usual, "missing") for found, usual in row)
+            if k == 0 and types[0][0] != "number" and _counts_up([cell for cell in head[0][1:] if cell]):
+                return False
+            if wholly:
+                return agree > 0 and not clash and not (("missing", "date") in row and k < 30)
+            return ("date", "date") in row or (agree >= max(clash, 1) and not any(usual == "date" for _, usual in row))
+
+        first = next((k for k in range(len(head)) if is_data(k, True)), None)
+        if first is None:
+            first = next(k for k, row in enumerate(types) if "number" in row)
+        while first and (is_data(first - 1, False) or set(types[first - 1]) == {"missing"}):
+            first -= 1
+        named = [k for k in range(first) if wanted and set(wanted) <= set(map(fold, head[k]))]
+        header = named[-1] if named else first - 1
+        # A row of units has fewer entries than the header above it, or has them in brackets.
+        if not named and header > 0:
+            entries = [cell for cell in head[header] if cell]
+            bracketed = all(cell[0] in "([" for cell in entries)
+            header -= bracketed or len(entries) < sum(map(bool, head[header - 1]))
+        if len(typed) == len(self.kinds) == 1 and header >= 0:
+            # With one column, only the look of the text tells a header from a bad value.
+            suspects = [
+                k
+                for k in range(header, first)
+                if (k > header and head[k][0][:1] not in "([") or re.match(r"[-+]?\d+([.,]|\S{0,2}$)", head[k][0])
+            ]
+            first, header = (suspects[0], min(header, suspects[0] - 1)) if suspects else (first, header)
+        return first, header if header >= 0 else None
+
+    def _without_notes(self, body: pd.DataFrame, header: pd.Series | None) -> pd.DataFrame:
+        """Drop repeats of the header, rows of spaces, and totals or notes under the table."""
+        if header is not None:
+            key = self.kinds.index("number")
+            repeats = body.index[body[key].to_numpy() == header[key]]
+            body = body.drop([row for row in repeats if body.loc[row].equals(header)]) if len(repeats) else body
+        spaces = [
+            row
+            for row in body.index[~body[0].astype(bool) | body[0].isin(["\t", "\xa0"])][:10_000]
+            if not "".join(body.loc[row]).strip()
+        ]
+        body = body.drop(spaces) if spaces else body
+        while len(body) > 1 and len(self.kinds) > 1:
+            last = [numbers.tidy(cell) for cell in body.iloc[-1]]
+            types = [kind_of(cell) for cell in last]
+            label = next((cell for cell, kind in zip(last, types) if kind == "text"), "")
+            note = label and not {"number", "date"} & set(types) and types[0] == "text" and self.kinds[0] != "text"
+            if not (note or (_SUMMARY.match(label) and "date" not in types)):
+                break
+            warn(f"footer {len(body)}", f"{self.cells.where(body.index[-1])}: left out the closing row {label!r}.")
+            body = body.iloc[:-1]
+        return body
+
+    def _check_widths(self) -> None:
+        """A value with no header, past the last column, is usually half of a number cut at its comma."""
+        if not self.headed or self.cells.separator != ",":
+            return
+        last = max(c for c, name in enumerate(self.names) if name or c == 0)
+        for column in range(last + 1, len(self.names)):
+            stray = self.body[column][self.body[column].str.strip() != ""]
+            if len(stray) and kind_of(numbers.tidy(stray.iloc[0])) == "number" and last + 1 < len(self.names):
+                if column == len(self.names) - 1 == last + 1 and self.kinds[0] == "text":
+                    continue
+                raise SocfwError(
+                    f"{self.cells.where(stray.index[0])} has more fields than the header. If a number there holds a "
+                    "comma, put it in quotes, or save the file with semicolons."
+                )
+
+    def where(self, position: int) -> str:
+        return self.cells.where(int(self.body.index[position]))
+
+    def label(self, column: int) -> str:
+        return self.names[column] or (f"column {column + 1}" if len(self.names) > 1 else "value")
+
+    def values(self, column: int) -> np.ndarray:
+        """The column's values, with NaN where one is missing."""
+        codes, distinct = pd.factorize(self.body[column].to_numpy())
+        if len(distinct) > 5000 and self.decimal != "," and (quick := _plain(distinct)) is not None:
+            if self._mark(column, [numbers.read(numbers.tidy(c)) for c in distinct[:5000]], distinct, codes) == ".":
+                return quick[codes]
+        texts = [numbers.tidy(cell) for cell in distinct]
+        readings = [numbers.read(text) for text in texts]
+        mark, values, currency = self._mark(column, readings, distinct, codes), np.full(len(texts), np.nan), ""
+        for k, (text, found) in enumerate(zip(texts, readings)):
+            if numbers.is_missing(text):
+                continue
+            value = found and (found.point if mark == "." else found.comma)
+            currency = currency or (found.currency if found else "")
+            if value is None or not np.isfinite(value) or (found and found.currency not in ("", currency)):
+                why = (
+                    "is not a finite number" if found is None or value is not None and not np.isfinite(value)
+                    else f"is not a number with the decimal mark {mark!r}" if value is None
+                    else f"is not in {currency}, as earlier rows are"
+                )  # fmt: skip
+                raise SocfwError(
+                    f"{self.where(int(np.argmax(codes == k)))}: {text!r} in {self.label(column)!r} {why}. "
+                    "Correct it, or empty the cell to skip the row."
+                )
+            values[k] = value
+        return values[codes]
+
+    def _mark(self, column: int, readings: list[numbers.Reading | None], distinct: Any, codes: np.ndarray) -> str:
+        """The decimal mark: as told, or as shown by this column, or by the other number columns."""
+        if self.decimal:
+            return self.decimal
+        proven = numbers.proven_marks(readings)
+        if any(proven.values()):
+            return max(proven, key=lambda mark: proven[mark])
+        unsure = [k for k, found in enumerate(readings) if found and found.point != found.comma]
+        if not unsure:
+            return "."
+        others = self.body.iloc[:_SAMPLE, [c for c, kind in enumerate(self.kinds) if kind == "number"]]
+        proven = numbers.proven_marks(numbers.read(numbers.tidy(cell)) for cell in others.to_numpy().ravel())
+        if sum(map(bool, proven.values())) == 1:
+            return max(proven, key=lambda mark: proven[mark])
+        # 1.234 is a decimal, unless the file looks continental or it stands among the likes of 987.
+        hundreds = any(found and found.point == found.comma and abs(found.point or 0) >= 100 for found in readings)
+        if (
+            all("," not in distinct[k] for k in unsure)
+            and self.cells.separator != ";"
+            and not (hundreds and self.cells.separator != ",")
+        ):
+            return "."
+        found = readings[unsure[0]]
+        raise SocfwError(
+            f"{self.where(int(np.argmax(codes == unsure[0])))}: {distinct[unsure[0]].strip()!r} in {self.label(column)!r} may be "
+            f"{found and found.point:g} or {found and found.comma:g}. Set decimal='.' or ',' (--decimal)."
+        )
+
+
+def _plain(cells: np.ndarray) -> np.ndarray | None:
+    """The quick way, for a large column of ordinary numbers."""
+    try:
+        values = np.where(cells == "", "nan", cells).astype(float)
+    except ValueError:
+        return None
+    return None if np.isinf(values).any() or "_" in "".join(cells) else values
+
+
+def read_table(path: Any, *, decimal: str | None = None, encoding: str | None = None) -> pd.DataFrame:
+    """A table of parameters, read as leniently as samples are. The first column labels the rows, all
+    labels are in lower case, and missing numbers are NaN."""
+    table = Table(cell_reader.load(path, encoding=encoding, separator=None, decimal=decimal, sheet=None), [], decimal)
+    columns = {
+        fold(table.label(c)): table.values(c)
+        for c in range(1, len(table.names))
+        if table.names[c] or table.kinds[c] == "number"
+    }
+    return pd.DataFrame(
+        columns, index=table.values(0) if table.kinds[0] == "number" else [fold(cell) for cell in table.body[0]]
+    )

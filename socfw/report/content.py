@@ -1,0 +1,80 @@
+"""What the report shows beyond the comparison itself: one trained policy for each method, and its paths."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from ..ambiguity.base import Method
+from ..errors import SocfwError
+from ..evaluation.simulate import free_name, simulate
+from ..evaluation.study import Study
+from ..model.distributions import PerNode
+from ..model.model import Model
+from ..solvers.base import Solution
+from ..solvers.entry import solve_model
+
+
+@dataclass
+class Exhibits:
+    """`basis` says in words what the policies were trained on, and `walked` what the paths are."""
+
+    model: Model
+    data: PerNode
+    basis: str
+    walked: str
+    solutions: dict[str, Solution] = field(default_factory=dict)
+    paths: dict[str, pd.DataFrame] = field(default_factory=dict)
+    problems: list[str] = field(default_factory=list)
+
+    def simulate(self, name: str, policy: Any, truth: Any, seed: int) -> None:
+        stages = int(min(2 * self.model.duration + 1, 100 if policy.fast else 24)) if self.model.graph.cyclic else None
+        try:
+            self.paths[name] = simulate(
+                self.model.problem, policy, truth, paths=300 if policy.fast else 30, stages=stages, seed=seed
+            )
+        except SocfwError as error:
+            self.problems.append(f"{name} could not be simulated: {error}")
+
+
+def gather(result: Any) -> Exhibits:
+    if isinstance(result, Solution):
+        data = PerNode(belief.data for belief in result.beliefs)
+        found = Exhibits(
+            result.model, data, "Trained on the data given.", "Simulated with the noise drawn from the data."
+        )
+        found.solutions[type(result.method).__name__] = result
+        found.simulate(type(result.method).__name__, result.policy, data, 0)
+        return found
+    job = result.job
+    if isinstance(result, Study):
+        size = result.settings["sample_sizes"][-1]
+        model, bound = job.model, job.samples(size, 0)
+        basis, walked = (
+            f"Trained on the study's first set of {size} samples.",
+            "Simulated with the noise drawn from the truth.",
+        )
+    else:
+        end = len(job.history)
+        model, bound = job.fit(end)
+        rows = job.history.index[job.schedule.training(end)]
+        span = f"{rows[0]} to {rows[-1]}".replace(" 00:00:00", "")
+        basis, walked = (
+            f"Trained on the latest {len(rows)} rows ({span}), as they would be for the next decision.",
+            "Over the backtest's episodes.",
+        )
+    found = Exhibits(model, PerNode(bound), basis, walked)
+    for name, entry in job.contenders.items():
+        policy = entry.rule
+        try:
+            if isinstance(entry.rule, Method):
+                found.solutions[name] = solve_model(model, bound, entry.rule, entry.solver)
+                policy = found.solutions[name].policy
+        except SocfwError as error:
+            found.problems.append(f"{name} could not be trained: {error}")
+            continue
+        if isinstance(result, Study):
+            found.simulate(name, policy, PerNode(job.truth), job.seed)
+        elif len(rows := result.decisions[result.decisions[free_name("method", model)] == name]):
+            found.paths[name] = rows
+    return found

@@ -1,0 +1,175 @@
+"""Plots. Each draws on the Matplotlib axes given, or on new ones, and returns them."""
+
+import itertools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import SocfwError, suggest
+from ..evaluation.ranking import Comparison
+from ..evaluation.study import Study
+from ..model.expression import Array
+from ..solvers.base import Solution
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
+_MARKERS, _DASHES = "os^Dv<>", ["-", "--", "-.", ":"]
+
+
+def literal(name: Any) -> str:
+    """Matplotlib reads text between dollar signs as mathematics, and hides labels that begin with "_"."""
+    text = str(name).replace("$", r"\$")
+    return " " + text if text.startswith("_") else text
+
+
+def _axes(ax: Any) -> Any:
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(layout="constrained")[1]
+    ax.grid(alpha=0.25)
+    return ax
+
+
+def _word(problem: Any) -> str:
+    return "reward" if problem.sense == "max" else "cost"
+
+
+def plot_comparison(result: Comparison, *, ax: Any = None) -> Any:
+    """A study's means against the number of samples, or a backtest's means, with their intervals."""
+    from scipy.special import stdtrit
+
+    ax, table, level = _axes(ax), result.table, result.settings["confidence"]
+    word = _word(result.problem)
+    better = f"{'higher' if word == 'reward' else 'lower'} is better"
+    if not isinstance(result, Study):
+        for k, row in enumerate(table.itertuples()):
+            colour = "0.4" if k == len(table) - 1 else COLOURS[k % len(COLOURS)]
+            ax.errorbar(row.mean, k, xerr=np.nan_to_num(row.high - row.mean), fmt="o", color=colour, capsize=4)
+        ax.set_yticks(range(len(table)), [literal(name) for name in table["method"]])
+        ax.set(ylim=(len(table) - 0.5, -0.5), xlabel=f"Mean {word} of an episode, with {level:.0%} interval ({better})")
+        return ax
+    spread = stdtrit(max(result.settings["replications"] - 1, 1), (1 + level) / 2)
+    for k, (name, rows) in enumerate(table.groupby("method", sort=False)):
+        ax.errorbar(
+            rows["n_samples"], rows["mean"], yerr=spread * rows["stderr"].fillna(0), label=literal(name), capsize=3, ms=5,
+            color=COLOURS[k % len(COLOURS)], marker=_MARKERS[k % len(_MARKERS)], linestyle=_DASHES[k % len(_DASHES)],
+        )  # fmt: skip
+    if np.isfinite(result.optimum):
+        ax.axhline(result.optimum, color="0.4", linestyle=":", label="knowing the truth")
+    sizes = result.settings["sample_sizes"]
+    ax.set(xscale="log", xlabel="Number of samples N", ylabel=f"Out-of-sample {word} ({better})")
+    ax.set_title(f"{literal(type(result.problem).__name__)}: means with {level:.0%} intervals")
+    ax.set_xticks(sizes, map(str, sizes))
+    ax.minorticks_off()
+    ax.legend()
+    return ax
+
+
+def _pick(labels: list[str], name: str | None, kind: str) -> int:
+    if name is not None and name not in labels:
+        raise SocfwError(f"There is no {kind} {name!r}. {suggest(name, labels)}")
+    return 0 if name is None else labels.index(name)
+
+
+def _sweep(solution: Solution, state: str | None, at: Mapping[str, float] | None) -> tuple[int, Array]:
+    """States along one axis, with the others at their initial values or as in `at`."""
+    layout = solution.model.states
+    k = _pick(layout.labels, state, "state")
+    start, (lower, upper) = layout.initial.copy(), solution.domain()
+    for name, value in (at or {}).items():
+        start[_pick(layout.labels, name, "state")] = value
+    reach = max(1.0, abs(start[k]))
+    ends = [end if np.isfinite(end) else start[k] + side * reach for side, end in ((-1, lower[k]), (1, upper[k]))]
+    axis = np.linspace(*ends, 101 if solution.policy.fast else 15)
+    axis = np.unique(np.rint(axis)) if layout.integer[k] else axis
+    states = np.tile(start, (len(axis), 1))
+    states[:, k] = axis
+    return k, states
+
+
+def plot_value(
+    solution: Solution, *, state: str | None = None, node: int = 0, at: Mapping[str, float] | None = None,
+    label: str | None = None, ax: Any = None,
+) -> Any:  # fmt: skip
+    """W against one state (the first by default)."""
+    ax, model = _axes(ax), solution.model
+    k, states = _sweep(solution, state, at)
+    drawn = len(ax.lines)
+    values = model.sign * solution.cost_to_go(model.graph.node(node), states)
+    ax.plot(
+        states[:, k],
+        values,
+        _DASHES[drawn % len(_DASHES)],
+        color=COLOURS[drawn % len(COLOURS)],
+        label=label and literal(label),
+    )
+    ax.set(xlabel=literal(model.states.labels[k]), ylabel=f"Predicted {_word(model.problem)} from here on")
+    if label:
+        ax.legend()
+    return ax
+
+
+def plot_policy(
+    solution: Solution, *, state: str | None = None, control: str | None = None, node: int = 0,
+    at: Mapping[str, float] | None = None, ax: Any = None,
+) -> Any:  # fmt: skip
+    """A control, or by default the next state, against one state, at a low, a middling and a high sample."""
+    ax, model = _axes(ax), solution.model
+    k, states = _sweep(solution, state, at)
+    data = solution.beliefs[model.graph.node(node)].data
+    order = np.argsort(data.values.sum(axis=1))
+    picks = np.unique(np.searchsorted(np.cumsum(data.probabilities[order]), [0.05, 0.5, 0.95]))
+    for noise, colour, dashes in zip(
+        data.values[order[picks]], ("#56B4E9", "#0072B2", "#002B45"), itertools.cycle(_DASHES)
+    ):
+        noises = np.tile(noise, (len(states), 1))
+        controls = solution.policy.act(model, node, states, noises)
+        shown = (
+            controls[:, _pick(model.controls.labels, control, "control")]
+            if control
+            else model.step(node, states, noises, controls).next[:, k]
+        )
+        seen = ", ".join(f"{name} {value:.3g}" for name, value in zip(model.noises.labels[:2], noise))
+        ax.plot(states[:, k], shown, dashes, color=colour, label=literal(seen))
+    name = model.states.labels[k]
+    ax.set(xlabel=literal(name), ylabel=literal(control or f"next {name}"))
+    if model.noises.size and not data.absent:
+        ax.legend()
+    return ax
+
+
+def plot_fan(paths: pd.DataFrame, column: str, *, ax: Any = None) -> Any:
+    """The median of a column by stage, in its 50% and 90% bands, from `simulate` or a backtest's `decisions`."""
+    _pick(list(paths.columns), column, "column")
+    ax = _axes(ax)
+    stage = max((name for name in paths.columns if name.rstrip("_") == "stage"), key=len)
+    bands = paths.groupby(stage)[column].quantile(np.array([0.05, 0.25, 0.5, 0.75, 0.95])).unstack()
+    for low, high, alpha in ((0.05, 0.95, 0.18), (0.25, 0.75, 0.35)):
+        ax.fill_between(
+            bands.index,
+            bands[low],
+            bands[high],
+            color=COLOURS[0],
+            alpha=alpha,
+            lw=0,
+            label=f"{high - low:.0%} of paths",
+        )
+    ax.plot(bands.index, bands[0.5], color=COLOURS[0], label="median")
+    ax.set(xlabel="Stage", ylabel=literal(column))
+    ax.legend()
+    return ax
+
+
+def plot_episodes(episodes: pd.DataFrame, *, ax: Any = None) -> Any:
+    """Each method's distance from perfect foresight, the last column, by the episode's start."""
+    ax = _axes(ax)
+    for k, name in enumerate(episodes.columns[:-1]):
+        starts = episodes.index.to_timestamp() if isinstance(episodes.index, pd.PeriodIndex) else episodes.index
+        gaps = (episodes[name] - episodes.iloc[:, -1]).abs().to_numpy()
+        ax.plot(starts, gaps, _DASHES[k % len(_DASHES)], color=COLOURS[k % len(COLOURS)], lw=1.2, label=literal(name))
+    ax.set(xlabel="Start of the episode", ylabel="Shortfall from perfect foresight")
+    ax.legend()
+    return ax
