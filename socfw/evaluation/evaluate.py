@@ -21,6 +21,7 @@ from ..stage.lattice import Lattice
 from .equation import PolicyEquation, at_start, truth_atoms
 
 _TOO_COARSE = 5e-3
+STUDY_CELLS = 96
 
 
 class Evaluator(Interface):
@@ -139,7 +140,7 @@ class Automatic(Evaluator):
             return None
         if not policy.fast and model.graph.size > 1:
             return None
-        cells = 48 if not policy.fast else 96 if self.light else 1024 if states.size == 1 else 128
+        cells = 48 if not policy.fast else STUDY_CELLS if self.light else 1024 if states.size == 1 else 128
         points = DEFAULT_POINTS[states.size] if policy.fast else 41 if self.light else 101
         try:
             atoms = model.derived(_cached_atoms, cells, *truth)

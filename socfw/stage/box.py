@@ -13,8 +13,9 @@ from ..model.policy import cross
 from . import codegen, line, sweep
 from .intervals import eliminate, free_controls, largest
 from .lattice import Lattice, scratch
-from .sweep import Results
+from .sweep import Results, Shape
 
+_MOST_PIECES = 100
 _SCAN = {0: 65, 1: 65, 2: 21}
 # Decisions whose values differ by this share of the cost-to-go's spread count as tied.
 _TIE = 1e-7
@@ -46,15 +47,15 @@ class BoxSearch:
     def can_be_local(self) -> bool:
         return not is_number(self.convex_inner, 0)
 
-    def shape(self, lattice: Lattice, table: Array) -> int:
-        """How far a local search is exact, from the table's own second differences."""
+    def shape(self, lattice: Lattice, table: Array) -> Shape:
+        """Where a local search is exact, from the table's own second differences."""
         if not self.can_be_local:
-            return sweep.NOWHERE
-        allowed = 1e-8 * np.abs(table).max()
-        if lattice.concavity(table, self.axis) > allowed:
-            return sweep.NOWHERE
-        others = [axis for axis in self.moved if axis != self.axis]
-        return sweep.ALONG_RAY if any(lattice.concavity(table, a) > allowed for a in others) else sweep.EVERYWHERE
+            return sweep.UNKNOWN
+        if lattice.is_convex(table, self.axis):
+            others = [axis for axis in self.moved if axis != self.axis]
+            return Shape(sweep.CONVEX.edges, all(lattice.is_convex(table, axis) for axis in others))
+        kinks = lattice.concave_knots(table, self.axis)
+        return Shape(np.r_[-np.inf, kinks, np.inf], False) if len(kinks) <= _MOST_PIECES else sweep.UNKNOWN
 
     def tilt(self, lattice: Lattice, table: Array) -> Array:
         """A tiny slope that settles ties for the lower control, whatever the search started from."""
@@ -96,7 +97,7 @@ class BoxSearch:
         ), memory
 
     def minimise(
-        self, lattice: Lattice, table: Array, states: Array, noises: Array, *, crossed: bool, shape: int,
+        self, lattice: Lattice, table: Array, states: Array, noises: Array, *, crossed: bool, shape: Shape,
         tilt: Array | None = None, incumbent: Array | None = None,
     ) -> Results:  # fmt: skip
         """The best decision for each lane: a state with its own noise, or if `crossed` with each noise.

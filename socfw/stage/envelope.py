@@ -10,7 +10,7 @@ from ..model.policy import cross
 from .lattice import Lattice
 from .lowering import StageProgram
 from .resolver import Resolver
-from .sweep import Results
+from .sweep import UNKNOWN, Results, Shape
 
 
 class EnvelopeSearch:
@@ -20,7 +20,7 @@ class EnvelopeSearch:
     interface of `BoxSearch`; after `minimise`, `stencil` holds each lane's mixture.
     """
 
-    can_be_local = False
+    can_be_local, axis = False, -1
 
     def __init__(self, model: Model, node: int, lattice: Lattice) -> None:
         self.program = program = model.derived(StageProgram, node)
@@ -33,14 +33,14 @@ class EnvelopeSearch:
             self.resolver.add_rows(np.r_[size + k, shares], entries, np.zeros(1), np.zeros(1))
         self.stencil: Any = None
 
-    def shape(self, lattice: Lattice, table: Array) -> int:
-        return 0
+    def shape(self, lattice: Lattice, table: Array) -> Shape:
+        return UNKNOWN
 
     def tilt(self, lattice: Lattice, table: Array) -> Array:
         return np.zeros(1)
 
     def minimise(
-        self, lattice: Lattice, table: Array, states: Array, noises: Array, *, crossed: bool, shape: int,
+        self, lattice: Lattice, table: Array, states: Array, noises: Array, *, crossed: bool, shape: Shape,
         tilt: Array | None = None, incumbent: Array | None = None,
     ) -> Results:  # fmt: skip
         from scipy import sparse

@@ -64,11 +64,23 @@ class Lattice:
             axes.append(np.linspace(axis[0], axis[-1], count) if row[3] else axis[picks])
         return Lattice(axes)
 
-    def concavity(self, table: Array, axis: int) -> float:
-        """A bound on what a local search along `axis` could miss: 0 where the table is convex."""
-        out = np.zeros(1)
-        _concavity(self.mesh, table, axis, out)
-        return float(out[0] * (self.upper[axis] - self.lower[axis]))
+    def is_convex(self, tables: Array, axis: int) -> bool:
+        """Whether a local search along `axis` can miss no more than 1e-8 of the tables' size."""
+        fall, size = _concavity(self.mesh, tables.reshape(-1), axis)
+        return fall * (self.upper[axis] - self.lower[axis]) <= 1e-8 * size
+
+    def concave_knots(self, table: Array, axis: int) -> Array:
+        """Where the slope along `axis` falls, on any line, by more than rounding."""
+        knots = self.axes[axis]
+        slopes = np.diff(np.moveaxis(table.reshape(self.shape), axis, -1)) / np.diff(knots)
+        falls = -np.diff(slopes).reshape(-1, len(knots) - 2).min(axis=0) * (knots[-1] - knots[0])
+        return knots[1:-1][falls > 1e-9 * np.abs(table).max()]
+
+    def convexified(self, tables: Array, axis: int) -> Array:
+        """Each table's lower convex envelope along `axis`."""
+        out = tables.copy()
+        _envelope(self.mesh, out.reshape(-1), axis, np.empty(self.shape[axis], np.int64))
+        return out
 
 
 def scratch(dimensions: int) -> tuple[Array, Array]:
@@ -126,8 +138,9 @@ def _interpolate(mesh: Mesh, table: Array, points: Array, out: Array, offsets: A
 
 
 @lean
-def _concavity(mesh: Mesh, table: Array, axis: int, out: Array) -> None:
-    """The largest fall in slope along any line of the axis."""
+def _concavity(mesh: Mesh, table: Array, axis: int) -> tuple[float, float]:
+    """The largest fall in slope along any line of the axis, and the largest entry."""
+    fall = size = 0.0
     first, count, stride = mesh.axes[axis, 0], mesh.axes[axis, 1], mesh.axes[axis, 2]
     for block in range(0, len(table), count * stride):
         for start in range(block, block + stride):
@@ -135,4 +148,25 @@ def _concavity(mesh: Mesh, table: Array, axis: int, out: Array) -> None:
             for k in range(count - 1):
                 slope = (table[start + (k + 1) * stride] - table[start + k * stride]) * mesh.inverse[first + k]
                 steepest = max(steepest, slope)
-                out[0] = max(out[0], steepest - slope)
+                fall, size = max(fall, steepest - slope), max(size, abs(table[start + k * stride]))
+    return fall, size
+
+
+@lean
+def _envelope(mesh: Mesh, table: Array, axis: int, hull: Array) -> None:
+    first, count, stride = mesh.axes[axis, 0], mesh.axes[axis, 1], mesh.axes[axis, 2]
+    x = mesh.knots[first : first + count]
+    for block in range(0, len(table), count * stride):
+        for start in range(block, block + stride):
+            y, size = table[start : start + count * stride : stride], 0
+            for k in range(count):
+                while size > 1:
+                    a, b = hull[size - 2], hull[size - 1]
+                    if (y[b] - y[a]) * (x[k] - x[a]) <= (y[k] - y[a]) * (x[b] - x[a]):
+                        break
+                    size -= 1
+                hull[size], size = k, size + 1
+            for h in range(size - 1):
+                a, b = hull[h], hull[h + 1]
+                for k in range(a + 1, b):
+                    y[k] = y[a] + (y[b] - y[a]) * (x[k] - x[a]) / (x[b] - x[a])

@@ -69,8 +69,10 @@ def descend(
             a, fa, ga = u, f, right
         elif left * span > flat and u > low:
             b, fb, gb = u, f, left
-        else:
+        elif f <= least + flat:
             return u, f, cost
+        else:
+            break  # a higher local minimum: the table is not convex here
         if f < least:
             best, least, best_cost = u, f, cost
         if ga == 0 or gb == 0:

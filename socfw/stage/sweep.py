@@ -12,8 +12,6 @@ from .ray import call, descend
 
 # The stage function's outputs, from slot `Plan.out`. The next states follow, then each level's interval.
 COST, SLOPE, VIOLATION, RATE, CONVEX_INNER, CONVEX_JOINT, NEXT = range(7)
-# Where the cost-to-go is known or trusted to be convex.
-NOWHERE, ALONG_RAY, EVERYWHERE = range(3)
 BLOCK = 4096  # lanes that share warm starts; fixed, so that results do not depend on the thread count
 
 
@@ -27,6 +25,17 @@ class Plan(NamedTuple):
     scan: int
     order: Array
     integer: Array
+
+
+class Shape(NamedTuple):
+    """What is known of a table. It is convex along `Plan.axis` between consecutive `edges`, of
+    which there are none if it has too many pieces; `joint` if it is convex wherever controls lead."""
+
+    edges: Array
+    joint: bool
+
+
+CONVEX, UNKNOWN = Shape(np.array([-np.inf, np.inf]), True), Shape(np.empty(0), False)
 
 
 class Results(NamedTuple):
@@ -50,54 +59,74 @@ def _outcome(plan: Plan, z: Array, mesh: Mesh, table: Array, offsets: Array, wei
 
 
 @lean
+def _by_pieces(
+    plan: Plan, z: Array, mesh: Mesh, table: Array, edges: Array, tilt: float, low: float, high: float,
+    offsets: Array, weights: Array,
+) -> float:  # fmt: skip
+    """The innermost control, exactly: the best of a descent on each convex piece of the table.
+
+    Leaves it in z, where it also starts from. Returns the value without the tilt, or NaN.
+    """
+    slot, out = plan.first_control + plan.order[-1], plan.out
+    stencil = corners(mesh, z, out + NEXT, plan.axis, offsets, weights)
+    origin, rate = z[out + NEXT + plan.axis], z[out + RATE]
+    start = best = z[slot] if abs(z[slot]) < np.inf else 0.0
+    least = np.inf
+    for k in range(len(edges) - 1 if rate != 0 else 1):
+        a, b = low, high
+        if rate != 0:
+            ends = (edges[k] - origin) / rate, (edges[k + 1] - origin) / rate
+            a, b = max(low, min(ends[0], ends[1])), min(high, max(ends[0], ends[1]))
+        if a <= b:
+            u, f, _ = descend(
+                plan.function, z, len(plan.order) + 1, slot, out, mesh, table, plan.axis, stencil, offsets, weights,
+                origin, rate, tilt, a, b, max(a, min(start, b)), (b - a) / 16 if b - a < np.inf else 1.0,
+            )  # fmt: skip
+            if np.isnan(f):
+                return f
+            if f < least:
+                best, least = u, f
+    z[slot] = best
+    return least - tilt * best
+
+
+@lean
 def _nested(
-    plan: Plan, z: Array, mesh: Mesh, table: Array, shape: int, tilt: Array, incumbent: bool,
+    plan: Plan, z: Array, mesh: Mesh, table: Array, shape: Shape, tilt: Array, incumbent: bool,
     rows: Array, offsets: Array, weights: Array, controls: Array,
 ) -> float:  # fmt: skip
     """One lane by nested searches. Leaves the best point, or one that gave NaN, in `controls`."""
     depth, out, base = len(plan.order), plan.out, plan.first_control
-    limits = out + NEXT + len(mesh.axes)
-    least, start = np.inf, np.nan
+    limits, least = out + NEXT + len(mesh.axes), np.inf
+    for k in range(depth):
+        z[base + k] = controls[k] if incumbent else 0.0
     if incumbent:
-        for k in range(depth):
-            z[base + k] = controls[k]
         least = _outcome(plan, z, mesh, table, offsets, weights)
         for k in range(depth):
             least += tilt[k] * controls[k]
-    scan = 3 if shape == EVERYWHERE and z[out + CONVEX_JOINT] else plan.scan
+    scan = 3 if shape.joint and z[out + CONVEX_JOINT] else plan.scan
     level, entering, f = 0, True, 0.0
     while level >= 0:
-        leaf = False
-        if level == depth:
-            f, leaf = _outcome(plan, z, mesh, table, offsets, weights), True
-            f += tilt[plan.order[depth - 1]] * z[base + plan.order[depth - 1]]
-            going = False
+        leaf, going = level == depth, False
+        if leaf:
+            f = _outcome(plan, z, mesh, table, offsets, weights)
         elif entering:
             call(plan.function, z, level)
             low, high, gap = z[limits + 3 * level], z[limits + 3 * level + 1], z[limits + 3 * level + 2]
-            control = plan.order[level]
-            if level == depth - 1 and shape != NOWHERE and z[out + CONVEX_INNER] and gap <= 0 and low <= high:
-                stencil = corners(mesh, z, out + NEXT, plan.axis, offsets, weights)
-                start = max(low, min(0.0 if np.isnan(start) else start, high))
-                start, f, _ = descend(
-                    plan.function, z, depth + 1, base + control, out, mesh, table, plan.axis, stencil, offsets, weights,
-                    z[out + NEXT + plan.axis], z[out + RATE], tilt[control], low, high, start,
-                    (high - low) / 16 if high - low < np.inf else 1.0,
-                )  # fmt: skip
-                z[base + control], leaf = start, f < np.inf
-            going = not leaf and line.begin(rows[level], low, high, gap, plan.integer[control], scan)
-            f = f if leaf else rows[level, BEST]
+            if level == depth - 1 and len(shape.edges) and z[out + CONVEX_INNER] and gap <= 0 and low <= high:
+                f = _by_pieces(plan, z, mesh, table, shape.edges, tilt[plan.order[-1]], low, high, offsets, weights)
+                leaf = f < np.inf
+            if not leaf:
+                going = line.begin(rows[level], low, high, gap, plan.integer[plan.order[level]], scan)
+                f = rows[level, BEST]
         else:
-            going = line.advance(
-                rows[level], f + (tilt[plan.order[level]] * rows[level, TRIAL] if level < depth - 1 else 0)
-            )
+            going = line.advance(rows[level], f)
             f = rows[level, BEST]
         if leaf:
-            tilted = f
-            for k in range(depth - 1):
-                tilted += tilt[plan.order[k]] * z[base + plan.order[k]]
-            if tilted < least:
-                least = tilted
+            for k in range(depth):
+                f += tilt[k] * z[base + k]
+            if f < least:
+                least = f
                 for k in range(depth):
                     controls[k] = z[base + k]
         if going:
@@ -114,7 +143,7 @@ def _nested(
 
 @lean
 def sweep(
-    plan: Plan, z: Array, mesh: Mesh, table: Array, shape: int, tilt: Array, incumbent: bool,
+    plan: Plan, z: Array, mesh: Mesh, table: Array, shape: Shape, tilt: Array, incumbent: bool,
     states: Array, noises: Array, crossed: bool, begin: int, end: int,
     rows: Array, offsets: Array, weights: Array, memory: Array, results: Results,
 ) -> None:  # fmt: skip
@@ -125,7 +154,7 @@ def sweep(
     size, out, base, axis = states.shape[1], plan.out, plan.first_control, plan.axis
     atoms = len(noises) if crossed else 1
     block = max(1, BLOCK // atoms) if crossed else 1
-    quick = len(plan.order) == 1 and shape != NOWHERE
+    quick = len(plan.order) == 1 and len(shape.edges) == 2
     limits, bias = out + NEXT + size, tilt[0]
     for i in range(begin, end):
         warm = i % block > 0
@@ -142,6 +171,7 @@ def sweep(
                 origin, rate = z[out + NEXT + axis], z[out + RATE]
                 span = high - low if high - low < np.inf else 8.0
                 start, step = (memory[j, 0], memory[j, 1]) if warm else (0.0, span / 8)
+                start = results.controls[lane, 0] if incumbent else start
                 u, f, cost = descend(
                     plan.function, z, 2, base, out, mesh, table, axis, stencil, offsets, weights,
                     origin, rate, bias, low, high, max(low, min(start, high)), max(step, 1e-6 * span),

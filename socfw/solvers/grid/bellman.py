@@ -10,7 +10,7 @@ from ...errors import SocfwError
 from ...model.expression import Array
 from ...model.model import Model
 from ...stage.lattice import Lattice
-from ...stage.sweep import EVERYWHERE
+from ...stage.sweep import CONVEX
 from .chain import Moves, continuation
 from .stages import searches
 
@@ -37,6 +37,8 @@ class BellmanOperator:
     ) -> None:
         self.model, self.beliefs, self.lattice, self.programs, self.scan = model, beliefs, lattice, programs, scan
         self.searches = searches(model, lattice, programs, scan)
+        axes = {search.axis if search.can_be_local else -1 for search in self.searches}
+        self.ray_axis = axes.pop() if len(axes) == 1 else -1
         self.grid = dict(zip(model.states.labels, lattice.axes))
         self.shape = (model.graph.size,) * (model.graph.size > 1) + lattice.shape
 
@@ -56,11 +58,11 @@ class BellmanOperator:
         costs = costs.reshape(self.model.graph.size, -1)
         return self.model.sign * np.reshape([self.backup(costs, n).values for n in range(len(costs))], self.shape)
 
-    def backup(self, costs: Array, node: int, trust: bool = False, incumbent: Array | None = None) -> Backup:
-        """With `trust`, search as if the cost-to-go were convex: the caller must check that at the end."""
+    def backup(self, costs: Array, node: int, local: bool = False, incumbent: Array | None = None) -> Backup:
+        """With `local`, search as if the cost-to-go were convex: the caller must check that at the end."""
         lattice, search, belief = self.lattice, self.searches[node], self.beliefs[node]
         table = continuation(self.model, costs, node)
-        shape = EVERYWHERE if trust and search.can_be_local else search.shape(lattice, table)
+        shape = CONVEX if local and search.can_be_local else search.shape(lattice, table)
         found = search.minimise(
             lattice, table, lattice.points, belief.atoms, crossed=True, shape=shape, incumbent=incumbent
         )
@@ -71,9 +73,12 @@ class BellmanOperator:
         return Backup(average, moves, chances, found.controls)
 
     def convex(self, costs: Array) -> bool:
-        """Whether trusting was right at these costs."""
+        """Whether every node's costs are convex along the one axis that local searches move on."""
+        return self.ray_axis >= 0 and self.lattice.is_convex(costs, self.ray_axis)
+
+    def local_is_exact(self, costs: Array) -> bool:
         return all(
-            not search.can_be_local or search.shape(self.lattice, continuation(self.model, costs, node)) == EVERYWHERE
+            not search.can_be_local or search.shape(self.lattice, continuation(self.model, costs, node)).joint
             for node, search in enumerate(self.searches)
         )
 

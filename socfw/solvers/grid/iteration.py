@@ -9,6 +9,7 @@ from .bellman import Backup, BellmanOperator
 from .chain import chain_cost, continuation
 
 _PATIENCE = 5
+_POLISH = 6
 _COARSEN_ABOVE = 4000  # lanes
 
 
@@ -60,31 +61,51 @@ def value_iteration(operator: BellmanOperator, tolerance: float, limit: int) -> 
 
 
 def policy_iteration(operator: BellmanOperator, tolerance: float, limit: int, rough: bool = False) -> FixedPoint:
-    """Newton steps from a coarser grid's answer, with two shortcuts that are both checked.
+    """Newton steps from a coarser grid's answer, with shortcuts that cannot change where it stops.
 
-    Decisions and worst cases are updated together, which is fast but can cycle; and searches are
-    local. When the residual stalls, both give way to Hoffman-Karp with global searches, which
-    converges. The last step is always global, or on a cost-to-go found to be convex.
+    While the operator turns convex costs into convex ones, each policy's cost is replaced by its
+    convex envelope, which is nearer the answer and makes a local search exact. Otherwise searches
+    start from the last decisions and stay local until the last steps. Decisions and worst cases are
+    updated together, which is fast but can cycle: when the residual stalls, every shortcut gives
+    way to Hoffman-Karp with global searches, which converges.
     """
     costs = _start(operator, tolerance, limit)
     incumbents: list[Array | None] = [None] * len(costs)
-    trust, careful, best, stalled, count = True, False, np.inf, 0, 0
+    convex, local, careful, best, stalled, count = operator.convex(costs), True, False, np.inf, 0, 0
+    polished = 0
     while True:
-        backups = [operator.backup(costs, node, trust, held) for node, held in enumerate(incumbents)]
+        backups = [operator.backup(costs, node, local, held) for node, held in enumerate(incumbents)]
         improved, count = np.array([backup.values for backup in backups]), count + 1
         residual, target = float(np.abs(improved - costs).max()), _target(operator, improved, tolerance)
-        converged = residual <= target and (rough or not trust or operator.convex(costs))
+        converged = residual <= target and (rough or not local or operator.local_is_exact(costs))
+        if converged and not rough and polished < _POLISH and count < limit and _ragged(operator, costs, improved):
+            costs, polished = improved, polished + 1
+            continue
         if converged or count == limit or residual > 1e60:
             return _finish(operator, backups, residual, count, converged)
-        incumbents = [backup.controls for backup in backups]
         best, stalled = (residual, 0) if residual < best * 0.9 else (best, stalled + 1)
         careful = careful or stalled >= _PATIENCE
+        convex = convex and not careful and residual > target and operator.convex(improved)
+        incumbents = [None if convex else backup.controls for backup in backups]
         if residual <= target:
-            trust, best = False, np.inf
+            local, best = False, np.inf
             continue
-        trust = trust and not careful
+        local = local and not careful
         costs = _evaluate(operator, backups, improved, max(1e-3 * target, 1e-5 * residual), careful)
+        costs = operator.lattice.convexified(costs, operator.ray_axis) if convex else costs
         del backups  # before the next ones are made: they are most of the memory
+
+
+def _ragged(operator: BellmanOperator, costs: Array, improved: Array) -> bool:
+    """Whether the last step moved a slope by enough to shift a decision by a cell.
+
+    On a very fine grid, values settle before the kinks of the coarse start have worn off.
+    """
+    if operator.ray_axis < 0 or operator.lattice.shape[operator.ray_axis] < 1000:
+        return False
+    shape, axis = (len(costs), *operator.lattice.shape), operator.ray_axis + 1
+    moved = np.abs(np.diff((improved - costs).reshape(shape), axis=axis)).max()
+    return moved > np.abs(np.diff(improved.reshape(shape), 2, axis=axis)).mean() + 1e-13 * np.abs(improved).max()
 
 
 def _evaluate(operator: BellmanOperator, backups: list[Backup], costs: Array, tolerance: float, exact: bool) -> Array:

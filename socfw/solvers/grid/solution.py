@@ -8,7 +8,7 @@ from ...errors import warn
 from ...model.expression import Array
 from ...model.model import Model
 from ...model.policy import GreedyPolicy, cross
-from ...stage.sweep import Results
+from ...stage.sweep import Results, Shape
 from ..base import Solution
 from .bellman import BellmanOperator
 from .chain import continuation
@@ -26,7 +26,7 @@ class GridPolicy(GreedyPolicy):
         self.operator, self.lattice, self.costs = operator, operator.lattice, costs
         self.fast = not operator.programs
         self.extrapolations = 0
-        self._tables: dict[int, tuple[Array, int, Array]] = {}
+        self._tables: dict[int, tuple[Array, Shape, Array]] = {}
 
     def _search(self, node: int, states: Array, noises: Array, crossed: bool) -> Results:
         search, lattice = self.operator.searches[node], self.lattice
