@@ -7,6 +7,7 @@ import statistics
 import subprocess
 import sys
 import time
+from pathlib import Path
 from typing import Any, NamedTuple
 
 
@@ -28,6 +29,13 @@ def measure(side: str, *arguments: Any, repeats: int = 7, warm: bool = True) -> 
     return Timing(*json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout.splitlines()[-1]))
 
 
+def _peak_megabytes() -> float:
+    # On Linux getrusage inherits the parent's peak, and /proc does not.
+    if (status := Path("/proc/self/status")).exists():
+        return int(status.read_text().partition("VmHWM:")[2].split()[0]) / 2**10
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
 def _main() -> None:
     began = time.perf_counter()
     side, arguments, repeats, warm = json.loads(sys.argv[1])
@@ -40,8 +48,7 @@ def _main() -> None:
         # Work that must stop at a target reports its own time.
         times.append(answer["seconds"] if isinstance(answer, dict) else time.perf_counter() - start)
         first = first or time.perf_counter() - began
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-    print("\n" + json.dumps([statistics.median(times[warm:]), first, peak, answer]))
+    print("\n" + json.dumps([statistics.median(times[warm:]), first, _peak_megabytes(), answer]))
 
 
 if __name__ == "__main__":

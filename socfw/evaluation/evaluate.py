@@ -14,7 +14,7 @@ from ..model.model import Model
 from ..model.policy import Policy
 from ..model.problem import Interface, Problem
 from ..model.rollout import Evaluation, estimate
-from ..solvers.grid.axes import build_lattice
+from ..solvers.grid.axes import build_lattice, even_lattice
 from ..solvers.grid.solution import GridPolicy
 from ..solvers.grid.solver import DEFAULT_POINTS
 from ..stage.lattice import Lattice
@@ -103,10 +103,6 @@ def _enumerate(model: Model, policy: Policy, truth: Sequence[Discrete], order: l
     return Evaluation(float(model.sign * total))
 
 
-def _default_lattice(model: Model, points: int) -> Lattice:
-    return build_lattice(model, [], [np.zeros((1, 0))] * model.graph.size, points, None, points)
-
-
 class Automatic(Evaluator):
     """Exact on a small finite tree; on a grid for one or two states; by simulation otherwise.
 
@@ -144,9 +140,7 @@ class Automatic(Evaluator):
         points = DEFAULT_POINTS[states.size] if policy.fast else 41 if self.light else 101
         try:
             atoms = model.derived(_cached_atoms, cells, *truth)
-            lattice = (
-                model.derived(_default_lattice, points) if np.isfinite(states.upper - states.lower).all() else None
-            )
+            lattice = model.derived(even_lattice, points) if model.bounded else None
         except SocfwError:
             return None
         if isinstance(policy, GridPolicy) and policy.model.states.labels == states.labels:

@@ -51,6 +51,7 @@ class Model:
         _check_names([name for layout in layouts for name in layout.shapes])
         exits = self.discount * self.graph.exits
         self.stages = [Stage(problem, n, layouts, self.sign, float(exits[n])) for n in range(self.graph.size)]
+        self.probed = False  # a study probes once; later faults are still caught by the solver
         self._derived: dict[Any, Any] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -66,6 +67,10 @@ class Model:
     def duration(self) -> float:
         """The most discounted stages to expect from any node: 1 / (1 - discount) without an end."""
         return float(self.graph.accumulate(np.ones(self.graph.size), self.discount).max())
+
+    @cached_property
+    def bounded(self) -> bool:
+        return bool(np.isfinite(self.states.upper - self.states.lower).all())
 
     @cached_property
     def exogenous(self) -> Array:

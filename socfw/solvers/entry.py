@@ -31,8 +31,10 @@ def solve_model(model: Model, data: Sequence[Distribution], method: Method, solv
         instance("solver", solver, Solver, "socfw.Grid()")
     method = method.select(model, data[0] if all(d is data[0] for d in data) else PerNode(data), solver)
     beliefs = form_beliefs(method, data)
-    for node, belief in enumerate(beliefs):
-        model.probe(node, belief.atoms)
+    if not model.probed:
+        for node, belief in enumerate(beliefs):
+            model.probe(node, belief.atoms)
+        model.probed = True
     if solver is None:
         solver = choose(model, beliefs)
     else:

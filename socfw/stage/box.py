@@ -7,7 +7,7 @@ import numpy as np
 from .. import threads
 from ..errors import InfeasibleError, SocfwError
 from ..model.analysis import affine, convex_when, derivative
-from ..model.expression import Array, Function, Term, is_number, make, uses, walk
+from ..model.expression import Array, Function, Term, is_number, make, substitute, uses, walk
 from ..model.model import RECOURSE, Model
 from ..model.policy import cross
 from . import codegen, line, sweep
@@ -89,12 +89,26 @@ class BoxSearch:
             parts[-2] |= following | {out + sweep.NEXT + self.axis: self.motion.get(-1, 0.0)}
             parts[-2][out + sweep.RATE] = self.motion.get(self.inner, 0.0)
             parts.append({out + sweep.COST: stage.total, out + sweep.SLOPE: derivative(stage.total, self.inner)})
-        source, memory = codegen.generate(parts, limits + 3 * len(self.levels), stage.control_mask)
+        first_row = limits + 3 * len(self.levels)
+        code = codegen.Generator(first_row + sweep.WIDTH * (sweep.ROW_NEXT + stage.first_control))
+        code.add_points(parts, stage.control_mask)
+        if self.can_be_local and len(self.levels) == 1:
+            self._add_guesses(code, first_row, parts[-1][out + sweep.SLOPE], parts[0][out + sweep.RATE])
         order = np.array([level.control for level in self.levels])
-        function = codegen.address(source)
-        return sweep.Plan(
-            function, stage.first_control, out, self.axis, self.scan, order, stage.controls.integer
-        ), memory
+        function = codegen.address(code.source())
+        plan = sweep.Plan(function, stage.first_control, out, first_row, self.axis, self.scan, order, stage.controls.integer)
+        return plan, np.array(code.memory)
+
+    def _add_guesses(self, code: codegen.Generator, first_row: int, slope: Term, rate: Term) -> None:
+        """The part that tries a guess under many noises at once. Its rows are listed in `sweep`."""
+        stage, (level,), size = self.stage, self.levels, self.stage.states.size
+        control = make("maximum", level.lower, make("minimum", stage.symbols[self.inner], level.upper))
+        cost, slope, *following = substitute([stage.total, slope, *stage.next], {self.inner: control})
+        usable = self.convex_inner * make("less_equal", level.gap, 0.0)
+        rows = [control, level.lower, level.upper, make("where", usable, cost, np.nan), slope, rate, *following]
+        starts = first_row + sweep.WIDTH * np.arange(len(rows) + 1 + stage.noises.size)
+        inputs = {self.inner: starts[0], **dict(enumerate(starts[len(rows) + 1 :], size))}
+        code.add_loop(len(stage.symbols) + sweep.LANES, inputs, dict(zip(starts[1:], rows)))
 
     def minimise(
         self, lattice: Lattice, table: Array, states: Array, noises: Array, *, crossed: bool, shape: Shape,
@@ -127,7 +141,7 @@ class BoxSearch:
                     np.empty((depth, line.ROW)), *scratch(states.shape[1]), np.empty((atoms, 3)), results,
                 )  # fmt: skip
 
-            threads.split(work, len(states), max(1, sweep.BLOCK // atoms))
+            threads.split(work, len(states), sweep.block_size.py_func(atoms) if crossed else 2048)
         if lanes and not (np.abs(results.value).max() < line.INFEASIBLE / 2 and self._bounded(controls).all()):
             lane = int(np.argmin((np.abs(results.value) < line.INFEASIBLE / 2) & self._bounded(controls)))
             self._refuse(states[lane // atoms], noises[lane % atoms if crossed else lane], results, lane)

@@ -6,63 +6,79 @@ The source is built from operation templates and indices alone: no text of the u
 """
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from ..model.expression import OPERATIONS, Array, Expr, Term, walk
+from ..model.expression import OPERATIONS, Expr, Term, walk
 
 _compiled: dict[str, Any] = {}
 _lock = threading.Lock()
 
 
-def generate(parts: Sequence[dict[int, Term]], reserved: int, varying: int) -> tuple[str, Array]:
-    """Source in which part k stores each of its terms at its slot, and the initial memory.
+class Generator:
+    """Writes the function part by part. Variable i is at slot i; `memory` is the initial contents."""
 
-    Variable i is at slot i. Whatever does not depend on the variables in the mask `varying` is
-    computed once, by part 0, which must run first.
-    """
-    memory = [0.0] * reserved
-    numbers: dict[int, int] = {}
-    distinct: dict[tuple, int] = {}
-    for node in walk(term for part in parts for term in part.values()):
-        key = (node.op, node.value, *(numbers[id(a)] if isinstance(a, Expr) else a.hex() for a in node.args))
-        numbers[id(node)] = distinct.setdefault(key, len(distinct))
-    hoisted: dict[int, tuple[int, Expr]] = {}
+    def __init__(self, reserved: int) -> None:
+        self.memory = [0.0] * reserved
+        self._bodies: dict[int, list[str]] = {}
+        self._numbers: dict[Expr, int] = {}
+        self._distinct: dict[tuple, int] = {}
 
-    def allocate(value: float) -> int:
-        memory.append(value)
-        return len(memory) - 1
+    def _allocate(self, value: float) -> int:
+        self.memory.append(value)
+        return len(self.memory) - 1
 
-    def body(outputs: dict[int, Term], first: bool) -> list[str]:
-        lines, done = [], set()
-
-        def elsewhere(node: Expr) -> bool:
-            return node.op == "variable" or not (first or node.uses & varying)
+    def _lines(self, outputs: dict[str, Term], given: Callable[[Expr], bool], fetch: Callable[[Term], str]) -> list[str]:
+        """Assignments to the `outputs`. `fetch` names numbers, and the nodes that are `given`."""
+        for node in walk(outputs.values(), lambda node: node in self._numbers):
+            key = (node.op, node.value, *(self._numbers[a] if isinstance(a, Expr) else a.hex() for a in node.args))
+            self._numbers[node] = self._distinct.setdefault(key, len(self._distinct))
 
         def name(term: Term) -> str:
+            return f"t{self._numbers[term]}" if isinstance(term, Expr) and not given(term) else fetch(term)
+
+        nodes = {self._numbers[node]: node for node in walk(outputs.values(), given)}
+        lines = [f"{name(node)} = {OPERATIONS[node.op][1].format(*map(name, node.args))}" for node in nodes.values()]
+        return lines + [f"{target} = {name(term)}" for target, term in outputs.items()]
+
+    def add_points(self, parts: Sequence[dict[int, Term]], varying: int) -> None:
+        """Part k stores each of its terms at its slot. What does not depend on the variables in the
+        mask `varying` is computed once, by part 0, which must run first."""
+        hoisted: dict[int, tuple[int, Expr]] = {}
+
+        def fetch(term: Term) -> str:
             if not isinstance(term, Expr):
-                return f"z[{allocate(term)}]"
-            if term.op == "variable":
-                return f"z[{term.value}]"
-            number = numbers[id(term)]
-            if elsewhere(term) and number not in hoisted:
-                hoisted[number] = allocate(0.0), term
-            return f"z[{hoisted[number][0]}]" if elsewhere(term) else f"t{number}"
+                return f"z[{self._allocate(term)}]"
+            if term.op != "variable" and self._numbers[term] not in hoisted:
+                hoisted[self._numbers[term]] = self._allocate(0.0), term
+            return f"z[{term.value if term.op == 'variable' else hoisted[self._numbers[term]][0]}]"
 
-        for node in walk(outputs.values(), elsewhere):
-            if numbers[id(node)] not in done:
-                done.add(numbers[id(node)])
-                lines.append(f"{name(node)} = {OPERATIONS[node.op][1].format(*map(name, node.args))}")
-        return lines + [f"z[{slot}] = {name(term)}" for slot, term in outputs.items()] + ["return"]
+        for k in reversed(range(len(parts))):
+            outputs = {f"z[{slot}]": term for slot, term in (parts[k] if k else parts[0] | dict(hoisted.values())).items()}
+            self._bodies[k] = self._lines(outputs, lambda n, k=k: n.op == "variable" or bool(k and not n.uses & varying), fetch)
 
-    bodies = {k: body(parts[k], False) for k in range(len(parts) - 1, 0, -1)}
-    bodies[0] = body(parts[0] | dict(hoisted.values()), True)
-    source = "def stage(z, part):\n"
-    for k, lines in bodies.items():
-        source += f"    if part == {k}:\n" + "".join(f"        {line}\n" for line in lines)
-    return source, np.array(memory)
+    def add_loop(self, count: int, inputs: dict[int, int], outputs: dict[int, Term]) -> None:
+        """A part that runs z[count] lanes at once, in a loop that the compiler can vectorise.
+
+        `inputs` gives, by variable, the slot where its row of lanes starts, as `outputs` does by term.
+        """
+        before: dict[str, None] = {}
+
+        def fetch(term: Term) -> str:
+            if isinstance(term, Expr) and term.value in inputs:
+                return f"z[{inputs[term.value]} + j]"
+            slot = term.value if isinstance(term, Expr) else self._allocate(term)
+            before[f"c{slot} = z[{slot}]"] = None
+            return f"c{slot}"
+
+        lines = self._lines({f"z[{slot} + j]": term for slot, term in outputs.items()}, lambda n: n.op == "variable", fetch)
+        self._bodies[len(self._bodies)] = [*before, f"for j in range(int(z[{count}])):", *(f"    {line}" for line in lines)]
+
+    def source(self) -> str:
+        blocks = (f"    if part == {k}:\n" + "".join(f"        {line}\n" for line in [*lines, "return"]) for k, lines in self._bodies.items())
+        return "def stage(z, part):\n" + "".join(blocks)
 
 
 def address(source: str) -> int:

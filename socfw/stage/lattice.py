@@ -104,14 +104,14 @@ def locate(knots: Array, inverse: Array, first: int, count: int, even: int, y: f
 
 
 @inline
-def corners(mesh: Mesh, y: Array, start: int, skip: int, offsets: Array, weights: Array) -> int:
-    """Fill the interpolation stencil of y[start:], over every axis but `skip`. Returns its length."""
+def corners(mesh: Mesh, y: Array, start: int, step: int, skip: int, offsets: Array, weights: Array) -> int:
+    """Fill the interpolation stencil of y[start::step], over every axis but `skip`. Returns its length."""
     offsets[0], weights[0], count = 0, 1.0, 1
     for axis in range(len(mesh.axes)):
         if axis != skip:
             stride = mesh.axes[axis, 2]
             cell, share = locate(
-                mesh.knots, mesh.inverse, mesh.axes[axis, 0], mesh.axes[axis, 1], mesh.axes[axis, 3], y[start + axis]
+                mesh.knots, mesh.inverse, mesh.axes[axis, 0], mesh.axes[axis, 1], mesh.axes[axis, 3], y[start + axis * step]
             )
             for k in range(count):
                 offsets[k] += cell * stride
@@ -134,7 +134,7 @@ def blend(table: Array, shift: int, count: int, offsets: Array, weights: Array) 
 @lean
 def _interpolate(mesh: Mesh, table: Array, points: Array, out: Array, offsets: Array, weights: Array) -> None:
     for i in range(len(points)):
-        out[i] = blend(table, 0, corners(mesh, points[i], 0, -1, offsets, weights), offsets, weights)
+        out[i] = blend(table, 0, corners(mesh, points[i], 0, 1, -1, offsets, weights), offsets, weights)
 
 
 @lean

@@ -15,6 +15,8 @@ from ..model.expression import Array
 from .lattice import AT_KNOT, Mesh, blend, inline, locate
 from .line import FAR
 
+FLAT = 1e-13  # a slope is zero if it can change the value by no more than this share
+
 
 @intrinsic
 def call(context: Any, address: Any, memory: Any, part: Any) -> Any:
@@ -30,6 +32,21 @@ def call(context: Any, address: Any, memory: Any, part: Any) -> Any:
 
 
 @inline
+def along(
+    mesh: Mesh, table: Array, axis: int, stencil: int, offsets: Array, weights: Array, y: float, rate: float
+) -> tuple[float, float, float]:
+    """The table at y on `axis`, and its left and right slopes in a control that moves y at `rate`."""
+    first, stride = mesh.axes[axis, 0], mesh.axes[axis, 2]
+    cell, share = locate(mesh.knots, mesh.inverse, first, mesh.axes[axis, 1], mesh.axes[axis, 3], y)
+    here = blend(table, cell * stride, stencil, offsets, weights)
+    rise = blend(table, (cell + 1) * stride, stencil, offsets, weights) - here
+    above = below = rise * mesh.inverse[first + cell] * rate
+    if share < AT_KNOT and cell > 0:
+        below = (here - blend(table, (cell - 1) * stride, stencil, offsets, weights)) * mesh.inverse[first + cell - 1] * rate
+    return (here + share * rise, below, above) if rate > 0 else (here + share * rise, above, below)
+
+
+@inline
 def descend(
     function: int, z: Array, part: int, slot: int, out: int,
     mesh: Mesh, table: Array, axis: int, stencil: int, offsets: Array, weights: Array,
@@ -40,7 +57,7 @@ def descend(
     Returns the best u, its value and its cost. The value is NaN where slopes cannot be trusted.
     """
     knots, inverse = mesh.knots, mesh.inverse
-    first, count, stride, even = mesh.axes[axis, 0], mesh.axes[axis, 1], mesh.axes[axis, 2], mesh.axes[axis, 3]
+    first, count, even = mesh.axes[axis, 0], mesh.axes[axis, 1], mesh.axes[axis, 3]
     span = high - low if high - low < np.inf else 1.0 + abs(u)
     a = b = best = u
     fa = fb = least = best_cost = np.inf
@@ -48,23 +65,15 @@ def descend(
     for turn in range(200):
         z[slot] = u
         call(function, z, part)
-        cost, left = z[out], z[out + 1] + tilt
-        cell, share = locate(knots, inverse, first, count, even, origin + rate * u)
-        here = blend(table, cell * stride, stencil, offsets, weights)
-        rise = blend(table, (cell + 1) * stride, stencil, offsets, weights) - here
-        f = cost + here + share * rise + tilt * u
-        above = below = rise * inverse[first + cell] * rate
-        if share < AT_KNOT and cell > 0:
-            below = (
-                (here - blend(table, (cell - 1) * stride, stencil, offsets, weights)) * inverse[first + cell - 1] * rate
-            )
-        left, right = (left + below, left + above) if rate > 0 else (left + above, left + below)
+        ahead, left, right = along(mesh, table, axis, stencil, offsets, weights, origin + rate * u, rate)
+        cost, slope = z[out], z[out + 1] + tilt
+        f, left, right = cost + ahead + tilt * u, left + slope, right + slope
         if not abs(f) < np.inf or np.isnan(left + right):
             if low < u < high or low == high or f == -np.inf:
                 return u, np.nan, cost
             f = f if abs(f) < np.inf else np.inf
             left = right = -np.inf if u == low else np.inf
-        flat = 1e-13 * abs(f) if f < np.inf else 0.0
+        flat = FLAT * abs(f) if f < np.inf else 0.0
         if right * span < -flat and u < high:
             a, fa, ga = u, f, right
         elif left * span > flat and u > low:

@@ -8,19 +8,23 @@ from ..model.expression import Array
 from . import line
 from .lattice import Mesh, blend, corners, inline, lean
 from .line import BEST, INFEASIBLE, TRIAL
-from .ray import call, descend
+from .ray import FLAT, along, call, descend
 
 # The stage function's outputs, from slot `Plan.out`. The next states follow, then each level's interval.
-COST, SLOPE, VIOLATION, RATE, CONVEX_INNER, CONVEX_JOINT, NEXT = range(7)
-BLOCK = 4096  # lanes that share warm starts; fixed, so that results do not depend on the thread count
+COST, SLOPE, VIOLATION, RATE, CONVEX_INNER, CONVEX_JOINT, LANES, NEXT = range(8)
+# Rows of WIDTH lanes, from slot `Plan.rows`, for trying guesses. The next states follow, then the noises.
+ROW_GUESS, ROW_CONTROL, ROW_LOW, ROW_HIGH, ROW_COST, ROW_SLOPE, ROW_RATE, ROW_NEXT = range(8)
+WIDTH = 72  # not a power of two, so that the rows do not compete for cache lines
 
 
 class Plan(NamedTuple):
-    """A compiled stage. Parts 0 to n - 1 give the n levels' intervals, n the outcome, n + 1 the slope."""
+    """A compiled stage. Parts 0 to n - 1 give the n levels' intervals, n the outcome, n + 1 the slope,
+    and n + 2 tries a row of guesses."""
 
     function: int
     first_control: int
     out: int
+    rows: int
     axis: int  # the state that the innermost control moves
     scan: int
     order: Array
@@ -46,6 +50,12 @@ class Results(NamedTuple):
 
 
 @inline
+def block_size(atoms: int) -> int:
+    """States that share warm starts. It is fixed, so that results do not depend on the thread count."""
+    return max(64, 8192 // atoms)
+
+
+@inline
 def _outcome(plan: Plan, z: Array, mesh: Mesh, table: Array, offsets: Array, weights: Array) -> float:
     call(plan.function, z, len(plan.order))
     if z[plan.out + VIOLATION] > 0:
@@ -54,7 +64,7 @@ def _outcome(plan: Plan, z: Array, mesh: Mesh, table: Array, offsets: Array, wei
         if np.isnan(z[plan.out + NEXT + axis] + z[plan.out + VIOLATION]):
             return np.nan
     return z[plan.out + COST] + blend(
-        table, 0, corners(mesh, z, plan.out + NEXT, -1, offsets, weights), offsets, weights
+        table, 0, corners(mesh, z, plan.out + NEXT, 1, -1, offsets, weights), offsets, weights
     )
 
 
@@ -68,7 +78,7 @@ def _by_pieces(
     Leaves it in z, where it also starts from. Returns the value without the tilt, or NaN.
     """
     slot, out = plan.first_control + plan.order[-1], plan.out
-    stencil = corners(mesh, z, out + NEXT, plan.axis, offsets, weights)
+    stencil = corners(mesh, z, out + NEXT, 1, plan.axis, offsets, weights)
     origin, rate = z[out + NEXT + plan.axis], z[out + RATE]
     start = best = z[slot] if abs(z[slot]) < np.inf else 0.0
     least = np.inf
@@ -141,6 +151,58 @@ def _nested(
     return _outcome(plan, z, mesh, table, offsets, weights)
 
 
+@inline
+def _remember(memory: Array, j: int, u: float, low: float, high: float, warm: bool) -> None:
+    """The guess for the next state: stay on a bound, or else make the last move again."""
+    move = u - memory[j, 2] if warm else 0.0
+    memory[j, 0] = u if not high - low < np.inf else np.inf if u == high else -np.inf if u == low else u + move
+    memory[j, 1], memory[j, 2] = abs(move), u
+
+
+@lean
+def _try_guesses(
+    plan: Plan, z: Array, mesh: Mesh, table: Array, bias: float, noises: Array, first_lane: int,
+    offsets: Array, weights: Array, memory: Array, results: Results,
+) -> None:  # fmt: skip
+    """One state under every noise. A guess that meets the optimality conditions is the answer; the
+    other lanes get the value NaN."""
+    size, axis, rows = len(mesh.axes), plan.axis, plan.rows
+    for start in range(0, len(noises), WIDTH):
+        count = min(WIDTH, len(noises) - start)
+        for j in range(count):
+            z[rows + j] = memory[start + j, 0]
+        for k in range(noises.shape[1]):
+            for j in range(count):
+                z[rows + WIDTH * (ROW_NEXT + size + k) + j] = noises[start + j, k]
+        z[plan.out + LANES] = count
+        call(plan.function, z, 3)
+        last = last_rate = ahead = left = right = np.nan
+        for j in range(count):
+            at, lane = np.uint64(rows + j), np.uint64(first_lane + start + j)
+            u, low, high = _cell(z, at, ROW_CONTROL), _cell(z, at, ROW_LOW), _cell(z, at, ROW_HIGH)
+            y, rate = _cell(z, at, ROW_NEXT + axis), _cell(z, at, ROW_RATE)
+            if size > 1 or y != last or rate != last_rate:
+                stencil = 1 if size == 1 else corners(mesh, z, rows + j + WIDTH * ROW_NEXT, WIDTH, axis, offsets, weights)
+                ahead, left, right = along(mesh, table, axis, stencil, offsets, weights, y, rate)
+                last, last_rate = y, rate
+            cost, slope = _cell(z, at, ROW_COST), _cell(z, at, ROW_SLOPE) + bias
+            span, flat = high - low, FLAT * abs(cost + ahead)
+            falls, rises = u == low or (slope + left) * span <= flat, u == high or (slope + right) * span >= -flat
+            if falls and rises and flat < np.inf:
+                results.value[lane], results.cost[lane], results.controls[lane, 0] = cost + ahead, cost, u
+                for k in range(size):
+                    results.next[lane, k] = _cell(z, at, ROW_NEXT + k)
+                _remember(memory, np.uint64(start + j), u, low, high, True)
+            else:
+                results.value[lane] = np.nan
+
+
+@inline
+def _cell(z: Array, at: int, row: int) -> float:
+    # Unsigned, to spare the check for a negative index.
+    return z[at + np.uint64(WIDTH * row)]
+
+
 @lean
 def sweep(
     plan: Plan, z: Array, mesh: Mesh, table: Array, shape: Shape, tilt: Array, incumbent: bool,
@@ -153,46 +215,44 @@ def sweep(
     """
     size, out, base, axis = states.shape[1], plan.out, plan.first_control, plan.axis
     atoms = len(noises) if crossed else 1
-    block = max(1, BLOCK // atoms) if crossed else 1
+    block = block_size(atoms) if crossed else 1
     quick = len(plan.order) == 1 and len(shape.edges) == 2
-    limits, bias = out + NEXT + size, tilt[0]
+    limits, bias, least_step = out + NEXT + size, tilt[0], 1 / (8 * mesh.axes[axis, 1])
     for i in range(begin, end):
         warm = i % block > 0
         for k in range(size):
             z[k] = states[i, k]
+        guessed = quick and warm and atoms >= 4 and not incumbent
+        if guessed:
+            _try_guesses(plan, z, mesh, table, bias, noises, i * atoms, offsets, weights, memory, results)
         for j in range(atoms):
             lane = i * atoms + j
+            if guessed and not np.isnan(results.value[lane]):
+                continue
             for k in range(noises.shape[1]):
                 z[size + k] = noises[j if crossed else i, k]
             call(plan.function, z, 0)
             low, high = z[limits], z[limits + 1]
             if quick and z[out + CONVEX_INNER] and z[limits + 2] <= 0 and low <= high:
-                stencil = 1 if size == 1 else corners(mesh, z, out + NEXT, axis, offsets, weights)
+                stencil = 1 if size == 1 else corners(mesh, z, out + NEXT, 1, axis, offsets, weights)
                 origin, rate = z[out + NEXT + axis], z[out + RATE]
                 span = high - low if high - low < np.inf else 8.0
                 start, step = (memory[j, 0], memory[j, 1]) if warm else (0.0, span / 8)
                 start = results.controls[lane, 0] if incumbent else start
                 u, f, cost = descend(
                     plan.function, z, 2, base, out, mesh, table, axis, stencil, offsets, weights,
-                    origin, rate, bias, low, high, max(low, min(start, high)), max(step, 1e-6 * span),
+                    origin, rate, bias, low, high, max(low, min(start, high)), max(step, least_step * span),
                 )  # fmt: skip
                 if f < np.inf:
-                    # Stay on a bound; otherwise expect the last move again.
-                    move = u - memory[j, 2] if warm else 0.0
-                    memory[j, 0] = np.inf if u == high else -np.inf if u == low else u + move
-                    memory[j, 1], memory[j, 2] = max(abs(move), span / mesh.axes[axis, 1] / 8), u
-                    if not high - low < np.inf:
-                        memory[j, 0] = u
+                    _remember(memory, j, u, low, high, warm)
                     results.value[lane], results.cost[lane], results.controls[lane, 0] = f - bias * u, cost, u
                     for k in range(size):
                         results.next[lane, k] = z[out + NEXT + k]
                     results.next[lane, axis] = origin + rate * u
                     continue
-            memory[j, 0], memory[j, 1], memory[j, 2] = 0.0, 1.0, 0.0
+            memory[j, 0], memory[j, 1], memory[j, 2] = 0.0, 0.0, 0.0
             controls = results.controls[lane]
-            results.value[lane] = _nested(
-                plan, z, mesh, table, shape, tilt, incumbent, rows, offsets, weights, controls
-            )
+            results.value[lane] = _nested(plan, z, mesh, table, shape, tilt, incumbent, rows, offsets, weights, controls)
             results.cost[lane] = z[out + COST]
             for k in range(size):
                 results.next[lane, k] = z[out + NEXT + k]

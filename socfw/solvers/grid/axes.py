@@ -84,6 +84,11 @@ def build_lattice(
     return Lattice([axes[k] for k in range(states.size)])
 
 
+def even_lattice(model: Model, points: int) -> Lattice:
+    """For bounded states, where the grid does not depend on the data."""
+    return build_lattice(model, [], [np.zeros((1, 0))] * model.graph.size, points, None, points)
+
+
 def _memory() -> float:
     limits = [math.inf]
     if hasattr(os, "sysconf"):
@@ -94,7 +99,7 @@ def _memory() -> float:
     return min(limits) if len(limits) > 1 else 16e9
 
 
-def require_memory(model: Model, counts: list[int], atoms: list[int]) -> None:
+def require_memory(model: Model, counts: Sequence[int], atoms: list[int]) -> None:
     points, size = math.prod(counts), len(counts)
     lanes = points * (sum(atoms) if model.graph.cyclic else max(atoms))
     need = lanes * (8 * (5 + size + 2 * model.controls.size) + 12 * 2**size) + points * 8 * (size + 30 * len(atoms))

@@ -10,7 +10,7 @@ from .chain import chain_cost, continuation
 
 _PATIENCE = 5
 _POLISH = 6
-_COARSEN_ABOVE = 4000  # lanes
+_COARSEN_ABOVE = 8000  # lanes
 
 
 class FixedPoint(NamedTuple):

@@ -10,7 +10,7 @@ import numpy as np
 from numba import njit
 
 from ...model.expression import Array
-from ...stage.lattice import Mesh, corners, lean, locate
+from ...stage.lattice import Mesh, corners, lean
 
 _RESTART = 20
 vectorised: Any = njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
@@ -33,21 +33,16 @@ def assemble(
     starts: Array, columns: Array, entries: Array, expected: Array,
 ) -> None:  # fmt: skip
     """One node's rows, merging the atoms that lead to the same grid point. Fills on from starts[0]."""
-    filled, atoms = starts[0], costs.shape[1]
+    filled, atoms, size = starts[0], costs.shape[1], len(mesh.axes)
     for i in range(len(costs)):
-        begin, total = filled, 0.0
+        begin, total, chance = filled, 0.0, 0.0
         for j in range(atoms):
-            chance = chances[i, j]
-            if chance == 0:
+            lane = i * atoms + j
+            chance += chances[i, j]
+            total += chances[i, j] * costs[i, j]
+            if chance == 0 or (size == 1 and j + 1 < atoms and following[lane + 1] == following[lane]):
                 continue
-            total += chance * costs[i, j]
-            if len(mesh.axes) == 1:
-                cell, share = locate(
-                    mesh.knots, mesh.inverse, 0, mesh.axes[0, 1], mesh.axes[0, 3], following[i * atoms + j]
-                )
-                offsets[0], offsets[1], weights[0], weights[1], count = cell, cell + 1, 1 - share, share, 2
-            else:
-                count = corners(mesh, following, (i * atoms + j) * len(mesh.axes), -1, offsets, weights)
+            count = corners(mesh, following, lane * size, 1, -1, offsets, weights)
             for k in range(count):
                 slot = slots[offsets[k]]
                 if slot >= begin:
@@ -55,6 +50,7 @@ def assemble(
                 elif abs(weights[k]) > 1e-15:
                     slots[offsets[k]], columns[filled], entries[filled] = filled, offsets[k], chance * weights[k]
                     filled += 1
+            chance = 0.0
         starts[i + 1], expected[i] = filled, total
 
 

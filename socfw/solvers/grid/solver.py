@@ -15,13 +15,13 @@ from ...model.problem import Problem
 from ...stage.lattice import Lattice
 from ..base import Solution, Solver
 from . import iteration
-from .axes import build_lattice
+from .axes import build_lattice, even_lattice, require_memory
 from .bellman import BellmanOperator
 from .solution import GridSolution
 from .stages import needs_programs
 
 # Points on each axis, by the number of states.
-DEFAULT_POINTS = {1: 201, 2: 81, 3: 25, 4: 13}
+DEFAULT_POINTS = {1: 401, 2: 81, 3: 25, 4: 13}
 _PROGRAM_POINTS = {1: 101, 2: 21, 3: 9, 4: 5}
 _ALGORITHMS = {"policy_iteration": 200, "value_iteration": 1_000_000}
 
@@ -60,6 +60,10 @@ class Grid(Solver):
             )
         default = (_PROGRAM_POINTS if needs_programs(model, beliefs) else DEFAULT_POINTS)[size]
         data, atoms = [belief.data for belief in beliefs], [belief.atoms for belief in beliefs]
+        if self.span is None and not np.iterable(self.points) and model.bounded:
+            lattice = model.derived(even_lattice, self.points or default)
+            require_memory(model, lattice.shape, [len(rows) for rows in atoms])
+            return lattice
         return build_lattice(model, data, atoms, self.points, self.span, default)
 
     def check(self, model: Model, beliefs: Sequence[Belief]) -> None:

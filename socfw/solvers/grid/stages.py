@@ -33,7 +33,7 @@ def needs_programs(model: Model, beliefs: Sequence[Belief]) -> bool:
             raise UnsupportedError("DOO is not convex.")
         if model.controls.integer.any() or model.states.integer.any():
             raise UnsupportedError("Integers are not convex.")
-        if not np.isfinite(model.states.upper - model.states.lower).all():
+        if not model.bounded:
             raise UnsupportedError("A state is unbounded.")
         for node in range(model.graph.size):
             model.derived(StageProgram, node)

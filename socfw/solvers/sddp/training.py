@@ -43,7 +43,7 @@ class Trainer:
             twins.setdefault(frozenset(row), []).append(node)
         self.twins = [twins[frozenset(row)] for row in successors]
         self.forecasts = any(len(b.atoms) == 1 and np.ptp(b.data.values, axis=0).any() for b in beliefs)
-        self.boxed = bool(np.isfinite(model.states.upper - model.states.lower).all()) and model.states.size <= 2
+        self.boxed = model.bounded and model.states.size <= 2
 
     def _pick(self, chances: Array) -> int:
         return min(int(np.searchsorted(np.cumsum(chances), self.rng.random())), len(chances) - 1)
