@@ -43,7 +43,9 @@ def solve() -> Iterator[Pair]:
         ("mdpsolver", mdp, mdp.answer["values"], None),
     ):
         mine, theirs = np.abs(ours.answer - exact).max(), np.abs(values - exact).max()
-        yield Pair(f"ROSP solve / {name}", ours, other, target, f"error {mine:.1e} / {theirs:.1e}", mine <= 1.1 * theirs < 1e-4)
+        yield Pair(
+            f"ROSP solve / {name}", ours, other, target, f"error {mine:.1e} / {theirs:.1e}", mine <= 1.1 * theirs < 1e-4
+        )
 
 
 def growth() -> Iterator[Pair]:
@@ -61,29 +63,53 @@ def study() -> Iterator[Pair]:
 
     # The rival gets the coarsest grid that is as accurate as ours, within a tenth, on the first hundred sets.
     for points in range(51, 1002, 25):
-        if error(measure("rosp.quantecon_study", 100, points, repeats=1, warm=False).answer) <= 1.1 * error(ours.answer[:200]):
+        if error(measure("rosp.quantecon_study", 100, points, repeats=1, warm=False).answer) <= 1.1 * error(
+            ours.answer[:200]
+        ):
             break
     other = measure("rosp.quantecon_study", 1000, points, repeats=1)
     mine, theirs = error(ours.answer), error(other.answer)
-    yield Pair(f"Study / DiscreteDP loop, {points} points", ours, other, 20, f"mean error {mine:.1e} / {theirs:.1e}", mine <= 1.1 * theirs)
+    yield Pair(
+        f"Study / DiscreteDP loop, {points} points",
+        ours,
+        other,
+        20,
+        f"mean error {mine:.1e} / {theirs:.1e}",
+        mine <= 1.1 * theirs,
+    )
 
 
 def robust() -> Iterator[Pair]:
-    sets = {"MeanConstrained": [], "MeanVariance": [], "Wasserstein": [0.1], "ChiSquared": [0.2], "KullbackLeibler": [0.1], "TotalVariation": [0.1], "CVaR": [0.5]}
+    sets = {
+        "MeanConstrained": [],
+        "MeanVariance": [],
+        "Wasserstein": [0.1],
+        "ChiSquared": [0.2],
+        "KullbackLeibler": [0.1],
+        "TotalVariation": [0.1],
+        "CVaR": [0.5],
+    }
     nominal = rosp.exact(rosp.quantiles(50)).objective
     for name, arguments in sets.items():
         dro, sdp = (measure("rosp.ambiguous", name, arguments, flag, repeats=41) for flag in (True, False))
         correct = dro.answer[0] < nominal and max(dro.answer[1], sdp.answer[1]) < 1e-5
-        yield Pair(f"DRO {name} / SDP", dro, sdp, 1 / 3, f"objective {dro.answer[0]:.4f} / {sdp.answer[0]:.4f}", correct)
+        yield Pair(
+            f"DRO {name} / SDP", dro, sdp, 1 / 3, f"objective {dro.answer[0]:.4f} / {sdp.answer[0]:.4f}", correct
+        )
 
 
 def brazil(folder: Path) -> Iterator[Pair]:
     if not folder.is_dir():
         print(f"Brazil is skipped: {folder} does not exist. Name its folder with --brazil.", file=sys.stderr)
         return
-    sides = measure("brazil.ours", str(folder), repeats=3), measure("brazil.textbook", str(folder), repeats=3, warm=False)
+    sides = (
+        measure("brazil.ours", str(folder), repeats=3),
+        measure("brazil.textbook", str(folder), repeats=3, warm=False),
+    )
     check = "iterations {} / {}".format(*(side.answer["iterations"] for side in sides))
-    yield Pair("Brazil / textbook SDDP", *sides, 5, check, all(16.70e6 <= side.answer["bound"] < 16.72e6 for side in sides))
+    yield Pair(
+        "Brazil / textbook SDDP", *sides, 5, check, all(16.70e6 <= side.answer["bound"] < 16.72e6 for side in sides)
+    )
 
 
 def _launch(*command: str, repeats: int = 11, **environment: str) -> Timing:
@@ -120,22 +146,39 @@ def scale() -> bool:
             f"| {a.megabytes:.0f} to {b.megabytes:.0f} | {b.megabytes / a.megabytes:.1f} |"
         )
     big = measure("scale.three_states", 100, repeats=1, warm=False)
-    print(f"\nThree states, a million points, ten samples: {big.median:.1f} s, {big.megabytes:,.0f} MB, error bound {big.answer[1]:.1e}.")
+    print(
+        f"\nThree states, a million points, ten samples: {big.median:.1f} s, {big.megabytes:,.0f} MB, error bound {big.answer[1]:.1e}."
+    )
     with tempfile.TemporaryDirectory() as empty:
         cold = _launch("-m", "socfw", "solve", "rosp", repeats=2, NUMBA_CACHE_DIR=empty)
-    print(f"`socfw solve rosp`: {cold.first:.1f} s with an empty kernel cache, then {2 * cold.median - cold.first:.1f} s.")
+    print(
+        f"`socfw solve rosp`: {cold.first:.1f} s with an empty kernel cache, then {2 * cold.median - cold.first:.1f} s."
+    )
     return fine and big.megabytes < 4000 and big.answer[1] < 1e-3
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("names", nargs="*", help="solve, growth, study, robust, brazil, startup or scale (default: all)")
-    parser.add_argument("--brazil", type=Path, default=Path("../shared/data/brazil"), help="the Brazilian system's folder")
+    parser.add_argument(
+        "names", nargs="*", help="solve, growth, study, robust, brazil, startup or scale (default: all)"
+    )
+    parser.add_argument(
+        "--brazil", type=Path, default=Path("../shared/data/brazil"), help="the Brazilian system's folder"
+    )
     options = parser.parse_args()
-    suites = {"solve": solve(), "growth": growth(), "study": study(), "robust": robust(), "brazil": brazil(options.brazil), "startup": startup()}
+    suites = {
+        "solve": solve(),
+        "growth": growth(),
+        "study": study(),
+        "robust": robust(),
+        "brazil": brazil(options.brazil),
+        "startup": startup(),
+    }
     if unknown := set(options.names) - {*suites, "scale"}:
         parser.error(f"there is no benchmark {unknown.pop()!r}")
-    print("| Ours / other | Median (s) | Speed-up | Target | Answers | First call (s) | Peak MB |\n|---|---|---|---|---|---|---|")
+    print(
+        "| Ours / other | Median (s) | Speed-up | Target | Answers | First call (s) | Peak MB |\n|---|---|---|---|---|---|---|"
+    )
     fine = True
     for name, pairs in suites.items():
         for pair in pairs if name in (options.names or suites) else []:

@@ -21,7 +21,9 @@ def ours(folder: str) -> Callable[[int], Any]:
         start = time.perf_counter()
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", socfw.SocfwWarning)
-            history = socfw.solve(problem, problem.inflows(), socfw.SDP(), socfw.SDDP(iterations=600, seed=seed)).history
+            history = socfw.solve(
+                problem, problem.inflows(), socfw.SDP(), socfw.SDDP(iterations=600, seed=seed)
+            ).history
         reached = int(np.flatnonzero(history[:, 1] >= TARGET)[0])
         # All the time of the call counts, less the iterations after the target.
         seconds = time.perf_counter() - start - (history[-1, 0] - history[reached, 0])
@@ -78,7 +80,9 @@ def textbook(folder: str) -> Callable[[int], Any]:
             if (bound := months[0].getObjectiveValue()) >= TARGET:
                 return {"seconds": time.perf_counter() - start, "bound": bound, "iterations": count}
             for month in range(1, 11):
-                trail.append(np.array(solve(months[month], trail[-1] + rng.choice(system.inflows[:, month])).col_value[:4]))
+                trail.append(
+                    np.array(solve(months[month], trail[-1] + rng.choice(system.inflows[:, month])).col_value[:4])
+                )
             for month in range(11, 0, -1):
                 state, slope, value = trail[month - 1], np.zeros(4), 0.0
                 for inflow in system.inflows[:, month]:

@@ -27,7 +27,11 @@ def ours() -> Callable[[int], Any]:
         solution = socfw.solve(Growth(), None, socfw.SDP(), socfw.Grid(points=CAPITAL))
         seconds = time.perf_counter() - start
         policy = [solution.policy(k=CAPITAL, node=node).controls["next_k"] for node in range(5)]
-        return {"seconds": seconds, "error": np.abs(policy - ALPHA * DISCOUNT * OUTPUT).max(), "residual": solution.residual}
+        return {
+            "seconds": seconds,
+            "error": np.abs(policy - ALPHA * DISCOUNT * OUTPUT).max(),
+            "residual": solution.residual,
+        }
 
     return work
 

@@ -71,7 +71,10 @@ def mdpsolver(points: int, samples: int) -> Work:
         start = time.perf_counter()
         model.solve(tolerance=1e-6)
         seconds = time.perf_counter() - start
-        return {"seconds": seconds, "values": np.reshape(model.getValueVector(), (points, samples)).mean(axis=1).tolist()}
+        return {
+            "seconds": seconds,
+            "values": np.reshape(model.getValueVector(), (points, samples)).mean(axis=1).tolist(),
+        }
 
     return work
 
@@ -99,7 +102,9 @@ def exact_study(replications: int) -> list[float]:
     import problems
     import socfw
 
-    policies = [exact(believed).policy for prices in sample_sets(replications) for believed in (prices, [prices.mean()])]
+    policies = [
+        exact(believed).policy for prices in sample_sets(replications) for believed in (prices, [prices.mean()])
+    ]
     return [socfw.evaluate(problems.ROSP(), p, TRUTH, evaluator=problems.ROSPEvaluator()).mean for p in policies]
 
 

@@ -22,7 +22,9 @@ def grid_stages(count: int) -> Callable[[int], Any]:
 def sddp_stages(count: int) -> Callable[[int], Any]:
     warnings.simplefilter("ignore", socfw.SocfwWarning)
     problem = problems.MultiReservoir(stages=count)
-    return lambda _: socfw.solve(problem, problem.inflows(), socfw.SDP(), socfw.SDDP(iterations=50, stall=None)).objective
+    return lambda _: (
+        socfw.solve(problem, problem.inflows(), socfw.SDP(), socfw.SDDP(iterations=50, stall=None)).objective
+    )
 
 
 def three_states(points: int) -> Callable[[int], Any]:

@@ -80,7 +80,8 @@ def _on_grid(
     equation = PolicyEquation(model, policy, model.derived(_cached_atoms, cells, *truth), lattice)
     result = Evaluation(at_start(model, lattice, equation.solve()), method="grid")
     if check:
-        rough = _on_grid(model, policy, truth, lattice.thinned(2, model.states.integer), cells // 2, False)[0]
+        # Not exactly half: grids that share their points can share their error too.
+        rough = _on_grid(model, policy, truth, lattice.thinned(2.1, model.states.integer), cells // 2, False)[0]
         result = replace(result, grid_error=abs(result.mean - rough.mean))
     return result, equation.extrapolations()
 

@@ -182,5 +182,6 @@ def _worksheet(content: bytes, name: str, sheet: str | None) -> Cells:
             if filled
             else f"{name} holds no numbers."
         )
-    frame = pd.DataFrame(tables[filled[0]], dtype=object).fillna("")
+    rows, width = tables[filled[0]], max(map(len, tables[filled[0]]))
+    frame = pd.DataFrame([row + [""] * (width - len(row)) for row in rows], dtype=object)
     return Cells(name, frame.set_axis(range(1, len(frame) + 1)), None)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..ambiguity.base import Belief, Method
 from ..ambiguity.methods import SDP, form_beliefs
-from ..errors import UnsupportedError, instance, warn
+from ..errors import SocfwError, UnsupportedError, instance, warn
 from ..model.distributions import Discrete, Distribution, PerNode, bind_nodes
 from ..model.model import Model
 from ..model.problem import Problem
@@ -42,6 +42,8 @@ def solve_model(model: Model, data: Sequence[Distribution], method: Method, solv
     solution = solver.solve(model, beliefs)
     instance(f"The result of {type(solver).__name__}.solve()", solution, Solution, "Solution(model, beliefs, policy)")
     solution.solver, solution.method = solver, method
+    if not np.isfinite(solution.objective):
+        raise SocfwError(f"{type(solver).__name__} gave the objective {solution.objective}.")
     if not solution.converged:
         warn("converged", f"{type(solver).__name__} did not converge. {solution.message}".strip())
     return solution

@@ -96,7 +96,9 @@ class BoxSearch:
             self._add_guesses(code, first_row, parts[-1][out + sweep.SLOPE], parts[0][out + sweep.RATE])
         order = np.array([level.control for level in self.levels])
         function = codegen.address(code.source())
-        plan = sweep.Plan(function, stage.first_control, out, first_row, self.axis, self.scan, order, stage.controls.integer)
+        plan = sweep.Plan(
+            function, stage.first_control, out, first_row, self.axis, self.scan, order, stage.controls.integer
+        )
         return plan, np.array(code.memory)
 
     def _add_guesses(self, code: codegen.Generator, first_row: int, slope: Term, rate: Term) -> None:

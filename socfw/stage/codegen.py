@@ -30,7 +30,9 @@ class Generator:
         self.memory.append(value)
         return len(self.memory) - 1
 
-    def _lines(self, outputs: dict[str, Term], given: Callable[[Expr], bool], fetch: Callable[[Term], str]) -> list[str]:
+    def _lines(
+        self, outputs: dict[str, Term], given: Callable[[Expr], bool], fetch: Callable[[Term], str]
+    ) -> list[str]:
         """Assignments to the `outputs`. `fetch` names numbers, and the nodes that are `given`."""
         for node in walk(outputs.values(), lambda node: node in self._numbers):
             key = (node.op, node.value, *(self._numbers[a] if isinstance(a, Expr) else a.hex() for a in node.args))
@@ -56,8 +58,12 @@ class Generator:
             return f"z[{term.value if term.op == 'variable' else hoisted[self._numbers[term]][0]}]"
 
         for k in reversed(range(len(parts))):
-            outputs = {f"z[{slot}]": term for slot, term in (parts[k] if k else parts[0] | dict(hoisted.values())).items()}
-            self._bodies[k] = self._lines(outputs, lambda n, k=k: n.op == "variable" or bool(k and not n.uses & varying), fetch)
+            outputs = {
+                f"z[{slot}]": term for slot, term in (parts[k] if k else parts[0] | dict(hoisted.values())).items()
+            }
+            self._bodies[k] = self._lines(
+                outputs, lambda n, k=k: n.op == "variable" or bool(k and not n.uses & varying), fetch
+            )
 
     def add_loop(self, count: int, inputs: dict[int, int], outputs: dict[int, Term]) -> None:
         """A part that runs z[count] lanes at once, in a loop that the compiler can vectorise.
@@ -73,11 +79,20 @@ class Generator:
             before[f"c{slot} = z[{slot}]"] = None
             return f"c{slot}"
 
-        lines = self._lines({f"z[{slot} + j]": term for slot, term in outputs.items()}, lambda n: n.op == "variable", fetch)
-        self._bodies[len(self._bodies)] = [*before, f"for j in range(int(z[{count}])):", *(f"    {line}" for line in lines)]
+        lines = self._lines(
+            {f"z[{slot} + j]": term for slot, term in outputs.items()}, lambda n: n.op == "variable", fetch
+        )
+        self._bodies[len(self._bodies)] = [
+            *before,
+            f"for j in range(int(z[{count}])):",
+            *(f"    {line}" for line in lines),
+        ]
 
     def source(self) -> str:
-        blocks = (f"    if part == {k}:\n" + "".join(f"        {line}\n" for line in [*lines, "return"]) for k, lines in self._bodies.items())
+        blocks = (
+            f"    if part == {k}:\n" + "".join(f"        {line}\n" for line in [*lines, "return"])
+            for k, lines in self._bodies.items()
+        )
         return "def stage(z, part):\n" + "".join(blocks)
 
 

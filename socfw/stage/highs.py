@@ -13,6 +13,21 @@ _STATUS = highspy.HighsModelStatus
 _BASIS = highspy.HighsBasisStatus
 _SIDES = {_BASIS.kBasic: 0, _BASIS.kLower: -1, _BASIS.kUpper: 1}
 
+# The default regularisation of a quadratic program shifts its answer when variables are large.
+_OPTIONS = {"output_flag": False, "mip_rel_gap": 1e-9, "mip_abs_gap": 1e-10, "qp_regularization_value": 0.0}
+
+
+def _stationary(program: Program, point: Array, reduced: Array, prices: Array) -> bool:
+    """An independent check of the active-set method, which can stop short and still report success."""
+    gradient = program.cost + program.hessian @ point
+    slack = 1e-6 * (1e-3 + np.abs(gradient).max())
+    levels, duals = np.concatenate([point, program.matrix @ point]), np.concatenate([reduced, prices])
+    above = levels - np.concatenate([program.lower, program.row_lower])
+    below = np.concatenate([program.upper, program.row_upper]) - levels
+    room = 1e-6 * (1 + np.abs(levels))
+    wrong = (above < -room) | (below < -room) | ((duals > slack) & (above > room)) | ((duals < -slack) & (below > room))
+    return not wrong.any() and np.abs(gradient - prices @ program.matrix - reduced).max() <= slack
+
 
 class Highs:
     """Keeps the last program loaded, and changes only the numbers that differ in the next."""
@@ -20,7 +35,7 @@ class Highs:
     def __init__(self) -> None:
         self.highs: Any = highspy.Highs()
         self.loaded: Program | None = None
-        for option, value in {"output_flag": False, "mip_rel_gap": 1e-9, "mip_abs_gap": 1e-10}.items():
+        for option, value in _OPTIONS.items():
             self.highs.setOptionValue(option, value)
 
     def solve(self, program: Program, *, cold: bool = False) -> Outcome:
@@ -40,7 +55,10 @@ class Highs:
         if status == _STATUS.kOptimal:
             solution = highs.getSolution()
             value = highs.getObjectiveValue() + program.offset
-            return Outcome("optimal", value, np.array(solution.col_value), np.array(solution.col_dual))
+            point, reduced = np.array(solution.col_value), np.array(solution.col_dual)
+            if program.hessian is not None and not _stationary(program, point, reduced, np.array(solution.row_dual)):
+                return Outcome("HiGHS: the optimality conditions are not met")
+            return Outcome("optimal", value, point, reduced)
         if status == _STATUS.kUnboundedOrInfeasible:
             self.loaded = None
             highs.changeColsCost(len(program.cost), np.arange(len(program.cost)), 0 * program.cost)

@@ -55,11 +55,11 @@ class Lattice:
     def covers(self, lower: Array, upper: Array) -> bool:
         return bool((self.lower <= lower).all() and (self.upper >= upper).all())
 
-    def thinned(self, step: int, keep: Array) -> "Lattice":
+    def thinned(self, step: float, keep: Array) -> "Lattice":
         """About every `step`th knot, on the axes that are not marked in `keep`."""
         axes = []
         for axis, kept, row in zip(self.axes, keep, self.mesh.axes):
-            count = len(axis) if kept else max(min(len(axis), 3), (len(axis) - 1) // step + 1)
+            count = len(axis) if kept else max(min(len(axis), 3), int((len(axis) - 1) / step) + 1)
             picks = np.rint(np.linspace(0, len(axis) - 1, count)).astype(int)
             axes.append(np.linspace(axis[0], axis[-1], count) if row[3] else axis[picks])
         return Lattice(axes)
@@ -111,7 +111,12 @@ def corners(mesh: Mesh, y: Array, start: int, step: int, skip: int, offsets: Arr
         if axis != skip:
             stride = mesh.axes[axis, 2]
             cell, share = locate(
-                mesh.knots, mesh.inverse, mesh.axes[axis, 0], mesh.axes[axis, 1], mesh.axes[axis, 3], y[start + axis * step]
+                mesh.knots,
+                mesh.inverse,
+                mesh.axes[axis, 0],
+                mesh.axes[axis, 1],
+                mesh.axes[axis, 3],
+                y[start + axis * step],
             )
             for k in range(count):
                 offsets[k] += cell * stride

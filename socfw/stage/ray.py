@@ -42,7 +42,11 @@ def along(
     rise = blend(table, (cell + 1) * stride, stencil, offsets, weights) - here
     above = below = rise * mesh.inverse[first + cell] * rate
     if share < AT_KNOT and cell > 0:
-        below = (here - blend(table, (cell - 1) * stride, stencil, offsets, weights)) * mesh.inverse[first + cell - 1] * rate
+        below = (
+            (here - blend(table, (cell - 1) * stride, stencil, offsets, weights))
+            * mesh.inverse[first + cell - 1]
+            * rate
+        )
     return (here + share * rise, below, above) if rate > 0 else (here + share * rise, above, below)
 
 

@@ -182,7 +182,9 @@ def _try_guesses(
             u, low, high = _cell(z, at, ROW_CONTROL), _cell(z, at, ROW_LOW), _cell(z, at, ROW_HIGH)
             y, rate = _cell(z, at, ROW_NEXT + axis), _cell(z, at, ROW_RATE)
             if size > 1 or y != last or rate != last_rate:
-                stencil = 1 if size == 1 else corners(mesh, z, rows + j + WIDTH * ROW_NEXT, WIDTH, axis, offsets, weights)
+                stencil = (
+                    1 if size == 1 else corners(mesh, z, rows + j + WIDTH * ROW_NEXT, WIDTH, axis, offsets, weights)
+                )
                 ahead, left, right = along(mesh, table, axis, stencil, offsets, weights, y, rate)
                 last, last_rate = y, rate
             cost, slope = _cell(z, at, ROW_COST), _cell(z, at, ROW_SLOPE) + bias
@@ -252,7 +254,9 @@ def sweep(
                     continue
             memory[j, 0], memory[j, 1], memory[j, 2] = 0.0, 0.0, 0.0
             controls = results.controls[lane]
-            results.value[lane] = _nested(plan, z, mesh, table, shape, tilt, incumbent, rows, offsets, weights, controls)
+            results.value[lane] = _nested(
+                plan, z, mesh, table, shape, tilt, incumbent, rows, offsets, weights, controls
+            )
             results.cost[lane] = z[out + COST]
             for k in range(size):
                 results.next[lane, k] = z[out + NEXT + k]

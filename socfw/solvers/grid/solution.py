@@ -72,7 +72,7 @@ class GridPolicy(GreedyPolicy):
 
 class GridSolution(Solution):
     """`values` is W on `grid`. `error_bound`, the residual over 1 - discount, bounds its distance
-    from the grid's fixed point; `grid_error` estimates the objective's error from the grid itself."""
+    from the grid's fixed point; `grid_error` is the most that W moves on a grid half as fine."""
 
     policy: GridPolicy
 

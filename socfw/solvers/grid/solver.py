@@ -90,7 +90,9 @@ class Grid(Solver):
             )
         if self.estimate_error:
             half = operator.on(operator.lattice.thinned(2, model.states.integer))
-            solution.grid_error = abs(solution.objective - GridSolution(half, self.fixed_point(half)).objective)
+            # Over the whole grid: at a single shared point, the two can agree while both are off.
+            rough = [half.lattice.interpolate(costs, operator.lattice.points) for costs in self.fixed_point(half).costs]
+            solution.grid_error = float(np.abs(rough - solution.policy.costs).max())
         return solution
 
     def restore(self, model: Model, beliefs: Sequence[Belief], arrays: dict[str, Array]) -> Solution:

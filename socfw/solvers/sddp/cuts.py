@@ -24,13 +24,13 @@ class Cuts:
         self._heights, self._highest = np.empty(0), np.empty(0, dtype=np.int64)
         self.loaded = np.empty(0, dtype=bool)
 
-    def offer(self, state: Array, value: float, slope: Array) -> float:
+    def offer(self, state: Array, value: float, slope: Array, negligible: float) -> float:
         """Add the cut through (state, value) if it is violated there. Returns the violation."""
         point = np.concatenate([[1.0], state])
         heights = self.table @ point
         best = int(heights.argmax()) if len(heights) else -1
         gain = value - max(self.floor, heights[best] if best >= 0 else -np.inf)
-        if gain <= 1e-9 * abs(value):
+        if gain <= max(negligible, 1e-9 * abs(value)):
             if best >= 0 and not self.loaded[best]:
                 self._visit(point, heights[best], best)
                 self._load(np.array([best]))

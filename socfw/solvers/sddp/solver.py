@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from .cuts import Cuts
 
 _DEFAULT_ITERATIONS = 1000
+_EXPLORATION = 200  # iterations for which states off the optimal paths may keep training going
 _GAP_EVERY, _GAP_PATHS = 25, 400
 
 
@@ -92,9 +93,9 @@ class SDDP(Solver):
         began = time.perf_counter()
         cuts, history = self._start(model, beliefs)
         before = history[-1][0] if history else 0.0
-        trainer = Trainer(model, beliefs, cuts, np.random.default_rng([self.seed, len(history)]))
+        trainer = Trainer(model, beliefs, cuts, np.random.default_rng([self.seed, len(history)]), self.tolerance)
         limit = self.iterations or (sys.maxsize if self.time_limit else _DEFAULT_ITERATIONS)
-        gains: list[float] = []
+        gains: list[tuple[float, float]] = []
         converged, message = (
             False,
             f"It stopped at the limit of {limit} iterations; the objective is still a valid bound.",
@@ -124,16 +125,18 @@ class SDDP(Solver):
         beliefs: Sequence[Belief],
         cuts: list["Cuts"],
         history: list[list[float]],
-        gains: list[float],
+        gains: list[tuple[float, float]],
     ) -> str:
         from .solution import CutPolicy, pack, simulated
 
         bound = history[-1][1]
         scale = max(abs(bound), 1e-3 * max(abs(row[1]) for row in history[:3]), 1e-9)
         # The window grows with the run: a slow run needs longer to show that it has stopped.
-        window = max(self.stall or 0, len(gains) // 3)
+        # It also gives every atom time to be drawn.
+        window = max(self.stall or 0, len(gains) // 3, min(200, 2 * max(len(b.atoms) for b in beliefs)))
         if self.stall and len(gains) > window and abs(bound - history[-window - 1][1]) <= self.tolerance * scale:
-            if np.mean(gains[-window:]) <= 100 * self.tolerance * max(scale, np.max(gains) * 1e-2):
+            quiet, explored = np.mean(gains[-window:], axis=0) <= self.tolerance * max(100 * scale, np.max(gains))
+            if quiet and (explored or len(gains) >= _EXPLORATION):
                 return f"The bound stalled for {window} iterations."
         if self.gap and len(gains) % _GAP_EVERY == 0:
             rng = np.random.default_rng([self.seed, len(history), 1])

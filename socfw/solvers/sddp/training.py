@@ -1,6 +1,7 @@
 """SDDP's forward and backward passes."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -9,8 +10,9 @@ from ...errors import InfeasibleError
 from ...model.expression import Array
 from ...model.model import Model
 from ...stage.lowering import Numbers
-from ...stage.resolver import Answers
 from .cuts import Cuts
+
+_STRIDES = {1: np.array([0.6180339887]), 2: np.array([0.7548776662, 0.5698402910])}
 
 
 def _tour(atoms: Array) -> Array:
@@ -24,9 +26,15 @@ def _tour(atoms: Array) -> Array:
     return np.array(order)
 
 
+def _pick(chances: Array, draw: float) -> int:
+    return min(int(chances.cumsum().searchsorted(draw)), len(chances) - 1)
+
+
 class Trainer:
-    def __init__(self, model: Model, beliefs: Sequence[Belief], cuts: list[Cuts], rng: np.random.Generator) -> None:
-        self.model, self.beliefs, self.cuts, self.rng = model, beliefs, cuts, rng
+    def __init__(
+        self, model: Model, beliefs: Sequence[Belief], cuts: list[Cuts], rng: np.random.Generator, tolerance: float
+    ) -> None:
+        self.model, self.beliefs, self.cuts, self.rng, self.tolerance = model, beliefs, cuts, rng, tolerance
         start = model.states.initial
         self.numbers = [
             held.resolver.program.numbers(np.tile(start, (len(belief.atoms), 1)), belief.atoms)
@@ -37,6 +45,10 @@ class Trainer:
         self.sampling = [
             np.full(len(b.atoms), 1 / len(b.atoms)) if b.probabilities is None else b.probabilities for b in beliefs
         ]
+        self.draws: list[list[float]] = [[] for _ in beliefs]
+        widths = model.states.upper - model.states.lower
+        self.grain = 1e-9 * np.where(np.isfinite(widths) & (widths > 0), widths, 1.0)
+        self.negligible = 0.0  # a cut that gains less is not worth a row
         successors = model.graph.successors
         twins: dict[frozenset[int], list[int]] = {}
         for node, row in enumerate(successors):
@@ -44,9 +56,6 @@ class Trainer:
         self.twins = [twins[frozenset(row)] for row in successors]
         self.forecasts = any(len(b.atoms) == 1 and np.ptp(b.data.values, axis=0).any() for b in beliefs)
         self.boxed = model.bounded and model.states.size <= 2
-
-    def _pick(self, chances: Array) -> int:
-        return min(int(np.searchsorted(np.cumsum(chances), self.rng.random())), len(chances) - 1)
 
     def expectation(self, node: int, state: Array) -> tuple[float, Array]:
         """The current lower estimate of W at a node, and its slope."""
@@ -61,49 +70,75 @@ class Trainer:
 
     def bound(self) -> float:
         start = self.model.states.initial
-        return sum(chance * self.expectation(node, start)[0] for node, chance in self.model.graph.starts.items())
+        bound = sum(chance * self.expectation(node, start)[0] for node, chance in self.model.graph.starts.items())
+        self.negligible = self.tolerance * abs(bound) / self.model.duration
+        return bound
 
-    def _step(self, node: int, state: Array, observed: bool) -> Answers:
+    def _draw(self, node: int) -> int:
+        """Stratified, so that a round of passes through a node misses none of its likely atoms."""
+        if not self.draws[node]:
+            count = len(self.sampling[node])
+            self.draws[node] = ((self.rng.permutation(count) + self.rng.random()) / count).tolist()
+        return _pick(self.sampling[node], self.draws[node].pop())
+
+    def _step(self, node: int, state: Array, observed: bool, known: dict[Any, Array]) -> Array:
         resolver, belief = self.cuts[node].resolver, self.beliefs[node]
         if observed:
-            return resolver.solve(state[None], belief.data.sample(1, self.rng))
-        k = self._pick(self.sampling[node])
-        numbers = Numbers(*(block[k : k + 1] for block in self.numbers[node]))
-        return resolver.solve(state[None], belief.atoms[k : k + 1], numbers)
+            noise, numbers = belief.data.sample(1, self.rng), None
+        else:
+            k = self._draw(node)
+            noise, numbers = belief.atoms[k : k + 1], Numbers(*(block[k : k + 1] for block in self.numbers[node]))
+        key = node, self._place(state), noise.tobytes()
+        if key not in known:
+            known[key] = resolver.solve(state[None], noise, numbers).points[0, resolver.program.next]
+        return known[key]
 
-    def _pass(self, state: Array, observed: bool) -> float:
-        graph, trail = self.model.graph, []
-        node = self._pick(graph.initial)
+    def _place(self, state: Array) -> bytes:
+        return np.rint(state / self.grain).tobytes()
+
+    def _pass(self, state: Array, observed: bool, anywhere: bool = False) -> float:
+        """With `anywhere`, begin as if `state` had just been chosen at a random node."""
+        graph, trail, known = self.model.graph, [], dict[Any, Array]()
+        node = int(self.rng.integers(graph.size)) if anywhere else _pick(graph.initial, self.rng.random())
         while moves := graph.successors[node]:
-            state = self._step(node, state, observed).points[0, self.cuts[node].resolver.program.next]
+            state = state if anywhere and not trail else self._step(node, state, observed, known)
             trail.append((node, state))
             # Stopping with chance 1 - discount visits each state as often as it counts in the objective.
             going = np.array(list(moves.values())) * (self.model.discount if graph.cyclic else 1 / sum(moves.values()))
-            node = [*moves, -1][self._pick(np.append(going, 1.0))]
+            node = [*moves, -1][_pick(np.append(going, 1.0), self.rng.random())]
             if node < 0:
                 break
-        worst = 0.0
+        worst, settled = 0.0, set()
         for node, state in reversed(trail):
+            if (node, self._place(state)) in settled:
+                continue
             ahead = {child: self.expectation(child, state) for child in graph.successors[node]}
+            gain = 0.0
             for twin in self.twins[node]:
                 weights = [self.model.discount * graph.successors[twin][child] for child in ahead]
                 value, slope = (np.dot(weights, part) for part in zip(*ahead.values()))
-                worst = max(worst, self.cuts[twin].offer(state, float(value), slope))
+                gain = max(gain, self.cuts[twin].offer(state, float(value), slope, self.negligible))
+            worst = max(worst, gain)
+            if not gain:
+                settled.add((node, self._place(state)))
         return worst
 
-    def iterate(self, count: int) -> float:
-        """One forward and backward pass. Returns the most that a cut rose by at a state it visited.
+    def iterate(self, count: int) -> tuple[float, float]:
+        """One forward and backward pass, then perhaps some to explore. Returns the most that a cut
+        rose by in the first, and in the others.
 
         A policy meets noises that a forecast never shows, and is asked about states that training
-        would not reach. So some iterations add a pass on the observed data, or from a random state.
+        would not reach. So passes are added on the observed data, and from anywhere in a small box.
         """
         states = self.model.states
-        gain = self._pass(states.initial, False)
+        gain, explored = self._pass(states.initial, False), 0.0
         try:
             if self.forecasts:
-                gain = max(gain, self._pass(states.initial, True))
-            if self.boxed and count % 2:
-                gain = max(gain, self._pass(self.rng.uniform(states.lower, states.upper), self.forecasts))
+                explored = self._pass(states.initial, True)
+            if self.boxed:
+                # Irrational steps cover the box more evenly than random draws.
+                start = states.lower + (0.5 + count * _STRIDES[states.size]) % 1 * (states.upper - states.lower)
+                explored = max(explored, self._pass(start, self.forecasts, anywhere=True))
         except InfeasibleError:
             pass  # the problem as posed need not be feasible there
-        return gain
+        return gain, explored

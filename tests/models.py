@@ -1,0 +1,104 @@
+"""Problems that the tests share, written as a user would."""
+
+import numpy as np
+
+import socfw
+from socfw import Control, State
+
+PRICES = [0.4, 0.7, 1.1, 2.6]
+INFLOWS = [0, 20, 40, 140]
+SHOCKS = [0.1, 0.2, 0.3, 1.0]
+
+
+class Storage(socfw.Problem):
+    sense = "max"
+    discount = 0.99
+    states = {"stock": State(0, 1, initial=1)}
+    controls = {"keep": Control(0, 1)}
+    noises = ("price",)
+
+    def bounds(self, s):
+        return {"keep": (0, s.stock)}
+
+    def transition(self, s):
+        return {"stock": s.keep}
+
+    def objective(self, s):
+        return s.price * (s.stock - s.keep) - s.keep**2 / 2
+
+
+def variant(base=Storage, **members):
+    """An instance of a subclass with some members replaced. Functions take `s` alone."""
+    wrapped = {name: staticmethod(value) if callable(value) else value for name, value in members.items()}
+    return type("Variant", (base,), wrapped)()
+
+
+def build(**members):
+    return variant(socfw.Problem, **members)
+
+
+class CyclicReservoir(socfw.Problem):
+    discount = 0.9
+    states = {"storage": State(5, 15, initial=10)}
+    controls = {"hydro": Control(0, None), "thermal": Control(0, None), "spill": Control(0, None)}
+    noises = ("inflow", "demand")
+    data = [(0, 7.5), (5, 5), (10, 2.5)]
+
+    def constraints(self, s):
+        return [s.hydro + s.thermal == s.demand]
+
+    def transition(self, s):
+        return {"storage": s.storage - s.hydro - s.spill + s.inflow}
+
+    def objective(self, s):
+        return s.thermal + 10 * s.spill
+
+
+class FiveStageStock(socfw.Problem):
+    horizon = socfw.Finite(5)
+    states = {"x": State(0, 1, initial=0.5)}
+    controls = {"u": Control(0, 0.5)}
+    noises = ("xi",)
+    data = np.linspace(0, 0.3, 10)
+
+    def transition(self, s):
+        return {"x": s.x - s.u + s.xi}
+
+    def objective(self, s):
+        return (np.sin(3 * (s.node + 1)) - 1) * s.u
+
+
+class LinearQuadratic(socfw.Problem):
+    discount = 0.9
+    states = {"x": State(initial=1)}
+    controls = {"u": Control()}
+    noises = ("w",)
+
+    def __init__(self, a=0.8, r=0.5):
+        self.a, self.r = a, r
+
+    def transition(self, s):
+        return {"x": self.a * s.x + s.u + s.w}
+
+    def objective(self, s):
+        return s.x**2 + self.r * s.u**2
+
+    def gain(self):
+        """The Riccati solution when zero-mean noise is seen before acting: u = -gain * (a x + w)."""
+        p = 1.0
+        for _ in range(500):
+            p = 1 + self.a**2 * self.r * self.discount * p / (self.r + self.discount * p)
+        return self.discount * p / (self.r + self.discount * p)
+
+
+class SellAll(socfw.Policy):
+    def decide(self, s):
+        return {"keep": 0}
+
+
+class SellAbove(socfw.Policy):
+    def __init__(self, level):
+        self.level = level
+
+    def decide(self, s):
+        return {"keep": np.where(s.price > self.level, 0, s.stock)}

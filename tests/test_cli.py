@@ -1,0 +1,141 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from socfw.cli import main
+
+MODELS = Path(__file__).with_name("models.py")
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    values = np.random.default_rng(0).exponential(size=50).round(2)
+    Path("p.csv").write_text(
+        "Date,Price,Volume\n" + "".join(f"{np.datetime64('2020-01-01') + k},{v},7\n" for k, v in enumerate(values))
+    )
+
+    def command(line):
+        monkeypatch.setattr(sys, "argv", ["socfw", *line.split()])
+        with pytest.raises(SystemExit) as stopped:
+            main()
+        return stopped.value.code or 0, *capsys.readouterr()
+
+    return command
+
+
+@pytest.mark.parametrize(
+    "line, objective",
+    [
+        ("solve rosp", 1.531884),
+        ("solve rosp --solver closed-form", 1.531884),
+        ("solve hydrothermal --method dro:cvar:0.5 --points 21", 2189.863531),
+        ("solve hydrothermal --method mpc --solver sddp", 154.756187),
+        ("solve ar-price --method mpc --set production=1 --solver receding --solver-set lookahead=400", -22),
+        ("solve rosp --method mpc:3 --set initial_stock=2", 6),
+    ],
+)
+def test_solve(run, line, objective):
+    code, out, _ = run(line + " --json")
+    assert code == 0 and json.loads(out)["objective"] == pytest.approx(objective, rel=1e-4)
+
+
+def test_save_then_decide(run):
+    assert run("solve rosp --method mpc --save policy")[0] == 0
+    assert json.loads(run("decide policy stock=1 price=0.6 --json")[1])["controls"]["keep"] == pytest.approx(0.588)
+    assert "0.588" in run("decide policy stock=1 price=0.6")[1]
+    assert run("decide policy stock=1 price=0,6")[0] == run("decide policy stock=1")[0] == 2
+    assert "Fitted" in run("solve ar-price --data p.csv --column Price --save fitted")[2]
+    decision = json.loads(run("decide fitted stock=1 last_price=1 price=1.5 --json")[1])
+    assert decision["next_state"]["last_price"] == pytest.approx(1.5)
+    assert run(f"solve {MODELS}:Storage --data p.csv --set discount=0.9 --save mine")[0] == 0
+    assert run(f"decide mine stock=1 price=1 --problem {MODELS}:Storage --set discount=0.9")[0] == 0
+    assert "discount" in run(f"decide mine stock=1 price=1 --problem {MODELS}:Storage")[2]
+
+
+def test_compare_prints_a_verdict_and_never_overwrites_its_default_plot(run):
+    Path("comparison.png").write_text("mine")
+    code, out, err = run("compare rosp --truth triangular(0,1.5,1.5) --sample-sizes 5 --replications 30")
+    assert code == 0 and "SDP wins with 5 samples" in out and "30/30" in err
+    assert Path("comparison.png").read_text() == "mine" and Path("comparison-2.png").read_bytes().startswith(b"\x89PNG")
+    found = json.loads(
+        run("compare rosp --data p.csv --method sdp,dro:tv:0,0.2 --sample-sizes 3 --replications 2 --json")[1]
+    )
+    assert [row["method"] for row in found["table"]] == ["SDP", "DRO:tv:0,0.2"]
+
+
+def test_backtest_verify_export_and_list(run):
+    assert run("backtest ar-price --data p.csv --column Price --points 21 --report out.html --csv out.csv")[0] == 0
+    assert (
+        "socfw backtest ar-price" in Path("out.html").read_text() and "perfect foresight" in Path("out.csv").read_text()
+    )
+    found = json.loads(run("verify hydrothermal --points 21 --json")[1])
+    assert found["checks"]["corollary_3_4"]["status"] == "holds" and found["diagnosis"]["curvature"] == "convex"
+    direct = json.loads(run("solve inventory --set stages=2 --points 21 --export m.sof.json --json")[1])
+    assert json.loads(run("solve m.sof.json --json")[1])["objective"] == pytest.approx(direct["objective"])
+    assert {"rosp", "hydrothermal", "ar-price"} <= json.loads(run("list --json")[1])["problems"].keys()
+
+
+@pytest.mark.parametrize(
+    "line, words",
+    [
+        ("solve rsop", "Did you mean 'rosp'"),
+        ("solve missing.py:X", "no such file"),
+        (f"solve {MODELS}:Nothing", "no Problem subclass"),
+        ("solve rosp --set discont=0.9", "'discount'"),
+        ("solve rosp --set discount=high", "must be a number"),
+        ("solve rosp --set cost=3", "objective"),
+        ("solve rosp --data none.csv", "Cannot read"),
+        ("solve hydrothermal --data p.csv", "--column"),
+        ("solve rosp --method dro:wasserstein", "radius"),
+        ("solve rosp --method dro:kl:-1", "radius"),
+        ("solve rosp --solver magic", "grid"),
+        ("solve rosp --save no/such/folder", "folder that exists"),
+        ("solve rosp --data p.csv --save p.csv", "overwrite"),
+        ("compare rosp --sample-sizes 0", "sample_sizes"),
+        ("compare rosp --truth zipf(2)", "exponential"),
+        ("compare rosp --seed -1", "seed"),
+        ("backtest rosp", "--data"),
+        ("decide p.csv stock=1", "not a saved solution"),
+    ],
+)
+def test_bad_input_exits_with_2(run, line, words):
+    code, out, err = run(line)
+    assert code == 2 and words in err and "Traceback" not in err and not out
+
+
+def test_a_users_own_problems_module_hides_nothing(tmp_path):
+    (tmp_path / "problems.py").write_text(MODELS.read_text())
+    (tmp_path / "p.txt").write_text("0.4\n0.7\n1.1\n2.6\n")
+    for problem in ("rosp", "problems.py:Storage"):
+        command = [
+            sys.executable,
+            "-m",
+            "socfw",
+            "compare",
+            problem,
+            "--data",
+            "-",
+            "--replications",
+            "2",
+            "--sample-sizes",
+            "3",
+            "--jobs",
+            "2",
+            "--json",
+        ]
+        with (tmp_path / "p.txt").open() as data:
+            table = json.loads(
+                subprocess.run(command, cwd=tmp_path, stdin=data, stdout=subprocess.PIPE, check=True).stdout
+            )["table"]
+        assert table[0]["mean"] + table[0]["regret"] == pytest.approx(1.531884, rel=1e-5)
+
+
+def test_help_loads_nothing_heavy():
+    script = "import sys, socfw, socfw.cli.commands; print(*{'numpy', 'scipy', 'pandas', 'numba'} & sys.modules.keys())"
+    assert subprocess.run([sys.executable, "-c", script], stdout=subprocess.PIPE, check=True).stdout.strip() == b""
