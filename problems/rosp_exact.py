@@ -162,7 +162,7 @@ class ROSPEvaluator(socfw.Evaluator):
 
     def evaluate(self, model: socfw.Model, policy: socfw.Policy, truth: Sequence[Any], rng: Any) -> socfw.Evaluation:
         problem = require_closed_form(model.problem)
-        if not isinstance(policy, ClosedFormPolicy) or policy.problem.parameters() != problem.parameters():
+        if not isinstance(policy, ClosedFormPolicy) or vars(policy.problem) != vars(problem):
             raise socfw.UnsupportedError(
                 "ROSPEvaluator takes a policy that ROSPClosedForm made for the same problem. Leave `evaluator` out."
             )

@@ -45,6 +45,7 @@ SAME = {
     "titles": "Spot prices, 2020\nSource:,EIA\nRows:,3\n\n" + CLEAN,
     "comments": "# exported 2020-06-01, 3 rows\n" + CLEAN,
     "units": CLEAN.replace("Price\n", "Price\n,USD per barrel\n"),
+    "a row of dashes": CLEAN.replace("Price\n", "Price\n,-\n"),
     "blank rows": "\n" + CLEAN.replace("\n2", "\n,\n  \n2") + "\n\n",
     "spaces and case": CLEAN.replace(",", " , ").replace("Price", "PRICE "),
     "trailing separator": CLEAN.replace("\n", ",\n"),
@@ -148,6 +149,8 @@ def test_ambiguity_names_the_option_that_settles_it(read, content, words, option
         (CLEAN.replace("2020-04-20", "2020-04-31"), None, "line 3.*not a date"),
         (table(values=["1.5", "2.5", "3,5"]), None, "line 4.*decimal mark"),
         (table(values=["$1.5", "€2.5", "3"]), None, "line 3.*not in \\$"),
+        ("Price,Volume\n1.5 rub,70\n2.5 rub,90\n", None, "line 2: '1.5 rub'"),
+        (CLEAN.replace("2020-04-03", ""), None, "line 2.*not a date"),
         (CLEAN, "Prise", "Did you mean 'Price'"),
         (CLEAN, "Date", "dates or times"),
         ("Year\n2001\n2002\n2003\n", None, "no column of samples"),
@@ -176,6 +179,7 @@ def test_a_year_by_month_table(read, months):
     rows = [["YEAR", *months.split()], ["2002", *range(13, 25)], ["2001", *range(1, 13)]]
     frame = read("\n".join(";".join(map(str, row)) for row in rows))
     assert frame.value.tolist() == list(range(1, 25)) and frame.index[13] == pd.Timestamp("2002-02-01")
+    assert read("\n".join(";".join(map(str, row[::-1])) for row in rows)).equals(frame)
 
 
 def test_hours_keep_their_local_time_across_a_clock_change(read):

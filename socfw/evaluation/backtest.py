@@ -25,7 +25,7 @@ _REFITS = ("rolling", "growing", "never")
 
 class Backtest(Comparison):
     """`table` gives each method's mean discounted objective for an episode, its interval, and its
-    `regret` against perfect foresight, which has the last row.
+    `regret`, with its own interval, against perfect foresight, which has the last row.
 
     `episodes` has the totals by start, `decisions` every stage played, and `winner` the method that
     beats every other, or None.
@@ -43,12 +43,14 @@ class Backtest(Comparison):
         spread = overlapping(int((np.searchsorted(starts, starts + shared) - np.arange(len(starts))).max()) - 1)
         rows = []
         for name, values in {**totals, FORESIGHT: bounds}.items():
-            regret = interval(model.sign * (values - bounds), spread, confidence)["mean"] + 0.0
+            regret = interval(model.sign * (values - bounds), spread, confidence)
             rows.append(
                 {
                     "method": name,
                     **interval(values, spread, confidence),
-                    "regret": regret,
+                    "regret": regret["mean"] + 0.0,
+                    "regret_low": regret["low"] + 0.0,
+                    "regret_high": regret["high"] + 0.0,
                     "failures": int(np.isnan(values).sum()),
                 }
             )

@@ -14,7 +14,7 @@ import numpy as np
 from ..errors import SocfwError
 from ..model.distributions import Discrete, Parametric
 from ..model.policy import GreedyPolicy
-from ..model.problem import Interface
+from ..model.problem import Interface, parameters
 
 _FORMAT, _VERSION = "socfw-checkpoint", 1
 
@@ -66,7 +66,7 @@ def outline(value: Any, depth: int = 0) -> Any:
     if isinstance(value, Interface) and _ours(kind):
         defaults = inspect.signature(kind.__init__).parameters
         given = {
-            k: v for k, v in value.parameters().items() if k != "progress" and inner(v) != inner(defaults[k].default)
+            k: v for k, v in parameters(value).items() if k != "progress" and inner(v) != inner(defaults[k].default)
         }
         return [kind.__name__, inner(dict(sorted(given.items())))]
     if hasattr(value, "to_numpy"):

@@ -70,7 +70,7 @@ class Study(Comparison):
             if self.winners[size]:
                 return f"{self.winners[size]} wins"
             some = 1 < len(leaders[size]) < len(names)
-            return f"{listed(leaders[size])} lead with no clear winner" if some else "there is no clear winner"
+            return f"{listed(leaders[size])} share the lead" if some else "there is no clear winner"
 
         if len(names) == 1:
             return f"Only {names[0]} was run, so there is nothing to compare."

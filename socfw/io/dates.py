@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import SocfwError
+from .numbers import tidy
 
 # English, Portuguese, Spanish, German, French, Italian and Dutch, without accents.
 _MONTH_NAMES = (
@@ -26,6 +27,12 @@ _MONTH_NAMES = (
     "november novembro noviembre novembre",
     "december dezembro diciembre dezember decembre dicembre",
 )
+_PARTS = {
+    "year": "year yr ano año jahr année annee anno jaar",
+    "month": "month mes mês monat mois mese maand",
+    "day": "day dia día tag jour giorno dag",
+    "hour": "hour hr hora stunde heure ora uur",
+}
 _FILLER = re.compile(r"(mon|tue|wed|thu|fri|sat|sun)[a-z]*|st|nd|rd|th|of|de|at|t")
 _CLOCK = re.compile(
     r"(?<![\d:])(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*([ap])?(?:\.?m\.?)?\s*(?:z\b|utc|gmt|[ce][ds]t|ces?t)?\s*(?:([+-])(\d\d):?(\d\d)?(?!\d))?"
@@ -36,6 +43,11 @@ def month_number(word: str) -> int | None:
     word = unicodedata.normalize("NFKD", word.casefold()).encode("ascii", "ignore").decode().rstrip(".")
     found = [k for k, names in enumerate(_MONTH_NAMES, 1) if any(name.startswith(word) for name in names.split())]
     return found[0] if len(word) >= 3 and len(found) == 1 else None
+
+
+def part_named(header: str) -> str | None:
+    """Whether a column's header says year, month, day or hour."""
+    return next((part for part, words in _PARTS.items() if header.casefold() in words.split()), None)
 
 
 class Stamp(NamedTuple):
@@ -107,8 +119,6 @@ def parse_column(cells: pd.Series, dayfirst: bool | None, where: Callable[[int],
                 return quick.to_numpy("datetime64[us]"), np.zeros(len(cells))
         except (ValueError, AttributeError):
             pass
-    from .numbers import tidy
-
     codes, distinct = pd.factorize(cells)
     stamps = [read(tidy(cell)) for cell in distinct]
 

@@ -10,6 +10,7 @@ import socfw
 
 from ..model.distributions import Discrete, PerNode
 from ..model.expression import OPERATIONS, Expr, Term, make, walk
+from ..model.problem import parameters
 from ..model.symbols import plain
 
 BUILT_IN = set(
@@ -46,7 +47,7 @@ def encode(value: Any) -> Any:
     if isinstance(value, PerNode):
         return {"per_node": encode(value.data)}
     if is_built_in(value):
-        return {"class": type(value).__name__, "options": {k: encode(v) for k, v in value.parameters().items()}}
+        return {"class": type(value).__name__, "options": {k: encode(v) for k, v in parameters(value).items()}}
     raise NotData
 
 

@@ -11,18 +11,8 @@ from ..errors import SocfwError, suggest, warn
 from . import cells, dates, numbers
 from .table import Table, fold
 
-_PARTS = {
-    "year": "year yr ano año jahr année annee anno jaar",
-    "month": "month mes mês monat mois mese maand",
-    "day": "day dia día tag jour giorno dag",
-    "hour": "hour hr hora stunde heure ora uur",
-}
 _DATED = re.compile(r"\b(date|datetime|timestamp|time|data|datum|fecha|period|epoch|ds|ts)\b")
 _COUNTING = re.compile(r"index|idx|id|no\.?|nr\.?|#|row|t|i|step|stage|week|quarter|minute|obs|unnamed: \d+")
-
-
-def _part(name: str) -> str | None:
-    return next((part for part, words in _PARTS.items() if fold(name) in words.split()), None)
 
 
 class _Columns:
@@ -38,11 +28,11 @@ class _Columns:
         numeric = [c for c, kind in enumerate(table.kinds) if kind == "number"]
         for c, name in enumerate(table.names):
             if (
-                _part(name)
+                dates.part_named(name)
                 and table.kinds[c] in ("number", "text")
-                and (table.kinds[c] == "number" or _part(name) == "month")
+                and (table.kinds[c] == "number" or dates.part_named(name) == "month")
             ):
-                self.parts[_part(name) or ""] = c
+                self.parts[dates.part_named(name) or ""] = c
             elif c in numeric and not self._orders_rows(c, len(numeric) > 1, fold(name) in wanted):
                 self.values.append(c)
 
@@ -148,13 +138,21 @@ class _Columns:
         return chosen
 
 
-def _by_month(table: Table) -> list[int] | None:
-    """The twelve columns of a year-by-month table."""
-    months = [int(name) if name.isdigit() else dates.month_number(name) for name in table.names]
-    columns = [c for c, month in enumerate(months) if month and c]
-    if sorted(months[c] or 0 for c in columns) != list(range(1, 13)) or table.kinds[0] != "number":
+def _by_month(table: Table) -> tuple[np.ndarray, dict[int, int]] | None:
+    """The years of a year-by-month table, and the column of each month in it."""
+    named = {c: dates.month_number(name) for c, name in enumerate(table.names)}
+    months = {month: c for c, month in named.items() if month}
+    if len(months) < 4:
+        months = {int(name): c for c, name in enumerate(table.names) if name.isascii() and name.isdigit()}
+        if sorted(months) != list(range(1, 13)):
+            return None
+    others = [c for c, kind in enumerate(table.kinds) if kind == "number" and c not in months.values()]
+    year = next((c for c in others if dates.part_named(table.names[c]) == "year"), 0)
+    if year not in others or np.nanmin(years := table.values(year)) < 1500:
         return None
-    return sorted(columns, key=lambda c: months[c] or 0) if np.nanmin(table.values(0)) >= 1500 else None
+    for k in np.flatnonzero(~(years <= 2250) | (years % 1 != 0))[:1]:
+        raise SocfwError(f"{table.where(k)}: the year is missing or wrong. Correct or remove that row.")
+    return years.astype(int), dict(sorted(months.items()))
 
 
 def read_samples(
@@ -173,18 +171,16 @@ def read_samples(
         cells.load(path, encoding=encoding, separator=separator, decimal=decimal, sheet=sheet), asked, decimal
     )
     rows = np.arange(len(table.body))
-    if (months := _by_month(table)) and not any(fold(name) in map(fold, table.names) for name in asked):
-        years = table.values(0)
-        for k in np.flatnonzero(np.isnan(years))[:1]:
-            raise SocfwError(f"{table.where(k)}: the year is missing.")
+    if not any(fold(name) in map(fold, table.names) for name in asked) and (wide := _by_month(table)):
+        years, months = wide
         if asked not in ([], ["value"]):
             raise SocfwError(
                 f"{table.cells.name} is a year-by-month table, read as one column 'value'. Leave out the column."
             )
-        data = {"value": np.column_stack([table.values(c) for c in months]).ravel()}
-        stamps = (12 * (years[:, None].astype(int) - 1970) + np.arange(12)).ravel().astype("datetime64[M]")
+        data = {"value": np.column_stack([table.values(c) for c in months.values()]).ravel()}
+        stamps = (12 * (years[:, None] - 1970) + np.array(list(months)) - 1).ravel().astype("datetime64[M]")
         local: Any = stamps.astype("datetime64[us]")
-        key, rows = local, np.repeat(rows, 12)
+        key, rows = local, np.repeat(rows, len(months))
     else:
         if not asked and prefer and set(map(fold, prefer)) <= set(map(fold, table.names)):
             asked = list(prefer)

@@ -15,6 +15,7 @@ from ..errors import SocfwError
 from ..model.distributions import bind
 from ..model.expression import Array
 from ..model.fingerprint import take_fingerprint
+from ..model.problem import parameters
 from ..solvers.base import Solution
 from ..solvers.receding import RecedingHorizon
 from .encoding import NotData, encode, encode_terminal
@@ -34,7 +35,7 @@ def _as_data(value: Any) -> Any:
 
 def problem_parameters(problem: Any) -> tuple[dict[str, Any], bool]:
     """Those that are plain data, and whether they are enough to build the problem again."""
-    given = problem.parameters()
+    given = parameters(problem)
     kept = {name: _as_data(value) for name, value in given.items() if value is None or _as_data(value) is not None}
     takes = [] if type(problem).__init__ is object.__init__ else list(inspect.signature(type(problem)).parameters)
     return kept, set(takes) <= kept.keys()
@@ -80,7 +81,7 @@ def save(solution: Solution, path: Any) -> None:
             "probabilities": belief.probabilities,
         }
         arrays |= {f"data/{name}_{node}": array for name, array in parts.items() if array is not None}
-    parameters, complete = problem_parameters(model.problem)
+    settings, complete = problem_parameters(model.problem)
     manifest = {
         "format": FORMAT,
         "version": VERSION,
@@ -88,7 +89,7 @@ def save(solution: Solution, path: Any) -> None:
         "problem": {
             "class": type(model.problem).__name__,
             "registered": registered_name(type(model.problem)) if complete else None,
-            "parameters": parameters,
+            "parameters": settings,
         },
         "method": {
             "text": repr(solution.method),

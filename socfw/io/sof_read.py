@@ -138,8 +138,8 @@ class FileProblem(Problem):
     def example_data(self) -> PerNode:
         return self.data
 
-    def parameters(self) -> dict[str, Any]:
-        return {"title": self.title}
+    def __repr__(self) -> str:
+        return f"FileProblem({self.title!r})"
 
 
 def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

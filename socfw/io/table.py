@@ -13,6 +13,7 @@ from . import dates, numbers
 from .cells import Cells
 
 _SAMPLE = 300
+_WITH_UNIT = re.compile(r"\D{0,5}\d[\d., ]*[.,]\d+\D{1,9}|[^\w]{1,3}\d[\d., ]*")
 _SUMMARY = re.compile(
     r"(grand )?(total|sum|average|avg|mean|median|min|max|std|summe|média|media|moyenne)\b", re.IGNORECASE
 )
@@ -42,8 +43,10 @@ def _column_kinds(rows: list[list[str]]) -> list[str]:
     return kinds
 
 
-def _counts_up(cells: list[str]) -> bool:
-    return len(cells) >= 3 and cells in ([str(k + first) for k in range(len(cells))] for first in (0, 1))
+def _numbers_the_columns(row: list[str]) -> bool:
+    """A header such as "year, 1, 2, 3": a label, and a count."""
+    counts = sorted(int(cell) for cell in row if cell.isascii() and cell.isdigit())
+    return 3 <= len(counts) < len(row) and counts[0] <= 1 and counts == list(range(counts[0], counts[0] + len(counts)))
 
 
 class Table:
@@ -66,6 +69,10 @@ class Table:
             raise SocfwError(f"{cells.name} holds no numbers.{hint} If the file has them, set encoding or separator.")
         valued = valued[len(valued) // 4 :]
         self.kinds = _column_kinds(types[valued[0] : valued[-1] + 1])
+        for c, column in enumerate(zip(*head[valued[0] : valued[-1] + 1])):
+            # Numbers in an unknown unit must be refused by line, not passed over for another column.
+            if self.kinds[c] == "text" and all(_WITH_UNIT.fullmatch(cell) for cell in column if cell):
+                self.kinds[c] = "number"
         if "number" not in self.kinds:
             self.kinds[types[valued[0]].index("number")] = "number"
         first, header = self._find_start(head, types, [fold(name) for name in wanted])
@@ -86,10 +93,10 @@ class Table:
             row = [(types[k][c], self.kinds[c]) for c in typed]
             agree = sum(found == usual for found, usual in row)
             clash = sum(found not in (usual, "missing") for found, usual in row)
-            if k == 0 and types[0][0] != "number" and _counts_up([cell for cell in head[0][1:] if cell]):
+            if _numbers_the_columns(head[k]) and ("number", "number") in row and clash + (types[k][0] == "missing"):
                 return False
             if wholly:
-                return agree > 0 and not clash and not (("missing", "date") in row and k < 30)
+                return agree > 0 and not clash
             return ("date", "date") in row or (agree >= max(clash, 1) and not any(usual == "date" for _, usual in row))
 
         first = next((k for k in range(len(head)) if is_data(k, True)), None)
@@ -120,12 +127,13 @@ class Table:
             key = self.kinds.index("number")
             repeats = body.index[body[key].to_numpy() == header[key]]
             body = body.drop([row for row in repeats if body.loc[row].equals(header)]) if len(repeats) else body
-        spaces = [
-            row
-            for row in body.index[~body[0].astype(bool) | body[0].isin(["\t", "\xa0"])][:10_000]
-            if not "".join(body.loc[row]).strip()
-        ]
-        body = body.drop(spaces) if spaces else body
+        key = self.kinds.index("date") if "date" in self.kinds else 0
+        unkeyed = body[body[key].isin(["\t", "\xa0", *numbers.MISSING, *map(str.upper, numbers.MISSING)])]
+        # Without a date, a row of dashes stands for nothing; in a plain list it is a missing value.
+        timed = "date" in self.kinds or any(map(dates.part_named, self.names))
+        void = numbers.is_missing if timed else "".__eq__
+        empty = [row for row, *cells in unkeyed.itertuples() if all(void(numbers.tidy(cell)) for cell in cells)]
+        body = body.drop(empty) if empty else body
         while len(body) > 1 and len(self.kinds) > 1:
             last = [numbers.tidy(cell) for cell in body.iloc[-1]]
             types = [kind_of(cell) for cell in last]

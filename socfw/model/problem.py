@@ -32,6 +32,12 @@ class IncompleteClass(SocfwError, TypeError):
     pass
 
 
+def parameters(part: Any) -> dict[str, Any]:
+    """The constructor's arguments, for each that is kept in an attribute of the same name."""
+    names = list(inspect.signature(type(part).__init__).parameters)[1:]
+    return {name: getattr(part, name) for name in names if hasattr(part, name)}
+
+
 class Interface(ABC):  # noqa: B024
     """An abstract class whose missing methods are a `SocfwError`."""
 
@@ -42,15 +48,10 @@ class Interface(ABC):  # noqa: B024
             raise IncompleteClass(f"{cls.__name__}() takes no arguments: give it an __init__.")
         return super().__new__(cls)
 
-    def parameters(self) -> dict[str, Any]:
-        """The constructor's arguments, for each that is kept in an attribute of the same name."""
-        names = list(inspect.signature(type(self).__init__).parameters)[1:]
-        return {name: getattr(self, name) for name in names if hasattr(self, name)}
-
     def __repr__(self) -> str:
         """As it would be typed. A problem shows every parameter; the rest, those that were changed."""
         signature, parts = inspect.signature(type(self).__init__).parameters, []
-        for name, value in self.parameters().items():
+        for name, value in parameters(self).items():
             text = getattr(value, "__name__", "") if callable(value) else ""
             text = text or " ".join(repr(value).split())
             text = text if len(text) <= 120 else text[:117] + "..."

@@ -19,6 +19,7 @@ from ..io.files import write_atomically
 from ..solvers.base import Solution
 from ..theory.diagnosis import diagnose
 from . import plots
+from .advice import advice
 from .content import Exhibits, gather
 
 _STYLE = """
@@ -105,7 +106,8 @@ def _comparison(result: Any) -> str:
     if len(result.differences):
         key = "First minus second, on the same data. A winner is named only when the interval from low to high excludes zero."
         parts += ["<h2>Head to head</h2>", _table(result.differences), _paragraphs([key], "note")]
-    return "<h2>Comparison</h2>" + "".join(parts)
+    steps = "".join(f"<li>{escape(line)}</li>" for line in advice(result))
+    return f"<h2>What to do</h2><ul>{steps}</ul><h2>Comparison</h2>" + "".join(parts)
 
 
 def _diagnosis(found: Exhibits) -> str:
@@ -120,11 +122,14 @@ def _policies(found: Exhibits) -> str:
     model, layout = found.model, found.model.states
     steered = [label for label, free in zip(layout.labels, model.exogenous) if not free] or layout.labels
     node = next((n for n, given in enumerate(found.data.data) if len(given.discrete().values) > 1), 0)
-    held = [f"{label} {value:.4g}" for label, value in zip(layout.labels, layout.initial) if label != steered[0]]
-    context = f" Drawn at {', '.join(held[:6])}." * bool(held) + f" The node is {node}." * (model.graph.size > 1)
+    others = [label for label in layout.labels if label not in steered]
+    held = ", ".join(f"{label} {value:.4g}" for label, value in zip(layout.labels[:6], layout.initial))
+    context = f" States that are not on an axis are held at: {held}." * (layout.size > 1)
+    context += f" The node is {node}." * (model.graph.size > 1)
     pictures = [
-        _figure(f"{name}: the policy", partial(plots.plot_policy, s, state=steered[0], node=node))
-        for name, s in found.solutions.items()
+        _figure(f"{name}: the policy by {label}", partial(plots.plot_policy, solution, state=label, node=node))
+        for label in steered[:1] + others[:1]
+        for name, solution in found.solutions.items()
     ]
     values = [
         partial(plots.plot_value, s, state=steered[0], node=node, label=name) for name, s in found.solutions.items()
@@ -132,7 +137,7 @@ def _policies(found: Exhibits) -> str:
     pictures += [_figure("The value function", *values)] if values else []
     fans = [
         _figure(f"{name}: {label}", partial(plots.plot_fan, paths, label))
-        for label in steered[:4]
+        for label in (steered + others)[:4]
         for name, paths in found.paths.items()
     ]
     return (

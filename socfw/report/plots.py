@@ -38,18 +38,26 @@ def _word(problem: Any) -> str:
 
 
 def plot_comparison(result: Comparison, *, ax: Any = None) -> Any:
-    """A study's means against the number of samples, or a backtest's means, with their intervals."""
+    """A study's means against the number of samples, or a backtest's shortfalls, with their intervals."""
     from scipy.special import stdtrit
 
     ax, table, level = _axes(ax), result.table, result.settings["confidence"]
     word = _word(result.problem)
     better = f"{'higher' if word == 'reward' else 'lower'} is better"
     if not isinstance(result, Study):
-        for k, row in enumerate(table.itertuples()):
-            colour = "0.4" if k == len(table) - 1 else COLOURS[k % len(COLOURS)]
-            ax.errorbar(row.mean, k, xerr=np.nan_to_num(row.high - row.mean), fmt="o", color=colour, capsize=4)
+        # The level of prices moves every method alike, and cancels in the shortfall.
+        bounded, table = table["regret"].notna().any(), table.iloc[:-1]
+        centres, highs = (table[name] for name in (("regret", "regret_high") if bounded else ("mean", "high")))
+        for k, (centre, high) in enumerate(zip(centres, highs)):
+            ax.errorbar(
+                centre, k, xerr=np.nan_to_num(high - centre), fmt="o", color=COLOURS[k % len(COLOURS)], capsize=4
+            )
+        if bounded:
+            ax.axvline(0, color="0.4", linestyle=":", label="perfect foresight")
+            ax.legend(loc="upper right")
         ax.set_yticks(range(len(table)), [literal(name) for name in table["method"]])
-        ax.set(ylim=(len(table) - 0.5, -0.5), xlabel=f"Mean {word} of an episode, with {level:.0%} interval ({better})")
+        what = "shortfall (lower is better)" if bounded else f"{word} ({better})"
+        ax.set(ylim=(len(table) - 0.5, -0.7), xlabel=f"Mean {what}, with {level:.0%} interval")
         return ax
     spread = stdtrit(max(result.settings["replications"] - 1, 1), (1 + level) / 2)
     for k, (name, rows) in enumerate(table.groupby("method", sort=False)):
@@ -58,13 +66,14 @@ def plot_comparison(result: Comparison, *, ax: Any = None) -> Any:
             color=COLOURS[k % len(COLOURS)], marker=_MARKERS[k % len(_MARKERS)], linestyle=_DASHES[k % len(_DASHES)],
         )  # fmt: skip
     if np.isfinite(result.optimum):
-        ax.axhline(result.optimum, color="0.4", linestyle=":", label="knowing the truth")
+        ax.axhline(result.optimum, color="0.4", linestyle=":", label="knowing\nthe truth")
     sizes = result.settings["sample_sizes"]
     ax.set(xscale="log", xlabel="Number of samples N", ylabel=f"Out-of-sample {word} ({better})")
     ax.set_title(f"{literal(type(result.problem).__name__)}: means with {level:.0%} intervals")
     ax.set_xticks(sizes, map(str, sizes))
     ax.minorticks_off()
-    ax.legend()
+    ax.autoscale()
+    ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
     return ax
 
 
@@ -116,9 +125,11 @@ def plot_policy(
     solution: Solution, *, state: str | None = None, control: str | None = None, node: int = 0,
     at: Mapping[str, float] | None = None, ax: Any = None,
 ) -> Any:  # fmt: skip
-    """A control, or by default the next state, against one state, at a low, a middling and a high sample."""
+    """A control against one state, at a low, a middling and a high sample. By default, the next value
+    of that state, or of the first one that decisions move."""
     ax, model = _axes(ax), solution.model
     k, states = _sweep(solution, state, at)
+    moved = k if not model.exogenous[k] else int(model.exogenous.argmin())
     data = solution.beliefs[model.graph.node(node)].data
     order = np.argsort(data.values.sum(axis=1))
     picks = np.unique(np.searchsorted(np.cumsum(data.probabilities[order]), [0.05, 0.5, 0.95]))
@@ -130,12 +141,14 @@ def plot_policy(
         shown = (
             controls[:, _pick(model.controls.labels, control, "control")]
             if control
-            else model.step(node, states, noises, controls).next[:, k]
+            else model.step(node, states, noises, controls).next[:, moved]
         )
         seen = ", ".join(f"{name} {value:.3g}" for name, value in zip(model.noises.labels[:2], noise))
         ax.plot(states[:, k], shown, dashes, color=colour, label=literal(seen))
-    name = model.states.labels[k]
-    ax.set(xlabel=literal(name), ylabel=literal(control or f"next {name}"))
+    ax.set(xlabel=literal(model.states.labels[k]), ylabel=literal(control or f"next {model.states.labels[moved]}"))
+    low, high = model.states.lower[moved], model.states.upper[moved]
+    if not control and 0 < high - low < np.inf:
+        ax.set_ylim(low - 0.04 * (high - low), high + 0.04 * (high - low))
     if model.noises.size and not data.absent:
         ax.legend()
     return ax

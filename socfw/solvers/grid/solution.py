@@ -53,7 +53,8 @@ class GridPolicy(GreedyPolicy):
             warn(
                 "extrapolated",
                 f"The cost-to-go was extrapolated beyond the grid's span [{lattice.lower[k]:.6g}, {lattice.upper[k]:.6g}] "
-                f"for {states.labels[k]!r}; policy.extrapolations counts how often. Widen it with Grid(span=...).",
+                f"for {states.labels[k]!r}, so decisions there are approximate. policy.extrapolations "
+                "counts them; Grid(span=...) widens the span.",
             )
 
     def optimise(self, node: int, states: Array, noises: Array) -> tuple[Array, Array]:
