@@ -20,6 +20,15 @@ def test_a_hand_written_policy_against_its_closed_form():
     assert SellAll(Storage())(stock=0.5, price=2).objective == 1
 
 
+@pytest.mark.parametrize("solver", [socfw.Grid(), socfw.RecedingHorizon()], ids=repr)
+def test_few_reachable_states_are_evaluated_exactly(solver):
+    exact = socfw.evaluate(
+        ROSP(), socfw.solve(ROSP(), PRICES, MPC(), ROSPClosedForm()).policy, PRICES, evaluator=ROSPEvaluator()
+    )
+    found = socfw.evaluate(ROSP(), socfw.solve(ROSP(), PRICES, MPC(), solver).policy, PRICES)
+    assert found.method == "exact" and found.mean == pytest.approx(exact.mean, rel=1e-6)
+
+
 def test_simulation_has_no_truncation_bias_and_an_honest_error():
     """Holding for ever costs 1/2 a stage. Cutting paths off where they thin out would lose 2% of that."""
     problem = variant(discount=0.8)

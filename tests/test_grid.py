@@ -193,6 +193,18 @@ def test_separate_stocks_add_up(size, solver):
     assert kept == pytest.approx([part.policy(stock=1, price=0.6).controls["keep"] for part in parts], abs=1e-6)
 
 
+@pytest.mark.parametrize("method", [SDP(), DOO(socfw.FiniteFamily([[0, 120], [45]]))], ids=["convex", "non-convex"])
+def test_stage_programs_agree_with_the_search(method):
+    plants = variant(
+        Hydrothermal, controls={"hydro": Control(0, 80), "spill": Control(0, None), "thermal": Control(0, [30, None])},
+        constraints=lambda s: [s.hydro + m.sum(s.thermal) >= 60], objective=lambda s: m.dot([1, 5], s.thermal),
+    )  # fmt: skip
+    programs, search = (socfw.solve(p, INFLOWS, method, Grid(points=41, scan=321)) for p in (plants, Hydrothermal()))
+    assert programs.bellman_operator.programs and programs.values == pytest.approx(search.values, rel=1e-5)
+    bumpy = np.random.default_rng(0).normal(size=41) * 30
+    assert programs.bellman_operator(bumpy) == pytest.approx(search.bellman_operator(bumpy), abs=1e-6)
+
+
 def test_a_curved_constraint_is_met():
     disc = build(
         horizon=socfw.Finite(1), states={"x": State(1, 2, initial=2)}, controls={"a": Control(-3, 3), "b": Control(-3, 3)},

@@ -142,6 +142,13 @@ def test_sddp_on_a_markov_horizon_with_a_conic_stage():
     )
 
 
+def test_sddp_reaches_states_that_take_a_run_of_one_noise():
+    problem = LinearQuadratic()
+    cost = problem.r * problem.gain()
+    exact = 1 + problem.a**2 * cost + cost / (1 - problem.discount)
+    assert socfw.solve(problem, [-1, 1], solver=SDDP(tolerance=1e-5)).objective == pytest.approx(exact, rel=3e-4)
+
+
 def test_water_values_agree_and_the_simulated_interval_holds_the_bound():
     grid, cuts = (socfw.solve(Hydrothermal(), INFLOWS, solver=solver) for solver in (Grid(), SDDP()))
     at = {"storage": [15, 45, 105]}

@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -14,6 +15,10 @@ from ..model.model import Model
 from ..model.problem import Interface
 
 Weigh: TypeAlias = Callable[[Array], Array]
+
+
+def _repeat(chances: Array, costs: Array) -> Array:
+    return np.broadcast_to(chances, costs.shape)
 
 
 @dataclass(frozen=True)
@@ -34,7 +39,7 @@ class Belief:
     @classmethod
     def fixed(cls, distribution: Discrete, data: Discrete) -> "Belief":
         chances = distribution.probabilities
-        return cls(distribution.values, lambda costs: np.broadcast_to(chances, costs.shape), data, chances)
+        return cls(distribution.values, partial(_repeat, chances), data, chances)
 
     def average(self, costs: Array) -> Array:
         return np.einsum("ij,ij->i", self.weigh(costs), costs)
@@ -70,17 +75,16 @@ def batched(kernel: Callable[..., Any], *constants: Any) -> Weigh:
     Kernels start each row from the last one's answer, so blocks have a fixed size: the result must
     not depend on the number of threads.
     """
+    return partial(_run, kernel, constants)
 
-    def weigh(values: Array) -> Array:
-        values = np.ascontiguousarray(values, dtype=float)
-        out = np.zeros(values.shape)
-        block = max(16, 8192 // values.shape[1])
 
-        def work(start: int, stop: int) -> None:
-            for first in range(start, stop, block):
-                kernel(values[first : first + block], out[first : first + block], *constants)
+def _run(kernel: Callable[..., Any], constants: tuple[Any, ...], values: Array) -> Array:
+    values = np.ascontiguousarray(values, dtype=float)
+    out, block = np.zeros(values.shape), max(16, 8192 // values.shape[1])
 
-        threads.split(work, len(values), block)
-        return out
+    def work(start: int, stop: int) -> None:
+        for first in range(start, stop, block):
+            kernel(values[first : first + block], out[first : first + block], *constants)
 
-    return weigh
+    threads.split(work, len(values), block)
+    return out

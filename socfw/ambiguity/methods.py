@@ -1,6 +1,7 @@
 """SDP, MPC, DRO and DOO: four ways to turn costs on the noise into one number."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from ..errors import SocfwError, instance
 from ..model.distributions import Discrete, Distribution, PerNode, bind
 from ..model.expression import Array
-from .base import Ambiguity, Belief, Method
+from .base import Ambiguity, Belief, Method, Weigh
 
 
 class SDP(Method):
@@ -58,16 +59,16 @@ class _Ambiguous(Method):
         atoms = np.array(atoms, dtype=float).reshape(len(atoms), -1)
         if atoms.shape[1] != data.values.shape[1] or not np.isfinite(atoms).all():
             raise SocfwError(f"{name}.around() must give finite atoms with one column for each noise.")
+        return Belief(atoms, partial(self._weigh, maximise), data, convex=self._pessimistic)
 
-        def weigh(costs: Array) -> Array:
-            chances = np.asarray(maximise(costs if self._pessimistic else -costs), dtype=float)
-            if chances.shape != costs.shape or not (
-                chances.min() >= -1e-9 and np.abs(chances.sum(axis=1) - 1).max() <= 1e-7
-            ):
-                raise SocfwError(f"{name} must give each row of values nonnegative probabilities that sum to 1.")
-            return chances
-
-        return Belief(atoms, weigh, data, convex=self._pessimistic)
+    def _weigh(self, maximise: Weigh, costs: Array) -> Array:
+        chances = np.asarray(maximise(costs if self._pessimistic else -costs), dtype=float)
+        if chances.shape != costs.shape or not (
+            chances.min() >= -1e-9 and np.abs(chances.sum(axis=1) - 1).max() <= 1e-7
+        ):
+            name = type(self.ambiguity).__name__
+            raise SocfwError(f"{name} must give each row of values nonnegative probabilities that sum to 1.")
+        return chances
 
 
 class DRO(_Ambiguous):

@@ -18,6 +18,7 @@ from ..solvers.grid.axes import build_lattice, even_lattice
 from ..solvers.grid.solution import GridPolicy
 from ..solvers.grid.solver import DEFAULT_POINTS
 from ..stage.lattice import Lattice
+from .enumeration import enumerated_value
 from .equation import PolicyEquation, at_start, truth_atoms
 
 _TOO_COARSE = 5e-3
@@ -86,26 +87,8 @@ def _on_grid(
     return result, equation.extrapolations()
 
 
-def _enumerate(model: Model, policy: Policy, truth: Sequence[Discrete], order: list[int]) -> Evaluation:
-    """Every path of a finite horizon, carried forward as weighted states."""
-    arrivals: dict[int, list[Any]] = {
-        n: [(model.states.initial[None], np.array([p]))] for n, p in model.graph.starts.items()
-    }
-    total = 0.0
-    for node in reversed(order):
-        if node in arrivals:
-            states, weights = map(np.concatenate, zip(*arrivals.pop(node)))
-            cost, following = policy.play(model, node, states, truth[node].values)
-            weights = np.outer(weights, truth[node].probabilities).ravel()
-            total += weights @ cost.ravel()
-            following = np.clip(following.reshape(len(weights), -1), model.states.lower, model.states.upper)
-            for child, chance in model.graph.successors[node].items():
-                arrivals.setdefault(child, []).append((following, model.discount * chance * weights))
-    return Evaluation(float(model.sign * total))
-
-
 class Automatic(Evaluator):
-    """Exact on a small finite tree; on a grid for one or two states; by simulation otherwise.
+    """Exact where the policy reaches few states; on a grid for one or two states; by simulation otherwise.
 
     `light` is for studies, which average over many evaluations: fewer atoms and paths, and the
     grid's error is only looked at when `check` is set.
@@ -118,13 +101,11 @@ class Automatic(Evaluator):
         self, model: Model, policy: Policy, truth: Sequence[Distribution], rng: np.random.Generator
     ) -> Evaluation:
         order, finite = model.graph.backward_order, [d.merged for d in truth if isinstance(d, Discrete)]
-        if order and len(finite) == len(truth):
-            visits = np.zeros(len(order))
-            for node in order:
-                visits[node] = len(finite[node].values) * (1 + visits[list(model.graph.successors[node])].sum())
-                visits[node] = min(visits[node], 1e12)
-            if visits[list(model.graph.starts)].sum() <= (50_000 if policy.fast else 1000):
-                return _enumerate(model, policy, finite, order)
+        # In a study, a quick policy is judged on the grid sooner than its states are found.
+        if len(finite) == len(truth) and not (self.light and policy.fast and model.states.size == 1):
+            most = 500 if not policy.fast else 2000 if self.light or not order else 50_000
+            if (value := enumerated_value(model, policy, finite, most)) is not None:
+                return Evaluation(value)
         if (result := self._try_grid(model, policy, truth)) is not None:
             return result
         stages = model.graph.size if order else 5 * model.duration
@@ -185,7 +166,7 @@ def evaluate(
 ) -> Evaluation:  # fmt: skip
     """The policy's expected objective from the initial state when the noise follows `truth`.
 
-    By default it is computed where a small tree or a grid allows, and simulated otherwise;
+    By default it is computed where few reachable states or a grid allow, and simulated otherwise;
     `result.method` says which. Giving `paths` asks for simulation.
     """
     model = Model(problem)

@@ -16,7 +16,7 @@ from .lattice import Lattice, scratch
 from .sweep import Results, Shape
 
 _MOST_PIECES = 100
-_SCAN = {0: 65, 1: 65, 2: 21}
+_SCAN = {0: 65, 1: 65, 2: 33}
 # Decisions whose values differ by this share of the cost-to-go's spread count as tied.
 _TIE = 1e-7
 
@@ -55,7 +55,8 @@ class BoxSearch:
             others = [axis for axis in self.moved if axis != self.axis]
             return Shape(sweep.CONVEX.edges, all(lattice.is_convex(table, axis) for axis in others))
         kinks = lattice.concave_knots(table, self.axis)
-        return Shape(np.r_[-np.inf, kinks, np.inf], False) if len(kinks) <= _MOST_PIECES else sweep.UNKNOWN
+        most = _MOST_PIECES if len(self.levels) > 1 else 10 * _MOST_PIECES
+        return Shape(np.r_[-np.inf, kinks, np.inf], False) if len(kinks) <= most else sweep.UNKNOWN
 
     def tilt(self, lattice: Lattice, table: Array) -> Array:
         """A tiny slope that settles ties for the lower control, whatever the search started from."""

@@ -94,6 +94,7 @@ class Resolver:
             self._rows = pivots.Rows(self._starts, self._columns, entries, 1 / np.sqrt(squares + 1e-300))
             self._lower = np.concatenate([numbers.lower[0], self.extra_lower, numbers.row_lower[0], self._row_lower])
             self._upper = np.concatenate([numbers.upper[0], self.extra_upper, numbers.row_upper[0], self._row_upper])
+        self._upper[self.program.width : self.width] = self.extra_upper
         cost = np.concatenate([numbers.cost[lanes[0]], self.extra_cost])
         done = pivots.carry(
             self._rows, cost, self._lower, self._upper, self._side, independent, lanes,

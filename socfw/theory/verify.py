@@ -8,7 +8,7 @@ import numpy as np
 from ..ambiguity.base import Ambiguity, Belief
 from ..ambiguity.methods import DOO, DRO, MPC, SDP, form_beliefs
 from ..ambiguity.moments import MeanConstrained
-from ..errors import SocfwError
+from ..errors import SocfwError, UnsupportedError
 from ..evaluation.equation import PolicyEquation, at_start, truth_atoms
 from ..model.distributions import Discrete, bind_nodes
 from ..model.model import Model
@@ -62,7 +62,11 @@ def _equivalences(model: Model, data: Any, ambiguity: Ambiguity, solver: Grid | 
         ("theorem_3_3", "DRO", robust, "concave"),
         ("corollary_3_4", "DOO", hopeful, "convex"),
     ):
-        other = bench.solve(beliefs)
+        try:
+            other = bench.solve(beliefs)
+        except UnsupportedError as error:
+            checks.append(Check(name, {f"the grid can solve {label}": False}, np.nan, 0.0, f"not checked: {error}"))
+            continue
         checks.append(Check(
             name, {_PRESERVES[shape]: curvature.allows(shape), **about_set},
             float(np.abs(other.policy.costs - mpc.policy.costs).max()), _slack(bench, curvature, shape, mpc, other),

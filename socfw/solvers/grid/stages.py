@@ -29,8 +29,8 @@ def needs_programs(model: Model, beliefs: Sequence[Belief]) -> bool:
     if free <= 2:
         return False
     try:
-        if not all(belief.convex for belief in beliefs):
-            raise UnsupportedError("DOO is not convex.")
+        if model.states.size > 1 and not all(belief.convex for belief in beliefs):
+            raise UnsupportedError("DOO is not convex, which matters with more than one state.")
         if model.controls.integer.any() or model.states.integer.any():
             raise UnsupportedError("Integers are not convex.")
         if not model.bounded:

@@ -45,7 +45,7 @@ class Trainer:
         self.sampling = [
             np.full(len(b.atoms), 1 / len(b.atoms)) if b.probabilities is None else b.probabilities for b in beliefs
         ]
-        self.draws: list[list[float]] = [[] for _ in beliefs]
+        self.draws: dict[tuple[int, int], list[float]] = {}
         widths = model.states.upper - model.states.lower
         self.grain = 1e-9 * np.where(np.isfinite(widths) & (widths > 0), widths, 1.0)
         self.negligible = 0.0  # a cut that gains less is not worth a row
@@ -74,19 +74,22 @@ class Trainer:
         self.negligible = self.tolerance * abs(bound) / self.model.duration
         return bound
 
-    def _draw(self, node: int) -> int:
-        """Stratified, so that a round of passes through a node misses none of its likely atoms."""
-        if not self.draws[node]:
-            count = len(self.sampling[node])
-            self.draws[node] = ((self.rng.permutation(count) + self.rng.random()) / count).tolist()
-        return _pick(self.sampling[node], self.draws[node].pop())
+    def _draw(self, node: int, stage: int) -> int:
+        """Stratified across passes, so that a round of them misses no likely atom.
 
-    def _step(self, node: int, state: Array, observed: bool, known: dict[Any, Array]) -> Array:
+        Each stage has its own round: one shared along a cycle would rule out runs of the same atom.
+        """
+        if not (draws := self.draws.setdefault((node, stage), [])):
+            count = len(self.sampling[node])
+            draws += ((self.rng.permutation(count) + self.rng.random()) / count).tolist()
+        return _pick(self.sampling[node], draws.pop())
+
+    def _step(self, node: int, stage: int, state: Array, observed: bool, known: dict[Any, Array]) -> Array:
         resolver, belief = self.cuts[node].resolver, self.beliefs[node]
         if observed:
             noise, numbers = belief.data.sample(1, self.rng), None
         else:
-            k = self._draw(node)
+            k = self._draw(node, stage)
             noise, numbers = belief.atoms[k : k + 1], Numbers(*(block[k : k + 1] for block in self.numbers[node]))
         key = node, self._place(state), noise.tobytes()
         if key not in known:
@@ -101,14 +104,17 @@ class Trainer:
         graph, trail, known = self.model.graph, [], dict[Any, Array]()
         node = int(self.rng.integers(graph.size)) if anywhere else _pick(graph.initial, self.rng.random())
         while moves := graph.successors[node]:
-            state = state if anywhere and not trail else self._step(node, state, observed, known)
+            state = state if anywhere and not trail else self._step(node, len(trail), state, observed, known)
             trail.append((node, state))
             # Stopping with chance 1 - discount visits each state as often as it counts in the objective.
             going = np.array(list(moves.values())) * (self.model.discount if graph.cyclic else 1 / sum(moves.values()))
             node = [*moves, -1][_pick(np.append(going, 1.0), self.rng.random())]
             if node < 0:
                 break
-        worst, settled = 0.0, set()
+        return self._backward(trail)
+
+    def _backward(self, trail: list[tuple[int, Array]]) -> float:
+        graph, worst, settled = self.model.graph, 0.0, set()
         for node, state in reversed(trail):
             if (node, self._place(state)) in settled:
                 continue
@@ -137,8 +143,11 @@ class Trainer:
                 explored = self._pass(states.initial, True)
             if self.boxed:
                 # Irrational steps cover the box more evenly than random draws.
-                start = states.lower + (0.5 + count * _STRIDES[states.size]) % 1 * (states.upper - states.lower)
+                shares = (0.5 + (4 * count + np.arange(4))[:, None] * _STRIDES[states.size]) % 1
+                start, *others = states.lower + shares * (states.upper - states.lower)
                 explored = max(explored, self._pass(start, self.forecasts, anywhere=True))
+                node = int(self.rng.integers(self.model.graph.size))
+                self._backward([(node, state) for state in others if self.model.graph.successors[node]])
         except InfeasibleError:
             pass  # the problem as posed need not be feasible there
         return gain, explored
