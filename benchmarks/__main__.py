@@ -147,7 +147,8 @@ def scale() -> bool:
         )
     big = measure("scale.three_states", 100, repeats=1, warm=False)
     print(
-        f"\nThree states, a million points, ten samples: {big.median:.1f} s, {big.megabytes:,.0f} MB, error bound {big.answer[1]:.1e}."
+        f"\nThree states, a million points, ten samples: {big.median:.1f} s, {big.megabytes:,.0f} MB, error bound "
+        f"{big.answer[1]:.1e}."
     )
     with tempfile.TemporaryDirectory() as empty:
         cold = _launch("-m", "socfw", "solve", "rosp", repeats=2, NUMBA_CACHE_DIR=empty)
@@ -177,7 +178,8 @@ def main() -> None:
     if unknown := set(options.names) - {*suites, "scale"}:
         parser.error(f"there is no benchmark {unknown.pop()!r}")
     print(
-        "| Ours / other | Median (s) | Speed-up | Target | Answers | First call (s) | Peak MB |\n|---|---|---|---|---|---|---|"
+        "| Ours / other | Median (s) | Speed-up | Target | Answers | First call (s) | Peak MB "
+        "|\n|---|---|---|---|---|---|---|"
     )
     fine = True
     for name, pairs in suites.items():

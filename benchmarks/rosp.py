@@ -65,9 +65,11 @@ def mdpsolver(points: int, samples: int) -> Work:
         # A solved model would start from its answer, so each repeat builds a new one, untimed.
         model = mdpsolver.model()
         model.mdp(
-            discount=DISCOUNT, rewards=rewards, tranMatProbs=[[chances] * (i + 1) for i, _ in pairs],
+            discount=DISCOUNT,
+            rewards=rewards,
+            tranMatProbs=[[chances] * (i + 1) for i, _ in pairs],
             tranMatColumns=[columns[: i + 1] for i, _ in pairs],
-        )  # fmt: skip
+        )
         start = time.perf_counter()
         model.solve(tolerance=1e-6)
         seconds = time.perf_counter() - start

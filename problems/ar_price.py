@@ -18,9 +18,16 @@ class ARPrice(socfw.Problem):
     noises = ("shock",)
 
     def __init__(
-        self, *, discount: float = 0.95, alpha: float = 0.6, production: float = 1.0, holding_cost: float = 0.05,
-        capacity: float = 4.0, initial_stock: float = 2.0, initial_price: float = 1.0,
-    ) -> None:  # fmt: skip
+        self,
+        *,
+        discount: float = 0.95,
+        alpha: float = 0.6,
+        production: float = 1.0,
+        holding_cost: float = 0.05,
+        capacity: float = 4.0,
+        initial_stock: float = 2.0,
+        initial_price: float = 1.0,
+    ) -> None:
         self.discount, self.alpha, self.production, self.holding_cost = discount, alpha, production, holding_cost
         self.capacity, self.initial_stock, self.initial_price = capacity, initial_stock, initial_price
 

@@ -18,9 +18,15 @@ class Battery(socfw.Problem):
     noises = ("price",)
 
     def __init__(
-        self, *, discount: float = 0.999, capacity: float = 4.0, power: float = 1.0, efficiency: float = 0.95,
-        initial_charge: float = 0.0, hours: int = 24,
-    ) -> None:  # fmt: skip
+        self,
+        *,
+        discount: float = 0.999,
+        capacity: float = 4.0,
+        power: float = 1.0,
+        efficiency: float = 0.95,
+        initial_charge: float = 0.0,
+        hours: int = 24,
+    ) -> None:
         self.discount, self.capacity, self.power, self.efficiency = discount, capacity, power, efficiency
         self.initial_charge, self.hours = initial_charge, hours
         self.horizon = socfw.Periodic(hours)

@@ -16,9 +16,17 @@ class Hydrothermal(socfw.Problem):
     noises = ("inflow",)
 
     def __init__(
-        self, *, discount: float = 0.95, capacity: float = 200.0, initial_storage: float = 100.0, demand: float = 60.0,
-        turbine_limit: float = 80.0, cheap_limit: float = 30.0, cheap_cost: float = 1.0, dear_cost: float = 5.0,
-    ) -> None:  # fmt: skip
+        self,
+        *,
+        discount: float = 0.95,
+        capacity: float = 200.0,
+        initial_storage: float = 100.0,
+        demand: float = 60.0,
+        turbine_limit: float = 80.0,
+        cheap_limit: float = 30.0,
+        cheap_cost: float = 1.0,
+        dear_cost: float = 5.0,
+    ) -> None:
         self.discount, self.capacity, self.initial_storage = discount, capacity, initial_storage
         self.demand, self.turbine_limit = demand, turbine_limit
         self.cheap_limit, self.cheap_cost, self.dear_cost = cheap_limit, cheap_cost, dear_cost

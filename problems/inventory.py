@@ -15,9 +15,17 @@ class Inventory(socfw.Problem):
     noises = ("demand",)
 
     def __init__(
-        self, *, discount: float = 0.95, capacity: float = 20.0, initial_stock: float = 0.0, fixed_cost: float = 10.0,
-        unit_cost: float = 1.0, holding_cost: float = 0.3, shortage_cost: float = 5.0, stages: int | None = None,
-    ) -> None:  # fmt: skip
+        self,
+        *,
+        discount: float = 0.95,
+        capacity: float = 20.0,
+        initial_stock: float = 0.0,
+        fixed_cost: float = 10.0,
+        unit_cost: float = 1.0,
+        holding_cost: float = 0.3,
+        shortage_cost: float = 5.0,
+        stages: int | None = None,
+    ) -> None:
         self.discount, self.capacity, self.initial_stock, self.stages = discount, capacity, initial_stock, stages
         self.fixed_cost, self.unit_cost = fixed_cost, unit_cost
         self.holding_cost, self.shortage_cost = holding_cost, shortage_cost

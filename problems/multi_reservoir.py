@@ -19,9 +19,14 @@ class MultiReservoir(socfw.Problem):
     """
 
     def __init__(
-        self, folder: Any = None, *, stages: int = 12, discount: float = 0.9906, spill_cost: float = 0.001,
+        self,
+        folder: Any = None,
+        *,
+        stages: int = 12,
+        discount: float = 0.9906,
+        spill_cost: float = 0.001,
         first_inflow: Any = None,
-    ) -> None:  # fmt: skip
+    ) -> None:
         self.folder = None if folder is None else str(folder)
         self.stages, self.discount, self.spill_cost, self.first_inflow = stages, discount, spill_cost, first_inflow
         self.system = system = small_system() if folder is None else read_system(folder)

@@ -18,9 +18,14 @@ class ROSP(socfw.Problem):
     noises = ("price",)
 
     def __init__(
-        self, *, discount: float = 0.99, initial_stock: float = 1.0, linear_cost: float = 0.0,
-        quadratic_cost: float = 1.0, cost: Callable[[Any], Any] | None = None,
-    ) -> None:  # fmt: skip
+        self,
+        *,
+        discount: float = 0.99,
+        initial_stock: float = 1.0,
+        linear_cost: float = 0.0,
+        quadratic_cost: float = 1.0,
+        cost: Callable[[Any], Any] | None = None,
+    ) -> None:
         self.discount, self.initial_stock = discount, initial_stock
         self.linear_cost, self.quadratic_cost, self.cost = linear_cost, quadratic_cost, cost
 

@@ -172,5 +172,5 @@ class ROSPEvaluator(socfw.Evaluator):
 
 def exact_form(truth: Any) -> Any:
     """A bound distribution as `tail` takes it."""
-    source = truth if isinstance(truth, socfw.Discrete) else truth.parts[0]
+    source: Any = truth if isinstance(truth, socfw.Discrete) else truth.parts[0]
     return truth.discrete() if hasattr(source, "pmf") and source.pmf(source.median()) > 0 else source

@@ -54,16 +54,23 @@ def _policies(
 ) -> socfw.Check:
     """Linear interpolation puts the grid's decision in the same cell as the true one, or the next."""
     prices = np.linspace(min(samples.values.min(), 0), 1.1 * samples.values.max(), 41)
-    point, keeps, gap = {"stock": stock[:, None], "price": prices}, {}, 0.0
+    point: dict[str, Any] = {"stock": stock[:, None], "price": prices}
+    keeps, gap = {}, 0.0
     for name, policy in exact.items():
         keeps[name] = policy(**point).controls["keep"]
         grid = socfw.solve(problem, policy.believed, socfw.SDP(), socfw.Grid(points=_POINTS))
         gap = max(gap, np.abs(grid.policy(**point).controls["keep"] - keeps[name]).max())
     return socfw.Check(
-        "proposition_5_1", hypotheses, float(max(gap, (keeps["MPC"] - keeps["SDP"]).max())), 1.5 * float(stock[1]),
+        "proposition_5_1",
+        hypotheses,
+        float(max(gap, (keeps["MPC"] - keeps["SDP"]).max())),
+        1.5 * float(stock[1]),
         "the closed-form policies are the grid's optimal ones, and SDP keeps at least as much as MPC",
-        {f"{name}'s minimum acceptable price": float(p.minimum_acceptable_price(stock[-1])) for name, p in exact.items()},
-    )  # fmt: skip
+        {
+            f"{name}'s minimum acceptable price": float(p.minimum_acceptable_price(stock[-1]))
+            for name, p in exact.items()
+        },
+    )
 
 
 def _integral(
@@ -78,9 +85,13 @@ def _integral(
     formula = policy.value_under(truth, stock)
     tolerance = 3 * np.abs(fine - rough).max() + 1e-6 * np.abs(fine).max()
     return socfw.Check(
-        "lemma_12_4", hypotheses, float(np.abs(formula - fine).max()), float(tolerance),
-        "one integral gives SDP's out-of-sample value", {"integral": float(formula[-1]), "linear equation": float(fine[-1])},
-    )  # fmt: skip
+        "lemma_12_4",
+        hypotheses,
+        float(np.abs(formula - fine).max()),
+        float(tolerance),
+        "one integral gives SDP's out-of-sample value",
+        {"integral": float(formula[-1]), "linear equation": float(fine[-1])},
+    )
 
 
 def _dominance(
@@ -94,10 +105,13 @@ def _dominance(
     margin = marginal_cost(problem, stock) - problem.discount * tail(truth, sdp.minimum_acceptable_price(stock))[1]
     values = {"SDP": sdp.value_under(truth, stock), "MPC": mpc.value_under(truth, stock)}
     return socfw.Check(
-        "proposition_5_2", hypotheses | {"c(x) >= discount * E[P; P > p*(x)] at every stock": bool(margin.min() >= 0)},
-        float((values["SDP"] - values["MPC"]).max()), float(1e-8 * np.abs(values["SDP"]).max()),
-        "MPC earns at least as much as SDP from every stock", {name: float(v[-1]) for name, v in values.items()},
-    )  # fmt: skip
+        "proposition_5_2",
+        hypotheses | {"c(x) >= discount * E[P; P > p*(x)] at every stock": bool(margin.min() >= 0)},
+        float((values["SDP"] - values["MPC"]).max()),
+        float(1e-8 * np.abs(values["SDP"]).max()),
+        "MPC earns at least as much as SDP from every stock",
+        {name: float(v[-1]) for name, v in values.items()},
+    )
 
 
 def expected_values(discount: float, size: int, *, draws: int = 64) -> tuple[float, float]:
@@ -140,7 +154,11 @@ def _patience(problem: ROSP, size: int, truth: Any) -> socfw.Check:
     used = min(size, 10)
     (sdp_before, _), (sdp_last, mpc_last) = -np.diff([expected_values(1 - 10.0**-k, used) for k in (6, 7, 8)], axis=0)
     return socfw.Check(
-        "proposition_5_3", hypotheses, float(max(1 - sdp_last / sdp_before, abs(mpc_last) / sdp_last)), 0.05,
-        f"as the discount nears 1, SDP's expected value falls without bound and MPC's does not (computed for N = {used})",
+        "proposition_5_3",
+        hypotheses,
+        float(max(1 - sdp_last / sdp_before, abs(mpc_last) / sdp_last)),
+        0.05,
+        "as the discount nears 1, SDP's expected value falls without bound and MPC's does not (computed for N = "
+        f"{used})",
         {"SDP's loss from 1 - 1e-7 to 1 - 1e-8": float(sdp_last), "MPC's": float(mpc_last)},
-    )  # fmt: skip
+    )

@@ -1,7 +1,7 @@
 """Data-driven stochastic optimal control: define a problem once, solve it four ways, compare them."""
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 __version__ = "0.1.0"
 

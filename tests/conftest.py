@@ -6,9 +6,13 @@ from hypothesis import HealthCheck, settings
 
 os.environ["MPLBACKEND"] = "Agg"
 settings.register_profile(
-    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck),
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
     max_examples=int(os.environ.get("SOCFW_EXAMPLES", 15)),
-)  # fmt: skip
+)
 settings.load_profile("seeded")
 
 

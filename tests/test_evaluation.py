@@ -129,8 +129,10 @@ def test_a_failed_replication_is_reported_with_its_samples():
 def test_every_solver_can_be_compared():
     problem = MultiReservoir(stages=3)
     methods = {
-        "cuts": (SDP(), socfw.SDDP()), "tree": (SDP(), socfw.ExtensiveForm()), "plan": (MPC(), socfw.RecedingHorizon()),
-    }  # fmt: skip
+        "cuts": (SDP(), socfw.SDDP()),
+        "tree": (SDP(), socfw.ExtensiveForm()),
+        "plan": (MPC(), socfw.RecedingHorizon()),
+    }
     study = socfw.compare(problem, methods, problem.inflows(), sample_sizes=[3], replications=2)
     assert (
         study.table.predicted[0] == pytest.approx(study.table.predicted[1], rel=1e-5)

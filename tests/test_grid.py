@@ -7,8 +7,7 @@ from scipy import stats
 
 import socfw
 from problems import ROSP, ARPrice, Battery, Growth, Hydrothermal, Inventory, ROSPClosedForm, ROSPEvaluator
-from socfw import DOO, DRO, MPC, SDP, Control, CVaR, Grid, MeanConstrained, SocfwWarning, State
-from socfw import math as m
+from socfw import DOO, DRO, MPC, SDP, Control, CVaR, Grid, MeanConstrained, SocfwWarning, State, math as m
 from socfw.threads import single_threaded
 
 
@@ -128,10 +127,13 @@ def order_up_to(cost, demands, size, discount, stages=400):
 @pytest.mark.parametrize("where", [np.where, lambda c, a, b: np.choose(np.asarray(c, dtype=int), [b, a])])
 def test_fixed_cost_is_solved_globally_traced_or_not(where):
     problem = build(
-        discount=0.9, states={"x": State(0, 12, initial=0)}, controls={"order": Control(0, 20)}, noises=("d",),
+        discount=0.9,
+        states={"x": State(0, 12, initial=0)},
+        controls={"order": Control(0, 20)},
+        noises=("d",),
         transition=lambda s: {"x": s.x + s.order - s.d},
         objective=lambda s: where(s.order > 0, 9.0, 0.0) + s.order + 0.3 * (s.x + s.order - s.d),
-    )  # fmt: skip
+    )
     expected = order_up_to(
         lambda x, d, y: np.where(y + d < x, np.inf, 9.0 * (y + d > x) + (y + d - x) + 0.3 * y), [1, 2, 5], 12, 0.9
     )
@@ -151,18 +153,23 @@ def test_inventory_matches_brute_force():
 
 def test_the_deeper_of_two_wells_is_found():
     wells = variant(
-        horizon=socfw.Finite(1), sense="min", bounds=lambda s: {},
+        horizon=socfw.Finite(1),
+        sense="min",
+        bounds=lambda s: {},
         objective=lambda s: m.minimum((s.keep - 0.2) ** 2, 300 * (s.keep - 0.8317) ** 2 - 0.002),
-    )  # fmt: skip
+    )
     assert socfw.solve(wells, PRICES).policy(stock=1, price=1).controls["keep"] == pytest.approx(0.8317, abs=1e-6)
 
 
 def test_integer_states_and_controls():
     problem = build(
-        discount=0.9, states={"x": State(0, 12, initial=0, integer=True)}, noises=("d",),
-        controls={"order": Control(0, None, integer=True)}, transition=lambda s: {"x": s.x + s.order - s.d},
+        discount=0.9,
+        states={"x": State(0, 12, initial=0, integer=True)},
+        noises=("d",),
+        controls={"order": Control(0, None, integer=True)},
+        transition=lambda s: {"x": s.x + s.order - s.d},
         objective=lambda s: 4 * m.sqrt(s.order) + 0.3 * (s.x + s.order - s.d),
-    )  # fmt: skip
+    )
     expected = order_up_to(
         lambda x, d, y: np.where(y + d < x, np.inf, 4 * np.sqrt(np.abs(y + d - x)) + 0.3 * y), [1, 2, 5], 12, 0.9
     )
@@ -181,9 +188,11 @@ def test_separate_stocks_add_up(size, solver):
     scales = 1 + np.arange(size) / 2
     reward = lambda s, scale: m.sum(scale * s.price * (s.stock - s.keep) - 0.1 * s.keep - m.maximum(s.keep - 0.5, 0))  # noqa: E731
     stocks = variant(
-        discount=0.8, states={"stock": State(0, np.ones(size), initial=1)}, controls={"keep": Control(0, np.ones(size))},
+        discount=0.8,
+        states={"stock": State(0, np.ones(size), initial=1)},
+        controls={"keep": Control(0, np.ones(size))},
         objective=lambda s: reward(s, scales),
-    )  # fmt: skip
+    )
     parts = [
         socfw.solve(variant(discount=0.8, objective=lambda s, c=c: reward(s, c)), PRICES, solver=solver) for c in scales
     ]
@@ -196,9 +205,11 @@ def test_separate_stocks_add_up(size, solver):
 @pytest.mark.parametrize("method", [SDP(), DOO(socfw.FiniteFamily([[0, 120], [45]]))], ids=["convex", "non-convex"])
 def test_stage_programs_agree_with_the_search(method):
     plants = variant(
-        Hydrothermal, controls={"hydro": Control(0, 80), "spill": Control(0, None), "thermal": Control(0, [30, None])},
-        constraints=lambda s: [s.hydro + m.sum(s.thermal) >= 60], objective=lambda s: m.dot([1, 5], s.thermal),
-    )  # fmt: skip
+        Hydrothermal,
+        controls={"hydro": Control(0, 80), "spill": Control(0, None), "thermal": Control(0, [30, None])},
+        constraints=lambda s: [s.hydro + m.sum(s.thermal) >= 60],
+        objective=lambda s: m.dot([1, 5], s.thermal),
+    )
     programs, search = (socfw.solve(p, INFLOWS, method, Grid(points=41, scan=321)) for p in (plants, Hydrothermal()))
     assert programs.bellman_operator.programs and programs.values == pytest.approx(search.values, rel=1e-5)
     bumpy = np.random.default_rng(0).normal(size=41) * 30
@@ -207,9 +218,13 @@ def test_stage_programs_agree_with_the_search(method):
 
 def test_a_curved_constraint_is_met():
     disc = build(
-        horizon=socfw.Finite(1), states={"x": State(1, 2, initial=2)}, controls={"a": Control(-3, 3), "b": Control(-3, 3)},
-        transition=lambda s: {"x": s.x}, constraints=lambda s: [s.a**2 + s.b**2 <= s.x], objective=lambda s: 3 * s.a + 4 * s.b,
-    )  # fmt: skip
+        horizon=socfw.Finite(1),
+        states={"x": State(1, 2, initial=2)},
+        controls={"a": Control(-3, 3), "b": Control(-3, 3)},
+        transition=lambda s: {"x": s.x},
+        constraints=lambda s: [s.a**2 + s.b**2 <= s.x],
+        objective=lambda s: 3 * s.a + 4 * s.b,
+    )
     assert socfw.solve(disc, None, solver=Grid(points=2)).objective == pytest.approx(-5 * 2**0.5, rel=1e-7)
 
 
@@ -225,9 +240,12 @@ def test_every_horizon_against_a_linear_system():
     ]
     for (horizon, matrix, discount, start), solver in itertools.product(horizons, [Grid(points=3), socfw.SDDP()]):
         problem = variant(
-            horizon=horizon, discount=discount, bounds=lambda s: {"keep": (s.stock, s.stock)},
-            objective=lambda s: s.price * s.stock, terminal=lambda s: final * s.stock,
-        )  # fmt: skip
+            horizon=horizon,
+            discount=discount,
+            bounds=lambda s: {"keep": (s.stock, s.stock)},
+            objective=lambda s: s.price * s.stock,
+            terminal=lambda s: final * s.stock,
+        )
         data = socfw.PerNode([[r - 1, r + 1] for r in rewards])
         values = np.linalg.solve(np.eye(3) - discount * matrix, rewards + discount * (1 - matrix.sum(axis=1)) * final)
         solution = socfw.solve(problem, data, solver=solver)

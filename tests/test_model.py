@@ -10,8 +10,7 @@ from scipy import stats
 
 import socfw
 from problems.growth import PUBLISHED_MATRIX
-from socfw import Control, SocfwError, State
-from socfw import math as m
+from socfw import Control, SocfwError, State, math as m
 
 
 @pytest.mark.parametrize(
@@ -148,9 +147,12 @@ def formula(v, w):
 def test_math_means_the_same_for_every_solver(solver):
     v, w = np.array([1.2, 0.5]), np.array([2.0, -3.0])
     problem = build(
-        horizon=socfw.Finite(1), states={"x": State(0, 1, initial=0)}, controls={"v": Control(v, v)},
-        transition=lambda s: {"x": s.x}, objective=lambda s: formula(s.v, w) + m.sum(w * s.v * 2),
-    )  # fmt: skip
+        horizon=socfw.Finite(1),
+        states={"x": State(0, 1, initial=0)},
+        controls={"v": Control(v, v)},
+        transition=lambda s: {"x": s.x},
+        objective=lambda s: formula(s.v, w) + m.sum(w * s.v * 2),
+    )
     assert socfw.solve(problem, None, solver=solver).objective == pytest.approx(formula(v, w) + 2 * w @ v, abs=1e-6)
 
 

@@ -7,8 +7,7 @@ import cvxpy as cp
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from models import INFLOWS, PRICES, SHOCKS, CyclicReservoir, FiveStageStock, LinearQuadratic, Storage, build, variant
 
 import socfw
@@ -26,8 +25,8 @@ from socfw import (
     SocfwWarning,
     State,
     UnsupportedError,
+    math as m,
 )
-from socfw import math as m
 from socfw.stage.highs import Highs
 from socfw.stage.program import Outcome
 
@@ -62,11 +61,16 @@ def test_three_stage_brazil(shared):
 @pytest.mark.parametrize(
     "ambiguity",
     [
-        socfw.MeanVariance(points=5), socfw.Wasserstein(8, points=5), socfw.ChiSquared(0.3), socfw.KullbackLeibler(0.1),
-        socfw.TotalVariation(0.2), socfw.FiniteFamily([[0, 90], [30]]), socfw.ConvexSet(lambda q, p: [q <= 1.5 * p]),
+        socfw.MeanVariance(points=5),
+        socfw.Wasserstein(8, points=5),
+        socfw.ChiSquared(0.3),
+        socfw.KullbackLeibler(0.1),
+        socfw.TotalVariation(0.2),
+        socfw.FiniteFamily([[0, 90], [30]]),
+        socfw.ConvexSet(lambda q, p: [q <= 1.5 * p]),
     ],
     ids=lambda ambiguity: type(ambiguity).__name__,
-)  # fmt: skip
+)
 def test_three_solvers_agree_under_every_set(ambiguity):
     problem = variant(Hydrothermal, horizon=socfw.Finite(3))
     problem.initial_storage = 40
@@ -87,13 +91,17 @@ def linear_problems(draw):
         st.sampled_from([socfw.Finite(2), socfw.Finite(3), socfw.Graph([[0, 0.3, 0.6], [0, 0, 1], [0, 0, 0]])])
     )
     problem = build(
-        sense="min" if sign > 0 else "max", horizon=horizon, discount=draw(st.sampled_from([0.8, 1])), noises=("v", "w"),
-        states={"x": State(-2, np.full(size, 3), initial=1)}, controls={"u": Control(-1, [1, 2, 3]), "slack": Control(np.full(size, -np.inf))},
+        sense="min" if sign > 0 else "max",
+        horizon=horizon,
+        discount=draw(st.sampled_from([0.8, 1])),
+        noises=("v", "w"),
+        states={"x": State(-2, np.full(size, 3), initial=1)},
+        controls={"u": Control(-1, [1, 2, 3]), "slack": Control(np.full(size, -np.inf))},
         transition=lambda s: {"x": a @ s.x + (1 + in_matrix * s.w) * (b @ s.u) + s.v + s.slack},
         constraints=lambda s: [m.sum(s.u) <= 1 + s.w**2],
         objective=lambda s: sign * (m.dot(c[s.node] + in_cost * s.w, s.u) + m.dot(d, s.x) + 4 * m.sum(m.abs(s.slack))),
         terminal=lambda s: sign * m.maximum(s.x[0], 0),
-    )  # fmt: skip
+    )
     return problem, rng.normal(size=(draw(st.integers(1, 3)), 2)).round(1), sign
 
 
@@ -121,10 +129,13 @@ def test_conic_and_quadratic_stages_against_cvxpy(solver, scale):
         return f.exp(u) - w * f.log(1 + v) - f.sqrt(v) + f.square(f.maximum(u - 0.2, 0)) + v**1.5 if scale == 1 else 0
 
     problem = build(
-        horizon=socfw.Finite(2), states={"x": State(0, 2 * scale, initial=scale)}, noises=("w",),
-        controls={"u": Control(0, scale), "v": Control(0, scale)}, transition=lambda s: {"x": s.u + s.v},
+        horizon=socfw.Finite(2),
+        states={"x": State(0, 2 * scale, initial=scale)},
+        noises=("w",),
+        controls={"u": Control(0, scale), "v": Control(0, scale)},
+        transition=lambda s: {"x": s.u + s.v},
         objective=lambda s: cost(s.x, s.u, s.v, s.w, m) + curved(s.u, s.v, s.w, m),
-    )  # fmt: skip
+    )
     u, v, w = cp.Variable(6, bounds=[0, scale]), cp.Variable(6, bounds=[0, scale]), [1, 3] * 3
     before = [scale, scale, *[u[0] + v[0]] * 2, *[u[1] + v[1]] * 2]
     total = sum(
@@ -298,9 +309,11 @@ def test_a_terminal_value_stands_in_for_the_rest():
 def test_a_hundred_states():
     scales = np.linspace(0.5, 1.5, 100)
     problem = variant(
-        discount=0.8, states={"stock": State(0, np.ones(100), initial=1)}, controls={"keep": Control(0, np.ones(100))},
+        discount=0.8,
+        states={"stock": State(0, np.ones(100), initial=1)},
+        controls={"keep": Control(0, np.ones(100))},
         objective=lambda s: m.sum(s.price * scales * (s.stock - s.keep) - s.keep**2 / 2),
-    )  # fmt: skip
+    )
     kept = socfw.solve(problem, PRICES, MPC(), RecedingHorizon()).policy(stock=np.ones(100), price=0.6).controls["keep"]
     assert kept == pytest.approx(scales * (0.8 * 1.2 - 0.6), abs=1e-5)
 
@@ -325,9 +338,12 @@ def test_integers_on_the_tree_match_the_grid(solver):
 def test_non_convex_trees_match_enumeration(members):
     base = {"transition": lambda s: {"x": s.u}, "objective": lambda s: s.u + 2 * m.abs(s.x - s.d)}
     problem = build(
-        horizon=socfw.Finite(3), noises=("d",), states={"x": State(0, 6, initial=0, integer=True)},
-        controls={"u": Control(0, 6, integer=True)}, **(base | members),
-    )  # fmt: skip
+        horizon=socfw.Finite(3),
+        noises=("d",),
+        states={"x": State(0, 6, initial=0, integer=True)},
+        controls={"u": Control(0, 6, integer=True)},
+        **(base | members),
+    )
     tree, grid = (socfw.solve(problem, [1, 4], solver=solver).objective for solver in (ExtensiveForm(), Grid()))
     assert tree == pytest.approx(grid, abs=1e-4)
 

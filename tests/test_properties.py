@@ -2,14 +2,12 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import example, given, strategies as st
 from models import LinearQuadratic, build, variant
 
 import socfw
 from problems import ARPrice, Hydrothermal
-from socfw import DOO, DRO, MPC, SDP, Control, Grid, State
-from socfw import math as m
+from socfw import DOO, DRO, MPC, SDP, Control, Grid, State, math as m
 
 GRID = Grid(points=21, tolerance=1e-9)
 
@@ -27,28 +25,38 @@ def proposition_3_2(draw):
     """Decisions that the noise does not limit, and a cost concave in the noise but not convex in the decision."""
     a, b, c, step = draw(between(0.1, 2)), draw(between(0.1, 2)), draw(between(-1.05, 1)), draw(between(0.2, 1))
     problem = build(
-        discount=draw(between(0.3, 0.9)), states={"x": State(0, 1, initial=0.5)}, controls={"y": Control(0, 1)}, noises=("w",),
-        bounds=lambda s: {"y": (s.x - step, s.x + step)}, transition=lambda s: {"x": s.y},
+        discount=draw(between(0.3, 0.9)),
+        states={"x": State(0, 1, initial=0.5)},
+        controls={"y": Control(0, 1)},
+        noises=("w",),
+        bounds=lambda s: {"y": (s.x - step, s.x + step)},
+        transition=lambda s: {"x": s.y},
         objective=lambda s: a * s.w * (s.y - s.x) - b * s.y * s.w**2 + c * s.y**2 + m.minimum(s.w, s.x),
-    )  # fmt: skip
+    )
     return problem, draw(sample_sets(-1, 2))
 
 
 @st.composite
 def ar_price(draw):
     problem = ARPrice(
-        discount=draw(between(0.3, 0.95)), alpha=draw(between(0.05, 0.75)), production=draw(between(0.1, 2)),
+        discount=draw(between(0.3, 0.95)),
+        alpha=draw(between(0.05, 0.75)),
+        production=draw(between(0.1, 2)),
         holding_cost=draw(between(0.01, 0.3)),
-    )  # fmt: skip
+    )
     return problem, draw(sample_sets(-0.5, 2))
 
 
 @st.composite
 def hydrothermal(draw):
     problem = Hydrothermal(
-        discount=draw(between(0.3, 0.95)), capacity=draw(between(100, 300)), demand=draw(between(20, 90)),
-        turbine_limit=draw(between(30, 100)), cheap_limit=draw(between(5, 40)), dear_cost=draw(between(1.5, 9)),
-    )  # fmt: skip
+        discount=draw(between(0.3, 0.95)),
+        capacity=draw(between(100, 300)),
+        demand=draw(between(20, 90)),
+        turbine_limit=draw(between(30, 100)),
+        cheap_limit=draw(between(5, 40)),
+        dear_cost=draw(between(1.5, 9)),
+    )
     return problem, draw(sample_sets(0, 150))
 
 
@@ -153,6 +161,7 @@ def test_maximising_the_negative_is_the_same_problem(case, method):
 
 
 @given(between(0.1, 1.1), between(0.1, 1), sample_sets(-1, 1))
+@example(1.0, 0.1, [-1.0, -0.9])
 def test_sdp_and_mpc_agree_on_linear_quadratic_problems(a, r, data):
     grid, x, w = Grid(span={"x": (-5, 5)}, points=1001), np.linspace(-2, 2, 5)[:, None], [-1, 0, 0.7]
     sdp, mpc = (socfw.solve(LinearQuadratic(a, r), data, method, grid) for method in (SDP(), MPC()))

@@ -10,8 +10,7 @@ from referencing.jsonschema import DRAFT7
 
 import socfw
 from problems import Hydrothermal, Inventory, MultiReservoir
-from socfw import SocfwError
-from socfw import math as m
+from socfw import SocfwError, math as m
 from socfw.io import sof_read
 
 FINITE = {"horizon": socfw.Finite(3)}

@@ -65,9 +65,12 @@ def test_affine():
 def test_curvature_from_interpolation_is_not_taken_for_real():
     """The noise moves a state through a square whose cost undoes it, so v is affine but its interpolant is not."""
     problem = variant(
-        sense="min", discount=0.5, transition=lambda s: {"stock": (s.price / 3) ** 2 + 0.05},
-        objective=lambda s: m.sqrt(s.stock - 0.05 + 1e-12) + s.keep, states={"stock": socfw.State(0.05, 1, initial=1)},
-    )  # fmt: skip
+        sense="min",
+        discount=0.5,
+        transition=lambda s: {"stock": (s.price / 3) ** 2 + 0.05},
+        objective=lambda s: m.sqrt(s.stock - 0.05 + 1e-12) + s.keep,
+        states={"stock": socfw.State(0.05, 1, initial=1)},
+    )
     diagnosis = socfw.diagnose(problem, PRICES, solver=socfw.Grid(points=41))
     assert diagnosis.curvature == "affine" and diagnosis.violation > 1e-4
 

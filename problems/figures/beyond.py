@@ -25,7 +25,7 @@ def four_methods(folder: Path, replications: int, seed: int) -> dict[str, str]:
     """Writes one figure and two tables for each problem. Returns the verdicts."""
     # The price grid is fixed and wide, so that no policy has to extrapolate where the truth goes.
     prices = {"stock": 5, "last_price": np.r_[np.linspace(0, 3, 31), 3.5, 4, 5, 7, 10, 16]}
-    studies = {
+    studies: dict[str, tuple[socfw.Problem, socfw.Grid, socfw.Evaluator | None]] = {
         "rosp": (ROSP(), socfw.Grid(), None),
         "hydrothermal": (
             Hydrothermal(),
@@ -43,9 +43,16 @@ def four_methods(folder: Path, replications: int, seed: int) -> dict[str, str]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", socfw.SocfwWarning)
             study = socfw.compare(
-                problem, METHODS, problem.example_truth(), sample_sizes=SIZES, replications=replications, seed=seed,
-                solver=solver, evaluator=evaluator, n_jobs=-1,
-            )  # fmt: skip
+                problem,
+                METHODS,
+                problem.example_truth(),
+                sample_sizes=SIZES,
+                replications=replications,
+                seed=seed,
+                solver=solver,
+                evaluator=evaluator,
+                n_jobs=-1,
+            )
         figure = Figure(figsize=(6, 3.8), layout="constrained")
         study.plot(figure.subplots())
         write(figure, study.table, folder, f"methods_{name}")

@@ -94,7 +94,7 @@ def maximiser(rows: Array, targets: Array) -> Weigh | None:
     _climb(extended, gains, basis, inverse, np.empty(width + size), np.empty(size))
     if inverse[basis >= width, size].sum() > 1e-9:
         return None
-    for i in np.flatnonzero(basis >= width):
+    for i in np.flatnonzero(basis >= width).tolist():
         tableau = inverse[:, :size] @ rows
         basis[i] = np.abs(tableau[i]).argmax()
         _pivot(tableau[:, basis[i]].copy(), i, inverse)

@@ -65,6 +65,6 @@ def _orient(given: Array, mean: Array) -> Array:
     if not fits:
         raise ValueError
     holding = [box for box in fits if ((box[0] <= mean) & (mean <= box[1])).all()]
-    if len(holding) == 2 and not np.array_equal(*holding):
+    if len(holding) == 2 and not np.array_equal(given, given.T):
         raise SocfwError("This support can be read by rows or by columns. Give a dict of pairs by noise name.")
     return (holding or fits)[0]

@@ -134,10 +134,15 @@ def compare(args: Any) -> None:
     problem, truth = inputs.problem_and_data(args, "example_truth")
     with _workers(args) as options:
         study = socfw.compare(
-            problem, specs.methods(args.methods), specs.distribution(args.truth) if args.truth else truth,
-            sample_sizes=specs.sizes(args.sample_sizes), replications=args.replications, seed=args.seed,
-            solver=_solver(args, problem), **options,
-        )  # fmt: skip
+            problem,
+            specs.methods(args.methods),
+            specs.distribution(args.truth) if args.truth else truth,
+            sample_sizes=specs.sizes(args.sample_sizes),
+            replications=args.replications,
+            seed=args.seed,
+            solver=_solver(args, problem),
+            **options,
+        )
     _show(args, study)
 
 
@@ -151,9 +156,18 @@ def backtest(args: Any) -> None:
     window = min(usual, max(3, len(history) // 4)) if args.window is None else args.window
     with _workers(args) as options:
         result = socfw.backtest(
-            problem, specs.methods(args.methods), history, window=window, refit=args.refit, refit_every=args.refit_every,
-            stages=args.stages, step=args.step, nodes=args.by, solver=_solver(args, problem), **options,
-        )  # fmt: skip
+            problem,
+            specs.methods(args.methods),
+            history,
+            window=window,
+            refit=args.refit,
+            refit_every=args.refit_every,
+            stages=args.stages,
+            step=args.step,
+            nodes=args.by,
+            solver=_solver(args, problem),
+            **options,
+        )
     _show(args, result)
 
 
@@ -185,9 +199,8 @@ def decide(args: Any) -> None:
     shapes = model.states.shapes | model.noises.shapes
     for name, value in values.items():
         if isinstance(value, str) or np.shape(value) != shapes.get(name, ()):
-            raise SocfwError(
-                f"{name} takes {f'{shapes[name]} numbers, separated by commas' if shapes.get(name) else 'one number, with a decimal point'}; got {value!r}."
-            )
+            wanted = f"{shapes[name][0]} numbers, with commas between" if shapes.get(name) else "one number, as 2.9"
+            raise SocfwError(f"{name} takes {wanted}; got {value!r}.")
     observed = [name for name in values if name not in shapes]
     if (
         len(observed) == model.noises.size
@@ -214,7 +227,7 @@ def decide(args: Any) -> None:
 
 
 def list_names(args: Any) -> None:
-    problems = {}
+    problems: dict[str, dict[str, Any]] = {}
     for name in sorted(registered()):
         kind = registered_class(name)
         defaults = {

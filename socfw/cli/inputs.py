@@ -15,9 +15,15 @@ def history(args: Any, problem: Any) -> Any:
     """The columns of --data: those named as the noises are, or else one for each noise."""
     labels = socfw.Model(problem).noises.labels
     frame = socfw.read_samples(
-        args.data, args.column, decimal=args.decimal, dayfirst=args.dayfirst, separator=args.separator,
-        encoding=args.encoding, sheet=args.sheet, prefer=labels,
-    )  # fmt: skip
+        args.data,
+        args.column,
+        decimal=args.decimal,
+        dayfirst=args.dayfirst,
+        separator=args.separator,
+        encoding=args.encoding,
+        sheet=args.sheet,
+        prefer=labels,
+    )
     if frame.shape[1] != len(labels) and type(problem).fit is socfw.Problem.fit or frame.shape[1] > len(labels) == 1:
         raise SocfwError(
             f"{args.data} has the number columns {list(frame.columns)}, and the problem has the noises {labels}. "

@@ -13,9 +13,14 @@ from ..errors import SocfwError, suggest
 from ..io.registry import import_file, registered_class
 
 SETS = {
-    "mean": "MeanConstrained", "mean-variance": "MeanVariance", "wasserstein": "Wasserstein", "chi-squared": "ChiSquared",
-    "kullback-leibler": "KullbackLeibler", "total-variation": "TotalVariation", "cvar": "CVaR",
-}  # fmt: skip
+    "mean": "MeanConstrained",
+    "mean-variance": "MeanVariance",
+    "wasserstein": "Wasserstein",
+    "chi-squared": "ChiSquared",
+    "kullback-leibler": "KullbackLeibler",
+    "total-variation": "TotalVariation",
+    "cvar": "CVaR",
+}
 _SHORT = {"mean-constrained": "mean", "chi2": "chi-squared", "kl": "kullback-leibler", "tv": "total-variation"}
 SOLVERS = {"grid": "Grid", "sddp": "SDDP", "receding-horizon": "RecedingHorizon", "extensive-form": "ExtensiveForm"}
 

@@ -160,10 +160,23 @@ def _row_nodes(model: Model, history: pd.DataFrame, nodes: Any) -> Array | None:
 
 
 def backtest(
-    problem: Problem, methods: Any, history: Any, *, window: int = 20, refit: str = "rolling", refit_every: int | None = None,
-    stages: int | None = None, step: int | None = None, nodes: Any = None, solver: Solver | None = None,
-    confidence: float = 0.95, n_jobs: int | None = None, client: Any = None, checkpoint: Any = None, progress: bool = False,
-) -> Backtest:  # fmt: skip
+    problem: Problem,
+    methods: Any,
+    history: Any,
+    *,
+    window: int = 20,
+    refit: str = "rolling",
+    refit_every: int | None = None,
+    stages: int | None = None,
+    step: int | None = None,
+    nodes: Any = None,
+    solver: Solver | None = None,
+    confidence: float = 0.95,
+    n_jobs: int | None = None,
+    client: Any = None,
+    checkpoint: Any = None,
+    progress: bool = False,
+) -> Backtest:
     """Play episodes of `stages` rows, one starting every `step` rows, each from the initial state.
 
     Every `refit_every` rows (by default `window`) the methods are trained again: on the last
@@ -207,8 +220,15 @@ def backtest(
         job, tasks, "Episodes", n_jobs=n_jobs, client=client, checkpoint=checkpoint, progress=progress
     )
     settings = {
-        "problem": repr(problem), "methods": {name: repr(entry.rule) for name, entry in entries.items()},
-        "rows": len(frame), "window": window, "refit": refit, "refit_every": every, "stages": stages, "step": step,
-        "solver": repr(solver) if solver else "automatic", "confidence": confidence,
-    }  # fmt: skip
+        "problem": repr(problem),
+        "methods": {name: repr(entry.rule) for name, entry in entries.items()},
+        "rows": len(frame),
+        "window": window,
+        "refit": refit,
+        "refit_every": every,
+        "stages": stages,
+        "step": step,
+        "solver": repr(solver) if solver else "automatic",
+        "confidence": confidence,
+    }
     return Backtest(job, blocks, settings)

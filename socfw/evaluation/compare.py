@@ -26,18 +26,27 @@ class Replications:
     """A study's work. Each replication has its own random streams, so any worker gives the same answer."""
 
     def __init__(
-        self, model: Model, entries: dict[str, Contender], truth: list[Distribution], evaluator: Evaluator | None,
-        seed: int, plan: dict[str, Any],
-    ) -> None:  # fmt: skip
+        self,
+        model: Model,
+        entries: dict[str, Contender],
+        truth: list[Distribution],
+        evaluator: Evaluator | None,
+        seed: int,
+        plan: dict[str, Any],
+    ) -> None:
         self.model, self.contenders, self.truth = model, entries, truth
         self.evaluator, self.seed, self.plan = evaluator, seed, plan
 
     def settings(self) -> dict[str, Any]:
         noises = map_shared(lambda given: given.sample(8, np.random.default_rng(0)), self.truth)
         return {
-            "problem": take_fingerprint(self.model, noises), "methods": self.contenders, "truth": self.truth,
-            "evaluator": self.evaluator, "seed": self.seed, **self.plan,
-        }  # fmt: skip
+            "problem": take_fingerprint(self.model, noises),
+            "methods": self.contenders,
+            "truth": self.truth,
+            "evaluator": self.evaluator,
+            "seed": self.seed,
+            **self.plan,
+        }
 
     def samples(self, size: int, replication: int) -> list[Discrete]:
         """`size` independent draws from each distinct distribution."""
@@ -107,10 +116,22 @@ class Replications:
 
 
 def compare(
-    problem: Problem, methods: Any, truth: Any, *, sample_sizes: Iterable[int] = (2, 5, 10), replications: int = 200,
-    seed: int = 0, solver: Solver | None = None, evaluator: Evaluator | None = None, quantile: float = 0.05,
-    confidence: float = 0.95, n_jobs: int | None = None, client: Any = None, checkpoint: Any = None, progress: bool = False,
-) -> "Study":  # fmt: skip
+    problem: Problem,
+    methods: Any,
+    truth: Any,
+    *,
+    sample_sizes: Iterable[int] = (2, 5, 10),
+    replications: int = 200,
+    seed: int = 0,
+    solver: Solver | None = None,
+    evaluator: Evaluator | None = None,
+    quantile: float = 0.05,
+    confidence: float = 0.95,
+    n_jobs: int | None = None,
+    client: Any = None,
+    checkpoint: Any = None,
+    progress: bool = False,
+) -> "Study":
     """Draw `replications` sample sets of each size from `truth`, train every method on each, and
     evaluate the policies under `truth`. A history as `truth` is drawn from with replacement.
 
@@ -144,9 +165,14 @@ def compare(
             f"Every replication failed. The first, on the samples {runs[0]['samples']}: {runs[0]['error']}"
         )
     settings = {
-        "problem": repr(problem), "methods": {name: repr(entry.rule) for name, entry in entries.items()}, **plan,
-        "seed": job.seed, "solver": repr(solver) if solver else "automatic",
-        "evaluator": repr(evaluator) if evaluator else "automatic", "quantile": quantile, "confidence": confidence,
-    }  # fmt: skip
+        "problem": repr(problem),
+        "methods": {name: repr(entry.rule) for name, entry in entries.items()},
+        **plan,
+        "seed": job.seed,
+        "solver": repr(solver) if solver else "automatic",
+        "evaluator": repr(evaluator) if evaluator else "automatic",
+        "quantile": quantile,
+        "confidence": confidence,
+    }
     shared = solver or next((entry.solver for entry in entries.values() if entry.solver), None)
     return Study(job, runs, job.optimum(shared), quantile, settings)

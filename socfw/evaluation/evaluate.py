@@ -161,9 +161,14 @@ def _leaves(model: Model, policy: Policy, truth: Sequence[Discrete], lattice: La
 
 
 def evaluate(
-    problem: Problem, policy: Policy, truth: Any = None, *,
-    evaluator: Evaluator | None = None, paths: int | None = None, seed: int = 0,
-) -> Evaluation:  # fmt: skip
+    problem: Problem,
+    policy: Policy,
+    truth: Any = None,
+    *,
+    evaluator: Evaluator | None = None,
+    paths: int | None = None,
+    seed: int = 0,
+) -> Evaluation:
     """The policy's expected objective from the initial state when the noise follows `truth`.
 
     By default it is computed where few reachable states or a grid allow, and simulated otherwise;

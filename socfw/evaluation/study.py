@@ -46,12 +46,19 @@ class Study(Comparison):
                 good = ~np.isnan(value[:, k])
                 found = interval(value[:, k], independent, confidence)
                 forecast = predicted[good, k].mean() if good.any() else np.nan
-                rows.append({
-                    "method": name, "n_samples": size, "mean": found["mean"], "stderr": found["stderr"],
-                    "predicted": forecast, "disappointment": sign * (found["mean"] - forecast),
-                    "quantile": -sign * np.quantile(-sign * value[good, k], quantile) if good.any() else np.nan,
-                    "regret": sign * (found["mean"] - optimum), "failures": int((~good).sum()),
-                })  # fmt: skip
+                rows.append(
+                    {
+                        "method": name,
+                        "n_samples": size,
+                        "mean": found["mean"],
+                        "stderr": found["stderr"],
+                        "predicted": forecast,
+                        "disappointment": sign * (found["mean"] - forecast),
+                        "quantile": -sign * np.quantile(-sign * value[good, k], quantile) if good.any() else np.nan,
+                        "regret": sign * (found["mean"] - optimum),
+                        "failures": int((~good).sum()),
+                    }
+                )
             here = paired(dict(zip(names, value.T)), sign, independent, confidence)
             pairs += [{"n_samples": size, **row} for row in here]
             self.winners[size], leaders[size] = outright(names, here), unbeaten(names, here)

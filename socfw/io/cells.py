@@ -128,9 +128,16 @@ def _split(text: str, head: list[str], separator: str, name: str) -> pd.DataFram
     for _ in range(20):
         try:
             frame = pd.read_csv(
-                io.BytesIO(separator.encode() * (width - 1) + b"\n" + content), sep=separator, header=None, names=range(width), dtype=object,
-                na_filter=False, skip_blank_lines=False, skipinitialspace=True, index_col=False,
-            )  # fmt: skip
+                io.BytesIO(separator.encode() * (width - 1) + b"\n" + content),
+                sep=separator,
+                header=None,
+                names=range(width),
+                dtype=object,
+                na_filter=False,
+                skip_blank_lines=False,
+                skipinitialspace=True,
+                index_col=False,
+            )
             return frame.iloc[1:]
         except pd.errors.ParserError as error:
             if wider := re.search(r"saw (\d+)", str(error)):

@@ -37,7 +37,8 @@ class UnsavedMethod(Method):
             f"This needs the method {self.text}, which is code and was not saved. Pass it: load(..., method=...)."
         )
 
-    belief = refuse
+    def belief(self, data: Discrete, node: int) -> Belief:
+        return self.refuse()
 
     def __repr__(self) -> str:
         return self.text
@@ -52,7 +53,8 @@ def _read(path: Any) -> tuple[dict[str, Any], dict[str, dict[str, Array]]]:
             raise ValueError("another format")
         if manifest["version"] > VERSION:
             raise SocfwError(
-                f"{path} has format version {manifest['version']}, which is newer than this socfw's {VERSION}. Upgrade socfw."
+                f"{path} has format version {manifest['version']}, which is newer than this socfw's {VERSION}. "
+                "Upgrade socfw."
             )
         groups: dict[str, dict[str, Array]] = {"solver": {}, "problem": {}, "data": {}}
         for name in set(archive.namelist()) - {MANIFEST}:
@@ -130,7 +132,8 @@ def load(
         model = Model(_problem(path, manifest["problem"], problem))
         if changed := _mismatch(model, manifest["problem"], arrays["problem"]):
             raise SocfwError(
-                f"{path} was made for a different problem or parameters ({manifest['problem']['class']}): they differ in "
+                f"{path} was made for a different problem or parameters ({manifest['problem']['class']}): they "
+                "differ in "
                 f"{changed}. Give the problem as it was, or solve again."
             )
         method = method or decode(manifest["method"]["record"]) or UnsavedMethod(manifest["method"]["text"])

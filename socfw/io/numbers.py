@@ -25,7 +25,10 @@ MISSING = {
     "..",
     "—",
 }
-_CODES = "usd|eur|gbp|brl|chf|jpy|cny|cad|aud|nzd|nok|sek|dkk|pln|czk|inr|mxn|zar|kr\\.?|zł|kč|fr\\.|(?:r|us|c|ca|a|au|nz|hk)\\$"
+_CODES = (
+    "usd|eur|gbp|brl|chf|jpy|cny|cad|aud|nzd|nok|sek|dkk|pln|czk|inr|mxn|zar|"
+    r"kr\.?|zł|kč|fr\.|(?:r|us|c|ca|a|au|nz|hk)\$"
+)
 _CURRENCY = re.compile(rf"{_CODES}|[$£¥¢\u20a0-\u20bf]", re.IGNORECASE)
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
 _GROUPED = {

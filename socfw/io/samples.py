@@ -156,9 +156,16 @@ def _by_month(table: Table) -> tuple[np.ndarray, dict[int, int]] | None:
 
 
 def read_samples(
-    path: Any, columns: Any = None, *, decimal: str | None = None, dayfirst: bool | None = None,
-    separator: str | None = None, encoding: str | None = None, sheet: str | None = None, prefer: Sequence[str] = (),
-) -> pd.DataFrame:  # fmt: skip
+    path: Any,
+    columns: Any = None,
+    *,
+    decimal: str | None = None,
+    dayfirst: bool | None = None,
+    separator: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    prefer: Sequence[str] = (),
+) -> pd.DataFrame:
     """Read CSV, TSV, xlsx or one number a line; "-" is standard input.
 
     `columns` is a name, a position from 1, or a list of them. By default it is `prefer` if the file
@@ -188,7 +195,8 @@ def read_samples(
         chosen = found.choose(asked) or found.values
         if not chosen:
             raise SocfwError(
-                f"{table.cells.name} has dates or a counter, but no column of samples. Name one with columns= (--column)."
+                f"{table.cells.name} has dates or a counter, but no column of samples. Name one with columns= "
+                "(--column)."
             )
         labels = [table.label(c) for c in chosen]
         data = {

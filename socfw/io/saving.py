@@ -17,6 +17,7 @@ from ..model.expression import Array
 from ..model.fingerprint import take_fingerprint
 from ..model.problem import parameters
 from ..solvers.base import Solution
+from ..solvers.grid.solver import Grid
 from ..solvers.receding import RecedingHorizon
 from .encoding import NotData, encode, encode_terminal
 from .files import write_atomically
@@ -51,16 +52,14 @@ def _method(solution: Solution) -> Any:
 
 def _solver(solution: Solution) -> Any:
     solver = solution.solver
-    if type(solver) is RecedingHorizon and solver.terminal:
-        record = encode(RecedingHorizon(lookahead=solver.depth(solution.model), solver=solver.solver))
-        record["options"]["terminal"] = encode_terminal(
-            list(solution.model.states.shapes), solver.terminal_terms(solution.model)
-        )
-        return record
     if type(solver) is RecedingHorizon:
-        return encode(RecedingHorizon(lookahead=solver.depth(solution.model), solver=solver.solver))
-    if type(solver).__name__ == "Grid" and _as_data(solver) is None:
-        return encode(type(solver)(scan=solver.scan))  # type: ignore[misc, union-attr, call-arg]
+        model = solution.model
+        record = encode(RecedingHorizon(lookahead=solver.depth(model), solver=solver.solver))
+        if solver.terminal:
+            record["options"]["terminal"] = encode_terminal(list(model.states.shapes), solver.terminal_terms(model))
+        return record
+    if type(solver) is Grid and _as_data(solver) is None:
+        return encode(Grid(scan=solver.scan))
     return _as_data(solver)
 
 

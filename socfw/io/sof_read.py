@@ -66,7 +66,8 @@ class FileProblem(Problem):
         ]
 
     def _declare(self, initial: dict[str, Any], parts: list[Subproblem]) -> None:
-        taken, self.names = {"node", "_reader", ""}, {}
+        taken = {"node", "_reader", ""}
+        self.names: dict[tuple[str, str], str] = {}
 
         def name_for(kind: str, name: str) -> str:
             if (kind, name) not in self.names:

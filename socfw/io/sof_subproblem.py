@@ -27,7 +27,8 @@ def require_version(what: str, record: Any, minors: range) -> None:
     major, minor = record["version"]["major"], record["version"]["minor"]
     if major != 1 or minor not in minors:
         raise SocfwError(
-            f"{what} version {major}.{minor} is not supported; socfw reads version 1.{'0' if len(minors) == 1 else 'x'}."
+            f"{what} version {major}.{minor} is not supported; socfw reads version "
+            f"1.{'0' if len(minors) == 1 else 'x'}."
         )
 
 
@@ -104,7 +105,8 @@ class Subproblem:
         objectives = [{}] if self.sense == "feasibility" else _functions(model["objective"]["function"])
         if len(objectives) != 1 or self.sense not in ("min", "max", "feasibility"):
             raise SocfwError(
-                f"The objective must be one function with the sense min or max, not {len(objectives)} with {self.sense!r}."
+                f"The objective must be one function with the sense min or max, not {len(objectives)} with "
+                f"{self.sense!r}."
             )
         self.objective = objectives[0]
         self.rows = list(self._rows(model["constraints"]))

@@ -63,7 +63,7 @@ class _NodeWriter:
         constant, linear, quadratic = 0.0, [], []
         for columns, term in terms:
             for random, value in self._in_noise(term).items():
-                names = [self.columns[k] for k in columns] + [random] * (random is not None)  # type: ignore[list-item]
+                names = [self.columns[k] for k in columns] + ([] if random is None else [random])
                 if len(names) > 2:
                     raise UnsupportedError("StochOptFormat cannot hold noise in the coefficient of a quadratic term.")
                 if len(names) == 2:
@@ -170,7 +170,7 @@ def write_stochoptformat(
         "state_variables": dict(zip(model.states.labels, model.states.initial.tolist())),
         "successors": {names[k]: p for k, p in graph.starts.items()},
     }
-    document = {
+    document: dict[str, Any] = {
         "name": type(problem).__name__,
         "version": {"major": 1, "minor": 0},
         "root": root,

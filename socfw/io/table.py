@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import SocfwError, warn
-from . import cells as cell_reader
-from . import dates, numbers
+from . import cells as cell_reader, dates, numbers
 from .cells import Cells
 
 _SAMPLE = 300
@@ -81,7 +80,8 @@ class Table:
         if header and len(self.kinds) == 1 and fold(self.names[0]) not in map(fold, wanted):
             warn(
                 "title",
-                f"{cells.where(frame.index[header])}: took {self.names[0]!r} as the header, and the text above as a title.",
+                f"{cells.where(frame.index[header])}: took {self.names[0]!r} as the header, and the text above as "
+                "a title.",
             )
         self.body = self._without_notes(frame.iloc[first:], None if header is None else frame.iloc[header])
         self._check_widths()
@@ -182,10 +182,12 @@ class Table:
             currency = currency or (found.currency if found else "")
             if value is None or not np.isfinite(value) or (found and found.currency not in ("", currency)):
                 why = (
-                    "is not a finite number" if found is None or value is not None and not np.isfinite(value)
-                    else f"is not a number with the decimal mark {mark!r}" if value is None
+                    "is not a finite number"
+                    if found is None or value is not None and not np.isfinite(value)
+                    else f"is not a number with the decimal mark {mark!r}"
+                    if value is None
                     else f"is not in {currency}, as earlier rows are"
-                )  # fmt: skip
+                )
                 raise SocfwError(
                     f"{self.where(int(np.argmax(codes == k)))}: {text!r} in {self.label(column)!r} {why}. "
                     "Correct it, or empty the cell to skip the row."
@@ -217,7 +219,8 @@ class Table:
             return "."
         found = readings[unsure[0]]
         raise SocfwError(
-            f"{self.where(int(np.argmax(codes == unsure[0])))}: {distinct[unsure[0]].strip()!r} in {self.label(column)!r} may be "
+            f"{self.where(int(np.argmax(codes == unsure[0])))}: {distinct[unsure[0]].strip()!r} in "
+            f"{self.label(column)!r} may be "
             f"{found and found.point:g} or {found and found.comma:g}. Set decimal='.' or ',' (--decimal)."
         )
 

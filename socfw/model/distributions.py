@@ -202,7 +202,8 @@ def match_columns(columns: list[Any], names: list[str]) -> list[Any]:
     for name in names:
         if name not in lookup and name.casefold() not in lookup:
             raise SocfwError(
-                f"The data has no column for the noise {name!r}. Choose one with read_samples(columns=...) or --column. {suggest(name, map(str, columns))}"
+                f"The data has no column for the noise {name!r}. Choose one with read_samples(columns=...) or "
+                f"--column. {suggest(name, map(str, columns))}"
             )
     return [lookup[name] if name in lookup else lookup[name.casefold()] for name in names]
 

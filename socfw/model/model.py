@@ -149,7 +149,7 @@ class Model:
         u = np.where(self.controls.integer, np.floor(u), u)
         out = stage.outcome(x, noises, u)
         inside = ~((out[:, 2:] < self.states.lower) | (out[:, 2:] > self.states.upper)).any(axis=1)
-        for row in np.flatnonzero(np.isnan(out).any(axis=1) & inside):
+        for row in np.flatnonzero(np.isnan(out).any(axis=1) & inside).tolist():
             self.explain(node, x[row], noises[row], u[row])
 
     def explain(self, node: int, x: Array, xi: Array, u: Array | None = None) -> None:

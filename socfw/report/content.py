@@ -60,7 +60,8 @@ def gather(result: Any) -> Exhibits:
         rows = job.history.index[job.schedule.training(end)]
         span = f"{rows[0]} to {rows[-1]}".replace(" 00:00:00", "")
         basis, walked = (
-            f"Trained on the latest {len(rows)} rows ({span}), as they would be for the next decision: {model.problem!r}.",
+            f"Trained on the latest {len(rows)} rows ({span}), as they would be for the next decision: "
+            f"{model.problem!r}.",
             "Over the backtest's episodes.",
         )
     found = Exhibits(model, PerNode(bound), basis, walked)

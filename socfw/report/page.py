@@ -23,7 +23,8 @@ from .advice import advice
 from .content import Exhibits, gather
 
 _STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1b1f23; background: #fff; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
+body { font: 16px/1.5 system-ui, sans-serif; color: #1b1f23; background: #fff }
+body { max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
 h1 { font-size: 1.6rem } h2 { font-size: 1.2rem; margin-top: 2.2rem; border-bottom: 1px solid #ddd }
 .verdict { font-size: 1.15rem; background: #e8f2fa; border-left: 5px solid #0072b2; padding: .8rem 1rem }
 .warning { background: #fdf3e3; border-left: 5px solid #e69f00; padding: .5rem 1rem }
@@ -35,13 +36,16 @@ th, td { padding: .25rem .8rem; border-bottom: 1px solid #e4e4e4; text-align: le
 img { width: 100% }
 """
 _STUDY_KEY = (
-    "mean: what the method really achieves, averaged over sample sets. predicted: what it expected. disappointment: how "
+    "mean: what the method really achieves, averaged over sample sets. predicted: what it expected. "
+    "disappointment: how "
     "much worse it did than that. quantile: a bad case, which {quantile:.0%} of sample sets do worse than. regret: the "
     "shortfall from a policy that knows the truth."
 )
 _BACKTEST_KEY = (
-    "mean: the discounted total of an episode, with its interval from low to high, allowing for the overlap of episodes. "
-    "regret: the shortfall from perfect foresight, which no real policy can reach. What is left when an episode ends has no value."
+    "mean: the discounted total of an episode, with its interval from low to high, allowing for the overlap of "
+    "episodes. "
+    "regret: the shortfall from perfect foresight, which no real policy can reach. What is left when an episode "
+    "ends has no value."
 )
 
 
@@ -72,7 +76,8 @@ def _table(frame: pd.DataFrame) -> str:
         )
 
     body = "".join(row("td", values) for values in frame.itertuples(index=False))
-    return f'<div class="wide"><table>{row("th", (str(c).replace("n_samples", "samples") for c in frame.columns))}{body}</table></div>'
+    header = row("th", (str(name).removeprefix("n_").replace("_", " ") for name in frame.columns))
+    return f'<div class="wide"><table>{header}{body}</table></div>'
 
 
 def _figure(title: str, *layers: Callable[..., Any]) -> str:
@@ -104,7 +109,10 @@ def _comparison(result: Any) -> str:
         _paragraphs([_STUDY_KEY.format(**result.settings) if study else _BACKTEST_KEY], "note"),
     ]
     if len(result.differences):
-        key = "First minus second, on the same data. A winner is named only when the interval from low to high excludes zero."
+        key = (
+            "First minus second, on the same data. A winner is named only when the interval from low to high "
+            "excludes zero."
+        )
         parts += ["<h2>Head to head</h2>", _table(result.differences), _paragraphs([key], "note")]
     steps = "".join(f"<li>{escape(line)}</li>" for line in advice(result))
     return f"<h2>What to do</h2><ul>{steps}</ul><h2>Comparison</h2>" + "".join(parts)
@@ -141,7 +149,8 @@ def _policies(found: Exhibits) -> str:
         for name, paths in found.paths.items()
     ]
     return (
-        f"<h2>Policy and value function</h2>{_paragraphs([found.basis + context])}{_paragraphs(found.problems, 'warning')}"
+        f"<h2>Policy and value function</h2>{_paragraphs([found.basis + context])}"
+        f"{_paragraphs(found.problems, 'warning')}"
         f"{_figures(pictures)}<h2>Where the state goes</h2>{_paragraphs([found.walked])}{_figures(fans)}"
     )
 
@@ -159,7 +168,10 @@ def write_report(
             {**result.summary(), "problem": repr(result.problem), "seed": 0},
             "",
         )
-        verdict = f"{result.method!r} predicts {cell_text(result.objective)} from the initial state. This is in sample: compare or backtest shows what it really achieves."
+        verdict = (
+            f"{result.method!r} predicts {cell_text(result.objective)} from the initial state. This is in sample: "
+            "compare or backtest shows what it really achieves."
+        )
         notes += [] if result.converged else [f"The solver did not converge. {result.message}"]
     else:
         title = f"{name}: {'comparison of methods' if isinstance(result, Study) else 'backtest'}"
@@ -174,8 +186,10 @@ def write_report(
         for key, value in shown.items()
     ]
     page = (
-        '<!doctype html><html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
-        "<meta http-equiv=\"Content-Security-Policy\" content=\"default-src 'none'; img-src data:; style-src 'unsafe-inline'\">"
+        '<!doctype html><html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        '<meta http-equiv="Content-Security-Policy" content="default-src \'none\'; img-src data:; style-src '
+        "'unsafe-inline'\">"
         f"<title>{escape(title)}</title><style>{_STYLE}</style></head><body><h1>{escape(title)}</h1>"
         f"{_paragraphs([verdict], 'verdict')}{_paragraphs(dict.fromkeys(notes), 'warning')}{comparison}"
         f"<h2>Diagnosis</h2>{diagnosis}{policies}<h2>Settings that repeat this</h2>"

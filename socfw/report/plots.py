@@ -62,9 +62,16 @@ def plot_comparison(result: Comparison, *, ax: Any = None) -> Any:
     spread = stdtrit(max(result.settings["replications"] - 1, 1), (1 + level) / 2)
     for k, (name, rows) in enumerate(table.groupby("method", sort=False)):
         ax.errorbar(
-            rows["n_samples"], rows["mean"], yerr=spread * rows["stderr"].fillna(0), label=literal(name), capsize=3, ms=5,
-            color=COLOURS[k % len(COLOURS)], marker=_MARKERS[k % len(_MARKERS)], linestyle=_DASHES[k % len(_DASHES)],
-        )  # fmt: skip
+            rows["n_samples"],
+            rows["mean"],
+            yerr=spread * rows["stderr"].fillna(0),
+            label=literal(name),
+            capsize=3,
+            ms=5,
+            color=COLOURS[k % len(COLOURS)],
+            marker=_MARKERS[k % len(_MARKERS)],
+            linestyle=_DASHES[k % len(_DASHES)],
+        )
     if np.isfinite(result.optimum):
         ax.axhline(result.optimum, color="0.4", linestyle=":", label="knowing\nthe truth")
     sizes = result.settings["sample_sizes"]
@@ -92,7 +99,7 @@ def _sweep(solution: Solution, state: str | None, at: Mapping[str, float] | None
         start[_pick(layout.labels, name, "state")] = value
     reach = max(1.0, abs(start[k]))
     ends = [end if np.isfinite(end) else start[k] + side * reach for side, end in ((-1, lower[k]), (1, upper[k]))]
-    axis = np.linspace(*ends, 101 if solution.policy.fast else 15)
+    axis = np.linspace(ends[0], ends[1], 101 if solution.policy.fast else 15)
     axis = np.unique(np.rint(axis)) if layout.integer[k] else axis
     states = np.tile(start, (len(axis), 1))
     states[:, k] = axis
@@ -100,9 +107,14 @@ def _sweep(solution: Solution, state: str | None, at: Mapping[str, float] | None
 
 
 def plot_value(
-    solution: Solution, *, state: str | None = None, node: int = 0, at: Mapping[str, float] | None = None,
-    label: str | None = None, ax: Any = None,
-) -> Any:  # fmt: skip
+    solution: Solution,
+    *,
+    state: str | None = None,
+    node: int = 0,
+    at: Mapping[str, float] | None = None,
+    label: str | None = None,
+    ax: Any = None,
+) -> Any:
     """W against one state (the first by default)."""
     ax, model = _axes(ax), solution.model
     k, states = _sweep(solution, state, at)
@@ -122,9 +134,14 @@ def plot_value(
 
 
 def plot_policy(
-    solution: Solution, *, state: str | None = None, control: str | None = None, node: int = 0,
-    at: Mapping[str, float] | None = None, ax: Any = None,
-) -> Any:  # fmt: skip
+    solution: Solution,
+    *,
+    state: str | None = None,
+    control: str | None = None,
+    node: int = 0,
+    at: Mapping[str, float] | None = None,
+    ax: Any = None,
+) -> Any:
     """A control against one state, at a low, a middling and a high sample. By default, the next value
     of that state, or of the first one that decisions move."""
     ax, model = _axes(ax), solution.model

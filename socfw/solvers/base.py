@@ -5,7 +5,7 @@ from abc import abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
 from os import PathLike
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -30,13 +30,24 @@ class Solution:
     method: Method | None = None
 
     def __init__(
-        self, model: Model, beliefs: Sequence[Belief], policy: Policy, *,
-        objective: float | None = None, converged: bool = True, iterations: int = 0, message: str = "",
-    ) -> None:  # fmt: skip
+        self,
+        model: Model,
+        beliefs: Sequence[Belief],
+        policy: Policy,
+        *,
+        objective: float | None = None,
+        converged: bool = True,
+        iterations: int = 0,
+        message: str = "",
+    ) -> None:
         self.model, self.problem, self.beliefs, self.policy = model, model.problem, beliefs, policy
         self.converged, self.iterations, self.message = converged, iterations, message
         if objective is not None:
             self.objective = float(objective)
+
+    if TYPE_CHECKING:
+        # Each solver's solution adds its own attributes, such as `residual` or `history`.
+        def __getattr__(self, name: str) -> Any: ...
 
     @cached_property
     def objective(self) -> float:

@@ -28,7 +28,8 @@ def check_size(model: Model, beliefs: Sequence[Belief], depth: int, limit: int, 
             else f"over 10^{int(vertices.bit_length() * 0.301) - 1} vertices"
         )
         raise UnsupportedError(
-            f"The scenario tree has {size}; the limits are {limit:,} vertices and {MOST_VARIABLES:,} variables. {remedy}"
+            f"The scenario tree has {size}; the limits are {limit:,} vertices and {MOST_VARIABLES:,} variables. "
+            f"{remedy}"
         )
 
 

@@ -135,7 +135,7 @@ class BoxSearch:
                 batch.run(Results(*(array[part] for array in results)), incumbent is not None)
         else:
             plan, memory = self._compiled
-            states, noises = np.require(states, float, "CW"), np.require(noises, float, "CW")
+            states, noises = np.require(states, float, ["C", "W"]), np.require(noises, float, ["C", "W"])
 
             def work(begin: int, end: int) -> None:
                 sweep.sweep(

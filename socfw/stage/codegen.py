@@ -57,13 +57,13 @@ class Generator:
                 hoisted[self._numbers[term]] = self._allocate(0.0), term
             return f"z[{term.value if term.op == 'variable' else hoisted[self._numbers[term]][0]}]"
 
-        for k in reversed(range(len(parts))):
-            outputs = {
-                f"z[{slot}]": term for slot, term in (parts[k] if k else parts[0] | dict(hoisted.values())).items()
-            }
-            self._bodies[k] = self._lines(
-                outputs, lambda n, k=k: n.op == "variable" or bool(k and not n.uses & varying), fetch
-            )
+        def invariant(node: Expr) -> bool:
+            return node.op == "variable" or not node.uses & varying
+
+        for k in range(len(parts) - 1, 0, -1):
+            self._bodies[k] = self._lines({f"z[{slot}]": term for slot, term in parts[k].items()}, invariant, fetch)
+        first = {f"z[{slot}]": term for slot, term in (parts[0] | dict(hoisted.values())).items()}
+        self._bodies[0] = self._lines(first, lambda node: node.op == "variable", fetch)
 
     def add_loop(self, count: int, inputs: dict[int, int], outputs: dict[int, Term]) -> None:
         """A part that runs z[count] lanes at once, in a loop that the compiler can vectorise.

@@ -202,8 +202,8 @@ def _exchange(
 @njit(cache=True, nogil=True, error_model="numpy")
 def carry(
     rows: Rows, cost: Array, lower: Array, upper: Array, side: Array, independent: bool, lanes: Array,
-    state_lower: Array, state_upper: Array, column_lower: Array, column_upper: Array, row_lower: Array, row_upper: Array,
-    values: Array, points: Array, slopes: Array,
+    state_lower: Array, state_upper: Array, column_lower: Array, column_upper: Array,
+    row_lower: Array, row_upper: Array, values: Array, points: Array, slopes: Array,
 ) -> int:  # fmt: skip
     """Solve the `lanes` in order, each with its own leading limits. Returns how many were solved.
 

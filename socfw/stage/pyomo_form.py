@@ -69,7 +69,7 @@ class _Reader:
         if not equal and self.stage.ranges(term)[1] <= 0:
             return
         # A relation among numbers still needs a variable, so that the solver reports it.
-        zero = 0.0 if uses(term) else self.block.auxiliary.add()
+        zero: Any = 0.0 if uses(term) else self.block.auxiliary.add()
         if not uses(term):
             zero.bounds = 0, 0
         expression = self.read(method, term, 0 if equal else 1) + zero

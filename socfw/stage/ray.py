@@ -18,8 +18,7 @@ from .line import FAR
 FLAT = 1e-13  # a slope is zero if it can change the value by no more than this share
 
 
-@intrinsic
-def call(context: Any, address: Any, memory: Any, part: Any) -> Any:
+def _call(context: Any, address: Any, memory: Any, part: Any) -> Any:
     """Run one part of a stage's compiled function. A plain address keeps the caller cacheable."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -29,6 +28,9 @@ def call(context: Any, address: Any, memory: Any, part: Any) -> Any:
         return context.get_dummy_value()
 
     return types.void(types.int64, memory, types.int64), build
+
+
+call: Any = intrinsic(_call)
 
 
 @inline

@@ -64,7 +64,7 @@ class Resolver:
         """
         numbers = numbers or self.program.numbers(states, noises)
         count, size = states.shape
-        low = np.require(states, float, "CW")
+        low = np.require(states, float, ["C", "W"])
         high = low if upper_states is None else upper_states
         answers = Answers(np.empty(count), np.empty((count, self.width)), np.empty((count, size)))
         lanes = np.arange(count) if order is None else order

@@ -69,9 +69,10 @@ class StackedTree:
             ]
         stage_costs = _matrix(costs, (len(offsets), width))
         pairs, coefficients = _joined(squares)
+        row_lower, row_upper = _joined(limits)
         stacked = Program(
             tree.weights @ stage_costs, float(tree.weights @ offsets), _matrix(entries, (height, width)),
-            *_joined(limits), lower, upper, hessian(pairs.reshape(-1, 2), coefficients, width), cones, integer,
+            row_lower, row_upper, lower, upper, hessian(pairs.reshape(-1, 2), coefficients, width), cones, integer,
         )  # fmt: skip
         return stacked, stage_costs, offsets
 

@@ -102,7 +102,11 @@ def diagnose(problem: Problem, data: Any = None, *, solver: Grid | None = None) 
     violation = breaches.get(found.name, (max if found.name == "affine" else min)(breaches.values()))
     word, safe, hopeful = ("reward", "floor", "ceiling") if model.sign < 0 else ("cost", "ceiling", "floor")
     return Diagnosis(
-        found.name, violation, found.tolerance, breaches,
+        found.name,
+        violation,
+        found.tolerance,
+        breaches,
         {shape: witness for shape, witness in found.witnesses.items() if not found.allows(shape)},
-        stage_conditions(model, solution, noises), _MEANINGS[found.name].format(word=word, safe=safe, hopeful=hopeful),
-    )  # fmt: skip
+        stage_conditions(model, solution, noises),
+        _MEANINGS[found.name].format(word=word, safe=safe, hopeful=hopeful),
+    )

@@ -64,9 +64,15 @@ def switching_value(
 
 
 def switching_gaps(
-    problem: Problem, first: Policy, then: Policy, truth: Any = None, *,
-    stages: Iterable[int] = (0, 1, 10, 100, 1000), solver: Grid | None = None, cells: int = 256,
-) -> "pd.DataFrame":  # fmt: skip
+    problem: Problem,
+    first: Policy,
+    then: Policy,
+    truth: Any = None,
+    *,
+    stages: Iterable[int] = (0, 1, 10, 100, 1000),
+    solver: Grid | None = None,
+    cells: int = 256,
+) -> "pd.DataFrame":
     """Lemma 10.2: the switching value tends to that of `first`.
 
     For each number of `stages`: the `objective`, the largest `gap` from the value of `first` over

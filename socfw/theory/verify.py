@@ -67,11 +67,16 @@ def _equivalences(model: Model, data: Any, ambiguity: Ambiguity, solver: Grid | 
         except UnsupportedError as error:
             checks.append(Check(name, {f"the grid can solve {label}": False}, np.nan, 0.0, f"not checked: {error}"))
             continue
-        checks.append(Check(
-            name, {_PRESERVES[shape]: curvature.allows(shape), **about_set},
-            float(np.abs(other.policy.costs - mpc.policy.costs).max()), _slack(bench, curvature, shape, mpc, other),
-            f"{label} and MPC have the same solution", {label: other.objective, "MPC": mpc.objective},
-        ))  # fmt: skip
+        checks.append(
+            Check(
+                name,
+                {_PRESERVES[shape]: curvature.allows(shape), **about_set},
+                float(np.abs(other.policy.costs - mpc.policy.costs).max()),
+                _slack(bench, curvature, shape, mpc, other),
+                f"{label} and MPC have the same solution",
+                {label: other.objective, "MPC": mpc.objective},
+            )
+        )
     return checks
 
 
@@ -83,11 +88,18 @@ def _predictions(bench: Bench, truth: list[Discrete]) -> list[Check]:
     values = {"realised": at_start(model, bench.lattice, realised), "predicted": mpc.objective}
     return [
         Check(
-            name, {_PRESERVES[shape]: curvature.allows(shape)}, float((side * (realised - mpc.policy.costs)).max()),
-            _slack(bench, curvature, shape, mpc), f"with the true mean as forecast, MPC does {words} than it predicts", values,
+            name,
+            {_PRESERVES[shape]: curvature.allows(shape)},
+            float((side * (realised - mpc.policy.costs)).max()),
+            _slack(bench, curvature, shape, mpc),
+            f"with the true mean as forecast, MPC does {words} than it predicts",
+            values,
         )
-        for name, shape, side, words in (("theorem_4_1", "concave", 1, "no worse"), ("corollary_4_2", "convex", -1, "no better"))
-    ]  # fmt: skip
+        for name, shape, side, words in (
+            ("theorem_4_1", "concave", 1, "no worse"),
+            ("corollary_4_2", "convex", -1, "no better"),
+        )
+    ]
 
 
 def _improvement(bench: Bench, truth: list[Discrete], policies: dict[str, Policy], either_way: bool) -> Check:
@@ -97,19 +109,29 @@ def _improvement(bench: Bench, truth: list[Discrete], policies: dict[str, Policy
     tolerance, checks = bench.rounding(*costs.values()), []
     for first, then in [list(policies), list(policies)[::-1]][: 1 + either_way]:
         gain = float((costs[then] - equations[first].step(costs[then])).max())
-        checks.append(Check(
-            "theorem_4_4", {f"one stage of {first} before {then} improves on {then} at no state": gain <= tolerance},
-            float((costs[then] - costs[first]).max()), tolerance + min(max(gain, 0), tolerance) * model.duration,
-            f"{then} is at least as good as {first} from every state",
-            {name: at_start(model, lattice, cost) for name, cost in costs.items()} | {"largest one-stage gain": gain},
-        ))  # fmt: skip
+        checks.append(
+            Check(
+                "theorem_4_4",
+                {f"one stage of {first} before {then} improves on {then} at no state": gain <= tolerance},
+                float((costs[then] - costs[first]).max()),
+                tolerance + min(max(gain, 0), tolerance) * model.duration,
+                f"{then} is at least as good as {first} from every state",
+                {name: at_start(model, lattice, cost) for name, cost in costs.items()}
+                | {"largest one-stage gain": gain},
+            )
+        )
     return next((check for check in checks if check.status != "not_applicable"), checks[0])
 
 
 def verify(
-    problem: Problem, data: Any = None, truth: Any = None, *, ambiguity: Ambiguity | None = None,
-    policies: tuple[Policy, Policy] | None = None, solver: Grid | None = None,
-) -> Verification:  # fmt: skip
+    problem: Problem,
+    data: Any = None,
+    truth: Any = None,
+    *,
+    ambiguity: Ambiguity | None = None,
+    policies: tuple[Policy, Policy] | None = None,
+    solver: Grid | None = None,
+) -> Verification:
     """Check each theorem's hypotheses and conclusion over the whole grid.
 
     `truth` defaults to the data, and `ambiguity` to `MeanConstrained()`. `policies` is Theorem 4.4's

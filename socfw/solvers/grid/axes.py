@@ -22,7 +22,7 @@ def _per_state(model: Model, points: Any) -> list[Any]:
         return model.states.per_label("points", points)
     if points is None or np.isscalar(points):
         return [points] * size
-    if np.iterable(points) and len(points) == size:
+    if isinstance(points, list | tuple) and len(points) == size:
         return list(points)
     if size == 1:
         return [points]
@@ -80,7 +80,9 @@ def build_lattice(
             counts.append(default if wanted[k] is None else whole("points", wanted[k], 2))
     require_memory(model, counts, [len(a) for a in atoms])
     for k in set(range(states.size)) - axes.keys():
-        axes[k] = stretched(model, data, k, box[:, k], counts[k]) if slow[k] else np.linspace(*box[:, k], counts[k])
+        axes[k] = (
+            stretched(model, data, k, box[:, k], counts[k]) if slow[k] else np.linspace(box[0, k], box[1, k], counts[k])
+        )
     return Lattice([axes[k] for k in range(states.size)])
 
 
@@ -106,5 +108,6 @@ def require_memory(model: Model, counts: Sequence[int], atoms: list[int]) -> Non
     if need > 1e8 and need > _memory():
         raise UnsupportedError(
             f"A grid of {' x '.join(f'{c:,}' for c in counts)} = {points:,} points with {max(atoms):,} atoms needs "
-            f"about {need / 1e9:,.0f} GB of memory; there are {_memory() / 1e9:.0f} GB. Use fewer points, or socfw.SDDP."
+            f"about {need / 1e9:,.0f} GB of memory; there are {_memory() / 1e9:.0f} GB. Use fewer points, or "
+            "socfw.SDDP."
         )

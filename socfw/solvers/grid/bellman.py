@@ -82,6 +82,19 @@ class BellmanOperator:
             for node, search in enumerate(self.searches)
         )
 
+    def kept_inside(self, costs: Array, node: int, backup: Backup) -> Backup:
+        """The same decisions, stopped at the grid's edge and charged what `costs` extrapolate past it.
+
+        Extrapolation has negative weights, so the linear equation of a policy that runs off the grid
+        can make running off look ever better. This chain is a proper one, with the same fixed point.
+        """
+        lattice, moves, states = self.lattice, backup.moves, self.model.states
+        if lattice.covers(states.lower, states.upper) or not lattice.beyond(moves.next).any():
+            return backup
+        table, inside = continuation(self.model, costs, node), np.clip(moves.next, lattice.lower, lattice.upper)
+        excess = lattice.interpolate(table, moves.next) - lattice.interpolate(table, inside)
+        return backup._replace(moves=Moves(moves.cost + excess.reshape(moves.cost.shape), inside))
+
     def extrapolations(self, node: int, backup: Backup) -> int:
         """How many decisions read the cost-to-go beyond the grid. Also refuses a fractional integer state."""
         states, following = self.model.states, backup.moves.next

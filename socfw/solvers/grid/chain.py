@@ -47,9 +47,17 @@ def chain_cost(
         rows, own = starts[node * points : (node + 1) * points + 1], cost[node * points : (node + 1) * points]
         if move.stencil is None:
             krylov.assemble(
-                lattice.mesh, move.next.ravel(), move.cost, np.broadcast_to(weights, move.cost.shape),
-                np.full(points, -1), *scratch(len(lattice.shape)), rows, columns, entries, own,
-            )  # fmt: skip
+                lattice.mesh,
+                move.next.ravel(),
+                move.cost,
+                np.broadcast_to(weights, move.cost.shape),
+                np.full(points, -1),
+                *scratch(len(lattice.shape)),
+                rows,
+                columns,
+                entries,
+                own,
+            )
             continue
         from scipy import sparse
 

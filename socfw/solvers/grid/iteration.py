@@ -9,6 +9,7 @@ from .bellman import Backup, BellmanOperator
 from .chain import chain_cost, continuation
 
 _PATIENCE = 5
+_EARLY = 3  # iterations whose decisions may be poor enough to run off the grid
 _POLISH = 6
 _COARSEN_ABOVE = 8000  # lanes
 
@@ -91,6 +92,8 @@ def policy_iteration(operator: BellmanOperator, tolerance: float, limit: int, ro
             local, best = False, np.inf
             continue
         local = local and not careful
+        if careful or count <= _EARLY:
+            backups = [operator.kept_inside(costs, node, backup) for node, backup in enumerate(backups)]
         costs = _evaluate(operator, backups, improved, max(1e-3 * target, 1e-5 * residual), careful)
         costs = operator.lattice.convexified(costs, operator.ray_axis) if convex else costs
         del backups  # before the next ones are made: they are most of the memory

@@ -29,9 +29,18 @@ class System(NamedTuple):
 
 @lean
 def assemble(
-    mesh: Mesh, following: Array, costs: Array, chances: Array, slots: Array, offsets: Array, weights: Array,
-    starts: Array, columns: Array, entries: Array, expected: Array,
-) -> None:  # fmt: skip
+    mesh: Mesh,
+    following: Array,
+    costs: Array,
+    chances: Array,
+    slots: Array,
+    offsets: Array,
+    weights: Array,
+    starts: Array,
+    columns: Array,
+    entries: Array,
+    expected: Array,
+) -> None:
     """One node's rows, merging the atoms that lead to the same grid point. Fills on from starts[0]."""
     filled, atoms, size = starts[0], costs.shape[1], len(mesh.axes)
     for i in range(len(costs)):

@@ -77,6 +77,7 @@ def stretched(model: Model, data: Sequence[Discrete], k: int, span: Array, count
         x = np.where(model.exogenous, model.derived(_transition, node)(x, data[node].sample(64, rng), u), x)
         seen.append(x[:, k])
     centre, width = np.clip(np.mean(seen), *span), max(2 * np.std(seen), 1e-4 * (span[1] - span[0]))
-    axis = centre + width * np.sinh(np.linspace(*np.arcsinh((span - centre) / width), count))
+    first, last = np.arcsinh((span - centre) / width)
+    axis = centre + width * np.sinh(np.linspace(first, last, count))
     axis[[0, -1]] = span
     return axis

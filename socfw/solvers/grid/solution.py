@@ -52,7 +52,8 @@ class GridPolicy(GreedyPolicy):
             k = np.argmax(np.maximum(lattice.lower - far, far - lattice.upper) / (lattice.upper - lattice.lower))
             warn(
                 "extrapolated",
-                f"The cost-to-go was extrapolated beyond the grid's span [{lattice.lower[k]:.6g}, {lattice.upper[k]:.6g}] "
+                f"The cost-to-go was extrapolated beyond the grid's span [{lattice.lower[k]:.6g}, "
+                f"{lattice.upper[k]:.6g}] "
                 f"for {states.labels[k]!r}, so decisions there are approximate. policy.extrapolations "
                 "counts them; Grid(span=...) widens the span.",
             )
@@ -81,12 +82,18 @@ class GridSolution(Solution):
         model = operator.model
         self.residual, self.error_bound = found.residual, found.residual * model.duration
         super().__init__(
-            model, operator.beliefs, GridPolicy(operator, found.costs), converged=found.converged, iterations=found.iterations,
-            message="" if found.converged else (
+            model,
+            operator.beliefs,
+            GridPolicy(operator, found.costs),
+            converged=found.converged,
+            iterations=found.iterations,
+            message=""
+            if found.converged
+            else (
                 f"After {found.iterations} iterations the residual is {self.residual:.3g}, so values may be off by "
                 f"{self.error_bound:.3g}. Raise max_iterations or tolerance."
             ),
-        )  # fmt: skip
+        )
         self.bellman_operator, self.grid = operator, operator.grid
         self.extrapolations, self.grid_error = found.extrapolations, grid_error
 

@@ -37,9 +37,16 @@ class Grid(Solver):
     """
 
     def __init__(
-        self, *, points: Any = None, algorithm: str = "policy_iteration", span: Any = None, tolerance: float = 1e-6,
-        max_iterations: int | None = None, scan: int | None = None, estimate_error: bool = False,
-    ) -> None:  # fmt: skip
+        self,
+        *,
+        points: Any = None,
+        algorithm: str = "policy_iteration",
+        span: Any = None,
+        tolerance: float = 1e-6,
+        max_iterations: int | None = None,
+        scan: int | None = None,
+        estimate_error: bool = False,
+    ) -> None:
         self.algorithm = next((name for name in _ALGORITHMS if algorithm in (name, name.split("_")[0])), "")
         if not self.algorithm:
             raise SocfwError(f"There is no algorithm {algorithm!r}. {suggest(algorithm, _ALGORITHMS)}")

@@ -37,10 +37,18 @@ class SDDP(Solver):
     """
 
     def __init__(
-        self, *, time_limit: float | None = None, iterations: int | None = None, seed: int = 0,
-        gap: float | None = None, stall: int | None = 30, tolerance: float = 1e-6, bound: float | None = None,
-        resume: Solution | None = None, progress: bool = False,
-    ) -> None:  # fmt: skip
+        self,
+        *,
+        time_limit: float | None = None,
+        iterations: int | None = None,
+        seed: int = 0,
+        gap: float | None = None,
+        stall: int | None = 30,
+        tolerance: float = 1e-6,
+        bound: float | None = None,
+        resume: Solution | None = None,
+        progress: bool = False,
+    ) -> None:
         self.time_limit = None if time_limit is None else number("time_limit", time_limit, above=True)
         self.iterations = None if iterations is None else whole("iterations", iterations)
         self.gap = None if gap is None else number("gap", gap, above=True)
@@ -112,7 +120,10 @@ class SDDP(Solver):
                     if interrupted.is_set():
                         raise KeyboardInterrupt
                     if self.time_limit and time.perf_counter() - began > self.time_limit:
-                        message = f"It stopped at the time limit of {self.time_limit:g} s; the objective is still a valid bound."
+                        message = (
+                            f"It stopped at the time limit of {self.time_limit:g} s; the objective is still a "
+                            "valid bound."
+                        )
                         break
             except KeyboardInterrupt:
                 message = "It was interrupted; this is the policy so far. SDDP(resume=solution) goes on from it."

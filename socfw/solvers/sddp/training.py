@@ -101,7 +101,7 @@ class Trainer:
 
     def _pass(self, state: Array, observed: bool, anywhere: bool = False) -> float:
         """With `anywhere`, begin as if `state` had just been chosen at a random node."""
-        graph, trail, known = self.model.graph, [], dict[Any, Array]()
+        graph, trail, known = self.model.graph, list[tuple[int, Array]](), dict[Any, Array]()
         node = int(self.rng.integers(graph.size)) if anywhere else _pick(graph.initial, self.rng.random())
         while moves := graph.successors[node]:
             state = state if anywhere and not trail else self._step(node, len(trail), state, observed, known)

@@ -1,0 +1,70 @@
+# What `__init__` loads on first use, for editors and type checkers.
+from . import math as math
+from .ambiguity.base import Ambiguity as Ambiguity, Belief as Belief, Method as Method
+from .ambiguity.convex_set import ConvexSet as ConvexSet
+from .ambiguity.divergences import (
+    ChiSquared as ChiSquared,
+    CVaR as CVaR,
+    KullbackLeibler as KullbackLeibler,
+    TotalVariation as TotalVariation,
+)
+from .ambiguity.finite_family import FiniteFamily as FiniteFamily
+from .ambiguity.methods import DOO as DOO, DRO as DRO, MPC as MPC, SDP as SDP
+from .ambiguity.moments import MeanConstrained as MeanConstrained, MeanVariance as MeanVariance
+from .ambiguity.wasserstein import Wasserstein as Wasserstein
+from .errors import (
+    InfeasibleError as InfeasibleError,
+    SocfwError as SocfwError,
+    SocfwWarning as SocfwWarning,
+    UnsupportedError as UnsupportedError,
+)
+from .evaluation.backtest import backtest as backtest
+from .evaluation.compare import compare as compare
+from .evaluation.cross_validation import CrossValidated as CrossValidated
+from .evaluation.evaluate import (
+    Evaluator as Evaluator,
+    GridEvaluator as GridEvaluator,
+    Simulation as Simulation,
+    evaluate as evaluate,
+)
+from .evaluation.simulate import simulate as simulate
+from .evaluation.study import Study as Study
+from .io.loading import load as load
+from .io.samples import read_samples as read_samples
+from .io.sof_read import read_stochoptformat as read_stochoptformat
+from .io.sof_result import write_stochoptformat_result as write_stochoptformat_result
+from .io.sof_write import write_stochoptformat as write_stochoptformat
+from .io.table import read_table as read_table
+from .model.calendar import split_history as split_history
+from .model.distributions import Discrete as Discrete, PerNode as PerNode
+from .model.horizon import (
+    Finite as Finite,
+    Graph as Graph,
+    Markov as Markov,
+    Periodic as Periodic,
+    Stationary as Stationary,
+)
+from .model.model import Model as Model
+from .model.policy import Decision as Decision, GreedyPolicy as GreedyPolicy, Policy as Policy
+from .model.problem import Problem as Problem
+from .model.rollout import Evaluation as Evaluation
+from .model.variables import Control as Control, State as State
+from .report.page import write_report as write_report
+from .report.plots import (
+    plot_comparison as plot_comparison,
+    plot_fan as plot_fan,
+    plot_policy as plot_policy,
+    plot_value as plot_value,
+)
+from .solvers.base import Solution as Solution, Solver as Solver
+from .solvers.entry import solve as solve
+from .solvers.extensive import ExtensiveForm as ExtensiveForm, to_pyomo as to_pyomo
+from .solvers.grid.solver import Grid as Grid, bellman_operator as bellman_operator
+from .solvers.receding import RecedingHorizon as RecedingHorizon
+from .solvers.sddp.solver import SDDP as SDDP
+from .theory.checks import Check as Check
+from .theory.diagnosis import diagnose as diagnose
+from .theory.switching import switching_gaps as switching_gaps, switching_value as switching_value
+from .theory.verify import verify as verify
+
+__version__: str
