@@ -62,7 +62,8 @@ def study() -> Iterator[Pair]:
         return float(np.abs(values - exact[: len(values)]).mean())
 
     # The rival gets the coarsest grid that is as accurate as ours, within a tenth, on the first hundred sets.
-    for points in range(51, 1002, 25):
+    # If 501 points are not enough it stays there, less accurate than us, which understates the ratio.
+    for points in range(101, 502, 100):
         if error(measure("rosp.quantecon_study", 100, points, repeats=1, warm=False).answer) <= 1.1 * error(
             ours.answer[:200]
         ):

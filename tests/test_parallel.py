@@ -39,7 +39,8 @@ def wait_for(condition):
         time.sleep(0.005)
 
 
-def test_processes(alone):
+def test_threads_and_processes(alone):
+    assert alone.job.thread_safe and socfw.compare(Storage(), BOTH, TRUTH, n_jobs=1, **OPTIONS).runs.equals(alone.runs)
     assert socfw.compare(variant(), BOTH, TRUTH, n_jobs=2, **OPTIONS).runs.equals(alone.runs)
     assert socfw.backtest(Storage(), BOTH, HISTORY, n_jobs=2).table.equals(
         socfw.backtest(Storage(), BOTH, HISTORY).table

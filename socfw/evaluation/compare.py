@@ -13,6 +13,7 @@ from ..model.model import Model
 from ..model.problem import Problem
 from ..solvers.base import Solver
 from ..solvers.entry import solve_model, warn_if_autocorrelated
+from ..solvers.grid.stages import most_free_controls
 from . import parallel
 from .contenders import Contender, contenders, describe_failure
 from .equation import truth_atoms
@@ -36,6 +37,14 @@ class Replications:
     ) -> None:
         self.model, self.contenders, self.truth = model, entries, truth
         self.evaluator, self.seed, self.plan = evaluator, seed, plan
+
+    @property
+    def thread_safe(self) -> bool:
+        """True for built-in parts on a one-state grid, where no code of the user's runs at all."""
+        model = self.model
+        if self.evaluator or model.states.size > 1 or not model.bounded or any(s.opaque_method for s in model.stages):
+            return False
+        return model.derived(most_free_controls) <= 2 and all(entry.built_in for entry in self.contenders.values())
 
     def settings(self) -> dict[str, Any]:
         noises = map_shared(lambda given: given.sample(8, np.random.default_rng(0)), self.truth)

@@ -8,8 +8,10 @@ from ..errors import SocfwError, instance
 from ..model.distributions import Distribution
 from ..model.model import Model
 from ..model.policy import Policy
+from ..model.problem import parameters
 from ..solvers.base import Solver
 from ..solvers.entry import solve_model
+from ..solvers.grid.solver import Grid
 
 
 class Contender(NamedTuple):
@@ -17,6 +19,14 @@ class Contender(NamedTuple):
 
     rule: Method | Policy
     solver: Solver | None
+
+    @property
+    def built_in(self) -> bool:
+        """One of the four methods, on the grid, holding no function of the user's."""
+        parts = [self.rule, *filter(None, [getattr(self.rule, "ambiguity", None)])]
+        ours = all(type(part).__module__.startswith("socfw.ambiguity.") for part in parts)
+        plain = not any(callable(value) for part in parts for value in parameters(part).values())
+        return ours and plain and type(self.solver) in (Grid, type(None))
 
     def train(self, model: Model, data: Sequence[Distribution]) -> tuple[Policy, float]:
         """The policy, and the objective that it predicts (NaN for a fixed one)."""

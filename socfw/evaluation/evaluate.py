@@ -22,7 +22,7 @@ from .enumeration import enumerated_value
 from .equation import PolicyEquation, at_start, truth_atoms
 
 _TOO_COARSE = 5e-3
-STUDY_CELLS = 96
+STUDY_CELLS = 256
 
 
 class Evaluator(Interface):
@@ -118,7 +118,9 @@ class Automatic(Evaluator):
             return None
         if not policy.fast and model.graph.size > 1:
             return None
-        cells = 48 if not policy.fast else STUDY_CELLS if self.light else 1024 if states.size == 1 else 128
+        cells = (STUDY_CELLS if self.light else 1024) if states.size == 1 else 96 if self.light else 128
+        # A search over several controls costs as much as dozens over one.
+        cells = 48 if not policy.fast else 96 if self.light and model.controls.size > 1 else cells
         points = DEFAULT_POINTS[states.size] if policy.fast else 41 if self.light else 101
         try:
             atoms = model.derived(_cached_atoms, cells, *truth)

@@ -2,11 +2,12 @@
 
 import threading
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Protocol
 
+from .. import threads
 from ..errors import SocfwError
 from ..progress import progress_bar
-from ..threads import single_threaded
 from .checkpoint import Checkpoint
 
 Task = tuple[int, ...]
@@ -14,6 +15,10 @@ _local = threading.local()
 
 
 class Job(Protocol):
+    @property
+    def thread_safe(self) -> bool:
+        """Whether tasks may run side by side on one copy of the job."""
+
     def run(self, task: Task) -> Any:
         """A result made of JSON's types that depends on the task alone, not on who runs it or when."""
 
@@ -25,17 +30,30 @@ def _work(payload: bytes, task: Task) -> tuple[Task, Any]:
     """Runs on a worker. Each thread unpacks its own copy of the job, since solvers hold state."""
     import pickle
 
-    if getattr(_local, "payload", None) != payload:
-        from threadpoolctl import threadpool_limits
+    from threadpoolctl import threadpool_limits
 
+    if getattr(_local, "payload", None) != payload:
         _local.job, _local.payload = pickle.loads(payload), payload
-        _local.limits = threadpool_limits
-    with single_threaded(), _local.limits(1):
+    with threads.single_threaded(), threadpool_limits(1):
         return task, _local.job.run(task)
 
 
-def _results(job: Job, tasks: list[Task], n_jobs: int, client: Any) -> Iterator[tuple[Task, Any]]:
-    if not tasks or (client is None and n_jobs == 1):
+def _in_threads(job: Job, tasks: list[Task]) -> Iterator[tuple[Task, Any]]:
+    """Small solves are part Python and part kernel, so a second thread pays and a third would not."""
+
+    def work(task: Task) -> tuple[Task, Any]:
+        with threads.single_threaded():
+            return task, job.run(task)
+
+    with ThreadPoolExecutor(2) as pool:
+        yield from pool.map(work, tasks)
+
+
+def _results(job: Job, tasks: list[Task], n_jobs: int | None, client: Any) -> Iterator[tuple[Task, Any]]:
+    if client is None and n_jobs is None and threads.count() > 1 and job.thread_safe:
+        yield from _in_threads(job, tasks)
+        return
+    if not tasks or (client is None and n_jobs in (None, 1)):
         yield from ((task, job.run(task)) for task in tasks)
         return
     import cloudpickle
@@ -64,10 +82,9 @@ def run(
     job: Job, tasks: Sequence[Task], title: str, *, n_jobs: Any, client: Any, checkpoint: Any, progress: bool
 ) -> list[Any]:
     """The results, in the order of `tasks`. A task ends in (start, stop), which sizes it for the progress bar."""
-    n_jobs = 1 if n_jobs is None else n_jobs
-    if isinstance(n_jobs, bool) or not isinstance(n_jobs, int) or n_jobs == 0:
+    if isinstance(n_jobs, bool) or not isinstance(n_jobs, int | None) or n_jobs == 0:
         raise SocfwError(f"n_jobs must be a number of processes, or -1 for every core; got {n_jobs!r}.")
-    if client is not None and (n_jobs != 1 or not hasattr(client, "submit")):
+    if client is not None and (n_jobs not in (None, 1) or not hasattr(client, "submit")):
         raise SocfwError("client must be a dask.distributed.Client, given without n_jobs.")
     log = None if checkpoint is None else Checkpoint(checkpoint, job.settings())
     done = log.finished if log else {}

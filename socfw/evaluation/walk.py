@@ -39,6 +39,8 @@ class Schedule:
 
 
 class Walk:
+    thread_safe = False  # it calls the user's fit and observe
+
     def __init__(self, model: Model, entries: dict[str, Contender], history: pd.DataFrame, schedule: Schedule) -> None:
         self.model, self.contenders, self.history, self.schedule = model, entries, history, schedule
         self.rows = history.to_numpy(float)

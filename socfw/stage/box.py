@@ -124,8 +124,14 @@ class BoxSearch:
         """
         depth, atoms = len(self.levels), len(noises) if crossed else 1
         lanes = len(states) * atoms
-        controls = np.empty((lanes, depth)) if incumbent is None else incumbent.copy()
-        results = Results(np.empty(lanes), np.empty(lanes), controls, np.empty((lanes, states.shape[1])))
+        # One allocation: the allocator keeps a large block for reuse, but hands several smaller ones
+        # back to the system, and a study then spends a third of its time on page faults.
+        size = states.shape[1]
+        block = np.empty(lanes * (2 + depth + size))
+        controls, following = block[2 * lanes : (2 + depth) * lanes].reshape(lanes, depth), block[(2 + depth) * lanes :]
+        results = Results(block[:lanes], block[lanes : 2 * lanes], controls, following.reshape(lanes, size))
+        if incumbent is not None:
+            controls[:] = incumbent
         slopes = np.zeros(depth) if tilt is None else tilt
         if self.stage.opaque_method:
             x, xi = cross(states, noises) if crossed else (states, noises)
