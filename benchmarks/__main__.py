@@ -68,7 +68,7 @@ def study() -> Iterator[Pair]:
             ours.answer[:200]
         ):
             break
-    other = measure("rosp.quantecon_study", 1000, points, repeats=1)
+    other = measure("rosp.quantecon_study", 1000, points, repeats=1, warm=False)
     mine, theirs = error(ours.answer), error(other.answer)
     yield Pair(
         f"Study / DiscreteDP loop, {points} points",

@@ -127,6 +127,7 @@ def quantecon_study(replications: int, points: int) -> Work:
         moves = np.bincount((rows * points + keep).ravel(), np.repeat(truth.probabilities, points), points**2)
         return float(np.linalg.solve(np.eye(points) - DISCOUNT * moves.reshape(points, points), rewards)[-1])
 
+    out_of_sample(sets[0])  # compiles QuantEcon's kernels, outside the timing
     return lambda _: [out_of_sample(believed) for prices in sets for believed in (prices, prices.mean(keepdims=True))]
 
 
