@@ -50,6 +50,7 @@ def test_save_then_decide(run):
     assert json.loads(run("decide policy stock=1 price=0.6 --json")[1])["controls"]["keep"] == pytest.approx(0.588)
     assert "0.588" in run("decide policy stock=1 price=0.6")[1]
     assert run("decide policy stock=1 price=0,6")[0] == run("decide policy stock=1")[0] == 2
+    assert run("decide policy stock=[1,[2]] price=1")[0] == 2
     assert "Fitted" in run("solve ar-price --data p.csv --column Price --save fitted")[2]
     decision = json.loads(run("decide fitted stock=1 last_price=1 price=1.5 --json")[1])
     assert decision["next_state"]["last_price"] == pytest.approx(1.5)

@@ -168,11 +168,12 @@ def test_water_values_agree_and_the_simulated_interval_holds_the_bound():
     assert low < cuts.bound < high
 
 
-def test_stopping_and_resuming():
+def test_stopping_and_resuming(capsys):
     problem = MultiReservoir(stages=4)
     data = problem.inflows()
     with pytest.warns(SocfwWarning, match="limit of 2 iterations"):
-        early = socfw.solve(problem, data, solver=SDDP(iterations=2))
+        early = socfw.solve(problem, data, solver=SDDP(iterations=2, progress=True))
+    assert "SDDP bound" in capsys.readouterr().err
     with pytest.warns(SocfwWarning, match="time limit"):
         socfw.solve(problem, data, solver=SDDP(time_limit=1e-9))
     later = socfw.solve(problem, data, solver=SDDP(resume=early))

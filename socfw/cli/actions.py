@@ -132,6 +132,9 @@ def compare(args: Any) -> None:
     if args.truth and args.data:
         raise SocfwError("Give either --data or --truth: each stands for the truth.")
     problem, truth = inputs.problem_and_data(args, "example_truth")
+    if args.replications is None:
+        model = socfw.Model(problem)
+        args.replications = 500 if model.states.size == model.controls.size == model.graph.size == 1 else 50
     with _workers(args) as options:
         study = socfw.compare(
             problem,
@@ -198,7 +201,7 @@ def decide(args: Any) -> None:
     node = values.pop("node", 0)
     shapes = model.states.shapes | model.noises.shapes
     for name, value in values.items():
-        if isinstance(value, str) or np.shape(value) != shapes.get(name, ()):
+        if isinstance(value, str) or np.array(value, dtype=object).shape != shapes.get(name, ()):
             wanted = f"{shapes[name][0]} numbers, with commas between" if shapes.get(name) else "one number, as 2.9"
             raise SocfwError(f"{name} takes {wanted}; got {value!r}.")
     observed = [name for name in values if name not in shapes]

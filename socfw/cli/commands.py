@@ -73,7 +73,9 @@ def compare(
     methods: o.Methods = None,
     parameters: o.Set = None,
     sample_sizes: Annotated[str, Option(help="The numbers of samples to try.")] = "2,5,10,20,50",
-    replications: Annotated[int, Option(help="Sample sets of each size.")] = 500,
+    replications: Annotated[
+        int | None, Option(help="Sample sets of each size. Default: 500 for one state, control and node; else 50.")
+    ] = None,
     solver: o.Solver = None,
     solver_options: o.SolverSet = None,
     points: o.Points = None,

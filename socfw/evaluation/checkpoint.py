@@ -49,10 +49,8 @@ def outline(value: Any, depth: int = 0) -> Any:
         source = value if isinstance(value, Parametric) else None
         return inner(source.sample(8, np.random.default_rng(0))) if source else inner([value.mean(), value.support()])
     if isinstance(value, GreedyPolicy):
-        model = value.model
-        noises = np.outer([0.5, 1.0, 2.0], np.ones(model.noises.size))
-        arrays = [getattr(value, name, None) for name in ("costs", "arrays", "believed")]
-        return [type(value).__name__, inner(arrays), inner([b.atoms for b in getattr(value, "beliefs", [])] or noises)]
+        learnt = [getattr(value, name, None) for name in ("costs", "arrays", "believed", "depth")]
+        return [type(value).__name__, inner(learnt), inner([b.atoms for b in getattr(value, "beliefs", [])])]
     if isinstance(value, CodeType):
         return [value.co_code.hex(), inner(value.co_consts), value.co_names]
     if isinstance(value, FunctionType) and not _ours(value):
