@@ -208,3 +208,9 @@ def test_the_public_files(shared):
     assert socfw.read_samples(shared / "prices" / "wti-daily.csv").Price["2020-04-20"] < 0
     with pytest.warns(SocfwWarning, match="Skipped 12 rows"):
         assert len(socfw.split_history(socfw.read_samples(shared / "brazil" / "hist_1.csv"), by="month")[0]) == 82
+
+
+def test_a_table_of_parameters(tmp_path):
+    (path := tmp_path / "plants.csv").write_text(";UB;Cost;Remarks\n;-;-;\nCoal;1,5;20;old\nGas;NA;35,5;new\n")
+    frame = socfw.read_table(path)
+    assert frame.fillna(-1).to_dict() == {"ub": {"coal": 1.5, "gas": -1}, "cost": {"coal": 20, "gas": 35.5}}

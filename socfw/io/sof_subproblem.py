@@ -25,7 +25,7 @@ def finite(value: Any) -> float:
 
 def require_version(what: str, record: Any, minors: range) -> None:
     major, minor = record["version"]["major"], record["version"]["minor"]
-    if major != 1 or minor not in minors:
+    if finite(major) != 1 or finite(minor) not in minors:
         raise SocfwError(
             f"{what} version {major}.{minor} is not supported; socfw reads version "
             f"1.{'0' if len(minors) == 1 else 'x'}."

@@ -236,13 +236,12 @@ def _plain(cells: np.ndarray) -> np.ndarray | None:
 
 def read_table(path: Any, *, decimal: str | None = None, encoding: str | None = None) -> pd.DataFrame:
     """A table of parameters, read as leniently as samples are. The first column labels the rows, all
-    labels are in lower case, and missing numbers are NaN."""
+    labels are in lower case, missing numbers are NaN, and columns of text are left out."""
     table = Table(cell_reader.load(path, encoding=encoding, separator=None, decimal=decimal, sheet=None), [], decimal)
-    columns = {
-        fold(table.label(c)): table.values(c)
-        for c in range(1, len(table.names))
-        if table.names[c] or table.kinds[c] == "number"
-    }
-    return pd.DataFrame(
-        columns, index=table.values(0) if table.kinds[0] == "number" else [fold(cell) for cell in table.body[0]]
-    )
+    kept = [
+        c for c, kind in enumerate(table.kinds) if c and (kind == "number" or (kind == "missing" and table.names[c]))
+    ]
+    labels = [fold(cell) for cell in table.body[0]]
+    index = table.values(0) if table.kinds[0] == "number" else labels
+    frame = pd.DataFrame({fold(table.label(c)): table.values(c) for c in kept}, index=index)
+    return frame[frame.notna().any(axis=1).to_numpy() | [not numbers.is_missing(label) for label in labels]]
