@@ -34,7 +34,7 @@ SAME = {
     "clean": CLEAN,
     **{codec: CLEAN.encode(codec) for codec in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")},
     "code page": ("Préços à vista\n\n" + table(values=["€1234,5", "-37,63 €", "8"])).encode("cp1252"),
-    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "line ends": CLEAN.replace("\n", "\r"),
     **{f"separator {s!r}": table(separator=s) for s in ("\t", "|", "   ")},
     "declared separator": "sep=;\r\n" + table(),
@@ -158,7 +158,7 @@ def test_ambiguity_names_the_option_that_settles_it(read, content, words, option
         ("Date,Price\n", None, "no numbers"),
         ("", None, "empty"),
         (b"PK\x03\x04junk", None, "workbook"),
-        (gzip.compress(CLEAN.encode())[:-9], None, "truncated"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], None, "truncated"),
     ],
 )
 def test_errors_name_the_line(read, content, columns, words):
