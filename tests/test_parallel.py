@@ -53,7 +53,7 @@ def test_a_dask_cluster_that_loses_a_worker(alone, tmp_path):
     cluster = distributed.LocalCluster(
         n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None, silence_logs=50
     )
-    with cluster, distributed.Client(cluster) as client:
+    with cluster, distributed.Client(cluster, set_as_default=False) as client:
 
         def stop_one():
             wait_for(lambda: lines(log) >= 3)

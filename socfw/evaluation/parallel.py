@@ -72,7 +72,7 @@ def _results(job: Job, tasks: list[Task], n_jobs: int | None, client: Any) -> It
     # Each task carries the job, so that losing a worker loses nothing that cannot be run again.
     futures = [client.submit(_work, payload, task, pure=False) for task in tasks]
     try:
-        for future in as_completed(futures):
+        for future in as_completed(futures, loop=client.loop):
             yield future.result()
     finally:
         client.cancel(futures)
