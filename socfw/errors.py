@@ -53,6 +53,15 @@ def collect_warnings() -> Iterator[dict[str, str]]:
         _collector.reset(token)
 
 
+@contextmanager
+def warning_once() -> Iterator[None]:
+    """Hold warnings back, then give the first of each kind."""
+    with collect_warnings() as notes:
+        yield
+    for kind, message in notes.items():
+        warn(kind, message)
+
+
 def suggest(name: object, known: Iterable[str]) -> str:
     """The tail of an unknown-name message."""
     names = list(known)

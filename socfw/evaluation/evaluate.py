@@ -8,7 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InfeasibleError, SocfwError, UnsupportedError, collect_warnings, instance, warn, whole
+from ..errors import (
+    InfeasibleError,
+    SocfwError,
+    UnsupportedError,
+    collect_warnings,
+    instance,
+    warn,
+    warning_once,
+    whole,
+)
 from ..model.distributions import Discrete, Distribution, bind_nodes
 from ..model.model import Model
 from ..model.policy import Policy
@@ -182,10 +191,8 @@ def evaluate(
         raise SocfwError("Give either paths or an evaluator, not both.")
     evaluator = evaluator or (Automatic() if paths is None else Simulation(paths=paths))
     instance("evaluator", evaluator, Evaluator, "socfw.Simulation()")
-    with collect_warnings() as notes:
+    with warning_once():
         result = evaluator.evaluate(
             model, policy, bind_nodes(model, truth), np.random.default_rng(whole("seed", seed, 0))
         )
-    for kind, message in notes.items():
-        warn(kind, message)
     return result

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..errors import collect_warnings, instance, warn, whole
+from ..errors import instance, warning_once, whole
 from ..model.distributions import bind_nodes
 from ..model.model import Model
 from ..model.policy import Policy
@@ -38,14 +38,12 @@ def simulate(
     length = whole("stages", stages) if stages is not None else 50 if model.graph.cyclic else model.graph.size
     rng = np.random.default_rng(whole("seed", seed, 0))
     keys, rows = [], []
-    with collect_warnings() as notes:
+    with warning_once():
         for visit in roll(model, policy, bind_nodes(model, truth), np.full(whole("paths", paths), length), rng):
-            total = visit.step.cost + model.discount * visit.ends * visit.step.terminal
+            total = visit.total(model.discount)
             money = model.sign * np.column_stack([visit.step.cost, model.discount**visit.stage * total]) + 0.0
             keys.append(np.column_stack(np.broadcast_arrays(visit.paths, visit.stage, visit.node)))
             rows.append(np.hstack([visit.states, visit.noises, visit.controls, money]))
-    for kind, message in notes.items():
-        warn(kind, message)
     first = [free_name(name, model) for name in ("path", "stage", "node")]
     last = [free_name(name, model) for name in ("objective", "discounted")]
     labels = [*model.states.labels, *model.noises.labels, *model.controls.labels, *last]

@@ -50,6 +50,10 @@ class Visit(NamedTuple):
     step: Step
     ends: Array
 
+    def total(self, discount: float) -> Array:
+        """Each path's cost, with the terminal cost of those that end here."""
+        return self.step.cost + discount * self.ends * self.step.terminal
+
 
 def roll(
     model: Model, policy: Policy, truth: Sequence[Distribution], lengths: Array, rng: np.random.Generator
@@ -91,7 +95,6 @@ def estimate(
         lengths = np.full(paths, full)
     totals = np.zeros(paths)
     for visit in roll(model, policy, truth, lengths, rng):
-        cost = visit.step.cost + discount * visit.ends * visit.step.terminal
-        totals[visit.paths] += discount ** min(visit.stage, full) * cost
+        totals[visit.paths] += discount ** min(visit.stage, full) * visit.total(discount)
     stderr = float(totals.std(ddof=1) / np.sqrt(paths))
     return Evaluation(float(model.sign * totals.mean()), stderr, "simulation", paths)

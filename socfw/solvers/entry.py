@@ -52,12 +52,14 @@ def solve_model(model: Model, data: Sequence[Distribution], method: Method, solv
 def choose(model: Model, beliefs: Sequence[Belief]) -> Solver:
     from .extensive import ExtensiveForm
     from .grid.solver import Grid
+    from .grid.stages import most_free_controls
     from .receding import RecedingHorizon
     from .sddp.solver import SDDP
 
     exact: list[Solver] = [ExtensiveForm(max_vertices=2000), SDDP()]
     # The grid comes first where it is both fast and accurate: few states and few controls.
-    candidates = [Grid(), *exact] if model.states.size <= 2 and model.derived(_few_controls) else [*exact, Grid()]
+    small = model.states.size <= 2 and model.derived(most_free_controls) <= 2
+    candidates = [Grid(), *exact] if small else [*exact, Grid()]
     reasons = {}
     for solver in [*candidates, ExtensiveForm(), RecedingHorizon()]:
         try:
@@ -66,12 +68,6 @@ def choose(model: Model, beliefs: Sequence[Belief]) -> Solver:
         except UnsupportedError as error:
             reasons[type(solver).__name__] = error
     raise UnsupportedError("No solver takes this problem." + "".join(f"\n  {n}: {e}" for n, e in reasons.items()))
-
-
-def _few_controls(model: Model) -> bool:
-    from .grid.stages import most_free_controls
-
-    return model.derived(most_free_controls) <= 2
 
 
 def warn_if_autocorrelated(model: Model, data: Sequence[Distribution]) -> None:
