@@ -1,11 +1,9 @@
 """Exact maximisers for the sets in `divergences`. Each fills a zeroed `out`, row by row."""
 
 import numpy as np
-from numba import njit
 
+from ..jit import kernel
 from ..model.expression import Array
-
-kernel = njit(cache=True, nogil=True, error_model="numpy")
 
 
 @kernel

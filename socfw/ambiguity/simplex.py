@@ -5,13 +5,13 @@ call to an LP solver for each state would cost a thousand times as much.
 """
 
 import numpy as np
-from numba import njit
 
+from ..jit import kernel
 from ..model.expression import Array
 from .base import Weigh, batched
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@kernel
 def _pivot(column: Array, leaving: int, inverse: Array) -> None:
     """`inverse` is the basis inverse, with the basic values as a last column."""
     for k in range(inverse.shape[1]):
@@ -21,7 +21,7 @@ def _pivot(column: Array, leaving: int, inverse: Array) -> None:
                 inverse[i, k] -= column[i] * inverse[leaving, k]
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@kernel
 def _climb(rows: Array, gains: Array, basis: Array, inverse: Array, reduced: Array, column: Array) -> int:
     """Pivot to the optimum, for gains scaled to size 1. Returns the pivots taken, or -1."""
     size, width = rows.shape
@@ -63,7 +63,7 @@ def _climb(rows: Array, gains: Array, basis: Array, inverse: Array, reduced: Arr
     return -1
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@kernel
 def _maximise(values: Array, out: Array, rows: Array, first_basis: Array, first_inverse: Array) -> None:
     size, width = rows.shape
     atoms = values.shape[1]

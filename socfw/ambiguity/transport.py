@@ -5,11 +5,9 @@ one over budget and one within it, that are both best at one price.
 """
 
 import numpy as np
-from numba import njit
 
+from ..jit import kernel
 from ..model.expression import Array
-
-kernel = njit(cache=True, nogil=True, error_model="numpy")
 
 
 @kernel

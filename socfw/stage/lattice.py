@@ -2,16 +2,13 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from ..jit import inline, no_allocation
 from ..model.expression import Array
 
-# Kernels that allocate nothing skip reference counting, which would dominate their cost.
-lean: Any = njit(cache=True, nogil=True, error_model="numpy", _nrt=False)  # type: ignore[call-overload]
-inline: Any = njit(cache=True, nogil=True, error_model="numpy", _nrt=False, forceinline=True)  # type: ignore[call-overload]
 AT_KNOT = 1e-9
 
 
@@ -136,13 +133,13 @@ def blend(table: Array, shift: int, count: int, offsets: Array, weights: Array) 
     return total
 
 
-@lean
+@no_allocation
 def _interpolate(mesh: Mesh, table: Array, points: Array, out: Array, offsets: Array, weights: Array) -> None:
     for i in range(len(points)):
         out[i] = blend(table, 0, corners(mesh, points[i], 0, 1, -1, offsets, weights), offsets, weights)
 
 
-@lean
+@no_allocation
 def _concavity(mesh: Mesh, table: Array, axis: int) -> tuple[float, float]:
     """The largest fall in slope along any line of the axis, and the largest entry."""
     fall = size = 0.0
@@ -157,7 +154,7 @@ def _concavity(mesh: Mesh, table: Array, axis: int) -> tuple[float, float]:
     return fall, size
 
 
-@lean
+@no_allocation
 def _envelope(mesh: Mesh, table: Array, axis: int, hull: Array) -> None:
     first, count, stride = mesh.axes[axis, 0], mesh.axes[axis, 1], mesh.axes[axis, 2]
     x = mesh.knots[first : first + count]

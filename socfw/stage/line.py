@@ -6,8 +6,8 @@ reports back, so searches can be nested without recursion, or run side by side o
 
 import numpy as np
 
+from ..jit import no_allocation
 from ..model.expression import Array
-from .lattice import lean
 
 # An infeasible point scores INFEASIBLE * (1 + violation), so that the search is led to feasibility.
 INFEASIBLE = 1e100
@@ -20,7 +20,7 @@ TRIAL, BEST, _LOW, _HIGH, _COUNT, _INDEX, _INTEGER, _DIP, _U1, _F1, _U2, _F2, _B
 ROW = _BRACKETS + 6 * _DIPS  # a bracket is three points and their three values
 
 
-@lean
+@no_allocation
 def _scan_point(row: Array, index: int) -> float:
     low, high, count = row[_LOW], row[_HIGH], int(row[_COUNT])
     if row[_INTEGER] or count == 1:
@@ -38,7 +38,7 @@ def _scan_point(row: Array, index: int) -> float:
     return 1e-3 * np.sinh(reach * (2 * share - 1))
 
 
-@lean
+@no_allocation
 def begin(row: Array, low: float, high: float, gap: float, integer: bool, scan: int) -> bool:
     """Start on [low, high]. False means that there is nothing to try, and `row[BEST]` is final."""
     size = 1.0 + (abs(low) if np.isfinite(low) else 0.0)
@@ -65,7 +65,7 @@ def begin(row: Array, low: float, high: float, gap: float, integer: bool, scan: 
     return True
 
 
-@lean
+@no_allocation
 def _note_dip(row: Array, u: float, f: float) -> None:
     """Keep the last three scan points as a bracket, in place of the worst one kept."""
     worst = _BRACKETS
@@ -77,7 +77,7 @@ def _note_dip(row: Array, u: float, f: float) -> None:
         row[worst + 3], row[worst + 4], row[worst + 5] = row[_F1], row[_F2], f
 
 
-@lean
+@no_allocation
 def advance(row: Array, f: float) -> bool:
     """Take the value at `row[TRIAL]`. False means that the search is over."""
     u = row[TRIAL]

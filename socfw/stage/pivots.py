@@ -12,10 +12,9 @@ lower or upper limit, and 2 for a free column held at zero.
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from ..jit import inline, kernel
 from ..model.expression import Array
-from .lattice import inline
 
 MOST_BINDING = 96
 UNSET = 3  # as side[0]: start from the slack basis
@@ -199,7 +198,7 @@ def _exchange(
     return False
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@kernel
 def carry(
     rows: Rows, cost: Array, lower: Array, upper: Array, side: Array, independent: bool, lanes: Array,
     state_lower: Array, state_upper: Array, column_lower: Array, column_upper: Array,

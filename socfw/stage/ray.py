@@ -11,8 +11,9 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
+from ..jit import inline
 from ..model.expression import Array
-from .lattice import AT_KNOT, Mesh, blend, inline, locate
+from .lattice import AT_KNOT, Mesh, blend, locate
 from .line import FAR
 
 FLAT = 1e-13  # a slope is zero if it can change the value by no more than this share

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..jit import inline, no_allocation
 from ..model.expression import Array
 from . import line
-from .lattice import Mesh, blend, corners, inline, lean
+from .lattice import Mesh, blend, corners
 from .line import BEST, INFEASIBLE, TRIAL
 from .ray import FLAT, along, call, descend
 
@@ -68,7 +69,7 @@ def _outcome(plan: Plan, z: Array, mesh: Mesh, table: Array, offsets: Array, wei
     )
 
 
-@lean
+@no_allocation
 def _by_pieces(
     plan: Plan, z: Array, mesh: Mesh, table: Array, edges: Array, tilt: float, low: float, high: float,
     offsets: Array, weights: Array,
@@ -100,7 +101,7 @@ def _by_pieces(
     return least - tilt * best
 
 
-@lean
+@no_allocation
 def _nested(
     plan: Plan, z: Array, mesh: Mesh, table: Array, shape: Shape, tilt: Array, incumbent: bool,
     rows: Array, offsets: Array, weights: Array, controls: Array,
@@ -159,7 +160,7 @@ def _remember(memory: Array, j: int, u: float, low: float, high: float, warm: bo
     memory[j, 1], memory[j, 2] = abs(move), u
 
 
-@lean
+@no_allocation
 def _try_guesses(
     plan: Plan, z: Array, mesh: Mesh, table: Array, bias: float, noises: Array, first_lane: int,
     offsets: Array, weights: Array, memory: Array, results: Results,
@@ -205,7 +206,7 @@ def _cell(z: Array, at: int, row: int) -> float:
     return z[at + np.uint64(WIDTH * row)]
 
 
-@lean
+@no_allocation
 def sweep(
     plan: Plan, z: Array, mesh: Mesh, table: Array, shape: Shape, tilt: Array, incumbent: bool,
     states: Array, noises: Array, crossed: bool, begin: int, end: int,
@@ -262,13 +263,13 @@ def sweep(
                 results.next[lane, k] = z[out + NEXT + k]
 
 
-@lean
+@no_allocation
 def begin_all(rows: Array, limits: Array, integer: bool, scan: int, going: Array) -> None:
     for i in range(len(rows)):
         going[i] = line.begin(rows[i], limits[i, 0], limits[i, 1], limits[i, 2], integer, scan)
 
 
-@lean
+@no_allocation
 def advance_all(rows: Array, active: Array, values: Array, going: Array) -> None:
     for k in range(len(active)):
         going[active[k]] = line.advance(rows[active[k]], values[k])

@@ -4,16 +4,16 @@ Symmetric Gauss-Seidel solves it in one sweep when the state only rises or only 
 preconditions GMRES otherwise.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from ...jit import compiler, kernel, no_allocation
 from ...model.expression import Array
-from ...stage.lattice import Mesh, corners, lean
+from ...stage.lattice import Mesh, corners
 
 _RESTART = 20
-vectorised: Any = njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
+vectorised = compiler(fastmath={"reassoc", "contract"})
 
 
 class System(NamedTuple):
@@ -27,7 +27,7 @@ class System(NamedTuple):
     edge_weights: Array
 
 
-@lean
+@no_allocation
 def assemble(
     mesh: Mesh,
     following: Array,
@@ -63,7 +63,7 @@ def assemble(
         starts[i + 1], expected[i] = filled, total
 
 
-@lean
+@no_allocation
 def _relax(system: System, cost: Array, weight: float, values: Array, ahead: Array) -> None:
     """One sweep, in place, on the equation with `weight` times the cost."""
     points = len(ahead)
@@ -101,7 +101,7 @@ def _mix(a: Array, keep: float, b: Array, add: float) -> None:
         a[i] = keep * a[i] + add * b[i]
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@kernel
 def solve(system: System, cost: Array, values: Array, points: int, tolerance: float, cycles: int) -> bool:
     """Improve `values` in place until a sweep changes none by more than `tolerance`."""
     ahead, basis = np.empty(points), np.empty((_RESTART + 1, len(values)))
