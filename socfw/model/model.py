@@ -16,6 +16,7 @@ from .variables import Control, Layout, State
 
 # How far a decision may miss a limit, relative to the limit's size, through a solver's rounding.
 SLACK = 1e-6
+ACCURACY = 1e-3
 RECOURSE = (
     "Every state must have a feasible decision under every noise: add recourse, such as spill or a priced deficit."
 )
@@ -30,9 +31,13 @@ class Step(NamedTuple):
 
 
 class Model:
-    """`problem`, checked and traced. Inside, everything is a cost: the objective times `sign`."""
+    """`problem`, checked and traced. Inside, everything is a cost: the objective times `sign`.
 
-    def __init__(self, problem: Problem) -> None:
+    `accuracy` is the relative error in the objective that solvers are asked to meet.
+    """
+
+    def __init__(self, problem: Problem, accuracy: float = ACCURACY) -> None:
+        self.accuracy = number("accuracy", accuracy, 0, 1, above=True)
         instance("problem", problem, Problem, "problems.ROSP()")
         self.problem = problem = copy.copy(problem)
         _check_spelling(problem)
@@ -55,7 +60,7 @@ class Model:
         self._derived: dict[Any, Any] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Model, (self.problem,)
+        return Model, (self.problem, self.accuracy)
 
     def derived(self, build: Any, *args: Any) -> Any:
         """`build(self, *args)`, computed once: a study solves one model thousands of times."""

@@ -36,6 +36,7 @@ class Solution:
         policy: Policy,
         *,
         objective: float | None = None,
+        error: float | None = None,
         converged: bool = True,
         iterations: int = 0,
         message: str = "",
@@ -44,6 +45,8 @@ class Solution:
         self.converged, self.iterations, self.message = converged, iterations, message
         if objective is not None:
             self.objective = float(objective)
+        if error is not None:
+            self.solver_error = float(error)
 
     if TYPE_CHECKING:
         # Each solver's solution adds its own attributes, such as `residual` or `history`.
@@ -55,6 +58,19 @@ class Solution:
         start = self.model.states.initial[None]
         cost = sum(chance * self.cost_to_go(node, start)[0] for node, chance in self.model.graph.starts.items())
         return float(self.model.sign * cost) + 0.0
+
+    def estimate_error(self) -> float:
+        """The solver's own estimate of |objective - the optimum for these beliefs|."""
+        return float("inf")
+
+    @cached_property
+    def solver_error(self) -> float:
+        return float(self.estimate_error())
+
+    @cached_property
+    def error(self) -> float:
+        """The estimated distance of `objective` from the true optimum, from every source."""
+        return self.solver_error
 
     def stage_costs(self, node: int, states: Array, noises: Array) -> Array:
         """v as a cost, for rows of states and noises."""
