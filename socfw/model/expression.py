@@ -55,6 +55,17 @@ _REWRITES: dict[str, Callable[..., Any]] = {
 }
 
 
+def _operator(op: str, reflected: bool = False) -> Callable[[Any, Any], Any]:
+    """An arithmetic operator that goes through NumPy's dispatch, which is slow, only for arrays."""
+    ufunc = OPERATIONS[op][0]
+
+    def apply(self: Any, other: Any) -> Any:
+        args = (other, self) if reflected else (self, other)
+        return make(op, *args) if isinstance(other, (Expr, float, int)) else ufunc(*args)
+
+    return apply
+
+
 class Expr(np.lib.mixins.NDArrayOperatorsMixin):
     """One node. Bit i of `uses` is set when it depends on variable i.
 
@@ -70,11 +81,18 @@ class Expr(np.lib.mixins.NDArrayOperatorsMixin):
         self.op, self.args, self.value = op, args, value
         self.uses: int = 1 << value if op == "variable" else 0
         for arg in args:
-            self.uses |= uses(arg)
+            if isinstance(arg, Expr):
+                self.uses |= arg.uses
+
+    __add__, __radd__ = _operator("add"), _operator("add", True)
+    __sub__, __rsub__ = _operator("subtract"), _operator("subtract", True)
+    __mul__, __rmul__ = _operator("multiply"), _operator("multiply", True)
+    __truediv__, __pow__ = _operator("divide"), _operator("power")
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
-        # `a += b` arrives with out=(a,): nodes are shared, so return a new one instead.
-        options.pop("out", None)
+        # `a += b` arrives with out=(a,): a scalar is a value, as a float is, so return a new one instead.
+        if isinstance(options.get("out", [None])[0], Expr):
+            del options["out"]
         if method == "__call__" and not options and all(isinstance(a, Expr | float | int) for a in inputs):
             return make(ufunc.__name__, *inputs)
         from .symbols import apply_ufunc
@@ -115,8 +133,8 @@ def make(op: str, *raw: Any) -> Term:
         return _REWRITES[op](*raw)
     if op not in OPERATIONS:
         raise Untraceable(f"numpy.{op} has no symbolic form")
-    args = tuple(a if isinstance(a, Expr) else float(a) for a in raw)
-    if not any(isinstance(a, Expr) for a in args):
+    args = tuple([a if isinstance(a, Expr) else float(a) for a in raw])
+    if Expr not in map(type, args):
         with np.errstate(all="ignore"):
             return float(OPERATIONS[op][0](*args))
     a, b = args[0], args[-1]
@@ -152,7 +170,7 @@ def walk(outputs: Iterable[Term], stop: Callable[[Expr], bool] = lambda node: Fa
         elif isinstance(node, Expr) and id(node) not in seen and not stop(node):
             seen.add(id(node))
             stack.append((node, True))
-            stack.extend((arg, False) for arg in reversed(node.args))
+            stack += [(arg, False) for arg in reversed(node.args)]
     return order
 
 
@@ -172,27 +190,34 @@ def substitute(outputs: Sequence[Term], values: dict[int, Term]) -> list[Term]:
 class Function:
     """Evaluates terms with NumPy: a (batch, variables) array in, (batch, outputs) out."""
 
-    def __init__(self, outputs: Sequence[Term]) -> None:
-        self.nodes = walk(outputs)
+    def __init__(self, outputs: Sequence[Term], nodes: list[Expr] | None = None) -> None:
+        self.nodes = walk(outputs) if nodes is None else nodes
         self.constants = np.array([0.0 if isinstance(t, Expr) else t for t in outputs])
         self.varying = [(k, t) for k, t in enumerate(outputs) if isinstance(t, Expr)]
 
-    def __call__(self, *blocks: Array) -> Array:
+    def node_values(self, *blocks: Array) -> dict[int, Any]:
+        """The value of every node, by its id."""
         columns = [column for block in blocks for column in block.T]
         values: dict[int, Any] = {}
-        with np.errstate(all="ignore"):
-            for node in self.nodes:
-                args = [values.get(id(a), a) for a in node.args]
-                if node.op == "variable":
-                    values[id(node)] = columns[node.value]
-                elif node.op == "call":
-                    values[id(node)] = node.value([np.broadcast_to(a, len(blocks[0])) for a in args])
-                elif node.op == "item":
-                    values[id(node)] = args[0][node.value]
-                else:
-                    values[id(node)] = OPERATIONS[node.op][0](*args)
-        result = np.empty((len(blocks[0]), len(self.constants)))
+        for node in self.nodes:
+            args = [values.get(id(a), a) for a in node.args]
+            if node.op == "variable":
+                values[id(node)] = columns[node.value]
+            elif node.op == "call":
+                values[id(node)] = node.value([np.broadcast_to(a, len(blocks[0])) for a in args])
+            elif node.op == "item":
+                values[id(node)] = args[0][node.value]
+            else:
+                values[id(node)] = OPERATIONS[node.op][0](*args)
+        return values
+
+    def outputs(self, values: dict[int, Any], count: int) -> Array:
+        result = np.empty((count, len(self.constants)))
         result[:] = self.constants
         for k, term in self.varying:
             result[:, k] = values[id(term)]
         return result
+
+    def __call__(self, *blocks: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return self.outputs(self.node_values(*blocks), len(blocks[0]))

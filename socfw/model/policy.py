@@ -1,5 +1,6 @@
 """Policies: from what a stage sees to its controls."""
 
+import copy
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -7,10 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import SocfwError, suggest
+from ..errors import SocfwError, collect_warnings, suggest
+from .calls import differ, telling_rows
 from .expression import Array, uses
 from .model import Model
 from .problem import Interface, Problem, Values
+
+# Where a policy keeps what was learnt of its `decide`. It is no part of what the policy is.
+BATCH_RECORD = "_batch_record"
+# A `decide` that calls a solver may move by the solver's tolerance with the order of the rows.
+_SAME_DECISION = 1e-6
 
 
 @dataclass(frozen=True)
@@ -40,7 +47,38 @@ class Policy(Interface):
         """The controls by name. `s` holds `node`, and states and noises as arrays, one point to a row."""
 
     def act(self, model: Model, node: int, states: Array, noises: Array) -> Array:
-        """`decide` on flat arrays, which is what evaluators call."""
+        """`decide` on flat arrays, which is what evaluators call.
+
+        A `decide` that mixes the rows of a batch, as `np.min([s.a, s.b])` does, is given one row at a time.
+        """
+        if len(states) < 2:
+            return self._decide_rows(model, node, states, noises)
+        batches = vars(self).setdefault(BATCH_RECORD, {"count": 0, "mixes": False})
+        if not batches["mixes"]:
+            controls = self._decide_rows(model, node, states, noises)
+            batches["count"] += 1
+            # Early batches often share one state, so the check is repeated, ever more rarely.
+            if batches["count"] & (batches["count"] - 1) or not self._mixes_rows(model, node, states, noises, controls):
+                return controls
+            batches["mixes"] = True
+        points, index = np.unique(np.hstack([states, noises]), axis=0, return_inverse=True)
+        rows = [self._decide_rows(model, node, *np.hsplit(point[None], [states.shape[1]])) for point in points]
+        return np.vstack(rows)[index.ravel()]
+
+    def _mixes_rows(self, model: Model, node: int, states: Array, noises: Array, controls: Array) -> bool:
+        """Whether a row alone gets another decision. A policy that draws at random cannot be judged."""
+        trial, rows = copy.copy(self), telling_rows(np.hstack([states, noises]), 6)
+        slack = _SAME_DECISION * np.abs(controls[rows]).max(axis=0)
+        try:
+            with collect_warnings():
+                alone = np.vstack([trial._decide_rows(model, node, states[[k]], noises[[k]]) for k in rows])
+                if not differ(controls[rows], alone, slack).any():
+                    return False
+                return not differ(trial._decide_rows(model, node, states, noises), controls, slack).any()
+        except SocfwError:
+            return False
+
+    def _decide_rows(self, model: Model, node: int, states: Array, noises: Array) -> Array:
         s = Values("decide", node, model.states.unpack(states.copy()) | model.noises.unpack(noises.copy()))
         try:
             controls = self.decide(s)
@@ -53,7 +91,8 @@ class Policy(Interface):
             ) from error
         if not isinstance(controls, Mapping):
             raise SocfwError(f"{type(self).__name__}.decide() must return a dict of controls by name.")
-        for name in controls.keys() - model.controls.shapes.keys():
+        if unknown := [name for name in controls if name not in model.controls.shapes]:
+            name = unknown[0]
             raise SocfwError(f"decide() returns {name!r}, which is no control. {suggest(name, model.controls.shapes)}")
         return model.controls.pack(controls, (len(states),))
 

@@ -1,10 +1,10 @@
 """Reads one node of a problem into expressions.
 
-Each method runs once on symbols. One that cannot, because it calls code that needs numbers, is kept
-as an opaque call on NumPy arrays, which only the grid and simulation can use.
+Each method runs once on symbols, and the trace is checked against plain calls. One that cannot run so,
+or that does something else on symbols, is kept as an opaque call, which only the grid and simulation can use.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
@@ -12,79 +12,30 @@ import numpy as np
 
 from ..errors import SocfwError, UnsupportedError, suggest
 from .analysis import Ranges
-from .expression import Array, Expr, Function, Term, make, walk
-from .problem import Problem, Values
-from .symbols import plain, wrap
+from .calls import Call, Flatten, random_states
+from .expression import Array, Expr, Function, Term, make, substitute, walk
+from .probing import refuse_if_stateful, settle_opaque, trace_is_faithful
+from .problem import Problem
 from .variables import Layout
-
-# Turns a method's return value into a flat list, given a function that flattens one entry to a shape.
-Flatten = Callable[[Any, Callable[[str, Any, Any], list[Any]]], list[Any]]
-
-
-def _symbolic_entries(title: str, value: Any, shape: tuple[int, ...] | None) -> list[Term]:
-    try:
-        array = plain(value)
-        if shape is not None:
-            array = array.reshape(()) if array.size == 1 else array
-            array = np.broadcast_to(array, shape)
-        return [a if isinstance(a, Expr) else float(a) for a in array.ravel()]
-    except (TypeError, ValueError):
-        wanted = f"an array of shape {shape}" if shape else "one number (socfw.math.sum adds up a vector)"
-        got = f"shape {value.shape}" if isinstance(value, np.ndarray) else repr(value)
-        raise SocfwError(f"{title} must be {wanted}; got {got}.") from None
-
-
-class _Call:
-    """A method on numbers: whole batches where every variable is a scalar, else point by point."""
-
-    def __init__(self, name: str, method: Any, node: int, layouts: list[Layout], flatten: Flatten) -> None:
-        self.name, self.method, self.node, self.layouts, self.flatten = name, method, node, layouts, flatten
-        self.batched = not any(shape for layout in layouts for shape in layout.shapes.values())
-
-    def arguments(self, flat: Array) -> Values:
-        values: dict[str, Any] = {}
-        start = 0
-        for layout in self.layouts:
-            values |= layout.unpack(flat[..., start : start + layout.size])
-            start += layout.size
-        return Values(self.name, self.node, {name: wrap(value) for name, value in values.items()})
-
-    def __call__(self, columns: list[Array]) -> Array:
-        flat = np.array(columns).T
-
-        def batch(title: str, value: Any, shape: Any) -> list[Array]:
-            return [np.broadcast_to(np.asarray(value, dtype=float), len(flat))]
-
-        try:
-            if self.batched:
-                return np.array(self.flatten(self.method(self.arguments(flat)), batch))
-            results = (self.method(self.arguments(row)) for row in flat)
-            return np.array([self.flatten(result, _symbolic_entries) for result in results]).T
-        except SocfwError:
-            raise
-        except Exception as error:
-            hint = (
-                " It is given whole arrays, so use socfw.math.minimum, socfw.math.maximum or numpy.where "
-                "in place of min, max and if, and socfw.math in place of the math module."
-            )
-            scalar_code = "ambiguous" in str(error) or "scalar" in str(error)
-            raise SocfwError(
-                f"{self.name}() failed at node {self.node}: {type(error).__name__}: {error}.{hint * scalar_code}"
-            ) from error
 
 
 def read(name: str, method: Any, node: int, layouts: list[Layout], inputs: list[Term], flatten: Flatten) -> list[Term]:
-    call = _Call(name, method, node, layouts, flatten)
+    """The method's values as terms, when the variables of `layouts` are `inputs`."""
+    call = Call(name, method, node, layouts, flatten)
+    own = all(isinstance(term, Expr) and term.op == "variable" and term.value == k for k, term in enumerate(inputs))
+    symbols: list[Term] = inputs if own else [Expr("variable", value=k) for k in range(len(inputs))]
     try:
-        return flatten(method(call.arguments(plain(inputs))), _symbolic_entries)
+        terms = call.trace(symbols)
     except SocfwError:
         raise
     except Exception:
-        probe = np.concatenate([np.clip(lay.initial, lay.lower, lay.upper) for lay in layouts])
-        with np.errstate(all="ignore"):
-            count = len(call([np.full(3, value) for value in probe]))
-        opaque = Expr("call", tuple(inputs), call)
-        return [Expr("item", (opaque,), k) for k in range(count)]
+        terms = None
+    inherited = getattr(method, "__func__", None) is getattr(Problem, name, method)
+    if terms is not None and (inherited or trace_is_faithful(call, terms, symbols)):
+        return terms if own else substitute(terms, dict(enumerate(inputs)))
+    settle_opaque(call, traced=terms is not None)
+    opaque = Expr("call", tuple(inputs), call)
+    return [Expr("item", (opaque,), k) for k in range(call.count)]
 
 
 def read_scalar(name: str, method: Any, node: int, layouts: list[Layout], inputs: list[Term]) -> Term:
@@ -97,7 +48,7 @@ def read_scalar(name: str, method: Any, node: int, layouts: list[Layout], inputs
 
 
 def _by_name(method: str, result: Any, layout: Layout) -> Mapping[str, Any]:
-    if not isinstance(result, Mapping):
+    if not isinstance(result, (dict, Mapping)):
         raise SocfwError(f"{method}() must return a dict by {layout.kind} name, not {type(result).__name__}.")
     for name in result:
         if name not in layout.shapes:
@@ -121,6 +72,8 @@ class Stage:
         self.control_mask = ((1 << self.controls.size) - 1) << self.first_control
         self.noise_mask = ((1 << self.noises.size) - 1) << self.states.size
 
+        # A rare draw may change no value that is probed, but it moves its generator.
+        before = random_states(problem.objective) if node < 2 else None
         self.next = read("transition", problem.transition, node, layouts, symbols, self._next)
         self.cost = sign * read_scalar("objective", problem.objective, node, layouts, symbols)
         self.terminal: Term = 0.0
@@ -132,12 +85,16 @@ class Stage:
         self.upper = [make("minimum", a, b) for a, b in zip(limits[self.controls.size :], self.controls.upper)]
         relations = read("constraints", problem.constraints, node, layouts, symbols, self._relations)
         self.rows = [_row(relation) for relation in relations]
+        if before is not None and before != random_states(problem.objective):
+            for name, count in {"transition": 3, "objective": 3, "terminal": 1, "bounds": 2, "constraints": 3}.items():
+                refuse_if_stateful(Call(name, getattr(problem, name), node, layouts[:count], lambda *_: []))
 
     def _next(self, result: Any, entries: Any) -> list[Any]:
         result = _by_name("transition", result, self.states)
-        for name in self.states.shapes.keys() - result.keys():
-            raise SocfwError(f"transition() gives no next value for the state {name!r}.")
         shapes = self.states.shapes
+        if len(result) < len(shapes):
+            missing = next(name for name in shapes if name not in result)
+            raise SocfwError(f"transition() gives no next value for the state {missing!r}.")
         return [e for name in shapes for e in entries(f"The next {name!r}", result[name], shapes[name])]
 
     def _limits(self, result: Any, entries: Any) -> list[Any]:
@@ -146,7 +103,7 @@ class Stage:
         for side, default in enumerate((-np.inf, np.inf)):
             for name, shape in self.controls.shapes.items():
                 pair = result.get(name, (None, None))
-                if not isinstance(pair, tuple | list) or len(pair) != 2:
+                if not isinstance(pair, (tuple, list)) or len(pair) != 2:
                     raise SocfwError(f"bounds() must give a (lower, upper) pair for {name!r}.")
                 flat += entries(f"A bound of {name!r}", default if pair[side] is None else pair[side], shape)
         return flat
@@ -178,7 +135,8 @@ class Stage:
         if self.opaque_method:
             raise UnsupportedError(
                 f"{self.opaque_method}() could not be read as an expression, because it calls code that needs "
-                "numbers. Write it with arithmetic and socfw.math, or use socfw.Grid."
+                "numbers, or computes something else on symbols. Write it with arithmetic and socfw.math, or use "
+                "socfw.Grid."
             )
 
     @cached_property
