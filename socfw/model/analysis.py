@@ -1,4 +1,4 @@
-"""What can be proved about an expression: linearity, derivatives, range and convexity."""
+"""What can be proved about an expression: linearity, derivatives, range, convexity and monotonicity."""
 
 from collections.abc import Sequence
 from typing import TypeAlias
@@ -11,13 +11,18 @@ from .expression import Expr, Term, is_number, make, uses, walk
 Affine: TypeAlias = dict[int, Term]
 Interval: TypeAlias = tuple[float, float]
 
+# What is left when two coefficients of a product cancel to this share of their size is rounding.
+_CANCELLED = 8 * float(np.finfo(float).eps)
+
 
 def combine(a: dict, b: dict, factor: Term = 1.0) -> dict:
     """The linear combination a + factor * b of two coefficient tables."""
     result = dict(a)
     for key, value in b.items():
-        result[key] = result.get(key, 0.0) + factor * value
-        if is_number(result[key], 0):
+        added = factor * value
+        total = result[key] = result.get(key, 0.0) + added
+        product = isinstance(key, tuple) and not isinstance(total, Expr)
+        if is_number(total, 0) or (product and abs(total) < _CANCELLED * abs(added)):
             del result[key]
     return result
 
@@ -134,6 +139,8 @@ class Ranges:
                 return min(a, c), min(b, d)
             case "maximum":
                 return max(a, c), max(b, d)
+            case "where":
+                return min(parts[1][0], c), max(parts[1][1], d)
             case "exp":
                 return np.exp(a), np.exp(b)
             case "sqrt" | "log":
@@ -183,6 +190,8 @@ def convex_when(term: Term, mask: int, ranges: Ranges) -> Term:
             a, b = b, a
         if node.op in ("multiply", "divide") and not uses(b) & mask:
             return make("where", make("less_equal", 0.0, b), holds(a, sign), holds(a, -sign))
+        if node.op == "divide" and not uses(a) & mask and ranges(b)[0] >= 0:
+            return make("less_equal", 0.0, sign * a) * holds(b, -1)
         if node.op == "multiply":
             left, right = forms[id(a)], forms[id(b)]
             if left is None or right is None or (node.uses & mask).bit_count() > 1:
@@ -199,3 +208,50 @@ def convex_when(term: Term, mask: int, ranges: Ranges) -> Term:
     for node in walk([term], lambda node: not node.uses & mask or forms[id(node)] is not None):
         proofs[id(node)] = {1: prove(node, 1), -1: prove(node, -1)}
     return holds(term, 1)
+
+
+def rising_when(term: Term, index: int, direction: int, mask: int, ranges: Ranges) -> Term:
+    """A condition on the variables outside `mask` under which `term` never falls as variable `index`
+    moves in `direction`, 1 or -1. It is sufficient, not necessary, as in `convex_when`."""
+    proofs: dict[int, dict[int, Term]] = {}
+
+    def holds(part: Term, sign: int) -> Term:
+        return proofs[id(part)][sign] if id(part) in proofs else 1.0
+
+    def scaled(part: Term, factor: Term, sign: int) -> Term:
+        """That `part` moves the right way for its product with `factor` to move by `sign`."""
+        low, high = ranges(factor)
+        if low >= 0 or high <= 0:
+            return holds(part, sign if low >= 0 else -sign)
+        if uses(factor) & mask:
+            return float(id(part) not in proofs)
+        return _either(make("less_equal", 0.0, factor), holds(part, sign), holds(part, -sign))
+
+    def prove(node: Expr, sign: int) -> Term:
+        if node.op == "variable":
+            return float(sign == direction)
+        a, b = node.args[0], node.args[-1]
+        if node.op in ("add", "subtract", "minimum", "maximum"):
+            return holds(a, sign) * holds(b, -sign if node.op == "subtract" else sign)
+        if node.op == "negative":
+            return holds(a, -sign)
+        if node.op == "multiply":
+            return scaled(a, b, sign) * scaled(b, a, sign)
+        if node.op == "divide" and (id(b) not in proofs or ranges(b)[0] >= 0):
+            return scaled(a, b, sign) * scaled(b, a, -sign)
+        if node.op == "where" and not uses(a) & mask:
+            return _either(a, holds(node.args[1], sign), holds(b, sign))
+        shape = shape_of(node, ranges)
+        if shape is None or not shape[1]:
+            return 0.0
+        # The move that lowers the term must not take the argument out of the function's domain.
+        limited = node.op in ("log", "sqrt", "power") and ranges(a)[0] < 0
+        return 0.0 if limited and sign * shape[1] > 0 else holds(a, sign * shape[1])
+
+    for node in walk([term], lambda node: not node.uses >> index & 1):
+        proofs[id(node)] = {1: prove(node, 1), -1: prove(node, -1)}
+    return holds(term, 1)
+
+
+def _either(condition: Term, a: Term, b: Term) -> Term:
+    return a if not isinstance(a, Expr) and is_number(b, a) else make("where", condition, a, b)

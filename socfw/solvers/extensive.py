@@ -7,26 +7,37 @@ import numpy as np
 
 from ..ambiguity.base import Belief, Method
 from ..ambiguity.methods import SDP, form_beliefs
-from ..errors import UnsupportedError, whole
+from ..errors import UnsupportedError, number, whole
 from ..model.distributions import bind_nodes
+from ..model.expression import Array
 from ..model.model import Model
 from ..model.problem import Problem
 from ..stage.tree import Tree
 from .base import Solution, Solver
-from .lookahead import TreePolicy, check_size
+from .lookahead import TreePolicy, TreeSolution, check_size
 from .receding import default_lookahead
 
 _REMEDY = "Use socfw.SDDP or socfw.Grid, or fewer samples or stages."
 
 
+class ExtensiveSolution(TreeSolution):
+    def arrays(self) -> dict[str, Array]:
+        # Solving again need not find the same gap, if there was a time limit.
+        return {"error": np.array(self.solver_error)}
+
+
 class ExtensiveForm(Solver):
     """Exact on a finite horizon whose tree has at most `max_vertices`, integers included.
 
-    `solver` names an installed Pyomo solver to use in place of HiGHS and Clarabel.
+    `solver` names an installed Pyomo solver to use in place of HiGHS and Clarabel. After `time_limit`
+    seconds the best answer so far is returned as not converged; each later decision has the same limit.
     """
 
-    def __init__(self, *, max_vertices: int = 50_000, solver: str | None = None) -> None:
+    def __init__(
+        self, *, max_vertices: int = 50_000, solver: str | None = None, time_limit: float | None = None
+    ) -> None:
         self.max_vertices, self.solver = whole("max_vertices", max_vertices), solver
+        self.time_limit = None if time_limit is None else number("time_limit", time_limit, above=True)
 
     def check(self, model: Model, beliefs: Sequence[Belief]) -> None:
         if model.graph.cyclic:
@@ -39,10 +50,14 @@ class ExtensiveForm(Solver):
         self._policy(model, beliefs).route(next(iter(model.graph.starts)))
 
     def _policy(self, model: Model, beliefs: Sequence[Belief]) -> TreePolicy:
-        return TreePolicy(model, beliefs, model.graph.size, {}, self.solver)
+        return TreePolicy(model, beliefs, model.graph.size, {}, self.solver, self.time_limit)
 
     def solve(self, model: Model, beliefs: Sequence[Belief]) -> Solution:
-        return Solution(model, beliefs, self._policy(model, beliefs), iterations=1)
+        return ExtensiveSolution(model, beliefs, self._policy(model, beliefs), iterations=1).solved()
+
+    def restore(self, model: Model, beliefs: Sequence[Belief], arrays: dict[str, Array]) -> Solution:
+        error = float(arrays["error"]) if "error" in arrays else None
+        return ExtensiveSolution(model, beliefs, self._policy(model, beliefs), error=error, iterations=1)
 
 
 def to_pyomo(problem: Problem, data: Any = None, method: Method | None = None, *, lookahead: int | None = None) -> Any:

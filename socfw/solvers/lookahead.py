@@ -1,20 +1,34 @@
 """The policy of the two tree solvers: at each stage, solve the tree that hangs from it."""
 
+import time
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cached_property
+from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 
 from ..ambiguity.base import Belief
-from ..errors import UnsupportedError
+from ..errors import UnsupportedError, warn
 from ..model.expression import Array, Term
 from ..model.model import Model
-from ..model.policy import GreedyPolicy
+from ..model.policy import GreedyPolicy, cross
 from ..stage.lowering import NotConvex
 from ..stage.program import Outcome
-from ..stage.tree import Tree, count_vertices
+from ..stage.tree import Tree, count_vertices, possible_atoms, weigh
+from .base import Solution
 
 MOST_VARIABLES = 3_000_000
+
+# Solves a tree from a state and a noise, by a deadline.
+Route: TypeAlias = Callable[[Array, Array, float], Outcome]
+
+
+class Start(NamedTuple):
+    """The objective from the initial state, its error, and whether a search stopped at a limit."""
+
+    objective: float
+    error: float
+    stopped: bool
 
 
 def check_size(model: Model, beliefs: Sequence[Belief], depth: int, limit: int, remedy: str) -> None:
@@ -35,53 +49,130 @@ def check_size(model: Model, beliefs: Sequence[Belief], depth: int, limit: int, 
 
 class TreePolicy(GreedyPolicy):
     """Convex stages, with or without integers, go to HiGHS or Clarabel as matrices; the rest, or
-    all when a `solver` is named, go through Pyomo."""
+    all when a `solver` is named, go through Pyomo.
+
+    Each decision has its own solvers, so threads may share a policy. `time_limit` is in seconds for each.
+    """
 
     fast = False
 
     def __init__(
-        self, model: Model, beliefs: Sequence[Belief], depth: int, endings: dict[int, Term], solver: str | None
-    ) -> None:
+        self, model: Model, beliefs: Sequence[Belief], depth: int, endings: dict[int, Term], solver: str | None,
+        time_limit: float | None = None,
+    ) -> None:  # fmt: skip
         super().__init__(model)
         self.beliefs, self.depth, self.endings, self.solver = beliefs, depth, endings, solver
-        self._routes: dict[int, Callable[[Array, Array], Outcome]] = {}
+        self.time_limit = np.inf if time_limit is None else time_limit
+        self._routes: dict[int, Route] = {}
 
-    def route(self, node: int) -> Callable[[Array, Array], Outcome]:
+    def _tree(self, node: int) -> Tree:
+        atoms = self.beliefs[node].atoms
+        return Tree(self.model, self.beliefs, np.array([node]), atoms[:1], np.ones(1), self.depth)
+
+    def route(self, node: int) -> Route:
         """The function that solves from `node`. Making it shows whether the model can be read."""
+        if node not in self._routes:
+            self._routes[node] = self._choose_route(self._tree(node))
+        return self._routes[node]
+
+    def _choose_route(self, tree: Tree) -> Route:
         from ..stage.stacking import StackedTree
 
-        if node in self._routes:
-            return self._routes[node]
-        tree = Tree(self.model, self.beliefs, np.array([node]), self.beliefs[node].atoms[:1], np.ones(1), self.depth)
-        reason = ""
-        if self.solver is None:
-            try:
-                stacked = StackedTree(tree, self.endings)
-                stacked.stack(self.model.states.initial, tree.noises)
-                return self._routes.setdefault(node, stacked.solve)
-            except NotConvex as error:
-                reason = str(error)
-        from ..stage import pyomo_form
+        try:
+            stacked = StackedTree(tree, self.endings)
+            stacked.stack(self.model.states.initial, tree.noises)
+        except UnsupportedError as error:
+            if self.solver is None and not isinstance(error, NotConvex):
+                raise
+            return self._by_pyomo(tree, str(error))
+        return stacked.solve if self.solver is None else self._by_pyomo(tree, "")
 
-        name = self.solver or "highs"
-        pyomo_form.find_solver(name)
-        block = pyomo_form.build(tree, self.model.states.initial, tree.noises, self.endings)
-        if reason:
-            pyomo_form.require_linear(block, reason)
-        return self._routes.setdefault(node, partial(pyomo_form.solve, tree, endings=self.endings, name=name))
+    def _by_pyomo(self, tree: Tree, not_convex: str) -> Route:
+        from ..stage.pyomo_solve import PyomoTree
+
+        return PyomoTree(tree, self.endings, self.solver, not_convex).solve
+
+    def plan(self, node: int, state: Array, noise: Array, seconds: float) -> Outcome:
+        """The optimum of the tree from one state and noise, or an error that says why there is none."""
+        route, deadline = self.route(node), time.monotonic() + seconds
+        try:
+            outcome = route(state, noise, deadline)
+        except NotConvex as error:
+            # The stage is convex under the noises believed in, but not under this one.
+            outcome = self._by_pyomo(self._tree(node), str(error))(state, noise, deadline)
+        outcome.require("The program over this and later stages", self.model.stages[node].where(state, noise))
+        return outcome
 
     def optimise(self, node: int, states: Array, noises: Array) -> tuple[Array, Array]:
         size, layout = states.shape[1], self.model.controls
         points, index = np.unique(np.hstack([states, noises]), axis=0, return_inverse=True)
         controls, values = np.empty((len(points), layout.size)), np.empty(len(points))
         for k, point in enumerate(points):
-            outcome = self.route(node)(point[:size], point[size:])
-            outcome.require(
-                "The program over this and later stages", self.model.stages[node].where(point[:size], point[size:])
-            )
+            outcome = self.plan(node, point[:size], point[size:], self.time_limit)
             controls[k], values[k] = outcome.point, outcome.value
+            if outcome.stopped:
+                warn(
+                    "stopped", f"A decision's search stopped at its limit, up to {outcome.error:.3g} from the optimum."
+                )
         controls = np.where(layout.integer, np.rint(controls), np.clip(controls, layout.lower, layout.upper)) + 0.0
         return controls[index.ravel()], values[index.ravel()]
 
+    def start(self) -> Start:
+        """Solve from the initial state under every first noise. They share the time limit."""
+        model, deadline = self.model, time.monotonic() + self.time_limit
+        firsts = {node: possible_atoms(self.beliefs[node]) for node in model.graph.starts}
+        left, cost, error, stopped = sum(map(len, firsts.values())), 0.0, 0.0, False
+        for node, chance in model.graph.starts.items():
+            belief, outcomes = self.beliefs[node], []
+            distinct, index = np.unique(belief.atoms[firsts[node]], axis=0, return_inverse=True)
+            left -= len(index) - len(distinct)
+            for noise in distinct:
+                outcomes.append(self.plan(node, model.states.initial, noise, (deadline - time.monotonic()) / left))
+                left -= 1
+            values, errors = np.array([(outcome.value, outcome.error) for outcome in outcomes])[index.ravel()].T
+            cost += chance * _expect(belief, values, firsts[node])
+            error += chance * (_expect(belief, errors, firsts[node]) if np.isfinite(errors).all() else np.inf)
+            stopped = stopped or any(outcome.stopped for outcome in outcomes)
+        return Start(model.sign * cost + 0.0, error, stopped)
+
     def __getstate__(self) -> dict[str, object]:
         return self.__dict__ | {"_routes": {}}
+
+
+def _expect(belief: Belief, costs: Array, atoms: Array) -> float:
+    return float(weigh(belief, costs[None], atoms)[0] @ costs)
+
+
+class TreeSolution(Solution):
+    """A tree solver's solution. `start` is solved when first needed, so that loading a file solves nothing."""
+
+    policy: TreePolicy
+
+    @cached_property
+    def start(self) -> Start:
+        return self.policy.start()
+
+    @cached_property
+    def objective(self) -> float:
+        return self.start.objective
+
+    def estimate_error(self) -> float:
+        return self.start.error + abs(self.objective - self.start.objective)
+
+    def _atom_costs(self, node: int, states: Array) -> Array:
+        # An atom that cannot happen need not have a feasible decision.
+        atoms, kept = self.beliefs[node].atoms, possible_atoms(self.beliefs[node])
+        found = self.stage_costs(node, *cross(states, atoms[kept])).reshape(len(states), -1)
+        costs = np.repeat(found.min(axis=1, keepdims=True), len(atoms), axis=1)
+        costs[:, kept] = found
+        return costs
+
+    def solved(self) -> Self:
+        """Solve from the initial state now, and say whether the search was cut short."""
+        if self.start.stopped:
+            self.converged = False
+            self.message = (
+                f"The search stopped at its limit, up to {self.start.error:.3g} from the optimum. "
+                "Allow more time, or narrow the widest bounds and big-Ms."
+            )
+        return self

@@ -1,5 +1,6 @@
 """MPC as practitioners run it: one look-ahead program at each stage."""
 
+from bisect import bisect
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -7,14 +8,21 @@ import numpy as np
 
 from ..ambiguity.base import Belief
 from ..errors import SocfwError, UnsupportedError, warn, whole
-from ..model.expression import Expr, Term, substitute, walk
+from ..model.expression import Array, Expr, Term, substitute, walk
 from ..model.model import Model
 from ..model.reading import read_scalar
+from ..stage.tree import count_vertices
 from .base import Solution, Solver
-from .lookahead import TreePolicy, check_size
+from .lookahead import MOST_VARIABLES, Start, TreePolicy, TreeSolution, check_size
 
+# The discount at which a default look-ahead ends, and the most stages and vertices that it may have.
 _NEGLIGIBLE = 1e-4
 _LONGEST = 2000
+_MOST_VERTICES = 50_000
+# Longer look-aheads estimate the error until what lies beyond them is this share of it.
+_SETTLED = 0.1
+# The seconds that one of them may take. The gap that is left then counts as error.
+_CHECK_SECONDS = 30.0
 
 
 def default_lookahead(model: Model) -> int:
@@ -23,6 +31,57 @@ def default_lookahead(model: Model) -> int:
         return model.graph.size
     decay = 1 - 1 / model.duration
     return int(np.ceil(np.log(_NEGLIGIBLE) / np.log(decay))) if decay > 0 else 1
+
+
+class RecedingSolution(TreeSolution):
+    """Its error covers the cutting of the look-ahead, and is found from longer ones when first read."""
+
+    def estimate_error(self) -> float:
+        model, depth = self.model, self.policy.depth
+        if not self._beyond(depth):
+            return super().estimate_error()
+        wanted = max(2 * depth, min(default_lookahead(model), 4 * _LONGEST)) if model.graph.cyclic else model.graph.size
+        longest = bisect(range(1, wanted + 1), False, key=self._too_large)
+        try:
+            # With no room for a longer look-ahead, a shorter one still shows the trend.
+            near = depth if longest > depth else depth // 2
+            before = self.start if near == depth else self._plan(near) if near else Start(0.0, 0.0, False)
+            while True:
+                far = min(2 * max(near, 1), longest) if model.graph.cyclic else longest
+                after = self._plan(far)
+                error = abs(self.objective - after.objective) + after.error
+                # The stages not planned are taken to cost as much as the last ones did, or as all did.
+                latest = abs(after.objective - before.objective) / max(self._beyond(near) - self._beyond(far), 1e-300)
+                rest = self._beyond(far) * max(latest, abs(after.objective) / (1 - self._beyond(far)))
+                if far >= longest or after.stopped or rest < _SETTLED * error:
+                    return error + rest
+                near, before = far, after
+        except SocfwError:
+            # A longer plan is infeasible or unbounded, so this one says nothing of the optimum.
+            return np.inf
+
+    def _beyond(self, depth: int) -> float:
+        """The share of the horizon's discounted weight that lies past a look-ahead."""
+        model, graph = self.model, self.model.graph
+        if graph.cyclic:
+            return (1 - 1 / model.duration) ** depth
+        reached, weights = dict(graph.starts), []
+        while reached:
+            weights.append(sum(reached.values()))
+            parents, reached = reached, {}
+            for node, weight in parents.items():
+                for child, chance in graph.successors[node].items():
+                    reached[child] = reached.get(child, 0.0) + weight * chance * model.discount
+        return sum(weights[depth:]) / sum(weights)
+
+    def _too_large(self, depth: int) -> bool:
+        model = self.model
+        vertices = count_vertices(model, self.beliefs, dict.fromkeys(model.graph.starts, 1), depth)
+        return vertices > _MOST_VERTICES or vertices * (model.states.size + model.controls.size) > MOST_VARIABLES
+
+    def _plan(self, depth: int) -> Start:
+        policy = self.policy
+        return TreePolicy(self.model, self.beliefs, depth, policy.endings, policy.solver, _CHECK_SECONDS).start()
 
 
 class RecedingHorizon(Solver):
@@ -52,7 +111,7 @@ class RecedingHorizon(Solver):
                 "For other methods use socfw.Grid or socfw.SDDP."
             )
         remedy = "Give a shorter lookahead, or use socfw.Grid or socfw.SDDP: a plan covers every move between nodes."
-        check_size(model, beliefs, self.depth(model), 50_000, remedy)
+        check_size(model, beliefs, self.depth(model), _MOST_VERTICES, remedy)
         self._policy(model, beliefs).route(next(iter(model.graph.starts)))
 
     def terminal_terms(self, model: Model) -> list[Term]:
@@ -79,4 +138,7 @@ class RecedingHorizon(Solver):
                 f"The discount calls for a look-ahead of {default_lookahead(model):,} stages; {_LONGEST:,} are "
                 "used. Set `lookahead`, or give a `terminal` value.",
             )
-        return Solution(model, beliefs, self._policy(model, beliefs), iterations=1)
+        return RecedingSolution(model, beliefs, self._policy(model, beliefs), iterations=1).solved()
+
+    def restore(self, model: Model, beliefs: Sequence[Belief], arrays: dict[str, Array]) -> Solution:
+        return RecedingSolution(model, beliefs, self._policy(model, beliefs), iterations=1)

@@ -1,78 +1,183 @@
-"""Chooses the solver for a program, and retries a failure before reporting it."""
+"""Solves a program in units that suit it, checks the answer, and tries again before reporting a failure."""
 
-from dataclasses import replace
+import time
+from collections import Counter
+from collections.abc import Iterator
 
 import numpy as np
-from scipy import sparse
 
 from ..model.expression import Array
 from .conic import Conic
 from .highs import Highs
-from .program import Cone, Outcome, Program
+from .program import OUT_OF_TIME, Outcome, Program
+from .scaling import Audit, Scaling
+from .units import Balance, Units
 
 # HiGHS's active-set method is quick and exact on small quadratic programs, and slow on large ones.
 _SMALL_QUADRATIC = 200
+# An answer whose error is within this share of its value, or rounding beside its terms, is final.
+_EXACT, _EXACT_BESIDE_TERMS = 1e-7, 1e-12
+# Failing that, the best answer of all attempts stands if it is within this share of its terms.
+_TOLERABLE = 1e-5
+# Where every term is zero there is nothing to be relative to but this share of the cheapest unit's cost.
+_NEGLIGIBLE_COST = 1e-13
+# Likewise a row whose terms are all rounding may be missed by this share of the quantities around it.
+_NEGLIGIBLE_MISS = 1e-8
+# The simplex method's duals are exact, so a wrong sign counts as if the column could go this much further.
+_FAR = 1e3
+# A column with less than this share of the largest stake may drift freely, and says nothing of units.
+_IDLE = 1e-7
+# How many times an answer may suggest the units of the next attempt.
+_REFINEMENTS = 4
 
 
 class Engine:
-    def __init__(self) -> None:
-        self.highs, self.conic = Highs(), Conic()
+    """Answers are in the caller's units. After `solve`, `has_basis` says whether `highs.sides()` is theirs.
+
+    `deadline` is a reading of `time.monotonic` at which to stop.
+    """
+
+    def __init__(self, deadline: float = np.inf) -> None:
+        self.highs, self.conic, self.deadline = Highs(), Conic(), deadline
         self.has_basis = False
+        self._balance: Balance | None = None
+        self._scaling: Scaling | None = None
 
     def solve(self, program: Program, *, cold: bool = False) -> Outcome:
+        """With `cold`, the answer does not depend on what was solved before."""
         self.has_basis = False
-        whole = program.integer is not None and bool(program.integer.any())
-        if whole and program.cones:
-            return self._by_tangents(program)
-        if program.cones or (program.hessian is not None and len(program.cost) > _SMALL_QUADRATIC):
-            return self.conic.solve(program)
-        outcome = self.highs.solve(program, cold=cold)
-        if outcome.status != "optimal" and not cold:
-            outcome = self.highs.solve(program, cold=True)
-        self.has_basis = outcome.status == "optimal"
-        trusted = outcome.status in ("infeasible", "unbounded") and program.hessian is None
-        return outcome if self.has_basis or whole or trusted else self.conic.solve(program)
+        if program.integer is not None and program.integer.any():
+            from .integers import solve_integers
 
-    def _by_tangents(self, program: Program) -> Outcome:
-        """Integers with convex functions: outer approximation, from the relaxation's optimum."""
-        cones, outcome = program.cones, self.conic.solve(program)
-        lower = program.lower.copy()
-        for cone in cones:
-            if cone.kind == "log" or (cone.kind == "power" and cone.power < 1):
-                lower[cone.argument] = max(lower[cone.argument], 0.0)
-        program = replace(program, cones=[], lower=lower)
-        for turn in range(500):
-            if outcome.status != "optimal":
-                return outcome
-            cuts = [cut for cone in cones if (cut := _tangent(cone, outcome.point, always=turn == 0))]
-            if not cuts:
-                return outcome
-            columns, entries, sides = (np.array(part) for part in zip(*cuts))
-            starts, shape = 2 * np.arange(len(cuts) + 1), (len(cuts), len(program.cost))
-            rows = sparse.csr_array((entries.ravel(), columns.ravel(), starts), shape=shape)
-            program = replace(
-                program,
-                matrix=sparse.vstack([program.matrix, rows], format="csr"),
-                row_lower=np.r_[program.row_lower, sides],
-                row_upper=np.r_[program.row_upper, np.full(len(cuts), np.inf)],
-            )
-            outcome = self.highs.solve(program, cold=True)
-        return Outcome("the outer approximation did not converge")
+            return solve_integers(program, self.deadline)
+        last = self._scaling
+        if not cold and last is not None and len(last.columns) == len(program.cost):
+            if last.source.cones == program.cones:
+                simplex = self._methods(program)[0]
+                audit = self._attempt(program, last.units, simplex, cold=False)
+                if self._feasible(program, audit) and self._exact(program, audit, simplex):
+                    self.has_basis = simplex
+                    return audit.outcome
+        return self._search(program)
+
+    def balance(self, program: Program) -> Balance:
+        if self._balance is None or self._balance.matrix is not program.matrix:
+            self._balance = Balance(program)
+        return self._balance
+
+    def _methods(self, program: Program) -> list[bool]:
+        """What to try in one set of units: True for HiGHS, False for Clarabel."""
+        if program.cones:
+            return [False]
+        if program.hessian is None:
+            return [True]
+        return [True, False] if len(program.cost) <= _SMALL_QUADRATIC and self.highs.takes_quadratics else [False]
+
+    def _starts(self, program: Program) -> Iterator[tuple[Units, list[bool]]]:
+        balance, methods = self.balance(program), self._methods(program)
+        yield balance.guess(program), methods
+        yield balance.guess(program, wide=True), methods
+        yield Units(np.zeros(len(program.cost)), 0.0), methods
+        if methods == [True]:
+            yield balance.guess(program), [False]
+
+    def _search(self, program: Program) -> Outcome:
+        """From each start in turn, rescale around the answer until one passes the check."""
+        best: Audit | None = None
+        verdicts: Counter[str] = Counter()
+        failure, feasible = "no answer passed the check of optimality", False
+        for units, methods in self._starts(program):
+            for refinement in range(1 + _REFINEMENTS):
+                rough = None
+                for simplex in methods:
+                    audit = self._attempt(program, units, simplex, cold=True)
+                    status = audit.outcome.status
+                    if status == OUT_OF_TIME:
+                        return best.outcome if best else audit.outcome
+                    if status != "optimal":
+                        continue
+                    rough = audit
+                    if not self._feasible(program, audit):
+                        continue
+                    feasible = True
+                    if self._exact(program, audit, simplex):
+                        self.has_basis = simplex
+                        return audit.outcome
+                    if self._tolerable(program, audit) and (not best or audit.outcome.error < best.outcome.error):
+                        best = audit
+                if rough is None:
+                    if status not in ("infeasible", "unbounded"):
+                        failure = status
+                    elif status == "infeasible" or not refinement or methods == [True]:
+                        verdicts[status] += 1
+                    break
+                previous, units = units, self._refined(program, units, rough)
+                if _same(units, previous):
+                    break
+            if feasible:
+                del verdicts["infeasible"]
+            # Poor units can also make a program look infeasible or unbounded, so that takes two attempts.
+            if best or max(verdicts.values(), default=0) >= 2:
+                break
+        return best.outcome if best else Outcome(verdicts.most_common(1)[0][0] if verdicts else failure)
+
+    def _attempt(self, program: Program, units: Units, simplex: bool, cold: bool) -> Audit:
+        scaling = self._scaling
+        if scaling is None or not scaling.fits(program) or not _same(scaling.units, units):
+            known = self._balance is not None and self._balance.matrix is program.matrix
+            scaling = self._scaling = Scaling(program, units, self.balance(program).entries if known else None)
+        if self.deadline < np.inf:
+            self.conic.time_limit = max(self.deadline - time.monotonic(), 0.0)
+            self.highs.set("time_limit", self.highs.highs.getRunTime() + self.conic.time_limit)
+        with np.errstate(all="ignore"):
+            scaled = scaling.apply(program)
+            answer = self.highs.solve(scaled, cold=cold) if simplex else self.conic.solve(scaled)
+            if answer.status != "optimal":
+                return Audit(answer)
+            return scaling.audit(scaled, answer, program.offset)
+
+    def _feasible(self, program: Program, audit: Audit) -> bool:
+        if audit.outcome.status != "optimal" or not np.isfinite(audit.outcome.value):
+            return False
+        return audit.excess.max(initial=0.0) <= 0 or not self._broken(program, audit).any()
+
+    def _broken(self, program: Program, audit: Audit) -> Array:
+        assert self._scaling is not None
+        balance = self.balance(program)
+        seen = balance.seen(program, audit.outcome.point * _telling(audit))
+        rows = balance.entries.row_units(np.minimum(seen, self._scaling.units.columns))
+        return audit.excess > _NEGLIGIBLE_MISS * np.exp2(rows)
+
+    def _cheapest(self, program: Program) -> float:
+        balance = self.balance(program)
+        return float(np.exp2(balance.prices(program, balance.guess(program).columns)[0]))
+
+    def _exact(self, program: Program, audit: Audit, simplex: bool) -> bool:
+        doubt = audit.outcome.error + (_FAR * audit.slope if simplex and program.hessian is None else 0.0)
+        allowed = _EXACT * abs(audit.outcome.value) + _EXACT_BESIDE_TERMS * audit.terms
+        if doubt <= allowed or (doubt < np.inf and program.hessian is None and not program.cost.any()):
+            return True
+        return doubt <= _NEGLIGIBLE_COST * self._cheapest(program)
+
+    def _tolerable(self, program: Program, audit: Audit) -> bool:
+        error = audit.outcome.error
+        return error <= _TOLERABLE * audit.terms or error <= _NEGLIGIBLE_COST / _TOLERABLE * self._cheapest(program)
+
+    def _refined(self, program: Program, units: Units, audit: Audit) -> Units:
+        """Units in which this answer is near 1, and in which what it got wrong is large enough to see."""
+        outcome, balance = audit.outcome, self.balance(program)
+        columns = balance.around(program, outcome.point, _telling(audit))
+        columns = balance.exposing(program, columns, outcome.point, self._broken(program, audit))
+        if self._methods(program) == [True]:
+            size = min(audit.slope * _FAR, audit.terms or np.inf) if audit.slope else 0.0
+        else:
+            size = max(abs(outcome.value - program.offset), (audit.terms - abs(program.offset)) / _FAR)
+        return Units(columns, float(np.rint(np.log2(size))) if 0 < size < np.inf else units.objective)
 
 
-def _tangent(cone: Cone, point: Array, always: bool) -> tuple[list[int], list[float], float] | None:
-    """The row (columns, entries, lower limit) that touches the function at the point, if it cuts it off."""
-    at, power = float(point[cone.argument]), cone.power
-    if cone.kind == "exp":
-        sign, value, slope = 1, np.exp(at), np.exp(at)
-    elif cone.kind == "log":
-        at = max(at, 1e-9)
-        sign, value, slope = -1, np.log(at), 1 / at
-    elif power > 1:
-        sign, value, slope = 1, abs(at) ** power, power * np.sign(at) * abs(at) ** (power - 1)
-    else:
-        at = max(at, 1e-12 if power > 0 else 1e-6)
-        sign, value, slope = (-1 if power > 0 else 1), at**power, power * at ** (power - 1)
-    if not always and sign * (value - point[cone.value]) <= 2e-6 + 1e-9 * abs(value):
-        return None
-    return [cone.value, cone.argument], [sign, -sign * slope], sign * (value - slope * at)
+def _telling(audit: Audit) -> Array:
+    return audit.stakes >= _IDLE * audit.stakes.max()
+
+
+def _same(a: Units, b: Units) -> bool:
+    return a is b or (a.objective == b.objective and np.array_equal(a.columns, b.columns))

@@ -1,7 +1,8 @@
 """Compiles a stage once into a matrix program whose numbers are expressions in the noise.
 
 The rules are those of disciplined convex programming. Whatever does not depend on a decision is a
-number to the program, however nonlinear, so noise may enter any coefficient.
+number to the program, however nonlinear, so noise may enter any coefficient. What a proof needs of the
+noise is kept as a guard, and checked when the numbers are computed.
 """
 
 from typing import Any, NamedTuple
@@ -12,10 +13,19 @@ from ..errors import SocfwError, UnsupportedError
 from ..model.analysis import combine, linear_step, shape_of
 from ..model.expression import Array, Expr, Function, Term, is_number, make, uses, walk
 from ..model.model import Model
+from .branches import activity, reciprocal_powers
+from .monotone import monotone_when, relaxed_states
 from .program import Cone
+from .quadratics import convex, product, squares
+from .signs import least
 
 # Coefficients by column, or by a pair of columns for a product; the key -1 holds the constant.
 Form = dict[Any, Term]
+
+# The square of a longer sum gets a column for the sum, as its products would fill the Hessian.
+_LONGEST_EXPANDED = 6
+# Larger than any of the functions at 1, which is their argument in an unused branch.
+_IDLE = 4.0
 
 
 class Numbers(NamedTuple):
@@ -29,6 +39,14 @@ class Numbers(NamedTuple):
     lower: Array
     upper: Array
     squares: Array
+
+
+class _Guard(NamedTuple):
+    """A term in the noise that must be at least zero, and what is wrong if it is not."""
+
+    term: Term
+    method: str
+    reason: str
 
 
 class NotConvex(UnsupportedError):
@@ -57,25 +75,56 @@ class StageProgram:
         self._forms: dict[Expr, Form] = {}
         self._curved: dict[int, int] = {}  # auxiliaries that only bound their function: 1 from above
         self._rows: list[tuple[Form, bool]] = []
-        self._guards: list[tuple[Term, str]] = []
+        self._guards: list[_Guard] = []
+        self._claims: list[tuple[Form, Term, _Guard]] = []  # arguments taken to be at least zero, and when
+        self._domains: list[Form] = []  # arguments that must be at least zero for the model to be defined
+        self._spans: dict[int, tuple[float, float]] = {}  # the range of the function that an auxiliary stands for
+        self._repeats: dict[Any, Form] = {}
         self.cones: list[Cone] = []
+        self.row_names: list[str] = []
+        self._sources: dict[int, str] = {}  # what each auxiliary column was made for
+
+        terms = [stage.cost, stage.total + extra, *stage.next, *stage.lower, *stage.upper, *(t for t, _ in stage.rows)]
+        cost, total, *terms = reciprocal_powers(terms, self._mask)
+        self._active = activity([cost, total, *terms], self._mask)
+        edges = np.cumsum([0, size, model.controls.size, model.controls.size, len(stage.rows)])
+        moves, lows, highs, rows = (terms[a:b] for a, b in zip(edges, edges[1:]))
+        relaxed = model.derived(relaxed_states, self._mask)
 
         self._method = "transition"
-        for k, term in enumerate(stage.next):
-            self._constrain(combine(self._form(term), {size + k: -1.0}), 0)
+        for k, term in enumerate(moves):
+            self._source = f"the transition of {states.labels[k]!r}"
+            form = self._form(term)
+            self._constrain(combine(form, {size + k: -1.0}), 0 if self._flat(form) else relaxed.get(k, 0))
+        if relaxed:
+            names = ", ".join(repr(states.labels[k]) for k in relaxed)
+            reason = f"it is not linear, and the cost and the constraints are not monotone in {names}"
+            self._guard(_Guard(monotone_when(stage, relaxed, self._mask, extra) - 1.0, self._method, reason))
         self._method = "bounds"
-        for k, (low, high) in enumerate(zip(stage.lower, stage.upper)):
+        for k, (low, high) in enumerate(zip(lows, highs)):
+            self._source = self.bound_name(2 * size + k, "lower")
             self._limit(2 * size + k, low, "maximum", self._lower, 1)
+            self._source = self.bound_name(2 * size + k, "upper")
             self._limit(2 * size + k, high, "minimum", self._upper, -1)
         self._method = "constraints"
-        for term, equal in stage.rows:
+        for k, (term, (_, equal)) in enumerate(zip(rows, stage.rows)):
+            self._source = f"constraint {k}"
             self._constrain(self._form(term), 0 if equal else 1)
-        self._method = "objective"
-        self._form(stage.cost)
+        self._method, self._source = "objective", "the domain of the objective"
+        self._form(cost)
         self._method = "objective() or terminal" if uses(stage.terminal) or uses(extra) else "objective"
-        objective = self._form(stage.total + extra)
+        objective = self._form(total)
+        self._prove_claims()
         products = {} if linear else {k: c for k, c in objective.items() if isinstance(k, tuple)}
         self._finish(self._checked({k: c for k, c in objective.items() if k not in products}, 1), products)
+
+    def bound_name(self, column: int, side: str) -> str:
+        """A column's "lower" or "upper" bound in the user's words, as `row_names` has the rows."""
+        if column in self._sources:
+            return self._sources[column]
+        states = [repr(label) for label in self.model.states.labels]
+        labels = [*states, *(f"the next {label}" for label in states), *map(repr, self.model.controls.labels)]
+        return f"the {side} bound of {labels[column]}"
 
     def _refuse(self, reason: str, method: str | None = None) -> NotConvex:
         return NotConvex(
@@ -83,11 +132,21 @@ class StageProgram:
             f"{reason}. socfw.Grid takes non-convex problems."
         )
 
+    def _guard(self, guard: _Guard) -> None:
+        if isinstance(guard.term, Expr):
+            self._guards.append(guard)
+        elif not guard.term >= 0:
+            raise self._refuse(guard.reason, guard.method)
+
+    def _flat(self, form: Form) -> bool:
+        return not any(isinstance(key, tuple) or key in self._curved for key in form)
+
     def _names(self, node: Expr) -> str:
         labels = [*self.model.states.labels, *self.model.noises.labels, *self.model.controls.labels]
         return ", ".join([repr(name) for i, name in enumerate(labels) if (node.uses & self._mask) >> i & 1][:6])
 
     def _column(self, curvature: int = 0) -> int:
+        self._sources[len(self._lower)] = self._source
         self._lower.append(-np.inf)
         self._upper.append(np.inf)
         if curvature:
@@ -106,6 +165,7 @@ class StageProgram:
     def _constrain(self, form: Form, sign: int) -> None:
         """sign * form <= 0, or form == 0 if the sign is 0."""
         self._rows.append((self._checked(combine({}, form, sign or 1.0), abs(sign)), sign == 0))
+        self.row_names.append(self._source)
 
     def _checked(self, form: Form, sign: int) -> Form:
         """A linear form for use where smaller is better (sign 1), or in an equality (sign 0)."""
@@ -114,10 +174,8 @@ class StageProgram:
             margin = self._curved[column] * form[column]
             if sign == 0:
                 raise self._refuse("an equality or a transition is not linear")
-            if isinstance(margin, Expr):
-                self._guards.append((margin, self._method))
-            elif margin < 0:
-                raise self._refuse("a minimum, maximum or curved function bends the wrong way")
+            fixed = "a minimum, maximum or curved function bends the wrong way"
+            self._guard(_Guard(margin, self._method, "a curved term changes sign" if uses(margin) else fixed))
         return form
 
     def _without_products(self, form: Form) -> Form:
@@ -127,12 +185,11 @@ class StageProgram:
             return result | {self._cone("power", 2.0, 1, i): c for (i, _), c in products.items()}
         if any(isinstance(c, Expr) for c in products.values()):
             raise self._refuse("a product of variables has a coefficient that varies")
-        columns, matrix = _symmetric(np.array(list(products)), np.array(list(products.values())))
-        scales, axes = np.linalg.eigh(matrix)
-        for scale, axis in zip(scales, axes.T):
-            if abs(scale) > 1e-12 * np.abs(scales).max():
-                argument = self._argument(dict(zip(columns.tolist(), axis.tolist())), 0)
-                result[self._cone("power", 2.0, 1, argument)] = float(scale)
+        parts = squares(np.array(list(products)), np.array(list(products.values())))
+        if parts is None:
+            raise self._refuse("its products of variables do not form a convex quadratic")
+        for weight, form in parts:
+            result[self._cone("power", 2.0, 1, self._argument(form, 0))] = weight
         return result
 
     def _argument(self, form: Form, sign: int) -> int:
@@ -157,24 +214,40 @@ class StageProgram:
                 continue
             parts = [known(arg) for arg in node.args]
             form = linear_step(node, parts, self._mask)
-            self._forms[node] = self._nonlinear(node, parts) if form is None else form
+            self._forms[node] = self._curve(node, parts) if form is None else form
         return known(term)
 
-    def _nonlinear(self, node: Expr, parts: list[Form]) -> Form:
+    def _curve(self, node: Expr, parts: list[Form]) -> Form:
+        """The form of a nonlinear node. Equal functions of equal arguments share their columns."""
+        active = self._active[node]
+        key = (node.op, id(active) if uses(active) else None, *(_identity(part) for part in parts))
+        if key not in self._repeats:
+            form = self._repeats[key] = self._nonlinear(node, parts, active)
+            if len(form) == 1 and is_number(form.get(column := next(iter(form))), 1) and column in self._curved:
+                self._spans[column] = self.stage.ranges(node)
+        return self._repeats[key]
+
+    def _nonlinear(self, node: Expr, parts: list[Form], active: Term) -> Form:
+        """Where the node is in an unused branch, and so not `active`, its arguments are harmless constants."""
         a, b = parts[0], parts[-1]
-        flat = not any(isinstance(key, tuple) or key in self._curved for key in (*a, *b))
-        if flat and (node.op == "multiply" or (node.op == "square" and len(a) <= 6)):
-            return _product(a, b)
+        flat = self._flat(a) and self._flat(b)
+        if flat and (node.op == "multiply" or (node.op == "square" and len(a) <= _LONGEST_EXPANDED)):
+            return product(a, b)
         if node.op in ("maximum", "minimum") or (node.op == "absolute" and flat):
             sign = -1 if node.op == "minimum" else 1
             column = self._column()
             for part in (a, combine({}, a, -1.0)) if node.op == "absolute" else parts:
-                self._constrain(combine(part, {column: -1.0}), sign)
+                self._constrain(combine(self._gated(part, active, 0.0), {column: -1.0}), sign)
             self._curved[column] = sign
             return {column: 1.0}
-        if node.op == "divide" and a.keys() <= {-1} and self.stage.ranges(node.args[1])[0] >= 0:
-            return {self._cone("power", -1.0, 1, self._argument(b, -1)): a.get(-1, 0.0)}
+        if node.op == "divide" and a.keys() <= {-1}:
+            self._claim(node.args[1], b, active, "divides by")
+            return {self._function_of(b, "power", -1.0, (1, -1), active): a.get(-1, 0.0)}
         shape = shape_of(node, self.stage.ranges)
+        power = node.args[1] if node.op == "power" else {"sqrt": 0.5, "square": 2.0}.get(node.op, 1.0)
+        if (shape is None and node.op == "power" and not uses(power)) or (shape and not shape[1] and not flat):
+            self._claim(node.args[0], a, active, "takes a power or the size of")
+            shape = 1, (1 if power > 0 else -1)
         if shape is None and node.op in ("multiply", "divide", "power"):
             raise self._refuse(f"it has a product, ratio or power of {self._names(node)}")
         if shape is None:
@@ -182,16 +255,55 @@ class StageProgram:
                 f"{self._method}() could not be read as a program: it applies numpy.{node.op} to "
                 f"{self._names(node)}. Write it with arithmetic and socfw.math, or use socfw.Grid."
             )
-        argument = self._argument(a, 0 if flat else shape[0] * shape[1])
-        if node.op == "square":
-            return {(argument, argument): 1.0}
-        power = node.args[1] if node.op == "power" else 0.5 if node.op == "sqrt" else 1.0
-        if node.op == "absolute":
+        if node.op in ("square", "absolute"):
+            argument = self._argument(self._gated(a, active, 0.0), 0 if flat else shape[1])
+            if node.op == "square":
+                return {(argument, argument): 1.0}
             self._curved[argument] = shape[1]
             return {argument: float(shape[1])}
-        if node.op == "power" and power % 1:
+        if (node.op == "log" or power % 1) and not uses(active):
+            self._domains.append(a)
+        return {self._function_of(a, node.op if node.op in ("exp", "log") else "power", power, shape, active): 1.0}
+
+    def _gated(self, form: Form, active: Term, otherwise: float) -> Form:
+        if not uses(active):
+            return form
+        form = {-1: 0.0} | self._without_products(form)
+        return {key: make("where", active, c, otherwise if key == -1 else 0.0) for key, c in form.items()}
+
+    def _function_of(self, form: Form, kind: str, power: float, shape: tuple[int, int], active: Term) -> int:
+        """The column that bounds a function of the form. `shape` is its curvature and trend."""
+        curvature, trend = shape
+        argument = self._argument(self._gated(form, active, 1.0), 0 if self._flat(form) else curvature * trend)
+        if power % 1:
             self._lower[argument] = 0.0
-        return {self._cone(node.op if node.op in ("exp", "log") else "power", power, shape[0], argument): 1.0}
+        value = self._cone(kind, power, curvature, argument)
+        # Unused, the value costs nothing, and an interior-point method would let it drift without end.
+        limits = self._upper if curvature > 0 else self._lower
+        limits[value] = make("where", active, curvature * np.inf, curvature * _IDLE)
+        return value
+
+    def _claim(self, argument: Term, form: Form, active: Term, verb: str) -> None:
+        """Take the argument to be at least zero, on condition that `_prove_claims` can show it."""
+        if self.stage.ranges(argument)[0] < 0:
+            reason = (
+                f"it {verb} an expression in {self._names(argument)} that is not known to be at least zero "
+                "(a constraint that it is would do)"
+            )
+            self._claims.append((form, active, _Guard(0.0, self._method, reason)))
+
+    def _prove_claims(self) -> None:
+        if not self._claims:
+            return
+        spans = dict(enumerate(zip(self._lower, self._upper))) | self._spans
+        spans |= {column: (-np.inf, np.inf) for column in self._sources.keys() - self._spans.keys()}
+        known = list(self._domains)
+        for form, equal in self._rows:
+            # Rows that define an auxiliary say nothing of the model.
+            if all(key in self._spans or key not in self._sources for key in form):
+                known += [combine({}, form, -1.0), *[form] * equal]
+        for form, active, guard in self._claims:
+            self._guard(guard._replace(term=make("where", active, least(form, known, spans), 0.0)))
 
     def _finish(self, objective: Form, products: Form) -> None:
         self.width = len(self._lower)
@@ -212,7 +324,7 @@ class StageProgram:
             self._lower,
             self._upper,
             list(products.values()),
-            [term for term, _ in self._guards],
+            [guard.term for guard in self._guards],
         ]
         self.terms = dict(zip(Numbers._fields, blocks))
         self.varies = {name: any(map(uses, block)) for name, block in self.terms.items()}
@@ -223,46 +335,30 @@ class StageProgram:
             self._check_squares(np.array(list(products.values())))
 
     def _check_squares(self, coefficients: Array, place: str = "") -> None:
-        if (self.pairs[:, 0] == self.pairs[:, 1]).all():
-            scales = coefficients
-        else:
-            scales = np.linalg.eigvalsh(_symmetric(self.pairs, coefficients)[1])
-        if scales.min() < -1e-10 * np.abs(scales).max():
+        if not convex(self.pairs, coefficients):
             raise self._refuse(f"its products of variables do not form a convex quadratic{place}")
 
     def numbers(self, states: Array, noises: Array) -> Numbers:
         values = self._function(states, noises)
-        for row in np.flatnonzero(
-            np.isnan(values).any(axis=1) | np.isinf(values[:, : self._blocks[2].stop]).any(axis=1)
-        ):
+        undefined = np.isnan(values).any(axis=1) | np.isinf(values[:, : self._blocks[2].stop]).any(axis=1)
+        if undefined.any():
+            row = undefined.argmax()
             raise SocfwError(
                 f"The model gives NaN or an infinite coefficient at {self.stage.where(states[row], noises[row])}."
             )
         *blocks, guards = (np.ascontiguousarray(values[:, block]) for block in self._blocks)
-        for row, k in np.argwhere(guards < 0):
-            reason = f"a curved term changes sign at {self.stage.where(states[row], noises[row])}"
-            raise self._refuse(reason, self._guards[k][1])
+        if (guards < 0).any():
+            row, k = np.argwhere(guards < 0)[0]
+            guard = self._guards[k]
+            raise self._refuse(f"{guard.reason} at {self.stage.where(states[row], noises[row])}", guard.method)
         if self.varies["squares"]:
             for row in np.unique(blocks[-1], axis=0, return_index=True)[1]:
                 self._check_squares(blocks[-1][row], f" at {self.stage.where(states[row], noises[row])}")
         return Numbers(*blocks)
 
 
-def _product(a: Form, b: Form) -> Form:
-    result: Form = {}
-    for i, left in a.items():
-        for j, right in b.items():
-            key = max(i, j) if -1 in (i, j) else (min(i, j), max(i, j))
-            result[key] = result.get(key, 0.0) + left * right
-    return {key: c for key, c in result.items() if not is_number(c, 0)}
-
-
-def _symmetric(pairs: Array, coefficients: Array) -> tuple[Array, Array]:
-    """The columns in `pairs`, and the matrix M on them with z' M z = sum of coefficient * z_i * z_j."""
-    columns, index = np.unique(pairs, return_inverse=True)
-    matrix = np.zeros((len(columns), len(columns)))
-    np.add.at(matrix, tuple(index.reshape(-1, 2).T), coefficients / 2)
-    return columns, matrix + matrix.T
+def _identity(form: Form) -> frozenset[Any]:
+    return frozenset((key, (id(c),) if isinstance(c, Expr) else c) for key, c in form.items())
 
 
 def hessian(pairs: Array, coefficients: Array, width: int) -> Any:

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from ..errors import SocfwError, UnsupportedError
-from ..model.expression import Array, Expr, Term, substitute, uses, walk
+from ..errors import UnsupportedError
+from ..model.analysis import Interval, Ranges, affine
+from ..model.expression import Array, Expr, Term, is_number, substitute, uses, walk
 from ..model.reading import Stage
-from .program import Outcome
 from .tree import Tree
 
 _SMOOTH = {
@@ -20,7 +20,10 @@ _SMOOTH = {
 
 
 def build(tree: Tree, state: Array, noises: Array, endings: dict[int, Term]) -> Any:
-    """Variables are `control[vertex, name]` and `next_state[vertex, name]`; the objective has the problem's sense."""
+    """Variables are `control[vertex, name]` and `next_state[vertex, name]`; the objective has the problem's sense.
+
+    The list `row_names` has, for each of `rows`, its name in the user's words and its node.
+    """
     model = tree.model
     if not tree.fixed:
         raise UnsupportedError("Pyomo models are built for SDP and MPC only. Use socfw.Grid or socfw.SDDP for DRO.")
@@ -34,6 +37,7 @@ def build(tree: Tree, state: Array, noises: Array, endings: dict[int, Term]) -> 
                 variable[vertex, label].bounds = layout.lower[k], layout.upper[k]
                 variable[vertex, label].domain = pyo.Integers if layout.integer[k] else pyo.Reals
     block.auxiliary, block.switch, block.rows = pyo.VarList(), pyo.VarList(domain=pyo.Binary), pyo.ConstraintList()
+    block.row_names = []
     known, total = tree.known_states(state, noises), 0.0
     for vertex, node, parent in zip(vertices, tree.nodes.tolist(), tree.parents.tolist()):
         stage = model.stages[node]
@@ -47,13 +51,19 @@ def build(tree: Tree, state: Array, noises: Array, endings: dict[int, Term]) -> 
         reader = _Reader(block, stage, numbers, variables)
         for label, term in zip(model.states.labels, stage.next):
             block.rows.add(block.next_state[vertex, label] == reader.read("transition", term, 0))
-        for control, low, high in zip(stage.symbols[stage.first_control :], stage.lower, stage.upper):
-            reader.constrain("bounds", low - control, False)
-            reader.constrain("bounds", control - high, False)
-        for term, equal in stage.rows:
+            reader.name(f"the transition of {label!r}")
+        for label, control, low, high in zip(
+            model.controls.labels, stage.symbols[stage.first_control :], stage.lower, stage.upper
+        ):
+            for side, term in (("lower", low - control), ("upper", control - high)):
+                reader.constrain("bounds", term, False)
+                reader.name(f"the {side} bound of {label!r}")
+        for k, (term, equal) in enumerate(stage.rows):
             reader.constrain("constraints", term, equal)
+            reader.name(f"constraint {k}")
         ending = endings.get(node, 0.0) if tree.cut[vertex] else 0.0
         total = total + float(tree.weights[vertex]) * reader.read("objective", stage.total + ending, 1)
+        reader.name("the domain of the objective")
     block.objective = pyo.Objective(expr=model.sign * total, sense=pyo.minimize if model.sign > 0 else pyo.maximize)
     return block
 
@@ -63,10 +73,28 @@ class _Reader:
 
     def __init__(self, block: Any, stage: Stage, numbers: dict[int, Term], variables: dict[int, Any]) -> None:
         self.block, self.stage, self.numbers, self.variables = block, stage, numbers, variables
+        lower, upper = list(stage.ranges.lower), list(stage.ranges.upper)
+        self.declared = Ranges(stage.ranges.lower, stage.ranges.upper)
+        for k, limits in enumerate(zip(stage.lower, stage.upper), stage.first_control):
+            low, high = substitute(limits, numbers)
+            lower[k], upper[k] = self.declared(low)[0], self.declared(high)[1]
+        self.ranges = Ranges(lower, upper)
+
+    def name(self, words: str) -> None:
+        """Name the rows added since the last were named."""
+        self.block.row_names.extend([(words, self.stage.node)] * (len(self.block.rows) - len(self.block.row_names)))
+
+    def span(self, term: Term) -> Interval:
+        """The term's range. Gathering a linear term's coefficients first keeps big-Ms small."""
+        form = affine(term, uses(term))
+        if form is not None:
+            term = sum(c * (self.stage.symbols[k] if k >= 0 else 1.0) for k, c in form.items())
+        return self.ranges(term)
 
     def constrain(self, method: str, term: Term, equal: bool) -> None:
         (term,) = substitute([term], self.numbers)
-        if not equal and self.stage.ranges(term)[1] <= 0:
+        sides = term.args if uses(term) and term.op == "subtract" else (0.0, 0.0)
+        if not equal and (self.declared(term)[1] <= 0 or is_number(sides[0], -np.inf) or is_number(sides[1], np.inf)):
             return
         # A relation among numbers still needs a variable, so that the solver reports it.
         zero: Any = 0.0 if uses(term) else self.block.auxiliary.add()
@@ -109,14 +137,15 @@ class _Reader:
         rows.add(sign * (value - b) >= 0)
         if pressure != sign:
             difference = 2.0 * node.args[0] if node.op == "absolute" else node.args[0] - node.args[1]
-            reach = max(map(abs, self.stage.ranges(difference)))
-            if not np.isfinite(reach):
+            low, high = self.span(sign * difference)
+            if not np.isfinite(high - low):
                 raise UnsupportedError(
                     f"{method}() has a non-convex {node.op} of unbounded variables. Give them finite bounds."
                 )
             switch = self.block.switch.add()
-            rows.add(sign * (value - a) <= reach * switch)
-            rows.add(sign * (value - b) <= reach * (1 - switch))
+            rows.add(sign * (value - a) <= max(-low, 0.0) * switch)
+            rows.add(sign * (value - b) <= max(high, 0.0) * (1 - switch))
+            value.bounds = self.ranges(node)
         return value
 
 
@@ -127,45 +156,3 @@ def _trends(node: Expr) -> list[int]:
         return [b, a if node.op == "multiply" else 0]
     rising = node.op in ("add", "maximum", "minimum", "exp", "log", "sqrt")
     return {"subtract": [1, -1], "negative": [-1]}.get(node.op, [int(rising)] * len(node.args))
-
-
-def find_solver(name: str) -> Any:
-    import logging
-
-    logger = logging.getLogger("pyomo")
-    level = logger.level
-    logger.setLevel(logging.CRITICAL)
-    try:
-        solver = pyo.SolverFactory(name)
-        if solver.available(exception_flag=False):
-            return solver
-    finally:
-        logger.setLevel(level)
-    raise SocfwError(f"Pyomo has no solver {name!r} installed. Install it, or leave `solver` out to use HiGHS.")
-
-
-def require_linear(block: Any, reason: str) -> None:
-    expressions = [block.objective.expr, *(row.body for row in block.rows.values())]
-    if any(pyo.polynomial_degree(e) not in (0, 1) for e in expressions):
-        raise UnsupportedError(f"{reason} Here it needs a nonlinear Pyomo solver, by name: solver='scip', say.")
-
-
-def solve(tree: Tree, state: Array, noise: Array, endings: dict[int, Term], name: str) -> Outcome:
-    """From the one root at this state and noise. The point holds the root's controls."""
-    noises = tree.noises.copy()
-    noises[0] = noise
-    block, solver, controls = build(tree, state, noises, endings), find_solver(name), tree.model.controls
-    try:
-        options = {"options": {"mip_rel_gap": 1e-9}} if name == "highs" else {}
-        results = solver.solve(block, load_solutions=False, **options)
-    except Exception as error:
-        raise UnsupportedError(f"The Pyomo solver {name!r} could not take this problem: {error}") from error
-    if not pyo.check_optimal_termination(results):
-        words = str(results.solver.termination_condition)
-        return Outcome("infeasible" if words == "infeasibleOrUnbounded" else words)
-    block.solutions.load_from(results)
-    # A control that appears nowhere is given no value, and any within its bounds will do.
-    idle = np.clip(0.0, controls.lower, controls.upper)
-    point = [block.control[0, label].value for label in controls.labels]
-    value = tree.model.sign * pyo.value(block.objective)
-    return Outcome("optimal", value, np.array([a if b is None else b for a, b in zip(idle, point)]))

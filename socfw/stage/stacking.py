@@ -1,14 +1,15 @@
 """A tree's stage programs, stacked into one program and solved."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from ..model.expression import Array, Term
+from .conflicts import Member, describe, find_conflict
 from .engine import Engine
 from .lowering import StageProgram, hessian
+from .nested import solve_nested
 from .program import Outcome, Program
 from .tree import Tree
 
@@ -38,9 +39,11 @@ class StackedTree:
         self.width = int(size + widths.sum())
         self.root_controls = slice(2 * size, 2 * size + model.controls.size)
         self.groups = []
+        self.quantities, named = np.arange(self.width), size + model.controls.size
         for program, vertices in groups:
             inherited = np.where(tree.parents[vertices] < 0, 0, firsts[tree.parents[vertices]])
             own = firsts[vertices, None] + np.arange(program.width - size)
+            self.quantities[own] = np.r_[:named, own[0, named:]]
             self.groups.append((program, vertices, np.hstack([inherited[:, None] + np.arange(size), own])))
 
     def stack(self, state: Array, noises: Array) -> tuple[Program, Any, Array]:
@@ -73,68 +76,36 @@ class StackedTree:
         stacked = Program(
             tree.weights @ stage_costs, float(tree.weights @ offsets), _matrix(entries, (height, width)),
             row_lower, row_upper, lower, upper, hessian(pairs.reshape(-1, 2), coefficients, width), cones, integer,
+            self.quantities,
         )  # fmt: skip
         return stacked, stage_costs, offsets
 
-    def solve(self, state: Array, noise: Array) -> Outcome:
+    def solve(self, state: Array, noise: Array, deadline: float = np.inf) -> Outcome:
         """From the one root at this state and noise. The point holds the root's controls."""
         noises = self.tree.noises.copy()
         noises[0] = noise
         program, stage_costs, offsets = self.stack(state, noises)
-        outcome = Engine().solve(program, cold=True) if self.tree.fixed else self._nested(program, stage_costs, offsets)
+        if self.tree.fixed:
+            outcome = Engine(deadline).solve(program, cold=True)
+        else:
+            outcome = solve_nested(self.tree, program, stage_costs, offsets, deadline)
+        if outcome.status == "infeasible":
+            return outcome._replace(
+                conflict=describe(self._name(member) for member in find_conflict(program, deadline))
+            )
         return outcome._replace(point=outcome.point[self.root_controls])
 
-    def _nested(self, program: Program, stage_costs: Any, offsets: Array) -> Outcome:
-        """Worst cases nested through the tree, by adding each worst distribution as a row when it is found.
-
-        New columns hold each vertex's value, then each worst expectation over one parent's children.
-        """
-        tree, count = self.tree, len(offsets)
-        parents = np.concatenate([family.parents for family in tree.families])
-        moves = np.concatenate([family.moves for family in tree.families])
-        ahead = sparse.csr_array((moves, (parents, np.arange(len(parents)))), shape=(count, len(parents)))
-        added, first_risk = count + len(parents), self.width + count
-        free = np.full(added, np.inf)
-        program = replace(
-            program,
-            cost=np.eye(1, self.width + added, self.width)[0],
-            offset=0.0,
-            matrix=sparse.block_array(
-                [[program.matrix, None, None], [-stage_costs, sparse.eye_array(count), -ahead]], format="csr"
-            ),
-            row_lower=np.r_[program.row_lower, offsets],
-            row_upper=np.r_[program.row_upper, offsets],
-            lower=np.r_[program.lower, -free],
-            upper=np.r_[program.upper, free],
-            integer=np.r_[program.integer, np.zeros(added, dtype=bool)],
-        )
-        engine, outcome = Engine(), Outcome("optimal", point=np.r_[np.zeros(first_risk), -free[count:]])
-        for _ in range(1000):
-            rows, height, risk = [], 0, first_risk
-            scale = np.abs(outcome.point[self.width : first_risk]).max()
-            for family in tree.families:
-                belief = tree.beliefs[family.node]
-                shape = (len(family.parents), len(belief.atoms))
-                children = self.width + family.first + np.arange(shape[0] * shape[1]).reshape(shape)
-                risks, risk = risk + np.arange(shape[0]), risk + shape[0]
-                chances = belief.weigh(outcome.point[children])
-                short = (chances * outcome.point[children]).sum(axis=1) > outcome.point[risks] + 2e-7 + 1e-8 * scale
-                numbers = height + np.arange(short.sum())
-                height += len(numbers)
-                rows.append((np.ones(len(numbers)), numbers, risks[short]))
-                rows.append((-chances[short], np.repeat(numbers, shape[1]), children[short]))
-            if not height:
-                return outcome
-            program = replace(
-                program,
-                matrix=sparse.vstack([program.matrix, _matrix(rows, (height, len(program.cost)))], format="csr"),
-                row_lower=np.r_[program.row_lower, np.zeros(height)],
-                row_upper=np.r_[program.row_upper, np.full(height, np.inf)],
-            )
-            outcome = engine.solve(program)
-            if outcome.status != "optimal":
-                return outcome
-        return Outcome("the search for worst cases did not converge")
+    def _name(self, member: Member) -> tuple[str, int] | None:
+        """A row or a bound in the user's words, with its node. The root's state is given, and has none."""
+        index = member.index
+        for program, vertices, columns in self.groups:
+            if member.kind == "row":
+                if index < program.height * len(vertices):
+                    return program.row_names[index % program.height], program.stage.node
+                index -= program.height * len(vertices)
+            elif len(places := np.argwhere(columns[:, program.next.start :] == index)):
+                return program.bound_name(program.next.start + int(places[0, 1]), member.kind), program.stage.node
+        return None
 
 
 def _joined(parts: list[Any]) -> list[Array]:

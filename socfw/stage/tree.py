@@ -1,5 +1,6 @@
 """Scenario trees: the graph unrolled, with one vertex for each history of nodes and noises."""
 
+import threading
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,6 +9,38 @@ import numpy as np
 from ..ambiguity.base import Belief
 from ..model.expression import Array, Function
 from ..model.model import Model
+
+# A set's maximiser may keep a solver of its own, which threads must not enter together.
+_WEIGHING = threading.RLock()
+# How many atoms are tried alone at once, in looking for those that a belief never weighs.
+_PROBES = 64
+
+
+def possible_atoms(belief: Belief) -> Array:
+    """The indices of the atoms that the belief can give any probability."""
+    if belief.probabilities is not None:
+        return np.flatnonzero(belief.probabilities > 0)
+    # Each round makes the atoms not yet seen the dear ones, until that draws no weight to any of them.
+    seen = np.zeros(len(belief.atoms), dtype=bool)
+    seen[weigh(belief, np.zeros((1, len(seen))))[0] > 0] = True
+    while len(unseen := np.flatnonzero(~seen)):
+        costs = np.zeros((min(len(unseen), _PROBES), len(seen)))
+        costs[np.arange(len(unseen)) % len(costs), unseen] = 1.0
+        drawn = (weigh(belief, costs) > 0).any(axis=0)
+        if not drawn[unseen].any():
+            break
+        seen |= drawn
+    return np.flatnonzero(seen)
+
+
+def weigh(belief: Belief, costs: Array, atoms: Array | None = None) -> Array:
+    """The belief's probabilities, from costs on only these `atoms`, which hold all of its weight."""
+    if atoms is not None and len(atoms) < len(belief.atoms):
+        padded = np.repeat(costs.min(axis=1, keepdims=True), len(belief.atoms), axis=1)
+        padded[:, atoms] = costs
+        return weigh(belief, padded)[:, atoms]
+    with _WEIGHING:
+        return belief.weigh(costs)
 
 
 def count_vertices(model: Model, beliefs: Sequence[Belief], roots: dict[int, int], depth: int) -> int:
@@ -30,12 +63,17 @@ class Family(NamedTuple):
     atoms: int
     moves: Array  # for each parent, the discounted chance of moving to `node`
 
+    def children(self) -> Array:
+        """The vertices, with one row for each parent."""
+        return self.first + np.arange(len(self.parents) * self.atoms).reshape(-1, self.atoms)
+
 
 class Tree:
     """Parents come before their children. A root's parent is -1.
 
     `weight` is a vertex's discounted probability where the beliefs fix one. `cut` marks the vertices
-    at which the depth limit ends a horizon that would go on.
+    at which the depth limit ends a horizon that would go on. `possible` has the atoms that are branched on
+    at each node: one that cannot happen constrains nothing.
     """
 
     def __init__(
@@ -43,6 +81,8 @@ class Tree:
     ) -> None:
         self.model, self.beliefs = model, beliefs
         self.families: list[Family] = []
+        self.possible: dict[int, Array] = {}
+        by_belief: dict[int, Array] = {}
         parts = [(nodes, np.full(len(nodes), -1), noises, weights)]
         self.levels = [0, len(nodes)]
         while len(self.levels) <= depth:
@@ -51,8 +91,12 @@ class Tree:
             for node in sorted({s for n in set(nodes.tolist()) for s in successors[n]}):
                 moves = model.discount * np.array([successors[n].get(node, -1.0) for n in nodes.tolist()])
                 local = np.flatnonzero([node in successors[n] for n in nodes.tolist()])
-                atoms, chances = beliefs[node].atoms, beliefs[node].probabilities
-                chances = np.ones(len(atoms)) if chances is None else chances
+                belief = beliefs[node]
+                if id(belief) not in by_belief:
+                    by_belief[id(belief)] = possible_atoms(belief)
+                kept = self.possible[node] = by_belief[id(belief)]
+                atoms = belief.atoms[kept]
+                chances = np.ones(len(atoms)) if belief.probabilities is None else belief.probabilities[kept]
                 family = Family(node, self.levels[-2] + local, size, len(atoms), moves[local])
                 self.families.append(family)
                 size += len(local) * len(atoms)
@@ -79,6 +123,10 @@ class Tree:
         tree.parents, move = np.arange(len(nodes)) - 1, np.array([model.discount])
         tree.families = [Family(int(nodes[t]), np.array([t - 1]), t, 1, move) for t in range(1, len(nodes))]
         return tree
+
+    def weigh(self, node: int, costs: Array) -> Array:
+        """The probabilities of a family's children, from their costs."""
+        return weigh(self.beliefs[node], costs, self.possible[node])
 
     def known_states(self, state: Array, noises: Array) -> Array:
         """At each vertex the states that no decision moves; the others keep the root's value."""
