@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import SocfwError, suggest, warn
-from . import quantise
+from . import quantise, tails
 from .expression import Array, uses
 from .model import Model
 
@@ -113,12 +113,28 @@ class PerNode:
         return f"PerNode({len(self)} nodes)"
 
 
+def _is_scalar(distribution: Any) -> bool:
+    return hasattr(distribution, "ppf") or hasattr(distribution, "icdf")
+
+
+def _draw(distribution: Any, count: int, rng: np.random.Generator) -> Array:
+    if not hasattr(distribution, "rvs"):
+        draws = distribution.sample(count, rng=rng)
+    elif hasattr(distribution, "pmf") and _is_scalar(distribution):
+        # SciPy casts the draws of a count to integers, whatever its loc.
+        base, shift = tails.unshifted(distribution)
+        draws = shift + base.rvs(size=count, random_state=rng)
+    else:
+        draws = distribution.rvs(size=count, random_state=rng)
+    return np.reshape(draws, (count, -1)).astype(float)
+
+
 class Parametric:
     """Independent SciPy distributions side by side, or one multivariate distribution."""
 
     def __init__(self, parts: Sequence[Any], names: list[str]) -> None:
         self.parts, self.names = list(parts), names
-        self.joint = not all(hasattr(p, "ppf") or hasattr(p, "icdf") for p in parts)
+        self.joint = not all(map(_is_scalar, parts))
         self._atoms: dict[int, Discrete] = {}
         try:
             with np.errstate(all="ignore"):
@@ -133,21 +149,35 @@ class Parametric:
                 f"The distribution gives {trial.shape[1]} value(s), or NaN; the noises are {names}. "
                 "For independent noises give a dict of distributions by name."
             )
+        self._means = []
+        for k, part in enumerate(parts):
+            title = repr(names[k]) if len(parts) == len(names) else str(names)
+            if _is_scalar(part):
+                self._means.append(tails.checked_mean(part, title))
+            else:
+                tails.check_joint_mean(part, title)
 
     def sample(self, count: int, rng: np.random.Generator) -> Array:
-        draws = [
-            p.rvs(size=count, random_state=rng) if hasattr(p, "rvs") else p.sample(count, rng=rng) for p in self.parts
-        ]
-        return np.hstack([np.reshape(draw, (count, -1)) for draw in draws]).astype(float)
+        return np.hstack([_draw(part, count, rng) for part in self.parts])
+
+    def _cells_each(self, cells: int) -> int:
+        """For each independent noise. Eight at least, and more as `cells` grows, while their product is allowed."""
+        count = len(self.parts)
+        if count == 1:
+            return max(8, cells)
+        grown = min(round(8 * (cells / CELLS) ** (1 / count)), int(quantise.MOST_ATOMS ** (1 / count)))
+        return max(8, grown, round((2 * cells) ** (1 / count)))
 
     def discrete(self, cells: int = CELLS) -> Discrete:
         """About `cells` atoms with the exact mean."""
         if cells not in self._atoms:
             if self.joint:
-                values, chances = quantise.joint(self.parts[0], self.sample(cells, np.random.default_rng(0)))
+                rng, chances = np.random.default_rng(0), None
+                values = np.hstack([quantise.joint(part, _draw(part, cells, rng)) for part in self.parts])
             else:
-                each = max(8, round((cells * (2 if len(self.parts) > 1 else 1)) ** (1 / len(self.parts))))
-                values, chances = quantise.product([quantise.scalar(p, each) for p in self.parts])
+                each = self._cells_each(cells)
+                atoms = [quantise.scalar(part, each, mean) for part, mean in zip(self.parts, self._means)]
+                values, chances = quantise.product(atoms)
             self._atoms[cells] = Discrete(values, chances)
             self._atoms[cells].names = self.names
         if self.joint:
