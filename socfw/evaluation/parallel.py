@@ -7,14 +7,18 @@ from typing import Any, Protocol
 
 from .. import threads
 from ..errors import SocfwError
-from ..progress import progress_bar
+from ..model.model import Model
+from ..progress import progress_bar, working
 from .checkpoint import Checkpoint
+from .shipping import Parcel, pack, unpack
 
 Task = tuple[int, ...]
 _local = threading.local()
 
 
 class Job(Protocol):
+    model: Model
+
     @property
     def thread_safe(self) -> bool:
         """Whether tasks may run side by side on one copy of the job."""
@@ -26,14 +30,12 @@ class Job(Protocol):
         """Everything that the results depend on."""
 
 
-def _work(payload: bytes, task: Task) -> tuple[Task, Any]:
+def _work(parcel: Parcel, task: Task) -> tuple[Task, Any]:
     """Runs on a worker. Each thread unpacks its own copy of the job, since solvers hold state."""
-    import pickle
-
     from threadpoolctl import threadpool_limits
 
-    if getattr(_local, "payload", None) != payload:
-        _local.job, _local.payload = pickle.loads(payload), payload
+    if getattr(_local, "parcel", None) != parcel:
+        _local.job, _local.parcel = unpack(parcel), parcel
     with threads.single_threaded(), threadpool_limits(1):
         return task, _local.job.run(task)
 
@@ -56,21 +58,16 @@ def _results(job: Job, tasks: list[Task], n_jobs: int | None, client: Any) -> It
     if not tasks or (client is None and n_jobs in (None, 1)):
         yield from ((task, job.run(task)) for task in tasks)
         return
-    import cloudpickle
-
-    try:
-        payload = cloudpickle.dumps(job)
-    except Exception as error:
-        raise SocfwError(f"The problem or a method cannot be sent to workers: {error}") from error
+    parcel = pack(job)
     if client is None:
         from joblib import Parallel, delayed
 
-        yield from Parallel(n_jobs, return_as="generator_unordered")(delayed(_work)(payload, task) for task in tasks)
+        yield from Parallel(n_jobs, return_as="generator_unordered")(delayed(_work)(parcel, task) for task in tasks)
         return
     from distributed import as_completed
 
     # Each task carries the job, so that losing a worker loses nothing that cannot be run again.
-    futures = [client.submit(_work, payload, task, pure=False) for task in tasks]
+    futures = [client.submit(_work, parcel, task, pure=False) for task in tasks]
     try:
         for future in as_completed(futures, loop=client.loop):
             yield future.result()
@@ -86,9 +83,9 @@ def run(
         raise SocfwError(f"n_jobs must be a number of processes, or -1 for every core; got {n_jobs!r}.")
     if client is not None and (n_jobs not in (None, 1) or not hasattr(client, "submit")):
         raise SocfwError("client must be a dask.distributed.Client, given without n_jobs.")
-    log = None if checkpoint is None else Checkpoint(checkpoint, job.settings())
+    log = None if checkpoint is None else Checkpoint(checkpoint, job.settings(), job.model)
     done = log.finished if log else {}
-    with progress_bar(title, sum(task[-1] - task[-2] for task in tasks), progress) as advance:
+    with working(title), progress_bar(title, sum(task[-1] - task[-2] for task in tasks), progress) as advance:
         advance(sum(task[-1] - task[-2] for task in tasks if task in done))
         for task, result in _results(job, [task for task in tasks if task not in done], n_jobs, client):
             done[tuple(task)] = result

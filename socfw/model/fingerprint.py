@@ -4,11 +4,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .expression import Array
+from ..errors import SocfwError
+from . import graphs
+from .expression import Array, Term
 from .model import Model
 from .variables import Layout
 
 _PROBES = 16
+# Version 1 of each format had no arrays with this prefix.
+ADDED = "wide_"
+# Points at which a method is compared in the regions that the first few seldom visit.
+_WIDE_PROBES, _STORED_PROBES = 2048, 256
 
 
 def _spread(layout: Layout, rng: np.random.Generator) -> Array:
@@ -44,8 +50,92 @@ def _computed(model: Model, node: int, points: Array) -> dict[str, Array]:
     }
 
 
+def _terms(model: Model, node: int) -> dict[str, list[Term]]:
+    return {name: terms for name, terms in model.stages[node].by_method().items() if terms}
+
+
+def _equalities(model: Model, node: int) -> Array:
+    return np.array([equal for _, equal in model.stages[node].rows], dtype=float)
+
+
+def _wide_points(model: Model, usual: Array, count: int, levels: Sequence[float] = ()) -> Array:
+    """The `usual` points, with some variables moved: to any size within their bounds, or to near one of `levels`.
+
+    A noise keeps its sign where the data has only one.
+    """
+    rng, layouts = np.random.default_rng(0), (model.states, model.noises, model.controls)
+    lower, upper, integer, initial = (
+        np.concatenate([getattr(layout, part) for layout in layouts])
+        for part in ("lower", "upper", "integer", "initial")
+    )
+    noise = slice(model.states.size, model.states.size + model.noises.size)
+    lower[noise] = np.where(usual[:, noise].min(axis=0) >= 0, 0, -np.inf)
+    shape = count, usual.shape[1]
+    start, other = usual[rng.integers(len(usual), size=(2, count))]
+    sized = (
+        np.where(rng.random(shape) < 0.5, start, 1) * 10 ** rng.uniform(-9, 9, shape) * rng.choice([-1, 1, 1], shape)
+    )
+    choices = [start, start + rng.random(shape) * (other - start), sized, initial + sized]
+    if len(levels):
+        choices += [rng.choice(levels, shape) * rng.choice([1, 1, -1, 0.999, 1.001, 2], shape)] * 2
+    points = np.clip(np.choose(rng.integers(len(choices), size=shape), choices), lower, upper)
+    return np.where(integer, np.clip(np.rint(points), np.ceil(lower), np.floor(upper)), points)
+
+
+def _wide_record(model: Model, node: int, usual: Array) -> dict[str, Array]:
+    """Each traced method's graph, which can be run anywhere later. For an opaque one, its values at many points."""
+    record = {f"{ADDED}equalities_{node}": _equalities(model, node)} if model.stages[node].rows else {}
+    for name, terms in _terms(model, node).items():
+        if (table := graphs.to_table(terms)) is not None:
+            record[f"{ADDED}graph_{name}_{node}"] = table
+        else:
+            points = record.setdefault(f"{ADDED}points_{node}", _wide_points(model, usual, _STORED_PROBES))
+            record[f"{ADDED}values_{name}_{node}"] = _where_defined(terms, points)[0]
+    return record
+
+
+def _where_defined(terms: list[Term], points: Array) -> tuple[Array, Array]:
+    """Values and their slack, with NaN at points where an opaque method fails, such as beyond its table."""
+    try:
+        return graphs.values_and_slack(terms, points)
+    except SocfwError:
+        if len(points) == 1:
+            return np.full((1, len(terms)), np.nan), np.zeros((1, len(terms)))
+        values, slack = zip(*(_where_defined(terms, point[None]) for point in points))
+        return np.vstack(values), np.vstack(slack)
+
+
+def _unseen_rounding(points: Array, usual: Array, values: Array) -> Array:
+    """An opaque method's steps are hidden. They are taken to have its usual size, scaled up with the point's."""
+    typical = np.abs(usual).max(axis=0)
+    growth = np.maximum(np.abs(points) / np.where(typical > 0, typical, 1), 1).max(axis=1, keepdims=True)
+    return 1e-12 * growth * np.abs(values[np.isfinite(values)]).max(initial=0)
+
+
+def _same_widely(model: Model, node: int, name: str, terms: list[Term], record: dict[str, Array]) -> bool:
+    usual = record[f"points_{node}"]
+    if (table := record.get(f"{ADDED}graph_{name}_{node}")) is not None:
+        own = graphs.to_table(terms)
+        if own is not None and np.array_equal(own, table):
+            return True
+        # A change shows near a constant that only one of the two has.
+        saved = graphs.from_table(table, usual.shape[1])
+        ours, theirs = graphs.constants(terms), graphs.constants(saved)
+        changed, every = sorted(ours ^ theirs), sorted(ours | theirs)
+        levels = changed * (len(every) // max(len(changed), 1)) + every
+        points = _wide_points(model, usual, _WIDE_PROBES, levels)
+        (found, slack), (expected, more) = _where_defined(terms, points), _where_defined(saved, points)
+        more = more if own is not None else more + _unseen_rounding(points, usual, record[f"{name}_{node}"])
+        return found.shape == expected.shape and graphs.same_values(found, expected, slack + more)
+    if (stored := record.get(f"{ADDED}values_{name}_{node}")) is None:
+        return True
+    points = record[f"{ADDED}points_{node}"]
+    found, slack = _where_defined(terms, points)
+    return graphs.same_values(found, stored, slack + _unseen_rounding(points, usual, record[f"{name}_{node}"]))
+
+
 def take_fingerprint(model: Model, atoms: Sequence[Array]) -> dict[str, Array]:
-    """The declarations, and each method's values at points that are stored beside them."""
+    """The declarations, and each method's graph and its values at points that are stored beside them."""
     rng = np.random.default_rng(0)
     record = _declared(model)
     for node, noises in enumerate(atoms):
@@ -53,6 +143,7 @@ def take_fingerprint(model: Model, atoms: Sequence[Array]) -> dict[str, Array]:
         points = np.hstack([_spread(model.states, rng), noises[rng.permutation(picks)], _spread(model.controls, rng)])
         record[f"points_{node}"] = points
         record |= {f"{name}_{node}": values for name, values in _computed(model, node, points).items()}
+        record |= _wide_record(model, node, points)
     return record
 
 
@@ -68,10 +159,17 @@ def differences(model: Model, record: dict[str, Array]) -> str:
         "controls": "the controls' bounds",
     }
     for name, values in reversed(_declared(model).items()):
-        if not same(values, record[name]):
+        if values.shape != record[name].shape or not np.allclose(values, record[name], rtol=1e-10, atol=0):
             return titles.get(name, f"the {name}")
     for node in range(model.graph.size):
         for name, values in _computed(model, node, record[f"points_{node}"]).items():
             if not same(values, record[f"{name}_{node}"]):
                 return f"{name}() at node {node}"
+        for name, terms in _terms(model, node).items():
+            if not _same_widely(model, node, name, terms, record):
+                return f"{name}() at node {node}"
+        if not np.array_equal(
+            _equalities(model, node), record.get(f"{ADDED}equalities_{node}", _equalities(model, node))
+        ):
+            return f"constraints() at node {node}"
     return ""
