@@ -1,14 +1,19 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+LOWEST ?= .venv-lowest
 
-.PHONY: demo test lint bench figures
+.PHONY: demo test test-lowest lint bench figures
 
 demo: $(VENV)/.installed
 	$(BIN)/socfw compare rosp --truth 'lognormal(-0.5,1)' --sample-sizes 2,5,20,100 --replications 1000
 
 test: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest -n 2
+
+# The tests on the oldest version of each dependency that pyproject.toml allows. Needs Python 3.11 or 3.12.
+test-lowest: $(LOWEST)/.pinned
+	$(LOWEST)/bin/python -m pytest $(or $(ARGS),-n 2)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -29,4 +34,10 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 
 $(VENV)/.installed-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	touch $@
+
+$(LOWEST)/.pinned: pyproject.toml tests/lowest_pins.py
+	test -x $(LOWEST)/bin/python || $(PYTHON) -m venv $(LOWEST)
+	$(LOWEST)/bin/python tests/lowest_pins.py > $(LOWEST)/pins.txt
+	$(LOWEST)/bin/python -m pip install --quiet --constraint $(LOWEST)/pins.txt --editable '.[dev]'
 	touch $@
