@@ -9,7 +9,7 @@ from referencing import Registry
 from referencing.jsonschema import DRAFT7
 
 import socfw
-from problems import Hydrothermal, Inventory, MultiReservoir
+from problems import ROSP, Battery, Hydrothermal, Inventory, MultiReservoir
 from socfw import SocfwError, math as m
 from socfw.io import sof_read
 
@@ -76,6 +76,36 @@ def test_written_files_validate(shared, tmp_path, name):
     problem, data = MODELS[name]
     socfw.write_stochoptformat(tmp_path / "model.sof.json", problem, data)
     validate(json.loads((tmp_path / "model.sof.json").read_text()), shared / "stochoptformat" / "sof-1.schema.json")
+
+
+def as_sddp_jl_reads(model, random):
+    """Its rule: a random variable keeps its last product, which replaces the other variable's linear coefficient."""
+    function = model["objective"]["function"]
+    kept = {t["variable_2"]: t for t in function["quadratic_terms"] if t["variable_2"] in random}
+    by_variable = {term["variable_1"]: term for term in kept.values()}
+    function["quadratic_terms"] = [t for t in function["quadratic_terms"] if t["variable_2"] not in random]
+    function["quadratic_terms"] += by_variable.values()
+    function["affine_terms"] = [t for t in function["affine_terms"] if t["variable"] not in by_variable]
+
+
+@pytest.mark.parametrize(
+    "problem, data",
+    [
+        (variant(ROSP, **FINITE), PRICES),
+        (ROSP(discount=0.8), PRICES),
+        (Battery(hours=3, discount=0.7), Battery(hours=3).example_data()),
+        (variant(**FINITE, noises=("a", "b"), objective=lambda s: (s.a + s.b - 2) * s.keep), [(0, 1), (3, 1)]),
+    ],
+    ids=range(4),
+)
+def test_sddp_jl_would_read_the_same_objective(tmp_path, problem, data):
+    socfw.write_stochoptformat(path := tmp_path / "model.sof.json", problem, data)
+    written = json.loads(path.read_text())
+    for entry in written["subproblems"].values():
+        as_sddp_jl_reads(entry["subproblem"], entry["random_variables"])
+    path.write_text(json.dumps(written))
+    copy = socfw.solve(*socfw.read_stochoptformat(path))
+    assert copy.objective == pytest.approx(socfw.solve(problem, data).objective, rel=1e-3)
 
 
 def document(objective=None, constraints=()):

@@ -2,6 +2,7 @@
 
 import gzip
 import json
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -95,6 +96,27 @@ class _NodeWriter:
             "set": {"type": kind, {"EqualTo": "value", "LessThan": "upper", "GreaterThan": "lower"}[kind]: side},
         }
 
+    def _one_product_each(self, objective: dict[str, Any]) -> list[dict[str, Any]]:
+        """Leave each random variable in one product, with a variable that has no other linear cost.
+
+        SDDP.jl keeps only a random variable's last product, and lets it replace that variable's coefficient.
+        So r * (a x + b y) becomes r * z. The rows that define each such z are returned.
+        """
+        products = [term for term in objective.get("quadratic_terms", []) if term["variable_2"] in self.random]
+        priced = Counter([term["variable_1"] for term in products])
+        priced.update(term["variable"] for term in objective.get("affine_terms", []))
+        rows = []
+        for random in dict.fromkeys(term["variable_2"] for term in products):
+            own = [term for term in products if term["variable_2"] == random]
+            if len(own) == 1 and priced[own[0]["variable_1"]] == 1:
+                continue
+            self.columns.append(name := self._fresh(f"times_{random}"))
+            objective["quadratic_terms"] = [t for t in objective["quadratic_terms"] if t["variable_2"] != random]
+            objective["quadratic_terms"].append({"coefficient": 1.0, "variable_1": name, "variable_2": random})
+            parts = [((self.columns.index(term["variable_1"]),), term["coefficient"]) for term in own]
+            rows.append(self._row([*parts, ((len(self.columns) - 1,), -1.0)], "EqualTo"))
+        return rows
+
     def subproblem(self) -> dict[str, Any]:
         program, terms, size = self.program, self.program.terms, self.model.states.size
         rows: list[list[Any]] = [[((), -side)] for side in terms["row_upper"]]
@@ -118,6 +140,7 @@ class _NodeWriter:
             *zip(map(tuple, program.pairs), terms["squares"]),
         ]
         objective = self._function([(columns, self.model.sign * c) for columns, c in costs])
+        constraints += self._one_product_each(objective)
         return {
             "state_variables": {
                 label: {"in": self.columns[k], "out": self.columns[size + k]}
