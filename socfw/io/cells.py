@@ -13,7 +13,7 @@ from typing import Any
 import pandas as pd
 
 from ..errors import SocfwError, suggest
-from . import dates, files, numbers
+from . import dates, files, limits, numbers
 
 SIZE_LIMIT = 2**31
 _WORKBOOK_LIMIT = 2**30
@@ -37,7 +37,8 @@ class Cells:
 
 def load(source: Any, *, encoding: str | None, separator: str | None, decimal: str | None, sheet: str | None) -> Cells:
     name = files.title(source)
-    content = files.unpacked(files.read_bytes(source, SIZE_LIMIT), name, SIZE_LIMIT)
+    content = files.read_bytes(source, SIZE_LIMIT, limits.LineWatch(name))
+    content = files.unpacked(content, name, SIZE_LIMIT, limits.LineWatch(name))
     if content.startswith(b"PK\x03\x04"):
         return _worksheet(content, name, sheet)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
@@ -124,8 +125,9 @@ def _split(text: str, head: list[str], separator: str, name: str) -> pd.DataFram
     width = max(map(len, _fields(head, separator)), default=1) + 1
     if separator == " ":
         text = re.sub(r"(?m)^[ \t]+|[ \t]+$", "", text)
-    content = text.encode()
+    content, lines = text.encode(), text.count("\n") + 1
     for _ in range(20):
+        limits.check_shape(name, lines, width - 1, len(text))
         try:
             frame = pd.read_csv(
                 io.BytesIO(separator.encode() * (width - 1) + b"\n" + content),
@@ -138,6 +140,7 @@ def _split(text: str, head: list[str], separator: str, name: str) -> pd.DataFram
                 skipinitialspace=True,
                 index_col=False,
             )
+            limits.check_cells(name, frame.to_numpy()[1:])
             return frame.iloc[1:]
         except pd.errors.ParserError as error:
             if wider := re.search(r"saw (\d+)", str(error)):
@@ -159,12 +162,31 @@ def _text(value: Any) -> str:
     return "" if value is None else str(value)
 
 
+def _sheet_rows(page: Any, name: str, size: int) -> list[list[str]]:
+    rows: list[list[str]] = []
+    width = 0
+    for row in page.iter_rows(values_only=True):
+        if len(rows) == limits.SHEET_ROWS:
+            raise SocfwError(f"{name} has a sheet of over {limits.SHEET_ROWS:,} rows, the limit. Save it as CSV.")
+        cells = [_text(value) for value in row]
+        while cells and not cells[-1]:
+            cells.pop()  # formatting alone can stretch a row to the sheet's edge
+        rows.append(cells)
+        width = max(width, len(cells))
+        limits.check_shape(name, len(rows), width, size)
+        if max(map(len, cells), default=0) > limits.CELL_LENGTH:
+            raise limits.long_cell(f"{name}, row {len(rows)},")
+    return rows
+
+
 def _worksheet(content: bytes, name: str, sheet: str | None) -> Cells:
     import openpyxl
 
     try:
-        if sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(content)).infolist()) > _WORKBOOK_LIMIT:
+        archive = zipfile.ZipFile(io.BytesIO(content))
+        if (size := sum(member.file_size for member in archive.infolist())) > _WORKBOOK_LIMIT:
             raise files.too_large(name, _WORKBOOK_LIMIT, "unpacks to")
+        limits.check_xml(name, archive)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
@@ -174,7 +196,7 @@ def _worksheet(content: bytes, name: str, sheet: str | None) -> Cells:
             tables = {}
             for page in pages:
                 page.reset_dimensions()
-                tables[page.title] = [[_text(value) for value in row] for row in page.iter_rows(values_only=True)]
+                tables[page.title] = _sheet_rows(page, name, size)
     except SocfwError:
         raise
     except Exception as error:

@@ -7,11 +7,13 @@ import os
 import sys
 import uuid
 import zlib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from ..errors import SocfwError
 
+Watch = Callable[[bytes], None]
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -30,27 +32,29 @@ def too_large(name: str, limit: int, how: str = "is") -> SocfwError:
     return SocfwError(f"{name} {how} over the limit of {limit / 2**20:,.0f} MiB. Split it or thin it out.")
 
 
-def _drain(stream: Any, limit: int) -> bytes | None:
-    """Everything in the stream, or None as soon as it passes the limit."""
+def _drain(stream: Any, limit: int, watch: Watch | None) -> bytes | None:
+    """Everything in the stream, or None as soon as it passes the limit. `watch` sees each piece, and may raise."""
     chunks, size = [], 0
     while chunk := stream.read(2**22):
         chunks.append(chunk.encode() if isinstance(chunk, str) else chunk)
         size += len(chunks[-1])
         if size > limit:
             return None
+        if watch:
+            watch(chunks[-1])
     return b"".join(chunks)
 
 
-def read_bytes(source: Any, limit: int) -> bytes:
+def read_bytes(source: Any, limit: int, watch: Watch | None = None) -> bytes:
     """From a path, an open file, or "-" for standard input."""
     if not isinstance(source, str | os.PathLike) and not hasattr(source, "read"):
         raise SocfwError(f"Expected a path or an open file, not {type(source).__name__}.")
     try:
         if hasattr(source, "read") or source == "-":
-            content = _drain(getattr(sys.stdin, "buffer", sys.stdin) if source == "-" else source, limit)
+            content = _drain(getattr(sys.stdin, "buffer", sys.stdin) if source == "-" else source, limit, watch)
         else:
             with open(source, "rb") as file:
-                content = None if os.fstat(file.fileno()).st_size > limit else _drain(file, limit)
+                content = None if os.fstat(file.fileno()).st_size > limit else _drain(file, limit, watch)
     except OSError as error:
         raise SocfwError(f"Cannot read {title(source)}: {error.strerror or error}.") from None
     if content is None:
@@ -58,12 +62,12 @@ def read_bytes(source: Any, limit: int) -> bytes:
     return content
 
 
-def unpacked(content: bytes, name: str, limit: int) -> bytes:
+def unpacked(content: bytes, name: str, limit: int, watch: Watch | None = None) -> bytes:
     """The content, gunzipped if it is gzip."""
     if not content.startswith(b"\x1f\x8b"):
         return content
     try:
-        plain = _drain(gzip.GzipFile(fileobj=io.BytesIO(content)), limit)
+        plain = _drain(gzip.GzipFile(fileobj=io.BytesIO(content)), limit, watch)
     except (OSError, EOFError, zlib.error) as error:
         raise SocfwError(f"{name} is a damaged or truncated gzip file ({error}).") from None
     if plain is None:

@@ -5,6 +5,8 @@ import unicodedata
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from .limits import VALUE_LENGTH
+
 MISSING = {
     "",
     "na",
@@ -59,6 +61,8 @@ class Reading(NamedTuple):
 
 def read(cell: str) -> Reading | None:
     """None if the tidied cell is not a number either way."""
+    if len(cell) > VALUE_LENGTH:
+        return None
     signs = _CURRENCY.findall(cell)
     text = _CURRENCY.sub("", cell).strip()
     if text.startswith("(") and text.endswith(")"):

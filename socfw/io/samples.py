@@ -1,6 +1,7 @@
 """`read_samples`: a user's file of prices or inflows as a DataFrame, oldest row first."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -199,9 +200,9 @@ def read_samples(
                 "(--column)."
             )
         labels = [table.label(c) for c in chosen]
+        counts = Counter(labels)
         data = {
-            label if labels.count(label) == 1 else f"{label} ({c + 1})": table.values(c)
-            for c, label in zip(chosen, labels)
+            label if counts[label] == 1 else f"{label} ({c + 1})": table.values(c) for c, label in zip(chosen, labels)
         }
         local, key = found.times()
     frame = pd.DataFrame(data, index=None if local is None else pd.DatetimeIndex(local, name="date"))

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import pandas as pd
 from ..errors import SocfwError, warn
 from . import cells as cell_reader, dates, numbers
 from .cells import Cells
+from .limits import VALUE_LENGTH
 
 _SAMPLE = 300
 _WITH_UNIT = re.compile(r"\D{0,5}\d[\d., ]*[.,]\d+\D{1,9}|[^\w]{1,3}\d[\d., ]*")
@@ -64,13 +66,15 @@ class Table:
         valued = [k for k, row in enumerate(types) if "number" in row]
         if not valued:
             shown = [k for k, row in enumerate(types) if "text" in row][:2]
-            hint = f" {cells.where(frame.index[shown[-1]])} reads {head[shown[-1]]}." if shown else ""
+            hint = f" {cells.where(frame.index[shown[-1]])} reads {str(head[shown[-1]])[:200]}." if shown else ""
             raise SocfwError(f"{cells.name} holds no numbers.{hint} If the file has them, set encoding or separator.")
         valued = valued[len(valued) // 4 :]
         self.kinds = _column_kinds(types[valued[0] : valued[-1] + 1])
         for c, column in enumerate(zip(*head[valued[0] : valued[-1] + 1])):
             # Numbers in an unknown unit must be refused by line, not passed over for another column.
-            if self.kinds[c] == "text" and all(_WITH_UNIT.fullmatch(cell) for cell in column if cell):
+            if self.kinds[c] == "text" and all(
+                len(cell) <= VALUE_LENGTH and _WITH_UNIT.fullmatch(cell) for cell in column if cell
+            ):
                 self.kinds[c] = "number"
         if "number" not in self.kinds:
             self.kinds[types[valued[0]].index("number")] = "number"
@@ -189,11 +193,16 @@ class Table:
                     else f"is not in {currency}, as earlier rows are"
                 )
                 raise SocfwError(
-                    f"{self.where(int(np.argmax(codes == k)))}: {text!r} in {self.label(column)!r} {why}. "
+                    f"{self.where(int(np.argmax(codes == k)))}: {text[:60]!r} in {self.label(column)!r} {why}. "
                     "Correct it, or empty the cell to skip the row."
                 )
             values[k] = value
         return values[codes]
+
+    @cached_property
+    def _marks_of_all_columns(self) -> dict[str, int]:
+        cells = self.body.iloc[:_SAMPLE, [c for c, kind in enumerate(self.kinds) if kind == "number"]]
+        return numbers.proven_marks(numbers.read(numbers.tidy(cell)) for cell in cells.to_numpy().ravel())
 
     def _mark(self, column: int, readings: list[numbers.Reading | None], distinct: Any, codes: np.ndarray) -> str:
         """The decimal mark: as told, or as shown by this column, or by the other number columns."""
@@ -205,8 +214,7 @@ class Table:
         unsure = [k for k, found in enumerate(readings) if found and found.point != found.comma]
         if not unsure:
             return "."
-        others = self.body.iloc[:_SAMPLE, [c for c, kind in enumerate(self.kinds) if kind == "number"]]
-        proven = numbers.proven_marks(numbers.read(numbers.tidy(cell)) for cell in others.to_numpy().ravel())
+        proven = self._marks_of_all_columns
         if sum(map(bool, proven.values())) == 1:
             return max(proven, key=lambda mark: proven[mark])
         # 1.234 is a decimal, unless the file looks continental or it stands among the likes of 987.
