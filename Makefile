@@ -2,6 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 LOWEST ?= .venv-lowest
+EXTRAS ?= test
 
 .PHONY: demo test test-lowest lint bench figures
 
@@ -12,7 +13,11 @@ test: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest -n 2
 
 # The tests on the oldest version of each dependency that pyproject.toml allows. Needs Python 3.11 or 3.12.
-test-lowest: $(LOWEST)/.pinned
+# EXTRAS=test,nonlinear adds SCIP, and with it a later Pyomo: give that its own LOWEST folder.
+test-lowest:
+	test -x $(LOWEST)/bin/python || $(PYTHON) -m venv $(LOWEST)
+	$(LOWEST)/bin/python tests/lowest_pins.py $(EXTRAS) > $(LOWEST)/pins.txt
+	$(LOWEST)/bin/python -m pip install --quiet --constraint $(LOWEST)/pins.txt --editable '.[$(EXTRAS)]'
 	$(LOWEST)/bin/python -m pytest $(or $(ARGS),-n 2)
 
 lint: $(VENV)/.installed-dev
@@ -34,10 +39,4 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 
 $(VENV)/.installed-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[$*]'
-	touch $@
-
-$(LOWEST)/.pinned: pyproject.toml tests/lowest_pins.py
-	test -x $(LOWEST)/bin/python || $(PYTHON) -m venv $(LOWEST)
-	$(LOWEST)/bin/python tests/lowest_pins.py > $(LOWEST)/pins.txt
-	$(LOWEST)/bin/python -m pip install --quiet --constraint $(LOWEST)/pins.txt --editable '.[dev]'
 	touch $@

@@ -155,7 +155,7 @@ def random_states(method: Any) -> list[Any]:
     """The state of each generator that the method is likely to draw from."""
     held = getattr(getattr(method, "__self__", None), "__dict__", {}).values()
     own = [value.bit_generator.state for value in held if isinstance(value, np.random.Generator)]
-    shared = np.random.get_bit_generator()
+    shared = np.random.get_bit_generator()  # type: ignore[attr-defined]
     if isinstance(shared, np.random.MT19937):
         # Its 624 words and its position. Asking for `state` would take as long as all the probes.
         return [ctypes.string_at(shared.ctypes.state_address, 4 * 625), random.getstate(), repr(own)]

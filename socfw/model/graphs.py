@@ -38,7 +38,7 @@ def to_table(terms: Sequence[Term]) -> Array | None:
 
 def from_table(table: Array, variables: int) -> list[Term]:
     nodes: list[Term] = []
-    outputs = []
+    outputs: list[Term] = []
     for code, *entries in table.tolist():
         op = _CODES[int(code)]
         if op == "constant":

@@ -94,7 +94,7 @@ def refuse_if_stateful(call: Call) -> None:
 def _with_ties(points: Array, switches: list[Expr], call: Call) -> Array:
     """The points, and more where a variable is at, under and over each constant that it is compared with."""
     lower, upper, whole = (np.concatenate([getattr(a, p) for a in call.layouts]) for p in ("lower", "upper", "integer"))
-    added = []
+    added: list[Array] = []
     for node in switches:
         for variable, level in (node.args, node.args[::-1]):
             if isinstance(variable, Expr) and variable.op == "variable" and not isinstance(level, Expr):
