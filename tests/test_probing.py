@@ -68,6 +68,7 @@ CASES = {
     "max in a helper": (lambda s: 3 * shortfall(s) + s.u, SCALAR, "traced"),
     "array of scalars": (lambda s: np.array([s.u, s.w]).max() + np.maximum.reduce([s.x, s.u]), SCALAR, "traced"),
     "in place": (clipped_in_place, VECTOR, "traced"),
+    "min of vectors": (lambda s: np.min([s.u, s.w - s.u], axis=0).sum(), VECTOR, "traced"),
     "counting truths": (lambda s: (s.w > 1) + (s.u > 1), SCALAR, "traced"),
     "tilde": (lambda s: np.where(~(np.float64(1) < s.w), s.u, s.x), SCALAR, "traced"),
     "table": (lambda s: table(s.u) * s.w, SCALAR, "batched"),

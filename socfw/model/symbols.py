@@ -103,8 +103,8 @@ class _ListAware:
 
     def __call__(self, *args: Any, **options: Any) -> Any:
         def lift(arg: Any) -> Any:
-            listed = isinstance(arg, list | tuple) and all(isinstance(a, Expr | float | int) for a in arg)
-            return wrap(plain(arg)) if listed and any(isinstance(a, Expr) for a in arg) else arg
+            listed = isinstance(arg, list | tuple) and all(isinstance(a, Expr | np.ndarray | float | int) for a in arg)
+            return wrap(plain(arg)) if listed and any(isinstance(a, Expr | Symbols) for a in arg) else arg
 
         return wrap(self._original(*map(lift, args), **options))
 
