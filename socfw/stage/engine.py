@@ -23,10 +23,10 @@ _TOLERABLE = 1e-5
 _NEGLIGIBLE_COST = 1e-13
 # Likewise a row whose terms are all rounding may be missed by this share of the quantities around it.
 _NEGLIGIBLE_MISS = 1e-8
+# HiGHS can meet rows to rounding, so it is asked again for a miss above this share.
+_ROUNDED_MISS = 1e-14
 # The simplex method's duals are exact, so a wrong sign counts as if the column could go this much further.
 _FAR = 1e3
-# A column with less than this share of the largest stake may drift freely, and says nothing of units.
-_IDLE = 1e-7
 # How many times an answer may suggest the units of the next attempt.
 _REFINEMENTS = 4
 
@@ -55,7 +55,7 @@ class Engine:
             if last.source.cones == program.cones:
                 simplex = self._methods(program)[0]
                 audit = self._attempt(program, last.units, simplex, cold=False)
-                if self._feasible(program, audit) and self._exact(program, audit, simplex):
+                if self._exact(program, audit, simplex):
                     self.has_basis = simplex
                     return audit.outcome
         return self._search(program)
@@ -136,23 +136,25 @@ class Engine:
                 return Audit(answer)
             return scaling.audit(scaled, answer, program.offset)
 
-    def _feasible(self, program: Program, audit: Audit) -> bool:
+    def _feasible(self, program: Program, audit: Audit, miss: float = _NEGLIGIBLE_MISS) -> bool:
         if audit.outcome.status != "optimal" or not np.isfinite(audit.outcome.value):
             return False
-        return audit.excess.max(initial=0.0) <= 0 or not self._broken(program, audit).any()
+        return audit.excess.max(initial=0.0) <= 0 or not self._broken(program, audit, miss).any()
 
-    def _broken(self, program: Program, audit: Audit) -> Array:
+    def _broken(self, program: Program, audit: Audit, miss: float) -> Array:
         assert self._scaling is not None
         balance = self.balance(program)
-        seen = balance.seen(program, audit.outcome.point * _telling(audit))
+        seen = balance.seen(program, audit.outcome)
         rows = balance.entries.row_units(np.minimum(seen, self._scaling.units.columns))
-        return audit.excess > _NEGLIGIBLE_MISS * np.exp2(rows)
+        return audit.excess > miss * np.exp2(rows)
 
     def _cheapest(self, program: Program) -> float:
         balance = self.balance(program)
         return float(np.exp2(balance.prices(program, balance.guess(program).columns)[0]))
 
     def _exact(self, program: Program, audit: Audit, simplex: bool) -> bool:
+        if not self._feasible(program, audit, _ROUNDED_MISS if simplex else _NEGLIGIBLE_MISS):
+            return False
         doubt = audit.outcome.error + (_FAR * audit.slope if simplex and program.hessian is None else 0.0)
         allowed = _EXACT * abs(audit.outcome.value) + _EXACT_BESIDE_TERMS * audit.terms
         if doubt <= allowed or (doubt < np.inf and program.hessian is None and not program.cost.any()):
@@ -166,17 +168,15 @@ class Engine:
     def _refined(self, program: Program, units: Units, audit: Audit) -> Units:
         """Units in which this answer is near 1, and in which what it got wrong is large enough to see."""
         outcome, balance = audit.outcome, self.balance(program)
-        columns = balance.around(program, outcome.point, _telling(audit))
-        columns = balance.exposing(program, columns, outcome.point, self._broken(program, audit))
-        if self._methods(program) == [True]:
+        columns = balance.around(program, outcome)
+        linear = self._methods(program) == [True]
+        broken = self._broken(program, audit, _ROUNDED_MISS if linear else _NEGLIGIBLE_MISS)
+        columns = balance.exposing(program, columns, outcome.point, broken)
+        if linear:
             size = min(audit.slope * _FAR, audit.terms or np.inf) if audit.slope else 0.0
         else:
             size = max(abs(outcome.value - program.offset), (audit.terms - abs(program.offset)) / _FAR)
         return Units(columns, float(np.rint(np.log2(size))) if 0 < size < np.inf else units.objective)
-
-
-def _telling(audit: Audit) -> Array:
-    return audit.stakes >= _IDLE * audit.stakes.max()
 
 
 def _same(a: Units, b: Units) -> bool:

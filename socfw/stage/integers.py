@@ -22,10 +22,13 @@ Backend: TypeAlias = Callable[[Program, float, float], Outcome]
 
 # A scaled coefficient of an integer above this is a big-M, on which a solver's own bound cannot be trusted.
 _BIG = 1e4
+# A scaled bound beyond this is far.
+_LOOSE = 1e8
 # How far from whole an integer may be: usually, and where a big-M could not be tightened.
 _WHOLE, _VERY_WHOLE = 1e-7, 1e-9
 # The solver's tolerances are absolute, so it sees an objective of about 2 to this power.
 _OBJECTIVE_SIZE = 10
+_MOST_RESCALINGS = 3
 _MOST_TANGENT_ROUNDS = 500
 # The nearest to zero, relative to its unit, that a tangent touches a function that is steep there.
 _STEEPEST = 1e-9
@@ -80,17 +83,33 @@ class _Integers:
             self.fixed[key] = self.engine.solve(replace(rest, integer=None), cold=True)
         return self.fixed[key]
 
+    def _run(self, scaled: Program, tolerance: float) -> Outcome:
+        """Far bounds upset a solver's presolve, so they are left off unless the answer needs them."""
+        lower = np.where(scaled.lower < -_LOOSE, -np.inf, scaled.lower)
+        upper = np.where(scaled.upper > _LOOSE, np.inf, scaled.upper)
+        if (lower < scaled.lower).any() or (upper > scaled.upper).any():
+            answer = self.backend(replace(scaled, lower=lower, upper=upper), tolerance, self._seconds())
+            if answer.status == "optimal":
+                point = answer.point
+                if not (
+                    ((point < scaled.lower) & (lower < scaled.lower))
+                    | ((point > scaled.upper) & (upper > scaled.upper))
+                ).any():
+                    return answer
+        return self.backend(scaled, tolerance, self._seconds())
+
+    def _seconds(self) -> float:
+        return max(self.deadline - time.monotonic(), 0.0)
+
     def _search(self, program: Program) -> Search:
         scaling = Scaling(program, Units(self.units.columns, self.units.objective - _OBJECTIVE_SIZE))
         leverage = self.integer * 1.0
-        np.maximum.at(
-            leverage, scaling.entry_columns, np.abs(scaling.matrix.data) * self.integer[scaling.entry_columns]
-        )
+        np.maximum.at(leverage, scaling.entry_columns, np.abs(scaling.data) * self.integer[scaling.entry_columns])
         tolerance = _VERY_WHOLE if leverage.max() > _BIG else _WHOLE
 
         def relax(lower: Array, upper: Array) -> Outcome:
             scaled = scaling.apply(replace(program, lower=lower, upper=upper))
-            answer = self.backend(scaled, tolerance, max(self.deadline - time.monotonic(), 0.0))
+            answer = self._run(scaled, tolerance)
             if answer.status != "optimal":
                 return answer
             value, error = answer.value * scaling.objective + program.offset, answer.error * scaling.objective
@@ -98,12 +117,14 @@ class _Integers:
 
         return Search(relax, self.fix, leverage)
 
-    def _learn_units(self, known: Outcome) -> bool:
+    def _learn_units(self, known: Outcome, *, relaxed: bool = False) -> bool:
         """Take units from a checked answer, and say whether those in use were far out."""
         program, before = self.program, self.units
-        columns = self.balance.around(program, known.point)
+        columns = self.balance.around(program, known)
         terms = np.abs(program.cost * known.point).sum()
-        size = max(abs(known.value), GAP * terms) if terms else np.exp2(self.balance.prices(program, columns)[0])
+        # A relaxation's value may be next to nothing, where a big-M lets it skip the integers' costs.
+        cheapest = np.exp2(self.balance.prices(program, columns)[0])
+        size = max(abs(known.value), GAP * terms, cheapest if relaxed or not terms else 0.0)
         self.units = Units(columns, float(np.rint(np.log2(size))))
         hidden = before.objective - self.units.objective > _OBJECTIVE_SIZE
         return bool(hidden or np.abs(columns - before.columns).max() > np.log2(_BIG))
@@ -123,43 +144,38 @@ class _Integers:
         return self.fix(np.rint(rough.point)) if rough.status == "optimal" else rough
 
     def linear(self) -> Outcome:
-        best, program = Outcome("infeasible"), self.program
-        if self._search(program).leverage.max() > _BIG:
-            program = self._tightened(one_sided(program), best)
-        for attempt in range(3):
-            if self._search(program).leverage.max() > _BIG:
-                if (best := better(best, self._incumbent(program))).status == "optimal":
-                    self._learn_units(best)
-                    program = self._tightened(program, best)
+        relaxed = self.relaxation()
+        if relaxed.status in ("infeasible", OUT_OF_TIME):
+            return relaxed
+        if relaxed.status == "optimal":
+            self._learn_units(relaxed, relaxed=True)
+        best = Outcome("infeasible")
+        for _ in range(_MOST_RESCALINGS):
+            program = self.program
+            if self._has_big_m(program):
+                program = self._tightened(one_sided(program), best)
+            if self._has_big_m(program) and (best := better(best, self._incumbent(program))).status == "optimal":
+                self._learn_units(best)
+                program = self._tightened(program, best)
             outcome = branch(self._search(program), program.lower, program.upper, best)
-            if (
-                outcome.error == np.inf
-                and (relaxed := self.engine.solve(replace(program, integer=None))).value > -np.inf
-            ):
-                outcome = outcome._replace(error=abs(outcome.value - relaxed.value) + relaxed.error)
-            if outcome.stopped or outcome.status == OUT_OF_TIME:
+            if outcome.status != "optimal" or outcome.stopped:
                 break
-            if outcome.status == "optimal":
-                best = self.fix(np.rint(outcome.point))
-                if not self._learn_units(best):
-                    break
-            elif attempt == 0:
-                # Poor units can make a program look infeasible or unbounded. The relaxation's answer is checked.
-                relaxed = self.relaxation()
-                if relaxed.status != "optimal":
-                    return relaxed if relaxed.status == "infeasible" else outcome
-                self._learn_units(relaxed)
-            else:
+            best = self.fix(np.rint(outcome.point))
+            if not self._learn_units(best):
                 break
-            program = one_sided(self.program)
+        if outcome.status == "optimal" and relaxed.status == "optimal" and outcome.stopped:
+            return outcome._replace(error=min(outcome.error, abs(outcome.value - relaxed.value) + relaxed.error))
         return outcome
+
+    def _has_big_m(self, program: Program) -> bool:
+        return bool(self._search(program).leverage.max() > _BIG)
 
     def by_tangents(self) -> Outcome:
         """Integers with convex functions: outer approximation (Duran and Grossmann)."""
         cones, relaxed = self.program.cones, self.relaxation()
         if relaxed.status != "optimal":
             return relaxed
-        self._learn_units(relaxed)
+        self._learn_units(relaxed, relaxed=True)
         nearest = _STEEPEST * np.exp2(self.units.columns)
         lower = self.program.lower.copy()
         positive = [c.argument for c in cones if c.kind == "log" or (c.kind == "power" and c.power < 1)]

@@ -25,15 +25,13 @@ class Audit(NamedTuple):
     """An answer in the user's units, with what a check found.
 
     `excess` is how far each row is missed beyond `FEASIBILITY`, and `terms` the sum of the sizes of the
-    objective's terms. `slope` is the share of the outcome's error that is due to its duals. `stakes` is
-    what each column's value is worth, in costs and prices.
+    objective's terms. `slope` is the share of the outcome's error that is due to its duals.
     """
 
     outcome: Outcome
     excess: Array = np.empty(0)
     terms: float = 0.0
     slope: float = 0.0
-    stakes: Array = np.empty(0)
 
 
 class Scaling:
@@ -46,8 +44,9 @@ class Scaling:
         self.cost_factors = self.columns / self.objective
         matrix = program.matrix
         self.entry_rows, self.entry_columns = self.entries.all_rows, matrix.indices.astype(np.intp)
-        data = matrix.data * (self.columns[self.entry_columns] / self.rows[self.entry_rows])
-        self.matrix = sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+        self.data = matrix.data * (self.columns[self.entry_columns] / self.rows[self.entry_rows])
+        # A copy, because SciPy may sort a matrix's entries in place.
+        self.matrix = sparse.csr_array((self.data, matrix.indices, matrix.indptr), shape=matrix.shape, copy=True)
         self.hessian: Any = None
         if program.hessian is not None:
             self.hessian = square = program.hessian.tocsc(copy=True)
@@ -75,7 +74,7 @@ class Scaling:
         """Measure feasibility and the duality gap, trusting only the solver's point and prices."""
         (height, width), rows, columns = scaled.matrix.shape, self.entry_rows, self.entry_columns
         point, prices = np.minimum(np.maximum(answer.point, scaled.lower), scaled.upper), answer.prices
-        parts = scaled.matrix.data * point[columns]
+        parts = self.data * point[columns]
         levels, sizes = np.bincount(rows, parts, height), np.bincount(rows, np.abs(parts), height)
         above, below = levels - scaled.row_lower, scaled.row_upper - levels
         excess = -np.minimum(above, below) - FEASIBILITY * sizes
@@ -85,7 +84,7 @@ class Scaling:
             bend = scaled.hessian @ point
             square = bend @ point / 2
             gradient, value, terms = gradient + bend, value + square, terms + square
-        pulls = scaled.matrix.data * prices[rows]
+        pulls = self.data * prices[rows]
         reduced = answer.reduced_cost if scaled.cones else gradient - np.bincount(columns, pulls, width)
         forces = np.bincount(columns, np.abs(pulls), width)
         unbalanced = np.maximum(np.abs(reduced) - ROUNDING * forces, 0.0)
@@ -102,5 +101,4 @@ class Scaling:
             "optimal", float(value * self.objective + offset), point * self.columns, reduced / self.cost_factors,
             prices * (self.objective / self.rows), float(error * self.objective + ROUNDING * terms),
         )  # fmt: skip
-        stakes = np.abs(point) * (forces + np.abs(gradient))
-        return Audit(outcome, excess * self.rows, terms, float(slope * self.objective), stakes)
+        return Audit(outcome, excess * self.rows, terms, float(slope * self.objective))

@@ -52,6 +52,7 @@ class StackedTree:
         states = tree.known_states(state, noises)
         lower, upper, integer = np.empty(width), np.empty(width), np.zeros(width, dtype=bool)
         lower[:size] = upper[:size] = state
+        integer[:size] = tree.model.states.integer & (state == np.rint(state))
         offsets = np.empty(len(tree.nodes))
         entries, costs, limits, squares, cones, height = [], [], [], [], [], 0
         for program, vertices, columns in self.groups:

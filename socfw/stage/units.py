@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import LinearOperator, cg
 
 from ..model.expression import Array
-from .program import Program
+from .program import Outcome, Program
 
 # An entry this many doublings below the fit is rounding, or belongs to a penalty, and says little of units.
 _OUTLIER = 4.0
@@ -21,6 +21,8 @@ _OUTLIER = 4.0
 _LARGEST_ENTRY = 13.0
 # A number this many doublings below its neighbours may be a solver's rounding.
 _NOISE = 23.0
+# A column worth less than this share of the dearest may drift freely, and says nothing of units.
+_IDLE = 1e-7
 # Keeps every unit, and its power in a cone, within floating point.
 _WIDEST = 600.0
 
@@ -169,15 +171,22 @@ class Balance:
         prices = self.prices(program, columns)
         return Units(columns, float(np.rint(prices[-1 if wide else (len(prices) - 1) // 2])))
 
-    def seen(self, program: Program, point: Array) -> Array:
-        """The largest column units that the data or the point can justify."""
-        reached = _by_group(np.fmax, self.column_blocks, log_size(point) - self.ratios, self.count)
+    def _telling(self, program: Program, outcome: Outcome) -> Array:
+        """The sizes of the columns whose values matter to the objective, and NaN for the others."""
+        entries = self.entries
+        pulls = np.exp2(entries.sizes) * np.abs(outcome.prices[entries.rows])
+        forces = np.abs(program.cost) + np.abs(outcome.reduced_cost)
+        stakes = np.abs(outcome.point) * (forces + np.bincount(entries.columns, pulls, len(forces)))
+        return log_size(outcome.point * (stakes >= _IDLE * stakes.max()))
+
+    def seen(self, program: Program, outcome: Outcome) -> Array:
+        """The largest column units that the data or an answer can justify."""
+        reached = _by_group(np.fmax, self.column_blocks, self._telling(program, outcome) - self.ratios, self.count)
         return self.ratios + np.fmax(self._levels(program, False), reached)[self.column_blocks]
 
-    def around(self, program: Program, point: Array, telling: Array | bool = True) -> Array:
-        """Column units from a rough answer, in which the columns that are not `telling` may have drifted."""
-        sizes = log_size(point)
-        told = np.where(telling, sizes, np.nan)
+    def around(self, program: Program, outcome: Outcome) -> Array:
+        """Column units from a rough answer."""
+        sizes, told = log_size(outcome.point), self._telling(program, outcome)
         levels = _typical(self.column_blocks, told - self.ratios, self.count)
         usual = self.ratios + _otherwise(levels, self._levels(program, False))[self.column_blocks]
         columns = np.fmax(usual, told)
