@@ -171,3 +171,31 @@ def test_a_conflict_is_infeasible_and_irreducible():
             assert not feasible(program, members)
             assert all(feasible(program, set(members) - {member}) for member in members)
     assert found > 3
+
+
+def one_control(objective, control):
+    states = {"x": State(0, 1, initial=0)}
+    members = {"controls": {"u": control, "v": Control(1, 2)}, "transition": lambda s: {"x": s.x}}
+    return build(horizon=socfw.Finite(1), states=states, objective=objective, **members)
+
+
+@pytest.mark.parametrize(
+    "objective, control, exact",
+    [
+        (lambda s: m.exp(30 - s.u), Control(0, 1), np.exp(29)),
+        (lambda s: m.exp(-40 - s.u), Control(0, 1), np.exp(-41)),
+        (lambda s: s.u - m.sqrt(s.u), Control(0, 1e30), -0.25),
+        (lambda s: 1e-12 * s.u - m.log(s.u), Control(0, None), 1 - np.log(1e12)),
+        (lambda s: -s.u, Control(0, 1e25), -1e25),
+    ],
+)
+def test_an_answer_far_from_the_size_of_the_data(objective, control, exact):
+    found = socfw.solve(one_control(objective, control), solver=ExtensiveForm()).objective
+    assert found == pytest.approx(exact, rel=1e-6, abs=0)
+
+
+def test_a_faint_ray_and_an_empty_domain_are_reported():
+    with pytest.raises(socfw.SocfwError, match="is unbounded"):
+        socfw.solve(one_control(lambda s: s.v - 1e-13 * s.u, Control(0, None)), solver=ExtensiveForm())
+    with pytest.raises(socfw.InfeasibleError, match="positive argument"):
+        socfw.solve(one_control(lambda s: -m.log(s.x + s.u), Control(0, 0)), solver=ExtensiveForm())

@@ -9,6 +9,7 @@ import numpy as np
 from ..model.expression import Array
 from .conic import Conic
 from .highs import Highs
+from .interior import margin_program, with_values
 from .program import OUT_OF_TIME, Outcome, Program
 from .scaling import Audit, Scaling
 from .units import Balance, Units
@@ -21,14 +22,13 @@ _EXACT, _EXACT_BESIDE_TERMS = 1e-7, 1e-12
 _TOLERABLE = 1e-5
 # Where every term is zero there is nothing to be relative to but this share of the cheapest unit's cost.
 _NEGLIGIBLE_COST = 1e-13
-# Likewise a row whose terms are all rounding may be missed by this share of the quantities around it.
-_NEGLIGIBLE_MISS = 1e-8
-# HiGHS can meet rows to rounding, so it is asked again for a miss above this share.
-_ROUNDED_MISS = 1e-14
+# Likewise a row whose own terms are all noise may be missed by a share of the quantities around it: the
+# first in a final answer, and the second in the best of all attempts. An interior point is never exact.
+_SIMPLEX_MISSES, _INTERIOR_MISSES = (1e-14, 1e-8), (1e-8, 1e-6)
 # The simplex method's duals are exact, so a wrong sign counts as if the column could go this much further.
 _FAR = 1e3
 # How many times an answer may suggest the units of the next attempt.
-_REFINEMENTS = 4
+_REFINEMENTS = 6
 
 
 class Engine:
@@ -76,10 +76,19 @@ class Engine:
     def _starts(self, program: Program) -> Iterator[tuple[Units, list[bool]]]:
         balance, methods = self.balance(program), self._methods(program)
         yield balance.guess(program), methods
+        if program.cones and (margin := self._margin(program)).status == "optimal":
+            # The data say little of the size of an exponential or a power; a feasible point says more.
+            columns = balance.around(program, with_values(program, margin))
+            prices = balance.prices(program, columns)
+            yield Units(columns, float(np.rint(prices[-1]))), methods
         yield balance.guess(program, wide=True), methods
         yield Units(np.zeros(len(program.cost)), 0.0), methods
         if methods == [True]:
             yield balance.guess(program), [False]
+
+    def _margin(self, program: Program) -> Outcome:
+        units = np.exp2(self.balance(program).guess(program).columns)
+        return Engine(self.deadline).solve(margin_program(program, units), cold=True)
 
     def _search(self, program: Program) -> Outcome:
         """From each start in turn, rescale around the answer until one passes the check."""
@@ -97,9 +106,11 @@ class Engine:
                     if status != "optimal":
                         continue
                     rough = audit
-                    if not self._feasible(program, audit):
+                    if not self._feasible(program, audit, _misses(simplex)[1]):
                         continue
                     feasible = True
+                    if verdicts["unbounded"] and audit.slope and methods == [True]:
+                        continue  # these units may only hide the ray
                     if self._exact(program, audit, simplex):
                         self.has_basis = simplex
                         return audit.outcome
@@ -117,9 +128,17 @@ class Engine:
             if feasible:
                 del verdicts["infeasible"]
             # Poor units can also make a program look infeasible or unbounded, so that takes two attempts.
-            if best or max(verdicts.values(), default=0) >= 2:
+            if (best and best.outcome.error <= _TOLERABLE * best.terms) or max(verdicts.values(), default=0) >= 2:
                 break
-        return best.outcome if best else Outcome(verdicts.most_common(1)[0][0] if verdicts else failure)
+        if best:
+            return best.outcome
+        if verdicts:
+            return Outcome(verdicts.most_common(1)[0][0])
+        if program.cones and self._margin(program).value == 0:
+            return Outcome(
+                "infeasible", conflict="the constraints; a positive argument for each log and negative power"
+            )
+        return Outcome(failure)
 
     def _attempt(self, program: Program, units: Units, simplex: bool, cold: bool) -> Audit:
         scaling = self._scaling
@@ -136,16 +155,14 @@ class Engine:
                 return Audit(answer)
             return scaling.audit(scaled, answer, program.offset)
 
-    def _feasible(self, program: Program, audit: Audit, miss: float = _NEGLIGIBLE_MISS) -> bool:
+    def _feasible(self, program: Program, audit: Audit, miss: float) -> bool:
         if audit.outcome.status != "optimal" or not np.isfinite(audit.outcome.value):
             return False
         return audit.excess.max(initial=0.0) <= 0 or not self._broken(program, audit, miss).any()
 
     def _broken(self, program: Program, audit: Audit, miss: float) -> Array:
-        assert self._scaling is not None
         balance = self.balance(program)
-        seen = balance.seen(program, audit.outcome)
-        rows = balance.entries.row_units(np.minimum(seen, self._scaling.units.columns))
+        rows = balance.entries.row_units(balance.seen(program, audit.outcome))
         return audit.excess > miss * np.exp2(rows)
 
     def _cheapest(self, program: Program) -> float:
@@ -153,13 +170,17 @@ class Engine:
         return float(np.exp2(balance.prices(program, balance.guess(program).columns)[0]))
 
     def _exact(self, program: Program, audit: Audit, simplex: bool) -> bool:
-        if not self._feasible(program, audit, _ROUNDED_MISS if simplex else _NEGLIGIBLE_MISS):
+        if not self._feasible(program, audit, _misses(simplex)[0]):
             return False
         doubt = audit.outcome.error + (_FAR * audit.slope if simplex and program.hessian is None else 0.0)
         allowed = _EXACT * abs(audit.outcome.value) + _EXACT_BESIDE_TERMS * audit.terms
         if doubt <= allowed or (doubt < np.inf and program.hessian is None and not program.cost.any()):
             return True
-        return doubt <= _NEGLIGIBLE_COST * self._cheapest(program)
+        if any(cone.kind == "exp" or cone.power < 0 for cone in program.cones):
+            return False  # these are small, but never zero
+        # The guessed units may come from a loose bound, so the user's own must agree.
+        plain = np.exp2(self.balance(program).prices(program, np.zeros(len(program.cost)))[0])
+        return bool(doubt <= _NEGLIGIBLE_COST * min(self._cheapest(program), plain))
 
     def _tolerable(self, program: Program, audit: Audit) -> bool:
         error = audit.outcome.error
@@ -170,13 +191,17 @@ class Engine:
         outcome, balance = audit.outcome, self.balance(program)
         columns = balance.around(program, outcome)
         linear = self._methods(program) == [True]
-        broken = self._broken(program, audit, _ROUNDED_MISS if linear else _NEGLIGIBLE_MISS)
+        broken = self._broken(program, audit, _misses(linear)[0])
         columns = balance.exposing(program, columns, outcome.point, broken)
         if linear:
             size = min(audit.slope * _FAR, audit.terms or np.inf) if audit.slope else 0.0
         else:
             size = max(abs(outcome.value - program.offset), (audit.terms - abs(program.offset)) / _FAR)
         return Units(columns, float(np.rint(np.log2(size))) if 0 < size < np.inf else units.objective)
+
+
+def _misses(simplex: bool) -> tuple[float, float]:
+    return _SIMPLEX_MISSES if simplex else _INTERIOR_MISSES
 
 
 def _same(a: Units, b: Units) -> bool:

@@ -197,6 +197,7 @@ class _Nonlinear:
 
     def fix(self, point: Array) -> Outcome:
         program = self.program
+        assert program.integer is not None
         lower, upper = (np.where(program.integer, point, side) for side in (program.lower, program.upper))
         return self.relax(lower, upper, max(self.deadline, time.monotonic() + _FIXING_SECONDS))
 

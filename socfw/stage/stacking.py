@@ -90,7 +90,7 @@ class StackedTree:
             outcome = Engine(deadline).solve(program, cold=True)
         else:
             outcome = solve_nested(self.tree, program, stage_costs, offsets, deadline)
-        if outcome.status == "infeasible":
+        if outcome.status == "infeasible" and not outcome.conflict:
             return outcome._replace(
                 conflict=describe(self._name(member) for member in find_conflict(program, deadline))
             )

@@ -26,7 +26,7 @@ def possible_atoms(belief: Belief) -> Array:
     while len(unseen := np.flatnonzero(~seen)):
         costs = np.zeros((min(len(unseen), _PROBES), len(seen)))
         costs[np.arange(len(unseen)) % len(costs), unseen] = 1.0
-        drawn = (weigh(belief, costs) > 0).any(axis=0)
+        drawn = weigh(belief, costs).max(axis=0) > 0
         if not drawn[unseen].any():
             break
         seen |= drawn
