@@ -20,8 +20,8 @@ _SMALL_QUADRATIC = 200
 _EXACT, _EXACT_BESIDE_TERMS = 1e-7, 1e-12
 # Failing that, the best answer of all attempts stands if it is within this share of its terms.
 _TOLERABLE = 1e-5
-# Where every term is zero there is nothing to be relative to but this share of the cheapest unit's cost.
-_NEGLIGIBLE_COST = 1e-13
+# Where every term is zero there is nothing to be relative to but the cheapest unit's cost: these shares of it.
+_NEGLIGIBLE_COST, _TOLERABLE_COST = 1e-13, 1e-6
 # Likewise a row whose own terms are all noise may be missed by a share of the quantities around it: the
 # first in a final answer, and the second in the best of all attempts. An interior point is never exact.
 _SIMPLEX_MISSES, _INTERIOR_MISSES = (1e-14, 1e-8), (1e-8, 1e-6)
@@ -184,7 +184,7 @@ class Engine:
 
     def _tolerable(self, program: Program, audit: Audit) -> bool:
         error = audit.outcome.error
-        return error <= _TOLERABLE * audit.terms or error <= _NEGLIGIBLE_COST / _TOLERABLE * self._cheapest(program)
+        return error <= _TOLERABLE * audit.terms or error <= _TOLERABLE_COST * self._cheapest(program)
 
     def _refined(self, program: Program, units: Units, audit: Audit) -> Units:
         """Units in which this answer is near 1, and in which what it got wrong is large enough to see."""
