@@ -16,6 +16,7 @@ from .rosp import ROSP
 
 Array = np.ndarray
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
+_QUADRATURE = 1e-8  # relative: what the integral, and a numerical marginal cost, may be off by
 
 
 def marginal_cost(problem: ROSP, stock: Any) -> Array:
@@ -154,7 +155,9 @@ class ROSPClosedForm(socfw.Solver):
 
     def solve(self, model: socfw.Model, beliefs: Sequence[socfw.Belief]) -> socfw.Solution:
         believed = socfw.Discrete(beliefs[0].atoms, beliefs[0].probabilities)
-        return socfw.Solution(model, beliefs, ClosedFormPolicy(model, believed))
+        policy = ClosedFormPolicy(model, believed)
+        objective = float(policy.value_under(believed, model.states.initial)[0])
+        return socfw.Solution(model, beliefs, policy, objective=objective, error=_QUADRATURE * abs(objective))
 
 
 class ROSPEvaluator(socfw.Evaluator):

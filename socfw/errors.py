@@ -37,7 +37,7 @@ def warn(kind: str, message: str) -> None:
         sink.setdefault(kind, message)
         return
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("socfw."):
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("socfw.", "contextlib")):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, SocfwWarning, stacklevel=level)
 
@@ -70,9 +70,11 @@ def suggest(name: object, known: Iterable[str]) -> str:
     return (f"Did you mean {close[0]!r}? " if close else "") + f"Known names: {listed or 'none'}."
 
 
-def whole(name: str, value: Any, least: int = 1) -> int:
+def whole(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise SocfwError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if int(value) > most:
+        raise SocfwError(f"{name} is {int(value):,}, above the limit of {most:,}. Ask for fewer.")
     return int(value)
 
 

@@ -255,10 +255,10 @@ def test_every_horizon_against_a_linear_system():
         assert abs(simulated.mean - values @ start) < 4 * simulated.stderr
 
 
-def test_unbounded_states_need_a_span_and_extrapolation_is_counted():
+def test_a_named_grid_needs_a_span_and_extrapolation_is_counted():
     problem = LinearQuadratic()
     with pytest.raises(socfw.UnsupportedError, match="'x' is unbounded.*span"):
-        socfw.solve(problem, [-1, 1], solver=Grid())
+        socfw.solve(problem, [-1, 1], solver=Grid(points=101))
     solution = socfw.solve(problem, [-1, 1], solver=Grid(span={"x": (-4, 4)}, points=801))
     assert solution.policy(x=1, w=0.5).controls["u"] == pytest.approx(-problem.gain() * 1.3, abs=1e-2)
     with pytest.warns(SocfwWarning, match="extrapolated.*'x'"):

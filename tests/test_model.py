@@ -37,7 +37,7 @@ from socfw import Control, SocfwError, State, math as m
         ({"transition": lambda s: {"stock": s.keep + s.price}}, "No feasible.*price=1.1.*'stock'"),
         ({"bounds": lambda s: {"kep": (0, 1)}}, "'kep'.*'keep'"),
         ({"bounds": lambda s: {"keep": (0, s.keep)}}, "bounds.*s.keep"),
-        ({"bounds": lambda s: {"keep": (0.5, s.stock)}}, "stock=0, noise price=0.4.*'keep'.*empty"),
+        ({"bounds": lambda s: {"keep": (0.5, 0.4 * s.stock)}}, "stock=1, noise price=0.4.*'keep'.*empty"),
         ({"constraints": lambda s: [s.keep < 1]}, "strict"),
         ({"constraint": lambda s: [s.keep <= 0]}, "'constraint' but not 'constraints'"),
         ({"controls": {"keep": Control(0, 1), "z": Control()}, "objective": lambda s: s.z}, "unbounded.*'z'"),

@@ -18,6 +18,7 @@ from ..errors import SocfwError
 from ..io.files import write_atomically
 from ..io.registry import registered, registered_class
 from ..model.problem import Values
+from ..progress import working
 from . import inputs, specs
 from .output import print_json, print_table, say
 
@@ -69,8 +70,9 @@ def solve(args: Any) -> None:
     method, solver = specs.method(args.method), _solver(args, problem, sys.stderr.isatty())
     if args.export:
         socfw.write_stochoptformat(args.export, problem, data)
-    solution = socfw.solve(problem, data, method, solver)
-    summary = solution.summary()
+    solution = socfw.solve(problem, data, method, solver, accuracy=args.accuracy)
+    with working("Estimating the error"):
+        summary = solution.summary()
     if args.save:
         solution.save(args.save)
     if args.result:
@@ -144,6 +146,7 @@ def compare(args: Any) -> None:
             replications=args.replications,
             seed=args.seed,
             solver=_solver(args, problem),
+            accuracy=args.accuracy,
             **options,
         )
     _show(args, study)
@@ -169,6 +172,7 @@ def backtest(args: Any) -> None:
             step=args.step,
             nodes=args.by,
             solver=_solver(args, problem),
+            accuracy=args.accuracy,
             **options,
         )
     _show(args, result)

@@ -43,6 +43,7 @@ def solve(
     solver: o.Solver = None,
     solver_options: o.SolverSet = None,
     points: o.Points = None,
+    accuracy: o.Accuracy = 1e-3,
     seed: o.Seed = 0,
     save: Annotated[str | None, Option(metavar="FILE", help="Save the solution, for `socfw decide`.")] = None,
     export: Annotated[str | None, Option(metavar="FILE", help="Write the problem as StochOptFormat.")] = None,
@@ -79,6 +80,7 @@ def compare(
     solver: o.Solver = None,
     solver_options: o.SolverSet = None,
     points: o.Points = None,
+    accuracy: o.Accuracy = 1e-3,
     seed: o.Seed = 0,
     plot: Annotated[
         str | None,
@@ -142,6 +144,7 @@ def backtest(
     solver: o.Solver = None,
     solver_options: o.SolverSet = None,
     points: o.Points = None,
+    accuracy: o.Accuracy = 1e-3,
     seed: o.Seed = 0,
     plot: o.Plot = None,
     report: o.Report = None,

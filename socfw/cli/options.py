@@ -41,6 +41,7 @@ SolverSet = Annotated[
     Option("--solver-set", metavar="NAME=VALUE", help="Set an option of the solver, as time_limit=60."),
 ]
 Points = Annotated[int | None, Option(help="Grid points for each state; implies --solver grid.")]
+Accuracy = Annotated[float, Option(help="The relative error to meet in the objective.")]
 Seed = Annotated[int, Option(help="The seed of all random draws.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
 Plot = Annotated[str | None, Option(metavar="FILE", help="Write the chart: .png, .svg or .pdf.")]

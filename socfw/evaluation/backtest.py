@@ -5,14 +5,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..ambiguity.methods import SDP, form_beliefs
 from ..errors import SocfwError, number, suggest, warn, whole
 from ..model.calendar import PERIODS, calendar_nodes
-from ..model.distributions import Discrete, bind, match_columns
+from ..model.distributions import Discrete, bind, bind_nodes, match_columns
 from ..model.expression import Array
-from ..model.model import Model
+from ..model.model import ACCURACY, Model
 from ..model.problem import Problem
+from ..progress import working
 from ..solvers.base import Solver
 from ..solvers.entry import warn_if_autocorrelated
+from ..solvers.grid.solver import require_absorption
 from . import parallel
 from .contenders import contenders
 from .ranking import Comparison, interval, listed, outright, overlapping, paired, tally_warnings, unbeaten
@@ -54,7 +57,10 @@ class Backtest(Comparison):
                     "failures": int(np.isnan(values).sum()),
                 }
             )
-        pairs = paired(totals, model.sign, spread, confidence)
+        # A solver's error is that of a whole horizon, of which an episode is a part.
+        shares = {name: max(found.relative_error for found in job.calibrations[name].values()) for name in names}
+        self.errors = {name: shares[name] * float(np.nan_to_num(np.abs(totals[name])).mean()) for name in names}
+        pairs = paired(totals, model.sign, spread, confidence, self.errors)
         self.table, self.winner = pd.DataFrame(rows), outright(names, pairs)
         self.differences = pd.DataFrame(
             pairs, columns=["first", "second", "difference", "stderr", "low", "high", "winner"]
@@ -67,7 +73,10 @@ class Backtest(Comparison):
         extra = []
         if not all(block["exact"] for block in blocks):
             extra.append("The perfect-foresight bound was computed on a grid, so it is approximate.")
-        elif any((model.sign * (bounds - v) > 1e-5 * (1 + np.abs(bounds))).any() for v in totals.values()):
+        elif any(
+            (model.sign * (bounds - v) > 1e-5 * (np.nan_to_num(np.abs(v)).mean() + np.abs(bounds))).any()
+            for v in totals.values()
+        ):
             extra.append(
                 "A method beat perfect foresight: fit() and observe() must not change what a row of history pays."
             )
@@ -172,6 +181,7 @@ def backtest(
     nodes: Any = None,
     solver: Solver | None = None,
     confidence: float = 0.95,
+    accuracy: float = ACCURACY,
     n_jobs: int | None = None,
     client: Any = None,
     checkpoint: Any = None,
@@ -185,13 +195,15 @@ def backtest(
     a quarter of the history); what is left at the end has no value. `nodes` is "month", "hour",
     "weekday", "quarter" or an array, and gives each row's node. The other options are `compare`'s.
     """
-    model, entries = Model(problem), contenders(methods, solver)
+    model, entries = Model(problem, accuracy), contenders(methods, solver)
     if FORESIGHT in entries:
         raise SocfwError(f"The name {FORESIGHT!r} is taken by the bound. Call the method something else.")
     frame, graph = _as_frame(model, history), model.graph
     if refit not in _REFITS:
         raise SocfwError(f"refit cannot be {refit!r}. {suggest(refit, _REFITS)}")
     window, row_nodes = whole("window", window), _row_nodes(model, frame, nodes)
+    if model.endless:
+        require_absorption(model, form_beliefs(SDP(), bind_nodes(model, frame.iloc[:window])))
     if stages is None:
         faded = int(np.ceil(np.log(0.01) / np.log(max(1 - 1 / model.duration, 1e-9))))
         stages = max(1, min(faded, (len(frame) - window) // 4)) if graph.cyclic else graph.size
@@ -216,6 +228,8 @@ def backtest(
     # Blocks span several episodes' length, so that few refits are repeated where they meet.
     block = max(1, min(-(-len(starts) // 4), 6 * max(stages, every) // step))
     tasks = [(first, min(first + block, len(starts))) for first in range(0, len(starts), block)]
+    with working("Checking the solvers"):
+        job.calibrate()
     blocks = parallel.run(
         job, tasks, "Episodes", n_jobs=n_jobs, client=client, checkpoint=checkpoint, progress=progress
     )
@@ -230,5 +244,6 @@ def backtest(
         "step": step,
         "solver": repr(solver) if solver else "automatic",
         "confidence": confidence,
+        "accuracy": model.accuracy,
     }
     return Backtest(job, blocks, settings)

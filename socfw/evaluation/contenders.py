@@ -28,11 +28,19 @@ class Contender(NamedTuple):
         plain = not any(callable(value) for part in parts for value in parameters(part).values())
         return ours and plain and type(self.solver) in (Grid, type(None))
 
-    def train(self, model: Model, data: Sequence[Distribution]) -> tuple[Policy, float]:
-        """The policy, and the objective that it predicts (NaN for a fixed one)."""
+    def train(self, model: Model, data: Sequence[Distribution], quick: Solver | None = None) -> tuple[Policy, float]:
+        """The policy, and the objective that it predicts (NaN for a fixed one).
+
+        `quick` is a solver that calibration found accurate. Where it fails, the contender's own takes over.
+        """
         if isinstance(self.rule, Policy):
             return self.rule, float("nan")
-        solution = solve_model(model, data, self.rule, self.solver)
+        try:
+            solution = solve_model(model, data, self.rule, quick or self.solver)
+        except SocfwError:
+            if quick is None:
+                raise
+            solution = solve_model(model, data, self.rule, self.solver)
         return solution.policy, solution.objective
 
 

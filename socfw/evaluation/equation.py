@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..ambiguity.base import Belief
 from ..errors import SocfwError
 from ..model import quantise
 from ..model.distributions import Discrete, Distribution, map_shared
@@ -11,6 +12,7 @@ from ..model.expression import Array
 from ..model.model import Model
 from ..model.policy import Policy
 from ..solvers.grid.chain import Moves, chain_cost, continuation
+from ..solvers.particles import follow, unrecorded
 from ..stage.lattice import Lattice
 
 
@@ -30,7 +32,7 @@ class PolicyEquation:
     """The linear map whose fixed point is the policy's cost, nodes by grid points."""
 
     def __init__(self, model: Model, policy: Policy, truth: Sequence[Discrete], lattice: Lattice) -> None:
-        self.model, self.lattice = model, lattice
+        self.model, self.lattice, self.truth = model, lattice, truth
         self.chances = [given.probabilities for given in truth]
         self.moves = [
             Moves(*policy.play(model, node, lattice.points, given.values)) for node, given in enumerate(truth)
@@ -66,3 +68,19 @@ def at_start(model: Model, lattice: Lattice, costs: Array) -> float:
     """The objective at the initial state, in the problem's sense."""
     start = model.states.initial[None]
     return float(model.sign * sum(p * lattice.interpolate(costs[n], start)[0] for n, p in model.graph.starts.items()))
+
+
+def drift(equation: PolicyEquation, policy: Policy, costs: Array) -> float:
+    """How far the grid's value is from the policy's own, by the equation's residual along real paths.
+
+    Two grids that are both far too coarse can agree; this does not depend on either.
+    """
+    model, lattice, total = equation.model, equation.lattice, 0.0
+    beliefs = [Belief.fixed(given, given) for given in equation.truth]
+    with unrecorded(policy):
+        for layer in follow(model, policy, beliefs, *((6, 12) if policy.fast else (1, 4))):
+            ahead = lattice.interpolate(continuation(model, costs, layer.node), layer.step.next)
+            played = (model.with_terminal(layer.node, layer.step) + ahead).reshape(layer.chances.shape)
+            residuals = (layer.chances * played).sum(axis=1) - lattice.interpolate(costs[layer.node], layer.states)
+            total += float(layer.weights @ residuals)
+    return abs(total)

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from ..ambiguity.methods import SDP, form_beliefs
 from ..errors import (
     InfeasibleError,
     SocfwError,
     UnsupportedError,
-    collect_warnings,
     instance,
     warn,
     warning_once,
@@ -23,15 +23,18 @@ from ..model.model import Model
 from ..model.policy import Policy
 from ..model.problem import Interface, Problem
 from ..model.rollout import Evaluation, estimate
+from ..progress import working
 from ..solvers.grid.axes import build_lattice, even_lattice
 from ..solvers.grid.solution import GridPolicy
-from ..solvers.grid.solver import DEFAULT_POINTS
+from ..solvers.grid.solver import DEFAULT_POINTS, require_absorption
+from ..solvers.particles import unrecorded
 from ..stage.lattice import Lattice
 from .enumeration import enumerated_value
-from .equation import PolicyEquation, at_start, truth_atoms
+from .equation import PolicyEquation, at_start, drift, truth_atoms
 
 _TOO_COARSE = 5e-3
 STUDY_CELLS = 256
+_MOST_PATHS = 100_000_000
 
 
 class Evaluator(Interface):
@@ -48,7 +51,7 @@ class Simulation(Evaluator):
     """The mean over `paths` random paths, with its standard error and no truncation bias."""
 
     def __init__(self, *, paths: int = 2000) -> None:
-        self.paths = whole("paths", paths, 2)
+        self.paths = whole("paths", paths, 2, _MOST_PATHS)
 
     def evaluate(
         self, model: Model, policy: Policy, truth: Sequence[Distribution], rng: np.random.Generator
@@ -88,11 +91,12 @@ def _on_grid(
     model: Model, policy: Policy, truth: Sequence[Distribution], lattice: Lattice, cells: int, check: bool
 ) -> tuple[Evaluation, int]:
     equation = PolicyEquation(model, policy, model.derived(_cached_atoms, cells, *truth), lattice)
-    result = Evaluation(at_start(model, lattice, equation.solve()), method="grid")
+    costs = equation.solve()
+    result = Evaluation(at_start(model, lattice, costs), method="grid")
     if check:
         # Not exactly half: grids that share their points can share their error too.
         rough = _on_grid(model, policy, truth, lattice.thinned(2.1, model.states.integer), cells // 2, False)[0]
-        result = replace(result, grid_error=abs(result.mean - rough.mean))
+        result = replace(result, grid_error=max(abs(result.mean - rough.mean), drift(equation, policy, costs)))
     return result, equation.extrapolations()
 
 
@@ -100,22 +104,23 @@ class Automatic(Evaluator):
     """Exact where the policy reaches few states; on a grid for one or two states; by simulation otherwise.
 
     `light` is for studies, which average over many evaluations: fewer atoms and paths, and the
-    grid's error is only looked at when `check` is set.
+    grid's error is only looked at when `check` is set. Without `grid`, none is tried.
     """
 
-    def __init__(self, *, light: bool = False, check: bool = True) -> None:
-        self.light, self.check = light, check
+    def __init__(self, *, light: bool = False, check: bool = True, grid: bool = True) -> None:
+        self.light, self.check, self.grid = light, check, grid
 
     def evaluate(
         self, model: Model, policy: Policy, truth: Sequence[Distribution], rng: np.random.Generator
     ) -> Evaluation:
         order, finite = model.graph.backward_order, [d.merged for d in truth if isinstance(d, Discrete)]
         # In a study, a quick policy is judged on the grid sooner than its states are found.
-        if len(finite) == len(truth) and not (self.light and policy.fast and model.states.size == 1):
+        grid = self.grid and not (isinstance(policy, GridPolicy) and policy.has_hopeless_states)
+        if len(finite) == len(truth) and not (grid and self.light and policy.fast and model.states.size == 1):
             most = 500 if not policy.fast else 2000 if self.light or not order else 50_000
             if (value := enumerated_value(model, policy, finite, most)) is not None:
                 return Evaluation(value)
-        if (result := self._try_grid(model, policy, truth)) is not None:
+        if grid and (result := self._try_grid(model, policy, truth)) is not None:
             return result
         stages = model.graph.size if order else 5 * model.duration
         paths = 2000 if policy.fast else int(np.clip(6000 / stages, 40, 500))
@@ -139,7 +144,10 @@ class Automatic(Evaluator):
         if isinstance(policy, GridPolicy) and policy.model.states.labels == states.labels:
             own = policy.lattice
             inside = (own.lower >= states.lower).all() and (own.upper <= states.upper).all()
-            if inside and (lattice is None or (own.size > lattice.size and own.covers(states.lower, states.upper))):
+            refined = policy.operator.effort.usual_sizes is not None and policy.operator.effort.usual_sizes.any()
+            if inside and (
+                lattice is None or ((refined or own.size > lattice.size) and own.covers(states.lower, states.upper))
+            ):
                 lattice = own
         if lattice is None or lattice.size * sum(len(a.values) for a in atoms) > (3e7 if policy.fast else 5000):
             return None
@@ -149,13 +157,13 @@ class Automatic(Evaluator):
             result, beyond = _on_grid(model, policy, truth, lattice, cells, self.check)
         except InfeasibleError:
             return None  # perhaps only at states that the policy never reaches
-        if result.grid_error is not None and result.grid_error > _TOO_COARSE * abs(result.mean) + 1e-9:
+        if result.grid_error is not None and result.grid_error > _TOO_COARSE * abs(result.mean) + 1e-9 * model.unit:
             if policy.fast and not self.light:
                 return None
             warn(
                 "coarse",
-                f"A policy's value, {result.mean:.6g}, moves by {result.grid_error:.2g} when the evaluation grid is "
-                "halved. Pass evaluator=socfw.GridEvaluator(points=...) or socfw.Simulation().",
+                f"A policy's value, {result.mean:.6g}, may be off by {result.grid_error:.2g} on the evaluation "
+                "grid. Pass evaluator=socfw.GridEvaluator(points=...) or socfw.Simulation().",
             )
         return None if beyond else result
 
@@ -163,11 +171,8 @@ class Automatic(Evaluator):
 def _leaves(model: Model, policy: Policy, truth: Sequence[Discrete], lattice: Lattice) -> bool:
     """Whether the truth drives the state off the grid from one of its corners."""
     corners = np.array(list(itertools.product(*zip(lattice.lower, lattice.upper))))
-    counted = getattr(policy, "extrapolations", 0)
-    with collect_warnings():
+    with unrecorded(policy):
         ahead = [policy.play(model, node, corners, given.values)[1] for node, given in enumerate(truth)]
-    if isinstance(policy, GridPolicy):
-        policy.extrapolations = counted
     return any(lattice.beyond(following).any() for following in ahead)
 
 
@@ -191,8 +196,8 @@ def evaluate(
         raise SocfwError("Give either paths or an evaluator, not both.")
     evaluator = evaluator or (Automatic() if paths is None else Simulation(paths=paths))
     instance("evaluator", evaluator, Evaluator, "socfw.Simulation()")
-    with warning_once():
-        result = evaluator.evaluate(
-            model, policy, bind_nodes(model, truth), np.random.default_rng(whole("seed", seed, 0))
-        )
-    return result
+    bound, rng = bind_nodes(model, truth), np.random.default_rng(whole("seed", seed, 0))
+    with warning_once(), working("Evaluating"):
+        if model.endless:
+            require_absorption(model, form_beliefs(SDP(), truth_atoms(bound, 64)))
+        return evaluator.evaluate(model, policy, bound, rng)

@@ -2,14 +2,16 @@
 
 import numpy as np
 
-from ..errors import UnsupportedError
+from ..errors import InfeasibleError, UnsupportedError
 from ..model.distributions import Discrete
 from ..model.expression import Array
 from ..model.model import Model
 from ..solvers.grid.axes import build_lattice
 from ..solvers.grid.solver import DEFAULT_POINTS
 from ..stage.box import BoxSearch
+from ..stage.effort import Effort
 from ..stage.stacking import StackedTree
+from ..stage.table import HOPELESS, INFEASIBLE
 from ..stage.tree import Tree
 
 
@@ -27,12 +29,10 @@ def perfect_foresight(model: Model, nodes: Array, noises: Array) -> tuple[float,
     lattice = build_lattice(model, seen, [noises] * model.graph.size, None, None, DEFAULT_POINTS[model.states.size])
     table = np.zeros(lattice.size)
     for t in range(len(nodes) - 1, -1, -1):
-        search, states = (
-            model.derived(BoxSearch, int(nodes[t]), None),
-            lattice.points if t else model.states.initial[None],
-        )
-        ahead = model.discount * table
-        table = search.minimise(
-            lattice, ahead, states, noises[t : t + 1], crossed=True, shape=search.shape(lattice, ahead)
-        ).value
+        search = model.derived(BoxSearch, int(nodes[t]), False)
+        states = lattice.points if t else model.states.initial[None]
+        ahead = search.tabulate(lattice, np.where(table < HOPELESS, model.discount * table, table.clip(max=INFEASIBLE)))
+        table = search.minimise(lattice, ahead, states, noises[t : t + 1], crossed=True, effort=Effort()).value
+    if table[0] >= HOPELESS:
+        raise InfeasibleError("The grid finds no feasible decisions along this path.")
     return float(model.sign * table[0]), False

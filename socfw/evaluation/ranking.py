@@ -2,7 +2,7 @@
 
 import html
 import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from os import PathLike
 from typing import Any
 
@@ -51,14 +51,17 @@ def interval(values: Array, spread: Spread, confidence: float) -> dict[str, floa
     return {"mean": mean, "stderr": stderr, "low": mean - half, "high": mean + half}
 
 
-def paired(outcomes: dict[str, Array], sign: float, spread: Spread, confidence: float) -> list[dict[str, Any]]:
-    """For each pair, first minus second. There is a winner only if the interval excludes zero."""
+def paired(
+    outcomes: dict[str, Array], sign: float, spread: Spread, confidence: float, errors: Mapping[str, float]
+) -> list[dict[str, Any]]:
+    """For each pair, first minus second. A winner needs an interval clear of zero, and a lead above both `errors`."""
     rows = []
     for first, second in itertools.combinations(outcomes, 2):
         a, b = outcomes[first], outcomes[second]
         found = interval(a - b, spread, confidence)
-        floor = _RESOLUTION * np.nan_to_num(np.abs(a)).mean()
-        higher = first if found["low"] > floor else second if found["high"] < -floor else None
+        least = _RESOLUTION * np.nan_to_num(np.abs(a)).mean()
+        higher = first if found["low"] > least else second if found["high"] < -least else None
+        higher = higher if abs(found["mean"]) > errors[first] + errors[second] else None
         winner = higher if sign < 0 or higher is None else second if higher == first else first
         rows.append({"first": first, "second": second, "difference": found.pop("mean"), **found, "winner": winner})
     return rows
@@ -105,12 +108,16 @@ def records(frame: pd.DataFrame) -> list[dict[str, Any]]:
 
 
 class Comparison:
-    """What a study and a backtest share: `table`, `differences`, `failures`, `verdict` and `settings`."""
+    """What a study and a backtest share: `table`, `differences`, `failures`, `verdict` and `settings`.
+
+    `errors` has each method's numerical error, from the fits that were checked.
+    """
 
     problem: Any
     table: pd.DataFrame
     differences: pd.DataFrame
     failures: pd.DataFrame
+    errors: dict[str, float]
     verdict: str
     settings: dict[str, Any]
     warnings: list[str]
@@ -135,7 +142,13 @@ class Comparison:
 
     def summary(self) -> dict[str, Any]:
         tables = {name: records(getattr(self, name)) for name in ("table", "differences", "failures")}
-        return {"verdict": self.verdict, **tables, "warnings": self.warnings, "settings": self.settings}
+        return {
+            "verdict": self.verdict,
+            **tables,
+            "errors": self.errors,
+            "warnings": self.warnings,
+            "settings": self.settings,
+        }
 
     def __repr__(self) -> str:
         return f"{self.table.to_string(index=False, float_format='{:.6g}'.format)}\n\n{self.verdict}"

@@ -10,9 +10,12 @@ from ..model.model import Model
 from ..model.policy import Policy
 from ..model.problem import Problem
 from ..model.rollout import roll
+from ..progress import working
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_MOST_ROWS = 200_000_000
 
 
 def free_name(name: str, model: Model) -> str:
@@ -36,10 +39,11 @@ def simulate(
     model = Model(problem)
     instance("policy", policy, Policy, "solution.policy")
     length = whole("stages", stages) if stages is not None else 50 if model.graph.cyclic else model.graph.size
+    whole("paths times stages", whole("paths", paths) * length, most=_MOST_ROWS)
     rng = np.random.default_rng(whole("seed", seed, 0))
     keys, rows = [], []
-    with warning_once():
-        for visit in roll(model, policy, bind_nodes(model, truth), np.full(whole("paths", paths), length), rng):
+    with warning_once(), working("Simulating"):
+        for visit in roll(model, policy, bind_nodes(model, truth), np.full(paths, length), rng):
             total = visit.total(model.discount)
             money = model.sign * np.column_stack([visit.step.cost, model.discount**visit.stage * total]) + 0.0
             keys.append(np.column_stack(np.broadcast_arrays(visit.paths, visit.stage, visit.node)))

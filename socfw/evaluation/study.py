@@ -59,10 +59,12 @@ class Study(Comparison):
                         "failures": int((~good).sum()),
                     }
                 )
-            here = paired(dict(zip(names, value.T)), sign, independent, confidence)
+            errors = {name: job.calibrations[name, size].error for name in names}
+            here = paired(dict(zip(names, value.T)), sign, independent, confidence, errors)
             pairs += [{"n_samples": size, **row} for row in here]
             self.winners[size], leaders[size] = outright(names, here), unbeaten(names, here)
         self.table, self.differences = pd.DataFrame(rows), pd.DataFrame(pairs, columns=_PAIR_COLUMNS)
+        self.errors = {name: max(job.calibrations[name, size].error for size in self.winners) for name in names}
         self.verdict = self._verdict(names, leaders, confidence)
         self.warnings = tally_warnings((run["warnings"] for run in runs), "runs")
         if failed:

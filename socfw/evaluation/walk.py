@@ -1,6 +1,7 @@
 """Walks policies forward through a history. A decision at row t sees no row after t."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,13 @@ from ..model.calendar import split_rows
 from ..model.distributions import Distribution, PerNode, bind_nodes
 from ..model.expression import Array
 from ..model.fingerprint import take_fingerprint
-from ..model.model import Model
+from ..model.model import ACCURACY, Model
 from ..model.policy import Policy
 from ..model.problem import Problem, Values
+from ..progress import status
+from ..solvers.base import Solver
 from ..stage.tree import exogenous_step
+from .calibration import Calibration, calibrate
 from .contenders import Contender, describe_failure
 from .foresight import perfect_foresight
 
@@ -44,18 +48,34 @@ class Walk:
     def __init__(self, model: Model, entries: dict[str, Contender], history: pd.DataFrame, schedule: Schedule) -> None:
         self.model, self.contenders, self.history, self.schedule = model, entries, history, schedule
         self.rows = history.to_numpy(float)
+        #: By contender, then by the row from which it applies.
+        self.calibrations: dict[str, dict[int, Calibration]] = {name: {} for name in entries}
+
+    def calibrate(self) -> None:
+        """Check each solver on refits 0, 4, 16 and so on. A check serves later refits only, so none looks ahead."""
+        schedule = self.schedule
+        last = schedule.fitted_at(schedule.starts[-1] + schedule.stages - 1)
+        ends = [schedule.window + k * schedule.refit_every for k in (0, 4, 16, 64, 256)]
+        for name, entry in self.contenders.items():
+            for end in (end for end in ends if end <= last):
+                status(f"Checking {name} on the rows before {end:,}")
+                self.calibrations[name][end] = calibrate(entry, [partial(self.fit, end)])[0]
+
+    def _quick_solver(self, name: str, end: int) -> Solver | None:
+        return [found for row, found in self.calibrations[name].items() if row <= end][-1].solver
 
     def settings(self) -> dict[str, Any]:
         model = self.fit(self.schedule.window)[0]
         noises = self._noises(model, np.zeros(4, dtype=int), self.schedule.window - 4)
         record = take_fingerprint(model, [noises] * model.graph.size)
-        return {"problem": record, "methods": self.contenders, "history": self.rows, **vars(self.schedule)}
+        accuracy = {} if model.accuracy == ACCURACY else {"accuracy": model.accuracy}
+        return {"problem": record, "methods": self.contenders, "history": self.rows, **vars(self.schedule), **accuracy}
 
     def _fitted(self, end: int) -> tuple[Model, Any]:
         if type(self.model.problem).fit is Problem.fit:
             return self.model, self.history.iloc[self.schedule.training(end)]
         problem, data = self.model.problem.fit(self.history.iloc[self.schedule.training(end)].copy())
-        return Model(problem), data
+        return Model(problem, self.model.accuracy), data
 
     def fit(self, end: int) -> tuple[Model, list[Distribution]]:
         """The model and its data from the rows before `end`."""
@@ -100,12 +120,12 @@ class Walk:
                 result["warnings"].append({"foresight": f"There is no perfect-foresight bound: {error}"})
             result["bounds"].append(bound)
             result["exact"] &= exact
-        for name, entry in self.contenders.items():
+        for name in self.contenders:
             initial = np.array([model.states.initial for model in openings])
-            result["methods"][name] = self._follow(entry, starts, initial, result["warnings"])
+            result["methods"][name] = self._follow(name, starts, initial, result["warnings"])
         return result
 
-    def _follow(self, entry: Contender, starts: Array, states: Array, notes: list[dict[str, str]]) -> dict[str, Any]:
+    def _follow(self, name: str, starts: Array, states: Array, notes: list[dict[str, str]]) -> dict[str, Any]:
         """For each episode its log, a row [state, noise, controls, objective] for each stage, or its error."""
         schedule = self.schedule
         logs: list[list[list[float]]] = [[] for _ in starts]
@@ -136,7 +156,7 @@ class Walk:
                 failure = None
                 try:
                     model, data = self.fit(end)
-                    policy = entry.train(model, data)[0]
+                    policy = self.contenders[name].train(model, data, self._quick_solver(name, end))[0]
                 except Exception as error:
                     failure = describe_failure(error)
                 for row in rows[fits == end].tolist():

@@ -13,9 +13,10 @@ from ..errors import SocfwError, warn
 from ..model.distributions import Discrete
 from ..model.expression import Array
 from ..model.fingerprint import differences
-from ..model.model import Model
+from ..model.model import ACCURACY, Model
 from ..model.problem import Problem
 from ..solvers.base import Solution, Solver
+from ..solvers.entry import complete
 from . import files
 from .encoding import decode
 from .registry import registered_class
@@ -129,7 +130,7 @@ def load(
     """
     try:
         manifest, arrays = _read(path)
-        model = Model(_problem(path, manifest["problem"], problem))
+        model = Model(_problem(path, manifest["problem"], problem), manifest.get("accuracy", ACCURACY))
         if changed := _mismatch(model, manifest["problem"], arrays["problem"]):
             raise SocfwError(
                 f"{path} was made for a different problem or parameters ({manifest['problem']['class']}): they "
@@ -141,7 +142,10 @@ def load(
         if type(solver).__name__ != manifest["solver"]["class"]:
             raise SocfwError(f"{path} was made by {manifest['solver']['class']}, not {type(solver).__name__}.")
         solution = solver.restore(model, _beliefs(model, manifest, arrays["data"], method), arrays["solver"])
-        solution.solver, solution.method, solution.objective = solver, method, float(manifest["objective"])
+        complete(solution, solver, method)
+        solution.objective, solution.atoms_error = float(manifest["objective"]), float(manifest.get("atoms_error", 0))
+        if manifest.get("solver_error") is not None:
+            solution.solver_error = float(manifest["solver_error"])
         solution.converged, solution.iterations, solution.message = (
             manifest[k] for k in ("converged", "iterations", "message")
         )

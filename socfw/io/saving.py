@@ -23,7 +23,7 @@ from .encoding import NotData, encode, encode_terminal
 from .files import write_atomically
 from .registry import registered_name
 
-FORMAT, VERSION = "socfw-solution", 1
+FORMAT, VERSION = "socfw-solution", 2
 MANIFEST = "solution.json"
 
 
@@ -32,6 +32,10 @@ def _as_data(value: Any) -> Any:
         return encode(value)
     except NotData:
         return None
+
+
+def _as_text(error: float) -> float | str:
+    return error if np.isfinite(error) else "inf"  # JSON has no infinity
 
 
 def problem_parameters(problem: Any) -> tuple[dict[str, Any], bool]:
@@ -98,6 +102,10 @@ def save(solution: Solution, path: Any) -> None:
         "solver": {"class": type(solution.solver).__name__, "record": _solver(solution)},
         "data_nodes": nodes,
         "objective": solution.objective,
+        "accuracy": model.accuracy,
+        # An error that nobody has asked for yet may be costly, and can be found after loading.
+        "solver_error": _as_text(solution.solver_error) if "solver_error" in vars(solution) else None,
+        "atoms_error": _as_text(solution.atoms_error),
         "converged": bool(solution.converged),
         "iterations": int(solution.iterations),
         "message": solution.message,

@@ -9,6 +9,7 @@ from ..errors import SocfwError, whole
 from .expression import Array
 
 _SLACK = 1e-9
+_MOST_NODES = 1_000_000  # each is traced, and holds a stage of its own
 
 
 class Graph:
@@ -121,14 +122,14 @@ class Finite(Graph):
     """Nodes 0 to stages - 1, once each."""
 
     def __init__(self, stages: int) -> None:
-        self._link([{t: 1.0} for t in range(1, whole("The number of stages", stages))] + [{}])
+        self._link([{t: 1.0} for t in range(1, whole("The number of stages", stages, most=_MOST_NODES))] + [{}])
 
 
 class Periodic(Graph):
     """Nodes 0 to period - 1, repeated for ever."""
 
     def __init__(self, period: int) -> None:
-        self._link([{(t + 1) % period: 1.0} for t in range(whole("The period", period))])
+        self._link([{(t + 1) % period: 1.0} for t in range(whole("The period", period, most=_MOST_NODES))])
 
 
 class Markov(Graph):

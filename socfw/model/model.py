@@ -2,13 +2,13 @@
 
 import copy
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..errors import InfeasibleError, SocfwError, instance, number, suggest, whole
-from .expression import Array, uses
+from .expression import Array, uses, walk
 from .horizon import Graph
 from .problem import Problem
 from .reading import Stage
@@ -17,9 +17,14 @@ from .variables import Control, Layout, State
 # How far a decision may miss a limit, relative to the limit's size, through a solver's rounding.
 SLACK = 1e-6
 ACCURACY = 1e-3
-RECOURSE = (
-    "Every state must have a feasible decision under every noise: add recourse, such as spill or a priced deficit."
+_PARTIAL = ("log", "sqrt", "power")  # undefined for some arguments
+RECOURSE = "Relax a constraint, or add recourse, such as spill or a priced deficit."
+NEVER_ENDS = (
+    "discount must be below 1 on a horizon that never ends, unless every policy reaches states where all decisions "
+    "cost nothing. Lower it, or use Finite(T)."
 )
+# Stands for a discount of 1 on such a horizon: it keeps the equations regular at states that absorb.
+_ALMOST_ONE = 1 - 1e-10
 
 
 class Step(NamedTuple):
@@ -47,8 +52,10 @@ class Model:
         instance("horizon", problem.horizon, Graph, "socfw.Stationary() or socfw.Finite(12)")
         self.graph: Graph = problem.horizon
         self.discount = number("discount", problem.discount, 0, 1)
-        if self.discount == 1 and not self.graph.always_ends():
-            raise SocfwError("discount must be below 1 on a horizon that never ends. Lower it, or use Finite(T).")
+        #: No discount and no end: sound only once every policy is shown to be absorbed, which sets `duration`.
+        self.endless = self.discount == 1 and not self.graph.always_ends()
+        if self.endless:
+            self.discount = _ALMOST_ONE
         self.states = Layout.declare(State, getattr(problem, "states", None))
         self.controls = Layout.declare(Control, getattr(problem, "controls", None))
         self.noises = _noise_layout(problem.noises)
@@ -60,7 +67,8 @@ class Model:
         self._derived: dict[Any, Any] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Model, (self.problem, self.accuracy)
+        known = {"duration": self.duration} if self.endless and "duration" in vars(self) else None
+        return Model, (self.problem, self.accuracy), known
 
     def derived(self, build: Any, *args: Any) -> Any:
         """`build(self, *args)`, computed once: a study solves one model thousands of times."""
@@ -71,7 +79,19 @@ class Model:
     @cached_property
     def duration(self) -> float:
         """The most discounted stages to expect from any node: 1 / (1 - discount) without an end."""
+        if self.endless:
+            raise SocfwError(NEVER_ENDS)
         return float(self.graph.accumulate(np.ones(self.graph.size), self.discount).max())
+
+    @cached_property
+    def unit(self) -> float:
+        """What counts as small in checking a decision: 1, or less where every declared quantity is."""
+        sizes = [
+            np.abs(values[~layout.integer & np.isfinite(values)])
+            for layout in (self.states, self.controls)
+            for values in (layout.lower, layout.upper, layout.initial)
+        ]
+        return float(min(1.0, np.concatenate(sizes).max(initial=0.0) or 1.0))
 
     @cached_property
     def bounded(self) -> bool:
@@ -105,7 +125,7 @@ class Model:
         except ValueError:
             raise SocfwError(f"The arrays given do not broadcast together: shapes {batches}.") from None
         x = self.states.pack(values, batch)
-        if fault := _outside(self.states, x, self.states.lower, self.states.upper):
+        if fault := _outside(self.states, x, self.states.lower, self.states.upper, self.unit):
             raise SocfwError(f"The state {fault[1]}.")
         xi = self.noises.pack(values, batch) if with_noise else np.zeros((len(x), self.noises.size))
         return x, xi, batch
@@ -118,15 +138,19 @@ class Model:
             return kind(f"At {stage.where(x[row], xi[row])}, with {self.controls.describe(u[row])}: {what}.")
 
         limits = stage.limits(x, xi)
-        if fault := _outside(self.controls, u, limits[:, : u.shape[1]], limits[:, u.shape[1] :]):
+        if fault := _outside(
+            self.controls, u, limits[:, : u.shape[1]], limits[:, u.shape[1] :], self._scale(u, self.controls)
+        ):
             raise refuse(fault[0], f"the control {fault[1]}")
         out = stage.outcome(x, xi, u)
         y = out[:, 2 : 2 + size]
-        if fault := _outside(self.states, y, self.states.lower, self.states.upper, _scale(x)):
+        if fault := _outside(self.states, y, self.states.lower, self.states.upper, self._scale(x, self.states)):
             raise refuse(fault[0], f"the next {fault[1]}")
         if stage.rows:
             gaps = np.where([equal for _, equal in stage.rows], np.abs(out[:, 2 + size :]), out[:, 2 + size :])
-            for row, k in np.argwhere(~(gaps <= SLACK * _scale(u))):
+            for row, k in np.argwhere(
+                ~(gaps <= SLACK * (self._scale(u, self.controls) + self._scale(x, self.states) - self.unit))
+            ):
                 raise refuse(row, f"constraint {k} is broken by {gaps[row, k]:.6g}")
         for row, k in np.argwhere(~np.isfinite(out[:, :2])):
             raise refuse(row, f"{('objective', 'terminal')[k]}() is NaN or infinite", SocfwError)
@@ -134,19 +158,28 @@ class Model:
         y = np.where(self.states.integer, np.rint(y), np.clip(y, self.states.lower, self.states.upper))
         return Step(out[:, 0], out[:, 1], y)
 
+    def _scale(self, values: Array, layout: Layout) -> Array:
+        return self.unit + np.abs(values[:, ~layout.integer]).max(axis=1, keepdims=True, initial=0.0)
+
     def with_terminal(self, node: int, step: Step) -> Array:
         """The step's cost, plus the discounted terminal cost times the chance of ending here."""
         return step.cost + self.discount * self.graph.exits[node] * step.terminal
 
     def probe(self, node: int, noises: Array) -> None:
-        """Look for empty bounds and NaN at the initial state, before any solver starts."""
+        """Look for empty bounds and NaN at the initial state of a first node, before any solver starts."""
         stage, size = self.stages[node], self.controls.size
         x = np.tile(self.states.initial, (len(noises), 1))
         limits = stage.limits(x, noises)
         lower, upper = limits[:, :size], limits[:, size:]
-        if not (lower <= upper + SLACK * np.abs(upper)).all():
-            for row in range(len(x)):
-                self.explain(node, x[row], noises[row])
+        for row in np.flatnonzero(~(lower <= upper + SLACK * np.abs(upper)).all(axis=1)).tolist():
+            self.explain(node, x[row], noises[row])
+            if (lower[row] > upper[row] + SLACK * (np.abs(upper[row]) + self.unit)).any():
+                k = int((lower[row] - upper[row]).argmax())
+                raise InfeasibleError(
+                    f"No feasible decision at {stage.where(x[row], noises[row])}: the control "
+                    f"{self.controls.labels[k]!r} has the empty range [{lower[row, k]:.6g}, {upper[row, k]:.6g}]. "
+                    f"{RECOURSE}"
+                )
         if stage.rows:
             return
         with np.errstate(invalid="ignore"):
@@ -154,21 +187,20 @@ class Model:
         u = np.where(self.controls.integer, np.floor(u), u)
         out = stage.outcome(x, noises, u)
         inside = ~((out[:, 2:] < self.states.lower) | (out[:, 2:] > self.states.upper)).any(axis=1)
-        for row in np.flatnonzero(np.isnan(out).any(axis=1) & inside).tolist():
-            self.explain(node, x[row], noises[row], u[row])
+        # Where a control could be at fault, solvers keep it within the function's domain.
+        if np.isnan(out).any() and not any(
+            node.uses & stage.control_mask for node in walk(stage.terms) if node.op in _PARTIAL
+        ):
+            for row in np.flatnonzero(np.isnan(out).any(axis=1) & inside).tolist():
+                self.explain(node, x[row], noises[row], u[row])
 
     def explain(self, node: int, x: Array, xi: Array, u: Array | None = None) -> None:
-        """Raise for the first NaN or empty pair of bounds at one point, if there is one."""
+        """Raise for the first NaN at one point, if there is one."""
         stage = self.stages[node]
         place = stage.where(x, xi)
         for label, low, high in zip(self.controls.labels, *stage.limits(x[None], xi[None]).reshape(2, -1)):
             if np.isnan(low) or np.isnan(high):
                 raise SocfwError(f"bounds() gives NaN for {label!r} at {place}.")
-            if low > high + SLACK * abs(high) + 1e-12:
-                raise InfeasibleError(
-                    f"No feasible decision at {place}: the control {label!r} has the empty range "
-                    f"[{low:.6g}, {high:.6g}]. {RECOURSE}"
-                )
         if u is None:
             return
         sources = ["objective()", "terminal()", *(f"transition() for {s!r}" for s in self.states.labels)]
@@ -181,11 +213,7 @@ class Model:
             )
 
 
-def _scale(values: Array) -> Array:
-    return 1 + np.abs(values).max(axis=1, keepdims=True)
-
-
-def _outside(layout: Layout, values: Array, lower: Array, upper: Array, scale: Any = 1.0) -> tuple[int, str] | None:
+def _outside(layout: Layout, values: Array, lower: Array, upper: Array, scale: Any) -> tuple[int, str] | None:
     slack = SLACK * (scale + np.abs(values))
     good = (values >= lower - slack) & (values <= upper + slack) & np.isfinite(values)
     if layout.integer.any():
@@ -220,15 +248,19 @@ def _check_names(names: list[Any]) -> None:
         seen.add(name)
 
 
-def _check_spelling(problem: Problem) -> None:
-    """A misspelt optional member would silently leave the default in force."""
+@lru_cache(maxsize=1024)
+def _lookalikes(member: str, names: frozenset[str]) -> list[str]:
     import difflib
 
+    return difflib.get_close_matches(member, names, cutoff=0.8)
+
+
+def _check_spelling(problem: Problem) -> None:
+    """A misspelt optional member would silently leave the default in force."""
     members = ["bounds", "constraints", "terminal", "horizon", "sense", "discount", "noises"]
-    own = {name for cls in type(problem).__mro__ if cls not in Problem.__mro__ for name in vars(cls)}
-    own |= set(vars(problem))
+    own = frozenset(vars(problem)).union(*(vars(cls) for cls in type(problem).__mro__ if cls not in Problem.__mro__))
     for member in set(members) - own:
-        for name in difflib.get_close_matches(member, own, cutoff=0.8):
+        for name in _lookalikes(member, own):
             value = getattr(problem, name, None)
             alike = {
                 "horizon": isinstance(value, Graph),

@@ -13,6 +13,8 @@ from .policy import Policy
 
 # Paths are followed in full until the discount falls to this, and at random after.
 _FULL_WEIGHT = 0.02
+# Without a discount, next to no path outlasts this many times the longest expected time to absorption.
+_ABSORBED = 15
 
 
 @dataclass(frozen=True)
@@ -87,7 +89,10 @@ def estimate(
     keeps its weight, which has the same expectation as discounting for ever.
     """
     discount = model.discount
-    if model.graph.cyclic and 0 < discount < 1:
+    if model.endless:
+        full = int(_ABSORBED * model.duration)
+        lengths = np.full(paths, full)
+    elif model.graph.cyclic and 0 < discount < 1:
         full = int(np.ceil(np.log(_FULL_WEIGHT) / np.log(discount)))
         lengths = full + rng.geometric(1 - discount, size=paths)
     else:

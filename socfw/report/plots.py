@@ -1,13 +1,15 @@
 """Plots. Each draws on the Matplotlib axes given, or on new ones, and returns them."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..errors import SocfwError, suggest
+from ..errors import InfeasibleError, SocfwError, collect_warnings, suggest
 from ..evaluation.ranking import Comparison
 from ..evaluation.study import Study
 from ..model.expression import Array
@@ -106,6 +108,17 @@ def _sweep(solution: Solution, state: str | None, at: Mapping[str, float] | None
     return k, states
 
 
+def _where_feasible(function: Callable[[Array], Array], states: Array) -> Array:
+    """`function` of the states, with NaN, which leaves a gap in a line, at those that have no feasible policy."""
+    with suppress(InfeasibleError), collect_warnings() as notes:
+        values = function(states)
+        if "frontier" not in notes:
+            return np.where(np.isfinite(values), values, np.nan)
+    if len(states) == 1:
+        return np.array([np.nan])
+    return np.concatenate([_where_feasible(function, half) for half in np.array_split(states, 2)])
+
+
 def plot_value(
     solution: Solution,
     *,
@@ -119,7 +132,7 @@ def plot_value(
     ax, model = _axes(ax), solution.model
     k, states = _sweep(solution, state, at)
     drawn = len(ax.lines)
-    values = model.sign * solution.cost_to_go(model.graph.node(node), states)
+    values = model.sign * _where_feasible(lambda x: solution.cost_to_go(model.graph.node(node), x), states)
     ax.plot(
         states[:, k],
         values,
@@ -150,16 +163,18 @@ def plot_policy(
     data = solution.beliefs[model.graph.node(node)].data
     order = np.argsort(data.values.sum(axis=1))
     picks = np.unique(np.searchsorted(np.cumsum(data.probabilities[order]), [0.05, 0.5, 0.95]))
+
+    def played(noise: Array, x: Array) -> Array:
+        noises = np.tile(noise, (len(x), 1))
+        controls = solution.policy.act(model, node, x, noises)
+        if control:
+            return controls[:, _pick(model.controls.labels, control, "control")]
+        return model.step(node, x, noises, controls).next[:, moved]
+
     for noise, colour, dashes in zip(
         data.values[order[picks]], ("#56B4E9", "#0072B2", "#002B45"), itertools.cycle(_DASHES)
     ):
-        noises = np.tile(noise, (len(states), 1))
-        controls = solution.policy.act(model, node, states, noises)
-        shown = (
-            controls[:, _pick(model.controls.labels, control, "control")]
-            if control
-            else model.step(node, states, noises, controls).next[:, moved]
-        )
+        shown = _where_feasible(partial(played, noise), states)
         seen = ", ".join(f"{name} {value:.3g}" for name, value in zip(model.noises.labels[:2], noise))
         ax.plot(states[:, k], shown, dashes, color=colour, label=literal(seen))
     ax.set(xlabel=literal(model.states.labels[k]), ylabel=literal(control or f"next {model.states.labels[moved]}"))

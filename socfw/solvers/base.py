@@ -2,7 +2,7 @@
 
 import html
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from os import PathLike
 from typing import TYPE_CHECKING, Any
@@ -10,24 +10,31 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..ambiguity.base import Belief, Method
-from ..errors import SocfwError
+from ..errors import InfeasibleError, SocfwError
 from ..model.distributions import Discrete
 from ..model.expression import Array
 from ..model.model import Model
 from ..model.policy import GreedyPolicy, Policy, cross
 from ..model.problem import Interface
+from .sizes import term_sizes
+
+_SLOPE_STEP = 1e-4  # of the states' own scale
 
 
 class Solution:
     """A policy and the values that it predicts, in the problem's own sense.
 
     Given a `GreedyPolicy`, everything else follows from it and the beliefs, one for each node. A
-    solver with another kind of policy passes `objective`.
+    solver with another kind of policy passes `objective`. A solver that knows its own `error` passes
+    it, or overrides `estimate_error`; otherwise it is measured against the default solver.
     """
 
     #: Filled in by `solve`.
     solver: "Solver | None" = None
     method: Method | None = None
+    #: How to find the solver's error, and the error of a distribution's atoms, when first asked.
+    measure_error: "Callable[[Any], float] | None" = None
+    measure_atoms: "Callable[[Solution], float] | None" = None
 
     def __init__(
         self,
@@ -61,16 +68,35 @@ class Solution:
 
     def estimate_error(self) -> float:
         """The solver's own estimate of |objective - the optimum for these beliefs|."""
-        return float("inf")
+        return np.inf if self.measure_error is None else self.measure_error(self)
 
     @cached_property
     def solver_error(self) -> float:
         return float(self.estimate_error())
 
     @cached_property
+    def atoms_error(self) -> float:
+        """The estimated effect of replacing a continuous distribution by atoms."""
+        return 0.0 if self.measure_atoms is None else float(self.measure_atoms(self))
+
+    @cached_property
     def error(self) -> float:
         """The estimated distance of `objective` from the true optimum, from every source."""
-        return self.solver_error
+        return self.solver_error + self.atoms_error
+
+    def size(self, error: float) -> float:
+        """What an error is measured against: |objective|, or near zero a share of the terms that make it."""
+        stages, terms = self._term_sizes
+        return max(abs(self.objective), stages, terms if abs(self.objective) <= 2 * error else 0.0)
+
+    @cached_property
+    def _term_sizes(self) -> tuple[float, float]:
+        return term_sizes(self.model, self.policy, self.beliefs)
+
+    def accepts(self, error: float) -> bool:
+        """Whether this error is within the accuracy that was asked for."""
+        accuracy = self.model.accuracy
+        return error <= accuracy * abs(self.objective) or (error < np.inf and error <= accuracy * self.size(error))
 
     def stage_costs(self, node: int, states: Array, noises: Array) -> Array:
         """v as a cost, for rows of states and noises."""
@@ -85,18 +111,33 @@ class Solution:
         """W as a cost, for rows of states."""
         return self.beliefs[node].average(self._atom_costs(node, states))
 
+    def difference_steps(self, states: Array) -> Array:
+        layout, (lower, upper) = self.model.states, self.domain()
+        scales = np.minimum(upper - lower, 10 * (np.abs(states) + np.abs(layout.initial)))
+        scales = np.where(scales > 0, scales, np.minimum(upper - lower, self.model.unit))
+        return np.where(layout.integer, 1.0, _SLOPE_STEP * scales)
+
     def cost_slopes(self, node: int, states: Array) -> Array:
-        """The gradient of `cost_to_go`, by differences that stay within the states' bounds."""
-        layout, slopes = self.model.states, np.empty(states.shape)
-        lower, upper = self.domain()
-        widths = np.where(np.isfinite(upper - lower), upper - lower, 1 + np.abs(states))
-        steps = np.where(layout.integer, 1.0, 1e-4 * widths)
-        for k, unit in enumerate(np.eye(layout.size)):
+        """The gradient of `cost_to_go`, by differences that stay within the states' bounds and are feasible."""
+        (lower, upper), steps, slopes = self.domain(), self.difference_steps(states), np.empty(states.shape)
+        for k, unit in enumerate(np.eye(states.shape[1])):
             below = np.maximum(states - unit * steps, np.minimum(lower, states))
             above = np.minimum(states + unit * steps, np.maximum(upper, states))
-            rise = self.cost_to_go(node, above) - self.cost_to_go(node, below)
-            slopes[:, k] = rise / np.maximum((above - below)[:, k], 1e-300)
+            costs = [self._finite_cost(node, end, states) for end in (below, above)]
+            with np.errstate(invalid="ignore"):
+                slopes[:, k] = (costs[1] - costs[0]) / np.maximum((above - below)[:, k], 1e-300)
         return slopes
+
+    def _finite_cost(self, node: int, ends: Array, states: Array) -> Array:
+        """W at `ends`, after moving those that are infeasible back to `states`."""
+        costs = self.cost_to_go(node, ends)
+        if (lost := np.isinf(costs)).any():
+            ends[lost] = states[lost]
+            costs[lost] = self.cost_to_go(node, states[lost])
+            if np.isinf(costs).any():
+                place = self.model.states.describe(states[np.isinf(costs).argmax()])
+                raise InfeasibleError(f"There is no feasible policy from node {node}, state {place}, so no slope.")
+        return costs
 
     def domain(self) -> tuple[Array, Array]:
         """The box of states in which values need no extrapolation."""
@@ -147,12 +188,14 @@ class Solution:
             "method": repr(self.method),
             "solver": repr(self.solver),
             "objective": self.objective,
+            "error": self.error,
             "converged": self.converged,
             "iterations": self.iterations,
         }
 
     def _lines(self) -> list[tuple[str, str]]:
         shown = {key.replace("_", " "): value for key, value in self.summary().items() if value is not None}
+        shown["error"] = f"{shown.get('error', self.error):.2g}"
         return [(key, f"{value:.8g}" if isinstance(value, float) else str(value)) for key, value in shown.items()]
 
     def __repr__(self) -> str:

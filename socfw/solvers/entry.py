@@ -1,28 +1,50 @@
-"""`solve`: checks the problem, forms the beliefs, and picks a solver if need be."""
+"""`solve`: checks the problem, forms the beliefs, runs a solver, and holds the answer to the accuracy."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..ambiguity.base import Belief, Method
 from ..ambiguity.methods import SDP, form_beliefs
-from ..errors import SocfwError, UnsupportedError, instance, warn
-from ..model.distributions import Discrete, Distribution, PerNode, bind_nodes
-from ..model.model import Model
+from ..errors import SocfwError, instance, warn, warning_once
+from ..model.distributions import CELLS, Discrete, Distribution, PerNode, bind_nodes
+from ..model.model import ACCURACY, Model
 from ..model.problem import Problem
+from ..progress import working
+from .atoms import atoms_error, beliefs_on
 from .base import Solution, Solver
+from .choice import distance_from_default, first_accurate, run
+from .grid.solver import Grid, require_absorption
+
+_MORE_CELLS = (4 * CELLS, 16 * CELLS)
+_MOST_ATOMS = 10_000
 
 
-def solve(problem: Problem, data: Any = None, method: Method | None = None, solver: Solver | None = None) -> Solution:
+def solve(
+    problem: Problem,
+    data: Any = None,
+    method: Method | None = None,
+    solver: Solver | None = None,
+    *,
+    accuracy: float = ACCURACY,
+) -> Solution:
     """Solve `problem` under what `method` (SDP by default) believes of `data`.
 
-    Without a `solver` the first sound one is taken, and `solution.solver` says which.
+    Without a `solver`, the sound ones are tried in turn until `solution.error` is within `accuracy` of
+    the objective, and `solution.solver` says which did it. `Grid()` without `points` works to the same
+    accuracy. If it is not met, `converged` is False and a warning gives the error.
     """
-    model = Model(problem)
+    model = Model(problem, accuracy)
     bound = bind_nodes(model, data)
     warn_if_autocorrelated(model, bound)
-    return solve_model(model, bound, SDP() if method is None else method, solver)
+    with warning_once(), working("Solving"):
+        return solve_model(model, bound, SDP() if method is None else method, solver)
+
+
+def works_to_accuracy(solver: Solver | None) -> bool:
+    return solver is None or (isinstance(solver, Grid) and solver.points is None)
 
 
 def solve_model(model: Model, data: Sequence[Distribution], method: Method, solver: Solver | None) -> Solution:
@@ -32,42 +54,61 @@ def solve_model(model: Model, data: Sequence[Distribution], method: Method, solv
     method = method.select(model, data[0] if all(d is data[0] for d in data) else PerNode(data), solver)
     beliefs = form_beliefs(method, data)
     if not model.probed:
-        for node, belief in enumerate(beliefs):
-            model.probe(node, belief.atoms)
+        for node in model.graph.starts:
+            model.probe(node, beliefs[node].atoms)
         model.probed = True
-    if solver is None:
-        solver = choose(model, beliefs)
-    else:
-        solver.check(model, beliefs)
-    solution = solver.solve(model, beliefs)
-    instance(f"The result of {type(solver).__name__}.solve()", solution, Solution, "Solution(model, beliefs, policy)")
-    solution.solver, solution.method = solver, method
-    if not np.isfinite(solution.objective):
-        raise SocfwError(f"{type(solver).__name__} gave the objective {solution.objective}.")
+    require_absorption(model, beliefs)
+    solution = _solve_beliefs(model, beliefs, solver)
+    if not all(isinstance(given, Discrete) for given in data):
+        solution.measure_atoms = partial(atoms_error, method, data, CELLS)
+        if works_to_accuracy(solver):
+            solution = _with_enough_atoms(solution, data, method, solver)
+    complete(solution, solution.solver, method)
     if not solution.converged:
-        warn("converged", f"{type(solver).__name__} did not converge. {solution.message}".strip())
+        known = "solver_error" in vars(solution) and "may be off by" not in solution.message
+        error = f" The objective {solution.objective:.6g} may be off by {solution.error:.2g}." if known else ""
+        warn("converged", f"{type(solution.solver).__name__} did not converge. {solution.message}".strip() + error)
     return solution
 
 
-def choose(model: Model, beliefs: Sequence[Belief]) -> Solver:
-    from .extensive import ExtensiveForm
-    from .grid.solver import Grid
-    from .grid.stages import most_free_controls
-    from .receding import RecedingHorizon
-    from .sddp.solver import SDDP
+def complete(solution: Solution, solver: Solver | None, method: Method) -> None:
+    """Fill in what the solver does not know."""
+    solution.solver, solution.method = solver, method
+    solution.measure_error = solution.measure_error or distance_from_default
 
-    exact: list[Solver] = [ExtensiveForm(max_vertices=2000), SDDP()]
-    # The grid comes first where it is both fast and accurate: few states and few controls.
-    small = model.states.size <= 2 and model.derived(most_free_controls) <= 2
-    candidates = [Grid(), *exact] if small else [*exact, Grid()]
-    reasons = {}
-    for solver in [*candidates, ExtensiveForm(), RecedingHorizon()]:
+
+def _solve_beliefs(model: Model, beliefs: Sequence[Belief], solver: Solver | None) -> Solution:
+    if solver is None:
+        return first_accurate(model, beliefs)
+    solver.check(model, beliefs)
+    return run(solver, model, beliefs)
+
+
+def _with_enough_atoms(
+    solution: Solution, data: Sequence[Distribution], method: Method, solver: Solver | None
+) -> Solution:
+    for cells in _MORE_CELLS:
+        if not solution.converged or solution.accepts(solution.error):
+            return solution
         try:
-            solver.check(model, beliefs)
-            return solver
-        except UnsupportedError as error:
-            reasons[type(solver).__name__] = error
-    raise UnsupportedError("No solver takes this problem." + "".join(f"\n  {n}: {e}" for n, e in reasons.items()))
+            beliefs = beliefs_on(method, data, cells)
+            if max(len(belief.atoms) for belief in beliefs) > _MOST_ATOMS:
+                break
+            finer = _solve_beliefs(solution.model, beliefs, solver)
+        except SocfwError:
+            break
+        finer.measure_atoms = partial(atoms_error, method, data, cells)
+        if not finer.error < solution.error:
+            break
+        solution = finer
+    if solution.converged and not solution.accepts(solution.error):
+        solution.converged = False
+        solution.message = (
+            f"The objective {solution.objective:.6g} may be off by {solution.error:.2g}, of which "
+            f"{solution.atoms_error:.2g} comes from replacing the distribution by atoms. Give a socfw.Discrete with "
+            "outcomes where they matter, or accept a looser accuracy."
+        )
+    return solution
 
 
 def warn_if_autocorrelated(model: Model, data: Sequence[Distribution]) -> None:

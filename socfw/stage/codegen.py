@@ -23,7 +23,8 @@ class Generator:
     def __init__(self, reserved: int) -> None:
         self.memory = [0.0] * reserved
         self._bodies: dict[int, list[str]] = {}
-        self._numbers: dict[Expr, int] = {}
+        self._numbers: dict[int, int] = {}  # by the node's id; equal nodes share a number
+        self._nodes: list[Expr] = []  # keeps those ids alive
         self._distinct: dict[tuple, int] = {}
 
     def _allocate(self, value: float) -> int:
@@ -34,15 +35,17 @@ class Generator:
         self, outputs: dict[str, Term], given: Callable[[Expr], bool], fetch: Callable[[Term], str]
     ) -> list[str]:
         """Assignments to the `outputs`. `fetch` names numbers, and the nodes that are `given`."""
-        for node in walk(outputs.values(), lambda node: node in self._numbers):
-            key = (node.op, node.value, *(self._numbers[a] if isinstance(a, Expr) else a.hex() for a in node.args))
-            self._numbers[node] = self._distinct.setdefault(key, len(self._distinct))
+        numbers = self._numbers
+        for node in walk(outputs.values(), lambda node: id(node) in numbers):
+            key = (node.op, node.value, *[numbers[id(a)] if isinstance(a, Expr) else a.hex() for a in node.args])
+            numbers[id(node)] = self._distinct.setdefault(key, len(self._distinct))
+            self._nodes.append(node)
 
         def name(term: Term) -> str:
-            return f"t{self._numbers[term]}" if isinstance(term, Expr) and not given(term) else fetch(term)
+            return f"t{numbers[id(term)]}" if isinstance(term, Expr) and not given(term) else fetch(term)
 
-        nodes = {self._numbers[node]: node for node in walk(outputs.values(), given)}
-        lines = [f"{name(node)} = {OPERATIONS[node.op][1].format(*map(name, node.args))}" for node in nodes.values()]
+        nodes = {numbers[id(node)]: node for node in walk(outputs.values(), given)}
+        lines = [f"t{k} = {OPERATIONS[node.op][1].format(*map(name, node.args))}" for k, node in nodes.items()]
         return lines + [f"{target} = {name(term)}" for target, term in outputs.items()]
 
     def add_points(self, parts: Sequence[dict[int, Term]], varying: int) -> None:
@@ -53,9 +56,9 @@ class Generator:
         def fetch(term: Term) -> str:
             if not isinstance(term, Expr):
                 return f"z[{self._allocate(term)}]"
-            if term.op != "variable" and self._numbers[term] not in hoisted:
-                hoisted[self._numbers[term]] = self._allocate(0.0), term
-            return f"z[{term.value if term.op == 'variable' else hoisted[self._numbers[term]][0]}]"
+            if term.op != "variable" and self._numbers[id(term)] not in hoisted:
+                hoisted[self._numbers[id(term)]] = self._allocate(0.0), term
+            return f"z[{term.value if term.op == 'variable' else hoisted[self._numbers[id(term)]][0]}]"
 
         def invariant(node: Expr) -> bool:
             return node.op == "variable" or not node.uses & varying

@@ -10,24 +10,62 @@ from functools import reduce
 import numpy as np
 
 from ..model.analysis import Affine, affine, combine
-from ..model.expression import Expr, Term, is_number, make, uses
+from ..model.expression import Expr, Term, is_number, make, uses, walk
 from ..model.reading import Stage
 
 _MOST_ROWS = 200
+# An interval comes from arithmetic, not from a search, so it earns this share of a search's slack.
+_EXACT_ARITHMETIC = 1e-3
 
 
 @dataclass
 class Level:
-    """One control's interval, given the earlier ones. It is empty where `gap` is positive."""
+    """One control's interval, given the earlier ones. It is empty where `gap` is positive, by more
+    than rounding in terms of that `size`."""
 
     control: int
     lower: Term
     upper: Term
     gap: Term
+    size: Term
 
 
-def largest(terms: list[Term], floor: Term) -> Term:
-    return reduce(lambda a, b: make("maximum", a, b), terms, floor)
+def largest(terms: list[Term], least: Term) -> Term:
+    return reduce(lambda a, b: make("maximum", a, b), terms, least)
+
+
+def magnitude(term: Term) -> Term:
+    """The size of what is added up to give `term`, to which its rounding error is proportional."""
+    sizes: dict[int, Term] = {}
+
+    def size(part: Term) -> Term:
+        return sizes[id(part)] if isinstance(part, Expr) else abs(part)
+
+    for node in walk([term]):
+        if node.op in ("add", "subtract"):
+            sizes[id(node)] = size(node.args[0]) + size(node.args[1])
+        elif node.op in ("negative", "absolute"):
+            sizes[id(node)] = size(node.args[0])
+        elif node.op == "multiply":
+            sizes[id(node)] = size(node.args[0]) * size(node.args[1])
+        elif node.op == "divide":
+            sizes[id(node)] = make("divide", size(node.args[0]), make("absolute", node.args[1]))
+        elif node.op in ("maximum", "minimum", "where"):
+            first = node.args[0] if node.op == "where" else make("equal", node, node.args[0])
+            sizes[id(node)] = make("where", first, size(node.args[-2]), size(node.args[-1]))
+        else:
+            sizes[id(node)] = make("absolute", node)
+    return size(term)
+
+
+def domains(stage: Stage, mask: int) -> list[Term]:
+    """The arguments of logarithms and roots that the variables in `mask` could make negative.
+
+    As in convex programming, a decision must keep them in their domain. One under `where` may not be used.
+    """
+    nodes = walk([stage.total, *stage.next], lambda node: not node.uses & mask or node.op in ("where", "item"))
+    roots = (n for n in nodes if n.op in ("log", "sqrt") or (n.op == "power" and not uses(n.args[1]) and n.args[1] % 1))
+    return [node.args[0] for node in roots if stage.ranges(node.args[0])[0] < 0]
 
 
 def inequalities(stage: Stage) -> list[Term]:
@@ -55,7 +93,7 @@ def free_controls(stage: Stage) -> int:
     return len(columns) - (int(np.linalg.matrix_rank(matrix)) if matrix.size else 0)
 
 
-def eliminate(stage: Stage) -> tuple[list[Level], list[Term]]:
+def eliminate(stage: Stage, nonnegative: list[Term]) -> tuple[list[Level], list[Term]]:
     """The levels, outermost first, and the constraints that they do not enforce."""
     order = np.argsort(~stage.controls.integer, kind="stable").tolist()
     innermost = stage.first_control + order[-1]
@@ -63,7 +101,7 @@ def eliminate(stage: Stage) -> tuple[list[Level], list[Term]]:
     rest: list[Term] = []
     # Rows that are linear in the innermost control alone, or whose slope varies: (slope, remainder).
     varying: list[tuple[Term, Term]] = []
-    for term in inequalities(stage):
+    for term in [*inequalities(stage), *(-term for term in nonnegative)]:
         if (form := affine(term, stage.control_mask)) is not None and _numeric(form):
             rows.append(form)
         elif (form := affine(term, 1 << innermost)) is not None:
@@ -74,6 +112,9 @@ def eliminate(stage: Stage) -> tuple[list[Level], list[Term]]:
     def value(form: Affine, skip: int) -> Term:
         return sum((c * (stage.symbols[k] if k >= 0 else 1.0) for k, c in form.items() if k != skip), 0.0)
 
+    # Constants that cancel as rows are combined leave rounding behind, and no trace of their size.
+    constants = [abs(row.get(-1, 0.0)) for row in rows if not uses(row.get(-1, 0.0))]
+    least_size = min((constant for constant in constants if constant), default=0.0)
     levels: list[Level] = []
     for control in reversed(order):
         key, own_low, own_high = stage.first_control + control, stage.lower[control], stage.upper[control]
@@ -100,7 +141,8 @@ def eliminate(stage: Stage) -> tuple[list[Level], list[Term]]:
         # Rounding may cross the two ends, but must not push either past the control's own bounds.
         lower = make("minimum", low, own_high) if lows else low
         upper = make("maximum", high, own_low) if highs else high
-        levels.insert(0, Level(control, lower, upper, largest(blocked, low - high)))
+        gap = largest(blocked, low - high)
+        levels.insert(0, Level(control, lower, upper, gap, _EXACT_ARITHMETIC * (magnitude(gap) + least_size)))
     return levels, rest
 
 

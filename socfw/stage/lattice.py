@@ -1,4 +1,10 @@
-"""A tensor grid of states, with multilinear interpolation that continues linearly past its edges."""
+"""A tensor grid of states, with multilinear interpolation that continues linearly past its edges.
+
+A *knot* is a grid value on one axis, a *cell* lies between two knots, and a *table* holds one number
+for each grid point, the last axis varying fastest.
+
+Invariant: a stencil's weights sum to 1, and are nonnegative for a point inside the lattice.
+"""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -9,15 +15,32 @@ import numpy as np
 from ..jit import inline, no_allocation
 from ..model.expression import Array
 
-AT_KNOT = 1e-9
+AT_KNOT = 1e-9  # a point within this share of a cell from a knot is on it
+_EVEN = 1e-6  # knots within this share of a cell from even spacing are located by division
+_ON_EDGE = 1e-5  # a point no more than this share of the outermost cell outside is not extrapolated
+# A local search may miss this share of the table's own value, which is less than iteration leaves in it.
+_NEGLIGIBLE_BEND = 1e-8
+
+_AXIS = np.dtype([(name, np.int64) for name in ("first", "count", "stride", "even")])
 
 
 class Mesh(NamedTuple):
-    """A lattice for kernels. `axes` has a row (first knot, knots, stride, is uniform) for each state."""
+    """A lattice for kernels: all knots end to end, 1 / each cell's width, and where each axis lies in them."""
 
     knots: Array
     inverse: Array
     axes: Array
+
+
+class Stencil(NamedTuple):
+    """Room for the places in a table that one point is interpolated from, and their weights."""
+
+    offsets: Array
+    weights: Array
+
+
+def new_stencil(dimensions: int) -> Stencil:
+    return Stencil(np.empty(2**dimensions, np.int64), np.empty(2**dimensions))
 
 
 class Lattice:
@@ -26,28 +49,44 @@ class Lattice:
         self.shape = tuple(len(axis) for axis in axes)
         self.size = int(np.prod(self.shape))
         self.lower, self.upper = np.array([a[0] for a in axes]), np.array([a[-1] for a in axes])
-        rows, first, stride = [], 0, self.size
+        rows, inverses, first, stride = [], [], 0, self.size
         for axis in axes:
             stride //= len(axis)
-            even = np.abs(axis - np.linspace(axis[0], axis[-1], len(axis))).max() <= 1e-6 * (axis[1] - axis[0])
+            widths = axis[1:] - axis[:-1]
+            even = np.abs(axis - axis[0] - np.arange(len(axis)) * widths[0]).max() <= _EVEN * widths[0]
             rows.append((first, len(axis), stride, even))
+            inverses += [1 / widths, [0.0]]
             first += len(axis)
-        inverse = np.concatenate([np.r_[1 / np.diff(axis), 0.0] for axis in axes])
-        self.mesh = Mesh(np.concatenate(axes), inverse, np.array(rows, dtype=np.int64))
+        self.mesh = Mesh(np.concatenate(axes), np.concatenate(inverses), np.array(rows, dtype=_AXIS))
+        self.magnitude = float(np.abs(self.mesh.knots).max())
 
     @cached_property
     def points(self) -> Array:
-        return np.stack(np.meshgrid(*self.axes, indexing="ij"), axis=-1).reshape(self.size, -1)
+        points = np.empty((*self.shape, len(self.axes)))
+        for k, axis in enumerate(self.axes):
+            points[..., k] = axis.reshape(-1, *[1] * (len(self.axes) - k - 1))
+        return points.reshape(self.size, -1)
+
+    @cached_property
+    def edge_cells(self) -> Array:
+        """The widths of each axis's first cell, then of its last."""
+        return np.array([[a[1] - a[0] for a in self.axes], [a[-1] - a[-2] for a in self.axes]])
 
     def interpolate(self, table: Array, points: Array) -> Array:
         out = np.empty(len(points))
-        _interpolate(self.mesh, table, np.ascontiguousarray(points, dtype=float), out, *scratch(len(self.axes)))
+        _interpolate(self.mesh, table, np.ascontiguousarray(points, dtype=float), out, new_stencil(len(self.axes)))
         return out
+
+    def spread(self, points: Array, masses: Array) -> Array:
+        """Interpolation's transpose: each point's mass shared among the grid points around it."""
+        table, inside = np.zeros(self.size), np.minimum(np.maximum(points, self.lower), self.upper)
+        _spread(self.mesh, table, inside, masses, new_stencil(len(self.axes)))
+        return table
 
     def beyond(self, points: Array) -> Array:
         """Which points lie outside, by more than rounding."""
-        slack = 1e-7 * (self.upper - self.lower)
-        return ((points < self.lower - slack) | (points > self.upper + slack)).any(axis=-1)
+        below, above = _ON_EDGE * self.edge_cells
+        return ((points < self.lower - below) | (points > self.upper + above)).any(axis=-1)
 
     def covers(self, lower: Array, upper: Array) -> bool:
         return bool((self.lower <= lower).all() and (self.upper >= upper).all())
@@ -55,23 +94,20 @@ class Lattice:
     def thinned(self, step: float, keep: Array) -> "Lattice":
         """About every `step`th knot, on the axes that are not marked in `keep`."""
         axes = []
-        for axis, kept, row in zip(self.axes, keep, self.mesh.axes):
-            count = len(axis) if kept else max(min(len(axis), 3), int((len(axis) - 1) / step) + 1)
+        for axis, kept, even in zip(self.axes, keep, self.mesh.axes["even"]):
+            count = max(min(len(axis), 3), int((len(axis) - 1) / step) + 1)
             picks = np.rint(np.linspace(0, len(axis) - 1, count)).astype(int)
-            axes.append(np.linspace(axis[0], axis[-1], count) if row[3] else axis[picks])
+            axes.append(axis if kept else np.linspace(axis[0], axis[-1], count) if even else axis[picks])
         return Lattice(axes)
 
-    def is_convex(self, tables: Array, axis: int) -> bool:
-        """Whether a local search along `axis` can miss no more than 1e-8 of the tables' size."""
-        fall, size = _concavity(self.mesh, tables.reshape(-1), axis)
-        return fall * (self.upper[axis] - self.lower[axis]) <= 1e-8 * size
+    def concave_knots(self, tables: Array, axis: int) -> Array:
+        """Where the slope along `axis` falls, on any line, by enough to mislead a local search."""
+        marks = np.zeros(self.shape[axis], dtype=bool)
+        _mark_concave(self.mesh, tables.reshape(-1), axis, marks)
+        return self.axes[axis][marks]
 
-    def concave_knots(self, table: Array, axis: int) -> Array:
-        """Where the slope along `axis` falls, on any line, by more than rounding."""
-        knots = self.axes[axis]
-        slopes = np.diff(np.moveaxis(table.reshape(self.shape), axis, -1)) / np.diff(knots)
-        falls = -np.diff(slopes).reshape(-1, len(knots) - 2).min(axis=0) * (knots[-1] - knots[0])
-        return knots[1:-1][falls > 1e-9 * np.abs(table).max()]
+    def is_convex(self, tables: Array, axis: int) -> bool:
+        return not len(self.concave_knots(tables, axis))
 
     def convexified(self, tables: Array, axis: int) -> Array:
         """Each table's lower convex envelope along `axis`."""
@@ -80,41 +116,33 @@ class Lattice:
         return out
 
 
-def scratch(dimensions: int) -> tuple[Array, Array]:
-    return np.empty(2**dimensions, np.int64), np.empty(2**dimensions)
-
-
 @inline
-def locate(knots: Array, inverse: Array, first: int, count: int, even: int, y: float) -> tuple[int, float]:
+def locate(mesh: Mesh, axis: int, y: float) -> tuple[int, float]:
     """The cell that holds y, and y's share of the way across it."""
-    if even:
+    knots, inverse, first, count = mesh.knots, mesh.inverse, mesh.axes[axis].first, mesh.axes[axis].count
+    if mesh.axes[axis].even:
         cell = int(max(0.0, min((y - knots[first]) * inverse[first] + AT_KNOT, count - 2.0)))
     else:
-        cell, end = 0, count - 1
-        while end - cell > 1:
-            middle = (cell + end) >> 1
-            if (y - knots[first + middle]) * inverse[first + middle] >= -AT_KNOT:
-                cell = middle
-            else:
-                end = middle
+        cell, left = 0, count - 1
+        while left > 1:
+            half = left >> 1
+            cell += half if knots[np.uint64(first + cell + half)] <= y else 0
+            left -= half
+        if cell < count - 2 and (knots[first + cell + 1] - y) * inverse[first + cell] <= AT_KNOT:
+            # Just short of a knot; unless the next cell is so small that this would be far outside it.
+            cell += (knots[first + cell + 1] - y) * inverse[first + cell + 1] <= 1e3 * AT_KNOT
     return cell, (y - knots[first + cell]) * inverse[first + cell]
 
 
 @inline
-def corners(mesh: Mesh, y: Array, start: int, step: int, skip: int, offsets: Array, weights: Array) -> int:
-    """Fill the interpolation stencil of y[start::step], over every axis but `skip`. Returns its length."""
+def corners(mesh: Mesh, y: Array, start: int, step: int, skip: int, stencil: Stencil) -> int:
+    """Fill the stencil of the point y[start::step], over every axis but `skip`. Returns its length."""
+    offsets, weights = stencil
     offsets[0], weights[0], count = 0, 1.0, 1
     for axis in range(len(mesh.axes)):
         if axis != skip:
-            stride = mesh.axes[axis, 2]
-            cell, share = locate(
-                mesh.knots,
-                mesh.inverse,
-                mesh.axes[axis, 0],
-                mesh.axes[axis, 1],
-                mesh.axes[axis, 3],
-                y[start + axis * step],
-            )
+            stride = mesh.axes[axis].stride
+            cell, share = locate(mesh, axis, y[start + axis * step])
             for k in range(count):
                 offsets[k] += cell * stride
                 offsets[count + k], weights[count + k] = offsets[k] + stride, weights[k] * share
@@ -124,39 +152,61 @@ def corners(mesh: Mesh, y: Array, start: int, step: int, skip: int, offsets: Arr
 
 
 @inline
-def blend(table: Array, shift: int, count: int, offsets: Array, weights: Array) -> float:
+def blend(table: Array, shift: int, stencil: Stencil, count: int) -> float:
     if count == 1:
         return table[shift]
     total = 0.0
     for k in range(count):
-        total += weights[k] * table[shift + offsets[k]]
+        total += stencil.weights[k] * table[shift + stencil.offsets[k]]
     return total
 
 
 @no_allocation
-def _interpolate(mesh: Mesh, table: Array, points: Array, out: Array, offsets: Array, weights: Array) -> None:
+def _interpolate(mesh: Mesh, table: Array, points: Array, out: Array, stencil: Stencil) -> None:
     for i in range(len(points)):
-        out[i] = blend(table, 0, corners(mesh, points[i], 0, 1, -1, offsets, weights), offsets, weights)
+        out[i] = blend(table, 0, stencil, corners(mesh, points[i], 0, 1, -1, stencil))
 
 
 @no_allocation
-def _concavity(mesh: Mesh, table: Array, axis: int) -> tuple[float, float]:
-    """The largest fall in slope along any line of the axis, and the largest entry."""
-    fall = size = 0.0
-    first, count, stride = mesh.axes[axis, 0], mesh.axes[axis, 1], mesh.axes[axis, 2]
+def _spread(mesh: Mesh, table: Array, points: Array, masses: Array, stencil: Stencil) -> None:
+    for i in range(len(points)):
+        for k in range(corners(mesh, points[i], 0, 1, -1, stencil)):
+            if stencil.weights[k] > AT_KNOT:
+                table[stencil.offsets[k]] += masses[i] * stencil.weights[k]
+
+
+@inline
+def _misleads(x: Array, y: Array, inverse: Array, backward: bool) -> bool:
+    """Whether the line, read one way, falls below one of its own tangents by a share of its value."""
+    cells, steepest, missed, size = len(x) - 1, -np.inf, 0.0, 0.0
+    for turn in range(cells):
+        k = cells - 1 - turn if backward else turn
+        slope = (y[k] - y[k + 1] if backward else y[k + 1] - y[k]) * inverse[k]
+        if slope >= steepest:
+            steepest, missed, size = slope, 0.0, max(abs(y[k]), abs(y[k + 1]))
+        else:
+            missed += (steepest - slope) * (x[k + 1] - x[k])
+            if missed > _NEGLIGIBLE_BEND * max(size, abs(y[k]), abs(y[k + 1])):
+                return True
+    return False
+
+
+@no_allocation
+def _mark_concave(mesh: Mesh, table: Array, axis: int, marks: Array) -> None:
+    first, count, stride = mesh.axes[axis].first, mesh.axes[axis].count, mesh.axes[axis].stride
+    x, inverse = mesh.knots[first : first + count], mesh.inverse[first : first + count]
     for block in range(0, len(table), count * stride):
         for start in range(block, block + stride):
-            steepest = -np.inf
-            for k in range(count - 1):
-                slope = (table[start + (k + 1) * stride] - table[start + k * stride]) * mesh.inverse[first + k]
-                steepest = max(steepest, slope)
-                fall, size = max(fall, steepest - slope), max(size, abs(table[start + k * stride]))
-    return fall, size
+            y = table[start : start + count * stride : stride]
+            if _misleads(x, y, inverse, False) or _misleads(x, y, inverse, True):
+                for k in range(1, count - 1):
+                    fall = (y[k] - y[k - 1]) * inverse[k - 1] - (y[k + 1] - y[k]) * inverse[k]
+                    marks[k] |= fall * (x[-1] - x[0]) > 0.1 * _NEGLIGIBLE_BEND * abs(y[k])
 
 
 @no_allocation
 def _envelope(mesh: Mesh, table: Array, axis: int, hull: Array) -> None:
-    first, count, stride = mesh.axes[axis, 0], mesh.axes[axis, 1], mesh.axes[axis, 2]
+    first, count, stride = mesh.axes[axis].first, mesh.axes[axis].count, mesh.axes[axis].stride
     x = mesh.knots[first : first + count]
     for block in range(0, len(table), count * stride):
         for start in range(block, block + stride):

@@ -1,122 +1,226 @@
-"""A global search along one control that needs no derivatives: scan, then refine the best dips.
+"""A global search along one control that needs no derivatives.
 
-It is written as a state machine in one row of numbers. The caller evaluates `row[TRIAL]` and
-reports back, so searches can be nested without recursion, or run side by side on NumPy batches.
+Algorithm: evaluate a row of scan points, keep the three lowest dips (a point below both neighbours),
+and shrink each by Brent's rule: to the vertex of the parabola through its three points while that
+works, and by golden section otherwise. A wide interval is scanned twice, evenly and then geometrically
+away from zero, so that a loose bound hides nothing near zero. Integers are enumerated, and scanned
+only beyond the number that can be.
+
+It is a state machine, so that searches can nest without recursion or run side by side on NumPy
+batches: call `begin`, then `advance` with the value at `line.trial`, for as long as they return True.
+
+Invariant: `line.best` is the least value reported so far, and each dip has left < middle < right.
 """
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..jit import no_allocation
 from ..model.expression import Array
 
-# An infeasible point scores INFEASIBLE * (1 + violation), so that the search is led to feasibility.
-INFEASIBLE = 1e100
-FAR = 1e11  # how far an unbounded control is followed
-MOST_INTEGERS = 100_000
-_DIPS = 3
+DIPS = 3
 _GOLDEN = 0.3819660112501051
+# A scan point this share of the way in from each end shows a jump there, or proves the end a local minimum.
+_JUST_INSIDE = 1e-8
+# Golden section stops at this relative width, or when the values agree to rounding.
+_NARROW, _ROUNDING = 1e-11, 1e-14
+# Parabolas go on while this many steps shrink a dip to this share; else they rest for some golden steps.
+_TRIAL_STEPS, _TRIAL_SHRINK, _RESTING_STEPS = 3, 0.2, 8
+_WHOLE = 1e-9  # a limit this near an integer admits it
+CONVEX_SCAN = 3  # scan points that suffice for a convex function
+# An interval this many times a control's usual size is also scanned geometrically. A convex function needs
+# that only where the point just inside an end may be past its minimum.
+_WIDE, _WIDE_FOR_CONVEX = 16.0, 1e4
+_USUAL_SIZE = 1e-3  # where geometric spacing begins on an unbounded interval, until a usual size is known
+_OVERFLOW = 1e6  # beyond this, on an unbounded interval, NaN is taken for overflow
 
-TRIAL, BEST, _LOW, _HIGH, _COUNT, _INDEX, _INTEGER, _DIP, _U1, _F1, _U2, _F2, _BRACKETS = range(13)
-ROW = _BRACKETS + 6 * _DIPS  # a bracket is three points and their three values
+_NOT_BEGUN, _EVERY_INTEGER, _EVEN, _GEOMETRIC = range(4)
+LINE = np.dtype(
+    [
+        *((name, float) for name in ("trial", "best", "low", "high", "usual_size", "far")),
+        *((name, float) for name in ("first", "last")),  # the scan's ends, in its own spacing
+        *((name, float) for name in ("older", "f_older", "newer", "f_newer")),  # the last two scan points
+        *((name, np.int64) for name in ("integer", "points", "most_integers", "spacing", "count", "index", "dip")),
+    ]
+)
+# `checkpoint` is the dip's width some `steps` ago, by which parabolas are judged.
+DIP = np.dtype(
+    [(name, float) for name in ("left", "middle", "right", "f_left", "f_middle", "f_right", "checkpoint", "steps")]
+)
+
+
+class Scan(NamedTuple):
+    """How hard to look. `usual_sizes` has each control's typical magnitude, or 0 where it is unknown.
+
+    An unbounded control is followed as far as `far`.
+    """
+
+    points: int
+    usual_sizes: Array
+    most_integers: int
+    far: float
 
 
 @no_allocation
-def _scan_point(row: Array, index: int) -> float:
-    low, high, count = row[_LOW], row[_HIGH], int(row[_COUNT])
-    if row[_INTEGER] or count == 1:
-        return low + index
-    # A point just inside each end shows a jump there, or proves the end a local minimum.
-    share = 1e-8 if index == 1 else 1 - 1e-8 if index == count - 2 else (index - 1) / (count - 3)
+def _scan_point(line: Any, index: int) -> float:
+    count = line.count
+    if line.spacing == _EVERY_INTEGER or count == 1:
+        return line.first + index
+    if index == 0 and line.low > -np.inf:
+        return line.low
+    if index == count - 1 and line.high < np.inf:
+        return line.high
+    share = min(max((index - 1) / (count - 3), _JUST_INSIDE), 1 - _JUST_INSIDE)
     share = 0.0 if index == 0 else 1.0 if index == count - 1 else share
-    if np.isfinite(high - low):
-        return high if share == 1 else low + share * (high - low)
-    reach = np.arcsinh(FAR * 1e3)
-    if np.isfinite(low):
-        return low + 1e-3 * np.sinh(reach * share)
-    if np.isfinite(high):
-        return high - 1e-3 * np.sinh(reach * (1 - share))
-    return 1e-3 * np.sinh(reach * (2 * share - 1))
+    point = line.first + share * (line.last - line.first)
+    if line.spacing == _GEOMETRIC:
+        point = min(max(0.0, line.low), line.high) + line.usual_size * np.sinh(point)
+    return np.rint(point) if line.integer else point
 
 
 @no_allocation
-def begin(row: Array, low: float, high: float, gap: float, integer: bool, scan: int) -> bool:
-    """Start on [low, high]. False means that there is nothing to try, and `row[BEST]` is final."""
-    size = 1.0 + (abs(low) if np.isfinite(low) else 0.0)
-    if integer:
-        low, high = np.ceil(low - 1e-9), np.floor(high + 1e-9)
-        gap = max(gap, low - high)
-    if np.isnan(low) or np.isnan(high) or (integer and not high - low < MOST_INTEGERS):
-        row[BEST] = np.nan
+def _next_scan(line: Any, dips: Array) -> bool:
+    """Move to the next spacing that this interval needs. False if there is none."""
+    low, high = line.low, line.high
+    width, centre = high - low, min(max(0.0, low), high)
+    wide = _WIDE if line.points > CONVEX_SCAN else _WIDE_FOR_CONVEX
+    if line.spacing != _NOT_BEGUN and line.integer and width < line.most_integers:
         return False
-    if gap > 1e-9 * size:
-        row[BEST] = INFEASIBLE * (1 + gap)
-        return False
-    if integer:
-        count = high - low + 1
-    elif high - low <= 1e-13 * size:
-        count = 1
+    if line.spacing < _EVERY_INTEGER and line.integer:
+        line.spacing, line.count = _EVERY_INTEGER, int(min(width + 1, line.most_integers))
+        line.first = max(low, min(centre - line.count // 2, high - line.count + 1))
+    elif line.spacing < _EVEN and width < np.inf:
+        line.spacing, line.first, line.last = _EVEN, low, high
+        line.count = 1 if width <= 10 * _ROUNDING * abs(low) else line.points + 2
+    elif line.spacing < _GEOMETRIC and (width == np.inf or width > wide * line.usual_size > 0):
+        line.spacing, line.usual_size = _GEOMETRIC, line.usual_size or _USUAL_SIZE
+        line.first = -np.arcsinh((centre - low if low > -np.inf else line.far) / line.usual_size)
+        line.last = np.arcsinh((high - centre if high < np.inf else line.far) / line.usual_size)
+        # Three points to each factor of e, or one to every second for a convex function.
+        line.count = line.points + 2 + int((line.last - line.first) * (3.0 if line.points > CONVEX_SCAN else 0.5))
     else:
-        count = scan + 2 if np.isfinite(high - low) else 2 * max(scan, 25) + 1
-    row[_LOW], row[_HIGH], row[_COUNT], row[_INTEGER] = low, high, count, integer
-    row[BEST], row[_INDEX], row[_DIP] = np.inf, 0, -1
-    for dip in range(_DIPS):
-        row[_BRACKETS + 6 * dip + 4] = np.inf
-    row[TRIAL] = _scan_point(row, 0)
+        return False
+    line.index, line.dip = 0, -1
+    for k in range(DIPS):
+        dips[k].f_middle = np.inf
+    line.trial = _scan_point(line, 0)
     return True
 
 
 @no_allocation
-def _note_dip(row: Array, u: float, f: float) -> None:
-    """Keep the last three scan points as a bracket, in place of the worst one kept."""
-    worst = _BRACKETS
-    for at in range(_BRACKETS, ROW, 6):
-        if row[at + 4] > row[worst + 4]:
-            worst = at
-    if row[_F2] < row[worst + 4]:
-        row[worst], row[worst + 1], row[worst + 2] = row[_U1], row[_U2], u
-        row[worst + 3], row[worst + 4], row[worst + 5] = row[_F1], row[_F2], f
+def whole_range(low: float, high: float) -> tuple[float, float]:
+    """The least and the greatest integer of an interval."""
+    return np.ceil(low - _WHOLE - _ROUNDING * abs(low)), np.floor(high + _WHOLE + _ROUNDING * abs(high))
 
 
 @no_allocation
-def advance(row: Array, f: float) -> bool:
-    """Take the value at `row[TRIAL]`. False means that the search is over."""
-    u = row[TRIAL]
+def begin(line: Any, dips: Array, low: float, high: float, integer: bool, scan: Scan, control: int) -> bool:
+    """Start on [low, high], which must not be empty by more than rounding."""
+    line.low, line.high, line.integer = low, high, integer
+    line.points, line.most_integers, line.far = scan.points, scan.most_integers, scan.far
+    line.usual_size = scan.most_integers / 2 if integer else scan.usual_sizes[control]
+    line.best, line.spacing = np.inf, _NOT_BEGUN
+    return _next_scan(line, dips)
+
+
+@no_allocation
+def _note_dip(line: Any, dips: Array, u: float, f: float) -> None:
+    """Keep the last three scan points, if they form a dip, in place of the highest one kept."""
+    # Beside an end, a cheap jump at the end must not hide a dip behind it.
+    may_jump = line.points > CONVEX_SCAN and line.count > 5
+    falls = line.f_newer < line.f_older or (line.index == 3 and may_jump)
+    rises = line.f_newer <= f or (line.index == line.count - 2 and may_jump)
+    if not (falls and rises):
+        return
+    highest = 0
+    for k in range(1, DIPS):
+        if dips[k].f_middle > dips[highest].f_middle:
+            highest = k
+    dip = dips[highest]
+    if line.f_newer < dip.f_middle:
+        dip.left, dip.middle, dip.right = line.older, line.newer, u
+        dip.f_left, dip.f_middle, dip.f_right = line.f_older, line.f_newer, f
+        dip.checkpoint, dip.steps = u - line.older, 0
+
+
+@no_allocation
+def _shrink(dip: Any, u: float, f: float) -> None:
+    if f < dip.f_middle:
+        if u > dip.middle:
+            dip.left, dip.f_left = dip.middle, dip.f_middle
+        else:
+            dip.right, dip.f_right = dip.middle, dip.f_middle
+        dip.middle, dip.f_middle = u, f
+    elif u > dip.middle:
+        dip.right, dip.f_right = u, f
+    else:
+        dip.left, dip.f_left = u, f
+
+
+@no_allocation
+def _parabolic_step(dip: Any, below: float, above: float) -> float:
+    """From the middle toward the vertex; NaN while parabolas are resting for having shrunk the dip too slowly."""
+    dip.steps += 1
+    if dip.steps == _TRIAL_STEPS + 1:
+        dip.steps = 1 if below + above < _TRIAL_SHRINK * dip.checkpoint else -_RESTING_STEPS
+    if dip.steps == 1:
+        dip.checkpoint = below + above
+    fall, rise = (dip.f_left - dip.f_middle) / below, (dip.f_right - dip.f_middle) / above
+    if dip.steps < 1 or not 0 < fall + rise < 1e50 or min(fall, rise) < 0:
+        return np.nan
+    curvature = (fall + rise) / (below + above)
+    step = (fall * above - rise * below) / (2 * (fall + rise))
+    # Too short a step tells nothing. One that is just long enough closes the wider side instead.
+    least = 0.5 * np.sqrt(_ROUNDING * abs(dip.f_middle) / curvature)
+    if abs(step) < least:
+        step = least if above > below else -least
+    return step if -below < step < above and dip.middle + step != dip.middle else np.nan
+
+
+@no_allocation
+def _section(line: Any, dip: Any) -> bool:
+    """Set the next trial inside the dip. False if the dip is unused or as narrow as it need be."""
+    if not dip.f_middle < np.inf:
+        return False
+    below, above = dip.middle - dip.left, dip.right - dip.middle
+    step = _GOLDEN * (above if above > below else -below)
+    if line.integer:
+        line.trial = dip.middle + np.sign(step) * np.ceil(abs(step))
+        return max(below, above) > max(1.0, _NARROW * abs(dip.middle))
+    width = line.usual_size if line.spacing == _GEOMETRIC else line.high - line.low
+    size = min(line.high - line.low, abs(dip.middle) + 1e-6 * width)
+    flat = max(abs(dip.f_left - dip.f_middle), abs(dip.f_right - dip.f_middle)) <= _ROUNDING * abs(dip.f_middle)
+    parabolic = _parabolic_step(dip, below, above) if min(below, above) > 0 else np.nan
+    line.trial = dip.middle + (step if np.isnan(parabolic) else parabolic)
+    return below + above > _NARROW * size + _ROUNDING * abs(dip.middle) and not flat
+
+
+@no_allocation
+def advance(line: Any, dips: Array, f: float) -> bool:
+    """Take the value at `line.trial`. False means that the search is over; `line.best` is NaN if it failed."""
+    u = line.trial
     if np.isnan(f):
         # A function may be undefined at the very end of its domain, as 0 log 0 is.
-        edge = (u == row[_LOW] or u == row[_HIGH]) and row[_COUNT] > 1 and not row[_INTEGER]
-        if not edge and not (abs(u) > 1e6 and np.isinf(row[_HIGH] - row[_LOW])):
-            row[BEST] = np.nan
+        at_end = (u == line.low or u == line.high) and line.count > 1 and not line.integer
+        if not at_end and not (abs(u) > _OVERFLOW and np.isinf(line.high - line.low)):
+            line.best = np.nan
             return False
         f = np.inf
-    row[BEST] = min(row[BEST], f)
-    if row[_DIP] < 0:
-        index, count = int(row[_INDEX]), int(row[_COUNT])
-        if index >= 2 and not row[_INTEGER]:
-            # Beside an end, a cheap jump at the end must not hide a dip behind it.
-            left = row[_F2] < row[_F1] or (index == 3 and count > 5)
-            right = row[_F2] <= f or (index == count - 2 and count > 5)
-            if left and right:
-                _note_dip(row, u, f)
-        row[_U1], row[_F1], row[_U2], row[_F2], row[_INDEX] = row[_U2], row[_F2], u, f, index + 1
-        if index + 1 < count:
-            row[TRIAL] = _scan_point(row, index + 1)
-            return True
-        row[_DIP] = 0
+    line.best = min(line.best, f)
+    if line.dip >= 0:
+        _shrink(dips[line.dip], u, f)
     else:
-        at = _BRACKETS + 6 * int(row[_DIP])
-        side = 2 if u > row[at + 1] else 0
-        if f < row[at + 4]:
-            row[at + 2 - side], row[at + 5 - side] = row[at + 1], row[at + 4]
-            side = 1
-        row[at + side], row[at + 3 + side] = u, f
-    while row[_DIP] < _DIPS:
-        at = _BRACKETS + 6 * int(row[_DIP])
-        a, m, b, least = row[at], row[at + 1], row[at + 2], row[at + 4]
-        if least < np.inf:
-            span = row[_HIGH] - row[_LOW] if np.isfinite(row[_HIGH] - row[_LOW]) else 1.0
-            flat = max(abs(row[at + 3] - least), abs(row[at + 5] - least)) <= 1e-14 * abs(least)
-            if b - a > 1e-11 * span + 1e-14 * abs(m) and not flat:
-                row[TRIAL] = m + _GOLDEN * (b - m if b - m > m - a else a - m)
-                return True
-        row[_DIP] += 1
-    return False
+        if line.index >= 2 and line.spacing != _EVERY_INTEGER:
+            _note_dip(line, dips, u, f)
+        line.older, line.f_older, line.newer, line.f_newer = line.newer, line.f_newer, u, f
+        line.index += 1
+        if line.index < line.count:
+            line.trial = _scan_point(line, line.index)
+            return True
+        line.dip = 0
+    while line.dip < DIPS:
+        if _section(line, dips[line.dip]):
+            return True
+        line.dip += 1
+    return _next_scan(line, dips)

@@ -1,122 +1,145 @@
 """An exact search along one control for a convex cost, by slopes.
 
 The control moves at most one state, linearly, so the cost-to-go along it is piecewise linear with
-known knots. From a neighbour's answer this takes one to three evaluations.
+known knots. Algorithm: step downhill, four times as far each time, until the slope changes sign. Then
+shrink that bracket, by turns to where the secant of the slopes is zero (exact for a parabola) and to
+where the tangents cross (exact for a kink), trying nearby knots first. From a neighbouring state's
+answer this takes one to three evaluations.
+
+Invariant: the slope is negative just right of `a` and positive just left of `b`, so the minimum lies
+between them; a slope of zero means that this end is not found yet.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
 
 from ..jit import inline
 from ..model.expression import Array
-from .lattice import AT_KNOT, Mesh, blend, locate
-from .line import FAR
+from .compiled import COST, SLOPE, Plan, call
+from .lattice import AT_KNOT, Mesh, Stencil, blend, locate
 
 FLAT = 1e-13  # a slope is zero if it can change the value by no more than this share
+_ROUNDING = 1e-15
+_MOST_STEPS = 300
 
 
-def _call(context: Any, address: Any, memory: Any, part: Any) -> Any:
-    """Run one part of a stage's compiled function. A plain address keeps the caller cacheable."""
+class Ray(NamedTuple):
+    """The table along one axis, where the control u leads to origin + rate * u.
 
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind = ir.FunctionType(ir.VoidType(), [ir.DoubleType().as_pointer(), ir.IntType(64)])
-        data = context.make_array(signature.args[1])(context, builder, args[1]).data
-        builder.call(builder.inttoptr(args[0], kind.as_pointer()), [data, args[2]])
-        return context.get_dummy_value()
+    The first `lines` entries of `stencil` interpolate over the other axes.
+    """
 
-    return types.void(types.int64, memory, types.int64), build
+    mesh: Mesh
+    values: Array
+    axis: int
+    stencil: Stencil
+    lines: int
+    origin: float
+    rate: float
 
 
-call: Any = intrinsic(_call)
+class Range(NamedTuple):
+    """Where to search: in [low, high], from `start` with a first `step`, and no further than `far`."""
+
+    low: float
+    high: float
+    start: float
+    step: float
+    far: float
 
 
 @inline
-def along(
-    mesh: Mesh, table: Array, axis: int, stencil: int, offsets: Array, weights: Array, y: float, rate: float
-) -> tuple[float, float, float]:
-    """The table at y on `axis`, and its left and right slopes in a control that moves y at `rate`."""
-    first, stride = mesh.axes[axis, 0], mesh.axes[axis, 2]
-    cell, share = locate(mesh.knots, mesh.inverse, first, mesh.axes[axis, 1], mesh.axes[axis, 3], y)
-    here = blend(table, cell * stride, stencil, offsets, weights)
-    rise = blend(table, (cell + 1) * stride, stencil, offsets, weights) - here
+def along(ray: Ray, y: float) -> tuple[float, float, float]:
+    """The table at y on the ray's axis, and its left and right slopes in the control."""
+    mesh, values, axis, stencil, lines, _, rate = ray
+    first, stride = mesh.axes[axis].first, mesh.axes[axis].stride
+    cell, share = locate(mesh, axis, y)
+    here = blend(values, cell * stride, stencil, lines)
+    rise = blend(values, (cell + 1) * stride, stencil, lines) - here
     above = below = rise * mesh.inverse[first + cell] * rate
     if share < AT_KNOT and cell > 0:
-        below = (
-            (here - blend(table, (cell - 1) * stride, stencil, offsets, weights))
-            * mesh.inverse[first + cell - 1]
-            * rate
-        )
+        below = (here - blend(values, (cell - 1) * stride, stencil, lines)) * mesh.inverse[first + cell - 1] * rate
     return (here + share * rise, below, above) if rate > 0 else (here + share * rise, above, below)
 
 
 @inline
-def descend(
-    function: int, z: Array, part: int, slot: int, out: int,
-    mesh: Mesh, table: Array, axis: int, stencil: int, offsets: Array, weights: Array,
-    origin: float, rate: float, tilt: float, low: float, high: float, u: float, step: float,
-) -> tuple[float, float, float]:  # fmt: skip
-    """Minimise cost(u) + tilt u + table(origin + rate u) on [low, high], starting at u.
+def width(ray: Ray, low: float, high: float) -> float:
+    """The interval's length; for an unbounded one, a length that takes the state across the lattice."""
+    if high - low < np.inf:
+        return high - low
+    knots, axis = ray.mesh.knots, ray.mesh.axes[ray.axis]
+    across = knots[axis.first + axis.count - 1] - knots[axis.first]
+    return across / abs(ray.rate) if ray.rate != 0 else 1.0 + across
+
+
+@inline
+def _nearby_knot(ray: Ray, u: float, low: float, high: float) -> float:
+    """A control strictly between low and high that leads to a knot of u's cell; else u itself."""
+    cell, share = locate(ray.mesh, ray.axis, ray.origin + ray.rate * u)
+    first, nearer = ray.mesh.axes[ray.axis].first, cell + 1 if share > 0.5 else cell
+    margin = 4 * AT_KNOT / abs(ray.rate * ray.mesh.inverse[first + cell])
+    for knot in (nearer, 2 * cell + 1 - nearer):
+        at = (ray.mesh.knots[first + knot] - ray.origin) / ray.rate
+        if low + margin < at < high - margin and -1 < share < 2:
+            return at
+    return u
+
+
+@inline
+def descend(plan: Plan, z: Array, ray: Ray, tie_break: float, within: Range) -> tuple[float, float, float]:
+    """Minimise cost(u) + tie_break u + table(origin + rate u) in the last control u.
 
     Returns the best u, its value and its cost. The value is NaN where slopes cannot be trusted.
     """
-    knots, inverse = mesh.knots, mesh.inverse
-    first, count, even = mesh.axes[axis, 0], mesh.axes[axis, 1], mesh.axes[axis, 3]
-    span = high - low if high - low < np.inf else 1.0 + abs(u)
+    low, high, u, step, far = within
+    slot, part = plan.first_control + plan.order[-1], len(plan.order) + 1
+    span = width(ray, low, high)
     a = b = best = u
-    fa = fb = least = best_cost = np.inf
-    ga = gb = 0.0  # the slopes at the bracket's ends; zero until that end is found
-    for turn in range(200):
+    f_a = f_b = least = best_cost = np.inf
+    slope_a = slope_b = 0.0
+    for turn in range(_MOST_STEPS):
         z[slot] = u
-        call(function, z, part)
-        ahead, left, right = along(mesh, table, axis, stencil, offsets, weights, origin + rate * u, rate)
-        cost, slope = z[out], z[out + 1] + tilt
-        f, left, right = cost + ahead + tilt * u, left + slope, right + slope
+        call(plan.function, z, part)
+        ahead, left, right = along(ray, ray.origin + ray.rate * u)
+        cost, slope = z[plan.out + COST], z[plan.out + SLOPE] + tie_break
+        f, left, right = cost + ahead + tie_break * u, left + slope, right + slope
         if not abs(f) < np.inf or np.isnan(left + right):
+            # Only at an end may the cost be infinite or undefined, as -log 0 is: it then falls inward.
             if low < u < high or low == high or f == -np.inf:
                 return u, np.nan, cost
             f = f if abs(f) < np.inf else np.inf
             left = right = -np.inf if u == low else np.inf
         flat = FLAT * abs(f) if f < np.inf else 0.0
         if right * span < -flat and u < high:
-            a, fa, ga = u, f, right
+            a, f_a, slope_a = u, f, right
         elif left * span > flat and u > low:
-            b, fb, gb = u, f, left
+            b, f_b, slope_b = u, f, left
         elif f <= least + flat:
             return u, f, cost
         else:
             break  # a higher local minimum: the table is not convex here
         if f < least:
             best, least, best_cost = u, f, cost
-        if ga == 0 or gb == 0:
-            if abs(u) > FAR and high - low == np.inf:
+        if slope_a == 0 or slope_b == 0:
+            if abs(u) > far and high - low == np.inf:
                 break
-            u = min(u + step, high) if gb == 0 else max(u - step, low)
+            u = min(u + step, high) if slope_b == 0 else max(u - step, low)
             step *= 4
-            inside_low, inside_high = (a, high) if gb == 0 else (low, b)
+            inside = (a, high) if slope_b == 0 else (low, b)
         else:
-            # Convexity puts the minimum above the tangents' crossing, which is exact at a kink.
-            crossing = a + (fa - fb + gb * (b - a)) / (gb - ga)
-            gap = min(least - fa - ga * (crossing - a), min(-ga, gb) * (b - a))
-            if (gap <= 1e-2 * flat and turn % 2 == 0) or b - a <= 1e-14 * (span + abs(a)):
+            # By convexity the minimum is above the tangents' crossing, which bounds what is left to gain.
+            crossing = a + (f_a - f_b + slope_b * (b - a)) / (slope_b - slope_a)
+            gain = least - f_a - slope_a * (crossing - a) + _ROUNDING * abs(f_a - f_b)
+            gain, enough = min(min(-slope_a, slope_b) * (b - a), gain), FLAT * abs(least)
+            if (gain <= 1e-2 * enough and turn % 2 == 0) or b - a <= 10 * _ROUNDING * (abs(a) + 1e-9 * span):
                 break
-            u = crossing if turn % 2 else a - ga * (b - a) / (gb - ga)
-            if not a < u < b:
-                if gap <= flat:
-                    break
-                u = (a + b) / 2
-            inside_low, inside_high = a, b
-        if rate != 0 and low < u < high:
-            # Try knots first: the answer is either at one, or in a cell where all is smooth.
-            cell, share = locate(knots, inverse, first, count, even, origin + rate * u)
-            near = cell + 1 if share > 0.5 else cell
-            for knot in (near, 2 * cell + 1 - near):
-                at = (knots[first + knot] - origin) / rate
-                margin = 4 * AT_KNOT / abs(rate * inverse[first + cell])
-                if inside_low + margin < at < inside_high - margin and -1 < share < 2:
-                    u = at
-                    break
+            u = crossing if turn % 2 else a - slope_a * (b - a) / (slope_b - slope_a)
+            if not a < u < b and gain <= enough:
+                break
+            if not a < u < b or turn % 8 == 7:
+                u = (a + b) / 2  # both rules can crawl where the curvature varies widely
+            inside = a, b
+        if ray.rate != 0 and low < u < high:
+            u = _nearby_knot(ray, u, inside[0], inside[1])
     return best, least, best_cost

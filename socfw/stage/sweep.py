@@ -1,4 +1,16 @@
-"""The loops that run the searches over many states and noises."""
+"""The loop that finds the best decision for many states and noises.
+
+Algorithm: a *case* is one state with one noise. Cases are taken state by state, and each by the
+cheapest of three ways that applies:
+
+1. One convex control: guess that the decision moves as it did between the last two states, and accept
+   the guess if the slopes on both sides prove it best. All noises are tried in one vectorised call.
+2. One convex control, and the guess failed: a `ray` descent from it.
+3. Otherwise the nested search of `decision`.
+
+Invariant: a guess is only ever a starting point, and guesses restart at fixed blocks of states, so the
+answers do not depend on the number of threads.
+"""
 
 from typing import NamedTuple
 
@@ -6,44 +18,30 @@ import numpy as np
 
 from ..jit import inline, no_allocation
 from ..model.expression import Array
-from . import line
-from .lattice import Mesh, blend, corners
-from .line import BEST, INFEASIBLE, TRIAL
-from .ray import FLAT, along, call, descend
+from . import compiled as at
+from .compiled import WIDTH, call
+from .decision import Task, Workspace, begin_level, nested_search
+from .lattice import corners
+from .line import Scan, advance
+from .ray import FLAT, Range, Ray, along, descend, width
 
-# The stage function's outputs, from slot `Plan.out`. The next states follow, then each level's interval.
-COST, SLOPE, VIOLATION, RATE, CONVEX_INNER, CONVEX_JOINT, LANES, NEXT = range(8)
-# Rows of WIDTH lanes, from slot `Plan.rows`, for trying guesses. The next states follow, then the noises.
-ROW_GUESS, ROW_CONTROL, ROW_LOW, ROW_HIGH, ROW_COST, ROW_SLOPE, ROW_RATE, ROW_NEXT = range(8)
-WIDTH = 72  # not a power of two, so that the rows do not compete for cache lines
-
-
-class Plan(NamedTuple):
-    """A compiled stage. Parts 0 to n - 1 give the n levels' intervals, n the outcome, n + 1 the slope,
-    and n + 2 tries a row of guesses."""
-
-    function: int
-    first_control: int
-    out: int
-    rows: int
-    axis: int  # the state that the innermost control moves
-    scan: int
-    order: Array
-    integer: Array
+# For each noise: where to start at the next state (infinite for "on that bound"), the last move, and the last answer.
+GUESS = np.dtype([(name, float) for name in ("start", "step", "last")])
 
 
-class Shape(NamedTuple):
-    """What is known of a table. It is convex along `Plan.axis` between consecutive `edges`, of
-    which there are none if it has too many pieces; `joint` if it is convex wherever controls lead."""
+class Cases(NamedTuple):
+    """Each state under every noise if `crossed`, else under its own. With `incumbent`, the results
+    already hold a decision for each case (NaN for none), which the answer must not be worse than."""
 
-    edges: Array
-    joint: bool
-
-
-CONVEX, UNKNOWN = Shape(np.array([-np.inf, np.inf]), True), Shape(np.empty(0), False)
+    states: Array
+    noises: Array
+    crossed: bool
+    incumbent: bool
 
 
 class Results(NamedTuple):
+    """For each case: the least value, the stage's own cost, the controls and the next state."""
+
     value: Array
     cost: Array
     controls: Array
@@ -52,224 +50,129 @@ class Results(NamedTuple):
 
 @inline
 def block_size(atoms: int) -> int:
-    """States that share warm starts. It is fixed, so that results do not depend on the thread count."""
+    """States that share warm starts."""
     return max(64, 8192 // atoms)
 
 
 @inline
-def _outcome(plan: Plan, z: Array, mesh: Mesh, table: Array, offsets: Array, weights: Array) -> float:
-    call(plan.function, z, len(plan.order))
-    if z[plan.out + VIOLATION] > 0:
-        return INFEASIBLE * (1 + z[plan.out + VIOLATION])
-    for axis in range(len(mesh.axes)):
-        if np.isnan(z[plan.out + NEXT + axis] + z[plan.out + VIOLATION]):
-            return np.nan
-    return z[plan.out + COST] + blend(
-        table, 0, corners(mesh, z, plan.out + NEXT, 1, -1, offsets, weights), offsets, weights
-    )
-
-
-@no_allocation
-def _by_pieces(
-    plan: Plan, z: Array, mesh: Mesh, table: Array, edges: Array, tilt: float, low: float, high: float,
-    offsets: Array, weights: Array,
-) -> float:  # fmt: skip
-    """The innermost control, exactly: the best of a descent on each convex piece of the table.
-
-    Leaves it in z, where it also starts from. Returns the value without the tilt, or NaN.
-    """
-    slot, out = plan.first_control + plan.order[-1], plan.out
-    stencil = corners(mesh, z, out + NEXT, 1, plan.axis, offsets, weights)
-    origin, rate = z[out + NEXT + plan.axis], z[out + RATE]
-    start = best = z[slot] if abs(z[slot]) < np.inf else 0.0
-    least = np.inf
-    for k in range(len(edges) - 1 if rate != 0 else 1):
-        a, b = low, high
-        if rate != 0:
-            ends = (edges[k] - origin) / rate, (edges[k + 1] - origin) / rate
-            a, b = max(low, min(ends[0], ends[1])), min(high, max(ends[0], ends[1]))
-        if a <= b:
-            u, f, _ = descend(
-                plan.function, z, len(plan.order) + 1, slot, out, mesh, table, plan.axis, stencil, offsets, weights,
-                origin, rate, tilt, a, b, max(a, min(start, b)), (b - a) / 16 if b - a < np.inf else 1.0,
-            )  # fmt: skip
-            if np.isnan(f):
-                return f
-            if f < least:
-                best, least = u, f
-    z[slot] = best
-    return least - tilt * best
-
-
-@no_allocation
-def _nested(
-    plan: Plan, z: Array, mesh: Mesh, table: Array, shape: Shape, tilt: Array, incumbent: bool,
-    rows: Array, offsets: Array, weights: Array, controls: Array,
-) -> float:  # fmt: skip
-    """One lane by nested searches. Leaves the best point, or one that gave NaN, in `controls`."""
-    depth, out, base = len(plan.order), plan.out, plan.first_control
-    limits, least = out + NEXT + len(mesh.axes), np.inf
-    for k in range(depth):
-        z[base + k] = controls[k] if incumbent else 0.0
-    if incumbent:
-        least = _outcome(plan, z, mesh, table, offsets, weights)
-        for k in range(depth):
-            least += tilt[k] * controls[k]
-    scan = 3 if shape.joint and z[out + CONVEX_JOINT] else plan.scan
-    level, entering, f = 0, True, 0.0
-    while level >= 0:
-        leaf, going = level == depth, False
-        if leaf:
-            f = _outcome(plan, z, mesh, table, offsets, weights)
-        elif entering:
-            call(plan.function, z, level)
-            low, high, gap = z[limits + 3 * level], z[limits + 3 * level + 1], z[limits + 3 * level + 2]
-            if level == depth - 1 and len(shape.edges) and z[out + CONVEX_INNER] and gap <= 0 and low <= high:
-                f = _by_pieces(plan, z, mesh, table, shape.edges, tilt[plan.order[-1]], low, high, offsets, weights)
-                leaf = f < np.inf
-            if not leaf:
-                going = line.begin(rows[level], low, high, gap, plan.integer[plan.order[level]], scan)
-                f = rows[level, BEST]
-        else:
-            going = line.advance(rows[level], f)
-            f = rows[level, BEST]
-        if leaf:
-            for k in range(depth):
-                f += tilt[k] * z[base + k]
-            if f < least:
-                least = f
-                for k in range(depth):
-                    controls[k] = z[base + k]
-        if going:
-            z[base + plan.order[level]] = rows[level, TRIAL]
-        level, entering = (level + 1, True) if going else (level - 1, False)
-    if np.isnan(f) or least == np.inf:
-        for k in range(depth):
-            controls[k] = z[base + k]
-        return f
-    for k in range(depth):
-        z[base + k] = controls[k]
-    return _outcome(plan, z, mesh, table, offsets, weights)
+def _remember(guess: Array, u: float, low: float, high: float, warm: bool) -> None:
+    """The guess for the next state: stay on a bound, or else make the last move again."""
+    move = u - guess["last"] if warm else 0.0
+    guess["start"] = u if not high - low < np.inf else np.inf if u == high else -np.inf if u == low else u + move
+    guess["step"], guess["last"] = abs(move), u
 
 
 @inline
-def _remember(memory: Array, j: int, u: float, low: float, high: float, warm: bool) -> None:
-    """The guess for the next state: stay on a bound, or else make the last move again."""
-    move = u - memory[j, 2] if warm else 0.0
-    memory[j, 0] = u if not high - low < np.inf else np.inf if u == high else -np.inf if u == low else u + move
-    memory[j, 1], memory[j, 2] = abs(move), u
+def _entry(z: Array, column: int, row: int) -> float:
+    # Unsigned, to spare the check for a negative index.
+    return z[column + np.uint64(WIDTH * row)]
 
 
-@no_allocation
+@inline
 def _try_guesses(
-    plan: Plan, z: Array, mesh: Mesh, table: Array, bias: float, noises: Array, first_lane: int,
-    offsets: Array, weights: Array, memory: Array, results: Results,
-) -> None:  # fmt: skip
-    """One state under every noise. A guess that meets the optimality conditions is the answer; the
-    other lanes get the value NaN."""
+    task: Task, space: Workspace, noises: Array, first_case: int, guesses: Array, results: Results
+) -> None:
+    """One state under every noise. A case whose guess is not optimal gets the value NaN."""
+    plan, mesh, z, tie_break = task.plan, task.mesh, space.z, task.tie_breaks[0]
     size, axis, rows = len(mesh.axes), plan.axis, plan.rows
     for start in range(0, len(noises), WIDTH):
         count = min(WIDTH, len(noises) - start)
         for j in range(count):
-            z[rows + j] = memory[start + j, 0]
+            z[rows + j] = guesses[start + j].start
         for k in range(noises.shape[1]):
             for j in range(count):
-                z[rows + WIDTH * (ROW_NEXT + size + k) + j] = noises[start + j, k]
-        z[plan.out + LANES] = count
+                z[rows + WIDTH * (at.ROW_NEXT + size + k) + j] = noises[start + j, k]
+        z[plan.out + at.GUESSES] = count
         call(plan.function, z, 3)
         last = last_rate = ahead = left = right = np.nan
         for j in range(count):
-            at, lane = np.uint64(rows + j), np.uint64(first_lane + start + j)
-            u, low, high = _cell(z, at, ROW_CONTROL), _cell(z, at, ROW_LOW), _cell(z, at, ROW_HIGH)
-            y, rate = _cell(z, at, ROW_NEXT + axis), _cell(z, at, ROW_RATE)
+            column, case = np.uint64(rows + j), np.uint64(first_case + start + j)
+            u = _entry(z, column, at.ROW_CONTROL)
+            low, high = _entry(z, column, at.ROW_LOW), _entry(z, column, at.ROW_HIGH)
+            y, rate = _entry(z, column, at.ROW_NEXT + axis), _entry(z, column, at.ROW_RATE)
             if size > 1 or y != last or rate != last_rate:
-                stencil = (
-                    1 if size == 1 else corners(mesh, z, rows + j + WIDTH * ROW_NEXT, WIDTH, axis, offsets, weights)
-                )
-                ahead, left, right = along(mesh, table, axis, stencil, offsets, weights, y, rate)
+                lines = 1 if size == 1 else corners(mesh, z, rows + j + WIDTH * at.ROW_NEXT, WIDTH, axis, space.stencil)
+                ahead, left, right = along(Ray(mesh, task.table.values, axis, space.stencil, lines, 0.0, rate), y)
                 last, last_rate = y, rate
-            cost, slope = _cell(z, at, ROW_COST), _cell(z, at, ROW_SLOPE) + bias
+            cost, slope = _entry(z, column, at.ROW_COST), _entry(z, column, at.ROW_SLOPE) + tie_break
             span, flat = high - low, FLAT * abs(cost + ahead)
             falls, rises = u == low or (slope + left) * span <= flat, u == high or (slope + right) * span >= -flat
             if falls and rises and flat < np.inf:
-                results.value[lane], results.cost[lane], results.controls[lane, 0] = cost + ahead, cost, u
+                results.value[case], results.cost[case], results.controls[case, 0] = cost + ahead, cost, u
                 for k in range(size):
-                    results.next[lane, k] = _cell(z, at, ROW_NEXT + k)
-                _remember(memory, np.uint64(start + j), u, low, high, True)
+                    results.next[case, k] = _entry(z, column, at.ROW_NEXT + k)
+                _remember(guesses[np.uint64(start + j)], u, low, high, True)
             else:
-                results.value[lane] = np.nan
+                results.value[case] = np.nan
 
 
 @inline
-def _cell(z: Array, at: int, row: int) -> float:
-    # Unsigned, to spare the check for a negative index.
-    return z[at + np.uint64(WIDTH * row)]
+def _descend_from(task: Task, space: Workspace, guess: Array, warm: bool, case: int, results: Results) -> bool:
+    """One convex control, for the state and noise in z. False if it needs the nested search after all."""
+    plan, mesh, z, out = task.plan, task.mesh, space.z, task.plan.out
+    low, high, gap = z[plan.intervals + at.LOW], z[plan.intervals + at.HIGH], z[plan.intervals + at.GAP]
+    if not (z[out + at.CONVEX_INNER] and gap <= 0 and low <= high):
+        return False
+    lines = 1 if len(mesh.axes) == 1 else corners(mesh, z, out + at.NEXT, 1, plan.axis, space.stencil)
+    ray = Ray(mesh, task.table.values, plan.axis, space.stencil, lines, z[out + at.NEXT + plan.axis], z[out + at.RATE])
+    span = width(ray, low, high)
+    step = max(guess["step"], span / (8 * mesh.axes[plan.axis].count)) if warm else span / 8
+    within = Range(low, high, max(low, min(guess["start"], high)), step, task.scan.far)
+    u, f, cost = descend(plan, z, ray, task.tie_breaks[0], within)
+    if not f < np.inf:
+        return False
+    _remember(guess, u, low, high, warm)
+    results.value[case], results.cost[case], results.controls[case, 0] = f - task.tie_breaks[0] * u, cost, u
+    for k in range(len(mesh.axes)):
+        results.next[case, k] = z[out + at.NEXT + k]
+    results.next[case, plan.axis] = ray.origin + ray.rate * u
+    return True
 
 
 @no_allocation
-def sweep(
-    plan: Plan, z: Array, mesh: Mesh, table: Array, shape: Shape, tilt: Array, incumbent: bool,
-    states: Array, noises: Array, crossed: bool, begin: int, end: int,
-    rows: Array, offsets: Array, weights: Array, memory: Array, results: Results,
-) -> None:  # fmt: skip
-    """Optimise states[begin:end], each under every noise if `crossed`, else under its own.
-
-    When crossed, a search starts from the previous state's answer for that noise, kept in `memory`.
-    """
-    size, out, base, axis = states.shape[1], plan.out, plan.first_control, plan.axis
-    atoms = len(noises) if crossed else 1
-    block = block_size(atoms) if crossed else 1
-    quick = len(plan.order) == 1 and len(shape.edges) == 2
-    limits, bias, least_step = out + NEXT + size, tilt[0], 1 / (8 * mesh.axes[axis, 1])
+def sweep(task: Task, space: Workspace, guesses: Array, cases: Cases, begin: int, end: int, results: Results) -> int:
+    """Optimise the cases of states[begin:end]. Returns about how many evaluations that took."""
+    plan, z, (states, noises, crossed, _) = task.plan, space.z, cases
+    size, atoms = states.shape[1], len(noises) if crossed else 1
+    block, work = block_size(atoms) if crossed else 1, (end - begin) * atoms * (2 * size - 1)
+    one_convex_control = len(plan.order) == 1 and len(task.table.edges) == 2 and not len(task.table.shortfalls)
     for i in range(begin, end):
         warm = i % block > 0
         for k in range(size):
             z[k] = states[i, k]
-        guessed = quick and warm and atoms >= 4 and not incumbent
+        guessed = one_convex_control and warm and atoms >= 4 and not cases.incumbent
         if guessed:
-            _try_guesses(plan, z, mesh, table, bias, noises, i * atoms, offsets, weights, memory, results)
+            _try_guesses(task, space, noises, i * atoms, guesses, results)
         for j in range(atoms):
-            lane = i * atoms + j
-            if guessed and not np.isnan(results.value[lane]):
+            case, guess = i * atoms + j, guesses[j]
+            if guessed and not np.isnan(results.value[case]):
                 continue
             for k in range(noises.shape[1]):
                 z[size + k] = noises[j if crossed else i, k]
             call(plan.function, z, 0)
-            low, high = z[limits], z[limits + 1]
-            if quick and z[out + CONVEX_INNER] and z[limits + 2] <= 0 and low <= high:
-                stencil = 1 if size == 1 else corners(mesh, z, out + NEXT, 1, axis, offsets, weights)
-                origin, rate = z[out + NEXT + axis], z[out + RATE]
-                span = high - low if high - low < np.inf else 8.0
-                start, step = (memory[j, 0], memory[j, 1]) if warm else (0.0, span / 8)
-                start = results.controls[lane, 0] if incumbent else start
-                u, f, cost = descend(
-                    plan.function, z, 2, base, out, mesh, table, axis, stencil, offsets, weights,
-                    origin, rate, bias, low, high, max(low, min(start, high)), max(step, least_step * span),
-                )  # fmt: skip
-                if f < np.inf:
-                    _remember(memory, j, u, low, high, warm)
-                    results.value[lane], results.cost[lane], results.controls[lane, 0] = f - bias * u, cost, u
-                    for k in range(size):
-                        results.next[lane, k] = z[out + NEXT + k]
-                    results.next[lane, axis] = origin + rate * u
-                    continue
-            memory[j, 0], memory[j, 1], memory[j, 2] = 0.0, 0.0, 0.0
-            controls = results.controls[lane]
-            results.value[lane] = _nested(
-                plan, z, mesh, table, shape, tilt, incumbent, rows, offsets, weights, controls
-            )
-            results.cost[lane] = z[out + COST]
+            incumbent = cases.incumbent and not np.isnan(results.controls[case, 0])
+            if incumbent or not warm:
+                guess.start = results.controls[case, 0] if incumbent else 0.0
+            if one_convex_control and _descend_from(task, space, guess, warm, case, results):
+                work += 2
+                continue
+            guess.start, guess.step, guess.last = 0.0, 0.0, 0.0
+            results.value[case], spent = nested_search(task, space, incumbent, results.controls[case])
+            results.cost[case], work = z[plan.out + at.COST], work + spent
             for k in range(size):
-                results.next[lane, k] = z[out + NEXT + k]
+                results.next[case, k] = z[plan.out + at.NEXT + k]
+    return work
 
 
 @no_allocation
-def begin_all(rows: Array, limits: Array, integer: bool, scan: int, going: Array) -> None:
-    for i in range(len(rows)):
-        going[i] = line.begin(rows[i], limits[i, 0], limits[i, 1], limits[i, 2], integer, scan)
+def begin_all(
+    lines: Array, dips: Array, intervals: Array, integer: bool, scan: Scan, control: int, slack: float, going: Array
+) -> None:
+    for i in range(len(lines)):
+        going[i] = begin_level(lines[i], dips[i], intervals[i], integer, scan, control, slack)
 
 
 @no_allocation
-def advance_all(rows: Array, active: Array, values: Array, going: Array) -> None:
+def advance_all(lines: Array, dips: Array, active: Array, values: Array, going: Array) -> None:
     for k in range(len(active)):
-        going[active[k]] = line.advance(rows[active[k]], values[k])
+        going[active[k]] = advance(lines[active[k]], dips[active[k]], values[k])

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..ambiguity.base import Belief
-from ..errors import SocfwError, instance, warn
+from ..errors import InfeasibleError, SocfwError, instance, warn
 from ..model.expression import Array
 from ..model.model import Model
 from ..solvers.grid.solution import GridSolution
@@ -28,6 +28,11 @@ class Bench:
         solution = GridSolution(operator, self.solver.fixed_point(operator))
         if not solution.converged:
             raise SocfwError(f"The theorems cannot be checked, because the grid did not converge. {solution.message}")
+        if not np.isfinite(solution.values).all():
+            raise InfeasibleError(
+                "The theorems are checked at every grid point, and some have no feasible policy. Narrow the states' "
+                "bounds or Grid(span=...), or add recourse."
+            )
         if solution.extrapolations:
             warn("extrapolated", "Some decisions leave the grid, which can bend the values. Widen Grid(span=...).")
         return solution

@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Mapping, Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,10 @@ from ...model.distributions import Discrete
 from ...model.expression import Array
 from ...model.model import Model
 from ...stage.lattice import Lattice
-from .reach import reach, stretched
+from .reach import UnboundedReachError, logarithmic, reach, stretched, usual_sizes
+
+_OPEN_SPAN = 1e4  # an axis with no finite reach goes out to this many times the state's usual size
+_MULTIPLIES = 100  # a positive state that can reach this many times its initial value is spaced logarithmically
 
 
 def _per_state(model: Model, points: Any) -> list[Any]:
@@ -72,8 +76,7 @@ def build_lattice(
     box = np.where(states.integer, [np.ceil(box[0]), np.floor(box[1])], box)
     counts = []
     for k, label in enumerate(states.labels):
-        if box[0, k] >= box[1, k]:
-            raise UnsupportedError(f"The state {label!r} has one possible value, so no grid. Make it a parameter.")
+        _require_range(label, *box[:, k])
         if k in axes or states.integer[k]:
             counts.append(len(axes[k]) if k in axes else int(box[1, k] - box[0, k]) + 1)
         else:
@@ -86,11 +89,55 @@ def build_lattice(
     return Lattice([axes[k] for k in range(states.size)])
 
 
+def first_lattice(
+    model: Model, data: Sequence[Discrete], atoms: Sequence[Array], span: Any, count: int, *, every_integer: bool
+) -> tuple[Lattice, Array, bool]:
+    """The grid that refinement starts from, which states' spans it may widen, and whether it is
+    the one that `build_lattice` gives.
+
+    Without `every_integer`, an integer state with many values gets only about `count` of them.
+    """
+    states, box = model.states, _spans(model, span)
+    open_ended, slow, sizes = np.isinf(box).any(axis=0), np.zeros(states.size, dtype=bool), np.zeros(states.size)
+    if open_ended.any():
+        try:
+            box, slow = reach(model, [np.vstack([a, d.values]) for a, d in zip(atoms, data)], box)
+            multiplies = open_ended & (box[0] >= 0) & (states.initial > 0) & (box[1] > _MULTIPLIES * states.initial)
+            # The spacing is logarithmic as far below the initial value as the span goes above it.
+            sizes[multiplies] = np.maximum(states.initial**2 / box[1].clip(1e-300), states.initial / _OPEN_SPAN)[
+                multiplies
+            ]
+        except UnboundedReachError:
+            sizes = open_ended * usual_sizes(model, atoms) / 2
+            box = np.where(np.isinf(box), states.initial + 2 * _OPEN_SPAN * sizes * np.sign(box), box)
+    box = np.where(states.integer, [np.ceil(box[0]), np.floor(box[1])], box)
+    axes = []
+    for k, (lower, upper) in enumerate(box.T):
+        _require_range(states.labels[k], lower, upper)
+        if states.integer[k] and ((every_integer and not sizes[k]) or upper - lower < count):
+            require_memory(model, [int(upper - lower) + 1], [len(rows) for rows in atoms])
+            axes.append(np.arange(lower, upper + 1))
+        elif states.integer[k]:
+            axes.append(np.unique(np.rint(logarithmic(lower, upper, max(sizes[k], count / 16), count))))
+        elif sizes[k]:
+            axes.append(logarithmic(lower, upper, sizes[k], count))
+        else:
+            axes.append(stretched(model, data, k, box[:, k], count) if slow[k] else np.linspace(lower, upper, count))
+    require_memory(model, [len(axis) for axis in axes], [len(rows) for rows in atoms])
+    return Lattice(axes), open_ended, every_integer and not sizes.any()
+
+
+def _require_range(label: str, lower: float, upper: float) -> None:
+    if lower >= upper:
+        raise UnsupportedError(f"The state {label!r} has one possible value, so no grid. Make it a parameter.")
+
+
 def even_lattice(model: Model, points: int) -> Lattice:
     """For bounded states, where the grid does not depend on the data."""
     return build_lattice(model, [], [np.zeros((1, 0))] * model.graph.size, points, None, points)
 
 
+@cache
 def _memory() -> float:
     limits = [math.inf]
     if hasattr(os, "sysconf"):
@@ -101,10 +148,18 @@ def _memory() -> float:
     return min(limits) if len(limits) > 1 else 16e9
 
 
+def _bytes_for_a_point(model: Model, atoms: list[int]) -> int:
+    size, cases = model.states.size, sum(atoms) if model.graph.cyclic else max(atoms)
+    return cases * (8 * (5 + size + 2 * model.controls.size) + 12 * 2**size) + 8 * (size + 30 * len(atoms))
+
+
+def most_points(model: Model, atoms: list[int]) -> float:
+    return _memory() / _bytes_for_a_point(model, atoms)
+
+
 def require_memory(model: Model, counts: Sequence[int], atoms: list[int]) -> None:
-    points, size = math.prod(counts), len(counts)
-    lanes = points * (sum(atoms) if model.graph.cyclic else max(atoms))
-    need = lanes * (8 * (5 + size + 2 * model.controls.size) + 12 * 2**size) + points * 8 * (size + 30 * len(atoms))
+    points = math.prod(counts)
+    need = points * _bytes_for_a_point(model, atoms)
     if need > 1e8 and need > _memory():
         raise UnsupportedError(
             f"A grid of {' x '.join(f'{c:,}' for c in counts)} = {points:,} points with {max(atoms):,} atoms needs "

@@ -1,5 +1,6 @@
 """The Bellman operator on a grid."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -9,14 +10,23 @@ from ...ambiguity.base import Belief
 from ...errors import SocfwError
 from ...model.expression import Array
 from ...model.model import Model
+from ...stage.effort import Effort
 from ...stage.lattice import Lattice
-from ...stage.sweep import CONVEX
+from ...stage.sweep import Results
+from ...stage.table import HOPELESS, INFEASIBLE, LEAST_SHORTFALL, Table
 from .chain import Moves, continuation
 from .stages import searches
 
+# A knot on the grid's edge where the cost is infinite stands for the state this share of a cell inside.
+_JUST_INSIDE = 1e-3
+_FRACTION = 1e-5  # an integer state further than this from an integer is the model's fault
+
 
 class Backup(NamedTuple):
-    """The operator at one node: the new W, and the decisions and probabilities behind it."""
+    """The operator at one node: the new W, and the decisions and probabilities behind it.
+
+    A hopeless point has probabilities of zero, and NaN for its controls.
+    """
 
     values: Array
     moves: Moves
@@ -24,63 +34,109 @@ class Backup(NamedTuple):
     controls: Array
 
 
+def in_own_sense(model: Model, costs: Array) -> Array:
+    """Costs as the user sees them: in the problem's sense, and infinite where there is no feasible policy."""
+    return model.sign * np.where(costs >= HOPELESS, np.inf, costs)
+
+
 class BellmanOperator:
     """(T W)(x) = rho over the noise of [best over the controls of objective + discount W(next state)].
 
     Call it on an array of `shape`, in the problem's own sense: W at the points of `grid`, with a
     leading axis for the node if there are several. It is monotone, and a contraction with the
-    discount as modulus, wherever it does not extrapolate.
+    discount as modulus, wherever it does not extrapolate. An infinite cost marks a state to avoid.
     """
 
     def __init__(
-        self, model: Model, beliefs: Sequence[Belief], lattice: Lattice, programs: bool, scan: int | None
+        self, model: Model, beliefs: Sequence[Belief], lattice: Lattice, programs: bool, effort: Effort
     ) -> None:
-        self.model, self.beliefs, self.lattice, self.programs, self.scan = model, beliefs, lattice, programs, scan
-        self.searches = searches(model, lattice, programs, scan)
+        self.model, self.beliefs, self.lattice, self.programs, self.effort = model, beliefs, lattice, programs, effort
+        self.searches = searches(model, lattice, programs, effort.avoid_undefined)
         axes = {search.axis if search.can_be_local else -1 for search in self.searches}
         self.ray_axis = axes.pop() if len(axes) == 1 else -1
         self.grid = dict(zip(model.states.labels, lattice.axes))
         self.shape = (model.graph.size,) * (model.graph.size > 1) + lattice.shape
+        #: The lower, then the upper edges at which the cost was found to be infinite, as -log 0 is.
+        self.singular = np.zeros((2, model.states.size), dtype=bool)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return BellmanOperator, (self.model, self.beliefs, self.lattice, self.programs, self.scan)
+        arguments = self.model, self.beliefs, self.lattice, self.programs, self.effort
+        return BellmanOperator, arguments, {"singular": self.singular}
 
-    def on(self, lattice: Lattice) -> "BellmanOperator":
-        return BellmanOperator(self.model, self.beliefs, lattice, self.programs, self.scan)
+    def on(self, lattice: Lattice, effort: Effort | None = None) -> "BellmanOperator":
+        return BellmanOperator(self.model, self.beliefs, lattice, self.programs, effort or self.effort)
 
     def __call__(self, values: Any) -> Array:
         try:
             costs = self.model.sign * np.broadcast_to(np.asarray(values, dtype=float), self.shape)
         except (TypeError, ValueError):
             raise SocfwError(f"The Bellman operator takes an array of shape {self.shape}.") from None
-        if not np.isfinite(costs).all():
-            raise SocfwError("The values given to the Bellman operator hold NaN or infinity.")
-        costs = costs.reshape(self.model.graph.size, -1)
-        return self.model.sign * np.reshape([self.backup(costs, n).values for n in range(len(costs))], self.shape)
+        if not (costs > -np.inf).all():
+            raise SocfwError("The values given to the Bellman operator hold NaN, or an infinite gain.")
+        costs = np.minimum(costs, INFEASIBLE).reshape(self.model.graph.size, -1)
+        improved = [self.backup(costs, node).values for node in range(len(costs))]
+        return in_own_sense(self.model, np.reshape(improved, self.shape))
+
+    def table(self, costs: Array, node: int, local: bool = False) -> Table:
+        """What follows `node`. With `local`, it is searched as if convex: the caller must check that at the end."""
+        return self.searches[node].tabulate(self.lattice, continuation(self.model, costs, node), assume_convex=local)
+
+    def decide(self, table: Table, node: int, states: Array, incumbent: Array | None = None) -> Results:
+        """The best decisions at these states, under every atom."""
+        atoms = self.beliefs[node].atoms
+        return self.searches[node].minimise(
+            self.lattice, table, states, atoms, crossed=True, effort=self.effort, incumbent=incumbent
+        )
 
     def backup(self, costs: Array, node: int, local: bool = False, incumbent: Array | None = None) -> Backup:
-        """With `local`, search as if the cost-to-go were convex: the caller must check that at the end."""
-        lattice, search, belief = self.lattice, self.searches[node], self.beliefs[node]
-        table = continuation(self.model, costs, node)
-        shape = CONVEX if local and search.can_be_local else search.shape(lattice, table)
-        found = search.minimise(
-            lattice, table, lattice.points, belief.atoms, crossed=True, shape=shape, incumbent=incumbent
-        )
-        values = found.value.reshape(lattice.size, -1)
+        return self.backup_at(self.table(costs, node, local), node, self.lattice.points, incumbent)
+
+    def backup_at(self, table: Table, node: int, states: Array, incumbent: Array | None = None) -> Backup:
+        belief, found = self.beliefs[node], self.decide(table, node, states, incumbent)
+        stencil, values = getattr(self.searches[node], "stencil", None), found.value.reshape(len(states), -1)
+        hopeless = None
+        if values.max() >= HOPELESS:
+            self._step_inside(table, node, states, found)
+            worst = (values if belief.probabilities is None else values[:, belief.probabilities > 0]).max(axis=1)
+            hopeless, void = worst >= HOPELESS, found.value >= HOPELESS
+            found.value[void] = found.cost[void] = 0.0
+            found.controls[void], found.next[void] = np.nan, np.repeat(states, values.shape[1], axis=0)[void]
         chances = belief.weigh(values) if belief.probabilities is None else belief.probabilities
-        moves = Moves(found.cost.reshape(values.shape), found.next, getattr(search, "stencil", None))
         average = np.einsum("ij,ij->i" if chances.ndim == 2 else "ij,j->i", values, chances)
-        return Backup(average, moves, chances, found.controls)
+        if hopeless is not None:
+            chances = np.where(hopeless[:, None], 0.0, chances)
+            average[hopeless] = np.where(worst == np.inf, 0.0, worst)[hopeless].clip(LEAST_SHORTFALL * INFEASIBLE)
+        return Backup(average, Moves(found.cost.reshape(values.shape), found.next, stencil), chances, found.controls)
+
+    def _step_inside(self, table: Table, node: int, states: Array, found: Results) -> None:
+        """Replace the infinite cases on the grid's edge by those just inside it.
+
+        Left infinite, such an edge would rule out its whole cell; and where the state can only drift
+        toward it, as a cake does, then the next cell, and so on to the last.
+        """
+        lattice, count = self.lattice, len(states)
+        edges = (states == np.array([lattice.lower, lattice.upper])[:, None]) & ~self.model.states.integer
+        steps = _JUST_INSIDE * lattice.edge_cells * [[1], [-1]]
+        faces = np.eye(steps.size, dtype=bool).reshape(-1, *steps.shape)
+        for face in itertools.chain(faces, [np.ones(steps.shape, dtype=bool)]):
+            shift = (edges * (face * steps)[:, None]).sum(axis=0)
+            rows = np.flatnonzero(shift.any(axis=1) & (found.value.reshape(count, -1) == np.inf).any(axis=1))
+            if self.programs or not len(rows):
+                continue
+            inside = self.decide(table, node, states[rows] + shift[rows])
+            mended = inside.value.reshape(len(rows), -1).max(axis=1) < HOPELESS
+            inside.controls[:] = np.nan
+            for array, replacement in zip(found, inside):
+                array.reshape(count, -1)[rows[mended]] = replacement.reshape(len(rows), -1)[mended]
+            if mended.any() and not face.all():
+                self.singular |= face
 
     def convex(self, costs: Array) -> bool:
-        """Whether every node's costs are convex along the one axis that local searches move on."""
-        return self.ray_axis >= 0 and self.lattice.is_convex(costs, self.ray_axis)
+        """Whether every node's costs are finite, and convex along the one axis that local searches move on."""
+        return self.ray_axis >= 0 and costs.max() < HOPELESS and self.lattice.is_convex(costs, self.ray_axis)
 
     def local_is_exact(self, costs: Array) -> bool:
-        return all(
-            not search.can_be_local or search.shape(self.lattice, continuation(self.model, costs, node)).joint
-            for node, search in enumerate(self.searches)
-        )
+        return all(not search.can_be_local or self.table(costs, n).convex for n, search in enumerate(self.searches))
 
     def kept_inside(self, costs: Array, node: int, backup: Backup) -> Backup:
         """The same decisions, stopped at the grid's edge and charged what `costs` extrapolate past it.
@@ -91,7 +147,7 @@ class BellmanOperator:
         lattice, moves, states = self.lattice, backup.moves, self.model.states
         if lattice.covers(states.lower, states.upper) or not lattice.beyond(moves.next).any():
             return backup
-        table, inside = continuation(self.model, costs, node), np.clip(moves.next, lattice.lower, lattice.upper)
+        table, inside = self.table(costs, node, True).values, np.clip(moves.next, lattice.lower, lattice.upper)
         excess = lattice.interpolate(table, moves.next) - lattice.interpolate(table, inside)
         return backup._replace(moves=Moves(moves.cost + excess.reshape(moves.cost.shape), inside))
 
@@ -100,10 +156,10 @@ class BellmanOperator:
         states, following = self.model.states, backup.moves.next
         if states.integer.any():
             whole = following[:, states.integer]
-            for lane in np.flatnonzero((np.abs(whole - np.rint(whole)) > 1e-5).any(axis=1))[:1]:
-                state, atom = divmod(lane, backup.moves.cost.shape[1])
+            for case in np.flatnonzero((np.abs(whole - np.rint(whole)) > _FRACTION).any(axis=1))[:1]:
+                state, atom = divmod(case, backup.moves.cost.shape[1])
                 x, xi = self.lattice.points[state], self.beliefs[node].atoms[atom]
-                self.model.step(node, x[None], xi[None], backup.controls[lane][None])
+                self.model.step(node, x[None], xi[None], backup.controls[case][None])
         if self.lattice.covers(states.lower, states.upper) or not self.model.graph.successors[node]:
             return 0
         return int(self.lattice.beyond(following).sum())

@@ -7,14 +7,17 @@ import numpy as np
 
 from ...model.expression import Array
 from ...model.model import Model
-from ...stage.lattice import Lattice, scratch
+from ...stage.lattice import Lattice, new_stencil
+from ...stage.table import HOPELESS, INFEASIBLE, LEAST_SHORTFALL
 from . import krylov
+
+_FACTORISABLE = 50_000  # unknowns
 
 
 class Moves(NamedTuple):
     """One node's decisions: the cost, states by atoms, and where each leads.
 
-    `stencil`, a sparse lanes-by-points matrix, replaces multilinear interpolation where it is given.
+    `stencil`, a sparse cases-by-points matrix, replaces multilinear interpolation where it is given.
     """
 
     cost: Array
@@ -28,50 +31,70 @@ class Moves(NamedTuple):
 
 
 def continuation(model: Model, values: Array, node: int) -> Array:
-    """The discounted expected cost-to-go of leaving `node` at each grid point."""
-    table = np.zeros(values.shape[1])
-    for successor, chance in model.graph.successors[node].items():
+    """The discounted expected cost-to-go of leaving `node` at each grid point.
+
+    A point that is hopeless for any successor is hopeless, however unlikely that successor.
+    """
+    table, successors = np.zeros(values.shape[1]), model.graph.successors[node]
+    for successor, chance in successors.items():
         table += model.discount * chance * values[successor]
+    if table.max() > LEAST_SHORTFALL * HOPELESS:
+        worst = values[list(successors)].max(axis=0)
+        table = np.where(worst >= HOPELESS, np.maximum(model.discount * worst, LEAST_SHORTFALL * INFEASIBLE), table)
     return table
 
 
-def chain_cost(
-    model: Model, lattice: Lattice, moves: Sequence[Moves], chances: Sequence[Array], start: Array, tolerance: float
-) -> Array | None:
-    """W, nodes by points, when these decisions are kept for ever. None if the equation was not solved."""
-    points, corners = lattice.size, 2 ** len(lattice.shape)
+def assemble(
+    model: Model, lattice: Lattice, moves: Sequence[Moves], chances: Sequence[Array]
+) -> tuple[krylov.System, Array]:
+    """The chain, and the expected cost of one stage at each node and point."""
+    points, corners, size = lattice.size, 2 ** len(lattice.shape), len(moves) * lattice.size
     room = sum(points * min(points, m.cost.shape[1] * corners) if m.stencil is None else m.stencil.nnz for m in moves)
-    starts, cost = np.zeros(start.size + 1, dtype=np.int64), np.empty(start.size)
+    starts, cost = np.zeros(size + 1, dtype=np.int64), np.empty(size)
     columns, entries = np.empty(room, dtype=np.uint32), np.empty(room)
     for node, (move, weights) in enumerate(zip(moves, chances)):
-        rows, own = starts[node * points : (node + 1) * points + 1], cost[node * points : (node + 1) * points]
+        first, last = node * points, (node + 1) * points
+        rows = krylov.Rows(starts[first : last + 1], columns, entries, cost[first:last])
+        weights = np.broadcast_to(weights, move.cost.shape)
         if move.stencil is None:
-            krylov.assemble(
-                lattice.mesh,
-                move.next.ravel(),
-                move.cost,
-                np.broadcast_to(weights, move.cost.shape),
-                np.full(points, -1),
-                *scratch(len(lattice.shape)),
-                rows,
-                columns,
-                entries,
-                own,
-            )
+            slots, stencil = np.full(points, -1), new_stencil(len(lattice.shape))
+            krylov.assemble(lattice.mesh, move.next.ravel(), move.cost, weights, slots, stencil, rows)
             continue
         from scipy import sparse
 
-        weights = np.broadcast_to(weights, move.cost.shape)
-        lanes = np.arange(weights.size + 1)
-        matrix = sparse.csr_array((weights.ravel(), lanes[:-1], lanes[:: weights.shape[1]])) @ move.stencil
-        rows[:], own[:] = rows[0] + matrix.indptr, (weights * move.cost).sum(axis=1)
-        columns[rows[0] : rows[-1]], entries[rows[0] : rows[-1]] = matrix.indices, matrix.data
+        cases = np.arange(weights.size + 1)
+        matrix = sparse.csr_array((weights.ravel(), cases[:-1], cases[:: weights.shape[1]])) @ move.stencil
+        rows.starts[:], rows.costs[:] = rows.starts[0] + matrix.indptr, (weights * move.cost).sum(axis=1)
+        filled = slice(rows.starts[0], rows.starts[-1])
+        columns[filled], entries[filled] = matrix.indices, matrix.data
     edge_starts, targets, edge_chances = model.graph.edges
-    system = krylov.System(starts, columns, entries, edge_starts, targets, model.discount * edge_chances)
-    values, small = start.flatten(), start.size <= 50_000
-    if not krylov.solve(system, cost, values, points, tolerance, 15 if small else 200):
-        values = _factorised(system, cost, points) if small else values * np.nan
-    return values.reshape(start.shape) if np.abs(values).max() < 1e60 else None
+    return krylov.System(starts, columns, entries, edge_starts, targets, model.discount * edge_chances), cost
+
+
+def chain_cost(
+    model: Model,
+    lattice: Lattice,
+    moves: Sequence[Moves],
+    chances: Sequence[Array],
+    start: Array,
+    tolerance: float,
+    scales: Array | None = None,
+) -> Array | None:
+    """W, nodes by points, when these decisions are kept for ever. None if the equation was not solved.
+
+    With `scales`, one for each point, the tolerance is on W / scales.
+    """
+    system, cost = assemble(model, lattice, moves, chances)
+    values, small, units = start.flatten(), start.size <= _FACTORISABLE, 1.0
+    if scales is not None:
+        units, filled = np.tile(scales, len(moves)), system.starts[-1]
+        system.chances[:filled] *= scales[system.columns[:filled]] / np.repeat(units, np.diff(system.starts))
+        cost, values = cost / units, values / units
+    direct = small and model.endless  # without a discount, a small change is no sign of convergence
+    if direct or not krylov.solve(system, cost, values, lattice.size, tolerance, 15 if small else 200):
+        values = _factorised(system, cost, lattice.size) if small else values * np.nan
+    values = values * units
+    return values.reshape(start.shape) if np.abs(values).max() < HOPELESS else None
 
 
 def _factorised(system: krylov.System, cost: Array, points: int) -> Array:

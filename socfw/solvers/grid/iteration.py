@@ -5,137 +5,239 @@ from typing import NamedTuple
 import numpy as np
 
 from ...model.expression import Array
+from ...progress import status
+from ...stage.lattice import Lattice
+from ...stage.table import HOPELESS, split_hopeless
 from .bellman import Backup, BellmanOperator
 from .chain import chain_cost, continuation
 
-_PATIENCE = 5
+_PATIENCE = 5  # iterations without progress before the shortcuts are dropped
+_PROGRESS = 0.9  # of the least residual so far
 _EARLY = 3  # iterations whose decisions may be poor enough to run off the grid
 _POLISH = 6
-_COARSEN_ABOVE = 8000  # lanes
+_COARSEN_ABOVE = 8000  # states times atoms
+_ROUNDING = 1e-12  # of |W|: no residual can be expected below it
+# Where the mean |W| is this many times that at the initial state, each point is held to its own size.
+_WIDE = 1e3
 
 
 class FixedPoint(NamedTuple):
-    """`costs` is T W for the last iterate W, and `residual` is max |T W - W|."""
+    """`costs` is T W for the last iterate W, and `residual` is max |T W - W|. `backups` made it, if kept.
+
+    Where W spans many orders of magnitude, `local_residual` is the residual on the initial state's scale.
+    """
 
     costs: Array
     residual: float
     iterations: int
     converged: bool
     extrapolations: int
+    backups: list[Backup] | None = None
+    local_residual: float = np.inf
 
 
-def _target(operator: BellmanOperator, costs: Array, tolerance: float) -> float:
-    """The residual at which the error bound is `tolerance` of the mean |W|, or rounding takes over."""
-    sizes = np.abs(costs)
-    return max(tolerance * sizes.mean() / operator.model.duration, 1e-12 * sizes.max(), 1e-14)
+class Settings(NamedTuple):
+    algorithm: str
+    tolerance: float
+    max_iterations: int | None
 
 
-def _finish(
-    operator: BellmanOperator, backups: list[Backup], residual: float, count: int, converged: bool
-) -> FixedPoint:
-    beyond = sum(operator.extrapolations(node, backup) for node, backup in enumerate(backups))
-    return FixedPoint(np.array([backup.values for backup in backups]), residual, count, converged, beyond)
+ITERATION_LIMITS = {"policy_iteration": 200, "value_iteration": 1_000_000}
+
+
+def fixed_point(operator: BellmanOperator, settings: Settings, start: Array | None = None) -> FixedPoint:
+    if order := operator.model.graph.backward_order:
+        return backward_induction(operator, order)
+    iterate = policy_iteration if settings.algorithm == "policy_iteration" else value_iteration
+    return iterate(operator, settings.tolerance, settings.max_iterations or ITERATION_LIMITS[settings.algorithm], start)
 
 
 def backward_induction(operator: BellmanOperator, order: list[int]) -> FixedPoint:
     costs, beyond = np.zeros((len(order), operator.lattice.size)), 0
     for node in order:
+        status(f"Grid: {operator.lattice.size:,} points, node {node}")
         backup = operator.backup(costs, node)
         costs[node] = backup.values
         beyond += operator.extrapolations(node, backup)
     return FixedPoint(costs, 0.0, 1, True, beyond)
 
 
-def value_iteration(operator: BellmanOperator, tolerance: float, limit: int) -> FixedPoint:
-    """W <- T W from zero."""
-    costs = np.zeros((operator.model.graph.size, operator.lattice.size))
-    incumbents: list[Array | None] = [None] * len(costs)
-    count = 0
-    while True:
-        backups = [operator.backup(costs, node, False, held) for node, held in enumerate(incumbents)]
-        previous, costs, count = costs, np.array([backup.values for backup in backups]), count + 1
-        residual = float(np.abs(costs - previous).max())
-        converged = residual <= _target(operator, costs, tolerance)
-        if converged or count == limit or residual > 1e60:
-            return _finish(operator, backups, residual, count, converged)
-        incumbents = [backup.controls for backup in backups]
+def carried_over(old: Lattice, costs: Array, new: Lattice, axis: int) -> Array:
+    """A start on another lattice. No point begins as hopeless, since a finer grid may find a way."""
+    return np.array([old.interpolate(split_hopeless(old, row, max(axis, 0))[0].values, new.points) for row in costs])
 
 
-def policy_iteration(operator: BellmanOperator, tolerance: float, limit: int, rough: bool = False) -> FixedPoint:
-    """Newton steps from a coarser grid's answer, with shortcuts that cannot change where it stops.
+class _Iterate:
+    """W in `costs` and, after `improve`, T W in `improved` with how far apart the two are."""
 
-    While the operator turns convex costs into convex ones, each policy's cost is replaced by its
-    convex envelope, which is nearer the answer and makes a local search exact. Otherwise searches
-    start from the last decisions and stay local until the last steps. Decisions and worst cases are
-    updated together, which is fast but can cycle: when the residual stalls, every shortcut gives
-    way to Hoffman-Karp with global searches, which converges.
+    def __init__(self, operator: BellmanOperator, costs: Array, tolerance: float, limit: int) -> None:
+        self.operator, self.costs, self.tolerance, self.limit = operator, costs, tolerance, limit
+        self.backups: list[Backup] = []
+        self.count, self.stalled, self.least = 0, 0, np.inf
+        self.hopeless: Array | None = None
+        self.scales: Array | None = None
+
+    def improve(self, local: bool, from_last_decisions: bool = True) -> None:
+        incumbents = [backup.controls if from_last_decisions else None for backup in self.backups]
+        self._sweep(local, incumbents or [None] * len(self.costs))
+        self.count += 1
+        status(f"Grid: {self.operator.lattice.size:,} points, iteration {self.count}")
+        if self.improved.max() >= HOPELESS:
+            self._spread_hopelessness(local)
+        change, sizes = np.abs(self.improved - self.costs), np.abs(self.improved)
+        if self.hopeless is not None:
+            change[self.hopeless] = sizes[self.hopeless] = 0.0
+        mean = sizes.sum() / max(1, sizes.size - (0 if self.hopeless is None else self.hopeless.sum()))
+        share = self.tolerance / self.operator.model.duration
+        self.residual = self.distance = float(change.max())
+        self.target = max(share * mean, _ROUNDING * sizes.max())
+        self.roughly_settled, self.scales = self.residual <= self.target, None
+        if mean > _WIDE * (usual := self._size_at_start(sizes)) > 0:
+            self.scales = np.maximum(sizes.max(axis=0), usual)
+            self.distance, self.target = float((change / self.scales).max()), max(share, _ROUNDING)
+        progress = self.distance < _PROGRESS * self.least
+        self.least, self.stalled = (self.distance, 0) if progress else (self.least, self.stalled + 1)
+
+    def _sweep(self, local: bool, incumbents: list[Array | None]) -> None:
+        self.backups = []  # before the next ones are made: they are most of the memory
+        self.backups = [self.operator.backup(self.costs, node, local, held) for node, held in enumerate(incumbents)]
+        self.improved = np.array([backup.values for backup in self.backups])
+
+    def _spread_hopelessness(self, local: bool) -> None:
+        """A point that can only lead to hopeless ones is hopeless too. Repeat until no more are found."""
+        while ((self.improved >= HOPELESS) & (self.costs < HOPELESS)).any():
+            self.costs = np.where(self.improved >= HOPELESS, self.improved, self.costs)
+            self._sweep(local, [None] * len(self.costs))
+        self.hopeless = self.costs >= HOPELESS
+        self.improved = np.where(self.hopeless, np.maximum(self.improved, self.costs), self.improved)
+
+    def _size_at_start(self, sizes: Array) -> float:
+        lattice, start = self.operator.lattice, self.operator.model.states.initial
+        cells = (int(axis.searchsorted(x)) for axis, x in zip(lattice.axes, start))
+        around = tuple(slice(max(cell - 1, 0), cell + 2) for cell in cells)
+        return float(sizes.reshape(-1, *lattice.shape)[(slice(None), *around)].max())
+
+    @property
+    def settled(self) -> bool:
+        # Small values beside far larger ones may carry more rounding than their own size allows.
+        return self.distance <= self.target or (self.roughly_settled and self.stalled >= 2 * _PATIENCE)
+
+    @property
+    def exhausted(self) -> bool:
+        return self.count >= self.limit or self.residual > HOPELESS
+
+    def evaluate(self, *, against_best_reply: bool) -> None:
+        """W <- the cost of keeping the last decisions: under the last probabilities, or their best reply."""
+        operator, backups, costs = self.operator, self.backups, self.improved
+        model, lattice, tolerance = operator.model, operator.lattice, max(1e-3 * self.target, 1e-5 * self.distance)
+        if against_best_reply or self.count <= _EARLY:
+            backups = [operator.kept_inside(self.costs, node, backup) for node, backup in enumerate(backups)]
+        moves, chances = [backup.moves for backup in backups], [backup.chances for backup in backups]
+        feasible = np.ones(costs.shape, dtype=bool) if self.hopeless is None else ~self.hopeless
+        ambiguous = any(belief.probabilities is None for belief in operator.beliefs)
+        costs = costs * feasible
+        for _ in range(100):
+            solved = chain_cost(model, lattice, moves, chances, costs, tolerance, self.scales)
+            costs, gap = costs if solved is None else solved, 0.0
+            if solved is None or not (against_best_reply and ambiguous):
+                break
+            for node, belief in enumerate(operator.beliefs):
+                values = moves[node].values(lattice, continuation(model, costs, node))
+                chances[node] = belief.weigh(values) * feasible[node, :, None]
+                moved = np.abs(np.einsum("ij,ij->i", values, chances[node]) - costs[node])
+                gap = max(gap, (moved if self.scales is None else moved / self.scales).max())
+            if gap <= 100 * tolerance:
+                break
+        self.costs = np.where(feasible, costs, self.improved)
+
+    def result(self, converged: bool) -> FixedPoint:
+        beyond = sum(self.operator.extrapolations(node, backup) for node, backup in enumerate(self.backups))
+        local = self.residual if self.scales is None else self.distance * float(self.scales.min())
+        return FixedPoint(self.improved, self.residual, self.count, converged, beyond, self.backups, local)
+
+
+def value_iteration(operator: BellmanOperator, tolerance: float, limit: int, start: Array | None = None) -> FixedPoint:
+    """W <- T W, from zero by default."""
+    zero = np.zeros((operator.model.graph.size, operator.lattice.size))
+    run = _Iterate(operator, zero if start is None else start, tolerance, limit)
+    run.improve(local=False)
+    while not (run.settled or run.exhausted):
+        run.costs = run.improved
+        run.improve(local=False)
+    return run.result(run.settled)
+
+
+def policy_iteration(operator: BellmanOperator, tolerance: float, limit: int, start: Array | None = None) -> FixedPoint:
+    """Newton steps, by default from a coarser grid's answer, with shortcuts that cannot change where it stops.
+
+    First searches are local, then global unless local ones were exact. Decisions and worst cases are
+    updated together, which is fast but can cycle: if the residual stalls, Hoffman-Karp takes over.
     """
-    costs = _start(operator, tolerance, limit)
-    incumbents: list[Array | None] = [None] * len(costs)
-    convex, local, careful, best, stalled, count = operator.convex(costs), True, False, np.inf, 0, 0
-    polished = 0
-    while True:
-        backups = [operator.backup(costs, node, local, held) for node, held in enumerate(incumbents)]
-        improved, count = np.array([backup.values for backup in backups]), count + 1
-        residual, target = float(np.abs(improved - costs).max()), _target(operator, improved, tolerance)
-        converged = residual <= target and (rough or not local or operator.local_is_exact(costs))
-        if converged and not rough and polished < _POLISH and count < limit and _ragged(operator, costs, improved):
-            costs, polished = improved, polished + 1
-            continue
-        if converged or count == limit or residual > 1e60:
-            return _finish(operator, backups, residual, count, converged)
-        best, stalled = (residual, 0) if residual < best * 0.9 else (best, stalled + 1)
-        careful = careful or stalled >= _PATIENCE
-        convex = convex and not careful and residual > target and operator.convex(improved)
-        incumbents = [None if convex else backup.controls for backup in backups]
-        if residual <= target:
-            local, best = False, np.inf
-            continue
-        local = local and not careful
-        if careful or count <= _EARLY:
-            backups = [operator.kept_inside(costs, node, backup) for node, backup in enumerate(backups)]
-        costs = _evaluate(operator, backups, improved, max(1e-3 * target, 1e-5 * residual), careful)
-        costs = operator.lattice.convexified(costs, operator.ray_axis) if convex else costs
-        del backups  # before the next ones are made: they are most of the memory
+    run = _Iterate(operator, _coarse_start(operator, tolerance, limit) if start is None else start, tolerance, limit)
+    _newton(run, local=True)
+    local = run.settled and operator.local_is_exact(run.costs)
+    if run.settled and not local:
+        if run.exhausted:
+            return run.result(False)
+        _newton(run, local=False)
+    _hoffman_karp(run)
+    _polish(run, local)
+    return run.result(run.settled)
 
 
-def _ragged(operator: BellmanOperator, costs: Array, improved: Array) -> bool:
-    """Whether the last step moved a slope by enough to shift a decision by a cell.
+def _newton(run: _Iterate, *, local: bool) -> None:
+    """Improve and evaluate in turn, until the residual is small or stalls.
 
-    On a very fine grid, values settle before the kinks of the coarse start have worn off.
+    While the operator turns convex costs into convex ones, each policy's cost is replaced by its convex
+    envelope, which is nearer the answer and makes a local search exact. Otherwise searches start from
+    the last decisions.
     """
-    if operator.ray_axis < 0 or operator.lattice.shape[operator.ray_axis] < 1000:
+    operator, run.least = run.operator, np.inf
+    convex = local and operator.convex(run.costs)
+    run.improve(local)
+    while not (run.settled or run.exhausted or run.stalled >= _PATIENCE):
+        convex = convex and operator.convex(run.improved)
+        run.evaluate(against_best_reply=False)
+        if convex:
+            run.costs = operator.lattice.convexified(run.costs, operator.ray_axis)
+        run.improve(local, from_last_decisions=not convex)
+
+
+def _hoffman_karp(run: _Iterate) -> None:
+    """Global searches, each policy judged against its own worst case. This converges."""
+    while not (run.settled or run.exhausted):
+        run.evaluate(against_best_reply=True)
+        run.improve(local=False)
+
+
+def _polish(run: _Iterate, local: bool) -> None:
+    """On a very fine grid, values settle before the kinks of the coarse start have worn off."""
+    for _ in range(_POLISH):
+        if not run.settled or run.exhausted or not _ragged(run):
+            return
+        run.costs = run.improved
+        run.improve(local, from_last_decisions=not local)
+        _hoffman_karp(run)
+
+
+def _ragged(run: _Iterate) -> bool:
+    """Whether the last step moved a slope by enough to shift a decision by a cell."""
+    lattice, axis = run.operator.lattice, run.operator.ray_axis
+    if axis < 0 or lattice.shape[axis] < 1000 or run.hopeless is not None:
         return False
-    shape, axis = (len(costs), *operator.lattice.shape), operator.ray_axis + 1
-    moved = np.abs(np.diff((improved - costs).reshape(shape), axis=axis)).max()
-    return moved > np.abs(np.diff(improved.reshape(shape), 2, axis=axis)).mean() + 1e-13 * np.abs(improved).max()
+    before, after = (costs.reshape(-1, *lattice.shape) for costs in (run.costs, run.improved))
+    moved = np.abs(np.diff(after - before, axis=axis + 1)).max()
+    return moved > np.abs(np.diff(after, 2, axis=axis + 1)).mean() + 0.1 * _ROUNDING * np.abs(after).max()
 
 
-def _evaluate(operator: BellmanOperator, backups: list[Backup], costs: Array, tolerance: float, exact: bool) -> Array:
-    """The cost of keeping these decisions; if `exact`, against the probabilities' best reply."""
-    model, lattice = operator.model, operator.lattice
-    moves, chances = [backup.moves for backup in backups], [backup.chances for backup in backups]
-    for _ in range(100):
-        solved = chain_cost(model, lattice, moves, chances, costs, tolerance)
-        if solved is None or not exact or all(belief.probabilities is not None for belief in operator.beliefs):
-            return costs if solved is None else solved
-        costs, gap = solved, 0.0
-        for node, belief in enumerate(operator.beliefs):
-            values = moves[node].values(lattice, continuation(model, costs, node))
-            chances[node] = belief.weigh(values)
-            gap = max(gap, np.abs(np.einsum("ij,ij->i", values, chances[node]) - costs[node]).max())
-        if gap <= 100 * tolerance:
-            break
-    return costs
-
-
-def _start(operator: BellmanOperator, tolerance: float, limit: int) -> Array:
+def _coarse_start(operator: BellmanOperator, tolerance: float, limit: int) -> Array:
     lattice, model = operator.lattice, operator.model
-    lanes = lattice.size * sum(len(belief.atoms) for belief in operator.beliefs)
-    if lanes > _COARSEN_ABOVE and lattice.size > 100:
-        coarse = lattice.thinned({1: 8, 2: 4}.get(len(lattice.shape), 3), model.states.integer)
-        if coarse.size <= lattice.size / 2:
-            found = policy_iteration(operator.on(coarse), 10 * tolerance, min(limit, 30), rough=True)
-            if found.converged or not found.extrapolations:
-                return np.array([coarse.interpolate(table, lattice.points) for table in found.costs])
+    if lattice.size * sum(len(belief.atoms) for belief in operator.beliefs) > _COARSEN_ABOVE and lattice.size > 100:
+        coarse = operator.on(lattice.thinned({1: 8, 2: 4}.get(len(lattice.shape), 3), model.states.integer))
+        if coarse.lattice.size <= lattice.size / 2:
+            run = _Iterate(coarse, _coarse_start(coarse, 10 * tolerance, limit), 10 * tolerance, min(limit, 30))
+            _newton(run, local=True)
+            _hoffman_karp(run)
+            if run.settled or not run.result(False).extrapolations:
+                return carried_over(coarse.lattice, run.improved, lattice, operator.ray_axis)
     return np.zeros((model.graph.size, lattice.size))

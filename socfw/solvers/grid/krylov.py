@@ -10,7 +10,7 @@ import numpy as np
 
 from ...jit import compiler, kernel, no_allocation
 from ...model.expression import Array
-from ...stage.lattice import Mesh, corners
+from ...stage.lattice import Mesh, Stencil, corners
 
 _RESTART = 20
 vectorised = compiler(fastmath={"reassoc", "contract"})
@@ -27,31 +27,31 @@ class System(NamedTuple):
     edge_weights: Array
 
 
+class Rows(NamedTuple):
+    """Where one node's rows go: its part of `System.starts`, all columns and chances, and its expected costs."""
+
+    starts: Array
+    columns: Array
+    chances: Array
+    costs: Array
+
+
 @no_allocation
 def assemble(
-    mesh: Mesh,
-    following: Array,
-    costs: Array,
-    chances: Array,
-    slots: Array,
-    offsets: Array,
-    weights: Array,
-    starts: Array,
-    columns: Array,
-    entries: Array,
-    expected: Array,
+    mesh: Mesh, following: Array, costs: Array, chances: Array, slots: Array, stencil: Stencil, rows: Rows
 ) -> None:
     """One node's rows, merging the atoms that lead to the same grid point. Fills on from starts[0]."""
+    (offsets, weights), (starts, columns, entries, expected) = stencil, rows
     filled, atoms, size = starts[0], costs.shape[1], len(mesh.axes)
     for i in range(len(costs)):
         begin, total, chance = filled, 0.0, 0.0
         for j in range(atoms):
-            lane = i * atoms + j
+            case = i * atoms + j
             chance += chances[i, j]
             total += chances[i, j] * costs[i, j]
-            if chance == 0 or (size == 1 and j + 1 < atoms and following[lane + 1] == following[lane]):
+            if chance == 0 or (size == 1 and j + 1 < atoms and following[case + 1] == following[case]):
                 continue
-            count = corners(mesh, following, lane * size, 1, -1, offsets, weights)
+            count = corners(mesh, following, case * size, 1, -1, stencil)
             for k in range(count):
                 slot = slots[offsets[k]]
                 if slot >= begin:

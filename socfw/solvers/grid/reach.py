@@ -11,6 +11,12 @@ from ...model.expression import Array, Function
 from ...model.model import Model
 from ...model.policy import cross
 
+_FIRST_STEPS = 3
+
+
+class UnboundedReachError(UnsupportedError):
+    """No finite span holds every state that can be reached."""
+
 
 def _transition(model: Model, node: int) -> Function:
     return Function(model.stages[node].next)
@@ -53,12 +59,14 @@ def reach(model: Model, noises: Sequence[Array], limits: Array) -> tuple[Array, 
             ratio = np.zeros(box.shape) if last is None else np.where(step < last * (1 - 1e-7), step / last, 0.0)
             slow |= (ratio > 0.8).any(axis=0)
             box, last = box + outward * step / (1 - ratio), step if last is None else None
-    for k in np.flatnonzero(~(step <= 1e-8 * np.abs(box).max(axis=0)).all(axis=0) | ~np.isfinite(box).all(axis=0)):
-        raise UnsupportedError(
-            f"The state {states.labels[k]!r} is unbounded, and so is the range that it can reach. Give it bounds, "
-            f"or pass Grid(span={{{states.labels[k]!r}: (lower, upper)}})."
+    growing = ~(step <= 1e-8 * np.abs(box).max(axis=0)).all(axis=0) | ~(np.abs(box) < 1e100).all(axis=0)
+    if growing.any():
+        label = states.labels[growing.argmax()]
+        raise UnboundedReachError(
+            f"The state {label!r} is unbounded, and so is the range that it can reach. Give it bounds, "
+            f"pass Grid(span={{{label!r}: (lower, upper)}}), or leave `points` out."
         )
-    size = np.maximum(1, np.abs(box).max(axis=0))
+    size = np.where(box.any(axis=0), np.abs(box).max(axis=0), 1.0)
     box = box + outward * unknown * np.where(box[1] - box[0] <= 1e-9 * size, size / 2, 0.0)
     box = np.where(states.integer & unknown, outward * np.ceil(outward * box - 1e-9), box)
     return box, slow & model.exogenous & ~states.integer
@@ -81,3 +89,26 @@ def stretched(model: Model, data: Sequence[Discrete], k: int, span: Array, count
     axis = centre + width * np.sinh(np.linspace(first, last, count))
     axis[[0, -1]] = span
     return axis
+
+
+def usual_sizes(model: Model, atoms: Sequence[Array]) -> Array:
+    """How large each state gets in the first few stages, with every control as near zero as it may be."""
+    node, x = next(iter(model.graph.starts)), model.states.initial[None]
+    sizes = np.abs(x[0])
+    for _ in range(_FIRST_STEPS):
+        x, xi = cross(x, atoms[node][np.unique(np.linspace(0, len(atoms[node]) - 1, 5).astype(int))])
+        lower, upper = np.split(model.stages[node].limits(x, xi), 2, axis=1)
+        x = model.derived(_transition, node)(x, xi, np.minimum(np.maximum(0.0, lower), upper))
+        sizes = np.maximum(sizes, np.median(np.abs(np.where(np.isfinite(x), x, 0.0)), axis=0))
+        node = next(iter(model.graph.successors[node]), node)
+    # A state that only decisions move takes its scale from the other states, or from the noise.
+    others = [sizes.max(), max(np.abs(rows).max(initial=0.0) for rows in atoms), model.unit]
+    return np.where(sizes > 0, sizes, next(size for size in others if size > 0))
+
+
+def logarithmic(lower: float, upper: float, size: float, count: int) -> Array:
+    """Knots that are even within `size` of zero, or of the end nearest zero, and geometric further out."""
+    centre = min(max(0.0, lower), upper)
+    steps = np.linspace(*np.arcsinh((np.array([lower, upper]) - centre) / size), count)
+    steps[1:-1] -= steps[np.abs(steps).argmin()] if 0 < np.abs(steps).argmin() < count - 1 else 0.0
+    return np.concatenate([[lower], centre + size * np.sinh(steps[1:-1]), [upper]])

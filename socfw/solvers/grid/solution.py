@@ -1,18 +1,22 @@
 """The grid's policy and solution."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ...errors import warn
+from ...errors import InfeasibleError, warn
 from ...model.expression import Array
-from ...model.model import Model
+from ...model.model import RECOURSE, SLACK, Model
 from ...model.policy import GreedyPolicy, cross
-from ...stage.sweep import Results, Shape
+from ...stage.sweep import Results
+from ...stage.table import HOPELESS, Table, read_at, split_hopeless
 from ..base import Solution
-from .bellman import BellmanOperator
-from .chain import continuation
+from .bellman import BellmanOperator, in_own_sense
+from .conflict import explain_conflict
 from .iteration import FixedPoint
+
+_SLOPE_STEP = 0.04  # of a cell
 
 
 class GridPolicy(GreedyPolicy):
@@ -26,17 +30,82 @@ class GridPolicy(GreedyPolicy):
         self.operator, self.lattice, self.costs = operator, operator.lattice, costs
         self.fast = not operator.programs
         self.extrapolations = 0
-        self._tables: dict[int, tuple[Array, Shape, Array]] = {}
+        self._tables: dict[int, Table] = {}
+        self._tie_breaks: dict[int, Array] = {}
+
+    def table(self, node: int) -> Table:
+        if node not in self._tables:
+            self._tables[node] = self.operator.table(self.costs, node)
+        return self._tables[node]
+
+    @cached_property
+    def has_hopeless_states(self) -> bool:
+        return bool(self.costs.max() >= HOPELESS or self.operator.singular.any())
+
+    @cached_property
+    def _size(self) -> float:
+        """|W| at the initial state; where that is zero, the least that it is anywhere else."""
+        costs = np.abs(self.costs[list(self.model.graph.starts)])
+        costs = np.where(costs >= HOPELESS, 0.0, costs).max(axis=0)
+        at_start = abs(self.lattice.interpolate(costs, self.model.states.initial[None])[0])
+        return float(at_start or (costs[costs > 0].min() if costs.any() else self.model.unit))
+
+    def _minimise(self, node: int, table: Table, states: Array, noises: Array, crossed: bool) -> Results:
+        search, effort = self.operator.searches[node], self.operator.effort
+        if node not in self._tie_breaks:
+            # Without a discount, a tie may be between going on and standing still for ever.
+            size = 0.0 if self.model.endless else self._size
+            self._tie_breaks[node] = search.tie_breaks(self.lattice, self.table(node), effort, size)
+        return search.minimise(
+            self.lattice, table, states, noises, crossed=crossed, effort=effort, tie_breaks=self._tie_breaks[node]
+        )
 
     def _search(self, node: int, states: Array, noises: Array, crossed: bool) -> Results:
-        search, lattice = self.operator.searches[node], self.lattice
-        if node not in self._tables:
-            table = continuation(self.model, self.costs, node)
-            self._tables[node] = table, search.shape(lattice, table), search.tilt(lattice, table)
-        table, shape, tilt = self._tables[node]
-        found = search.minimise(lattice, table, states, noises, crossed=crossed, shape=shape, tilt=tilt)
+        found = self._minimise(node, self.table(node), states, noises, crossed)
+        if len(found.value) and found.value.max() >= HOPELESS:
+            cases, (x, xi) = (
+                np.flatnonzero(found.value >= HOPELESS),
+                cross(states, noises) if crossed else (states, noises),
+            )
+            for array, mended in zip(found, self._near_miss(node, x[cases], xi[cases])):
+                array[cases] = mended
         if self.model.graph.successors[node]:
             self.report_beyond(found.next, None if crossed else states)
+        return found
+
+    def _near_miss(self, node: int, x: Array, xi: Array) -> Results:
+        """Cases that the grid finds hopeless: by rounding, by less than a cell, or truly."""
+        lattice, table, search = self.lattice, self.table(node)._replace(slack=SLACK), self.operator.searches[node]
+        snapped = x.copy()
+        for k, knots in enumerate(lattice.axes):
+            after = knots.searchsorted(x[:, k]).clip(1, len(knots) - 1)
+            for knot in (knots[after - 1], knots[after]):
+                near = np.abs(x[:, k] - knot) <= 0.1 * SLACK * np.maximum(
+                    np.abs(knot), 1e-2 * (knots[after] - knots[after - 1])
+                )
+                snapped[near, k] = knot[near]
+        found = self._minimise(node, table, snapped, xi, False)
+        lost = np.flatnonzero(found.value >= HOPELESS)
+        if not len(lost):
+            return found
+        nothing = search.tabulate(lattice, np.zeros(lattice.size))._replace(slack=SLACK)
+        blocked = lost[self._minimise(node, nothing, snapped[lost], xi[lost], False).value >= HOPELESS]
+        if len(blocked):
+            raise InfeasibleError(f"{explain_conflict(self.model, node, x[blocked[0]], xi[blocked[0]])} {RECOURSE}")
+        inside = found.next[lost].clip(lattice.lower, lattice.upper)
+        open_corners = lattice.interpolate(1.0 * (table.shortfalls == 0), inside) * (not self.operator.programs)
+        place = self.model.stages[node].where(x[lost[open_corners.argmin()]], xi[lost[open_corners.argmin()]])
+        if open_corners.min() <= SLACK:
+            raise InfeasibleError(
+                f"No feasible policy from {place}: every decision there leads to a state from which some later "
+                f"constraint cannot be met. {RECOURSE}"
+            )
+        warn(
+            "frontier",
+            f"At {place}, the best decision leads to within one grid cell of states that have no feasible policy, "
+            "and may be one of them. Check the later stages, or give the grid more points there.",
+        )
+        found.value[lost] = found.cost[lost] + lattice.interpolate(table.values, found.next[lost])
         return found
 
     def report_beyond(self, points: Array, origins: Array | None = None) -> None:
@@ -73,10 +142,13 @@ class GridPolicy(GreedyPolicy):
 
 
 class GridSolution(Solution):
-    """`values` is W on `grid`. `error_bound`, the residual over 1 - discount, bounds its distance
-    from the grid's fixed point; `grid_error` is the most that W moves on a grid half as fine."""
+    """`values` is W on `grid`, infinite where there is no feasible policy. `error_bound`, the residual
+    over 1 - discount, bounds its distance from the grid's fixed point; `grid_error` is the most that W
+    moves on a grid half as fine."""
 
     policy: GridPolicy
+    #: True if the even grid of the default size passed its check as it was.
+    on_default_grid = False
 
     def __init__(self, operator: BellmanOperator, found: FixedPoint, grid_error: float | None = None) -> None:
         model = operator.model
@@ -94,26 +166,54 @@ class GridSolution(Solution):
                 f"{self.error_bound:.3g}. Raise max_iterations or tolerance."
             ),
         )
-        self.bellman_operator, self.grid = operator, operator.grid
+        self.bellman_operator, self.grid, self.fixed_point = operator, operator.grid, found
         self.extrapolations, self.grid_error = found.extrapolations, grid_error
 
     @property
     def values(self) -> Array:
-        return self.model.sign * self.policy.costs.reshape(self.bellman_operator.shape)
+        return in_own_sense(self.model, self.policy.costs.reshape(self.bellman_operator.shape))
+
+    def interpolated(self, node: int, states: Array) -> Array:
+        """W read from the grid; at least HOPELESS in any cell that has a hopeless corner."""
+        lattice = self.policy.lattice
+        return read_at(lattice, split_hopeless(lattice, self.policy.costs[node], 0)[0], states, states)
 
     def cost_to_go(self, node: int, states: Array) -> Array:
         self.policy.report_beyond(states)
-        return self.policy.lattice.interpolate(self.policy.costs[node], states)
+        operator, costs = self.bellman_operator, self.interpolated(node, states)
+        doubtful = costs >= HOPELESS
+        if operator.singular.any():
+            edges = np.array([operator.lattice.lower, operator.lattice.upper])[:, None]
+            doubtful |= ((states == edges) & operator.singular[:, None]).any(axis=(0, 2))
+        if doubtful.any():
+            values = operator.decide(self.policy.table(node), node, states[doubtful]).value.reshape(doubtful.sum(), -1)
+            hopeless = values.max(axis=1) >= HOPELESS
+            costs[doubtful] = np.where(
+                hopeless, np.inf, self.beliefs[node].average(np.where(values >= HOPELESS, 0.0, values))
+            )
+        return costs
+
+    def difference_steps(self, states: Array) -> Array:
+        steps = super().difference_steps(states)
+        for k, knots in enumerate(self.policy.lattice.axes):
+            after = knots.searchsorted(states[:, k]).clip(1, len(knots) - 1)
+            if not self.model.states.integer[k]:
+                steps[:, k] = _SLOPE_STEP * (knots[after] - knots[after - 1])
+        return steps
 
     def domain(self) -> tuple[Array, Array]:
         return self.policy.lattice.lower, self.policy.lattice.upper
 
     def arrays(self) -> dict[str, Array]:
-        unknown = np.nan if self.grid_error is None else self.grid_error
-        status = np.array([self.residual, self.extrapolations, unknown, self.bellman_operator.programs])
-        return {"costs": self.policy.costs, "status": status} | {
-            f"axis_{k}": a for k, a in enumerate(self.grid.values())
-        }
+        operator, unknown = self.bellman_operator, np.nan if self.grid_error is None else self.grid_error
+        effort, sizes = operator.effort, operator.effort.usual_sizes
+        return {
+            "costs": self.policy.costs,
+            "status": np.array([self.residual, self.extrapolations, unknown, operator.programs]),
+            "effort": np.array([effort.stretch, effort.most_integers, effort.avoid_undefined, effort.convex]),
+            "control_sizes": np.zeros(self.model.controls.size) if sizes is None else sizes,
+            "singular": operator.singular,
+        } | {f"axis_{k}": axis for k, axis in enumerate(self.grid.values())}
 
     def summary(self) -> dict[str, Any]:
         return super().summary() | {

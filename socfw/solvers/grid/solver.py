@@ -1,6 +1,9 @@
 """The grid solver."""
 
+import copy
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,30 +13,40 @@ from ...ambiguity.methods import SDP, form_beliefs
 from ...errors import SocfwError, UnsupportedError, number, suggest, warn, whole
 from ...model.distributions import bind_nodes
 from ...model.expression import Array
-from ...model.model import Model
+from ...model.model import NEVER_ENDS, Model
 from ...model.problem import Problem
+from ...stage.effort import EVALUATIONS_PER_SECOND, MOST_INTEGERS, Effort
 from ...stage.lattice import Lattice
+from ...stage.table import HOPELESS
 from ..base import Solution, Solver
+from ..exact import exact_solution
 from . import iteration
-from .axes import build_lattice, even_lattice, require_memory
+from .absorption import longest_duration
+from .adaptive.level import Level
+from .adaptive.loop import Refiner
+from .adaptive.rescue import feasible_level, solve_level
+from .axes import build_lattice, even_lattice, first_lattice, require_memory
 from .bellman import BellmanOperator
 from .solution import GridSolution
-from .stages import needs_programs
+from .stages import needs_programs, predicted_work, short_scans_suffice
 
 # Points on each axis, by the number of states.
 DEFAULT_POINTS = {1: 401, 2: 81, 3: 25, 4: 13}
 _PROGRAM_POINTS = {1: 101, 2: 21, 3: 9, 4: 5}
-_ALGORITHMS = {"policy_iteration": 200, "value_iteration": 1_000_000}
+_FEW_INTEGERS = 256  # enumerated for each control, where all of them would take too long
+_LEAKED = 1e-6  # expected discounted visits beyond a span that refinement was free to widen
 
 
 class Grid(Solver):
     """Dynamic programming on a grid of one to four states, with continuous decisions.
 
-    `points` is a count, an array, or either by state name; an integer state takes every integer
-    unless given an array. `span` sets the range of unbounded states. Iteration stops when the error
-    bound, residual / (1 - discount), is within `tolerance` of the mean |W|. A finite horizon is solved
-    by backward induction. `scan` is the number of points tried along each control of a non-convex
-    stage. `estimate_error` also solves at half the resolution, for `solution.grid_error`.
+    Without `points`, the grid is refined until `solution.error` meets the accuracy, or about `budget`
+    seconds of work are spent. `points` is a count, an array, or either by state name, and is kept as it
+    is; an integer state takes every integer unless given an array. `span` sets the range of unbounded
+    states. Iteration stops when the error bound, residual / (1 - discount), is within `tolerance` of the
+    mean |W|. A finite horizon is solved by backward induction. `scan` is the number of points tried along
+    each control of a non-convex stage. `estimate_error` also solves at half the resolution, for
+    `solution.grid_error`.
     """
 
     def __init__(
@@ -46,10 +59,12 @@ class Grid(Solver):
         max_iterations: int | None = None,
         scan: int | None = None,
         estimate_error: bool = False,
+        budget: float = 60.0,
     ) -> None:
-        self.algorithm = next((name for name in _ALGORITHMS if algorithm in (name, name.split("_")[0])), "")
+        names = iteration.ITERATION_LIMITS
+        self.algorithm = next((name for name in names if algorithm in (name, name.split("_")[0])), "")
         if not self.algorithm:
-            raise SocfwError(f"There is no algorithm {algorithm!r}. {suggest(algorithm, _ALGORITHMS)}")
+            raise SocfwError(f"There is no algorithm {algorithm!r}. {suggest(algorithm, names)}")
         self.points = whole("points", points, 2) if np.isscalar(points) else points
         self.span, self.tolerance, self.estimate_error = (
             span,
@@ -58,14 +73,15 @@ class Grid(Solver):
         )
         self.max_iterations = None if max_iterations is None else whole("max_iterations", max_iterations)
         self.scan = None if scan is None else whole("scan", scan, 5)
+        self.budget = number("budget", budget, above=True)
+
+    @property
+    def _settings(self) -> iteration.Settings:
+        return iteration.Settings(self.algorithm, self.tolerance, self.max_iterations)
 
     def lattice(self, model: Model, beliefs: Sequence[Belief]) -> Lattice:
-        size = model.states.size
-        if size > 4:
-            raise UnsupportedError(
-                f"Grid takes up to 4 states, and this problem has {size}. Use socfw.SDDP or socfw.RecedingHorizon."
-            )
-        default = (_PROGRAM_POINTS if needs_programs(model, beliefs) else DEFAULT_POINTS)[size]
+        """The grid of `points`, or of the default number."""
+        default = default_points(model, beliefs)
         data, atoms = [belief.data for belief in beliefs], [belief.atoms for belief in beliefs]
         if self.span is None and not np.iterable(self.points) and model.bounded:
             lattice = model.derived(even_lattice, self.points or default)
@@ -74,21 +90,21 @@ class Grid(Solver):
         return build_lattice(model, data, atoms, self.points, self.span, default)
 
     def check(self, model: Model, beliefs: Sequence[Belief]) -> None:
-        self.lattice(model, beliefs)
+        if self.points is None:
+            default_points(model, beliefs)
+        else:
+            self.lattice(model, beliefs)
 
     def operator(self, model: Model, beliefs: Sequence[Belief], lattice: Lattice | None = None) -> BellmanOperator:
+        require_absorption(model, beliefs)
         lattice = lattice or self.lattice(model, beliefs)
-        return BellmanOperator(model, beliefs, lattice, needs_programs(model, beliefs), self.scan)
+        return BellmanOperator(model, beliefs, lattice, needs_programs(model, beliefs), Effort(self.scan))
 
     def fixed_point(self, operator: BellmanOperator) -> iteration.FixedPoint:
-        if order := operator.model.graph.backward_order:
-            return iteration.backward_induction(operator, order)
-        limit = self.max_iterations or _ALGORITHMS[self.algorithm]
-        return getattr(iteration, self.algorithm)(operator, self.tolerance, limit)
+        return iteration.fixed_point(operator, self._settings)._replace(backups=None)
 
     def solve(self, model: Model, beliefs: Sequence[Belief]) -> Solution:
-        operator = self.operator(model, beliefs)
-        solution = GridSolution(operator, self.fixed_point(operator))
+        solution = self._refined(model, beliefs) if self.points is None else self._as_given(model, beliefs)
         if solution.extrapolations:
             warn(
                 "extrapolated",
@@ -96,20 +112,124 @@ class Grid(Solver):
                 "the error bound does not hold. Widen the grid with Grid(span=...), or bound the state.",
             )
         if self.estimate_error:
+            operator = solution.bellman_operator
             half = operator.on(operator.lattice.thinned(2, model.states.integer))
             # Over the whole grid: at a single shared point, the two can agree while both are off.
-            rough = [half.lattice.interpolate(costs, operator.lattice.points) for costs in self.fixed_point(half).costs]
-            solution.grid_error = float(np.abs(rough - solution.policy.costs).max())
+            rough = GridSolution(half, self.fixed_point(half))
+            moved = [
+                rough.interpolated(n, operator.lattice.points) - row for n, row in enumerate(solution.policy.costs)
+            ]
+            solution.grid_error = float(np.max(np.abs(moved), initial=0.0, where=np.abs(moved) < HOPELESS))
         return solution
+
+    def _as_given(self, model: Model, beliefs: Sequence[Belief]) -> GridSolution:
+        level = solve_level(self.operator(model, beliefs), self._settings)
+        if not level.feasible:
+            feasible_level(level, self._settings, lambda: self.budget)
+            raise SocfwError(
+                "The problem has a feasible policy, but not on this grid, which is too coarse near the limits that "
+                "the constraints set. Leave `points` out, and the grid is refined there."
+            )
+        level.solution.measure_error = partial(_measure_error, self._settings, self.budget)
+        return level.solution
+
+    def _refined(self, model: Model, beliefs: Sequence[Belief]) -> GridSolution:
+        require_absorption(model, beliefs)
+        count, states = default_points(model, beliefs), model.states
+        values = np.where(
+            states.integer & np.isfinite(states.upper - states.lower), states.upper - states.lower + 1, count
+        )
+        whole_range = states.integer.any() or model.controls.integer.any()
+        affordable = not whole_range or predicted_work(model, beliefs, values.prod()) <= 15 * EVALUATIONS_PER_SECOND
+        if self.span is None and model.bounded and affordable:
+            lattice, open_ended, usual = self.lattice(model, beliefs), np.zeros(states.size, dtype=bool), True
+        else:
+            data, atoms = [belief.data for belief in beliefs], [belief.atoms for belief in beliefs]
+            lattice, open_ended, usual = first_lattice(model, data, atoms, self.span, count, every_integer=affordable)
+        integers = MOST_INTEGERS if affordable and model.bounded else _FEW_INTEGERS
+        effort = Effort(self.scan, most_integers=integers, convex=not self.scan and short_scans_suffice(model, beliefs))
+        operator = BellmanOperator(model, beliefs, lattice, needs_programs(model, beliefs), effort)
+        level, error, _ = Refiner(self._settings, self.budget, open_ended).solve(
+            operator, partial(self.refining_budget, model, beliefs)
+        )
+        solution = level.solution
+        if not solution.converged:
+            solution.measure_error = partial(_measure_error, self._settings, self.budget)
+            return solution
+        solution.solver_error = error
+        solution.on_default_grid = level.operator is operator and usual and affordable
+        if solution.extrapolations and self.span is None:
+            solution.extrapolations = level.visits.extrapolations * (level.visits.beyond > _LEAKED)
+        if not solution.accepts(error):
+            solution.converged = False
+            solution.message = (
+                f"On {level.lattice.size:,} points the objective {solution.objective:.6g} may be off by {error:.2g}, "
+                f"which misses the accuracy of {model.accuracy:g}, and no finer grid that fits the budget does better. "
+                "Raise Grid(budget=...), or accept a looser accuracy."
+            )
+        return solution
+
+    def refining_budget(self, model: Model, beliefs: Sequence[Belief]) -> float:
+        """The budget once the first grid has failed its check."""
+        return self.budget
 
     def restore(self, model: Model, beliefs: Sequence[Belief], arrays: dict[str, Array]) -> Solution:
         lattice = Lattice([arrays[f"axis_{k}"] for k in range(model.states.size)])
         if arrays["costs"].shape != (model.graph.size, lattice.size) or min(lattice.shape) < 2:
             raise ValueError("the values do not match the grid")
+        require_absorption(model, beliefs)
         residual, beyond, grid_error, programs = arrays["status"].tolist()
         found = iteration.FixedPoint(arrays["costs"], residual, 0, True, int(beyond))
-        operator = BellmanOperator(model, beliefs, lattice, bool(programs), self.scan)
-        return GridSolution(operator, found, None if np.isnan(grid_error) else grid_error)
+        effort = Effort(self.scan)
+        if "effort" in arrays:  # format 1 has none
+            stretch, integers, avoid_undefined, convex = arrays["effort"].tolist()
+            sizes = np.array(arrays["control_sizes"], dtype=float).reshape(model.controls.size)
+            stretch, integers = number("stretch", stretch, 1, 100), whole("integers", int(integers), most=MOST_INTEGERS)
+            effort = Effort(self.scan, stretch, sizes, integers, bool(avoid_undefined), bool(convex))
+        operator = BellmanOperator(model, beliefs, lattice, bool(programs), effort)
+        operator.singular |= arrays.get("singular", False)
+        solution = GridSolution(operator, found, None if np.isnan(grid_error) else grid_error)
+        solution.measure_error = partial(_measure_error, self._settings, self.budget)
+        return solution
+
+    def with_points(self, points: Any) -> "Grid":
+        named = copy.copy(self)
+        named.points = points
+        return named
+
+
+def default_points(model: Model, beliefs: Sequence[Belief]) -> int:
+    if model.states.size > 4:
+        raise UnsupportedError(
+            f"Grid takes up to 4 states, and this problem has {model.states.size}. Use socfw.SDDP or "
+            "socfw.RecedingHorizon."
+        )
+    return (_PROGRAM_POINTS if needs_programs(model, beliefs) else DEFAULT_POINTS)[model.states.size]
+
+
+def require_absorption(model: Model, beliefs: Sequence[Belief]) -> None:
+    """Refuse a horizon with no end and no discount, unless every policy is absorbed."""
+    if not model.endless or "duration" in vars(model):
+        return
+    if model.states.size > 4 or needs_programs(model, beliefs):
+        raise SocfwError(NEVER_ENDS)
+    data, atoms = [belief.data for belief in beliefs], [belief.atoms for belief in beliefs]
+    widest = (model.states.upper - model.states.lower)[model.states.integer].prod()
+    count = default_points(model, beliefs)
+    lattice = first_lattice(model, data, atoms, None, count, every_integer=widest < MOST_INTEGERS)[0]
+    model.duration = longest_duration(model, beliefs, lattice)
+
+
+def _measure_error(settings: iteration.Settings, budget: float, solution: GridSolution) -> float:
+    """The error of a grid that is kept as it is."""
+    model, given = solution.model, solution.bellman_operator
+    operator = given.on(given.lattice, replace(given.effort, spent=[0]))
+    operator.singular |= given.singular
+    level = Level(operator, solution.fixed_point, predicted_work(model, solution.beliefs, given.lattice.size))
+    refiner = Refiner(
+        settings, budget, (given.lattice.lower > model.states.lower) | (given.lattice.upper < model.states.upper)
+    )
+    return refiner.check(level, exact_solution(model, solution.beliefs)).error
 
 
 def bellman_operator(

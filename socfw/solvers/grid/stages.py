@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 
 from ...ambiguity.base import Belief
-from ...errors import UnsupportedError
+from ...errors import SocfwError, UnsupportedError
 from ...model.model import Model
 from ...stage.box import BoxSearch
+from ...stage.effort import MOST_INTEGERS
 from ...stage.intervals import free_controls
 from ...stage.lattice import Lattice
 from ...stage.lowering import StageProgram
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from ...stage.envelope import EnvelopeSearch
 
 Search: TypeAlias = "BoxSearch | EnvelopeSearch"
+_SEARCH_WORK = {0: 2, 1: 4, 2: 200, 3: 10_000}  # evaluations for one state and noise, by the free controls
 
 
 def most_free_controls(model: Model) -> int:
@@ -48,9 +50,42 @@ def needs_programs(model: Model, beliefs: Sequence[Belief]) -> bool:
     return True
 
 
-def searches(model: Model, lattice: Lattice, programs: bool, scan: int | None) -> list[Search]:
+def short_scans_suffice(model: Model, beliefs: Sequence[Belief]) -> bool:
+    """Whether the problem is convex, if it has controls to scan: several, or one that moves several states."""
+    if (
+        max((~model.exogenous).sum(), model.controls.size) < 2
+        or model.controls.integer.any()
+        or model.states.integer.any()
+    ):
+        return False
+    try:
+        for node, belief in enumerate(beliefs):
+            states = np.tile(model.states.initial, (len(belief.atoms), 1))
+            model.derived(StageProgram, node).numbers(states, belief.atoms)
+    except SocfwError:
+        return False
+    return all(belief.convex for belief in beliefs)
+
+
+def predicted_work(model: Model, beliefs: Sequence[Belief], points: float) -> float:
+    """Roughly how many evaluations one solve on this many grid points takes."""
+    free, controls, states = model.derived(most_free_controls), model.controls, model.states
+    if needs_programs(model, beliefs):
+        from ...stage.envelope import program_work
+
+        each: float = program_work(model.derived(StageProgram, 0), points)
+    else:
+        each = _SEARCH_WORK[free]
+    if controls.integer.any():
+        widest = (states.upper - states.lower).max()
+        each *= np.prod(np.minimum(controls.upper - controls.lower, min(widest, MOST_INTEGERS))[controls.integer] + 1)
+    each *= 5 if any(stage.opaque_method for stage in model.stages) else 1
+    return float(each * points * sum(len(belief.atoms) for belief in beliefs) * (4 if model.graph.cyclic else 1))
+
+
+def searches(model: Model, lattice: Lattice, programs: bool, avoid_undefined: bool) -> list[Search]:
     if not programs:
-        return [model.derived(BoxSearch, node, scan) for node in range(model.graph.size)]
+        return [model.derived(BoxSearch, node, avoid_undefined) for node in range(model.graph.size)]
     from ...stage.envelope import EnvelopeSearch
 
     if lattice.beyond(np.array([model.states.lower, model.states.upper])).any():

@@ -1,0 +1,83 @@
+"""Checks a contender's solver on a few fits, so that the other fits of a study need no check."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import collect_warnings
+from ..model.distributions import Distribution
+from ..model.model import Model
+from ..model.policy import Policy
+from ..solvers.base import Solution, Solver
+from ..solvers.entry import solve_model, works_to_accuracy
+from ..solvers.extensive import ExtensiveForm
+from ..solvers.grid.adaptive.refinement import merged
+from ..solvers.grid.solution import GridSolution
+from ..solvers.grid.solver import Grid, default_points
+from ..solvers.sddp.solver import SDDP
+from .contenders import Contender
+
+Fit = tuple[Model, Sequence[Distribution]]
+# These aim at the optimum, so their distance from it is an error. Any other solver's policy is judged as it is.
+_APPROXIMATE = (Grid, SDDP, ExtensiveForm)
+_MOST_GROWTH = 3  # a grid that is shared by all fits may be this many times the largest of their own
+
+
+class Calibration(NamedTuple):
+    """`solver` was accurate on the fits that were checked, and None if each needs its own check.
+
+    `error` is the largest error of their objectives, and `relative_error` the same as a share.
+    """
+
+    solver: Solver | None = None
+    error: float = 0.0
+    relative_error: float = 0.0
+
+
+def calibrate(
+    entry: Contender, fits: Sequence[Callable[[], Fit]], spare: Callable[[], Fit] | None = None
+) -> tuple[Calibration, Policy | None]:
+    """Also returns one of the policies. A grid that the fits refine is kept if it is accurate on `spare` too."""
+    if isinstance(entry.rule, Policy):
+        return Calibration(), entry.rule
+    if entry.solver is not None and type(entry.solver) not in _APPROXIMATE:
+        return Calibration(), None
+    try:
+        with collect_warnings():
+            solutions = [solve_model(*fit(), entry.rule, entry.solver) for fit in fits]
+            quick = _quick_solver(entry, solutions) if works_to_accuracy(entry.solver) else None
+            if quick is None and spare and works_to_accuracy(entry.solver) and (shared := _shared(entry, solutions)):
+                trial = solve_model(*spare(), entry.rule, shared)
+                if trial.converged and trial.accepts(trial.error):
+                    quick, solutions = shared, [*solutions, trial]
+            measured = [s for s in solutions if np.isfinite(s.error)]
+            error = max((s.error for s in measured), default=0.0)
+            shares = (s.error / max(abs(s.objective), s.error) for s in measured if s.error)
+            return Calibration(quick, error, max(shares, default=0.0)), solutions[-1].policy
+    except Exception:
+        return Calibration(), None  # the fit itself meets the same failure, and records it
+
+
+def _quick_solver(entry: Contender, solutions: list[Solution]) -> Solver | None:
+    """The solver that gives these same solutions without checking them."""
+    if not all(s.converged and type(s.solver) is type(solutions[0].solver) for s in solutions):
+        return None
+    if not isinstance(solutions[0], GridSolution):
+        return solutions[0].solver
+    grid = entry.solver if isinstance(entry.solver, Grid) else Grid()
+    named = grid.with_points(default_points(solutions[0].model, solutions[0].beliefs))
+    return named if all(solution.on_default_grid for solution in solutions) else None
+
+
+def _shared(entry: Contender, solutions: list[Solution]) -> Grid | None:
+    """One grid with the knots of all."""
+    if not all(isinstance(s, GridSolution) and s.converged for s in solutions):
+        return None
+    axes = {}
+    for label in solutions[0].grid:
+        knots = np.unique(np.concatenate([s.grid[label] for s in solutions]))
+        axes[label] = merged(knots[[0, -1]], knots, 1e-300)
+    if np.prod([len(axis) for axis in axes.values()]) > _MOST_GROWTH * max(s.policy.lattice.size for s in solutions):
+        return None
+    return (entry.solver if isinstance(entry.solver, Grid) else Grid()).with_points(axes)

@@ -1,0 +1,62 @@
+"""The error of replacing a continuous distribution by finitely many atoms."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from ..ambiguity.base import Belief, Method
+from ..ambiguity.methods import form_beliefs
+from ..errors import SocfwError
+from ..model.distributions import Distribution, map_shared
+from ..model.policy import GreedyPolicy, cross
+from .base import Solution
+from .particles import follow, resample, unrecorded
+
+_STATES, _SLOW_STATES = 48, 3  # at which the two sets of atoms are compared
+# Neither is a simple ratio: atoms that share their cells' edges can share their error too.
+_FINER, _COARSER = 3.3, 0.45
+_MOST_ATOMS = 20_000
+_SAFETY = 2.0
+
+
+def beliefs_on(method: Method, data: Sequence[Distribution], cells: int) -> list[Belief]:
+    return form_beliefs(method, map_shared(lambda given: given.discrete(cells), data))
+
+
+def atoms_error(method: Method, data: Sequence[Distribution], cells: int, solution: Solution) -> float:
+    """How much one stage's value moves with other atoms, summed over the states that the policy visits."""
+    if not isinstance(solution.policy, GreedyPolicy):
+        return np.inf
+    # Finer atoms reach further into a tail, where the problem may have no recourse.
+    for ratio in (_FINER, _COARSER) if solution.policy.fast else (_COARSER,):
+        with suppress(SocfwError), unrecorded(solution.policy):
+            others = beliefs_on(method, data, int(ratio * cells))
+            if max(len(belief.atoms) for belief in others) <= _MOST_ATOMS or ratio < 1:
+                return _SAFETY * _movement(solution, others)
+    return np.inf
+
+
+def _movement(solution: Solution, others: Sequence[Belief]) -> float:
+    model, beliefs, fast = solution.model, solution.beliefs, solution.policy.fast
+    changed = [
+        a.atoms.shape != b.atoms.shape or not np.allclose(a.atoms, b.atoms, rtol=1e-9, atol=0)
+        for a, b in zip(beliefs, others)
+    ]
+    if not any(changed):
+        return 0.0
+    layers = [layer for layer in follow(model, solution.policy, beliefs, 4 if fast else 1, 16) if changed[layer.node]]
+    if not layers:
+        return 0.0
+    rows = np.vstack([np.column_stack([np.full(len(layer.states), layer.node), layer.states]) for layer in layers])
+    weights = np.concatenate([layer.weights for layer in layers])
+    rows, weights = resample(rows, weights, _STATES if fast else _SLOW_STATES)
+    moves = np.empty(len(rows))
+    for node in np.unique(rows[:, 0]).astype(int).tolist():
+        here = rows[:, 0] == node
+        own, other = (
+            belief.average(solution.stage_costs(node, *cross(rows[here, 1:], belief.atoms)).reshape(here.sum(), -1))
+            for belief in (beliefs[node], others[node])
+        )
+        moves[here] = other - own
+    return float(weights @ np.abs(moves))

@@ -1,0 +1,152 @@
+"""The default solver: try the sound ones in turn, until one meets the accuracy."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..ambiguity.base import Belief
+from ..errors import InfeasibleError, SocfwError, UnsupportedError, collect_warnings, instance, warn
+from ..model.model import Model
+from ..progress import status
+from ..stage.effort import EVALUATIONS_PER_SECOND
+from ..stage.lowering import StageProgram
+from .base import Solution, Solver
+from .extensive import ExtensiveForm
+from .grid.reach import UnboundedReachError
+from .grid.solver import Grid, default_points
+from .grid.stages import most_free_controls, predicted_work
+from .receding import RecedingHorizon
+from .sddp.solver import SDDP
+
+_SMALL_TREE = 2000
+# Seconds of work. A first grid that would take longer waits its turn; refinement is cut short for a rival.
+_SLOW_GRID, _BEFORE_EXACT, _BEFORE_SDDP = 60.0, 3.0, 6.0
+
+
+class _Attempt(NamedTuple):
+    solution: Solution
+    notes: dict[str, str]
+
+
+def run(solver: Solver, model: Model, beliefs: Sequence[Belief]) -> Solution:
+    name = type(solver).__name__
+    status(name)
+    solution = solver.solve(model, beliefs)
+    instance(f"The result of {name}.solve()", solution, Solution, "Solution(model, beliefs, policy)")
+    solution.solver = solver
+    if not np.isfinite(solution.objective):
+        raise SocfwError(f"{name} gave the objective {solution.objective}.")
+    return solution
+
+
+def _takes(solver: Solver, model: Model, beliefs: Sequence[Belief]) -> bool:
+    try:
+        solver.check(model, beliefs)
+    except SocfwError:
+        return False
+    return True
+
+
+def _grid_goes_first(model: Model, beliefs: Sequence[Belief]) -> bool:
+    """The grid is both fast and accurate for few states and few controls."""
+    if model.states.size > 2 or model.derived(most_free_controls) > 2:
+        return False
+    count = default_points(model, beliefs)
+    if predicted_work(model, beliefs, count**model.states.size) > _SLOW_GRID * EVALUATIONS_PER_SECOND:
+        return False
+    steered = np.isinf(model.states.upper - model.states.lower) & ~model.exogenous
+    if not steered.any():
+        return True
+    try:
+        Grid(points=count).check(model, beliefs)
+    except UnboundedReachError:
+        # Programs need no span. But on curved stages SDDP is slower than a grid that must find one.
+        return not _takes(ExtensiveForm(max_vertices=_SMALL_TREE), model, beliefs) and not _linear(model)
+    except UnsupportedError:
+        pass
+    return True
+
+
+def _linear(model: Model) -> bool:
+    try:
+        programs = [model.derived(StageProgram, node) for node in range(model.graph.size)]
+    except UnsupportedError:
+        return False
+    return not any(program.cones or len(program.pairs) for program in programs)
+
+
+class _GridWithRivals(Grid):
+    """Refines for a shorter time where another solver stands by. That is only looked into if it must refine."""
+
+    hurried = False
+
+    def refining_budget(self, model: Model, beliefs: Sequence[Belief]) -> float:
+        exact = _takes(ExtensiveForm(max_vertices=_SMALL_TREE), model, beliefs)
+        self.hurried = exact or (_linear(model) and _takes(SDDP(), model, beliefs))
+        return _BEFORE_EXACT if exact else _BEFORE_SDDP if self.hurried else self.budget
+
+
+def _candidates(model: Model, beliefs: Sequence[Belief]) -> Iterator[Solver]:
+    first = _GridWithRivals() if _grid_goes_first(model, beliefs) else None
+    if first:
+        yield first
+    small = ExtensiveForm(max_vertices=_SMALL_TREE)
+    yield small
+    yield SDDP()
+    if first is None or first.hurried:
+        yield Grid()
+    if not _takes(small, model, beliefs):
+        yield ExtensiveForm()
+    yield RecedingHorizon()
+
+
+def first_accurate(model: Model, beliefs: Sequence[Belief]) -> Solution:
+    """If none meets the accuracy, the answer with the least error, marked as not converged."""
+    attempts: list[_Attempt] = []
+    refusals: dict[str, SocfwError] = {}
+    failures: list[SocfwError] = []
+    for solver in _candidates(model, beliefs):
+        try:
+            with collect_warnings() as notes:
+                solver.check(model, beliefs)
+                solution = run(solver, model, beliefs)
+                solution.solver = Grid() if isinstance(solver, Grid) else solver
+                interrupted = "interrupted" in solution.message
+                accurate = solution.converged and solution.accepts(solution.solver_error)
+        except UnsupportedError as error:
+            refusals["Grid" if isinstance(solver, Grid) else type(solver).__name__] = error
+            continue
+        except SocfwError as error:
+            # A program proves infeasibility, where a grid only has evidence of it.
+            if isinstance(error, InfeasibleError) and not isinstance(solver, Grid) and not attempts:
+                raise
+            failures.append(error)
+            continue
+        attempts.append(_Attempt(solution, notes))
+        if accurate or interrupted:
+            return _reported(attempts[-1])
+    if not attempts:
+        if failures:
+            raise failures[0]
+        reasons = "".join(f"\n  {name}: {error}" for name, error in refusals.items())
+        raise UnsupportedError(f"No solver takes this problem.{reasons}")
+    best = min(attempts, key=lambda attempt: attempt.solution.solver_error)
+    best.solution.converged = False
+    return _reported(best)
+
+
+def _reported(attempt: _Attempt) -> Solution:
+    for kind, message in attempt.notes.items():
+        warn(kind, message)
+    return attempt.solution
+
+
+def distance_from_default(solution: Solution) -> float:
+    """The error of a solver that gives no estimate of its own."""
+    try:
+        with collect_warnings():
+            other = first_accurate(solution.model, solution.beliefs)
+            return abs(solution.objective - other.objective) + other.solver_error
+    except SocfwError:
+        return np.inf

@@ -1,0 +1,130 @@
+"""One solved grid, and the evidence on its error that needs no other grid."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ....errors import InfeasibleError, collect_warnings
+from ....model.expression import Array
+from ....stage.table import HOPELESS
+from ...particles import follow, resample
+from ..bellman import BellmanOperator
+from ..iteration import FixedPoint
+from ..solution import GridPolicy, GridSolution
+from .bends import FINEST, measure_cells
+from .visits import Visits, find_visits
+
+_PARTICLES, _STAGES = 48, 60
+_MOST_CASES = 4000  # in one stage of a walk
+_NOWHERE = 1e-18  # of the span: the narrowest cell for a state that never leaves zero
+
+
+class Residuals(NamedTuple):
+    """The expected discounted sum of |T W - W| at states off the grid, and those states, the worst first."""
+
+    total: float
+    states: Array
+
+
+class Level:
+    def __init__(self, operator: BellmanOperator, found: FixedPoint, work: float) -> None:
+        self.operator, self.found, self.work = operator, found, work
+        self.model, self.lattice = operator.model, operator.lattice
+        self.solution = GridSolution(operator, found._replace(backups=None))
+
+    @property
+    def feasible(self) -> bool:
+        return bool(np.isfinite(self.solution.objective))
+
+    @cached_property
+    def visits(self) -> Visits:
+        visits, self.found = find_visits(self.operator, self.found), self.found._replace(backups=None)
+        return visits
+
+    @cached_property
+    def marginals(self) -> list[Array]:
+        """The visits to each knot of each axis."""
+        mass = self.visits.mass.sum(axis=0).reshape(self.lattice.shape)
+        return [np.moveaxis(mass, k, 0).reshape(len(axis), -1).sum(axis=1) for k, axis in enumerate(self.lattice.axes)]
+
+    @cached_property
+    def finest(self) -> list[float]:
+        """The narrowest cell worth having on each axis."""
+        widths = []
+        for axis, visits, integer in zip(self.lattice.axes, self.marginals, self.model.states.integer):
+            usual = np.abs(axis) @ visits / visits.sum()
+            widths.append(1.0 if integer else max(1e-6 * FINEST * usual, _NOWHERE * (axis[-1] - axis[0])))
+        return widths
+
+    @cached_property
+    def cells(self) -> list[Array]:
+        # No decision chooses the initial state, and refinement makes it a knot.
+        mass = np.maximum(self.visits.mass - self.visits.start, 0.0)
+        return [measure_cells(self.lattice, self.found.costs, mass, k, f) for k, f in enumerate(self.finest)]
+
+    def hidden(self, visited: "Level") -> float:
+        """What dips inside this grid's cells could be worth, at the states that `visited` goes to."""
+        steered = np.flatnonzero(~self.model.exogenous).tolist()
+        if visited is self:
+            return float(sum(self.cells[k]["hidden"].sum() for k in steered))
+        mass = np.zeros(self.found.costs.shape)
+        for node, row in enumerate(visited.visits.mass - visited.visits.start):
+            rows = np.flatnonzero(row > 0)
+            mass[node] = self.lattice.spread(visited.lattice.points[rows], row[rows])
+        cells = (measure_cells(self.lattice, self.found.costs, mass, k, visited.finest[k]) for k in steered)
+        return float(sum(part["hidden"].sum() for part in cells))
+
+    def _residuals(self, parts: list[tuple[int, Array, Array, Array]]) -> Residuals:
+        """From (node, states, weights, T W there)."""
+        weighted, size = [], abs(self.solution.objective)
+        for node, states, weights, exact in parts:
+            read = self.solution.interpolated(node, states)
+            lost = exact >= HOPELESS  # the grid promises a way on that is not there
+            gaps = np.where(read >= HOPELESS, 0.0, np.where(lost, np.abs(read) + size, np.abs(exact - read)))
+            weighted.append(weights * gaps)
+        gaps, states = np.concatenate(weighted), np.vstack([part[1] for part in parts])
+        return Residuals(float(gaps.sum()), states[np.argsort(-gaps)[: np.count_nonzero(gaps > 1e-4 * gaps.sum())]])
+
+    @cached_property
+    def one_step(self) -> Residuals:
+        """At the states that decisions on the grid lead to. It is quick on a cycle, where a walk is not."""
+        model, operator, parts = self.model, self.operator, []
+        arrivals = {node: [(model.states.initial[None], np.array([p]))] for node, p in model.graph.starts.items()}
+        for node, states, weights in self.visits.reached:
+            for child, chance in model.graph.successors[node].items():
+                arrivals.setdefault(child, []).append((states, model.discount * chance * weights))
+        for node, groups in arrivals.items():
+            states, weights = map(np.concatenate, zip(*groups))
+            if len(groups) > 2:
+                states, weights = resample(states, weights, 2 * len(groups[-1][0]))
+            exact = operator.backup_at(self.solution.policy.table(node), node, states).values
+            parts.append((node, states, weights, exact))
+        return self._residuals(parts)
+
+    @cached_property
+    def along_paths(self) -> Residuals:
+        """At the states that the policy really visits. With their signs, these sum to its own value less W."""
+        model, beliefs, parts = self.model, self.operator.beliefs, []
+        particles = int(np.clip(_MOST_CASES / max(len(belief.atoms) for belief in beliefs), 4, _PARTICLES))
+        last = model.states.initial[None]
+        try:
+            with collect_warnings():
+                for layer in follow(model, GridPolicy(self.operator, self.found.costs), beliefs, particles, _STAGES):
+                    parts.append((layer.node, layer.states, layer.weights, (layer.chances * layer.values).sum(axis=1)))
+                    last = layer.step.next
+        except InfeasibleError:
+            return Residuals(np.inf, np.vstack([np.unique(last, axis=0), *(part[1] for part in parts[::-1])]))
+        return self._residuals(parts)
+
+    def residuals(self, *, thorough: bool) -> Residuals:
+        if not self.model.graph.cyclic:
+            return self.along_paths
+        if not thorough:
+            return self.one_step
+        return max(self.one_step, self.along_paths, key=lambda found: found.total)
+
+    @property
+    def unsettled(self) -> float:
+        """The distance from this grid's own fixed point, at the initial state."""
+        return min(self.found.residual, self.found.local_residual) * self.model.duration

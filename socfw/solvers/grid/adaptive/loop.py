@@ -1,0 +1,144 @@
+"""Solve, check, refine, until the error is within the accuracy or the budget is spent.
+
+Two coarse grids can agree and both be wrong, so the error is the largest of several estimates:
+
+- how far the objective moves on a finer grid, whose knots also step geometrically into any cell that
+  could hide another scale, and whose controls are scanned at other points;
+- the Bellman residual off the grid, at states that the policy visits;
+- what dips inside cells could be worth, from the slopes on both sides of them;
+- where the tree is small, the distance from its exact optimum, in place of the first and the third.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ....errors import SocfwError, collect_warnings
+from ....model.expression import Array
+from ....progress import status
+from ....stage.effort import EVALUATIONS_PER_SECOND, Effort
+from ....stage.table import HOPELESS
+from ...base import Solution
+from ...exact import exact_solution
+from .. import iteration
+from ..axes import most_points
+from ..bellman import BellmanOperator
+from .level import Level
+from .refinement import Request, refine
+from .rescue import first_level, solve_level
+
+_MOST_ROUNDS = 14
+_SETTLE = 0.02  # a trial grid is iterated to this share of the accuracy
+_ROUNDING = 1e-12  # of the objective: no error is claimed to be smaller
+
+
+class Checked(NamedTuple):
+    """A level with its estimated error, and the finer level that it was compared with, if any."""
+
+    level: Level
+    error: float
+    finer: Level | None = None
+
+
+class Refiner:
+    """`open_ended` marks the states whose span may be widened."""
+
+    def __init__(self, settings: iteration.Settings, budget: float, open_ended: Array) -> None:
+        self.settings, self.budget, self.open_ended = settings, budget * EVALUATIONS_PER_SECOND, open_ended
+
+    def solve(self, operator: BellmanOperator, refining_budget: Callable[[], float]) -> Checked:
+        """The first grid if it is accurate; else the first finer one that is; else the best."""
+        first = first_level(operator, self.settings, refining_budget, self.open_ended)
+        if not first.found.converged:
+            return Checked(first, np.inf)
+        exact = exact_solution(first.model, first.operator.beliefs)
+        best = latest = self.check(first, exact)
+        level = latest.finer or first
+        for round_ in range(1, _MOST_ROUNDS):
+            if latest.level.solution.accepts(latest.error):
+                return latest
+            if round_ == 1:
+                self.budget = refining_budget() * EVALUATIONS_PER_SECOND
+            status(f"Grid: {level.lattice.size:,} points, error about {latest.error:.2g}")
+            try:
+                found = self._next(level, first, latest.error, round_, exact)
+            except SocfwError:
+                found = None  # what was solved so far stands, with its error
+            if found is None:
+                break
+            latest, level = found, found.level
+            best = latest if latest.error <= 2 * best.error else best
+        return best
+
+    def check(self, level: Level, exact: Solution | None) -> Checked:
+        """The error of a grid that has no predecessor."""
+        objective, residuals = level.solution.objective, level.residuals(thorough=False)
+        if exact is not None:
+            return Checked(level, _total(level, abs(objective - exact.objective) + exact.error, residuals.total))
+        target = level.model.accuracy * abs(objective)
+        request = Request(0.0, target, residuals.states, self._most(level, 8), True, level.lattice, self.open_ended)
+        finer, settings = refine(level, request), self._trial_settings(level)
+        with collect_warnings():
+            try:
+                if finer is not None:
+                    other = solve_level(level.operator.on(finer.lattice, _effort(level, 1)), settings, level)
+                else:
+                    thinned = level.lattice.thinned(2, level.model.states.integer)
+                    other = solve_level(level.operator.on(thinned), settings, level)
+            except SocfwError:
+                return Checked(level, np.inf)
+        if not other.feasible or not other.found.converged:
+            return Checked(level, np.inf)
+        moved = abs(objective - other.solution.objective)
+        if finer is None:
+            return Checked(level, _total(level, moved, residuals.total, level.hidden(level)))
+        # If halving the cells only halves the error, the error is twice the move.
+        moved = 2 * moved + finer.unexamined + other.unsettled
+        return Checked(level, _total(level, moved, residuals.total, other.hidden(level)), other)
+
+    def _next(self, level: Level, first: Level, error: float, round_: int, exact: Solution | None) -> Checked | None:
+        target = level.model.accuracy * level.solution.size(error)
+        states = level.residuals(thorough=True).states
+        request = Request(error, target, states, self._most(level, 64), False, first.lattice, self.open_ended)
+        finer = refine(level, request)
+        if finer is None:
+            return None
+        new = solve_level(level.operator.on(finer.lattice, _effort(level, round_ + 1)), self.settings, level)
+        if not new.feasible or not new.found.converged:
+            return None
+        residuals, objective = new.residuals(thorough=True).total, new.solution.objective
+        if exact is not None:
+            return Checked(new, _total(new, abs(objective - exact.objective) + exact.error, residuals))
+        moved = abs(objective - level.solution.objective) + finer.unexamined
+        return Checked(new, _total(new, moved, residuals, new.hidden(new)))
+
+    def _most(self, level: Level, growth: float) -> float:
+        """The points that the next grid may have, if each costs half as much again as on this one."""
+        left = self.budget - level.operator.effort.spent[0]
+        affordable = level.lattice.size * left / (1.5 * max(level.work, 1))
+        if level.operator.programs:
+            affordable = np.sqrt(max(affordable, 0) * level.lattice.size)  # each program grows with the grid too
+        atoms = [len(belief.atoms) for belief in level.operator.beliefs]
+        return min(affordable, max(growth * level.lattice.size, 5000), most_points(level.model, atoms) / 4)
+
+    def _trial_settings(self, level: Level) -> iteration.Settings:
+        costs = np.abs(level.found.costs)
+        share = abs(level.solution.objective) / max(costs[costs < HOPELESS].mean(), 1e-300)
+        tolerance = max(self.settings.tolerance, _SETTLE * level.model.accuracy * min(share, 1.0))
+        return iteration.Settings("policy_iteration", min(tolerance, _SETTLE * level.model.accuracy), None)
+
+
+def _total(level: Level, *estimates: float) -> float:
+    return max(estimates) + level.unsettled + _ROUNDING * abs(level.solution.objective)
+
+
+def _effort(level: Level, round_: int) -> Effort:
+    """Scans at other points than the last grid's, and at the scale that each control is used on."""
+    model, sizes = level.model, level.visits.control_sizes
+    widths = model.controls.upper - model.controls.lower
+    # A control that is never used has no scale of its own: a use of any size may have been missed.
+    unknown = 1e-9 * np.where(np.isfinite(widths), widths, (level.lattice.upper - level.lattice.lower).max())
+    stretch = 1.4 + 0.13 * (round_ % 3)
+    return replace(level.operator.effort, stretch=stretch, usual_sizes=np.where(sizes > 0, sizes, unknown))

@@ -1,0 +1,135 @@
+"""Where a grid's policy goes: the expected discounted number of visits to each grid point."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ....jit import kernel
+from ....model.expression import Array
+from ....stage.table import HOPELESS
+from ...particles import resample
+from .. import krylov
+from ..bellman import Backup, BellmanOperator
+from ..chain import Moves, assemble
+from ..iteration import FixedPoint
+
+_UNVISITED = 1e-13  # fewer visits than this are none
+_SAMPLE = 96  # next states kept over all nodes of a cycle
+_ROUGHLY = 0.03  # the visits steer refinement, which needs no more than this
+_MOST_SWEEPS = 200
+
+
+@dataclass
+class Visits:
+    """`mass` is nodes by points, and `start` the part of it that is the initial state itself.
+
+    `reached` is a sample of (node, next states, discounted weights) on a cycle. `box` holds every next
+    state that has weight, of which `beyond` lies off the grid, in `extrapolations` decisions.
+    """
+
+    mass: Array
+    start: Array
+    box: Array
+    control_sizes: Array
+    reached: list[tuple[int, Array, Array]] = field(default_factory=list)
+    beyond: float = 0.0
+    extrapolations: int = 0
+
+
+def find_visits(operator: BellmanOperator, found: FixedPoint) -> Visits:
+    model, lattice, graph = operator.model, operator.lattice, operator.model.graph
+    initial = model.states.initial
+    start = np.outer(graph.initial, lattice.spread(initial[None], np.ones(1)))
+    visits = Visits(start.copy(), start, np.array([initial, initial]), np.zeros(model.controls.size))
+    if graph.backward_order:
+        for node in reversed(graph.backward_order):
+            rows = np.flatnonzero(visits.mass[node] > _UNVISITED)
+            if len(rows):
+                backup = operator.backup_at(operator.table(found.costs, node), node, lattice.points[rows])
+                flow = lattice.spread(*_note(visits, operator, node, visits.mass[node, rows], backup))
+                for child, chance in graph.successors[node].items():
+                    visits.mass[child] += model.discount * chance * flow * (found.costs[child] < HOPELESS)
+    else:
+        backups = found.backups or [operator.backup(found.costs, node) for node in range(graph.size)]
+        inside = [Moves(b.moves.cost, b.moves.next.clip(lattice.lower, lattice.upper)) for b in backups]
+        system = assemble(model, lattice, inside, [backup.chances for backup in backups])[0]
+        visits.mass = _accumulate(system, start.ravel().copy(), lattice.size, model.duration).reshape(start.shape)
+        for node, backup in enumerate(backups):
+            following, weights = _note(visits, operator, node, visits.mass[node], backup)
+            if len(weights) and graph.successors[node]:
+                visits.reached.append((node, *resample(following, weights, max(8, _SAMPLE // graph.size))))
+    visits.control_sizes /= visits.mass.sum()
+    return visits
+
+
+def _note(visits: Visits, operator: BellmanOperator, node: int, mass: Array, backup: Backup) -> tuple[Array, Array]:
+    """Add one node's decisions to the totals. Returns the next states that have weight, and their weights."""
+    weights = (mass[:, None] * backup.chances).ravel()
+    cases = np.flatnonzero(weights > _UNVISITED)
+    following, weights = backup.moves.next[cases], weights[cases]
+    visits.control_sizes += weights @ np.fmax(np.abs(backup.controls[cases]), 0.0)
+    if len(cases) and operator.model.graph.successors[node]:
+        box = np.array([following.min(axis=0), following.max(axis=0)])
+        visits.box = np.array([np.minimum(visits.box[0], box[0]), np.maximum(visits.box[1], box[1])])
+        if operator.lattice.beyond(box).any():
+            beyond = operator.lattice.beyond(following)
+            visits.beyond += float(weights[beyond].sum())
+            visits.extrapolations += int(beyond.sum())
+    return following, weights
+
+
+@kernel
+def _push(system: krylov.System, waiting: Array, visited: Array, outflow: Array, duration: float) -> None:
+    """One Gauss-Seidel sweep, up and down: each point's waiting mass is counted, and passed on."""
+    points = len(outflow)
+    for node in range(len(system.edge_starts) - 1):
+        base, stay = node * points, 0.0
+        for e in range(system.edge_starts[node], system.edge_starts[node + 1]):
+            stay = system.edge_weights[e] if system.edge_targets[e] == node else stay
+        outflow[:] = 0.0
+        for turn in range(2 * points if stay else points):
+            i = turn if turn < points else 2 * points - 1 - turn
+            if waiting[base + i] <= _UNVISITED:
+                continue
+            own, first, last = 0.0, system.starts[base + i], system.starts[base + i + 1]
+            for e in range(first, last):
+                own = system.chances[e] if system.columns[e] == i else own
+            mass = waiting[base + i] / (1 - stay * min(own, 1.0))
+            visited[base + i] += min(mass, duration * waiting[base + i])
+            for e in range(first, last):
+                outflow[system.columns[e]] += mass * system.chances[e]
+                waiting[base + system.columns[e]] += stay * mass * system.chances[e]
+            waiting[base + i] = 0.0
+        for e in range(system.edge_starts[node], system.edge_starts[node + 1]):
+            if system.edge_targets[e] != node:
+                for i in range(points):
+                    waiting[system.edge_targets[e] * points + i] += system.edge_weights[e] * outflow[i]
+
+
+@kernel
+def _accumulate(system: krylov.System, waiting: Array, points: int, duration: float) -> Array:
+    """Sweep until little mass waits, or each sweep looks like the last; then sum the geometric tail."""
+    size = len(waiting)
+    total, fresh, last, outflow = np.zeros(size), np.zeros(size), np.zeros(size), np.empty(points)
+    counted = last_sum = tail = 0.0
+    for _ in range(_MOST_SWEEPS):
+        last, fresh = fresh, last
+        fresh[:] = 0.0
+        _push(system, waiting, fresh, outflow, duration)
+        fresh_sum = left = change = 0.0
+        for i in range(size):
+            total[i] += fresh[i]
+            fresh_sum, left = fresh_sum + fresh[i], left + waiting[i]
+        counted += fresh_sum
+        if not fresh_sum > 0:
+            break
+        for i in range(size if last_sum else 0):
+            change += abs(fresh[i] / fresh_sum - last[i] / last_sum)
+        ratio = min(fresh_sum / last_sum, 1 - 1e-12) if last_sum else 0.0
+        tail = min(ratio / (1 - ratio), left * duration / fresh_sum)
+        if last_sum and change * left * duration <= _ROUGHLY * (counted + tail * fresh_sum):
+            break
+        last_sum = fresh_sum
+    for i in range(size):
+        total[i] += tail * fresh[i] + waiting[i]
+    return total

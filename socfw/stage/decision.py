@@ -1,0 +1,164 @@
+"""The best decision at one state and noise, by one search for each control, nested.
+
+Algorithm: the controls are chosen in `Plan.order`. Each has an interval, given the earlier ones. A
+`line` search tries values in it, and each trial's value is the result of the searches inside it. The
+last control, where the cost is convex in it, is found exactly instead: by a `ray` descent on each
+convex piece of the table. The recursion is unrolled into a loop over `level`.
+
+Invariant: `controls` holds the best complete decision met so far, and `least` its value.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..jit import inline, no_allocation
+from ..model.expression import Array
+from . import compiled as at, line
+from .compiled import Plan, call
+from .lattice import Mesh, Stencil, blend, corners
+from .line import Scan
+from .ray import Range, Ray, descend, width
+from .table import HOPELESS, Table, feasible_run, read, score
+
+_DESCENT = 4  # about how many evaluations a descent takes, for counting work
+
+
+class Task(NamedTuple):
+    """What a batch of searches shares. `tie_breaks` are tiny costs on the controls, which settle ties."""
+
+    plan: Plan
+    mesh: Mesh
+    table: Table
+    scan: Scan
+    tie_breaks: Array
+
+
+class Workspace(NamedTuple):
+    """One thread's memory: the compiled function's `z`, and a line search with its dips for each control."""
+
+    z: Array
+    stencil: Stencil
+    lines: Array
+    dips: Array
+
+
+@inline
+def _outcome(task: Task, z: Array, stencil: Stencil) -> float:
+    """The value of the decision in z."""
+    plan, mesh, table, out = task.plan, task.mesh, task.table, task.plan.out
+    call(plan.function, z, len(plan.order))
+    if z[out + at.VIOLATION] > table.slack * z[out + at.VIOLATION_SIZE] or z[out + at.VIOLATION] == np.inf:
+        return score(z[out + at.VIOLATION])
+    for axis in range(len(mesh.axes)):
+        if np.isnan(z[out + at.NEXT + axis] + z[out + at.VIOLATION]):
+            return np.nan
+    if len(table.shortfalls):
+        ahead = read(mesh, table, z, out + at.NEXT, stencil)
+        return ahead if ahead >= HOPELESS else z[out + at.COST] + ahead
+    return z[out + at.COST] + blend(table.values, 0, stencil, corners(mesh, z, out + at.NEXT, 1, -1, stencil))
+
+
+@inline
+def _by_pieces(task: Task, z: Array, stencil: Stencil, low: float, high: float) -> float:
+    """The last control, exactly. It starts from z, and is left there. NaN if it needs a scan instead."""
+    plan, table, out = task.plan, task.table, task.plan.out
+    slot, tie_break = plan.first_control + plan.order[-1], task.tie_breaks[plan.order[-1]]
+    lines = corners(task.mesh, z, out + at.NEXT, 1, plan.axis, stencil)
+    origin, rate = z[out + at.NEXT + plan.axis], z[out + at.RATE]
+    ray = Ray(task.mesh, table.values, plan.axis, stencil, lines, origin, rate)
+    if len(table.shortfalls) and rate != 0:
+        first, last = feasible_run(table, stencil, lines)
+        if first > last:
+            return np.nan
+        # If the control cannot reach the run, this leaves the one point nearest to it.
+        ends = (first - origin) / rate, (last - origin) / rate
+        low, high = min(max(min(ends), low), high), max(min(max(ends), high), low)
+    start = best = z[slot] if abs(z[slot]) < np.inf else 0.0
+    least = np.inf
+    for k in range(len(table.edges) - 1 if rate != 0 else 1):
+        a, b = low, high
+        if rate != 0:
+            ends = (table.edges[k] - origin) / rate, (table.edges[k + 1] - origin) / rate
+            a, b = max(low, min(ends)), min(high, max(ends))
+        if a <= b:
+            within = Range(a, b, max(a, min(start, b)), width(ray, a, b) / 16, task.scan.far)
+            u, f, _ = descend(plan, z, ray, tie_break, within)
+            if np.isnan(f):
+                return f
+            if f < least:
+                best, least = u, f
+    z[slot] = best
+    return _outcome(task, z, stencil) if len(table.shortfalls) else least - tie_break * best
+
+
+@inline
+def begin_level(
+    search: Array, dips: Array, interval: Array, integer: bool, scan: Scan, control: int, slack: float
+) -> bool:
+    """Start a line search on `interval`. False means that there is nothing to try, and `best` says why."""
+    low, high, gap = interval[at.LOW], interval[at.HIGH], interval[at.GAP]
+    empty = gap > slack * interval[at.GAP_SIZE] or gap == np.inf
+    if integer and not empty:
+        low, high = line.whole_range(low, high)
+        empty, gap = low > high, 0.5 * min(low - interval[at.HIGH], interval[at.LOW] - high)
+    if np.isnan(low) or np.isnan(high) or empty:
+        search["best"] = score(gap) if empty else np.nan
+        return False
+    return line.begin(search, dips, low, high, integer, scan, control)
+
+
+@no_allocation
+def nested_search(task: Task, space: Workspace, incumbent: bool, controls: Array) -> tuple[float, int]:
+    """The least value, and the evaluations spent. Leaves the best point, or one that gave NaN, in `controls`.
+
+    With `incumbent`, the decision already in `controls` competes too.
+    """
+    plan, table, tie_breaks, z = task.plan, task.table, task.tie_breaks, space.z
+    depth, out, base = len(plan.order), plan.out, plan.first_control
+    for k in range(depth):
+        z[base + k] = controls[k] if incumbent else 0.0
+    scan = task.scan
+    if table.convex and z[out + at.CONVEX_JOINT]:
+        scan = Scan(line.CONVEX_SCAN, scan.usual_sizes, scan.most_integers, scan.far)
+    least, f, work = np.inf, 0.0, 0
+    level, entering = depth if incumbent else 0, True
+    while level >= 0:
+        complete, going = level == depth, False
+        work += 1
+        if complete:
+            f = _outcome(task, z, space.stencil)
+        elif entering:
+            call(plan.function, z, level)
+            control, first = plan.order[level], plan.intervals + at.INTERVAL * level
+            low, high, gap = z[first + at.LOW], z[first + at.HIGH], z[first + at.GAP]
+            if level == depth - 1 and len(table.edges) and z[out + at.CONVEX_INNER] and gap <= 0 and low <= high:
+                f = _by_pieces(task, z, space.stencil, low, high)
+                complete, work = f < np.inf, work + _DESCENT * (len(table.edges) // 2)
+            if not complete:
+                going = begin_level(
+                    space.lines[level], space.dips[level], z[first:], plan.integer[control], scan, control, table.slack
+                )
+                f = space.lines[level].best
+        else:
+            going = line.advance(space.lines[level], space.dips[level], f)
+            f = space.lines[level].best
+        if complete:
+            for k in range(depth if f < HOPELESS else 0):
+                f += tie_breaks[k] * z[base + k]
+            if f < least:
+                least = f
+                for k in range(depth):
+                    controls[k] = z[base + k]
+        if going:
+            z[base + plan.order[level]] = space.lines[level].trial
+        level, entering = (level + 1, True) if going else (level - 1, False)
+        if incumbent:
+            level, entering, incumbent = 0, True, False
+    if np.isnan(f) or least == np.inf:
+        for k in range(depth):
+            controls[k] = z[base + k]
+        return f, work
+    for k in range(depth):
+        z[base + k] = controls[k]
+    return _outcome(task, z, space.stencil), work

@@ -1,0 +1,28 @@
+"""How thoroughly controls are searched."""
+
+from dataclasses import dataclass, field
+
+from ..model.expression import Array
+
+MOST_INTEGERS = 100_000
+EVALUATIONS_PER_SECOND = 40e6  # turns a budget in seconds into a count, which every machine reads alike
+
+
+@dataclass(frozen=True)
+class Effort:
+    """A non-convex control is scanned at `scan` points, or the default number, times `stretch`.
+
+    `usual_sizes` are the controls' typical magnitudes under the policy, once known. Up to
+    `most_integers` values of an integer control are enumerated. With `avoid_undefined`, a state at
+    which a logarithm or a root is undefined counts as infeasible, and not as an error. `convex` says
+    that the whole problem is, so that any dips in a table are slight and a short scan will do.
+    """
+
+    scan: int | None = None
+    stretch: float = 1.0
+    usual_sizes: Array | None = None
+    most_integers: int = MOST_INTEGERS
+    avoid_undefined: bool = False
+    convex: bool = False
+    #: A count of evaluations so far, as a clock that reads the same on every machine.
+    spent: list[int] = field(default_factory=lambda: [0], compare=False)

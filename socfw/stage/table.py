@@ -1,0 +1,129 @@
+"""A cost-to-go on a lattice, as a search reads it, with the states that have no feasible policy.
+
+Such a *hopeless* state is stored as INFEASIBLE times its *shortfall*: the least violation of a
+constraint that it leads to, discounted. A next state is feasible only if every knot that it is
+interpolated from is. Elsewhere it scores the interpolated shortfall, which leads a search back.
+
+Invariant: `Table.values` is finite everywhere, and equals the cost-to-go at every feasible knot.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..jit import inline, no_allocation
+from ..model.expression import Array
+from .lattice import AT_KNOT, Lattice, Mesh, Stencil, locate, new_stencil
+
+INFEASIBLE = 1e100
+HOPELESS = 1e60  # a cost of this or more marks infeasibility
+LEAST_SHORTFALL = 1e-30  # keeps every score above HOPELESS; it is also that of an infinite cost, such as -log 0
+# A constraint may be missed by this share of its own terms' size, through rounding.
+SLACK = 1e-10
+ONE_PIECE, NO_PIECES = np.array([-np.inf, np.inf]), np.empty(0)
+
+
+class Table(NamedTuple):
+    """`values` is convex along the search's axis between consecutive `edges`, of which there are none
+    if it has too many pieces. `convex` says that it is convex wherever the controls lead.
+
+    `shortfalls` is empty if no knot is hopeless. Otherwise `first` and `last` hold, at the start of
+    each line of knots along the axis, the ends of that line's feasible run.
+    """
+
+    values: Array
+    edges: Array
+    convex: bool
+    shortfalls: Array
+    first: Array
+    last: Array
+    slack: float
+
+
+def split_hopeless(lattice: Lattice, costs: Array, axis: int) -> tuple[Table, bool]:
+    """The table with nothing known of its shape, and whether each line's feasible knots form one run."""
+    if costs.max() < HOPELESS:
+        return Table(costs, NO_PIECES, False, NO_PIECES, NO_PIECES, NO_PIECES, SLACK), True
+    shortfalls = np.where(costs >= HOPELESS, costs / INFEASIBLE, 0.0)
+    ends = np.empty((2, len(costs)))
+    table = Table(np.where(costs >= HOPELESS, 0.0, costs), NO_PIECES, False, shortfalls, ends[0], ends[1], SLACK)
+    return table, _extend_runs(lattice.mesh, table, axis)
+
+
+def read_at(lattice: Lattice, table: Table, origins: Array, points: Array) -> Array:
+    """`read` for rows of states and of next states."""
+    if not len(table.shortfalls):
+        return lattice.interpolate(table.values, points)
+    out = np.empty(len(points))
+    _read_rows(lattice.mesh, table, np.hstack([origins, points]), new_stencil(points.shape[1]), out)
+    return out
+
+
+@inline
+def score(violation: float) -> float:
+    return INFEASIBLE * min(max(violation, LEAST_SHORTFALL), 1 / LEAST_SHORTFALL)
+
+
+@no_allocation
+def read(mesh: Mesh, table: Table, z: Array, start: int, stencil: Stencil) -> float:
+    """The value, or the shortfall's score, at the next state z[start:] that follows the state z[:].
+
+    A point within rounding of a knot is on it.
+    """
+    offsets, weights = stencil
+    offsets[0], weights[0], count = 0, 1.0, 1
+    for axis in range(len(mesh.axes)):
+        y, stride = z[start + axis], mesh.axes[axis].stride
+        cell, share = locate(mesh, axis, y)
+        near = AT_KNOT + table.slack * (abs(z[axis]) + abs(y)) * mesh.inverse[mesh.axes[axis].first + cell]
+        knot = 1.0 if share > 0.5 else 0.0
+        share = knot if abs(share - knot) < near else share
+        for k in range(count):
+            offsets[k] += cell * stride
+            offsets[count + k], weights[count + k] = offsets[k] + stride, weights[k] * share
+            weights[k] *= 1 - share
+        count *= 2
+    value = shortfall = 0.0
+    for k in range(count):
+        value += weights[k] * table.values[offsets[k]]
+        shortfall += abs(weights[k]) * table.shortfalls[offsets[k]]
+    return score(shortfall) if shortfall > 0 else value
+
+
+@no_allocation
+def _read_rows(mesh: Mesh, table: Table, rows: Array, stencil: Stencil, out: Array) -> None:
+    for i in range(len(rows)):
+        out[i] = read(mesh, table, rows[i], len(mesh.axes), stencil)
+
+
+@inline
+def feasible_run(table: Table, stencil: Stencil, count: int) -> tuple[float, float]:
+    """The part of the axis that is feasible on every line of the stencil. It may be empty."""
+    low, high = -np.inf, np.inf
+    for k in range(count):
+        if abs(stencil.weights[k]) > AT_KNOT:
+            low, high = max(low, table.first[stencil.offsets[k]]), min(high, table.last[stencil.offsets[k]])
+    return low, high
+
+
+@no_allocation
+def _extend_runs(mesh: Mesh, table: Table, axis: int) -> bool:
+    """Find each line's feasible run, and continue its values linearly past both ends, which adds no bend."""
+    first, count, stride = mesh.axes[axis].first, mesh.axes[axis].count, mesh.axes[axis].stride
+    x, unbroken = mesh.knots[first : first + count], True
+    for block in range(0, len(table.values), count * stride):
+        for start in range(block, block + stride):
+            y, a, b, feasible = table.values[start : start + count * stride : stride], count, -1, 0
+            for k in range(count):
+                if table.shortfalls[start + k * stride] == 0:
+                    a, b, feasible = min(a, k), k, feasible + 1
+            if not feasible:
+                table.first[start], table.last[start] = np.inf, -np.inf
+                continue
+            unbroken &= feasible == b - a + 1
+            table.first[start], table.last[start] = x[a] if a else -np.inf, x[b] if b < count - 1 else np.inf
+            for k in range(a):
+                y[k] = y[a] + ((y[a + 1] - y[a]) * (x[k] - x[a]) / (x[a + 1] - x[a]) if b > a else 0.0)
+            for k in range(b + 1, count):
+                y[k] = y[b] + ((y[b] - y[b - 1]) * (x[k] - x[b]) / (x[b] - x[b - 1]) if b > a else 0.0)
+    return unbroken
