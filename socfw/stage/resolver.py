@@ -1,5 +1,7 @@
 """Re-solves one stage program at many states and noises, changing only the numbers."""
 
+import threading
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +11,7 @@ from ..model.expression import Array
 from . import pivots
 from .engine import Engine
 from .lowering import Numbers, StageProgram, hessian
-from .program import Program
+from .program import Outcome, Program
 
 
 class Answers(NamedTuple):
@@ -21,7 +23,7 @@ class Answers(NamedTuple):
 
 
 class Resolver:
-    """A stage program with extra columns and rows, which stand for the cost-to-go."""
+    """A stage program with extra columns and rows, which stand for the cost-to-go. Threads may share `solve`."""
 
     def __init__(self, program: StageProgram, cost: Array, lower: Array, upper: Array) -> None:
         self.program, self.extra_cost, self.extra_lower, self.extra_upper = program, cost, lower, upper
@@ -31,6 +33,7 @@ class Resolver:
         self.pivoting = not (program.cones or len(program.pairs) or program.integer.any() or varies["entries"])
         self.pivoting &= program.height < pivots.MOST_BINDING
         self._hessian: Any = None
+        self._lock = threading.Lock()
         self.clear_rows()
 
     def clear_rows(self) -> None:
@@ -56,11 +59,13 @@ class Resolver:
     def solve(
         self, states: Array, noises: Array, numbers: Numbers | None = None, *,
         independent: bool = False, order: Array | None = None, upper_states: Array | None = None,
+        rescue: Callable[[Program, int, Outcome], Outcome] | None = None,
     ) -> Answers:  # fmt: skip
         """Solve every lane, in `order`. With `upper_states`, the state is free between the two.
 
         With `independent`, a lane's answer does not depend on what was solved before it, even
-        where the optimum is not unique.
+        where the optimum is not unique. `rescue` is given the program, the lane and the outcome of a
+        failure, and may return a better outcome.
         """
         numbers = numbers or self.program.numbers(states, noises)
         count, size = states.shape
@@ -68,21 +73,23 @@ class Resolver:
         high = low if upper_states is None else upper_states
         answers = Answers(np.empty(count), np.empty((count, self.width)), np.empty((count, size)))
         lanes = np.arange(count) if order is None else order
-        while len(lanes):
-            batch = lanes[:1] if self.program.varies["cost"] else lanes
-            done = self._carry(numbers, low, high, batch, independent, answers) if self.pivoting else 0
-            if done < len(batch):
-                lane, done = lanes[done], done + 1
-                outcome = self.engine.solve(self._program(numbers, lane, low[lane], high[lane]), cold=independent)
-                if outcome.status != "optimal":
+        with self._lock:
+            while len(lanes):
+                batch = lanes[:1] if self.program.varies["cost"] else lanes
+                done = self._carry(numbers, low, high, batch, independent, answers) if self.pivoting else 0
+                if done < len(batch):
+                    lane, done = lanes[done], done + 1
+                    program = self.program_at(numbers, lane, low[lane], high[lane])
+                    outcome = self.engine.solve(program, cold=independent)
                     self._side[0] = pivots.UNSET
-                    outcome.require("The stage", self.program.stage.where(states[lane], noises[lane]))
-                answers.values[lane], answers.points[lane] = outcome.value, outcome.point
-                answers.slopes[lane] = outcome.reduced_cost[:size] if len(outcome.reduced_cost) else np.nan
-                self._side[0] = pivots.UNSET
-                if self.pivoting and self.engine.has_basis and not independent:
-                    self._side = self.engine.highs.sides()
-            lanes = lanes[done:]
+                    if outcome.status != "optimal":
+                        outcome = rescue(program, lane, outcome) if rescue else outcome
+                        outcome.require("The stage", self.program.stage.where(states[lane], noises[lane]))
+                    elif self.pivoting and self.engine.has_basis and not independent:
+                        self._side = self.engine.highs.sides()
+                    answers.values[lane], answers.points[lane] = outcome.value, outcome.point
+                    answers.slopes[lane] = outcome.reduced_cost[:size] if len(outcome.reduced_cost) else np.nan
+                lanes = lanes[done:]
         return answers
 
     def _carry(
@@ -91,7 +98,8 @@ class Resolver:
         if self._rows is None:
             entries = np.concatenate([numbers.entries[0], self._entries])
             squares = np.add.reduceat(np.append(entries * entries, 0.0), self._starts[:-1])
-            self._rows = pivots.Rows(self._starts, self._columns, entries, 1 / np.sqrt(squares + 1e-300))
+            scales = 1 / np.sqrt(np.where(squares > 0, squares, 1.0))
+            self._rows = pivots.Rows(self._starts, self._columns, entries, scales)
             self._lower = np.concatenate([numbers.lower[0], self.extra_lower, numbers.row_lower[0], self._row_lower])
             self._upper = np.concatenate([numbers.upper[0], self.extra_upper, numbers.row_upper[0], self._row_upper])
         self._upper[self.program.width : self.width] = self.extra_upper
@@ -103,7 +111,8 @@ class Resolver:
         answers.values[lanes[:done]] += numbers.offset[lanes[:done], 0]
         return done
 
-    def _program(self, numbers: Numbers, lane: int, low: Array, high: Array) -> Program:
+    def program_at(self, numbers: Numbers, lane: int, low: Array, high: Array) -> Program:
+        """One lane in matrices, with the state between `low` and `high`."""
         program = self.program
         if self._matrix is None or program.varies["entries"]:
             entries = np.concatenate([numbers.entries[lane], self._entries])
