@@ -221,6 +221,7 @@ def test_a_numerical_failure_is_retried_cold(monkeypatch):
 
 
 FINITE = {"horizon": socfw.Finite(3)}
+FALLING = {"transition": lambda s: {"x": s.u + s.v}, "objective": lambda s: s.x}
 
 
 @pytest.mark.parametrize(
@@ -262,7 +263,13 @@ FINITE = {"horizon": socfw.Finite(3)}
         (ROSP(), PRICES, SDP(), ExtensiveForm(), "finite horizon"),
         (variant(horizon=socfw.Finite(12)), PRICES, SDP(), ExtensiveForm(), "22,369,620 vertices"),
         (variant(objective=lambda s: s.keep**2, **FINITE), PRICES, SDP(), ExtensiveForm(), "nonlinear Pyomo solver"),
-        (variant(LinearQuadratic, objective=lambda s: s.x + s.u**2), [0], SDP(), SDDP(), r"bound=\.\.\."),
+        (
+            variant(LinearQuadratic, controls={"u": Control(0, 1), "v": Control()}, horizon=socfw.Finite(2), **FALLING),
+            [0],
+            SDP(),
+            SDDP(),
+            r"unbounded.*bound=\.\.\.",
+        ),
     ],
 )
 def test_refusals_give_the_reason(problem, data, method, solver, words):

@@ -13,6 +13,9 @@ from .engine import Engine
 from .lowering import Numbers, StageProgram, hessian
 from .program import Outcome, Program
 
+# A value within this many times its own estimated error is zero.
+_NOISE = 2.0
+
 
 class Answers(NamedTuple):
     """For each lane: the optimal value, the columns, and the value's slope in the state."""
@@ -34,6 +37,7 @@ class Resolver:
         self.pivoting &= program.height < pivots.MOST_BINDING
         self._hessian: Any = None
         self._lock = threading.Lock()
+        self.engine_solves, self.engine_error = 0, 0.0  # totals over the lanes that left the kernel
         self.clear_rows()
 
     def clear_rows(self) -> None:
@@ -81,13 +85,16 @@ class Resolver:
                     lane, done = lanes[done], done + 1
                     program = self.program_at(numbers, lane, low[lane], high[lane])
                     outcome = self.engine.solve(program, cold=independent)
-                    self._side[0] = pivots.UNSET
+                    self._side[0], self.engine_solves = pivots.UNSET, self.engine_solves + 1
                     if outcome.status != "optimal":
                         outcome = rescue(program, lane, outcome) if rescue else outcome
                         outcome.require("The stage", self.program.stage.where(states[lane], noises[lane]))
                     elif self.pivoting and self.engine.has_basis and not independent:
                         self._side = self.engine.highs.sides()
-                    answers.values[lane], answers.points[lane] = outcome.value, outcome.point
+                    self.engine_error += outcome.error
+                    # Rounding that stands for zero would pass for data in a cut, and mislead the scaling.
+                    answers.values[lane] = outcome.value * (abs(outcome.value) > _NOISE * outcome.error)
+                    answers.points[lane] = outcome.point
                     answers.slopes[lane] = outcome.reduced_cost[:size] if len(outcome.reduced_cost) else np.nan
                 lanes = lanes[done:]
         return answers

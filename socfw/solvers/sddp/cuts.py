@@ -1,28 +1,89 @@
-"""A node's outer approximation of the cost that follows it."""
+"""A node's outer approximation of the cost that follows it, and of the states that it may pass on."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
 from ...model.expression import Array
 from ...model.model import Model
-from ...stage.lowering import StageProgram
-from ...stage.resolver import Resolver
+from ...stage.engine import Engine
+from ...stage.lowering import Numbers, StageProgram
+from ...stage.program import Outcome, Program
+from ...stage.resolver import Answers, Resolver
+from .feasibility import Hopeless, Unbounded, Unsolved, constraints_only, separate, with_state_between
+
+# A cut must rise by this share of its own value, or the rise may be the stage solver's rounding.
+_LEAST_GAIN = 1e-9
+# Rounding in a cut's height, as a share of its terms.
+_ROUNDING = 1e-14
+# A state this near to a feasible one, as a share of its usual size, missed only by a solver's tolerance.
+_NEARLY_FEASIBLE = 1e-7
+# Feasibility cuts whose numbers differ by this share are one cut found twice.
+_PARALLEL = 1e-12
+_PARTS = ("table", "visited", "loaded", "feasibility", "origins")
 
 
 class Cuts:
-    """Cuts `future >= intercept + slope . next state`, held as rows [intercept, slope], above a floor.
+    """Optimality cuts `future >= intercept + slope . next state` above a floor, and feasibility cuts.
 
-    The stage program carries only those that are the highest at some state visited so far
-    (level-one selection); the rest are kept, and come back if a new state needs them.
+    Both kinds are rows [intercept, slope]. The stage program carries only the optimality cuts that
+    are the highest at some state visited so far (level-one selection); the rest are kept, and come
+    back if a new state needs them. A feasibility cut's row in `origins` says where it was found:
+    [node, atom, how many feasibility cuts that node then had, *state]. `sizes` are the states' usual
+    magnitudes, shared between nodes.
     """
 
-    def __init__(self, model: Model, node: int, floor: float) -> None:
-        self.floor, size = floor, model.states.size
-        program = model.derived(StageProgram, node)
-        self.resolver = Resolver(program, np.ones(1), np.array([floor]), np.array([np.inf]))
-        self._columns = np.r_[program.width, np.arange(size, 2 * size)]
+    def __init__(self, model: Model, node: int, floor: float, sizes: Array) -> None:
+        self.model, self.node, self.floor, self.sizes, size = model, node, floor, sizes, model.states.size
+        self.program = model.derived(StageProgram, node)
+        self.resolver = Resolver(self.program, np.ones(1), np.array([floor]), np.array([np.inf]))
+        self._columns = np.r_[self.program.width, np.arange(size, 2 * size)]
         self.table, self.visited = np.empty((0, size + 1)), np.empty((0, size + 1))
+        self.feasibility, self.origins = np.empty((0, size + 1)), np.empty((0, size + 3))
         self._heights, self._highest = np.empty(0), np.empty(0, dtype=np.int64)
         self.loaded = np.empty(0, dtype=bool)
+
+    def solve(
+        self, states: Array, noises: Array, numbers: Numbers | None = None, *,
+        independent: bool = False, order: Array | None = None,
+    ) -> Answers:  # fmt: skip
+        """As `Resolver.solve`, but a failure is `Hopeless`, `Unsolved` or `Unbounded`."""
+
+        def rescue(program: Program, lane: int, outcome: Outcome) -> Outcome:
+            return self._rescue(program, lane, outcome, states[lane], noises[lane])
+
+        return self.resolver.solve(states, noises, numbers, independent=independent, order=order, rescue=rescue)
+
+    def constraints(self, program: Program) -> Program:
+        """Of one of the resolver's programs, the stage's own rows and the feasibility cuts, with the state free."""
+        rows, layout = np.arange(self.program.height + len(self.tightest())), self.model.states
+        return with_state_between(constraints_only(program, rows), layout.lower, layout.upper)
+
+    def _rescue(self, program: Program, lane: int, outcome: Outcome, state: Array, noise: Array) -> Outcome:
+        place, sizes = self.program.stage.where(state, noise), np.maximum(self.sizes, np.abs(state))
+        found = separate(self.constraints(program), state, np.where(sizes > 0, sizes, 1.0))
+        room = _NEARLY_FEASIBLE * sizes
+        if found and (found.nearest is None or (np.abs(found.nearest - state) > room).any()):
+            error = Hopeless(
+                f"The state is hopeless: no policy is feasible from {place}. Every decision breaks a constraint"
+                f"{', now or later' * bool(len(self.feasibility))}. Ask about another state, or add recourse, such as "
+                "spill or a priced deficit."
+            )
+            error.node, error.lane, error.state, error.separation = self.node, lane, state.copy(), found
+            raise error
+        if outcome.status == "unbounded":
+            raise Unbounded(f"The stage is unbounded at {place}. Bound the controls, and price any recourse.")
+        if found and found.nearest is not None and outcome.status == "infeasible":
+            # Freeing the state a little relaxes the stage, so the cut that this gives is still valid.
+            for reach in (np.abs(found.nearest - state), room):
+                near = Engine().solve(with_state_between(program, state - reach, state + reach), cold=True)
+                if near.status == "optimal":
+                    moved = near.reduced_cost[: len(state)] @ (state - near.point[: len(state)])
+                    return near._replace(value=near.value + moved)
+        raise Unsolved(
+            f"The stage has no finite optimum at {place} ({outcome.status}). If the model takes a logarithm or a "
+            "negative power there, bound its argument away from zero; otherwise rescale the model."
+        )
 
     def offer(self, state: Array, value: float, slope: Array, negligible: float) -> float:
         """Add the cut through (state, value) if it is violated there. Returns the violation."""
@@ -30,7 +91,7 @@ class Cuts:
         heights = self.table @ point
         best = int(heights.argmax()) if len(heights) else -1
         gain = value - max(self.floor, heights[best] if best >= 0 else -np.inf)
-        if gain <= max(negligible, 1e-9 * abs(value)):
+        if gain <= max(negligible, _LEAST_GAIN * abs(value), _ROUNDING * (np.abs(slope) @ np.abs(state))):
             if best >= 0 and not self.loaded[best]:
                 self._visit(point, heights[best], best)
                 self._load(np.array([best]))
@@ -47,6 +108,39 @@ class Cuts:
             self.select(np.unique(self._highest))
         return gain
 
+    def exclude(self, cut: Array, origin: Array) -> bool:
+        """Add a feasibility cut. False if it says nothing new."""
+        parallel = (np.abs(self.feasibility[:, 1:] - cut[1:]) <= _PARALLEL * np.abs(cut[1:])).all(axis=1)
+        if (self.feasibility[parallel, 0] >= cut[0] - _PARALLEL * abs(cut[0])).any():
+            return False
+        self.feasibility, self.origins = np.vstack([self.feasibility, cut]), np.vstack([self.origins, origin])
+        self.select(np.flatnonzero(self.loaded))
+        return True
+
+    def tightest(self) -> list[int]:
+        """The feasibility cuts that no parallel one replaces. Of parallel cuts, the later is the tighter."""
+        last = {(cut[1:] + 0.0).tobytes(): k for k, cut in enumerate(self.feasibility)}
+        return sorted(last.values())
+
+    def admit(self, state: Array) -> Array:
+        """The state, moved towards a visited one until it meets the feasibility cuts, if one of those does."""
+        if not len(self.feasibility):
+            return state
+        excess = self.feasibility @ np.r_[1.0, state]
+        broken, slack = excess > 0, -self.visited @ self.feasibility.T
+        rounding = _NEARLY_FEASIBLE * np.abs(self.visited) @ np.abs(self.feasibility).T
+        inside = np.flatnonzero((slack >= -rounding).all(axis=1))
+        if not broken.any() or not len(inside):
+            return state
+        slack = np.maximum(slack[inside][:, broken], 0.0)
+        shares = (slack / (slack + excess[broken])).min(axis=1)
+        anchor = self.visited[inside[shares.argmax()], 1:]
+        return anchor + shares.max() * (state - anchor)
+
+    def heights(self, states: Array) -> Array:
+        """What the stage program takes the future to cost, from a state or from rows of them."""
+        return (self.table[:, 0] + states @ self.table[:, 1:].T).max(axis=-1, initial=self.floor, where=self.loaded)
+
     def _visit(self, point: Array, height: float, cut: int) -> None:
         self.visited = np.vstack([self.visited, point])
         self._heights, self._highest = np.append(self._heights, height), np.append(self._highest, cut)
@@ -58,13 +152,37 @@ class Cuts:
         self.loaded[cuts] = True
 
     def select(self, cuts: Array) -> None:
+        """Rebuild the stage program with the feasibility cuts and these optimality cuts."""
         self.resolver.clear_rows()
+        planes = self.feasibility[self.tightest()]
+        self.resolver.add_rows(self._columns[1:], planes[:, 1:], np.full(len(planes), -np.inf), -planes[:, 0])
         self.loaded[:] = False
         self._load(cuts)
 
-    def adopt(self, table: Array, visited: Array, loaded: Array) -> None:
-        """Take over the cuts of an earlier run."""
-        self.table, self.visited, self.loaded = table, visited, np.zeros(len(table), dtype=bool)
-        self._highest = np.array([(table @ point).argmax() for point in visited], dtype=np.int64)
-        self._heights = np.einsum("ij,ij->i", table[self._highest], visited)
-        self.select(np.flatnonzero(loaded))
+    def rank(self) -> None:
+        """Find the highest cut at each visited state, which `offer` needs of cuts from an earlier run."""
+        self._highest = np.array([(self.table @ point).argmax() for point in self.visited], dtype=np.int64)
+        self._heights = np.einsum("ij,ij->i", self.table[self._highest], self.visited)
+
+
+def pack(cuts: Sequence[Cuts]) -> dict[str, Array]:
+    arrays = {f"{part}_{node}": getattr(held, part).copy() for node, held in enumerate(cuts) for part in _PARTS}
+    return arrays | {"floors": np.array([held.floor for held in cuts]), "sizes": cuts[0].sizes.copy()}
+
+
+def unpack(model: Model, arrays: dict[str, Array]) -> list[Cuts]:
+    """The cuts that `pack` stored. The first file format has no feasibility cuts and no sizes."""
+    sizes = np.array(arrays.get("sizes", np.abs(model.states.initial)), dtype=float)
+    cuts = [Cuts(model, node, float(floor), sizes) for node, floor in enumerate(arrays["floors"])]
+    for node, held in enumerate(cuts):
+        held.table, held.visited, held.loaded = (arrays[f"{part}_{node}"].copy() for part in _PARTS[:3])
+        held.feasibility = arrays.get(f"feasibility_{node}", held.feasibility)
+        held.origins = arrays.get(f"origins_{node}", held.origins)
+        held.select(np.flatnonzero(held.loaded))
+    return cuts
+
+
+def place(state: Array) -> bytes:
+    """A key that states share when they differ only by rounding: each one's leading 36 bits."""
+    mantissas, exponents = np.frexp(state)
+    return (np.ldexp(np.rint(mantissas * 2.0**36), exponents - 36) + 0.0).tobytes()

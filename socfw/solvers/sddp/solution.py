@@ -7,28 +7,17 @@ from typing import Any
 import numpy as np
 
 from ...ambiguity.base import Belief
-from ...errors import SocfwError
+from ...errors import InfeasibleError, SocfwError
 from ...model.expression import Array
 from ...model.model import Model
 from ...model.policy import GreedyPolicy, cross
 from ...model.rollout import Evaluation, estimate
 from ...stage.resolver import Answers
 from ..base import Solution
-from .cuts import Cuts
-
-_PARTS = ("table", "visited", "loaded")
-
-
-def pack(cuts: Sequence[Cuts]) -> dict[str, Array]:
-    arrays = {f"{part}_{node}": getattr(held, part).copy() for node, held in enumerate(cuts) for part in _PARTS}
-    return arrays | {"floors": np.array([held.floor for held in cuts])}
-
-
-def unpack(model: Model, arrays: dict[str, Array]) -> list[Cuts]:
-    cuts = [Cuts(model, node, float(floor)) for node, floor in enumerate(arrays["floors"])]
-    for node, held in enumerate(cuts):
-        held.adopt(*(arrays[f"{part}_{node}"] for part in _PARTS))
-    return cuts
+from .cuts import Cuts, unpack
+from .feasibility import Hopeless
+from .floors import unproved
+from .gap import Survey
 
 
 class CutPolicy(GreedyPolicy):
@@ -45,7 +34,10 @@ class CutPolicy(GreedyPolicy):
         return all(held.resolver.pivoting for held in self.cuts) and self.model.controls.size <= 20
 
     def answer(self, node: int, states: Array, noises: Array) -> Answers:
-        return self.cuts[node].resolver.solve(states, noises, independent=True)
+        try:
+            return self.cuts[node].solve(states, noises, independent=True)
+        except Hopeless as error:
+            raise InfeasibleError(str(error)) from None
 
     def optimise(self, node: int, states: Array, noises: Array) -> tuple[Array, Array]:
         size, layout = states.shape[1], self.model.controls
@@ -63,14 +55,30 @@ def simulated(policy: CutPolicy, beliefs: Sequence[Belief], paths: int, rng: np.
     return estimate(policy.model, policy, assumed, paths, rng)
 
 
+def survey(
+    model: Model, beliefs: Sequence[Belief], arrays: dict[str, Array], start: tuple[int, Array] | None = None
+) -> Survey:
+    """A survey on its own copy of the cuts, so that it depends on nothing else and disturbs nothing."""
+    return Survey(model, beliefs, unpack(model, arrays), unproved(model, beliefs, arrays), start)
+
+
 class SDDPSolution(Solution):
     """`objective` is the deterministic bound. `history` has a row (seconds, bound) for each iteration."""
 
     policy: CutPolicy
 
-    def __init__(self, model: Model, beliefs: Sequence[Belief], arrays: dict[str, Array], **status: Any) -> None:
+    def __init__(
+        self, model: Model, beliefs: Sequence[Belief], arrays: dict[str, Array], *, seed: int = 0, **status: Any
+    ) -> None:
         super().__init__(model, beliefs, CutPolicy(model, arrays), **status)
-        self.history = arrays["history"]
+        self.history, self._seed = arrays["history"], seed
+
+    def estimate_error(self) -> float:
+        """The policy's value less the bound, with a margin for sampling. The optimum lies between the two."""
+        arrays = self.arrays()
+        if "error" in arrays:
+            return float(arrays["error"][0])
+        return survey(self.model, self.beliefs, arrays).measure(self._seed, len(self.history)).error
 
     @property
     def bound(self) -> float:

@@ -3,8 +3,7 @@
 import signal
 import sys
 import threading
-import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
@@ -19,21 +18,22 @@ from ...stage.lowering import StageProgram
 from ..base import Solution, Solver
 
 if TYPE_CHECKING:
-    from .cuts import Cuts
+    from .run import Run
 
-_DEFAULT_ITERATIONS = 1000
-_EXPLORATION = 200  # iterations for which states off the optimal paths may keep training going
-_GAP_EVERY, _GAP_PATHS = 25, 400
+_DEFAULT_ITERATIONS, _DEFAULT_STALL, _DEFAULT_TOLERANCE = 1000, 30, 1e-6
 
 
 class SDDP(Solver):
     """Stochastic dual dynamic programming, for convex stages with any number of states.
 
-    It converges when, over `stall` iterations, the bound has moved by less than `tolerance` of
-    itself and new cuts add little; or when the far end of the simulated value's 95% interval is
-    within `gap` of the bound. Otherwise it stops at `iterations`, `time_limit` seconds or Ctrl-C.
-    `bound` is a value that no cost-to-go can beat, needed only if none can be derived. `resume`
-    is an earlier SDDP solution to go on from.
+    It converges when no state that the policy reaches has a Bellman residual; or when, over `stall`
+    iterations, the bound has moved by less than `tolerance` of itself, new cuts add little, and the
+    error is within the accuracy; or when the far end of the simulated value's 95% interval is within
+    `gap` of the bound. With default options a long run also converges once its error is well within
+    the accuracy. Otherwise it stops at `iterations`, `time_limit` seconds or Ctrl-C.
+
+    `bound` is a value that no cost-to-go can beat. It is never needed, and is refused if training
+    proves it false. `resume` is an earlier SDDP solution to go on from.
     """
 
     def __init__(
@@ -43,8 +43,8 @@ class SDDP(Solver):
         iterations: int | None = None,
         seed: int = 0,
         gap: float | None = None,
-        stall: int | None = 30,
-        tolerance: float = 1e-6,
+        stall: int | None = _DEFAULT_STALL,
+        tolerance: float = _DEFAULT_TOLERANCE,
         bound: float | None = None,
         resume: Solution | None = None,
         progress: bool = False,
@@ -57,13 +57,23 @@ class SDDP(Solver):
         self.seed, self.tolerance = whole("seed", seed, 0), number("tolerance", tolerance)
         self._resume, self.progress = resume, progress
 
+    def _by_default(self) -> bool:
+        """Whether the user left it to the solver when to stop."""
+        rules = self.iterations, self.time_limit, self.gap, self.stall, self.tolerance
+        return rules == (None, None, None, _DEFAULT_STALL, _DEFAULT_TOLERANCE)
+
     def check(self, model: Model, beliefs: Sequence[Belief]) -> None:
+        if model.problem.discount == 1 and not model.graph.always_ends():
+            raise UnsupportedError(
+                "SDDP needs a discount below 1 on a horizon that never ends. Lower the discount, or use socfw.Grid."
+            )
         if not all(belief.convex for belief in beliefs):
             raise UnsupportedError(
                 "SDDP cannot take DOO: the best case makes the cost-to-go non-convex. Use socfw.Grid."
             )
         for layout in (model.states, model.controls):
-            for k in np.flatnonzero(layout.integer):
+            if layout.integer.any():
+                k = int(layout.integer.argmax())
                 raise UnsupportedError(
                     f"SDDP cannot take the integer {layout.kind} {layout.labels[k]!r}: cuts need a convex cost-to-go. "
                     "Use socfw.Grid, socfw.ExtensiveForm or socfw.RecedingHorizon."
@@ -74,15 +84,13 @@ class SDDP(Solver):
             states = np.tile(model.states.initial, (len(belief.atoms), 1))
             model.derived(StageProgram, node).numbers(states, belief.atoms)
 
-    def _start(self, model: Model, beliefs: Sequence[Belief]) -> tuple[list["Cuts"], list[list[float]]]:
+    def _resumed(self, model: Model, beliefs: Sequence[Belief]) -> dict[str, Array] | None:
         from ...model.fingerprint import differences, take_fingerprint
-        from .cuts import Cuts
-        from .floors import floors
-        from .solution import SDDPSolution, unpack
+        from .solution import SDDPSolution
 
         old = self._resume
         if old is None:
-            return [Cuts(model, node, floor) for node, floor in enumerate(floors(model, beliefs, self.bound))], []
+            return None
         if not isinstance(old, SDDPSolution):
             raise SocfwError("resume takes a solution that SDDP made.")
         changed = differences(model, take_fingerprint(old.model, [b.atoms for b in old.beliefs]))
@@ -92,74 +100,50 @@ class SDDP(Solver):
                 changed = "the data or the method"
         if changed:
             raise SocfwError(f"Training cannot resume, because {changed} changed: the old cuts would not be valid.")
-        return unpack(model, old.arrays()), old.history.tolist()
+        return old.arrays()
 
     def solve(self, model: Model, beliefs: Sequence[Belief]) -> Solution:
-        from .solution import SDDPSolution, pack
-        from .training import Trainer
+        from .run import Run
+        from .stopping import Rules
 
-        began = time.perf_counter()
-        cuts, history = self._start(model, beliefs)
-        before = history[-1][0] if history else 0.0
-        trainer = Trainer(model, beliefs, cuts, np.random.default_rng([self.seed, len(history)]), self.tolerance)
-        limit = self.iterations or (sys.maxsize if self.time_limit else _DEFAULT_ITERATIONS)
-        gains: list[tuple[float, float]] = []
-        converged, message = (
-            False,
-            f"It stopped at the limit of {limit} iterations; the objective is still a valid bound.",
-        )
+        rules = Rules(self.stall, self.tolerance, self.gap, self._by_default(), self.seed)
+        run = Run(model, beliefs, rules, self.bound, self._resumed(model, beliefs))
         with _deferred_interrupt() as interrupted, progress_bar("SDDP", self.iterations, self.progress) as advance:
             try:
-                while len(gains) < limit:
-                    gains.append(trainer.iterate(len(gains)))
-                    history.append([before + time.perf_counter() - began, model.sign * trainer.bound()])
-                    advance(1, f"SDDP bound {history[-1][1]:.8g}")
-                    if reason := self._converged(model, beliefs, cuts, history, gains):
-                        converged, message = True, reason
-                        break
-                    if interrupted.is_set():
-                        raise KeyboardInterrupt
-                    if self.time_limit and time.perf_counter() - began > self.time_limit:
-                        message = (
-                            f"It stopped at the time limit of {self.time_limit:g} s; the objective is still a "
-                            "valid bound."
-                        )
-                        break
+                converged, message = self._train(run, interrupted, advance)
             except KeyboardInterrupt:
                 message = "It was interrupted; this is the policy so far. SDDP(resume=solution) goes on from it."
-        arrays = pack(cuts) | {"history": np.reshape(history, (-1, 2))}
-        return SDDPSolution(model, beliefs, arrays, converged=converged, iterations=len(history), message=message)
+                converged = False
+        return run.solution(converged, message)
 
-    def _converged(
-        self,
-        model: Model,
-        beliefs: Sequence[Belief],
-        cuts: list["Cuts"],
-        history: list[list[float]],
-        gains: list[tuple[float, float]],
-    ) -> str:
-        from .solution import CutPolicy, pack, simulated
-
-        bound = history[-1][1]
-        scale = max(abs(bound), 1e-3 * max(abs(row[1]) for row in history[:3]), 1e-9)
-        # The window grows with the run: a slow run needs longer to show that it has stopped.
-        # It also gives every atom time to be drawn.
-        window = max(self.stall or 0, len(gains) // 3, min(200, 2 * max(len(b.atoms) for b in beliefs)))
-        if self.stall and len(gains) > window and abs(bound - history[-window - 1][1]) <= self.tolerance * scale:
-            quiet, explored = np.mean(gains[-window:], axis=0) <= self.tolerance * max(100 * scale, np.max(gains))
-            if quiet and (explored or len(gains) >= _EXPLORATION):
-                return f"The bound stalled for {window} iterations."
-        if self.gap and len(gains) % _GAP_EVERY == 0:
-            rng = np.random.default_rng([self.seed, len(history), 1])
-            interval = simulated(CutPolicy(model, pack(cuts)), beliefs, _GAP_PATHS, rng).interval
-            if max(model.sign * (end - bound) for end in interval) <= self.gap * scale:
-                return f"The simulated value is within {self.gap:g} of the bound."
-        return ""
+    def _train(self, run: "Run", interrupted: threading.Event, advance: Callable[..., None]) -> tuple[bool, str]:
+        """Whether it converged, and why it stopped."""
+        limit = self.iterations or (sys.maxsize if self.time_limit else _DEFAULT_ITERATIONS)
+        stopped = f"It stopped at the limit of {limit} iterations"
+        for _ in range(limit):
+            reason = run.iterate()
+            advance(1, f"SDDP bound {run.history[-1][1]:.8g}")
+            if reason:
+                return True, reason
+            if interrupted.is_set():
+                raise KeyboardInterrupt
+            if self.time_limit and run.seconds > self.time_limit:
+                stopped = f"It stopped at the time limit of {self.time_limit:g} s"
+                break
+        run.check_claim()
+        if not self.iterations and not self.time_limit:
+            gap, accuracy = run.stopping.measure(), run.model.accuracy
+            if gap.within(accuracy) and not gap.on_floor:
+                return True, f"After {limit} iterations the error is within the accuracy of {accuracy:g}."
+            stopped += f", with an estimated error of {gap.error:.3g}"
+        if run.provisional.any() and run.stopping.measure().on_floor:
+            return False, f"{stopped}; the objective rests on an unproved first bound, so it may not be a bound."
+        return False, f"{stopped}; the objective is still a valid bound."
 
     def restore(self, model: Model, beliefs: Sequence[Belief], arrays: dict[str, Array]) -> Solution:
         from .solution import SDDPSolution
 
-        return SDDPSolution(model, beliefs, arrays)
+        return SDDPSolution(model, beliefs, arrays, seed=self.seed)
 
 
 @contextmanager

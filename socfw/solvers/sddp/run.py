@@ -1,0 +1,116 @@
+"""One run of SDDP, which begins again from lower floors whenever a provisional one turns out to bind."""
+
+import time
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...ambiguity.base import Belief
+from ...errors import SocfwError, UnsupportedError
+from ...model.expression import Array
+from ...model.model import Model
+from .cuts import Cuts, pack, unpack
+from .floors import PROVISIONAL_FACTOR, floors, following, unproved
+from .solution import SDDPSolution
+from .stopping import Rules, Stopping
+from .training import Trainer
+
+_MOST_LOWERINGS = 5
+# The cuts that are left out may add up to no more than this share of the accuracy.
+_NEGLIGIBLE = 0.1
+# A user's bound must be beaten by this share of the numbers compared, or it may be rounding.
+_BEATEN = 1e-6
+# The states at which a proof that it is beaten is sought, the most promising first.
+_WITNESSES = 3
+
+
+class Run:
+    """`claim` is the user's bound, and `earlier` the arrays of a solution to go on from."""
+
+    def __init__(
+        self, model: Model, beliefs: Sequence[Belief], rules: Rules, claim: float | None,
+        earlier: dict[str, Array] | None,
+    ) -> None:  # fmt: skip
+        self.model, self.beliefs, self.rules, self.claim = model, beliefs, rules, claim
+        self._began, self._before, self._lowerings, self._binds = time.perf_counter(), 0.0, 0, False
+        if earlier is None:
+            self._begin_afresh()
+            return
+        cuts, history = unpack(model, earlier), earlier["history"].tolist()
+        for held in cuts:
+            held.rank()
+        self._before = history[-1][0] if history else 0.0
+        self._begin(cuts, unproved(model, beliefs, earlier), history)
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self._began
+
+    def _begin(self, cuts: list[Cuts], provisional: Array, history: list[list[float]]) -> None:
+        rng = np.random.default_rng([self.rules.seed, len(history)])
+        tolerance = min(self.rules.tolerance, _NEGLIGIBLE * self.model.accuracy)
+        self.trainer = Trainer(self.model, self.beliefs, cuts, rng, tolerance)
+        self.stopping = Stopping(self.rules, self.trainer, provisional, history)
+        self.provisional, self.history, self._binds = provisional, history, False
+
+    def _begin_afresh(self) -> None:
+        levels, provisional = floors(self.model, self.beliefs, self.claim)
+        levels = np.where(provisional, levels * PROVISIONAL_FACTOR**self._lowerings, levels)
+        sizes = np.abs(self.model.states.initial)
+        self._begin([Cuts(self.model, node, floor, sizes) for node, floor in enumerate(levels)], provisional, [])
+        if not self.model.bounded:
+            self.trainer.bound_stages()
+
+    def iterate(self) -> str:
+        """One iteration. Returns why training has converged, or nothing."""
+        if self._binds:
+            # Cuts that rest on too high a floor may be invalid, so none is kept.
+            self._lowerings += 1
+            self._begin_afresh()
+        gains = self.trainer.iterate(len(self.stopping.gains))
+        self.history.append([self._before + self.seconds, self.model.sign * self.trainer.bound()])
+        reason = self.stopping.reason(gains)
+        if not reason:
+            return ""
+        self.check_claim()
+        self._binds = self.stopping.measure().on_floor
+        if self._binds and self._lowerings == _MOST_LOWERINGS:
+            raise UnsupportedError(
+                f"SDDP found no bound: the objective passed {self.history[-1][1]:.3g} and was still improving, so the "
+                "problem seems unbounded. Bound the states and controls, or pass SDDP(bound=...), a value that no "
+                "cost-to-go can beat."
+            )
+        return "" if self._binds else reason
+
+    def check_claim(self) -> None:
+        """Refuse the user's bound if, from a state that it reaches, the policy itself does better."""
+        model = self.model
+        if self.claim is None:
+            return
+        claimed = following(model, np.full(model.graph.size, model.sign * self.claim))
+        if not self.provisional.any() and all(held.floor >= level for held, level in zip(self.trainer.cuts, claimed)):
+            return
+        visits = [v for v in self.stopping.measure().visits if v.node >= 0 and not v.failed]
+        for visit in sorted(visits, key=lambda v: v.ahead - claimed[v.node])[:_WITNESSES]:
+            level = claimed[visit.node] - _BEATEN * max(abs(claimed[visit.node]), self.trainer.scale)
+            if visit.ahead >= level:
+                return
+            gap = self.stopping.survey((visit.node, visit.state)).measure(self.rules.seed, len(self.history))
+            if visit.ahead + gap.size < level:
+                weight = following(model, np.ones(model.graph.size))[visit.node]
+                raise SocfwError(
+                    f"SDDP(bound={self.claim:g}) is not a bound: after node {visit.node}, from the state "
+                    f"{model.states.describe(visit.state)}, the policy achieves "
+                    f"{model.sign * (visit.ahead + gap.size) / weight:.6g} or better. "
+                    "Leave bound out, and SDDP finds one."
+                )
+
+    def solution(self, converged: bool, message: str) -> SDDPSolution:
+        arrays = pack(self.trainer.cuts) | {"provisional": self.provisional}
+        arrays["history"] = np.reshape(self.history, (-1, 2))
+        if self.stopping.gap:
+            arrays["error"] = np.array([self.stopping.gap.error])
+        return SDDPSolution(
+            self.model, self.beliefs, arrays, seed=self.rules.seed,
+            converged=converged, iterations=len(self.history), message=message,
+        )  # fmt: skip

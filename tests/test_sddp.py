@@ -1,0 +1,266 @@
+"""SDDP's units, feasibility cuts, first bounds, stopping and error estimate."""
+
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+from models import INFLOWS, PRICES, LinearQuadratic, build, variant
+
+import socfw
+from problems import ROSP, Hydrothermal, MultiReservoir
+from socfw import DRO, SDDP, SDP, Control, Discrete, ExtensiveForm, Finite, State, math as m
+from socfw.solvers.sddp import solver as sddp_solver, stopping
+
+pytestmark = pytest.mark.filterwarnings("error::socfw.SocfwWarning")
+
+
+def check(problem, data, want, method=None, **options):
+    solution = socfw.solve(problem, data, method, SDDP(**options))
+    assert solution.objective == pytest.approx(want, rel=1e-4)
+    assert abs(solution.objective - want) <= solution.error + 1e-7 * abs(want)
+    assert 0 < solution.error <= 1e-3 * abs(want)
+    return solution
+
+
+def exact(problem, data, method=None):
+    return socfw.solve(problem, data, method, ExtensiveForm()).objective
+
+
+def early(problem, data, method=None, **options):
+    with pytest.warns(socfw.SocfwWarning, match="did not converge"):
+        return socfw.solve(problem, data, method, SDDP(**options))
+
+
+def warehouse(money=1.0, volume=1.0, room=1.0, penalty=0.0, curvature=0.0, start=2.0):
+    """Demand must be met, and 4 units left at the end, from orders of at most 5."""
+
+    def left(s):
+        return s.stock + s.order + s.rush - s.demand * volume
+
+    def cost(s):
+        order = s.order / volume
+        linear = [1.3, 1.1, 1.2, 1.0][s.node] * order + 0.07 * s.stock / volume + penalty * s.rush / volume
+        return money * (linear + curvature * order**2 if curvature else linear)
+
+    return build(
+        horizon=Finite(4),
+        noises=("demand",),
+        states={"stock": State(0, 30 * volume * room, initial=start * volume)},
+        controls={"order": Control(0, 5 * volume), "rush": Control(0, None if penalty else 0)},
+        transition=lambda s: {"stock": left(s)},
+        constraints=lambda s: [left(s) >= 4 * volume] * (s.node == 3),
+        objective=cost,
+    )
+
+
+DEMAND = [1, 2.5, 4.4]
+
+
+@pytest.mark.parametrize("curvature", [0, 0.1])
+@pytest.mark.parametrize(
+    "change",
+    [{"money": 1e-9}, {"money": 1e9, "volume": 1e-9}, {"volume": 1e9}, {"room": 1e6}, {"penalty": 1e9}],
+    ids=str,
+)
+def test_units_loose_bounds_and_unused_penalties_change_nothing(change, curvature):
+    want = exact(warehouse(curvature=curvature), DEMAND[::2]) * change.get("money", 1)
+    check(warehouse(curvature=curvature, **change), DEMAND[::2], want)
+
+
+@pytest.mark.parametrize("method", [SDP(), DRO(socfw.CVaR(0.5))], ids=repr)
+def test_a_final_level_is_met_and_the_cuts_are_saved(method, tmp_path):
+    problem = warehouse()
+    solution = check(problem, DEMAND, exact(problem, DEMAND, method), method)
+    solution.save(tmp_path / "policy")
+    loaded = socfw.load(tmp_path / "policy", problem)
+    assert loaded.error == solution.error
+    for policy in (solution.policy, loaded.policy):
+        # The last stage can add only 0.6 under the highest demand.
+        assert policy(node=2, stock=3, demand=4.4).next_state["stock"] >= 3.4 - 1e-9
+        with pytest.raises(socfw.InfeasibleError, match="hopeless.*node 1, state stock=0"):
+            policy(node=1, stock=0, demand=4.4)
+    check(problem, DEMAND, solution.objective, method, resume=loaded)
+
+
+def test_an_infeasible_start_names_the_conflict():
+    with pytest.raises(socfw.InfeasibleError) as caught:
+        socfw.solve(warehouse(start=1.5), DEMAND, solver=SDDP())
+    for words in ("constraint 0 at node 3", "upper bound of 'order' at nodes 0, 1, 2, 3", "initial value of 'stock'"):
+        assert words in str(caught.value)
+    assert "lower bound of 'order'" not in str(caught.value)
+
+
+def test_a_cycle_finds_the_states_that_can_be_held_for_ever():
+    """Debt grows by half and by up to 1, and at most 3 is repaid, so any debt above 4 runs away."""
+
+    def debt(start):
+        return build(
+            discount=0.5,
+            noises=("bill",),
+            states={"debt": State(0, 50, initial=start)},
+            controls={"repay": Control(0, 3)},
+            transition=lambda s: {"debt": 1.5 * s.debt + s.bill - s.repay},
+            objective=lambda s: s.repay,
+        )
+
+    # Repaying late is cheaper, so the debt stays at 4.
+    solution = check(debt(4), [0, 1], 2.5 / (1 - 0.5))
+    assert solution.policy(debt=3.5, bill=0).next_state["debt"] == pytest.approx(4)
+    with pytest.raises(socfw.InfeasibleError, match="upper bound of 'repay'"):
+        socfw.solve(debt(4.01), [0, 1], solver=SDDP())
+
+
+def test_a_logarithm_keeps_the_policy_from_zero():
+    problem = build(
+        sense="max",
+        horizon=Finite(3),
+        states={"wealth": State(0, None, initial=6)},
+        controls={"spend": Control(0, None)},
+        transition=lambda s: {"wealth": s.wealth - s.spend},
+        objective=lambda s: m.log(s.spend),
+    )
+    check(problem, None, 3 * np.log(2))
+
+
+def test_first_bounds_without_bounded_states():
+    # The cost-to-go has the slope 1 / (1 - 0.9 * 0.8) in both. Only the first has bounded reachable states.
+    slope = 1 / 0.28
+    limited = variant(LinearQuadratic, controls={"u": Control(-1, 1)}, objective=lambda s: s.x)
+    assert not check(limited, [-1, 1], slope * (1 - 9)).arrays()["provisional"].any()
+    free = variant(LinearQuadratic, objective=lambda s: s.x + s.u**2)
+    assert check(free, [0], slope - (0.9 * slope) ** 2 / 0.4).arrays()["provisional"].all()
+
+
+def test_a_provisional_bound_that_binds_is_lowered():
+    """The best investment earns far more than any cost in sight at the initial state."""
+    problem = build(
+        horizon=Finite(2),
+        states={"held": State(0, None, initial=0)},
+        controls={"invest": Control(0, None)},
+        transition=lambda s: {"held": s.invest},
+        objective=lambda s: 1e-5 * s.invest**2 - s.held,
+    )
+    check(problem, None, -25_000)
+    stopped = early(problem, None, iterations=2)
+    assert stopped.error == np.inf and "may not be a bound" in stopped.message
+
+
+def test_a_stage_that_only_the_future_bounds():
+    problem = build(
+        sense="max",
+        horizon=Finite(3),
+        states={"wealth": State(initial=10)},
+        controls={"spend": Control(0, None)},
+        transition=lambda s: {"wealth": 1.1 * s.wealth - s.spend},
+        constraints=lambda s: [s.spend <= 1.1 * s.wealth] * (s.node == 2),
+        objective=lambda s: s.spend,
+    )
+    check(problem, None, 10 * 1.1**3)
+
+
+def test_a_false_bound_is_refused_and_a_true_one_is_not():
+    problem = ROSP(discount=0.6)
+    want = socfw.solve(problem, PRICES, solver=SDDP()).objective
+    check(problem, PRICES, want, bound=want)
+    for bound in (0.0, 0.05):
+        with pytest.raises(socfw.SocfwError, match="is not a bound.*Leave bound out"):
+            socfw.solve(problem, PRICES, solver=SDDP(bound=bound))
+
+
+def test_a_run_of_rare_outcomes_is_found_in_a_large_tree():
+    """Two faults in a row, which have a chance of 1e-8, cost 1e8. The drift keeps states from merging."""
+    problem = build(
+        horizon=Finite(12),
+        noises=("fault", "step"),
+        states={"x": State(0, [1, 1, 50], initial=0)},
+        controls={"idle": Control(0, 1)},
+        transition=lambda s: {"x": np.array([s.fault, 1.0 * s.x[0], 0.7 * s.x[2] + s.step])},
+        objective=lambda s: 1 + 1e8 * m.maximum(s.x[0] + s.x[1] - 1, 0),
+    )
+    check(problem, Discrete([[1, 0], [0, 1], [0, 2], [0, 3.3]], [1e-4, *[0.3333] * 3]), 12 + 10)
+
+
+def test_a_rare_node_is_found():
+    problem = build(
+        horizon=socfw.Graph([[0, 1 - 1e-5, 1e-5, 0, 0], [0, 0, 0, 1, 0], [0, 0, 0, 0, 1], [0] * 5, [0] * 5]),
+        states={"x": State(0, [1, 1, 1], initial=0)},
+        controls={"guard": Control(0, 1)},
+        transition=lambda s: {"x": s.guard * np.ones(3)},
+        objective=lambda s: 1 + 1e5 * (s.node == 2) * s.guard + 1e6 * (s.node == 4) * (1 - s.x[0]),
+    )
+    check(problem, None, 3 + 1e-5 * 1e5)
+
+
+def test_it_stops_once_exact_unless_told_to_go_on():
+    solution = socfw.solve(warehouse(), DEMAND, solver=SDDP())
+    assert solution.iterations < 20 and "residual" in solution.message
+    assert socfw.evaluate(warehouse(), solution.policy, DEMAND).mean == pytest.approx(solution.objective)
+    assert early(warehouse(), DEMAND, stall=None, iterations=40).iterations == 40
+
+
+def test_a_loose_tolerance_does_not_pass_for_accuracy():
+    solution = socfw.solve(Hydrothermal(), INFLOWS, solver=SDDP(tolerance=0.5, stall=2))
+    assert solution.objective == pytest.approx(374.145496, rel=1e-3)
+
+
+def test_long_runs_converge_on_the_error(monkeypatch):
+    problem = MultiReservoir(stages=4)
+    want = exact(problem, problem.inflows())
+    monkeypatch.setattr(stopping.Stopping, "_exact", lambda self: False)
+    monkeypatch.setattr(stopping, "_SLOW", 10)
+    monkeypatch.setattr(sddp_solver, "_DEFAULT_ITERATIONS", 150)
+    for options, words in (({}, "The error is within"), ({"stall": None}, "After 150 iterations")):
+        solution = socfw.solve(problem, problem.inflows(), solver=SDDP(**options))
+        assert words in solution.message and abs(solution.objective - want) <= solution.error <= 1e-3 * want
+
+
+@pytest.mark.parametrize("iterations", [1, 3])
+def test_the_error_of_a_small_tree_is_the_policys_own_gap(iterations):
+    problem = warehouse(penalty=5)
+    solution = early(problem, DEMAND, iterations=iterations, stall=None)
+    gap = socfw.evaluate(problem, solution.policy, DEMAND).mean - solution.objective
+    assert solution.error == pytest.approx(gap, abs=1e-6)
+
+
+@pytest.mark.parametrize("method, want", [(SDP(), 374.145496), (DRO(socfw.CVaR(0.5)), 2189.863531)], ids=["SDP", "DRO"])
+def test_the_error_of_an_unfinished_run(method, want, tmp_path):
+    solution = early(Hydrothermal(), INFLOWS, method, iterations=6, stall=None)
+    solution.save(tmp_path / "policy")
+    before = solution.policy(storage=50, inflow=INFLOWS).controls["hydro"]
+    assert want - solution.objective <= solution.error < np.inf
+    assert np.array_equal(solution.policy(storage=50, inflow=INFLOWS).controls["hydro"], before)
+    with pytest.warns(socfw.SocfwWarning, match="had not converged"):
+        assert socfw.load(tmp_path / "policy").error == solution.error
+
+
+def test_a_released_file_has_an_error_and_resumes():
+    old = socfw.load(Path(__file__).parent / "fixtures" / "sddp-quadratic-v1.socfw")
+    assert 0 < old.error < 1e-3 * old.objective
+    check(ROSP(discount=0.8), PRICES, old.objective, resume=old)
+
+
+def test_an_optimum_of_zero_converges():
+    problem = build(
+        horizon=Finite(3),
+        noises=("w",),
+        states={"x": State(initial=3)},
+        controls={"u": Control(-5, 5)},
+        transition=lambda s: {"x": s.x + s.u + s.w},
+        objective=lambda s: (s.x - 3) ** 2,
+    )
+    solution = socfw.solve(problem, [-1.3, 1], solver=SDDP())
+    assert abs(solution.objective) <= solution.error < 1e-8
+
+
+@pytest.mark.parametrize("curvature, count", [(0, 2000), (0.1, 30)])
+def test_threads_get_the_same_answers(curvature, count):
+    solution = socfw.solve(warehouse(penalty=5, curvature=curvature), DEMAND[::2], solver=SDDP())
+
+    def ask(point):
+        decision = solution.policy(stock=point[0], demand=point[1])
+        return [decision.controls["order"], solution.value(stock=point[0], demand=point[1])]
+
+    points = np.random.default_rng(0).uniform(0, 5, (6, 2, count))
+    with ThreadPoolExecutor(3) as pool:
+        assert np.array_equal(list(pool.map(ask, points)), list(map(ask, points)))
