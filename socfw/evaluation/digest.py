@@ -10,6 +10,7 @@ import inspect
 import sys
 import sysconfig
 from collections.abc import Iterator, Mapping, Set
+from dataclasses import replace
 from functools import cache, cached_property
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
@@ -190,7 +191,7 @@ class Digester:
                 learnt["arrays"] = {k: v for k, v in learnt["arrays"].items() if k not in _RECORDS}
             # A solver's working parts hold compiled code. What they were built from is in the other attributes.
             operator = learnt.pop("operator", None)
-            return [kind.__name__, learnt, [getattr(operator, name, None) for name in ("programs", "scan")]]
+            return [kind.__name__, learnt, operator and [operator.programs, replace(operator.effort, spent=[])]]
         if isinstance(value, Interface):
             usual = inspect.signature(kind.__init__).parameters
             given = {k: v for k, v in parameters(value).items() if k not in _RECORDS}

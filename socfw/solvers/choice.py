@@ -20,6 +20,7 @@ from .receding import RecedingHorizon
 from .sddp.solver import SDDP
 
 _SMALL_TREE = 2000
+_TREE_SECONDS = 30.0  # a tree with integers can take for ever, while another solver may be quick
 # Seconds of work. A first grid that would take longer waits its turn; refinement is cut short for a rival.
 _SLOW_GRID, _BEFORE_EXACT, _BEFORE_SDDP = 60.0, 3.0, 6.0
 
@@ -91,13 +92,13 @@ def _candidates(model: Model, beliefs: Sequence[Belief]) -> Iterator[Solver]:
     first = _GridWithRivals() if _grid_goes_first(model, beliefs) else None
     if first:
         yield first
-    small = ExtensiveForm(max_vertices=_SMALL_TREE)
+    small = ExtensiveForm(max_vertices=_SMALL_TREE, time_limit=_TREE_SECONDS)
     yield small
     yield SDDP()
     if first is None or first.hurried:
         yield Grid()
     if not _takes(small, model, beliefs):
-        yield ExtensiveForm()
+        yield ExtensiveForm(time_limit=4 * _TREE_SECONDS)
     yield RecedingHorizon()
 
 

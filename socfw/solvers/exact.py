@@ -32,7 +32,7 @@ def exact_solution(model: Model, beliefs: Sequence[Belief]) -> Solution | None:
         return None
     try:
         ExtensiveForm(max_vertices=_CONVEX_TREE).check(model, beliefs)
-        solver = ExtensiveForm(max_vertices=_CONVEX_TREE if _convex(model) else _INTEGER_TREE)
+        solver = ExtensiveForm(max_vertices=_CONVEX_TREE if _convex(model) else _INTEGER_TREE, time_limit=_SECONDS)
         solver.check(model, beliefs)
         with collect_warnings():
             solution = solver.solve(model, beliefs)

@@ -164,7 +164,7 @@ class BoxSearch:
         ties, sizes = (zeros if given is None else given for given in (tie_breaks, effort.usual_sizes))
         points, far = int((effort.scan or self.default_scan) * effort.stretch), _FAR_PER_STATE * lattice.magnitude
         points = line.CONVEX_SCAN if effort.convex and not len(table.shortfalls) else points
-        scan = line.Scan(points, sizes, effort.most_integers, max(_FAR, far))
+        scan = line.Scan(points, sizes, effort.most_integers, max(_FAR, far), False)
         if self.stage.opaque_method:
             given = np.hstack(cross(states, noises) if crossed else (states, noises))
             for part in (slice(start, start + _BATCH) for start in range(0, count, _BATCH)):

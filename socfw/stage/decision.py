@@ -109,18 +109,20 @@ def begin_level(
 
 
 @no_allocation
-def nested_search(task: Task, space: Workspace, incumbent: bool, controls: Array) -> tuple[float, int]:
+def nested_search(task: Task, space: Workspace, incumbent: bool, guess: float, controls: Array) -> tuple[float, int]:
     """The least value, and the evaluations spent. Leaves the best point, or one that gave NaN, in `controls`.
 
-    With `incumbent`, the decision already in `controls` competes too.
+    With `incumbent`, the decision already in `controls` competes too. The last control starts at `guess`.
     """
     plan, table, tie_breaks, z = task.plan, task.table, task.tie_breaks, space.z
     depth, out, base = len(plan.order), plan.out, plan.first_control
     for k in range(depth):
         z[base + k] = controls[k] if incumbent else 0.0
+    if not incumbent:
+        z[base + plan.order[-1]] = guess
     scan = task.scan
     if table.convex and z[out + at.CONVEX_JOINT]:
-        scan = Scan(line.CONVEX_SCAN, scan.usual_sizes, scan.most_integers, scan.far)
+        scan = Scan(line.CONVEX_SCAN, scan.usual_sizes, scan.most_integers, scan.far, True)
     least, f, work = np.inf, 0.0, 0
     level, entering = depth if incumbent else 0, True
     while level >= 0:

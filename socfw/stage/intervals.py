@@ -9,11 +9,12 @@ from functools import reduce
 
 import numpy as np
 
-from ..model.analysis import Affine, affine, combine
+from ..model.analysis import Affine, affine, combine, convex_when
 from ..model.expression import Expr, Term, is_number, make, uses, walk
 from ..model.reading import Stage
 
 _MOST_ROWS = 200
+_CANCELLED = 1e-13
 # An interval comes from arithmetic, not from a search, so it earns this share of a search's slack.
 _EXACT_ARITHMETIC = 1e-3
 
@@ -90,12 +91,30 @@ def free_controls(stage: Stage) -> int:
     ]
     forms = [affine(term, stage.control_mask) for term, equal in stage.rows if equal]
     matrix = np.array([[f.get(c, 0.0) for c in columns] for f in forms if f is not None and _numeric(f)])
+    for axis in (0, 1) if matrix.size else ():
+        matrix = matrix / np.maximum(
+            np.abs(matrix).max(axis=axis, keepdims=True), 1e-300
+        )  # rank must not depend on units
     return len(columns) - (int(np.linalg.matrix_rank(matrix)) if matrix.size else 0)
+
+
+def _order(stage: Stage) -> list[int]:
+    """Integers first. The last control gets the exact search, which is wasted on one that moves no state."""
+    order = np.argsort(~stage.controls.integer, kind="stable").tolist()
+    moves = [sum(uses(term) >> (stage.first_control + k) & 1 for term in stage.next) for k in order]
+    if moves[-1] or sorted(set(moves)) != [0, 1] or stage.controls.integer.any():
+        return order
+    linear = all(
+        affine(term, stage.control_mask) is not None for term in [*stage.next, *(row for row, _ in stage.rows)]
+    )
+    if linear and is_number(convex_when(stage.total, stage.control_mask, stage.ranges), 1):
+        order.append(order.pop(len(moves) - 1 - moves[::-1].index(1)))
+    return order
 
 
 def eliminate(stage: Stage, nonnegative: list[Term]) -> tuple[list[Level], list[Term]]:
     """The levels, outermost first, and the constraints that they do not enforce."""
-    order = np.argsort(~stage.controls.integer, kind="stable").tolist()
+    order = _order(stage)
     innermost = stage.first_control + order[-1]
     rows: list[Affine] = []
     rest: list[Term] = []
@@ -136,7 +155,7 @@ def eliminate(stage: Stage, nonnegative: list[Term]) -> tuple[list[Level], list[
         else:
             sides[-1] += [] if is_number(own_low, -np.inf) else [{key: -1.0, -1: own_low}]
             sides[1] += [] if is_number(own_high, np.inf) else [{key: 1.0, -1: -own_high}]
-            rows = _merge(rows + [combine(a, b) for a in sides[1] for b in sides[-1]][:_MOST_ROWS])
+            rows = _merge(rows + [_cancel(a, b) for a in sides[1] for b in sides[-1]][:_MOST_ROWS])
         low, high = largest(lows, own_low), reduce(lambda a, b: make("minimum", a, b), highs, own_high)
         # Rounding may cross the two ends, but must not push either past the control's own bounds.
         lower = make("minimum", low, own_high) if lows else low
@@ -146,11 +165,16 @@ def eliminate(stage: Stage, nonnegative: list[Term]) -> tuple[list[Level], list[
     return levels, rest
 
 
+def _cancel(a: Affine, b: Affine) -> Affine:
+    """The sum of two rows, without the slopes that are only what rounding left of a cancellation."""
+    return {k: c for k, c in combine(a, b).items() if k < 0 or abs(c) > _CANCELLED * abs(a.get(k, 0.0))}
+
+
 def _merge(rows: list[Affine]) -> list[Affine]:
     """Of parallel rows, keep the tightest."""
     merged: dict[tuple, Affine] = {}
     for row in rows:
-        slopes = {k: c for k, c in row.items() if k >= 0 and abs(c) > 1e-13}
+        slopes = {k: c for k, c in row.items() if k >= 0}
         size = max(map(abs, slopes.values()), default=1.0)
         slopes = {k: c / size for k, c in sorted(slopes.items())}
         kept = merged.setdefault(tuple(slopes.items()), {**slopes, -1: -np.inf})

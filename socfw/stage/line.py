@@ -27,6 +27,7 @@ _JUST_INSIDE = 1e-8
 _NARROW, _ROUNDING = 1e-11, 1e-14
 # Parabolas go on while this many steps shrink a dip to this share; else they rest for some golden steps.
 _TRIAL_STEPS, _TRIAL_SHRINK, _RESTING_STEPS = 3, 0.2, 8
+_CLEAR_RISE = 1e-10  # of the value: more than the inner searches leave in it
 _WHOLE = 1e-9  # a limit this near an integer admits it
 CONVEX_SCAN = 3  # scan points that suffice for a convex function
 # An interval this many times a control's usual size is also scanned geometrically. A convex function needs
@@ -41,7 +42,10 @@ LINE = np.dtype(
         *((name, float) for name in ("trial", "best", "low", "high", "usual_size", "far")),
         *((name, float) for name in ("first", "last")),  # the scan's ends, in its own spacing
         *((name, float) for name in ("older", "f_older", "newer", "f_newer")),  # the last two scan points
-        *((name, np.int64) for name in ("integer", "points", "most_integers", "spacing", "count", "index", "dip")),
+        *(
+            (name, np.int64)
+            for name in ("integer", "convex", "points", "most_integers", "spacing", "count", "index", "dip")
+        ),
     ]
 )
 # `checkpoint` is the dip's width some `steps` ago, by which parabolas are judged.
@@ -53,13 +57,14 @@ DIP = np.dtype(
 class Scan(NamedTuple):
     """How hard to look. `usual_sizes` has each control's typical magnitude, or 0 where it is unknown.
 
-    An unbounded control is followed as far as `far`.
+    An unbounded control is followed as far as `far`. `convex` says that the function is, exactly.
     """
 
     points: int
     usual_sizes: Array
     most_integers: int
     far: float
+    convex: bool
 
 
 @no_allocation
@@ -120,7 +125,7 @@ def begin(line: Any, dips: Array, low: float, high: float, integer: bool, scan: 
     line.low, line.high, line.integer = low, high, integer
     line.points, line.most_integers, line.far = scan.points, scan.most_integers, scan.far
     line.usual_size = scan.most_integers / 2 if integer else scan.usual_sizes[control]
-    line.best, line.spacing = np.inf, _NOT_BEGUN
+    line.best, line.spacing, line.convex = np.inf, _NOT_BEGUN, scan.convex and not integer
     return _next_scan(line, dips)
 
 
@@ -213,9 +218,11 @@ def advance(line: Any, dips: Array, f: float) -> bool:
     else:
         if line.index >= 2 and line.spacing != _EVERY_INTEGER:
             _note_dip(line, dips, u, f)
+        # Once a convex function rises it goes on rising.
+        done = line.convex and line.index > 0 and f - line.f_newer > _CLEAR_RISE * abs(f)
         line.older, line.f_older, line.newer, line.f_newer = line.newer, line.f_newer, u, f
         line.index += 1
-        if line.index < line.count:
+        if line.index < line.count and not done:
             line.trial = _scan_point(line, line.index)
             return True
         line.dip = 0

@@ -156,8 +156,10 @@ def sweep(task: Task, space: Workspace, guesses: Array, cases: Cases, begin: int
             if one_convex_control and _descend_from(task, space, guess, warm, case, results):
                 work += 2
                 continue
-            guess.start, guess.step, guess.last = 0.0, 0.0, 0.0
-            results.value[case], spent = nested_search(task, space, incumbent, results.controls[case])
+            results.value[case], spent = nested_search(task, space, incumbent, guess.start, results.controls[case])
+            last = results.controls[case, plan.order[-1]]
+            guess.start = guess.last = last if abs(last) < np.inf else 0.0
+            guess.step = 0.0
             results.cost[case], work = z[plan.out + at.COST], work + spent
             for k in range(size):
                 results.next[case, k] = z[plan.out + at.NEXT + k]

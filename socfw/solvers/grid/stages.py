@@ -25,6 +25,12 @@ def most_free_controls(model: Model) -> int:
     return max(map(free_controls, model.stages))
 
 
+def _require_convex(model: Model, beliefs: Sequence[Belief]) -> None:
+    for node, belief in enumerate(beliefs):
+        states = np.tile(model.states.initial, (len(belief.atoms), 1))
+        model.derived(StageProgram, node).numbers(states, belief.atoms)
+
+
 def needs_programs(model: Model, beliefs: Sequence[Belief]) -> bool:
     """Nested searches suit up to two free controls, and take three where programs cannot."""
     free = model.derived(most_free_controls)
@@ -37,8 +43,7 @@ def needs_programs(model: Model, beliefs: Sequence[Belief]) -> bool:
             raise UnsupportedError("Integers are not convex.")
         if not model.bounded:
             raise UnsupportedError("A state is unbounded.")
-        for node in range(model.graph.size):
-            model.derived(StageProgram, node)
+        _require_convex(model, beliefs)
     except UnsupportedError as error:
         if free == 3:
             return False
@@ -52,16 +57,12 @@ def needs_programs(model: Model, beliefs: Sequence[Belief]) -> bool:
 
 def short_scans_suffice(model: Model, beliefs: Sequence[Belief]) -> bool:
     """Whether the problem is convex, if it has controls to scan: several, or one that moves several states."""
-    if (
-        max((~model.exogenous).sum(), model.controls.size) < 2
-        or model.controls.integer.any()
-        or model.states.integer.any()
-    ):
+    # Within bounds, one state's table shows its own convexity; only extrapolation can spoil that.
+    several = (~model.exogenous).sum() > 1 or (model.controls.size > 1 and not model.bounded)
+    if not several or model.controls.integer.any() or model.states.integer.any():
         return False
     try:
-        for node, belief in enumerate(beliefs):
-            states = np.tile(model.states.initial, (len(belief.atoms), 1))
-            model.derived(StageProgram, node).numbers(states, belief.atoms)
+        _require_convex(model, beliefs)
     except SocfwError:
         return False
     return all(belief.convex for belief in beliefs)
