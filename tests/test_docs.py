@@ -36,7 +36,9 @@ def test_the_code_runs(page, tmp_path, monkeypatch, capsys):
 
 def test_links_lead_somewhere():
     for page in PAGES:
-        assert all((page.parent / target).exists() for target in re.findall(r"\]\(([^)#]+)\)", page.read_text())), page
+        assert all(
+            (page.parent / target).exists() for target in re.findall(r"\]\(([^)#]+)[^)]*\)", page.read_text())
+        ), page
 
 
 def test_every_public_name_is_listed():

@@ -12,7 +12,7 @@ from . import quantise, tails
 from .expression import Array, uses
 from .model import Model
 
-CELLS = 256
+CELLS, FEWEST_CELLS = 256, 16
 
 
 def _table(title: str, values: Any) -> Array:
@@ -161,12 +161,12 @@ class Parametric:
         return np.hstack([_draw(part, count, rng) for part in self.parts])
 
     def _cells_each(self, cells: int) -> int:
-        """For each independent noise. Eight at least, and more as `cells` grows, while their product is allowed."""
+        """For each independent noise. Eight unless very few `cells` are asked for, and more while their product is allowed."""
         count = len(self.parts)
         if count == 1:
             return max(8, cells)
         grown = min(round(8 * (cells / CELLS) ** (1 / count)), int(quantise.MOST_ATOMS ** (1 / count)))
-        return max(8, grown, round((2 * cells) ** (1 / count)))
+        return max(8 if cells > FEWEST_CELLS else 5, grown, round((2 * cells) ** (1 / count)))
 
     def discrete(self, cells: int = CELLS) -> Discrete:
         """About `cells` atoms with the exact mean."""

@@ -1,14 +1,13 @@
 """The error of replacing a continuous distribution by finitely many atoms."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 
 import numpy as np
 
 from ..ambiguity.base import Belief, Method
 from ..ambiguity.methods import form_beliefs
 from ..errors import SocfwError
-from ..model.distributions import Distribution, map_shared
+from ..model.distributions import FEWEST_CELLS, Distribution, map_shared
 from ..model.policy import GreedyPolicy, cross
 from .base import Solution
 from .particles import follow, resample, unrecorded
@@ -28,13 +27,17 @@ def atoms_error(method: Method, data: Sequence[Distribution], cells: int, soluti
     """How much one stage's value moves with other atoms, summed over the states that the policy visits."""
     if not isinstance(solution.policy, GreedyPolicy):
         return np.inf
-    # Finer atoms reach further into a tail, where the problem may have no recourse.
-    for ratio in (_FINER, _COARSER) if solution.policy.fast else (_COARSER,):
-        with suppress(SocfwError), unrecorded(solution.policy):
-            others = beliefs_on(method, data, int(ratio * cells))
-            if max(len(belief.atoms) for belief in others) <= _MOST_ATOMS or ratio < 1:
-                return _SAFETY * _movement(solution, others)
-    return np.inf
+    counts, failed = [int(_FINER * cells)] * solution.policy.fast + [int(_COARSER * cells), FEWEST_CELLS], False
+    for count in counts:
+        try:
+            with unrecorded(solution.policy):
+                others = beliefs_on(method, data, count)
+                sizes = np.array([[len(b.data.values) for b in beliefs] for beliefs in (solution.beliefs, others)])
+                if (sizes[0] != sizes[1]).any() and sizes[1].max() <= max(_MOST_ATOMS, sizes[0].max()):
+                    return _SAFETY * _movement(solution, others)
+        except SocfwError:
+            failed = True  # other atoms reach further into a tail, where the problem may have no recourse
+    return np.inf if failed else 0.0  # a distribution with few outcomes keeps them all
 
 
 def _movement(solution: Solution, others: Sequence[Belief]) -> float:
