@@ -78,6 +78,8 @@ def _shared(entry: Contender, solutions: list[Solution]) -> Grid | None:
     for label in solutions[0].grid:
         knots = np.unique(np.concatenate([s.grid[label] for s in solutions]))
         axes[label] = merged(knots[[0, -1]], knots, 1e-300)
-    if np.prod([len(axis) for axis in axes.values()]) > _MOST_GROWTH * max(s.policy.lattice.size for s in solutions):
+    if np.prod([len(axis) for axis in axes.values()]) > _MOST_GROWTH * max(
+        s.bellman_operator.lattice.size for s in solutions
+    ):
         return None
     return (entry.solver if isinstance(entry.solver, Grid) else Grid()).with_points(axes)

@@ -161,7 +161,7 @@ class Parametric:
         return np.hstack([_draw(part, count, rng) for part in self.parts])
 
     def _cells_each(self, cells: int) -> int:
-        """For each independent noise. Eight unless very few `cells` are asked for, and more while their product is allowed."""
+        """For each independent noise. Eight unless `cells` is very small, and more while their product is allowed."""
         count = len(self.parts)
         if count == 1:
             return max(8, cells)

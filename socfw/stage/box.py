@@ -69,7 +69,7 @@ class BoxSearch:
         if not self.can_be_local or not unbroken:
             return table
         others = [axis for axis in self.moved if axis != self.axis]
-        kinks = [] if assume_convex else lattice.concave_knots(table.values, self.axis)
+        kinks = np.empty(0) if assume_convex else lattice.concave_knots(table.values, self.axis)
         if len(kinks) and self.axis not in self.along:
             return table._replace(edges=ONE_PIECE)  # the last control moves no state, so the bends are not in its way
         if len(kinks):

@@ -85,7 +85,7 @@ def chain_cost(
     With `scales`, one for each point, the tolerance is on W / scales.
     """
     system, cost = assemble(model, lattice, moves, chances)
-    values, small, units = start.flatten(), start.size <= _FACTORISABLE, 1.0
+    values, small, units = start.flatten(), start.size <= _FACTORISABLE, np.ones(1)
     if scales is not None:
         units, filled = np.tile(scales, len(moves)), system.starts[-1]
         system.chances[:filled] *= scales[system.columns[:filled]] / np.repeat(units, np.diff(system.starts))

@@ -34,9 +34,8 @@ def _solvable(model: Model, rows: list[Array]) -> bool:
     if not rows:
         return True
     matrix = np.vstack(rows)
-    matrix = matrix / np.maximum(
-        np.abs(matrix[:, :-1]).max(axis=1, keepdims=True), 1e-300 + (~matrix[:, :-1].any(axis=1))[:, None]
-    )
+    largest = np.abs(matrix[:, :-1]).max(axis=1, keepdims=True)
+    matrix = matrix / np.where(largest > 0, largest, 1.0)
     if not model.controls.integer.any():
         matrix[:, -1] /= np.median(np.abs(matrix[matrix[:, -1] != 0, -1])) if matrix[:, -1].any() else 1.0
     limits = LinearConstraint(matrix[:, :-1], ub=-matrix[:, -1])

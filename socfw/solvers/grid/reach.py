@@ -109,6 +109,6 @@ def usual_sizes(model: Model, atoms: Sequence[Array]) -> Array:
 def logarithmic(lower: float, upper: float, size: float, count: int) -> Array:
     """Knots that are even within `size` of zero, or of the end nearest zero, and geometric further out."""
     centre = min(max(0.0, lower), upper)
-    steps = np.linspace(*np.arcsinh((np.array([lower, upper]) - centre) / size), count)
+    steps = np.linspace(np.arcsinh((lower - centre) / size), np.arcsinh((upper - centre) / size), count)
     steps[1:-1] -= steps[np.abs(steps).argmin()] if 0 < np.abs(steps).argmin() < count - 1 else 0.0
     return np.concatenate([[lower], centre + size * np.sinh(steps[1:-1]), [upper]])

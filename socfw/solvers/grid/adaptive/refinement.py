@@ -56,8 +56,8 @@ def refine(level: Level, request: Request) -> Refinement | None:
     for frugal in (False, True):
         for gain in np.unique(np.clip(gains, 4, _MOST_GAIN))[::-1]:
             parts = _parts(errors, total / gain) if gain > 4 else np.full(len(errors), 2)
-            parts = np.split(np.where(whole, 1, parts), np.cumsum([len(cells) for cells in level.cells])[:-1])
-            axes = [_Axis(level, request, k, frugal).refined(part) for k, part in enumerate(parts)]
+            by_axis = np.split(np.where(whole, 1, parts), np.cumsum([len(cells) for cells in level.cells])[:-1])
+            axes = [_Axis(level, request, k, frugal).refined(part) for k, part in enumerate(by_axis)]
             if np.prod([float(len(axis)) for axis in axes]) <= request.most:
                 return Refinement(Lattice(axes), float(errors[whole].sum()))
     return None
@@ -162,8 +162,8 @@ class _Axis:
         knots, cells, rungs = self.knots, self.cells, []
         most = 16 if self.dimensions == 1 else 2
         steep = (cells["hidden"] > self.slight) | (cells["frontier"] > 0.01 * self.visits.sum())
-        for side, (origin, toward) in (("from_left", (0, 1)), ("from_right", (1, 0))):
-            weights = cells[side] * steep
+        for end, (origin, toward) in (("from_left", (0, 1)), ("from_right", (1, 0))):
+            weights = cells[end] * steep
             for cell in np.argsort(-weights)[: min(most, np.count_nonzero(weights))] if steep.any() else []:
                 rungs.append(ladder(knots[cell + origin], knots[cell + toward], _SHORT_LADDER, self.ratio))
         # A policy can sit on a knot when its best state is nearer to that knot than to any half-way point.
