@@ -54,7 +54,8 @@ def _grid_goes_first(model: Model, beliefs: Sequence[Belief]) -> bool:
     if model.states.size > 2 or model.derived(most_free_controls) > 2:
         return False
     count = default_points(model, beliefs)
-    if predicted_work(model, beliefs, count**model.states.size) > _SLOW_GRID * EVALUATIONS_PER_SECOND:
+    seconds = predicted_work(model, beliefs, count**model.states.size) / EVALUATIONS_PER_SECOND
+    if seconds > _SLOW_GRID:
         return False
     steered = np.isinf(model.states.upper - model.states.lower) & ~model.exogenous
     if not steered.any():
@@ -62,8 +63,9 @@ def _grid_goes_first(model: Model, beliefs: Sequence[Belief]) -> bool:
     try:
         Grid(points=count).check(model, beliefs)
     except UnboundedReachError:
-        # Programs need no span. But on curved stages SDDP is slower than a grid that must find one.
-        return not _takes(ExtensiveForm(max_vertices=_SMALL_TREE), model, beliefs) and not _linear(model)
+        # Programs need no span. But on curved stages SDDP is slower than a quick grid that must find one.
+        exact = _takes(ExtensiveForm(max_vertices=_SMALL_TREE), model, beliefs)
+        return seconds < _BEFORE_SDDP and not exact and not _linear(model)
     except UnsupportedError:
         pass
     return True

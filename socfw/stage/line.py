@@ -102,8 +102,8 @@ def _next_scan(line: Any, dips: Array) -> bool:
         line.spacing, line.usual_size = _GEOMETRIC, line.usual_size or _USUAL_SIZE
         line.first = -np.arcsinh((centre - low if low > -np.inf else line.far) / line.usual_size)
         line.last = np.arcsinh((high - centre if high < np.inf else line.far) / line.usual_size)
-        # Three points to each factor of e, or one to every second for a convex function.
-        line.count = line.points + 2 + int((line.last - line.first) * (3.0 if line.points > CONVEX_SCAN else 0.5))
+        # Three points to each factor of e, or one to every fifth for a convex function.
+        line.count = line.points + 2 + int((line.last - line.first) * (3.0 if line.points > CONVEX_SCAN else 0.2))
     else:
         return False
     line.index, line.dip = 0, -1

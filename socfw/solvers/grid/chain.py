@@ -71,6 +71,13 @@ def assemble(
     return krylov.System(starts, columns, entries, edge_starts, targets, model.discount * edge_chances), cost
 
 
+def rescale(system: krylov.System, scales: Array) -> Array:
+    """Change the chain, in place, to act on W / scales. Returns the scale of every node and point."""
+    units, filled = np.tile(scales, len(system.edge_starts) - 1), system.starts[-1]
+    system.chances[:filled] *= scales[system.columns[:filled]] / np.repeat(units, np.diff(system.starts))
+    return units
+
+
 def chain_cost(
     model: Model,
     lattice: Lattice,
@@ -87,8 +94,7 @@ def chain_cost(
     system, cost = assemble(model, lattice, moves, chances)
     values, small, units = start.flatten(), start.size <= _FACTORISABLE, np.ones(1)
     if scales is not None:
-        units, filled = np.tile(scales, len(moves)), system.starts[-1]
-        system.chances[:filled] *= scales[system.columns[:filled]] / np.repeat(units, np.diff(system.starts))
+        units = rescale(system, scales)
         cost, values = cost / units, values / units
     direct = small and model.endless  # without a discount, a small change is no sign of convergence
     if direct or not krylov.solve(system, cost, values, lattice.size, tolerance, 15 if small else 200):

@@ -7,6 +7,7 @@ import numpy as np
 
 from ...ambiguity.base import Belief
 from ...errors import SocfwError, UnsupportedError
+from ...model.expression import uses
 from ...model.model import Model
 from ...stage.box import BoxSearch
 from ...stage.effort import MOST_INTEGERS
@@ -19,10 +20,16 @@ if TYPE_CHECKING:
 
 Search: TypeAlias = "BoxSearch | EnvelopeSearch"
 _SEARCH_WORK = {0: 2, 1: 4, 2: 200, 3: 10_000}  # evaluations for one state and noise, by the free controls
+_SCANNED = 20
 
 
 def most_free_controls(model: Model) -> int:
     return max(map(free_controls, model.stages))
+
+
+def _last_moves_several(model: Model) -> bool:
+    last = len(model.stages[0].symbols) - 1
+    return any(sum(uses(term) >> last & 1 for term in stage.next) > 1 for stage in model.stages)
 
 
 def _require_convex(model: Model, beliefs: Sequence[Belief]) -> None:
@@ -76,7 +83,8 @@ def predicted_work(model: Model, beliefs: Sequence[Belief], points: float) -> fl
 
         each: float = program_work(model.derived(StageProgram, 0), points)
     else:
-        each = _SEARCH_WORK[free]
+        # The last control is found by slopes only if it moves one state at most.
+        each = _SEARCH_WORK[free] * (_SCANNED if model.derived(_last_moves_several) else 1)
     if controls.integer.any():
         widest = (states.upper - states.lower).max()
         each *= np.prod(np.minimum(controls.upper - controls.lower, min(widest, MOST_INTEGERS))[controls.integer] + 1)

@@ -23,6 +23,7 @@ CELL = np.dtype(
         ("visits", float),
         ("error", float),  # the estimated effect of interpolating in this cell
         ("hidden", float),  # the part of it that is a dip, which a finer grid's policy might go to
+        ("jump", float),  # the part of it that is a step in W
         ("kink", float),  # the weight of the heaviest kink
         ("kink_at", float),
         ("from_left", float),  # the visits to the left knot, where the cell may hide any slope beside it
@@ -82,6 +83,8 @@ def _interior(x: Array, y: Array, mass: Array, k: int, cell: Array) -> None:
     cell["error"] += weight * curvature * width**2 / 8 + kink
     if not (left < 0 or right < 0):
         cell["hidden"] += kink
+    elif left * right < 0:
+        cell["jump"] += kink
     if np.isnan(left):
         cell["from_left"] += mass[k]
     elif np.isnan(right):

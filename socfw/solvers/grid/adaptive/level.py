@@ -17,6 +17,7 @@ from .visits import Visits, find_visits
 
 _PARTICLES, _STAGES = 48, 60
 _MOST_CASES = 4000  # in one stage of a walk
+_NARROWEST = 1e-60
 _NOWHERE = 1e-18  # of the span: the narrowest cell for a state that never leaves zero
 
 
@@ -39,13 +40,14 @@ class Level:
 
     @cached_property
     def visits(self) -> Visits:
-        visits, self.found = find_visits(self.operator, self.found), self.found._replace(backups=None)
+        visits = find_visits(self.operator, self.found, self.solution.objective)
+        self.found = self.found._replace(backups=None)
         return visits
 
     @cached_property
     def marginals(self) -> list[Array]:
-        """The visits to each knot of each axis."""
-        mass = self.visits.mass.sum(axis=0).reshape(self.lattice.shape)
+        """The visits to each knot of each axis, by importance."""
+        mass = (self.visits.mass.sum(axis=0) * self.visits.importance).reshape(self.lattice.shape)
         return [np.moveaxis(mass, k, 0).reshape(len(axis), -1).sum(axis=1) for k, axis in enumerate(self.lattice.axes)]
 
     @cached_property
@@ -55,13 +57,19 @@ class Level:
         for axis, visits, integer in zip(self.lattice.axes, self.marginals, self.model.states.integer):
             usual = np.abs(axis) @ visits / visits.sum()
             widths.append(1.0 if integer else max(1e-6 * FINEST * usual, _NOWHERE * (axis[-1] - axis[0])))
-        return widths
+        # Beside an infinite cost, no cell is too narrow to matter.
+        return [_NARROWEST * width if edges.any() else width for width, edges in zip(widths, self.operator.singular.T)]
 
     @cached_property
     def cells(self) -> list[Array]:
         # No decision chooses the initial state, and refinement makes it a knot.
         mass = np.maximum(self.visits.mass - self.visits.start, 0.0)
         return [measure_cells(self.lattice, self.found.costs, mass, k, f) for k, f in enumerate(self.finest)]
+
+    @property
+    def jumps(self) -> float:
+        """The weight of the jumps in W that the policy goes near."""
+        return float(sum(cells["jump"].sum() for cells in self.cells))
 
     def hidden(self, visited: "Level") -> float:
         """What dips inside this grid's cells could be worth, at the states that `visited` goes to."""

@@ -47,6 +47,7 @@ class Refiner:
 
     def __init__(self, settings: iteration.Settings, budget: float, open_ended: Array) -> None:
         self.settings, self.budget, self.open_ended = settings, budget * EVALUATIONS_PER_SECOND, open_ended
+        self._last_step = 0.0
 
     def solve(self, operator: BellmanOperator, refining_budget: Callable[[], float]) -> Checked:
         """The first grid if it is accurate; else the first finer one that is; else the best."""
@@ -91,7 +92,7 @@ class Refiner:
                 return Checked(level, np.inf)
         if not other.feasible or not other.found.converged:
             return Checked(level, np.inf)
-        moved = abs(objective - other.solution.objective)
+        self._last_step = moved = abs(objective - other.solution.objective)
         if finer is None:
             return Checked(level, _total(level, moved, residuals.total, level.hidden(level)))
         # If halving the cells only halves the error, the error is twice the move.
@@ -111,7 +112,10 @@ class Refiner:
         residuals, objective = new.residuals(thorough=True).total, new.solution.objective
         if exact is not None:
             return Checked(new, _total(new, abs(objective - exact.objective) + exact.error, residuals))
-        moved = abs(objective - level.solution.objective) + finer.unexamined
+        step, before = abs(objective - level.solution.objective), self._last_step
+        self._last_step = step
+        # Near a jump the objective converges by fits and starts, so one small step is not enough.
+        moved = step + finer.unexamined + before * (new.jumps > step)
         return Checked(new, _total(new, moved, residuals, new.hidden(new)))
 
     def _most(self, level: Level, growth: float) -> float:

@@ -6,14 +6,16 @@ import numpy as np
 
 from ....jit import kernel
 from ....model.expression import Array
+from ....stage.lattice import Lattice
 from ....stage.table import HOPELESS
 from ...particles import resample
 from .. import krylov
 from ..bellman import Backup, BellmanOperator
-from ..chain import Moves, assemble
+from ..chain import Moves, assemble, rescale
 from ..iteration import FixedPoint
 
-_UNVISITED = 1e-13  # fewer visits than this are none
+_UNVISITED = 1e-13  # fewer visits than this, times their importance, are none
+_IMPORTANT = 100.0  # a point whose |W| is over this many times the objective counts in proportion
 _SAMPLE = 96  # next states kept over all nodes of a cycle
 _ROUGHLY = 0.03  # the visits steer refinement, which needs no more than this
 _MOST_SWEEPS = 200
@@ -25,47 +27,62 @@ class Visits:
 
     `reached` is a sample of (node, next states, discounted weights) on a cycle. `box` holds every next
     state that has weight, of which `beyond` lies off the grid, in `extrapolations` decisions.
+    `importance` is 1 at most points, and more where W is so large that the rarest visits matter.
     """
 
     mass: Array
     start: Array
     box: Array
     control_sizes: Array
+    importance: Array
     reached: list[tuple[int, Array, Array]] = field(default_factory=list)
     beyond: float = 0.0
     extrapolations: int = 0
 
 
-def find_visits(operator: BellmanOperator, found: FixedPoint) -> Visits:
+def find_visits(operator: BellmanOperator, found: FixedPoint, objective: float) -> Visits:
     model, lattice, graph = operator.model, operator.lattice, operator.model.graph
     initial = model.states.initial
     start = np.outer(graph.initial, lattice.spread(initial[None], np.ones(1)))
-    visits = Visits(start.copy(), start, np.array([initial, initial]), np.zeros(model.controls.size))
+    sizes = np.where(found.costs < HOPELESS, np.abs(found.costs), 0.0).max(axis=0)
+    importance = np.maximum(sizes / (_IMPORTANT * abs(objective) or np.inf), 1.0)
+    visits = Visits(start.copy(), start, np.array([initial, initial]), np.zeros(model.controls.size), importance)
     if graph.backward_order:
         for node in reversed(graph.backward_order):
-            rows = np.flatnonzero(visits.mass[node] > _UNVISITED)
+            rows = np.flatnonzero(visits.mass[node] * importance > _UNVISITED)
             if len(rows):
                 backup = operator.backup_at(operator.table(found.costs, node), node, lattice.points[rows])
-                flow = lattice.spread(*_note(visits, operator, node, visits.mass[node, rows], backup))
+                flow = lattice.spread(*_note(visits, operator, node, rows, backup))
                 for child, chance in graph.successors[node].items():
                     visits.mass[child] += model.discount * chance * flow * (found.costs[child] < HOPELESS)
     else:
         backups = found.backups or [operator.backup(found.costs, node) for node in range(graph.size)]
         inside = [Moves(b.moves.cost, b.moves.next.clip(lattice.lower, lattice.upper)) for b in backups]
         system = assemble(model, lattice, inside, [backup.chances for backup in backups])[0]
-        visits.mass = _accumulate(system, start.ravel().copy(), lattice.size, model.duration).reshape(start.shape)
+        if importance.max() > 1:
+            rescale(system, importance)
+        counted = _accumulate(system, (start * importance).ravel(), lattice.size, model.duration)
+        visits.mass = counted.reshape(start.shape) / importance
         for node, backup in enumerate(backups):
-            following, weights = _note(visits, operator, node, visits.mass[node], backup)
+            following, weights = _note(visits, operator, node, slice(None), backup)
             if len(weights) and graph.successors[node]:
-                visits.reached.append((node, *resample(following, weights, max(8, _SAMPLE // graph.size))))
+                weights = weights * _importance_at(lattice, importance, following)
+                following, weights = resample(following, weights, max(8, _SAMPLE // graph.size))
+                visits.reached.append((node, following, weights / _importance_at(lattice, importance, following)))
     visits.control_sizes /= visits.mass.sum()
     return visits
 
 
-def _note(visits: Visits, operator: BellmanOperator, node: int, mass: Array, backup: Backup) -> tuple[Array, Array]:
-    """Add one node's decisions to the totals. Returns the next states that have weight, and their weights."""
-    weights = (mass[:, None] * backup.chances).ravel()
-    cases = np.flatnonzero(weights > _UNVISITED)
+def _importance_at(lattice: Lattice, importance: Array, points: Array) -> Array | float:
+    return 1.0 if importance.max() == 1 else np.maximum(lattice.interpolate(importance, points), 1.0)
+
+
+def _note(
+    visits: Visits, operator: BellmanOperator, node: int, rows: Array | slice, backup: Backup
+) -> tuple[Array, Array]:
+    """Add the decisions at one node's `rows` to the totals. Returns the next states that count, and their weights."""
+    weights = visits.mass[node, rows, None] * backup.chances
+    cases, weights = np.flatnonzero(weights * visits.importance[rows, None] > _UNVISITED), weights.ravel()
     following, weights = backup.moves.next[cases], weights[cases]
     visits.control_sizes += weights @ np.fmax(np.abs(backup.controls[cases]), 0.0)
     if len(cases) and operator.model.graph.successors[node]:
