@@ -102,3 +102,19 @@ class SellAbove(socfw.Policy):
 
     def decide(self, s):
         return {"keep": np.where(s.price > self.level, 0, s.stock)}
+
+
+COSTS = np.array([5.0, 3.0, 4.0, 6.0, 2.5, 7.0, 8.0, 9.0])
+
+
+def tank(target, rate=1.37, unit=1.0):
+    """Fill to `target` by the end, while a leak of 0 to 0.1 a stage drains it."""
+    return build(
+        horizon=socfw.Finite(len(COSTS)),
+        noises=("leak",),
+        states={"level": State(0, 20 * unit, initial=unit)},
+        controls={"fill": Control(0, rate * unit)},
+        constraints=lambda s: [s.level + s.fill - unit * s.leak >= target * unit] if s.node == len(COSTS) - 1 else [],
+        transition=lambda s: {"level": s.level + s.fill - unit * s.leak},
+        objective=lambda s: COSTS[s.node] * s.fill / unit,
+    )

@@ -2,27 +2,12 @@
 
 import numpy as np
 import pytest
-from models import PRICES, Storage, build, variant
+from models import COSTS, PRICES, Storage, build, tank, variant
 from scipy import stats
 from scipy.optimize import linprog
 
 import socfw
 from socfw import DRO, Control, CVaR, Finite, Grid, InfeasibleError, SocfwError, State, math as m
-
-COSTS = np.array([5.0, 3.0, 4.0, 6.0, 2.5, 7.0, 8.0, 9.0])
-
-
-def tank(target, rate=1.37, unit=1.0):
-    """Fill to `target` by the end, while a leak of 0 to 0.1 a stage drains it."""
-    return build(
-        horizon=Finite(len(COSTS)),
-        noises=("leak",),
-        states={"level": State(0, 20 * unit, initial=unit)},
-        controls={"fill": Control(0, rate * unit)},
-        constraints=lambda s: [s.level + s.fill - unit * s.leak >= target * unit] if s.node == len(COSTS) - 1 else [],
-        transition=lambda s: {"level": s.level + s.fill - unit * s.leak},
-        objective=lambda s: COSTS[s.node] * s.fill / unit,
-    )
 
 
 def cheapest(need, rate=1.37):

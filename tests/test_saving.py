@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from models import INFLOWS, PRICES, SHOCKS, Storage, variant
+from models import INFLOWS, PRICES, SHOCKS, Storage, tank, variant
 
 import socfw
 from problems import ROSP, ARPrice, Hydrothermal, Inventory, MultiReservoir, ROSPClosedForm
@@ -45,6 +45,13 @@ CASES = {
     "extensive": (Inventory(stages=3), [2, 7], SDP(), socfw.ExtensiveForm(), {"stock": [0, 9], "demand": 4}),
     "closed-form": (ROSP(), PRICES, SDP(), ROSPClosedForm(), STOCKS),
 }
+# A refined grid with infeasible states, and feasibility cuts.
+TANK = {"level": [3.0, 5.5], "leak": [0.0, 0.1], "node": 4}
+CASES_2 = {
+    "grid-refined": (tank(7.123), [0, 0.1], SDP(), socfw.Grid(), TANK),
+    "sddp-feasibility": (tank(7.123), [0, 0.1], SDP(), socfw.SDDP(), TANK),
+    "extensive": CASES["extensive"],
+}
 
 
 def answers(solution, point):
@@ -79,6 +86,16 @@ def test_version_1_files_still_open(name):
     objective, values, controls = answers(socfw.load(FIXTURES / f"{name}-v1.socfw"), CASES[name][-1])
     then = json.loads((FIXTURES / "answers-v1.json").read_text())[name]
     assert [objective, *values] == pytest.approx([then[0], *then[1]], rel=1e-6)
+    assert all(np.allclose(controls[control], then[2][control], atol=1e-5) for control in then[2])
+
+
+@pytest.mark.parametrize("name", CASES_2)
+def test_version_2_files_still_open(name):
+    problem, *_, point = CASES_2[name]
+    solution = socfw.load(FIXTURES / f"{name}-v2.socfw", problem)
+    objective, values, controls = answers(solution, point)
+    error, *then = json.loads((FIXTURES / "answers-v2.json").read_text())[name]
+    assert [solution.error, objective, *values] == pytest.approx([error, then[0], *then[1]], rel=1e-6)
     assert all(np.allclose(controls[control], then[2][control], atol=1e-5) for control in then[2])
 
 
