@@ -9,8 +9,8 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .. import threads
+from ..arrays import Array
 from ..model.distributions import Discrete
-from ..model.expression import Array
 from ..model.model import Model
 from ..model.problem import Interface
 

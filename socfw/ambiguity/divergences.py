@@ -1,8 +1,8 @@
 """Sets that reweigh the samples. Below, p is the data's probabilities and q a member's."""
 
+from ..arrays import Array
 from ..errors import number
 from ..model.distributions import Discrete
-from ..model.expression import Array
 from .base import Ambiguity, Weigh, batched
 
 

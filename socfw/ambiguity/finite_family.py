@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Array
 from ..errors import SocfwError
 from ..model.distributions import Discrete, bind
-from ..model.expression import Array
 from .base import Ambiguity, Weigh
 
 

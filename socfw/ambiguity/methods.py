@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Array
 from ..errors import SocfwError, instance
 from ..model.distributions import Discrete, Distribution, PerNode, bind
-from ..model.expression import Array
 from .base import Ambiguity, Belief, Method, Weigh
 
 

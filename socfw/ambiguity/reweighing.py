@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from ..arrays import Array
 from ..jit import kernel
-from ..model.expression import Array
 
 
 @kernel

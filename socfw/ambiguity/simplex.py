@@ -6,8 +6,8 @@ call to an LP solver for each state would cost a thousand times as much.
 
 import numpy as np
 
+from ..arrays import Array
 from ..jit import kernel
-from ..model.expression import Array
 from .base import Weigh, batched
 
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Array
 from ..errors import SocfwError, suggest, whole
 from ..model.distributions import Discrete
-from ..model.expression import Array
 from .base import Ambiguity
 
 

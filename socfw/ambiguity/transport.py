@@ -6,8 +6,8 @@ one over budget and one within it, that are both best at one price.
 
 import numpy as np
 
+from ..arrays import Array
 from ..jit import kernel
-from ..model.expression import Array
 
 
 @kernel

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Array
 from ..errors import SocfwError, number
 from ..model.distributions import Discrete
-from ..model.expression import Array
 from .base import Weigh, batched
 from .support import SupportedSet
 

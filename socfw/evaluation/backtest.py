@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from ..ambiguity.methods import SDP, form_beliefs
+from ..arrays import Array
 from ..errors import SocfwError, number, suggest, warn, whole
 from ..model.calendar import PERIODS, calendar_nodes
 from ..model.distributions import Discrete, bind, bind_nodes, match_columns
-from ..model.expression import Array
 from ..model.model import ACCURACY, Model
 from ..model.problem import Problem
 from ..progress import working

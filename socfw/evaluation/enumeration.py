@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import sparse
 
+from ..arrays import Array
 from ..model.distributions import Discrete
-from ..model.expression import Array
 from ..model.model import Model
 from ..model.policy import Policy
 

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..ambiguity.base import Belief
+from ..arrays import Array
 from ..errors import SocfwError
 from ..model import quantise
 from ..model.distributions import Discrete, Distribution, map_shared
-from ..model.expression import Array
 from ..model.model import Model
 from ..model.policy import Policy
 from ..solvers.grid.chain import Moves, chain_cost, continuation

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from ..arrays import Array
 from ..errors import InfeasibleError, UnsupportedError
 from ..model.distributions import Discrete
-from ..model.expression import Array
 from ..model.model import Model
 from ..solvers.grid.axes import build_lattice
 from ..solvers.grid.solver import DEFAULT_POINTS

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
+from ..arrays import Array
 from ..errors import warn
-from ..model.expression import Array
 
 # Solvers stop at about this relative error, so a smaller difference is no evidence of anything.
 _RESOLUTION = 2e-6

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..arrays import Array
 from ..errors import SocfwError, collect_warnings
 from ..model.calendar import split_rows
 from ..model.distributions import Distribution, PerNode, bind_nodes
-from ..model.expression import Array
 from ..model.fingerprint import take_fingerprint
 from ..model.model import ACCURACY, Model
 from ..model.policy import Policy

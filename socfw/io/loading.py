@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from ..ambiguity.base import Belief, Method
+from ..arrays import Array
 from ..errors import SocfwError, warn
 from ..model.distributions import Discrete
-from ..model.expression import Array
 from ..model.fingerprint import differences
 from ..model.model import ACCURACY, Model
 from ..model.problem import Problem

@@ -11,9 +11,9 @@ import numpy as np
 from .. import __version__
 from ..ambiguity.finite_family import FiniteFamily
 from ..ambiguity.methods import DOO, DRO
+from ..arrays import Array
 from ..errors import SocfwError
 from ..model.distributions import bind
-from ..model.expression import Array
 from ..model.fingerprint import take_fingerprint
 from ..model.problem import parameters
 from ..solvers.base import Solution

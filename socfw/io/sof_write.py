@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Array
 from ..errors import SocfwError, UnsupportedError
 from ..model.analysis import affine
 from ..model.distributions import Discrete, bind_nodes
-from ..model.expression import Array, Expr, Function, Term
+from ..model.expression import Expr, Function, Term
 from ..model.model import Model
 from ..model.problem import Problem
 from ..stage.lowering import StageProgram

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Array
 from ..errors import SocfwError, suggest
 from .distributions import PerNode
-from .expression import Array
 
 PERIODS = {"month": 12, "hour": 24, "weekday": 7, "quarter": 4}
 

@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Array
 from ..errors import SocfwError
-from .expression import Array, Expr, Term, Untraceable
+from .expression import Expr, Term, Untraceable
 from .problem import Values
 from .symbols import plain, seeing_into_lists, wrap
 from .variables import Layout

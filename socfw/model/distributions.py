@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Array
 from ..errors import SocfwError, suggest, warn
 from . import quantise, tails
-from .expression import Array, uses
+from .expression import uses
 from .model import Model
 
 CELLS, FEWEST_CELLS = 256, 16

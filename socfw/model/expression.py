@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-Array: TypeAlias = np.ndarray
+from ..arrays import Array
 
 
 class Untraceable(TypeError):

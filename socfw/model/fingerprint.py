@@ -4,9 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..arrays import Array
 from ..errors import SocfwError
 from . import graphs
-from .expression import Array, Term
+from .expression import Term
 from .model import Model
 from .variables import Layout
 

@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..arrays import Array
 from .calls import differ
-from .expression import OPERATIONS, Array, Expr, Function, Term, walk
+from .expression import OPERATIONS, Expr, Function, Term, walk
 
 # Saved files hold positions in this list, so add only at its end.
 _CODES = """variable constant add subtract multiply divide negative square power where less_equal less equal

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Array
 from ..errors import SocfwError, whole
-from .expression import Array
 
 _SLACK = 1e-9
 _MOST_NODES = 1_000_000  # each is traced, and holds a stage of its own

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..arrays import Array
 from ..errors import InfeasibleError, SocfwError, instance, number, suggest, whole
-from .expression import Array, uses, walk
+from .expression import uses, walk
 from .horizon import Graph
 from .problem import Problem
 from .reading import Stage

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Array
 from ..errors import SocfwError, collect_warnings, suggest
 from .calls import differ, telling_rows
-from .expression import Array, uses
+from .expression import uses
 from .model import Model
 from .problem import Interface, Problem, Values
 

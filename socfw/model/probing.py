@@ -6,9 +6,10 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from ..arrays import Array
 from ..errors import SocfwError, UnsupportedError
 from .calls import Call, differ, random_states, uses_tilde
-from .expression import Array, Expr, Function, Term, walk
+from .expression import Expr, Function, Term, walk
 from .variables import Layout
 
 # Every method is tried at the first few points. The rest are searched for the other side of each branch.

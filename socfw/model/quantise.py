@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Array
 from ..errors import SocfwError
-from .expression import Array
 from .tails import is_discrete, quantile, quietly, tail_index, unshifted
 
 MOST_ATOMS = 100_000

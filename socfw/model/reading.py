@@ -10,10 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Array
 from ..errors import SocfwError, UnsupportedError, suggest
 from .analysis import Ranges
 from .calls import Call, Flatten, random_states
-from .expression import Array, Expr, Function, Term, make, substitute, walk
+from .expression import Expr, Function, Term, make, substitute, walk
 from .probing import refuse_if_stateful, settle_opaque, trace_is_faithful
 from .problem import Problem
 from .variables import Layout

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..arrays import Array
 from .distributions import Distribution
-from .expression import Array
 from .model import Model, Step
 from .policy import Policy
 

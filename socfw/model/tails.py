@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Array
 from ..errors import SocfwError
-from .expression import Array
 
 # So far out, in interquartile ranges, only a power law has any density left.
 _FAR = np.array([1e40, 1e80])

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Array
 from ..errors import SocfwError, suggest
-from .expression import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..arrays import Array
 from ..errors import InfeasibleError, SocfwError, collect_warnings, suggest
 from ..evaluation.ranking import Comparison
 from ..evaluation.study import Study
-from ..model.expression import Array
 from ..solvers.base import Solution
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..ambiguity.base import Belief, Method
+from ..arrays import Array
 from ..errors import InfeasibleError, SocfwError
 from ..model.distributions import Discrete
-from ..model.expression import Array
 from ..model.model import Model
 from ..model.policy import GreedyPolicy, Policy, cross
 from ..model.problem import Interface

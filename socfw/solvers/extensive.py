@@ -7,9 +7,9 @@ import numpy as np
 
 from ..ambiguity.base import Belief, Method
 from ..ambiguity.methods import SDP, form_beliefs
+from ..arrays import Array
 from ..errors import UnsupportedError, number, whole
 from ..model.distributions import bind_nodes
-from ..model.expression import Array
 from ..model.model import Model
 from ..model.problem import Problem
 from ..stage.tree import Tree

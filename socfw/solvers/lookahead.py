@@ -8,8 +8,9 @@ from typing import NamedTuple, Self, TypeAlias
 import numpy as np
 
 from ..ambiguity.base import Belief
+from ..arrays import Array
 from ..errors import UnsupportedError, warn
-from ..model.expression import Array, Term
+from ..model.expression import Term
 from ..model.model import Model
 from ..model.policy import GreedyPolicy, cross
 from ..stage.lowering import NotConvex

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..ambiguity.base import Belief
+from ..arrays import Array
 from ..errors import collect_warnings
-from ..model.expression import Array
 from ..model.model import Model, Step
 from ..model.policy import GreedyPolicy, Policy, cross
 

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model.expression import Array, Function
+from ..arrays import Array
+from ..model.expression import Function
 from . import line, sweep
 from .lattice import Lattice
 from .sweep import Results

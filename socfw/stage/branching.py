@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model.expression import Array
+from ..arrays import Array
 from .program import OUT_OF_TIME, Outcome
 
 # The relative gap at which a search ends.

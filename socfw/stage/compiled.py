@@ -11,7 +11,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from ..model.expression import Array
+from ..arrays import Array
 
 # Outputs, from `Plan.out`. RATE is how fast the last control moves the state on `Plan.axis`. The two
 # CONVEX flags say that the cost is convex in the last control, and in all. The next states start at NEXT.

@@ -6,7 +6,7 @@ import clarabel
 import numpy as np
 from scipy import sparse
 
-from ..model.expression import Array
+from ..arrays import Array
 from .program import OUT_OF_TIME, Cone, Outcome, Program
 
 # Clarabel's tolerances are relative to the largest limit and the largest cost. So a limit this far out is

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..arrays import Array
 from ..jit import inline, no_allocation
-from ..model.expression import Array
 from . import compiled as at, line
 from .compiled import Plan, call
 from .lattice import Mesh, Stencil, blend, corners

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from ..model.expression import Array
+from ..arrays import Array
 
 MOST_INTEGERS = 100_000
 EVALUATIONS_PER_SECOND = 40e6  # turns a budget in seconds into a count, which every machine reads alike

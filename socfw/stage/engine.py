@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..model.expression import Array
+from ..arrays import Array
 from .conic import Conic
 from .highs import Highs
 from .interior import margin_program, with_values

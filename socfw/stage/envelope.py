@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Array
 from ..errors import InfeasibleError
-from ..model.expression import Array
 from ..model.model import Model
 from ..model.policy import cross
 from .effort import Effort

@@ -6,8 +6,8 @@ import highspy
 import numpy as np
 from scipy import sparse
 
+from ..arrays import Array
 from ..errors import SocfwError
-from ..model.expression import Array
 from .program import OUT_OF_TIME, Outcome, Program
 
 _STATUS = highspy.HighsModelStatus

@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 from scipy import sparse
 
-from ..model.expression import Array
+from ..arrays import Array
 from .branching import GAP, Search, better, branch, closed
 from .engine import Engine
 from .highs import Highs

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from ..model.expression import Array
+from ..arrays import Array
 from .program import Cone, Outcome, Program
 
 

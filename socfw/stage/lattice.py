@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..arrays import Array
 from ..jit import inline, no_allocation
-from ..model.expression import Array
 
 AT_KNOT = 1e-9  # a point within this share of a cell from a knot is on it
 _EVEN = 1e-6  # knots within this share of a cell from even spacing are located by division

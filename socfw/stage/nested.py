@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..model.expression import Array
+from ..arrays import Array
 from .engine import Engine
 from .program import OUT_OF_TIME, Outcome, Program
 from .scaling import ROUNDING

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from ..arrays import Array
 from ..errors import InfeasibleError, SocfwError
-from ..model.expression import Array
 
 OUT_OF_TIME = "the time limit was reached"
 

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
+from ..arrays import Array
 from ..errors import UnsupportedError
 from ..model.analysis import Interval, Ranges, affine
-from ..model.expression import Array, Expr, Term, is_number, substitute, uses, walk
+from ..model.expression import Expr, Term, is_number, substitute, uses, walk
 from ..model.reading import Stage
 from .tree import Tree
 

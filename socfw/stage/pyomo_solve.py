@@ -12,8 +12,9 @@ import pyomo.environ as pyo
 from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
+from ..arrays import Array
 from ..errors import SocfwError, UnsupportedError
-from ..model.expression import Array, Term
+from ..model.expression import Term
 from .branching import Search, branch
 from .conflicts import Member, describe, find_conflict
 from .engine import Engine

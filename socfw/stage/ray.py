@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..arrays import Array
 from ..jit import inline
-from ..model.expression import Array
 from .compiled import COST, SLOPE, Plan, call
 from .lattice import AT_KNOT, Mesh, Stencil, blend, locate
 

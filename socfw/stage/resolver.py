@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..model.expression import Array
+from ..arrays import Array
 from . import pivots
 from .engine import Engine
 from .lowering import Numbers, StageProgram, hessian

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..model.expression import Array
+from ..arrays import Array
 from .program import Outcome, Program
 from .units import Entries, Units
 

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..model.expression import Array, Term
+from ..arrays import Array
+from ..model.expression import Term
 from .conflicts import Member, describe, find_conflict
 from .engine import Engine
 from .lowering import StageProgram, hessian

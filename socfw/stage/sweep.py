@@ -16,8 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..arrays import Array
 from ..jit import inline, no_allocation
-from ..model.expression import Array
 from . import compiled as at
 from .compiled import WIDTH, call
 from .decision import Task, Workspace, begin_level, nested_search

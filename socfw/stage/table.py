@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..arrays import Array
 from ..jit import inline, no_allocation
-from ..model.expression import Array
 from .lattice import AT_KNOT, Lattice, Mesh, Stencil, locate, new_stencil
 
 INFEASIBLE = 1e100

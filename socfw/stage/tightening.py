@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from ..model.expression import Array
+from ..arrays import Array
 from .program import Program
 
 # Bounds pass along one row in each round.

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..ambiguity.base import Belief
-from ..model.expression import Array, Function
+from ..arrays import Array
+from ..model.expression import Function
 from ..model.model import Model
 
 # A set's maximiser may keep a solver of its own, which threads must not enter together.

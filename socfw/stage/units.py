@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import LinearOperator, cg
 
-from ..model.expression import Array
+from ..arrays import Array
 from .program import Outcome, Program
 
 # An entry this many doublings below the fit is rounding, or belongs to a penalty, and says little of units.

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..ambiguity.base import Belief
+from ..arrays import Array
 from ..errors import InfeasibleError, SocfwError, instance, warn
-from ..model.expression import Array
 from ..model.model import Model
 from ..solvers.grid.solution import GridSolution
 from ..solvers.grid.solver import Grid

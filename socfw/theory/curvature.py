@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..model.expression import Array
+from ..arrays import Array
 from ..model.model import Model
 from ..model.policy import cross
 from ..solvers.grid.solution import GridSolution

@@ -9,9 +9,9 @@ import numpy as np
 
 from ..ambiguity.base import Belief
 from ..ambiguity.methods import MPC, form_beliefs
+from ..arrays import Array
 from ..errors import SocfwError
 from ..model.distributions import bind_nodes
-from ..model.expression import Array
 from ..model.model import Model
 from ..model.problem import Problem
 from ..solvers.grid.solver import Grid

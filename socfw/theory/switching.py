@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..ambiguity.base import Belief
+from ..arrays import Array
 from ..errors import instance, warn, whole
 from ..evaluation.equation import PolicyEquation, at_start, truth_atoms
 from ..model.distributions import bind_nodes
-from ..model.expression import Array
 from ..model.model import Model
 from ..model.policy import Policy
 from ..model.problem import Problem

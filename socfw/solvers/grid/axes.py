@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from ...arrays import Array
 from ...errors import SocfwError, UnsupportedError, whole
 from ...model.distributions import Discrete
-from ...model.expression import Array
 from ...model.model import Model
 from ...stage.lattice import Lattice
 from .reach import UnboundedReachError, logarithmic, reach, stretched, usual_sizes

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...ambiguity.base import Belief
+from ...arrays import Array
 from ...errors import SocfwError
-from ...model.expression import Array
 from ...model.model import Model
 from ...stage.effort import Effort
 from ...stage.lattice import Lattice

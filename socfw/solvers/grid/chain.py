@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...model.expression import Array
+from ...arrays import Array
 from ...model.model import Model
 from ...stage.lattice import Lattice, new_stencil
 from ...stage.table import HOPELESS, INFEASIBLE, LEAST_SHORTFALL

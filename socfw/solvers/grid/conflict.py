@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from ...arrays import Array
 from ...model.analysis import affine
-from ...model.expression import Array, Term, substitute
+from ...model.expression import Term, substitute
 from ...model.model import Model
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...model.expression import Array
+from ...arrays import Array
 from ...progress import status
 from ...stage.lattice import Lattice
 from ...stage.table import HOPELESS, split_hopeless

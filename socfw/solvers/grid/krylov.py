@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...arrays import Array
 from ...jit import compiler, kernel, no_allocation
-from ...model.expression import Array
 from ...stage.lattice import Mesh, Stencil, corners
 
 _RESTART = 20

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ...arrays import Array
 from ...errors import UnsupportedError
 from ...model.distributions import Discrete
-from ...model.expression import Array, Function
+from ...model.expression import Function
 from ...model.model import Model
 from ...model.policy import cross
 

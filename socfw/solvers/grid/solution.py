@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from ...arrays import Array
 from ...errors import InfeasibleError, warn
-from ...model.expression import Array
 from ...model.model import RECOURSE, SLACK, Model
 from ...model.policy import GreedyPolicy, cross
 from ...stage.sweep import Results

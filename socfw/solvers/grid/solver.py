@@ -10,9 +10,9 @@ import numpy as np
 
 from ...ambiguity.base import Belief, Method
 from ...ambiguity.methods import SDP, form_beliefs
+from ...arrays import Array
 from ...errors import SocfwError, UnsupportedError, number, suggest, warn, whole
 from ...model.distributions import bind_nodes
-from ...model.expression import Array
 from ...model.model import NEVER_ENDS, Model
 from ...model.problem import Problem
 from ...stage.effort import EVALUATIONS_PER_SECOND, MOST_INTEGERS, Effort

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from ...ambiguity.base import Belief
+from ...arrays import Array
 from ...errors import InfeasibleError
-from ...model.expression import Array
 from ...model.model import Model
 from ...stage.conflicts import describe, find_conflict
 from ...stage.engine import Engine

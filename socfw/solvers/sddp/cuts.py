@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...model.expression import Array
+from ...arrays import Array
 from ...model.model import Model
 from ...stage.engine import Engine
 from ...stage.lowering import Numbers, StageProgram

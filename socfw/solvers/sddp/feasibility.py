@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from ...arrays import Array
 from ...errors import InfeasibleError, SocfwError
-from ...model.expression import Array
 from ...stage.engine import Engine
 from ...stage.program import Program
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...ambiguity.base import Belief
+from ...arrays import Array
 from ...errors import InfeasibleError, SocfwError
-from ...model.expression import Array
 from ...model.model import Model
 from ...stage.lowering import StageProgram
 from ...stage.resolver import Resolver

@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...ambiguity.base import Belief
+from ...arrays import Array
 from ...errors import SocfwError
-from ...model.expression import Array
 from ...model.model import Model
 from ...model.policy import cross
 from ...stage.lowering import Numbers

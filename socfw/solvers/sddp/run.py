@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...ambiguity.base import Belief
+from ...arrays import Array
 from ...errors import SocfwError, UnsupportedError
-from ...model.expression import Array
 from ...model.model import Model
 from .cuts import Cuts, pack, unpack
 from .floors import PROVISIONAL_FACTOR, floors, following, unproved

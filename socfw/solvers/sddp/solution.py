@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ...ambiguity.base import Belief
+from ...arrays import Array
 from ...errors import InfeasibleError, SocfwError
-from ...model.expression import Array
 from ...model.model import Model
 from ...model.policy import GreedyPolicy, cross
 from ...model.rollout import Evaluation, estimate

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...ambiguity.base import Belief
+from ...arrays import Array
 from ...errors import SocfwError, UnsupportedError, number, whole
-from ...model.expression import Array
 from ...model.model import Model
 from ...progress import progress_bar
 from ...stage.lowering import StageProgram

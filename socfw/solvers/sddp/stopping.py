@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...arrays import Array
 from ...errors import InfeasibleError
-from ...model.expression import Array
 from .cuts import pack
 from .feasibility import Unsolved
 from .gap import Gap, Survey

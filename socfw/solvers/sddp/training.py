@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from ...ambiguity.base import Belief
+from ...arrays import Array
 from ...errors import SocfwError
-from ...model.expression import Array
 from ...model.model import Model
 from ...stage.lowering import Numbers
 from .conflict import no_feasible_policy

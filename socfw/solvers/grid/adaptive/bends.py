@@ -10,8 +10,8 @@ Invariant: a kink that lies on a knot adds nothing, since it leaves no jump at t
 
 import numpy as np
 
+from ....arrays import Array
 from ....jit import inline, no_allocation
-from ....model.expression import Array
 from ....stage.lattice import Lattice, Mesh
 from ....stage.table import HOPELESS
 

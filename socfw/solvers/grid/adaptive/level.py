@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ....arrays import Array
 from ....errors import InfeasibleError, collect_warnings
-from ....model.expression import Array
 from ....stage.table import HOPELESS
 from ...particles import follow, resample
 from ..bellman import BellmanOperator

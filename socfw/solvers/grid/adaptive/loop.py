@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ....arrays import Array
 from ....errors import SocfwError, collect_warnings
-from ....model.expression import Array
 from ....progress import status
 from ....stage.effort import EVALUATIONS_PER_SECOND, Effort
 from ....stage.table import HOPELESS

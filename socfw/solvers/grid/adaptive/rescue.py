@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ....arrays import Array
 from ....errors import InfeasibleError, SocfwError, UnsupportedError
-from ....model.expression import Array
 from ....model.model import RECOURSE
 from ....progress import status
 from ....stage.box import UnboundedStageError

@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ....arrays import Array
 from ....jit import kernel
-from ....model.expression import Array
 from ....stage.lattice import Lattice
 from ....stage.table import HOPELESS
 from ...particles import resample
