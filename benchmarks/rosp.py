@@ -114,7 +114,7 @@ def quantecon_study(replications: int, points: int) -> Work:
     """Each policy is judged by its own linear equation, on the atoms that `compare` uses."""
     from socfw.evaluation.equation import truth_atoms
     from socfw.evaluation.evaluate import STUDY_CELLS
-    from socfw.model.distributions import bind
+    from socfw.noise.distributions import bind
 
     sets, (truth,) = sample_sets(replications), truth_atoms([bind(TRUTH, ["price"])], STUDY_CELLS)
     stock, rows, true_prices = np.linspace(0, 1, points), np.arange(points), truth.values

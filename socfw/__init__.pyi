@@ -35,8 +35,6 @@ from .io.sof_read import read_stochoptformat as read_stochoptformat
 from .io.sof_result import write_stochoptformat_result as write_stochoptformat_result
 from .io.sof_write import write_stochoptformat as write_stochoptformat
 from .io.table import read_table as read_table
-from .model.calendar import split_history as split_history
-from .model.distributions import Discrete as Discrete, PerNode as PerNode
 from .model.horizon import (
     Finite as Finite,
     Graph as Graph,
@@ -47,8 +45,10 @@ from .model.horizon import (
 from .model.model import Model as Model
 from .model.policy import Decision as Decision, GreedyPolicy as GreedyPolicy, Policy as Policy
 from .model.problem import Problem as Problem
-from .model.rollout import Evaluation as Evaluation
 from .model.variables import Control as Control, State as State
+from .noise.calendar import split_history as split_history
+from .noise.distributions import Discrete as Discrete, PerNode as PerNode
+from .noise.rollout import Evaluation as Evaluation
 from .report.page import write_report as write_report
 from .report.plots import (
     plot_comparison as plot_comparison,

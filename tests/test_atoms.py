@@ -6,8 +6,8 @@ from models import PRICES, SellAll, Storage, variant
 from scipy import integrate, stats
 
 import socfw
-from socfw.model.distributions import bind
-from socfw.model.quantise import coarsen
+from socfw.noise.distributions import bind
+from socfw.noise.quantise import coarsen
 
 
 def atoms(distribution, cells=256):

@@ -10,9 +10,9 @@ import numpy as np
 
 from .. import threads
 from ..arrays import Array
-from ..model.distributions import Discrete
 from ..model.model import Model
 from ..model.problem import Interface
+from ..noise.distributions import Discrete
 
 Weigh: TypeAlias = Callable[[Array], Array]
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import SocfwError
-from ..model.distributions import Discrete
+from ..noise.distributions import Discrete
 from .base import Ambiguity, Weigh
 
 

@@ -2,7 +2,7 @@
 
 from ..arrays import Array
 from ..errors import number
-from ..model.distributions import Discrete
+from ..noise.distributions import Discrete
 from .base import Ambiguity, Weigh, batched
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import SocfwError
-from ..model.distributions import Discrete, bind
+from ..noise.distributions import Discrete, bind
 from .base import Ambiguity, Weigh
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import SocfwError, instance
-from ..model.distributions import Discrete, Distribution, PerNode, bind
+from ..noise.distributions import Discrete, Distribution, PerNode, bind
 from .base import Ambiguity, Belief, Method, Weigh
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import SocfwError, number
-from ..model.distributions import Discrete
+from ..noise.distributions import Discrete
 from .base import Weigh
 from .support import SupportedSet
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import SocfwError, suggest, whole
-from ..model.distributions import Discrete
+from ..noise.distributions import Discrete
 from .base import Ambiguity
 
 

@@ -5,8 +5,8 @@ from typing import Any
 import socfw
 
 from ..errors import SocfwError
-from ..model.calendar import PERIODS, calendar_nodes, split_rows
-from ..model.distributions import PerNode
+from ..noise.calendar import PERIODS, calendar_nodes, split_rows
+from ..noise.distributions import PerNode
 from . import specs
 from .output import say
 

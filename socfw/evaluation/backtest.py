@@ -8,10 +8,10 @@ import pandas as pd
 from ..ambiguity.methods import SDP, form_beliefs
 from ..arrays import Array
 from ..errors import SocfwError, number, suggest, warn, whole
-from ..model.calendar import PERIODS, calendar_nodes
-from ..model.distributions import Discrete, bind, bind_nodes, match_columns
 from ..model.model import ACCURACY, Model
 from ..model.problem import Problem
+from ..noise.calendar import PERIODS, calendar_nodes
+from ..noise.distributions import Discrete, bind, bind_nodes, match_columns
 from ..progress import working
 from ..solvers.base import Solver
 from ..solvers.entry import warn_if_autocorrelated

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import collect_warnings
-from ..model.distributions import Distribution
 from ..model.model import Model
 from ..model.policy import Policy
+from ..noise.distributions import Distribution
 from ..solvers.base import Solution, Solver
 from ..solvers.entry import solve_model, works_to_accuracy
 from ..solvers.extensive import ExtensiveForm

@@ -7,11 +7,11 @@ import numpy as np
 
 from ..ambiguity.methods import SDP, form_beliefs
 from ..errors import SocfwError, UnsupportedError, collect_warnings, instance, number, warn, whole
-from ..model.distributions import Discrete, Distribution, bind_nodes, map_shared
 from ..model.fingerprint import take_fingerprint
 from ..model.model import ACCURACY, Model
 from ..model.policy import Policy
 from ..model.problem import Problem
+from ..noise.distributions import Discrete, Distribution, bind_nodes, map_shared
 from ..progress import status, working
 from ..solvers.base import Solver
 from ..solvers.entry import solve_model, warn_if_autocorrelated

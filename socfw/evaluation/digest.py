@@ -18,12 +18,12 @@ from typing import Any
 import numpy as np
 
 from ..ambiguity.base import Belief
-from ..model import graphs
-from ..model.distributions import Discrete, Parametric
-from ..model.expression import Expr
+from ..expressions.graph import Expr
+from ..model import stored_graphs as graphs
 from ..model.model import Model
 from ..model.policy import BATCH_RECORD, Policy
 from ..model.problem import Interface, Problem, parameters
+from ..noise.distributions import Discrete, Parametric
 from ..solvers.base import Solution
 from ..stage.lattice import Lattice
 

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from ..arrays import Array
-from ..model.distributions import Discrete
 from ..model.model import Model
 from ..model.policy import Policy
+from ..noise.distributions import Discrete
 
 # States that agree in this many of their 53 bits differ by rounding alone.
 _BITS = 46

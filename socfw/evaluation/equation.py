@@ -7,10 +7,10 @@ import numpy as np
 from ..ambiguity.base import Belief
 from ..arrays import Array
 from ..errors import SocfwError
-from ..model import quantise
-from ..model.distributions import Discrete, Distribution, map_shared
 from ..model.model import Model
 from ..model.policy import Policy
+from ..noise import quantise
+from ..noise.distributions import Discrete, Distribution, map_shared
 from ..solvers.grid.chain import Moves, chain_cost, continuation
 from ..solvers.particles import follow, unrecorded
 from ..stage.lattice import Lattice

@@ -18,11 +18,11 @@ from ..errors import (
     warning_once,
     whole,
 )
-from ..model.distributions import Discrete, Distribution, bind_nodes
 from ..model.model import Model
 from ..model.policy import Policy
 from ..model.problem import Interface, Problem
-from ..model.rollout import Evaluation, estimate
+from ..noise.distributions import Discrete, Distribution, bind_nodes
+from ..noise.rollout import Evaluation, estimate
 from ..progress import working
 from ..solvers.grid.axes import build_lattice, even_lattice
 from ..solvers.grid.solution import GridPolicy

@@ -4,8 +4,8 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InfeasibleError, UnsupportedError
-from ..model.distributions import Discrete
 from ..model.model import Model
+from ..noise.distributions import Discrete
 from ..solvers.grid.axes import build_lattice
 from ..solvers.grid.solver import DEFAULT_POINTS
 from ..stage.box import BoxSearch

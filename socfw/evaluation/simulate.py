@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..errors import instance, warning_once, whole
-from ..model.distributions import bind_nodes
 from ..model.model import Model
 from ..model.policy import Policy
 from ..model.problem import Problem
-from ..model.rollout import roll
+from ..noise.distributions import bind_nodes
+from ..noise.rollout import roll
 from ..progress import working
 
 if TYPE_CHECKING:

@@ -9,12 +9,12 @@ import pandas as pd
 
 from ..arrays import Array
 from ..errors import SocfwError, collect_warnings
-from ..model.calendar import split_rows
-from ..model.distributions import Distribution, PerNode, bind_nodes
 from ..model.fingerprint import take_fingerprint
 from ..model.model import ACCURACY, Model
 from ..model.policy import Policy
 from ..model.problem import Problem, Values
+from ..noise.calendar import split_rows
+from ..noise.distributions import Distribution, PerNode, bind_nodes
 from ..progress import status
 from ..solvers.base import Solver
 from ..stage.tree import exogenous_step

@@ -8,10 +8,10 @@ import numpy as np
 
 import socfw
 
-from ..model.distributions import Discrete, PerNode
-from ..model.expression import OPERATIONS, Expr, Term, make, walk
+from ..expressions.graph import OPERATIONS, Expr, Term, make, walk
+from ..expressions.symbols import plain
 from ..model.problem import parameters
-from ..model.symbols import plain
+from ..noise.distributions import Discrete, PerNode
 
 BUILT_IN = set(
     """SDP MPC DRO DOO MeanConstrained MeanVariance Wasserstein ChiSquared KullbackLeibler TotalVariation CVaR

@@ -11,10 +11,10 @@ import numpy as np
 from ..ambiguity.base import Belief, Method
 from ..arrays import Array
 from ..errors import SocfwError, warn
-from ..model.distributions import Discrete
 from ..model.fingerprint import differences
 from ..model.model import ACCURACY, Model
 from ..model.problem import Problem
+from ..noise.distributions import Discrete
 from ..solvers.base import Solution, Solver
 from ..solvers.entry import complete
 from . import files

@@ -13,9 +13,9 @@ from ..ambiguity.finite_family import FiniteFamily
 from ..ambiguity.methods import DOO, DRO
 from ..arrays import Array
 from ..errors import SocfwError
-from ..model.distributions import bind
 from ..model.fingerprint import take_fingerprint
 from ..model.problem import parameters
+from ..noise.distributions import bind
 from ..solvers.base import Solution
 from ..solvers.grid.solver import Grid
 from ..solvers.receding import RecedingHorizon

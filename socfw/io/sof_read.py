@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from ..errors import SocfwError
-from ..model.distributions import Discrete, PerNode
 from ..model.horizon import Graph
 from ..model.problem import Problem
 from ..model.variables import Control, State
+from ..noise.distributions import Discrete, PerNode
 from . import files
 from .sof_subproblem import Subproblem, evaluate, finite, require_version
 

@@ -10,11 +10,11 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import SocfwError, UnsupportedError
-from ..model.analysis import affine
-from ..model.distributions import Discrete, bind_nodes
-from ..model.expression import Expr, Function, Term
+from ..expressions.analysis import affine
+from ..expressions.graph import Expr, Function, Term
 from ..model.model import Model
 from ..model.problem import Problem
+from ..noise.distributions import Discrete, bind_nodes
 from ..stage.lowering import StageProgram
 from .files import write_atomically
 

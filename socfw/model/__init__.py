@@ -1,1 +1,1 @@
-"""What a problem is: variables, horizons, noise, and the traced form that solvers read."""
+"""What a problem is: variables, horizons, policies, and the traced form that solvers read."""

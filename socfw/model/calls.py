@@ -11,9 +11,9 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import SocfwError
-from .expression import Expr, Term, Untraceable
+from ..expressions.graph import Expr, Term, Untraceable
+from ..expressions.symbols import plain, seeing_into_lists, wrap
 from .problem import Values
-from .symbols import plain, seeing_into_lists, wrap
 from .variables import Layout
 
 # Turns a method's return value into a flat list, given a function that flattens one entry to a shape.

@@ -6,8 +6,8 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import SocfwError
-from . import graphs
-from .expression import Term
+from ..expressions.graph import Term
+from . import stored_graphs as graphs
 from .model import Model
 from .variables import Layout
 

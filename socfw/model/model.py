@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InfeasibleError, SocfwError, instance, number, suggest, whole
-from .expression import uses, walk
+from ..expressions.graph import uses, walk
 from .horizon import Graph
 from .problem import Problem
 from .reading import Stage

@@ -10,8 +10,8 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import SocfwError, collect_warnings, suggest
+from ..expressions.graph import uses
 from .calls import differ, telling_rows
-from .expression import uses
 from .model import Model
 from .problem import Interface, Problem, Values
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import SocfwError, UnsupportedError
+from ..expressions.graph import Expr, Function, Term, walk
 from .calls import Call, differ, random_states, uses_tilde
-from .expression import Expr, Function, Term, walk
 from .variables import Layout
 
 # Every method is tried at the first few points. The rest are searched for the other side of each branch.

@@ -12,9 +12,9 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import SocfwError, UnsupportedError, suggest
-from .analysis import Ranges
+from ..expressions.analysis import Ranges
+from ..expressions.graph import Expr, Function, Term, make, substitute, walk
 from .calls import Call, Flatten, random_states
-from .expression import Expr, Function, Term, make, substitute, walk
 from .probing import refuse_if_stateful, settle_opaque, trace_is_faithful
 from .problem import Problem
 from .variables import Layout

@@ -9,8 +9,8 @@ from ..ambiguity.base import Method
 from ..errors import SocfwError
 from ..evaluation.simulate import free_name, simulate
 from ..evaluation.study import Study
-from ..model.distributions import PerNode
 from ..model.model import Model
+from ..noise.distributions import PerNode
 from ..solvers.base import Solution
 from ..solvers.entry import solve_model
 

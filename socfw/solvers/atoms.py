@@ -7,8 +7,8 @@ import numpy as np
 from ..ambiguity.base import Belief, Method
 from ..ambiguity.methods import form_beliefs
 from ..errors import SocfwError
-from ..model.distributions import FEWEST_CELLS, Distribution, map_shared
 from ..model.policy import GreedyPolicy, cross
+from ..noise.distributions import FEWEST_CELLS, Distribution, map_shared
 from .base import Solution
 from .particles import follow, resample, unrecorded
 

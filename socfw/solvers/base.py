@@ -12,10 +12,10 @@ import numpy as np
 from ..ambiguity.base import Belief, Method
 from ..arrays import Array
 from ..errors import InfeasibleError, SocfwError
-from ..model.distributions import Discrete
 from ..model.model import Model
 from ..model.policy import GreedyPolicy, Policy, cross
 from ..model.problem import Interface
+from ..noise.distributions import Discrete
 from .sizes import term_sizes
 
 _SLOPE_STEP = 1e-4  # of the states' own scale

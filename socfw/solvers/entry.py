@@ -9,9 +9,9 @@ import numpy as np
 from ..ambiguity.base import Belief, Method
 from ..ambiguity.methods import SDP, form_beliefs
 from ..errors import SocfwError, instance, warn, warning_once
-from ..model.distributions import CELLS, Discrete, Distribution, PerNode, bind_nodes
 from ..model.model import ACCURACY, Model
 from ..model.problem import Problem
+from ..noise.distributions import CELLS, Discrete, Distribution, PerNode, bind_nodes
 from ..progress import working
 from .atoms import atoms_error, beliefs_on
 from .base import Solution, Solver

@@ -9,9 +9,9 @@ from ..ambiguity.base import Belief, Method
 from ..ambiguity.methods import SDP, form_beliefs
 from ..arrays import Array
 from ..errors import UnsupportedError, number, whole
-from ..model.distributions import bind_nodes
 from ..model.model import Model
 from ..model.problem import Problem
+from ..noise.distributions import bind_nodes
 from ..stage.tree import Tree
 from .base import Solution, Solver
 from .lookahead import TreePolicy, TreeSolution, check_size

@@ -10,7 +10,7 @@ import numpy as np
 from ..ambiguity.base import Belief
 from ..arrays import Array
 from ..errors import UnsupportedError, warn
-from ..model.expression import Term
+from ..expressions.graph import Term
 from ..model.model import Model
 from ..model.policy import GreedyPolicy, cross
 from ..stage.lowering import NotConvex

@@ -9,7 +9,7 @@ import numpy as np
 from ..ambiguity.base import Belief
 from ..arrays import Array
 from ..errors import SocfwError, UnsupportedError, warn, whole
-from ..model.expression import Expr, Term, substitute, walk
+from ..expressions.graph import Expr, Term, substitute, walk
 from ..model.model import Model
 from ..model.reading import read_scalar
 from ..stage.tree import count_vertices

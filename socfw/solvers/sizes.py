@@ -6,7 +6,7 @@ import numpy as np
 
 from ..ambiguity.base import Belief
 from ..errors import SocfwError
-from ..model.expression import Expr, Function, Term, is_number
+from ..expressions.graph import Expr, Function, Term, is_number
 from ..model.model import Model
 from ..model.policy import Policy, cross
 from ..stage.intervals import magnitude

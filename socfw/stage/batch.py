@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
-from ..model.expression import Function
+from ..expressions.graph import Function
 from . import line, sweep
 from .lattice import Lattice
 from .sweep import Results

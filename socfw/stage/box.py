@@ -7,8 +7,8 @@ import numpy as np
 from .. import threads
 from ..arrays import Array
 from ..errors import SocfwError
-from ..model.analysis import affine, convex_when, derivative
-from ..model.expression import Function, Term, is_number, make, substitute, uses, walk
+from ..expressions.analysis import affine, convex_when, derivative
+from ..expressions.graph import Function, Term, is_number, make, substitute, uses, walk
 from ..model.model import Model
 from ..model.policy import cross
 from . import codegen, compiled as at, line, sweep

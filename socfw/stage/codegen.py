@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..model.expression import OPERATIONS, Expr, Term, walk
+from ..expressions.graph import OPERATIONS, Expr, Term, walk
 
 _compiled: dict[str, Any] = {}
 _lock = threading.Lock()

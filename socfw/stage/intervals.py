@@ -9,8 +9,8 @@ from functools import reduce
 
 import numpy as np
 
-from ..model.analysis import Affine, affine, combine, convex_when
-from ..model.expression import Expr, Term, is_number, make, uses, walk
+from ..expressions.analysis import Affine, affine, combine, convex_when
+from ..expressions.graph import Expr, Term, is_number, make, uses, walk
 from ..model.reading import Stage
 
 _MOST_ROWS = 200

@@ -11,8 +11,8 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import SocfwError, UnsupportedError
-from ..model.analysis import combine, linear_step, shape_of
-from ..model.expression import Expr, Function, Term, is_number, make, uses, walk
+from ..expressions.analysis import combine, linear_step, shape_of
+from ..expressions.graph import Expr, Function, Term, is_number, make, uses, walk
 from ..model.model import Model
 from .branches import activity, reciprocal_powers
 from .monotone import monotone_when, relaxed_states

@@ -5,8 +5,8 @@ and never raises a next state, then next >= f has the same optimum: playing the 
 controls gives lower states and no higher cost. A concave f is the mirror image.
 """
 
-from ..model.analysis import affine, convex_when, rising_when
-from ..model.expression import Term, is_number, uses
+from ..expressions.analysis import affine, convex_when, rising_when
+from ..expressions.graph import Term, is_number, uses
 from ..model.model import Model
 from ..model.reading import Stage
 

@@ -8,8 +8,8 @@ import pyomo.environ as pyo
 
 from ..arrays import Array
 from ..errors import UnsupportedError
-from ..model.analysis import Interval, Ranges, affine
-from ..model.expression import Expr, Term, is_number, substitute, uses, walk
+from ..expressions.analysis import Interval, Ranges, affine
+from ..expressions.graph import Expr, Term, is_number, substitute, uses, walk
 from ..model.reading import Stage
 from .tree import Tree
 

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from ..arrays import Array
 from ..errors import SocfwError, UnsupportedError
-from ..model.expression import Term
+from ..expressions.graph import Term
 from .branching import Search, branch
 from .conflicts import Member, describe, find_conflict
 from .engine import Engine

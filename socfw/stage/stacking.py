@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from ..arrays import Array
-from ..model.expression import Term
+from ..expressions.graph import Term
 from .conflicts import Member, describe, find_conflict
 from .engine import Engine
 from .lowering import StageProgram, hessian

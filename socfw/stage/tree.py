@@ -8,7 +8,7 @@ import numpy as np
 
 from ..ambiguity.base import Belief
 from ..arrays import Array
-from ..model.expression import Function
+from ..expressions.graph import Function
 from ..model.model import Model
 
 # A set's maximiser may keep a solver of its own, which threads must not enter together.

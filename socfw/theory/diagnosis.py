@@ -11,9 +11,9 @@ from ..ambiguity.base import Belief
 from ..ambiguity.methods import MPC, form_beliefs
 from ..arrays import Array
 from ..errors import SocfwError
-from ..model.distributions import bind_nodes
 from ..model.model import Model
 from ..model.problem import Problem
+from ..noise.distributions import bind_nodes
 from ..solvers.grid.solver import Grid
 from .bench import Bench
 from .curvature import measure, stage_conditions

@@ -10,10 +10,10 @@ from ..ambiguity.base import Belief
 from ..arrays import Array
 from ..errors import instance, warn, whole
 from ..evaluation.equation import PolicyEquation, at_start, truth_atoms
-from ..model.distributions import bind_nodes
 from ..model.model import Model
 from ..model.policy import Policy
 from ..model.problem import Problem
+from ..noise.distributions import bind_nodes
 from ..solvers.grid.solver import Grid
 from .bench import Bench
 

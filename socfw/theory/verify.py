@@ -10,10 +10,10 @@ from ..ambiguity.methods import DOO, DRO, MPC, SDP, form_beliefs
 from ..ambiguity.moments import MeanConstrained
 from ..errors import SocfwError, UnsupportedError
 from ..evaluation.equation import PolicyEquation, at_start, truth_atoms
-from ..model.distributions import Discrete, bind_nodes
 from ..model.model import Model
 from ..model.policy import Policy
 from ..model.problem import Problem
+from ..noise.distributions import Discrete, bind_nodes
 from ..solvers.grid.solution import GridSolution
 from ..solvers.grid.solver import Grid
 from .bench import Bench

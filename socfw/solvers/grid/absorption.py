@@ -13,7 +13,7 @@ import numpy as np
 from ...ambiguity.base import Belief, Weigh
 from ...arrays import Array
 from ...errors import SocfwError
-from ...model.expression import make
+from ...expressions.graph import make
 from ...model.model import NEVER_ENDS, Model
 from ...stage.box import BoxSearch
 from ...stage.effort import Effort

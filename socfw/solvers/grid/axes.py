@@ -11,8 +11,8 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import SocfwError, UnsupportedError, whole
-from ...model.distributions import Discrete
 from ...model.model import Model
+from ...noise.distributions import Discrete
 from ...stage.lattice import Lattice
 from .reach import UnboundedReachError, logarithmic, reach, stretched, usual_sizes
 

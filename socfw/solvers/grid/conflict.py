@@ -3,8 +3,8 @@
 import numpy as np
 
 from ...arrays import Array
-from ...model.analysis import affine
-from ...model.expression import Term, substitute
+from ...expressions.analysis import affine
+from ...expressions.graph import Term, substitute
 from ...model.model import Model
 
 

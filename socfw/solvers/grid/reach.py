@@ -7,10 +7,10 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import UnsupportedError
-from ...model.distributions import Discrete
-from ...model.expression import Function
+from ...expressions.graph import Function
 from ...model.model import Model
 from ...model.policy import cross
+from ...noise.distributions import Discrete
 
 _FIRST_STEPS = 3
 

@@ -12,9 +12,9 @@ from ...ambiguity.base import Belief, Method
 from ...ambiguity.methods import SDP, form_beliefs
 from ...arrays import Array
 from ...errors import SocfwError, UnsupportedError, number, suggest, warn, whole
-from ...model.distributions import bind_nodes
 from ...model.model import NEVER_ENDS, Model
 from ...model.problem import Problem
+from ...noise.distributions import bind_nodes
 from ...stage.effort import EVALUATIONS_PER_SECOND, MOST_INTEGERS, Effort
 from ...stage.lattice import Lattice
 from ...stage.table import HOPELESS

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...ambiguity.base import Belief
 from ...errors import SocfwError, UnsupportedError
-from ...model.expression import uses
+from ...expressions.graph import uses
 from ...model.model import Model
 from ...stage.box import BoxSearch
 from ...stage.effort import MOST_INTEGERS

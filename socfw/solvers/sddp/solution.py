@@ -11,7 +11,7 @@ from ...arrays import Array
 from ...errors import InfeasibleError, SocfwError
 from ...model.model import Model
 from ...model.policy import GreedyPolicy, cross
-from ...model.rollout import Evaluation, estimate
+from ...noise.rollout import Evaluation, estimate
 from ...stage.resolver import Answers
 from ..base import Solution
 from .cuts import Cuts, unpack

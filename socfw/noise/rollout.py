@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
+from ..model.model import Model, Step
+from ..model.policy import Policy
 from .distributions import Distribution
-from .model import Model, Step
-from .policy import Policy
 
 # Paths are followed in full until the discount falls to this, and at random after.
 _FULL_WEIGHT = 0.02

@@ -9,9 +9,9 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import SocfwError, suggest, warn
+from ..expressions.graph import uses
+from ..model.model import Model
 from . import quantise, tails
-from .expression import uses
-from .model import Model
 
 CELLS, FEWEST_CELLS = 256, 16
 

@@ -5,7 +5,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .expression import Expr, Term, is_number, make, uses, walk
+from .graph import Expr, Term, is_number, make, uses, walk
 
 # Coefficients by variable index; the key -1 holds the constant.
 Affine: TypeAlias = dict[int, Term]

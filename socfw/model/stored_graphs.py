@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..arrays import Array
+from ..expressions.graph import OPERATIONS, Expr, Function, Term, walk
 from .calls import differ
-from .expression import OPERATIONS, Expr, Function, Term, walk
 
 # Saved files hold positions in this list, so add only at its end.
 _CODES = """variable constant add subtract multiply divide negative square power where less_equal less equal

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .expression import Expr, Untraceable, make
+from .graph import Expr, Untraceable, make
 
 # Functions that only move entries about or combine them arithmetically.
 _STRUCTURAL = set(

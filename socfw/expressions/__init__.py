@@ -1,0 +1,1 @@
+"""Expression graphs: built by running code on symbols, then evaluated and analysed."""

@@ -1,0 +1,1 @@
+"""Distributions, their finite atoms, calendars, and paths drawn from them."""
