@@ -9,7 +9,7 @@ from scipy.optimize import minimize_scalar
 
 import socfw
 from socfw import Control, ExtensiveForm, Finite, State, math as m
-from socfw.stage.lowering import NotConvex, StageProgram
+from socfw.programs.lowering.stage import NotConvex, StageProgram
 
 
 def once(objective, **members):

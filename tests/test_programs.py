@@ -27,8 +27,8 @@ from socfw import (
     UnsupportedError,
     math as m,
 )
-from socfw.stage.highs import Highs
-from socfw.stage.program import Outcome
+from socfw.programs.backends.highs import Highs
+from socfw.programs.program import Outcome
 
 
 @pytest.mark.parametrize(

@@ -11,10 +11,10 @@ from scipy.optimize import linprog
 
 import socfw
 from socfw import Control, ExtensiveForm, State, math as m
-from socfw.stage.conflicts import find_conflict
-from socfw.stage.engine import Engine
-from socfw.stage.highs import Highs
-from socfw.stage.program import Program
+from socfw.programs.backends.highs import Highs
+from socfw.programs.conflicts import find_conflict
+from socfw.programs.engine import Engine
+from socfw.programs.program import Program
 
 
 def depot(kind, money=1.0, volumes=(1.0, 1.0), penalty=0.0, loose=1.0):

@@ -8,8 +8,8 @@ from scipy.optimize import linprog
 
 import socfw
 from socfw import Control, State, math as m
-from socfw.stage.lowering import StageProgram
-from socfw.stage.resolver import Resolver
+from socfw.programs.lowering.stage import StageProgram
+from socfw.programs.resolver import Resolver
 
 
 @given(st.integers(0, 10**6), st.integers(1, 2), st.booleans())

@@ -9,7 +9,7 @@ from models import INFLOWS, build, variant
 import socfw
 from problems import Hydrothermal, Inventory
 from socfw import DRO, MPC, Control, ExtensiveForm, Finite, RecedingHorizon, State, math as m
-from socfw.stage import pyomo_solve
+from socfw.programs.trees import pyomo_solve
 
 
 def tank(start, unit=1.0, integer=False):

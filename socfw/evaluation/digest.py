@@ -24,8 +24,8 @@ from ..model.model import Model
 from ..model.policy import BATCH_RECORD, Policy
 from ..model.problem import Interface, Problem, parameters
 from ..noise.distributions import Discrete, Parametric
+from ..search.lattice import Lattice
 from ..solvers.base import Solution
-from ..stage.lattice import Lattice
 
 # Attributes that record what has happened and decide nothing.
 _RECORDS = {BATCH_RECORD, "extrapolations", "history", "progress"}

@@ -11,9 +11,9 @@ from ..model.model import Model
 from ..model.policy import Policy
 from ..noise import quantise
 from ..noise.distributions import Discrete, Distribution, map_shared
+from ..search.lattice import Lattice
 from ..solvers.grid.chain import Moves, chain_cost, continuation
 from ..solvers.particles import follow, unrecorded
-from ..stage.lattice import Lattice
 
 
 def truth_atoms(truth: Sequence[Distribution], cells: int) -> list[Discrete]:

@@ -24,11 +24,11 @@ from ..model.problem import Interface, Problem
 from ..noise.distributions import Discrete, Distribution, bind_nodes
 from ..noise.rollout import Evaluation, estimate
 from ..progress import working
+from ..search.lattice import Lattice
 from ..solvers.grid.axes import build_lattice, even_lattice
 from ..solvers.grid.solution import GridPolicy
 from ..solvers.grid.solver import DEFAULT_POINTS, require_absorption
 from ..solvers.particles import unrecorded
-from ..stage.lattice import Lattice
 from .enumeration import enumerated_value
 from .equation import PolicyEquation, at_start, drift, truth_atoms
 

@@ -6,13 +6,13 @@ from ..arrays import Array
 from ..errors import InfeasibleError, UnsupportedError
 from ..model.model import Model
 from ..noise.distributions import Discrete
+from ..programs.trees.stacking import StackedTree
+from ..programs.trees.tree import Tree
+from ..search.box import BoxSearch
+from ..search.effort import Effort
+from ..search.table import HOPELESS, INFEASIBLE
 from ..solvers.grid.axes import build_lattice
 from ..solvers.grid.solver import DEFAULT_POINTS
-from ..stage.box import BoxSearch
-from ..stage.effort import Effort
-from ..stage.stacking import StackedTree
-from ..stage.table import HOPELESS, INFEASIBLE
-from ..stage.tree import Tree
 
 
 def perfect_foresight(model: Model, nodes: Array, noises: Array) -> tuple[float, bool]:

@@ -15,9 +15,9 @@ from ..model.policy import Policy
 from ..model.problem import Problem, Values
 from ..noise.calendar import split_rows
 from ..noise.distributions import Distribution, PerNode, bind_nodes
+from ..programs.trees.tree import exogenous_step
 from ..progress import status
 from ..solvers.base import Solver
-from ..stage.tree import exogenous_step
 from .calibration import Calibration, calibrate
 from .contenders import Contender, describe_failure
 from .foresight import perfect_foresight

@@ -15,7 +15,7 @@ from ..expressions.graph import Expr, Function, Term
 from ..model.model import Model
 from ..model.problem import Problem
 from ..noise.distributions import Discrete, bind_nodes
-from ..stage.lowering import StageProgram
+from ..programs.lowering.stage import StageProgram
 from .files import write_atomically
 
 

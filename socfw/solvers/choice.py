@@ -8,9 +8,9 @@ import numpy as np
 from ..ambiguity.base import Belief
 from ..errors import InfeasibleError, SocfwError, UnsupportedError, collect_warnings, instance, warn
 from ..model.model import Model
+from ..programs.lowering.stage import StageProgram
 from ..progress import status
-from ..stage.effort import EVALUATIONS_PER_SECOND
-from ..stage.lowering import StageProgram
+from ..search.effort import EVALUATIONS_PER_SECOND
 from .base import Solution, Solver
 from .extensive import ExtensiveForm
 from .grid.reach import UnboundedReachError

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from ..ambiguity.base import Belief
 from ..errors import InfeasibleError, SocfwError, UnsupportedError, collect_warnings
 from ..model.model import Model
-from ..stage.lowering import StageProgram
+from ..programs.lowering.stage import StageProgram
 from .base import Solution
 from .extensive import ExtensiveForm
 

@@ -12,7 +12,7 @@ from ..errors import UnsupportedError, number, whole
 from ..model.model import Model
 from ..model.problem import Problem
 from ..noise.distributions import bind_nodes
-from ..stage.tree import Tree
+from ..programs.trees.tree import Tree
 from .base import Solution, Solver
 from .lookahead import TreePolicy, TreeSolution, check_size
 from .receding import default_lookahead
@@ -66,7 +66,7 @@ def to_pyomo(problem: Problem, data: Any = None, method: Method | None = None, *
     It has `control[vertex, name]`, `next_state[vertex, name]` and `objective`. The lists `nodes`,
     `parents` and `noises` describe each vertex. A horizon with a cycle is cut at `lookahead` stages.
     """
-    from ..stage.pyomo_form import build
+    from ..programs.trees.pyomo_form import build
 
     model = Model(problem)
     beliefs = form_beliefs(method or SDP(), bind_nodes(model, data))

@@ -13,9 +13,9 @@ from ..errors import UnsupportedError, warn
 from ..expressions.graph import Term
 from ..model.model import Model
 from ..model.policy import GreedyPolicy, cross
-from ..stage.lowering import NotConvex
-from ..stage.program import Outcome
-from ..stage.tree import Tree, count_vertices, possible_atoms, weigh
+from ..programs.lowering.stage import NotConvex
+from ..programs.program import Outcome
+from ..programs.trees.tree import Tree, count_vertices, possible_atoms, weigh
 from .base import Solution
 
 MOST_VARIABLES = 3_000_000
@@ -77,7 +77,7 @@ class TreePolicy(GreedyPolicy):
         return self._routes[node]
 
     def _choose_route(self, tree: Tree) -> Route:
-        from ..stage.stacking import StackedTree
+        from ..programs.trees.stacking import StackedTree
 
         try:
             stacked = StackedTree(tree, self.endings)
@@ -89,7 +89,7 @@ class TreePolicy(GreedyPolicy):
         return stacked.solve if self.solver is None else self._by_pyomo(tree, "")
 
     def _by_pyomo(self, tree: Tree, not_convex: str) -> Route:
-        from ..stage.pyomo_solve import PyomoTree
+        from ..programs.trees.pyomo_solve import PyomoTree
 
         return PyomoTree(tree, self.endings, self.solver, not_convex).solve
 

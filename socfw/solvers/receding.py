@@ -12,7 +12,7 @@ from ..errors import SocfwError, UnsupportedError, warn, whole
 from ..expressions.graph import Expr, Term, substitute, walk
 from ..model.model import Model
 from ..model.reading import read_scalar
-from ..stage.tree import count_vertices
+from ..programs.trees.tree import count_vertices
 from .base import Solution, Solver
 from .lookahead import MOST_VARIABLES, Start, TreePolicy, TreeSolution, check_size
 

@@ -9,7 +9,7 @@ from ..errors import SocfwError
 from ..expressions.graph import Expr, Function, Term, is_number
 from ..model.model import Model
 from ..model.policy import Policy, cross
-from ..stage.intervals import magnitude
+from ..search.intervals import magnitude
 from .particles import follow, unrecorded
 
 _NEAR_ZERO = 0.01  # an objective below this share of its terms is measured against that share

@@ -15,10 +15,10 @@ from ...arrays import Array
 from ...errors import SocfwError
 from ...expressions.graph import make
 from ...model.model import NEVER_ENDS, Model
-from ...stage.box import BoxSearch
-from ...stage.effort import Effort
-from ...stage.lattice import Lattice
-from ...stage.table import HOPELESS
+from ...search.box import BoxSearch
+from ...search.effort import Effort
+from ...search.lattice import Lattice
+from ...search.table import HOPELESS
 from .bellman import Backup, BellmanOperator
 from .iteration import policy_iteration
 

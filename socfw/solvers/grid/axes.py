@@ -13,7 +13,7 @@ from ...arrays import Array
 from ...errors import SocfwError, UnsupportedError, whole
 from ...model.model import Model
 from ...noise.distributions import Discrete
-from ...stage.lattice import Lattice
+from ...search.lattice import Lattice
 from .reach import UnboundedReachError, logarithmic, reach, stretched, usual_sizes
 
 _OPEN_SPAN = 1e4  # an axis with no finite reach goes out to this many times the state's usual size

@@ -10,10 +10,10 @@ from ...ambiguity.base import Belief
 from ...arrays import Array
 from ...errors import SocfwError
 from ...model.model import Model
-from ...stage.effort import Effort
-from ...stage.lattice import Lattice
-from ...stage.sweep import Results
-from ...stage.table import HOPELESS, INFEASIBLE, LEAST_SHORTFALL, Table
+from ...search.effort import Effort
+from ...search.lattice import Lattice
+from ...search.sweep import Results
+from ...search.table import HOPELESS, INFEASIBLE, LEAST_SHORTFALL, Table
 from .chain import Moves, continuation
 from .stages import searches
 

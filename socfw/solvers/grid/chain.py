@@ -7,8 +7,8 @@ import numpy as np
 
 from ...arrays import Array
 from ...model.model import Model
-from ...stage.lattice import Lattice, new_stencil
-from ...stage.table import HOPELESS, INFEASIBLE, LEAST_SHORTFALL
+from ...search.lattice import Lattice, new_stencil
+from ...search.table import HOPELESS, INFEASIBLE, LEAST_SHORTFALL
 from . import krylov
 
 _FACTORISABLE = 50_000  # unknowns

@@ -6,8 +6,8 @@ import numpy as np
 
 from ...arrays import Array
 from ...progress import status
-from ...stage.lattice import Lattice
-from ...stage.table import HOPELESS, split_hopeless
+from ...search.lattice import Lattice
+from ...search.table import HOPELESS, split_hopeless
 from .bellman import Backup, BellmanOperator
 from .chain import chain_cost, continuation
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...jit import compiler, kernel, no_allocation
-from ...stage.lattice import Mesh, Stencil, corners
+from ...search.lattice import Mesh, Stencil, corners
 
 _RESTART = 20
 vectorised = compiler(fastmath={"reassoc", "contract"})

@@ -9,8 +9,8 @@ from ...arrays import Array
 from ...errors import InfeasibleError, warn
 from ...model.model import RECOURSE, SLACK, Model
 from ...model.policy import GreedyPolicy, cross
-from ...stage.sweep import Results
-from ...stage.table import HOPELESS, Table, read_at, split_hopeless
+from ...search.sweep import Results
+from ...search.table import HOPELESS, Table, read_at, split_hopeless
 from ..base import Solution
 from .bellman import BellmanOperator, in_own_sense
 from .conflict import explain_conflict

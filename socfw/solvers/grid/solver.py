@@ -15,9 +15,9 @@ from ...errors import SocfwError, UnsupportedError, number, suggest, warn, whole
 from ...model.model import NEVER_ENDS, Model
 from ...model.problem import Problem
 from ...noise.distributions import bind_nodes
-from ...stage.effort import EVALUATIONS_PER_SECOND, MOST_INTEGERS, Effort
-from ...stage.lattice import Lattice
-from ...stage.table import HOPELESS
+from ...search.effort import EVALUATIONS_PER_SECOND, MOST_INTEGERS, Effort
+from ...search.lattice import Lattice
+from ...search.table import HOPELESS
 from ..base import Solution, Solver
 from ..exact import exact_solution
 from . import iteration

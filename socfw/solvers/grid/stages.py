@@ -9,14 +9,14 @@ from ...ambiguity.base import Belief
 from ...errors import SocfwError, UnsupportedError
 from ...expressions.graph import uses
 from ...model.model import Model
-from ...stage.box import BoxSearch
-from ...stage.effort import MOST_INTEGERS
-from ...stage.intervals import free_controls
-from ...stage.lattice import Lattice
-from ...stage.lowering import StageProgram
+from ...programs.lowering.stage import StageProgram
+from ...search.box import BoxSearch
+from ...search.effort import MOST_INTEGERS
+from ...search.intervals import free_controls
+from ...search.lattice import Lattice
 
 if TYPE_CHECKING:
-    from ...stage.envelope import EnvelopeSearch
+    from .envelope import EnvelopeSearch
 
 Search: TypeAlias = "BoxSearch | EnvelopeSearch"
 _SEARCH_WORK = {0: 2, 1: 4, 2: 200, 3: 10_000}  # evaluations for one state and noise, by the free controls
@@ -79,7 +79,7 @@ def predicted_work(model: Model, beliefs: Sequence[Belief], points: float) -> fl
     """Roughly how many evaluations one solve on this many grid points takes."""
     free, controls, states = model.derived(most_free_controls), model.controls, model.states
     if needs_programs(model, beliefs):
-        from ...stage.envelope import program_work
+        from .envelope import program_work
 
         each: float = program_work(model.derived(StageProgram, 0), points)
     else:
@@ -95,7 +95,7 @@ def predicted_work(model: Model, beliefs: Sequence[Belief], points: float) -> fl
 def searches(model: Model, lattice: Lattice, programs: bool, avoid_undefined: bool) -> list[Search]:
     if not programs:
         return [model.derived(BoxSearch, node, avoid_undefined) for node in range(model.graph.size)]
-    from ...stage.envelope import EnvelopeSearch
+    from .envelope import EnvelopeSearch
 
     if lattice.beyond(np.array([model.states.lower, model.states.upper])).any():
         raise UnsupportedError("With this many controls the grid must cover the states' bounds: it cannot extrapolate.")

@@ -9,9 +9,9 @@ from ...ambiguity.base import Belief
 from ...arrays import Array
 from ...errors import InfeasibleError
 from ...model.model import Model
-from ...stage.conflicts import describe, find_conflict
-from ...stage.engine import Engine
-from ...stage.program import Program
+from ...programs.conflicts import describe, find_conflict
+from ...programs.engine import Engine
+from ...programs.program import Program
 from .cuts import Cuts
 from .feasibility import Hopeless, with_state_between
 

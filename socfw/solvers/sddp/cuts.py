@@ -6,10 +6,10 @@ import numpy as np
 
 from ...arrays import Array
 from ...model.model import Model
-from ...stage.engine import Engine
-from ...stage.lowering import Numbers, StageProgram
-from ...stage.program import Outcome, Program
-from ...stage.resolver import Answers, Resolver
+from ...programs.engine import Engine
+from ...programs.lowering.stage import Numbers, StageProgram
+from ...programs.program import Outcome, Program
+from ...programs.resolver import Answers, Resolver
 from .feasibility import Hopeless, Unbounded, Unsolved, constraints_only, separate, with_state_between
 
 # A cut must rise by this share of its own value, or the rise may be the stage solver's rounding.

@@ -8,8 +8,8 @@ from scipy import sparse
 
 from ...arrays import Array
 from ...errors import InfeasibleError, SocfwError
-from ...stage.engine import Engine
-from ...stage.program import Program
+from ...programs.engine import Engine
+from ...programs.program import Program
 
 
 class Separation(NamedTuple):

@@ -9,8 +9,8 @@ from ...ambiguity.base import Belief
 from ...arrays import Array
 from ...errors import InfeasibleError, SocfwError
 from ...model.model import Model
-from ...stage.lowering import StageProgram
-from ...stage.resolver import Resolver
+from ...programs.lowering.stage import StageProgram
+from ...programs.resolver import Resolver
 
 # On a cycle, a side of a reachable box that still grows after this many rounds is given up.
 _WIDENINGS = 12

@@ -18,7 +18,7 @@ from ...arrays import Array
 from ...errors import SocfwError
 from ...model.model import Model
 from ...model.policy import cross
-from ...stage.lowering import Numbers
+from ...programs.lowering.stage import Numbers
 from .cuts import Cuts, place
 from .feasibility import Unsolved
 

@@ -12,7 +12,7 @@ from ...errors import InfeasibleError, SocfwError
 from ...model.model import Model
 from ...model.policy import GreedyPolicy, cross
 from ...noise.rollout import Evaluation, estimate
-from ...stage.resolver import Answers
+from ...programs.resolver import Answers
 from ..base import Solution
 from .cuts import Cuts, unpack
 from .feasibility import Hopeless

@@ -13,8 +13,8 @@ from ...ambiguity.base import Belief
 from ...arrays import Array
 from ...errors import SocfwError, UnsupportedError, number, whole
 from ...model.model import Model
+from ...programs.lowering.stage import StageProgram
 from ...progress import progress_bar
-from ...stage.lowering import StageProgram
 from ..base import Solution, Solver
 
 if TYPE_CHECKING:

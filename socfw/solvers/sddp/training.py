@@ -12,7 +12,7 @@ from ...ambiguity.base import Belief
 from ...arrays import Array
 from ...errors import SocfwError
 from ...model.model import Model
-from ...stage.lowering import Numbers
+from ...programs.lowering.stage import Numbers
 from .conflict import no_feasible_policy
 from .cuts import Cuts, place
 from .feasibility import Hopeless, Unbounded, Unsolved

@@ -12,8 +12,8 @@ import numpy as np
 
 from ....arrays import Array
 from ....jit import inline, no_allocation
-from ....stage.lattice import Lattice, Mesh
-from ....stage.table import HOPELESS
+from ....search.lattice import Lattice, Mesh
+from ....search.table import HOPELESS
 
 FINEST = 1e-8  # of the knots' own size: a narrower cell's slope would be rounding
 _ROUNDING = 1e-10  # of |W|: a smaller bend is what the iteration left

@@ -7,7 +7,7 @@ import numpy as np
 
 from ....arrays import Array
 from ....errors import InfeasibleError, collect_warnings
-from ....stage.table import HOPELESS
+from ....search.table import HOPELESS
 from ...particles import follow, resample
 from ..bellman import BellmanOperator
 from ..iteration import FixedPoint

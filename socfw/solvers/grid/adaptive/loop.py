@@ -18,8 +18,8 @@ import numpy as np
 from ....arrays import Array
 from ....errors import SocfwError, collect_warnings
 from ....progress import status
-from ....stage.effort import EVALUATIONS_PER_SECOND, Effort
-from ....stage.table import HOPELESS
+from ....search.effort import EVALUATIONS_PER_SECOND, Effort
+from ....search.table import HOPELESS
 from ...base import Solution
 from ...exact import exact_solution
 from .. import iteration

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ....arrays import Array
-from ....stage.lattice import Lattice
-from ....stage.table import HOPELESS
+from ....search.lattice import Lattice
+from ....search.table import HOPELESS
 from .bends import FINEST, measure_cells
 from .level import Level
 

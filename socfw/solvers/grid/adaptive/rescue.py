@@ -16,11 +16,11 @@ from ....arrays import Array
 from ....errors import InfeasibleError, SocfwError, UnsupportedError
 from ....model.model import RECOURSE
 from ....progress import status
-from ....stage.box import UnboundedStageError
-from ....stage.effort import EVALUATIONS_PER_SECOND
-from ....stage.intervals import domains
-from ....stage.lattice import Lattice
-from ....stage.table import HOPELESS, INFEASIBLE
+from ....search.box import UnboundedStageError
+from ....search.effort import EVALUATIONS_PER_SECOND
+from ....search.intervals import domains
+from ....search.lattice import Lattice
+from ....search.table import HOPELESS, INFEASIBLE
 from ...exact import exact_solution
 from .. import iteration
 from ..bellman import BellmanOperator

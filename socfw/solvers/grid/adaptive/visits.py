@@ -6,8 +6,8 @@ import numpy as np
 
 from ....arrays import Array
 from ....jit import kernel
-from ....stage.lattice import Lattice
-from ....stage.table import HOPELESS
+from ....search.lattice import Lattice
+from ....search.table import HOPELESS
 from ...particles import resample
 from .. import krylov
 from ..bellman import Backup, BellmanOperator

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..ambiguity.base import Belief
-from ..arrays import Array
-from ..expressions.graph import Function
-from ..model.model import Model
+from ...ambiguity.base import Belief
+from ...arrays import Array
+from ...expressions.graph import Function
+from ...model.model import Model
 
 # A set's maximiser may keep a solver of its own, which threads must not enter together.
 _WEIGHING = threading.RLock()

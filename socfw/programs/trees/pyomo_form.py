@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from ..arrays import Array
-from ..errors import UnsupportedError
-from ..expressions.analysis import Interval, Ranges, affine
-from ..expressions.graph import Expr, Term, is_number, substitute, uses, walk
-from ..model.reading import Stage
+from ...arrays import Array
+from ...errors import UnsupportedError
+from ...expressions.analysis import Interval, Ranges, affine
+from ...expressions.graph import Expr, Term, is_number, substitute, uses, walk
+from ...model.reading import Stage
 from .tree import Tree
 
 _SMOOTH = {

@@ -6,9 +6,9 @@ import highspy
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Array
-from ..errors import SocfwError
-from .program import OUT_OF_TIME, Outcome, Program
+from ...arrays import Array
+from ...errors import SocfwError
+from ..program import OUT_OF_TIME, Outcome, Program
 
 _STATUS = highspy.HighsModelStatus
 _BASIS = highspy.HighsBasisStatus

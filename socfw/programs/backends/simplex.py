@@ -16,8 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
-from ..jit import inline, kernel
+from ...arrays import Array
+from ...jit import inline, kernel
 
 MOST_BINDING = 96
 UNSET = 3  # as side[0]: start from the slack basis

@@ -12,17 +12,17 @@ import pyomo.environ as pyo
 from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
-from ..arrays import Array
-from ..errors import SocfwError, UnsupportedError
-from ..expressions.graph import Term
-from .branching import Search, branch
-from .conflicts import Member, describe, find_conflict
-from .engine import Engine
-from .integers import solve_integers
-from .program import OUT_OF_TIME, Outcome, Program
+from ...arrays import Array
+from ...errors import SocfwError, UnsupportedError
+from ...expressions.graph import Term
+from ..conflicts import Member, describe, find_conflict
+from ..engine import Engine
+from ..integers.branching import Search, branch
+from ..integers.mixed import solve_integers
+from ..program import OUT_OF_TIME, Outcome, Program
+from ..scaling.units import Balance
 from .pyomo_form import build
 from .tree import Tree
-from .units import Balance
 
 # Pyomo redirects the process's output and keeps global state, so one thread uses it at a time.
 _PYOMO = threading.RLock()

@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import SocfwError, UnsupportedError
-from ..expressions.analysis import combine, linear_step, shape_of
-from ..expressions.graph import Expr, Function, Term, is_number, make, uses, walk
-from ..model.model import Model
+from ...arrays import Array
+from ...errors import SocfwError, UnsupportedError
+from ...expressions.analysis import combine, linear_step, shape_of
+from ...expressions.graph import Expr, Function, Term, is_number, make, uses, walk
+from ...model.model import Model
+from ..program import Cone
 from .branches import activity, reciprocal_powers
 from .monotone import monotone_when, relaxed_states
-from .program import Cone
 from .quadratics import convex, product, squares
 from .signs import least
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from ..expressions.graph import OPERATIONS, Expr, Term, is_number, make, uses, walk
+from ...expressions.graph import OPERATIONS, Expr, Term, is_number, make, uses, walk
 
 
 def activity(terms: Sequence[Term], mask: int) -> dict[Expr, Term]:

@@ -8,9 +8,9 @@ import numpy as np
 from scipy import sparse
 
 from ..arrays import Array
-from . import pivots
+from .backends import simplex as pivots
 from .engine import Engine
-from .lowering import Numbers, StageProgram, hessian
+from .lowering.stage import Numbers, StageProgram, hessian
 from .program import Outcome, Program
 
 # A value within this many times its own estimated error is zero.

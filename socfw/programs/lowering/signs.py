@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..expressions.graph import Term, make
+from ...expressions.graph import Term, make
 
 # What is left when two coefficients cancel to this share of their size is rounding.
 _CANCELLED = 8 * float(np.finfo(float).eps)

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Array
-from ..expressions.graph import Term
-from .conflicts import Member, describe, find_conflict
-from .engine import Engine
-from .lowering import StageProgram, hessian
+from ...arrays import Array
+from ...expressions.graph import Term
+from ..conflicts import Member, describe, find_conflict
+from ..engine import Engine
+from ..lowering.stage import StageProgram, hessian
+from ..program import Outcome, Program
 from .nested import solve_nested
-from .program import Outcome, Program
 from .tree import Tree
 
 

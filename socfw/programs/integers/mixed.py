@@ -8,14 +8,14 @@ from typing import TypeAlias
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Array
+from ...arrays import Array
+from ..backends.highs import Highs
+from ..engine import Engine
+from ..program import OUT_OF_TIME, Cone, Outcome, Program
+from ..scaling.scaled import Scaling
+from ..scaling.units import Units
 from .branching import GAP, Search, better, branch, closed
-from .engine import Engine
-from .highs import Highs
-from .program import OUT_OF_TIME, Cone, Outcome, Program
-from .scaling import Scaling
 from .tightening import implied_bounds, one_sided, shrink
-from .units import Units
 
 # Solves a scaled mixed-integer linear program, given a tolerance for integers and a time limit.
 Backend: TypeAlias = Callable[[Program, float, float], Outcome]

@@ -5,10 +5,10 @@ and never raises a next state, then next >= f has the same optimum: playing the 
 controls gives lower states and no higher cost. A concave f is the mirror image.
 """
 
-from ..expressions.analysis import affine, convex_when, rising_when
-from ..expressions.graph import Term, is_number, uses
-from ..model.model import Model
-from ..model.reading import Stage
+from ...expressions.analysis import affine, convex_when, rising_when
+from ...expressions.graph import Term, is_number, uses
+from ...model.model import Model
+from ...model.reading import Stage
 
 
 def monotone_when(stage: Stage, relaxed: dict[int, int], mask: int, extra: Term = 0.0) -> Term:

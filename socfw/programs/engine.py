@@ -7,12 +7,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..arrays import Array
-from .conic import Conic
-from .highs import Highs
-from .interior import margin_program, with_values
+from .backends.conic import Conic
+from .backends.highs import Highs
+from .backends.interior import margin_program, with_values
 from .program import OUT_OF_TIME, Outcome, Program
-from .scaling import Audit, Scaling
-from .units import Balance, Units
+from .scaling.scaled import Audit, Scaling
+from .scaling.units import Balance, Units
 
 # HiGHS's active-set method is quick and exact on small quadratic programs, and slow on large ones.
 _SMALL_QUADRATIC = 200
@@ -47,7 +47,7 @@ class Engine:
         """With `cold`, the answer does not depend on what was solved before."""
         self.has_basis = False
         if program.integer is not None and program.integer.any():
-            from .integers import solve_integers
+            from .integers.mixed import solve_integers
 
             return solve_integers(program, self.deadline)
         last = self._scaling

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
-from .program import OUT_OF_TIME, Outcome
+from ...arrays import Array
+from ..program import OUT_OF_TIME, Outcome
 
 # The relative gap at which a search ends.
 GAP = 1e-7

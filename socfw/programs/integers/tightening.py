@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Array
-from .program import Program
+from ...arrays import Array
+from ..program import Program
 
 # Bounds pass along one row in each round.
 _ROUNDS = 200

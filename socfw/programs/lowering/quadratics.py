@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..expressions.graph import Term, is_number
+from ...arrays import Array
+from ...expressions.graph import Term, is_number
 
 # An eigenvalue of the scaled matrix below this, times the matrix's order, is rounding.
 _ROUNDING = 16 * float(np.finfo(float).eps)

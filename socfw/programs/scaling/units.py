@@ -12,8 +12,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import LinearOperator, cg
 
-from ..arrays import Array
-from .program import Outcome, Program
+from ...arrays import Array
+from ..program import Outcome, Program
 
 # An entry this many doublings below the fit is rounding, or belongs to a penalty, and says little of units.
 _OUTLIER = 4.0

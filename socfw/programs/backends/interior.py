@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Array
-from .program import Cone, Outcome, Program
+from ...arrays import Array
+from ..program import Cone, Outcome, Program
 
 
 def margin_program(program: Program, units: Array) -> Program:

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Array
-from .program import Outcome, Program
+from ...arrays import Array
+from ..program import Outcome, Program
 from .units import Entries, Units
 
 # How far a row may be missed, relative to its own terms.

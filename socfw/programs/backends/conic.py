@@ -6,8 +6,8 @@ import clarabel
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Array
-from .program import OUT_OF_TIME, Cone, Outcome, Program
+from ...arrays import Array
+from ..program import OUT_OF_TIME, Cone, Outcome, Program
 
 # Clarabel's tolerances are relative to the largest limit and the largest cost. So a limit this far out is
 # at first left off, and a row or a column is divided down until its limit or its cost is no larger than these.

@@ -1,0 +1,1 @@
+"""A stage or a tree as matrices, and the solvers for those."""

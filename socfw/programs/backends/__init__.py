@@ -1,0 +1,1 @@
+"""The solvers of one program: HiGHS, Clarabel, and our simplex for many small ones."""

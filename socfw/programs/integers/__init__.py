@@ -1,0 +1,1 @@
+"""Mixed-integer programs whose answers hold with the integers fixed."""

@@ -1,0 +1,1 @@
+"""From a stage's expressions to a convex program, by the rules of disciplined convex programming."""

@@ -1,0 +1,1 @@
+"""Scenario trees, as one program in matrices or in Pyomo."""

@@ -1,1 +1,0 @@
-"""One stage's optimisation: box search, matrix programs and Pyomo."""
