@@ -18,9 +18,6 @@ from .errors import (
     SocfwWarning as SocfwWarning,
     UnsupportedError as UnsupportedError,
 )
-from .evaluation.backtest import backtest as backtest
-from .evaluation.compare import compare as compare
-from .evaluation.cross_validation import CrossValidated as CrossValidated
 from .evaluation.evaluate import (
     Evaluator as Evaluator,
     GridEvaluator as GridEvaluator,
@@ -28,13 +25,16 @@ from .evaluation.evaluate import (
     evaluate as evaluate,
 )
 from .evaluation.simulate import simulate as simulate
-from .evaluation.study import Study as Study
-from .io.loading import load as load
-from .io.samples import read_samples as read_samples
-from .io.sof_read import read_stochoptformat as read_stochoptformat
-from .io.sof_result import write_stochoptformat_result as write_stochoptformat_result
-from .io.sof_write import write_stochoptformat as write_stochoptformat
-from .io.table import read_table as read_table
+from .evaluation.studies.backtest import backtest as backtest
+from .evaluation.studies.compare import compare as compare
+from .evaluation.studies.cross_validation import CrossValidated as CrossValidated
+from .evaluation.studies.study import Study as Study
+from .io.solutions.loading import load as load
+from .io.stochoptformat.read import read_stochoptformat as read_stochoptformat
+from .io.stochoptformat.result import write_stochoptformat_result as write_stochoptformat_result
+from .io.stochoptformat.write import write_stochoptformat as write_stochoptformat
+from .io.tables.samples import read_samples as read_samples
+from .io.tables.table import read_table as read_table
 from .model.horizon import (
     Finite as Finite,
     Graph as Graph,

@@ -6,7 +6,7 @@ from models import SellAbove, SellAll, Storage, variant
 import socfw
 from problems import ARPrice, Battery, Inventory
 from socfw import MPC, SDP, SocfwError
-from socfw.evaluation.ranking import interval, overlapping
+from socfw.evaluation.studies.ranking import interval, overlapping
 
 BOTH = {"SDP": SDP(), "MPC": MPC()}
 pytestmark = pytest.mark.filterwarnings("ignore:.*extrapolated:socfw.SocfwWarning")

@@ -13,7 +13,7 @@ from scipy import stats
 import problems
 import socfw
 from socfw import SocfwError, math as m
-from socfw.evaluation.digest import digest
+from socfw.evaluation.workers.digest import digest
 
 SOURCE = """
 import functools, dataclasses

@@ -11,7 +11,7 @@ from referencing.jsonschema import DRAFT7
 import socfw
 from problems import ROSP, Battery, Hydrothermal, Inventory, MultiReservoir
 from socfw import SocfwError, math as m
-from socfw.io import sof_read
+from socfw.io.stochoptformat import read as sof_read
 
 FINITE = {"horizon": socfw.Finite(3)}
 MODELS = {

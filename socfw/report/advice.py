@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..evaluation.study import Study
+from ..evaluation.studies.study import Study
 
 
 def advice(result: Any) -> list[str]:

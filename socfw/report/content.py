@@ -8,7 +8,7 @@ import pandas as pd
 from ..ambiguity.base import Method
 from ..errors import SocfwError
 from ..evaluation.simulate import free_name, simulate
-from ..evaluation.study import Study
+from ..evaluation.studies.study import Study
 from ..model.model import Model
 from ..noise.distributions import PerNode
 from ..solvers.base import Solution

@@ -13,8 +13,8 @@ from matplotlib.figure import Figure
 
 from .. import __version__
 from ..errors import SocfwError, collect_warnings
-from ..evaluation.ranking import Comparison
-from ..evaluation.study import Study
+from ..evaluation.studies.ranking import Comparison
+from ..evaluation.studies.study import Study
 from ..io.files import write_atomically
 from ..solvers.base import Solution
 from ..theory.diagnosis import diagnose

@@ -11,8 +11,8 @@ import pandas as pd
 
 from ..arrays import Array
 from ..errors import InfeasibleError, SocfwError, collect_warnings, suggest
-from ..evaluation.ranking import Comparison
-from ..evaluation.study import Study
+from ..evaluation.studies.ranking import Comparison
+from ..evaluation.studies.study import Study
 from ..solvers.base import Solution
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.

@@ -174,7 +174,7 @@ class Solution:
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a file that `socfw.load` and `socfw decide` read."""
-        from ..io.saving import save
+        from ..io.solutions.saving import save
 
         save(self, path)
 

@@ -9,7 +9,7 @@ import sys
 import threading
 from typing import Any, NamedTuple
 
-from ..errors import SocfwError
+from ...errors import SocfwError
 from .digest import Digester
 
 # cloudpickle's list of modules to send by value is shared by all threads.

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import SocfwError, suggest, warn
+from ...errors import SocfwError, suggest, warn
 from . import cells, dates, numbers
 from .table import Table, fold
 

@@ -5,10 +5,10 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Protocol
 
-from .. import threads
-from ..errors import SocfwError
-from ..model.model import Model
-from ..progress import progress_bar, working
+from ... import threads
+from ...errors import SocfwError
+from ...model.model import Model
+from ...progress import progress_bar, working
 from .checkpoint import Checkpoint
 from .shipping import Parcel, pack, unpack
 

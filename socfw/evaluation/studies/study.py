@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..errors import warn
+from ...errors import warn
 from .ranking import Comparison, independent, interval, listed, outright, paired, tally_warnings, unbeaten
 
 if TYPE_CHECKING:

@@ -5,17 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import collect_warnings
-from ..model.model import Model
-from ..model.policy import Policy
-from ..noise.distributions import Distribution
-from ..solvers.base import Solution, Solver
-from ..solvers.entry import solve_model, works_to_accuracy
-from ..solvers.extensive import ExtensiveForm
-from ..solvers.grid.adaptive.refinement import merged
-from ..solvers.grid.solution import GridSolution
-from ..solvers.grid.solver import Grid, default_points
-from ..solvers.sddp.solver import SDDP
+from ...errors import collect_warnings
+from ...model.model import Model
+from ...model.policy import Policy
+from ...noise.distributions import Distribution
+from ...solvers.base import Solution, Solver
+from ...solvers.entry import solve_model, works_to_accuracy
+from ...solvers.extensive import ExtensiveForm
+from ...solvers.grid.adaptive.refinement import merged
+from ...solvers.grid.solution import GridSolution
+from ...solvers.grid.solver import Grid, default_points
+from ...solvers.sddp.solver import SDDP
 from .contenders import Contender
 
 Fit = tuple[Model, Sequence[Distribution]]

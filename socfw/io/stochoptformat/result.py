@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import SocfwError, instance
-from ..model.model import Model
-from ..model.policy import Policy
-from ..model.problem import Problem
-from .sof_read import FileProblem
-from .sof_write import write_json
+from ...errors import SocfwError, instance
+from ...model.model import Model
+from ...model.policy import Policy
+from ...model.problem import Problem
+from .read import FileProblem
+from .write import write_json
 
 
 def write_stochoptformat_result(path: Any, problem: Problem, policy: Policy) -> dict[str, Any]:

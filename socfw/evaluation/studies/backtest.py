@@ -5,21 +5,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..ambiguity.methods import SDP, form_beliefs
-from ..arrays import Array
-from ..errors import SocfwError, number, suggest, warn, whole
-from ..model.model import ACCURACY, Model
-from ..model.problem import Problem
-from ..noise.calendar import PERIODS, calendar_nodes
-from ..noise.distributions import Discrete, bind, bind_nodes, match_columns
-from ..progress import working
-from ..solvers.base import Solver
-from ..solvers.entry import warn_if_autocorrelated
-from ..solvers.grid.solver import require_absorption
-from . import parallel
+from ...ambiguity.methods import SDP, form_beliefs
+from ...arrays import Array
+from ...errors import SocfwError, number, suggest, warn, whole
+from ...model.model import ACCURACY, Model
+from ...model.problem import Problem
+from ...noise.calendar import PERIODS, calendar_nodes
+from ...noise.distributions import Discrete, bind, bind_nodes, match_columns
+from ...progress import working
+from ...solvers.base import Solver
+from ...solvers.entry import warn_if_autocorrelated
+from ...solvers.grid.solver import require_absorption
+from ..simulate import free_name
+from ..workers import parallel
 from .contenders import contenders
 from .ranking import Comparison, interval, listed, outright, overlapping, paired, tally_warnings, unbeaten
-from .simulate import free_name
 from .walk import Schedule, Walk
 
 FORESIGHT = "perfect foresight"

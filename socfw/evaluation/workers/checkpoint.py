@@ -5,8 +5,8 @@ import os
 from pathlib import Path
 from typing import Any
 
-from ..errors import SocfwError
-from ..model.model import Model
+from ...errors import SocfwError
+from ...model.model import Model
 from . import digest_v1
 from .digest import digest
 

@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array
-from ..errors import SocfwError, collect_warnings
-from ..model.fingerprint import take_fingerprint
-from ..model.model import ACCURACY, Model
-from ..model.policy import Policy
-from ..model.problem import Problem, Values
-from ..noise.calendar import split_rows
-from ..noise.distributions import Distribution, PerNode, bind_nodes
-from ..programs.trees.tree import exogenous_step
-from ..progress import status
-from ..solvers.base import Solver
+from ...arrays import Array
+from ...errors import SocfwError, collect_warnings
+from ...model.fingerprint import take_fingerprint
+from ...model.model import ACCURACY, Model
+from ...model.policy import Policy
+from ...model.problem import Problem, Values
+from ...noise.calendar import split_rows
+from ...noise.distributions import Distribution, PerNode, bind_nodes
+from ...programs.trees.tree import exogenous_step
+from ...progress import status
+from ...solvers.base import Solver
 from .calibration import Calibration, calibrate
 from .contenders import Contender, describe_failure
 from .foresight import perfect_foresight

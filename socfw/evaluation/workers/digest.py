@@ -17,15 +17,15 @@ from typing import Any
 
 import numpy as np
 
-from ..ambiguity.base import Belief
-from ..expressions.graph import Expr
-from ..model import stored_graphs as graphs
-from ..model.model import Model
-from ..model.policy import BATCH_RECORD, Policy
-from ..model.problem import Interface, Problem, parameters
-from ..noise.distributions import Discrete, Parametric
-from ..search.lattice import Lattice
-from ..solvers.base import Solution
+from ...ambiguity.base import Belief
+from ...expressions.graph import Expr
+from ...model import stored_graphs as graphs
+from ...model.model import Model
+from ...model.policy import BATCH_RECORD, Policy
+from ...model.problem import Interface, Problem, parameters
+from ...noise.distributions import Discrete, Parametric
+from ...search.lattice import Lattice
+from ...solvers.base import Solution
 
 # Attributes that record what has happened and decide nothing.
 _RECORDS = {BATCH_RECORD, "extrapolations", "history", "progress"}

@@ -8,10 +8,10 @@ import numpy as np
 
 import socfw
 
-from ..expressions.graph import OPERATIONS, Expr, Term, make, walk
-from ..expressions.symbols import plain
-from ..model.problem import parameters
-from ..noise.distributions import Discrete, PerNode
+from ...expressions.graph import OPERATIONS, Expr, Term, make, walk
+from ...expressions.symbols import plain
+from ...model.problem import parameters
+from ...noise.distributions import Discrete, PerNode
 
 BUILT_IN = set(
     """SDP MPC DRO DOO MeanConstrained MeanVariance Wasserstein ChiSquared KullbackLeibler TotalVariation CVaR

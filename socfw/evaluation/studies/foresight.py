@@ -2,17 +2,17 @@
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import InfeasibleError, UnsupportedError
-from ..model.model import Model
-from ..noise.distributions import Discrete
-from ..programs.trees.stacking import StackedTree
-from ..programs.trees.tree import Tree
-from ..search.box import BoxSearch
-from ..search.effort import Effort
-from ..search.table import HOPELESS, INFEASIBLE
-from ..solvers.grid.axes import build_lattice
-from ..solvers.grid.solver import DEFAULT_POINTS
+from ...arrays import Array
+from ...errors import InfeasibleError, UnsupportedError
+from ...model.model import Model
+from ...noise.distributions import Discrete
+from ...programs.trees.stacking import StackedTree
+from ...programs.trees.tree import Tree
+from ...search.box import BoxSearch
+from ...search.effort import Effort
+from ...search.table import HOPELESS, INFEASIBLE
+from ...solvers.grid.axes import build_lattice
+from ...solvers.grid.solver import DEFAULT_POINTS
 
 
 def perfect_foresight(model: Model, nodes: Array, noises: Array) -> tuple[float, bool]:

@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import SocfwError, UnsupportedError
-from ..expressions.analysis import affine
-from ..expressions.graph import Expr, Function, Term
-from ..model.model import Model
-from ..model.problem import Problem
-from ..noise.distributions import Discrete, bind_nodes
-from ..programs.lowering.stage import StageProgram
-from .files import write_atomically
+from ...arrays import Array
+from ...errors import SocfwError, UnsupportedError
+from ...expressions.analysis import affine
+from ...expressions.graph import Expr, Function, Term
+from ...model.model import Model
+from ...model.problem import Problem
+from ...noise.distributions import Discrete, bind_nodes
+from ...programs.lowering.stage import StageProgram
+from ..files import write_atomically
 
 
 def write_json(path: Any, document: Any) -> None:

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
-from ..arrays import Array
-from ..errors import warn
+from ...arrays import Array
+from ...errors import warn
 
 # Solvers stop at about this relative error, so a smaller difference is no evidence of anything.
 _RESOLUTION = 2e-6
@@ -124,19 +124,19 @@ class Comparison:
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the comparison, and return the Matplotlib axes."""
-        from ..report.plots import plot_comparison
+        from ...report.plots import plot_comparison
 
         return plot_comparison(self, ax=ax)
 
     def report(self, path: str | PathLike[str]) -> None:
         """Write one self-contained HTML page."""
-        from ..report.page import write_report
+        from ...report.page import write_report
 
         write_report(self, path)
 
     def to_csv(self, path: str | PathLike[str]) -> None:
         """Write `table`."""
-        from ..io.files import write_atomically
+        from ...io.files import write_atomically
 
         write_atomically(path, self.table.map(as_text).rename(columns=as_text).to_csv(index=False).encode())
 

@@ -12,8 +12,9 @@ from typing import Any
 
 import pandas as pd
 
-from ..errors import SocfwError, suggest
-from . import dates, files, limits, numbers
+from ...errors import SocfwError, suggest
+from .. import files
+from . import dates, limits, numbers
 
 SIZE_LIMIT = 2**31
 _WORKBOOK_LIMIT = 2**30

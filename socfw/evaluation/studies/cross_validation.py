@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from ..ambiguity.base import Ambiguity, Belief, Method
-from ..ambiguity.methods import DOO, DRO
-from ..errors import SocfwError, whole
-from ..model.model import Model
-from ..noise.distributions import Discrete, Distribution, bind_nodes, map_shared
-from ..solvers.entry import solve_model
-from .evaluate import Automatic
+from ...ambiguity.base import Ambiguity, Belief, Method
+from ...ambiguity.methods import DOO, DRO
+from ...errors import SocfwError, whole
+from ...model.model import Model
+from ...noise.distributions import Discrete, Distribution, bind_nodes, map_shared
+from ...solvers.entry import solve_model
+from ..evaluate import Automatic
 
 
 class CrossValidated(Method):

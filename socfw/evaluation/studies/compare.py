@@ -5,23 +5,23 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..ambiguity.methods import SDP, form_beliefs
-from ..errors import SocfwError, UnsupportedError, collect_warnings, instance, number, warn, whole
-from ..model.fingerprint import take_fingerprint
-from ..model.model import ACCURACY, Model
-from ..model.policy import Policy
-from ..model.problem import Problem
-from ..noise.distributions import Discrete, Distribution, bind_nodes, map_shared
-from ..progress import status, working
-from ..solvers.base import Solver
-from ..solvers.entry import solve_model, warn_if_autocorrelated
-from ..solvers.grid.solver import Grid, require_absorption
-from ..solvers.grid.stages import most_free_controls
-from . import parallel
+from ...ambiguity.methods import SDP, form_beliefs
+from ...errors import SocfwError, UnsupportedError, collect_warnings, instance, number, warn, whole
+from ...model.fingerprint import take_fingerprint
+from ...model.model import ACCURACY, Model
+from ...model.policy import Policy
+from ...model.problem import Problem
+from ...noise.distributions import Discrete, Distribution, bind_nodes, map_shared
+from ...progress import status, working
+from ...solvers.base import Solver
+from ...solvers.entry import solve_model, warn_if_autocorrelated
+from ...solvers.grid.solver import Grid, require_absorption
+from ...solvers.grid.stages import most_free_controls
+from ..equation import truth_atoms
+from ..evaluate import Automatic, Evaluator
+from ..workers import parallel
 from .calibration import Calibration, calibrate
 from .contenders import Contender, contenders, describe_failure
-from .equation import truth_atoms
-from .evaluate import Automatic, Evaluator
 
 if TYPE_CHECKING:
     from .study import Study

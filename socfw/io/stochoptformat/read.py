@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import SocfwError
-from ..model.horizon import Graph
-from ..model.problem import Problem
-from ..model.variables import Control, State
-from ..noise.distributions import Discrete, PerNode
-from . import files
-from .sof_subproblem import Subproblem, evaluate, finite, require_version
+from ...errors import SocfwError
+from ...model.horizon import Graph
+from ...model.problem import Problem
+from ...model.variables import Control, State
+from ...noise.distributions import Discrete, PerNode
+from .. import files
+from .subproblem import Subproblem, evaluate, finite, require_version
 
 SIZE_LIMIT, UNPACKED_LIMIT, NESTING_LIMIT = 2**27, 2**28, 64
 

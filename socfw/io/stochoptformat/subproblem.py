@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import SocfwError
+from ...errors import SocfwError
 
 # A polynomial of degree two: coefficients by a tuple of up to two variable names.
 Polynomial = dict[tuple[str, ...], float]

@@ -8,20 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from .. import __version__
-from ..ambiguity.finite_family import FiniteFamily
-from ..ambiguity.methods import DOO, DRO
-from ..arrays import Array
-from ..errors import SocfwError
-from ..model.fingerprint import take_fingerprint
-from ..model.problem import parameters
-from ..noise.distributions import bind
-from ..solvers.base import Solution
-from ..solvers.grid.solver import Grid
-from ..solvers.receding import RecedingHorizon
+from ... import __version__
+from ...ambiguity.finite_family import FiniteFamily
+from ...ambiguity.methods import DOO, DRO
+from ...arrays import Array
+from ...errors import SocfwError
+from ...model.fingerprint import take_fingerprint
+from ...model.problem import parameters
+from ...noise.distributions import bind
+from ...solvers.base import Solution
+from ...solvers.grid.solver import Grid
+from ...solvers.receding import RecedingHorizon
+from ..files import write_atomically
+from ..registry import registered_name
 from .encoding import NotData, encode, encode_terminal
-from .files import write_atomically
-from .registry import registered_name
 
 FORMAT, VERSION = "socfw-solution", 2
 MANIFEST = "solution.json"

@@ -3,15 +3,15 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from ..ambiguity.base import Method
-from ..errors import SocfwError, instance
-from ..model.model import Model
-from ..model.policy import Policy
-from ..model.problem import parameters
-from ..noise.distributions import Distribution
-from ..solvers.base import Solver
-from ..solvers.entry import solve_model
-from ..solvers.grid.solver import Grid
+from ...ambiguity.base import Method
+from ...errors import SocfwError, instance
+from ...model.model import Model
+from ...model.policy import Policy
+from ...model.problem import parameters
+from ...noise.distributions import Distribution
+from ...solvers.base import Solver
+from ...solvers.entry import solve_model
+from ...solvers.grid.solver import Grid
 
 
 class Contender(NamedTuple):

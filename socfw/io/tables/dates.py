@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..errors import SocfwError
+from ...errors import SocfwError
 from .numbers import tidy
 
 # English, Portuguese, Spanish, German, French, Italian and Dutch, without accents.

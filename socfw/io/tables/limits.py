@@ -4,7 +4,7 @@ import zipfile
 
 import numpy as np
 
-from ..errors import SocfwError
+from ...errors import SocfwError
 
 LINE_BYTES = 2**20
 # These three are Excel's own.

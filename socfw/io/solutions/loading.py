@@ -8,18 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from ..ambiguity.base import Belief, Method
-from ..arrays import Array
-from ..errors import SocfwError, warn
-from ..model.fingerprint import differences
-from ..model.model import ACCURACY, Model
-from ..model.problem import Problem
-from ..noise.distributions import Discrete
-from ..solvers.base import Solution, Solver
-from ..solvers.entry import complete
-from . import files
+from ...ambiguity.base import Belief, Method
+from ...arrays import Array
+from ...errors import SocfwError, warn
+from ...model.fingerprint import differences
+from ...model.model import ACCURACY, Model
+from ...model.problem import Problem
+from ...noise.distributions import Discrete
+from ...solvers.base import Solution, Solver
+from ...solvers.entry import complete
+from .. import files
+from ..registry import registered_class
 from .encoding import decode
-from .registry import registered_class
 from .saving import FORMAT, MANIFEST, VERSION, problem_parameters
 
 _LIMIT = 2**32

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ..model.fingerprint import ADDED
-from ..model.policy import GreedyPolicy
-from ..model.problem import Interface, parameters
-from ..noise.distributions import Discrete, Parametric
+from ...model.fingerprint import ADDED
+from ...model.policy import GreedyPolicy
+from ...model.problem import Interface, parameters
+from ...noise.distributions import Discrete, Parametric
 
 
 def _ours(kind: Any) -> bool:

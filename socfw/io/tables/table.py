@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import SocfwError, warn
+from ...errors import SocfwError, warn
 from . import cells as cell_reader, dates, numbers
 from .cells import Cells
 from .limits import VALUE_LENGTH

@@ -1,0 +1,1 @@
+"""Running a study's tasks on threads, processes or Dask, with checkpoints."""

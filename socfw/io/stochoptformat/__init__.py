@@ -1,0 +1,1 @@
+"""StochOptFormat 1, the exchange format of SDDP.jl."""

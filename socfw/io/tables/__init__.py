@@ -1,0 +1,1 @@
+"""Samples and parameter tables, from text files and workbooks as people save them."""
