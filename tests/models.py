@@ -1,10 +1,14 @@
 """Problems that the tests share, written as a user would."""
 
+from pathlib import Path
+
 import numpy as np
 
 import socfw
 from socfw import Control, State
 
+TESTS = Path(__file__).parent
+FIXTURES = TESTS / "fixtures"
 PRICES = [0.4, 0.7, 1.1, 2.6]
 INFLOWS = [0, 20, 40, 140]
 SHOCKS = [0.1, 0.2, 0.3, 1.0]

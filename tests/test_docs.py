@@ -1,6 +1,5 @@
 """The manual's code runs, and the manual matches the package."""
 
-import ast
 import re
 import shlex
 import sys
@@ -15,7 +14,6 @@ from socfw.cli import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = ["model", "ambiguity", "stage", "solvers", "evaluation", "theory", "io", "report", "cli"]
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if "```python" in p.read_text()], ids=lambda page: page.name)
@@ -45,15 +43,3 @@ def test_every_public_name_is_listed():
     api, stub = (ROOT / "docs" / "api.md").read_text(), (ROOT / "socfw" / "__init__.pyi").read_text()
     assert [name for name in socfw.__all__ if f"`{name}`" not in api or f" as {name}" not in stub] == []
     assert all(getattr(socfw, name) for name in socfw.__all__)
-
-
-def test_a_folder_imports_only_from_those_above_it():
-    for rank, layer in enumerate(LAYERS):
-        for path in (ROOT / "socfw" / layer).rglob("*.py"):
-            depth = len(path.relative_to(ROOT / "socfw").parts)
-            imports = [node for node in ast.parse(path.read_text()).body if isinstance(node, ast.ImportFrom)]
-            used = {(node.module or "").split(".")[0] for node in imports if node.level in (0, depth)}
-            assert not used & {*LAYERS[rank + 1 :], "problems"}, path
-    assert not any(
-        "from socfw." in path.read_text().replace("from socfw.math", "") for path in ROOT.glob("problems/**/*.py")
-    )

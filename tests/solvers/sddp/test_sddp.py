@@ -1,11 +1,10 @@
 """SDDP's units, feasibility cuts, first bounds, stopping and error estimate."""
 
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import numpy as np
 import pytest
-from models import INFLOWS, PRICES, LinearQuadratic, build, variant
+from models import FIXTURES, INFLOWS, PRICES, LinearQuadratic, build, variant
 
 import socfw
 from problems import ROSP, Hydrothermal, MultiReservoir
@@ -235,7 +234,7 @@ def test_the_error_of_an_unfinished_run(method, want, tmp_path):
 
 
 def test_a_released_file_has_an_error_and_resumes():
-    old = socfw.load(Path(__file__).parent / "fixtures" / "sddp-quadratic-v1.socfw")
+    old = socfw.load(FIXTURES / "sddp-quadratic-v1.socfw")
     assert 0 < old.error < 1e-3 * old.objective
     check(ROSP(discount=0.8), PRICES, old.objective, resume=old)
 

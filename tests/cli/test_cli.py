@@ -5,10 +5,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from models import TESTS
 
 from socfw.cli import main
 
-MODELS = Path(__file__).with_name("models.py")
+MODELS = TESTS / "models.py"
 
 
 @pytest.fixture

@@ -7,13 +7,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from models import INFLOWS, PRICES, SHOCKS, Storage, tank, variant
+from models import FIXTURES, INFLOWS, PRICES, SHOCKS, Storage, tank, variant
 
 import socfw
 from problems import ROSP, ARPrice, Hydrothermal, Inventory, MultiReservoir, ROSPClosedForm
 from socfw import DRO, MPC, SDP, SocfwError
 
-FIXTURES = Path(__file__).parent / "fixtures"
 STOCKS = {"stock": [0.3, 0.8, 1.0], "price": [0.2, 0.9, 0.6]}
 WATER = {"storage": [20, 100, 190], "inflow": [0, 55, 140]}
 NETWORK = {"stored": [[90, 10], [5, 70]], "inflow": [[20, 30], [80, 5]], "node": 1}
@@ -72,7 +71,7 @@ def test_another_process_takes_identical_decisions(tmp_path):
         expected[name] = answers(solution, point)
         solution.save(tmp_path / name)
     script = (
-        "from test_saving import *\n"
+        f"import sys; sys.path.append({str(Path(__file__).parent)!r}); from test_saving import *\n"
         f"print(json.dumps({{n: answers(socfw.load(Path({str(tmp_path)!r}) / n), c[-1]) for n, c in CASES.items()}}))"
     )
     output = subprocess.run(

@@ -3,11 +3,10 @@
 import importlib
 import json
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
-from models import PRICES, Storage, variant
+from models import FIXTURES, PRICES, Storage, variant
 from scipy import stats
 
 import problems
@@ -120,7 +119,7 @@ def test_parts_that_look_alike_are_told_apart():
 
 def test_a_version_2_checkpoint_resumes(tmp_path):
     log = tmp_path / "study.jsonl"
-    log.write_bytes(original := (Path(__file__).parent / "fixtures" / "checkpoint-v2.jsonl").read_bytes())
+    log.write_bytes(original := (FIXTURES / "checkpoint-v2.jsonl").read_bytes())
     methods = {"SDP": socfw.SDP(), "MPC": socfw.MPC()}
     found = socfw.compare(
         problems.ROSP(), methods, PRICES, sample_sizes=[2], replications=2, solver=socfw.Grid(points=51), checkpoint=log

@@ -5,13 +5,12 @@ import subprocess
 import sys
 import threading
 import time
-from pathlib import Path
 
 import cloudpickle
 import models
 import numpy as np
 import pytest
-from models import Storage, variant
+from models import FIXTURES, TESTS, Storage, variant
 from scipy import stats
 
 import socfw
@@ -72,10 +71,10 @@ def test_a_dask_cluster_that_loses_a_worker(alone, tmp_path):
 def test_a_killed_study_resumes_without_redoing_anything(alone, tmp_path, monkeypatch):
     log = tmp_path / "study.jsonl"
     script = (
-        "import socfw; from test_parallel import *\n"
+        "import socfw; from evaluation.workers.test_parallel import *\n"
         f"socfw.compare(Storage(), BOTH, TRUTH, checkpoint={str(log)!r}, **OPTIONS); time.sleep(60)"
     )
-    with subprocess.Popen([sys.executable, "-c", script], cwd=Path(__file__).parent) as process:
+    with subprocess.Popen([sys.executable, "-c", script], cwd=TESTS) as process:
         wait_for(lambda: lines(log) >= 4 or process.poll() is not None)
         process.kill()
     finished = {tuple(json.loads(line)["task"]) for line in log.read_text().split("\n")[1:-1]}
@@ -134,7 +133,7 @@ def test_a_version_1_checkpoint_still_resumes(tmp_path):
     from problems import ROSP
 
     log = tmp_path / "study.jsonl"
-    log.write_bytes(original := (Path(__file__).parent / "fixtures" / "checkpoint-v1.jsonl").read_bytes())
+    log.write_bytes(original := (FIXTURES / "checkpoint-v1.jsonl").read_bytes())
     study = socfw.compare(
         ROSP(), BOTH, models.PRICES, sample_sizes=[2], replications=2, solver=socfw.Grid(points=51), checkpoint=log
     )
