@@ -1,19 +1,138 @@
-"""Arrays of symbols that follow NumPy's rules, so vector models read as they would on numbers."""
+"""Symbols, single and in arrays, that follow NumPy's rules: running code on them records what it computes.
 
+A term is an `Expr` or a plain float. The two classes share this file because each makes the other:
+a symbol times an array is an array of symbols, whose sum is a symbol.
+"""
+
+from collections.abc import Callable
 from functools import partial
-from types import FunctionType, MethodType
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from .graph import Expr, Untraceable, make
+from .operations import OPERATIONS
 
+Term: TypeAlias = Any  # an Expr or a float
+
+# Operations that are written with others, so that nothing else need know of them.
+_REWRITES: dict[str, Callable[..., Any]] = {
+    "greater_equal": lambda a, b: make("less_equal", b, a),
+    "greater": lambda a, b: make("less", b, a),
+    "not_equal": lambda a, b: make("logical_not", make("equal", a, b)),
+    "floor_divide": lambda a, b: make("floor", make("divide", a, b)),
+    "positive": lambda a: a,
+    "fabs": lambda a: make("absolute", a),
+    "log1p": lambda a: make("log", make("add", a, 1.0)),
+    "bitwise_and": lambda a, b: make("logical_and", a, b),
+    "bitwise_or": lambda a, b: make("logical_or", a, b),
+    "invert": lambda a: make("logical_not", a),
+    "clip": lambda a, low, high: make("minimum", make("maximum", a, low), high),
+}
+# The argument that leaves the other unchanged.
+_NEUTRAL = {"add": 0, "subtract": 0, "multiply": 1, "divide": 1, "minimum": np.inf, "maximum": -np.inf}
 # Functions that only move entries about or combine them arithmetically.
 _STRUCTURAL = set(
     """sum prod mean dot vdot inner outer cumsum diff trace diag diagonal concatenate stack hstack vstack
     column_stack append roll flip reshape ravel transpose squeeze atleast_1d atleast_2d broadcast_to
     broadcast_arrays take tile repeat shape ndim size max min amax amin copy""".split()
 )
+
+
+class Untraceable(TypeError):
+    """The code asked a symbol for something that only a number has."""
+
+
+def _operator(op: str, reflected: bool = False) -> Callable[[Any, Any], Any]:
+    """An arithmetic operator that goes through NumPy's dispatch, which is slow, only for arrays."""
+    ufunc = OPERATIONS[op][0]
+
+    def apply(self: Any, other: Any) -> Any:
+        args = (other, self) if reflected else (self, other)
+        return make(op, *args) if isinstance(other, (Expr, float, int)) else ufunc(*args)
+
+    return apply
+
+
+class Expr(np.lib.mixins.NDArrayOperatorsMixin):
+    """One node. Bit i of `uses` is set when it depends on variable i.
+
+    Besides `OPERATIONS` there are "variable" (`value` is its index), "call" (`value` is a NumPy
+    function standing for a method that could not be traced) and "item" (one output of a call).
+    """
+
+    __slots__ = ("args", "op", "uses", "value")
+    shape: tuple[int, ...] = ()
+    ndim = 0
+
+    def __init__(self, op: str, args: tuple[Any, ...] = (), value: Any = None) -> None:
+        self.op, self.args, self.value = op, args, value
+        self.uses: int = 1 << value if op == "variable" else 0
+        for arg in args:
+            if isinstance(arg, Expr):
+                self.uses |= arg.uses
+
+    __add__, __radd__ = _operator("add"), _operator("add", True)
+    __sub__, __rsub__ = _operator("subtract"), _operator("subtract", True)
+    __mul__, __rmul__ = _operator("multiply"), _operator("multiply", True)
+    __truediv__, __pow__ = _operator("divide"), _operator("power")
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        # `a += b` arrives with out=(a,): a scalar is a value, as a float is, so return a new one instead.
+        if isinstance(options.get("out", [None])[0], Expr):
+            del options["out"]
+        if method == "__call__" and not options and all(isinstance(a, Expr | float | int) for a in inputs):
+            return make(ufunc.__name__, *inputs)
+        return apply_ufunc(ufunc, method, inputs, options)
+
+    def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
+        return apply_function(function, args, options)
+
+    def __bool__(self) -> bool:
+        raise Untraceable("a symbol is neither true nor false")
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return id(self)
+
+    def astype(self, kind: Any) -> "Expr":
+        if kind is not float:
+            raise Untraceable("a symbol cannot change its type")
+        return self
+
+
+def is_number(term: Term, value: float) -> bool:
+    return not isinstance(term, Expr) and term == value
+
+
+def make(op: str, *raw: Any) -> Term:
+    """Build a node, folding constants and identities."""
+    if op in _REWRITES:
+        return _REWRITES[op](*raw)
+    if op not in OPERATIONS:
+        raise Untraceable(f"numpy.{op} has no symbolic form")
+    args = tuple([a if isinstance(a, Expr) else float(a) for a in raw])
+    if Expr not in map(type, args):
+        with np.errstate(all="ignore"):
+            return float(OPERATIONS[op][0](*args))
+    a, b = args[0], args[-1]
+    if op == "where" and not isinstance(a, Expr):
+        return args[1] if a else b
+    if op == "multiply":
+        if is_number(a, 0) or is_number(b, 0):
+            return 0.0
+        if a is b:
+            return Expr("square", (a,))
+    if op == "power" and not isinstance(b, Expr) and b in (0, 0.5, 1, 2):
+        if b == 0:
+            return 1.0
+        if b == 1:
+            return a
+        return Expr("square" if b == 2 else "sqrt", (a,))
+    if op in _NEUTRAL:
+        if is_number(b, _NEUTRAL[op]):
+            return a
+        if is_number(a, _NEUTRAL[op]) and op not in ("subtract", "divide"):
+            return b
+    return Expr(op, args)
 
 
 class Symbols(np.ndarray):
@@ -39,6 +158,7 @@ def plain(value: Any) -> np.ndarray:
 
 
 def wrap(value: Any) -> Any:
+    """The reverse of `plain`, also inside lists and tuples."""
     if isinstance(value, np.ndarray) and value.dtype == object:
         return value.view(Symbols) if value.ndim else value[()]
     return type(value)(map(wrap, value)) if isinstance(value, list | tuple) else value
@@ -75,12 +195,8 @@ def apply_function(function: Any, args: Any, options: dict[str, Any]) -> Any:
         return wrap(np.full(args[0].shape, float(name == "ones_like"), dtype=object))
     if name in ("max", "min", "amax", "amin"):
         extreme = np.maximum if name.endswith("max") else np.minimum
-        return apply_ufunc(
-            extreme,
-            "reduce",
-            args[:1],
-            {"axis": args[1] if args[1:] else None, **options} | {"out": [options.get("out")]},
-        )
+        axis = args[1] if len(args) > 1 else None
+        return apply_ufunc(extreme, "reduce", args[:1], {"axis": axis, **options, "out": [options.get("out")]})
     if name not in _STRUCTURAL:
         raise Untraceable(f"numpy.{name} has no symbolic form")
 
@@ -90,47 +206,3 @@ def apply_function(function: Any, args: Any, options: dict[str, Any]) -> Any:
         return plain(arg) if isinstance(arg, Expr | Symbols) else arg
 
     return wrap(function(*unwrap(args), **options))
-
-
-class _ListAware:
-    """NumPy, or one of its functions, taking a list of symbols for an array of them."""
-
-    def __init__(self, original: Any) -> None:
-        self._original = original
-
-    def __getattr__(self, name: str) -> Any:
-        return _list_aware(getattr(self._original, name))
-
-    def __call__(self, *args: Any, **options: Any) -> Any:
-        def lift(arg: Any) -> Any:
-            listed = isinstance(arg, list | tuple) and all(isinstance(a, Expr | np.ndarray | float | int) for a in arg)
-            return wrap(plain(arg)) if listed and any(isinstance(a, Expr | Symbols) for a in arg) else arg
-
-        return wrap(self._original(*map(lift, args), **options))
-
-
-def _list_aware(value: Any) -> Any:
-    named = any(value is known for known in (np, np.min, np.max, np.amin, np.amax, np.clip, np.array, np.asarray))
-    ufunc = isinstance(getattr(value, "__self__", value), np.ufunc) and callable(value)
-    return _ListAware(value) if named or ufunc else value
-
-
-def seeing_into_lists(method: Any) -> Any:
-    """A copy of `method` in which `np.min([a, b])` is traced. NumPy itself asks no entry of a list how to do it."""
-    function = getattr(method, "__func__", method)
-    if not isinstance(function, FunctionType):
-        return method
-    names = {
-        name: _list_aware(value) if value is np or type(value) is type(np.min) else value
-        for name, value in function.__globals__.items()
-    }
-
-    def rebuilt(original: FunctionType) -> FunctionType:
-        copy = FunctionType(original.__code__, names, None, original.__defaults__, original.__closure__)
-        copy.__kwdefaults__ = original.__kwdefaults__
-        return copy
-
-    for name, value in function.__globals__.items():
-        if isinstance(value, FunctionType) and value.__globals__ is function.__globals__:
-            names[name] = rebuilt(value)
-    return rebuilt(function) if function is method else MethodType(rebuilt(function), method.__self__)

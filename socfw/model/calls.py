@@ -11,8 +11,8 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import SocfwError
-from ..expressions.graph import Expr, Term, Untraceable
-from ..expressions.symbols import plain, seeing_into_lists, wrap
+from ..expressions.lists import seeing_into_lists
+from ..expressions.symbols import Expr, Term, Untraceable, plain, wrap
 from .problem import Values
 from .variables import Layout
 
