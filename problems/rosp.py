@@ -1,55 +1,20 @@
 """The revenue optimisation with stochastic prices problem: sell down a stock."""
 
-from collections.abc import Callable
 from typing import Any
 
 import socfw
-from socfw import Control, State
+
+from .rosp_exact import ROSPClosedForm
+from .rosp_model import ROSPModel
+from .rosp_theorems import checks
 
 
-class ROSP(socfw.Problem):
+class ROSP(ROSPModel):
     """Each stage sees a price, sells some stock, and pays a storage cost C on what it keeps.
 
     C(y) = linear_cost * y + quadratic_cost * y^2 / 2, or any function given as `cost`. The closed
     forms need C to be smooth and strictly convex.
     """
-
-    sense = "max"
-    noises = ("price",)
-
-    def __init__(
-        self,
-        *,
-        discount: float = 0.99,
-        initial_stock: float = 1.0,
-        linear_cost: float = 0.0,
-        quadratic_cost: float = 1.0,
-        cost: Callable[[Any], Any] | None = None,
-    ) -> None:
-        self.discount, self.initial_stock = discount, initial_stock
-        self.linear_cost, self.quadratic_cost, self.cost = linear_cost, quadratic_cost, cost
-
-    @property
-    def states(self) -> dict[str, State]:
-        return {"stock": State(0, self.initial_stock, initial=self.initial_stock)}
-
-    @property
-    def controls(self) -> dict[str, Control]:
-        return {"keep": Control(0, self.initial_stock)}
-
-    def storage_cost(self, stock: Any) -> Any:
-        if self.cost is not None:
-            return self.cost(stock)
-        return self.linear_cost * stock + self.quadratic_cost * stock**2 / 2
-
-    def bounds(self, s: Any) -> dict[str, Any]:
-        return {"keep": (0, s.stock)}
-
-    def transition(self, s: Any) -> dict[str, Any]:
-        return {"stock": s.keep}
-
-    def objective(self, s: Any) -> Any:
-        return s.price * (s.stock - s.keep) - self.storage_cost(s.keep)
 
     def example_data(self) -> list[float]:
         return [0.4, 0.7, 1.1, 2.6]
@@ -59,12 +24,8 @@ class ROSP(socfw.Problem):
 
         return stats.expon()
 
-    def solvers(self) -> dict[str, Any]:
-        from .rosp_exact import ROSPClosedForm
-
+    def solvers(self) -> dict[str, socfw.Solver]:
         return {"closed-form": ROSPClosedForm()}
 
-    def theorem_checks(self, data: Any, truth: Any) -> list[Any]:
-        from .rosp_theorems import checks
-
+    def theorem_checks(self, data: Any, truth: Any) -> list[socfw.Check]:
         return checks(self, data, truth)

@@ -12,16 +12,16 @@ import numpy as np
 
 import socfw
 
-from .rosp import ROSP
+from .rosp_model import ROSPModel
 
 Array = np.ndarray
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
 _QUADRATURE = 1e-8  # relative: what the integral, and a numerical marginal cost, may be off by
 
 
-def marginal_cost(problem: ROSP, stock: Any) -> Array:
+def marginal_cost(problem: ROSPModel, stock: Any) -> Array:
     """c = C', by a five-point difference that stays at or above zero stock."""
-    if problem.cost is None and type(problem).storage_cost is ROSP.storage_cost:
+    if problem.cost is None and type(problem).storage_cost is ROSPModel.storage_cost:
         return problem.linear_cost + problem.quadratic_cost * np.asarray(stock, dtype=float)
     step = 1e-4 * np.maximum(stock, 1e-3 * problem.initial_stock)
     weights = np.array([-25, 48, -36, 16, -3]) / 12
@@ -82,7 +82,7 @@ def value_slope(discount: float, costs: Array, survival: Array, upper_mean: Arra
 class ClosedFormPolicy(socfw.GreedyPolicy):
     """Proposition 5.1's policy for a believed distribution of prices."""
 
-    problem: ROSP
+    problem: ROSPModel
 
     def __init__(self, model: socfw.Model, believed: socfw.Discrete) -> None:
         super().__init__(model)
@@ -130,12 +130,11 @@ class ClosedFormPolicy(socfw.GreedyPolicy):
         return self.target_stock(noises[:, 0], states[:, 0])[:, None]
 
 
-def require_closed_form(problem: socfw.Problem) -> ROSP:
+def require_closed_form(problem: socfw.Problem) -> ROSPModel:
     members = ("objective", "transition", "bounds", "constraints", "states", "controls")
-    same = isinstance(problem, ROSP) and all(getattr(type(problem), m) is getattr(ROSP, m) for m in members)
     if (
-        not same
-        or not isinstance(problem, ROSP)
+        not isinstance(problem, ROSPModel)
+        or any(getattr(type(problem), member) is not getattr(ROSPModel, member) for member in members)
         or not isinstance(problem.horizon, socfw.Stationary)
         or problem.sense != "max"
     ):

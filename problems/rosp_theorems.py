@@ -7,7 +7,6 @@ import numpy as np
 
 import socfw
 
-from .rosp import ROSP
 from .rosp_exact import (
     ClosedFormPolicy,
     acceptable_prices,
@@ -17,11 +16,12 @@ from .rosp_exact import (
     tail,
     value_slope,
 )
+from .rosp_model import ROSPModel
 
 _POINTS = 201
 
 
-def checks(problem: ROSP, data: Sequence[Any], truth: Sequence[Any]) -> list[socfw.Check]:
+def checks(problem: ROSPModel, data: Sequence[Any], truth: Sequence[Any]) -> list[socfw.Check]:
     samples, true = data[0].discrete(), exact_form(truth[0])
     try:
         require_closed_form(problem)
@@ -46,7 +46,7 @@ def checks(problem: ROSP, data: Sequence[Any], truth: Sequence[Any]) -> list[soc
 
 
 def _policies(
-    problem: ROSP,
+    problem: ROSPModel,
     samples: socfw.Discrete,
     exact: dict[str, ClosedFormPolicy],
     stock: np.ndarray,
@@ -74,7 +74,7 @@ def _policies(
 
 
 def _integral(
-    problem: ROSP, policy: ClosedFormPolicy, truth: Any, stock: np.ndarray, hypotheses: dict[str, bool]
+    problem: ROSPModel, policy: ClosedFormPolicy, truth: Any, stock: np.ndarray, hypotheses: dict[str, bool]
 ) -> socfw.Check:
     fine, rough = (
         socfw.switching_value(
@@ -95,7 +95,7 @@ def _integral(
 
 
 def _dominance(
-    problem: ROSP,
+    problem: ROSPModel,
     sdp: ClosedFormPolicy,
     mpc: ClosedFormPolicy,
     truth: Any,
@@ -141,7 +141,7 @@ def expected_values(discount: float, size: int, *, draws: int = 64) -> tuple[flo
     return mean_value(prices), mean_value(prices.mean(axis=2, keepdims=True))
 
 
-def _patience(problem: ROSP, size: int, truth: Any) -> socfw.Check:
+def _patience(problem: ROSPModel, size: int, truth: Any) -> socfw.Check:
     """Unbounded means losing as much in every decade of 1 - discount; bounded, that the losses die away."""
     probe = np.array([0.1, 1.0, 5.0])
     exponential = not isinstance(truth, socfw.Discrete) and np.allclose(tail(truth, probe)[0], np.exp(-probe))
