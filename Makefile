@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 LOWEST ?= .venv-lowest
 EXTRAS ?= test
 
-.PHONY: demo test test-lowest lint bench figures
+.PHONY: demo test test-lowest lint docs bench figures
 
 demo: $(VENV)/.installed
 	$(BIN)/socfw compare rosp --truth 'lognormal(-0.5,1)' --sample-sizes 2,5,20,100 --replications 1000
@@ -24,6 +24,10 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+# The site, in site/. Its search needs a server: `.venv/bin/mkdocs serve`.
+docs: $(VENV)/.installed-docs
+	$(BIN)/mkdocs build
 
 bench: $(VENV)/.installed-bench
 	$(BIN)/python -m benchmarks $(ARGS)

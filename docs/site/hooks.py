@@ -1,0 +1,58 @@
+"""What MkDocs builds beyond docs/: a home page from the README, and a reference from the docstrings.
+
+The README's table of pages gives the menu, and the table of names in api.md gives the reference its pages.
+"""
+
+import re
+from pathlib import Path
+
+from mkdocs.config.defaults import MkDocsConfig
+from mkdocs.structure.files import File, Files
+from mkdocs.structure.pages import Page
+
+import problems
+import socfw
+
+ROOT = Path(__file__).parents[2]
+
+
+def _areas() -> dict[str, list[str]]:
+    """The objects on each page of the reference, by its title."""
+    table = (ROOT / "docs" / "api.md").read_text(encoding="utf-8").split("\n## ")[0]
+    rows = re.findall(r"^\| (.+?) \| (`.+) \|$", table, re.MULTILINE)
+    areas = {title: [f"socfw.{name}" for name in re.findall(r"`(\w+)`", names)] for title, names in rows}
+    return areas | {"Built-in problems": [f"problems.{name}" for name in problems.__all__]}
+
+
+def _address(area: str) -> str:
+    return f"reference/{area.lower().replace(' ', '-')}.md"
+
+
+def _readme() -> str:
+    return (ROOT / "README.md").read_text(encoding="utf-8").replace("](docs/", "](")
+
+
+def on_config(config: MkDocsConfig) -> None:
+    manual = re.findall(r"\[([^]]+)\]\(([\w-]+\.md)\)", _readme().split("## Manual")[1])
+    config.nav = [
+        {"Home": "index.md"},
+        {"Manual": [{title: page} for title, page in manual]},
+        {"Reference": [{area: _address(area)} for area in _areas()]},
+    ]
+
+
+def on_files(files: Files, config: MkDocsConfig) -> None:
+    files.append(File.generated(config, "index.md", content=_readme()))
+    for area, names in _areas().items():
+        entries = "".join(f"\n::: {name}\n" for name in names)
+        files.append(File.generated(config, _address(area), content=f"# {area}\n{entries}"))
+
+
+def on_page_markdown(markdown: str, page: Page, **_: object) -> str:
+    """In api.md, link each public name to its entry."""
+    if page.file.src_uri != "api.md":
+        return markdown
+    names, heading, rest = markdown.partition("\n## ")
+    for name in socfw.__all__:
+        names = names.replace(f"`{name}`", f"[`{name}`][socfw.{name}]")
+    return names + heading + rest
