@@ -6,13 +6,28 @@ from typing import Any
 import numpy as np
 
 import socfw
-from socfw import Control, State
+from socfw import Control, State, Values
 
 
 class ARPrice(socfw.Problem):
     """The price is alpha * last_price + shock. Each stage produces, sells, and pays to hold the rest.
 
     The objective is a cost, so revenue makes it negative.
+
+    Args:
+        discount: The factor applied once a stage.
+        alpha: The share of the last price that carries over.
+        production: What each stage adds to the stock.
+        holding_cost: The cost of keeping one unit for one stage.
+        capacity: The most that can be kept.
+        initial_stock: The stock at the first stage.
+        initial_price: The price before the first stage.
+
+    Example:
+        >>> import problems
+        >>> fitted, shocks = problems.ARPrice().fit([8.0, 5.0, 3.5, 2.75])
+        >>> round(fitted.alpha, 3), shocks.round(3).tolist()
+        (0.5, [1.0, 1.0, 1.0])
     """
 
     noises = ("shock",)
@@ -43,16 +58,17 @@ class ARPrice(socfw.Problem):
     def controls(self) -> dict[str, Control]:
         return {"keep": Control(0, self.capacity)}
 
-    def price(self, s: Any) -> Any:
+    def price(self, s: Values) -> Any:
+        """This stage's price."""
         return self.alpha * s.last_price + s.shock
 
-    def bounds(self, s: Any) -> dict[str, Any]:
+    def bounds(self, s: Values) -> dict[str, Any]:
         return {"keep": (0, s.stock + self.production)}
 
-    def transition(self, s: Any) -> dict[str, Any]:
+    def transition(self, s: Values) -> dict[str, Any]:
         return {"stock": s.keep, "last_price": self.price(s)}
 
-    def objective(self, s: Any) -> Any:
+    def objective(self, s: Values) -> Any:
         return self.holding_cost * s.keep - self.price(s) * (s.stock + self.production - s.keep)
 
     def fit(self, history: Any) -> tuple["ARPrice", np.ndarray]:
@@ -72,7 +88,7 @@ class ARPrice(socfw.Problem):
         fitted.alpha, fitted.initial_price = float(np.clip(slope, 0, 0.999)), float(after[-1])
         return fitted, after - fitted.alpha * before
 
-    def observe(self, s: Any, row: Any) -> Any:
+    def observe(self, s: Values, row: Any) -> Any:
         return row[0] - self.alpha * s.last_price
 
     def example_data(self) -> list[float]:

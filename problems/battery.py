@@ -5,13 +5,29 @@ from typing import Any
 import numpy as np
 
 import socfw
-from socfw import Control, State
+from socfw import Control, State, Values
 
 
 class Battery(socfw.Problem):
     """Buy and sell at each hour's price. `efficiency` is lost on the way in and again on the way out.
 
     Give the prices by hour: `socfw.split_history(prices, by="hour")`.
+
+    Args:
+        discount: The factor applied once an hour.
+        capacity: The most charge that it holds.
+        power: The most that is bought and sold, together, in one hour.
+        efficiency: The share of energy that survives each way.
+        initial_charge: The charge at the first hour.
+        hours: The length of the cycle.
+
+    Example:
+        >>> import problems, socfw
+        >>> model = socfw.Model(problems.Battery())
+        >>> model.states.labels, model.controls.labels
+        (['charge'], ['buy', 'sell'])
+        >>> model.graph
+        Periodic(24 nodes)
     """
 
     sense = "max"
@@ -33,14 +49,14 @@ class Battery(socfw.Problem):
         self.states = {"charge": State(0, capacity, initial=initial_charge)}
         self.controls = {"buy": Control(0, power), "sell": Control(0, power)}
 
-    def constraints(self, s: Any) -> list[Any]:
+    def constraints(self, s: Values) -> list[Any]:
         # One inverter serves both ways, which matters when the price is negative.
         return [s.buy + s.sell <= self.power]
 
-    def transition(self, s: Any) -> dict[str, Any]:
+    def transition(self, s: Values) -> dict[str, Any]:
         return {"charge": s.charge + self.efficiency * s.buy - s.sell / self.efficiency}
 
-    def objective(self, s: Any) -> Any:
+    def objective(self, s: Values) -> Any:
         return s.price * (s.sell - s.buy)
 
     def example_data(self) -> socfw.PerNode:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 import socfw
-from socfw import Control, State
+from socfw import Control, State, Values
 
 PRODUCTIVITY = (0.9792, 0.9896, 1.0, 1.0106, 1.0212)
 # As published: the middle row sums to 1.0001.
@@ -24,6 +24,17 @@ class Growth(socfw.Problem):
     """Split output z k^alpha between consumption and next period's capital. z is the Markov node.
 
     The exact policy is k' = alpha * discount * z * k^alpha.
+
+    Args:
+        alpha: Capital's share of output.
+        discount: The factor applied once a stage.
+        productivity: z at each node. The middle node is the first.
+        matrix: The transition matrix of z. The default is the published one, with its rows scaled to sum to 1.
+
+    Example:
+        >>> import problems
+        >>> round(problems.Growth().steady_state, 4)
+        0.1782
     """
 
     sense = "max"
@@ -38,14 +49,15 @@ class Growth(socfw.Problem):
         self.states = {"capital": State(steady / 2, 1.5 * steady, initial=steady)}
         self.controls = {"invest": Control(steady / 2, 1.5 * steady)}
 
-    def output(self, s: Any) -> Any:
+    def output(self, s: Values) -> Any:
+        """This stage's output, z k^alpha."""
         return self.productivity[s.node] * s.capital**self.alpha
 
-    def bounds(self, s: Any) -> dict[str, Any]:
+    def bounds(self, s: Values) -> dict[str, Any]:
         return {"invest": (None, self.output(s))}
 
-    def transition(self, s: Any) -> dict[str, Any]:
+    def transition(self, s: Values) -> dict[str, Any]:
         return {"capital": s.invest}
 
-    def objective(self, s: Any) -> Any:
+    def objective(self, s: Values) -> Any:
         return (1 - self.discount) * socfw.math.log(self.output(s) - s.invest)

@@ -3,7 +3,7 @@
 from typing import Any
 
 import socfw
-from socfw import Control, State
+from socfw import Control, State, Values
 from socfw.math import maximum
 
 
@@ -11,6 +11,22 @@ class Hydrothermal(socfw.Problem):
     """Meet demand from stored water, and from thermal output that is cheap up to a limit and dear beyond.
 
     This stage's inflow cannot be turbined until the next. Spill is free.
+
+    Args:
+        discount: The factor applied once a stage.
+        capacity: The most water that can be stored.
+        initial_storage: The water at the first stage.
+        demand: The energy needed in each stage, in units of water.
+        turbine_limit: The most water turbined in one stage.
+        cheap_limit: The thermal output that is cheap.
+        cheap_cost: The cost of a unit up to that limit.
+        dear_cost: The cost of a unit beyond it.
+
+    Example:
+        >>> import problems, socfw
+        >>> model = socfw.Model(problems.Hydrothermal(demand=50))
+        >>> model.states.labels, model.controls.labels
+        (['storage'], ['spill', 'hydro'])
     """
 
     noises = ("inflow",)
@@ -39,13 +55,13 @@ class Hydrothermal(socfw.Problem):
     def controls(self) -> dict[str, Control]:
         return {"spill": Control(0, None), "hydro": Control(0, self.turbine_limit)}
 
-    def bounds(self, s: Any) -> dict[str, Any]:
+    def bounds(self, s: Values) -> dict[str, Any]:
         return {"hydro": (0, s.storage)}
 
-    def transition(self, s: Any) -> dict[str, Any]:
+    def transition(self, s: Values) -> dict[str, Any]:
         return {"storage": s.storage - s.hydro - s.spill + s.inflow}
 
-    def objective(self, s: Any) -> Any:
+    def objective(self, s: Values) -> Any:
         thermal = self.demand - s.hydro
         dear = maximum(thermal - self.cheap_limit, 0)
         return self.cheap_cost * maximum(thermal, 0) + (self.dear_cost - self.cheap_cost) * dear

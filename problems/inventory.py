@@ -3,13 +3,27 @@
 from typing import Any
 
 import socfw
-from socfw import Control, State
+from socfw import Control, State, Values
 
 
 class Inventory(socfw.Problem):
     """Each stage sees demand, may order for immediate delivery, and loses the sales it cannot meet.
 
-    `stages` makes the horizon finite.
+    Args:
+        discount: The factor applied once a stage.
+        capacity: The most that can be stocked, or ordered at once.
+        initial_stock: The stock at the first stage.
+        fixed_cost: The cost of placing an order.
+        unit_cost: The cost of each unit ordered.
+        holding_cost: The cost of each unit left after a stage.
+        shortage_cost: The cost of each unit of demand not met.
+        stages: The length of a finite horizon. By default it never ends.
+
+    Example:
+        >>> import problems, socfw
+        >>> model = socfw.Model(problems.Inventory(stages=4))
+        >>> model.states.labels, model.controls.labels
+        (['stock'], ['ordering', 'sell', 'order'])
     """
 
     noises = ("demand",)
@@ -37,19 +51,20 @@ class Inventory(socfw.Problem):
             "order": Control(0, capacity),
         }
 
-    def left(self, s: Any) -> Any:
+    def left(self, s: Values) -> Any:
+        """The stock after this stage's order and sales."""
         return s.stock + s.order - s.sell
 
-    def bounds(self, s: Any) -> dict[str, Any]:
+    def bounds(self, s: Values) -> dict[str, Any]:
         return {"sell": (0, s.demand)}
 
-    def constraints(self, s: Any) -> list[Any]:
+    def constraints(self, s: Values) -> list[Any]:
         return [s.order <= self.capacity * s.ordering]
 
-    def transition(self, s: Any) -> dict[str, Any]:
+    def transition(self, s: Values) -> dict[str, Any]:
         return {"stock": self.left(s)}
 
-    def objective(self, s: Any) -> Any:
+    def objective(self, s: Values) -> Any:
         buying = self.fixed_cost * s.ordering + self.unit_cost * s.order
         return buying + self.holding_cost * self.left(s) + self.shortage_cost * (s.demand - s.sell)
 

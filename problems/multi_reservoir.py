@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 import socfw
-from socfw import Control, State
+from socfw import Control, State, Values
 from socfw.math import dot, sum
 
 from .power_system import read_system, small_system
@@ -14,8 +14,20 @@ from .power_system import read_system, small_system
 class MultiReservoir(socfw.Problem):
     """Meet each region's demand from hydro, thermal plants, imports and, at a price, deficit.
 
-    `folder` holds the Brazilian system's files; without it a small two-region system is used.
     Stages are months from January, and the first month's inflow is known.
+
+    Args:
+        folder: The folder of the Brazilian system's files. Without it a small two-region system is used.
+        stages: The number of months.
+        discount: The factor applied once a month.
+        spill_cost: The cost of each unit spilt.
+        first_inflow: Each region's inflow in the first month, in place of the system's.
+
+    Example:
+        >>> import problems
+        >>> data = problems.MultiReservoir(stages=3).inflows()
+        >>> [len(samples) for samples in data.data]
+        [1, 5, 5]
     """
 
     def __init__(
@@ -42,10 +54,10 @@ class MultiReservoir(socfw.Problem):
             "flow": Control(0, system.lines[:, 2]),
         }
 
-    def bounds(self, s: Any) -> dict[str, Any]:
+    def bounds(self, s: Values) -> dict[str, Any]:
         return {"deficit": (0, np.outer(self.system.demand[s.node % 12], self.system.deficit[:, 1]))}
 
-    def constraints(self, s: Any) -> list[Any]:
+    def constraints(self, s: Values) -> list[Any]:
         system, rows = self.system, []
         source, target = system.lines[:, 0], system.lines[:, 1]
         for bus in range(max(len(system.capacity), int(system.lines[:, :2].max()) + 1)):
@@ -57,10 +69,10 @@ class MultiReservoir(socfw.Problem):
                 rows.append(imported == 0)
         return rows
 
-    def transition(self, s: Any) -> dict[str, Any]:
+    def transition(self, s: Values) -> dict[str, Any]:
         return {"stored": s.stored + s.inflow - s.hydro - s.spill}
 
-    def objective(self, s: Any) -> Any:
+    def objective(self, s: Values) -> Any:
         system = self.system
         running = dot(system.plants[:, 3], s.thermal) + dot(system.lines[:, 3], s.flow)
         return running + sum(dot(s.deficit, system.deficit[:, 0])) + self.spill_cost * sum(s.spill)
@@ -68,8 +80,8 @@ class MultiReservoir(socfw.Problem):
     def inflows(self, years: Any = None) -> socfw.PerNode:
         """The data: the known first inflow, then each month's inflows in `years` (all by default)."""
         system = self.system
-        for year in set([] if years is None else years) - set(system.years):
-            raise socfw.SocfwError(f"There is no complete record of the inflows in {year}.")
+        if years is not None and (missing := set(years) - set(system.years)):
+            raise socfw.SocfwError(f"There is no complete record of the inflows in {missing.pop()}.")
         record = system.inflows if years is None else system.inflows[np.isin(system.years, years)]
         first = system.first_inflow if self.first_inflow is None else self.first_inflow
         return socfw.PerNode([[first], *(record[:, stage % 12] for stage in range(1, self.stages))])

@@ -12,8 +12,20 @@ from .rosp_theorems import checks
 class ROSP(ROSPModel):
     """Each stage sees a price, sells some stock, and pays a storage cost C on what it keeps.
 
-    C(y) = linear_cost * y + quadratic_cost * y^2 / 2, or any function given as `cost`. The closed
-    forms need C to be smooth and strictly convex.
+    `C(y) = linear_cost * y + quadratic_cost * y^2 / 2`. The closed forms need C to be smooth and strictly convex.
+
+    Args:
+        discount (float): The factor applied once a stage.
+        initial_stock (float): The stock to sell.
+        linear_cost (float): C's slope at no stock.
+        quadratic_cost (float): C's curvature.
+        cost (Callable | None): Any function of the stock kept, in place of C.
+
+    Example:
+        >>> import problems, socfw
+        >>> problem = problems.ROSP()
+        >>> round(socfw.solve(problem, problem.example_data()).objective, 2)
+        1.53
     """
 
     def example_data(self) -> list[float]:

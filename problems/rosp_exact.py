@@ -16,14 +16,19 @@ from .rosp_model import ROSPModel
 
 Array = np.ndarray
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
-_QUADRATURE = 1e-8  # relative: what the integral, and a numerical marginal cost, may be off by
+QUADRATURE = 1e-8  # relative: what the integral, and a numerical marginal cost, may be off by
+# The step of a numerical marginal cost, as a share of the stock: it balances rounding against truncation.
+_STEP = 1e-4
+_LEAST_STOCK = 1e-3  # a share of the initial stock, which sets the step at smaller stocks
+_LEAST_CHANCE = 1e-300  # keeps a quantile finite
+_STRICT_RISE = 1e-10  # a marginal cost that rises less between two stocks may be flat, but for rounding
 
 
 def marginal_cost(problem: ROSPModel, stock: Any) -> Array:
     """c = C', by a five-point difference that stays at or above zero stock."""
     if problem.cost is None and type(problem).storage_cost is ROSPModel.storage_cost:
         return problem.linear_cost + problem.quadratic_cost * np.asarray(stock, dtype=float)
-    step = 1e-4 * np.maximum(stock, 1e-3 * problem.initial_stock)
+    step = _STEP * np.maximum(stock, _LEAST_STOCK * problem.initial_stock)
     weights = np.array([-25, 48, -36, 16, -3]) / 12
     return sum(w * problem.storage_cost(stock + k * step) for k, w in enumerate(weights)) / step
 
@@ -67,7 +72,7 @@ def tail(truth: Any, prices: Array) -> tuple[Array, Array]:
     from scipy.interpolate import CubicSpline
 
     def partial(quantile: Any, share: Array) -> Array:
-        cells = (quantile(np.maximum(t**6 / 2, 1e-300)) * 3 * t**5).reshape(-1, 2).mean(axis=1) * edges[1]
+        cells = (quantile(np.maximum(t**6 / 2, _LEAST_CHANCE)) * 3 * t**5).reshape(-1, 2).mean(axis=1) * edges[1]
         return CubicSpline(edges, np.r_[0.0, np.cumsum(cells)])(np.minimum(2 * share, 1) ** (1 / 6))
 
     below = float(truth.mean()) - partial(lower, 1 - survival)
@@ -139,13 +144,21 @@ def require_closed_form(problem: socfw.Problem) -> ROSPModel:
         or problem.sense != "max"
     ):
         raise socfw.UnsupportedError("The closed form is for problems.ROSP as it stands. Use socfw.Grid.")
-    if not (np.diff(marginal_cost(problem, np.linspace(0, problem.initial_stock, 65))) > 1e-10).all():
+    if not (np.diff(marginal_cost(problem, np.linspace(0, problem.initial_stock, 65))) > _STRICT_RISE).all():
         raise socfw.UnsupportedError("The closed form needs a strictly convex storage cost. Use socfw.Grid.")
     return problem
 
 
 class ROSPClosedForm(socfw.Solver):
-    """Solves ROSP exactly under SDP and MPC. The policy also has `minimum_acceptable_price(stock)`."""
+    """Solves ROSP exactly under SDP and MPC. The policy also has `minimum_acceptable_price(stock)`.
+
+    Example:
+        >>> import problems, socfw
+        >>> prices = [0.4, 0.7, 1.1, 2.6]
+        >>> solution = socfw.solve(problems.ROSP(), prices, socfw.SDP(), problems.ROSPClosedForm())
+        >>> round(solution.objective, 6)
+        1.531884
+    """
 
     def check(self, model: socfw.Model, beliefs: Sequence[socfw.Belief]) -> None:
         require_closed_form(model.problem)
@@ -156,11 +169,20 @@ class ROSPClosedForm(socfw.Solver):
         believed = socfw.Discrete(beliefs[0].atoms, beliefs[0].probabilities)
         policy = ClosedFormPolicy(model, believed)
         objective = float(policy.value_under(believed, model.states.initial)[0])
-        return socfw.Solution(model, beliefs, policy, objective=objective, error=_QUADRATURE * abs(objective))
+        return socfw.Solution(model, beliefs, policy, objective=objective, error=QUADRATURE * abs(objective))
 
 
 class ROSPEvaluator(socfw.Evaluator):
-    """The exact out-of-sample value of a `ROSPClosedForm` policy."""
+    """The exact out-of-sample value of a `ROSPClosedForm` policy.
+
+    Example:
+        >>> import problems, socfw
+        >>> prices = [0.4, 0.7, 1.1, 2.6]
+        >>> solution = socfw.solve(problems.ROSP(), prices, socfw.SDP(), problems.ROSPClosedForm())
+        >>> result = socfw.evaluate(problems.ROSP(), solution.policy, prices, evaluator=problems.ROSPEvaluator())
+        >>> round(result.mean, 6)
+        1.531884
+    """
 
     def evaluate(self, model: socfw.Model, policy: socfw.Policy, truth: Sequence[Any], rng: Any) -> socfw.Evaluation:
         problem = require_closed_form(model.problem)

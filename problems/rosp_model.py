@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import socfw
-from socfw import Control, State
+from socfw import Control, State, Values
 
 
 class ROSPModel(socfw.Problem):
@@ -34,15 +34,16 @@ class ROSPModel(socfw.Problem):
         return {"keep": Control(0, self.initial_stock)}
 
     def storage_cost(self, stock: Any) -> Any:
+        """C: the cost of keeping `stock` for one stage."""
         if self.cost is not None:
             return self.cost(stock)
         return self.linear_cost * stock + self.quadratic_cost * stock**2 / 2
 
-    def bounds(self, s: Any) -> dict[str, Any]:
+    def bounds(self, s: Values) -> dict[str, Any]:
         return {"keep": (0, s.stock)}
 
-    def transition(self, s: Any) -> dict[str, Any]:
+    def transition(self, s: Values) -> dict[str, Any]:
         return {"stock": s.keep}
 
-    def objective(self, s: Any) -> Any:
+    def objective(self, s: Values) -> Any:
         return s.price * (s.stock - s.keep) - self.storage_cost(s.keep)

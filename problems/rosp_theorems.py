@@ -8,6 +8,7 @@ import numpy as np
 import socfw
 
 from .rosp_exact import (
+    QUADRATURE,
     ClosedFormPolicy,
     acceptable_prices,
     exact_form,
@@ -19,6 +20,8 @@ from .rosp_exact import (
 from .rosp_model import ROSPModel
 
 _POINTS = 201
+_SLOPE_ROUNDING = 1e-9  # how far below zero a numerical marginal cost of zero may come out
+_EQUATION_ERROR = 1e-6  # relative: what is left in the linear equation's values when two grids agree
 
 
 def checks(problem: ROSPModel, data: Sequence[Any], truth: Sequence[Any]) -> list[socfw.Check]:
@@ -31,7 +34,7 @@ def checks(problem: ROSPModel, data: Sequence[Any], truth: Sequence[Any]) -> lis
         return [socfw.Check(name, unmet, np.nan, 0.0, "the closed form, which does not exist here") for name in names]
     model, stock = socfw.Model(problem), np.linspace(0, problem.initial_stock, _POINTS)
     sdp, mpc = ClosedFormPolicy(model, samples), ClosedFormPolicy(model, socfw.Discrete(samples.mean))
-    rising = {"the storage cost is increasing": bool(marginal_cost(problem, 0.0) >= -1e-9)}
+    rising = {"the storage cost is increasing": bool(marginal_cost(problem, 0.0) >= -_SLOPE_ROUNDING)}
     continuous = not isinstance(true, socfw.Discrete)
     regular = rising | {
         "the true distribution has no atoms": continuous,
@@ -83,7 +86,7 @@ def _integral(
         for k in (2, 1)
     )
     formula = policy.value_under(truth, stock)
-    tolerance = 3 * np.abs(fine - rough).max() + 1e-6 * np.abs(fine).max()
+    tolerance = 3 * np.abs(fine - rough).max() + _EQUATION_ERROR * np.abs(fine).max()
     return socfw.Check(
         "lemma_12_4",
         hypotheses,
@@ -108,7 +111,7 @@ def _dominance(
         "proposition_5_2",
         hypotheses | {"c(x) >= discount * E[P; P > p*(x)] at every stock": bool(margin.min() >= 0)},
         float((values["SDP"] - values["MPC"]).max()),
-        float(1e-8 * np.abs(values["SDP"]).max()),
+        float(QUADRATURE * np.abs(values["SDP"]).max()),
         "MPC earns at least as much as SDP from every stock",
         {name: float(v[-1]) for name, v in values.items()},
     )

@@ -8,7 +8,7 @@ __version__ = "0.1.0"
 # Names load on first use, so that `import socfw` and `socfw --help` stay quick.
 _HOMES = {
     "errors": "SocfwError UnsupportedError InfeasibleError SocfwWarning",
-    "model.problem": "Problem",
+    "model.problem": "Problem Values",
     "model.variables": "State Control",
     "model.horizon": "Stationary Finite Periodic Markov Graph",
     "noise.distributions": "Discrete PerNode",

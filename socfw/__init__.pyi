@@ -44,7 +44,7 @@ from .model.horizon import (
 )
 from .model.model import Model as Model
 from .model.policy import Decision as Decision, GreedyPolicy as GreedyPolicy, Policy as Policy
-from .model.problem import Problem as Problem
+from .model.problem import Problem as Problem, Values as Values
 from .model.variables import Control as Control, State as State
 from .noise.calendar import split_history as split_history
 from .noise.distributions import Discrete as Discrete, PerNode as PerNode

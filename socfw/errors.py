@@ -12,19 +12,58 @@ from typing import Any
 
 
 class SocfwError(Exception):
-    """Any error that a user can cause. The message names the thing and the remedy."""
+    """Any error that a user can cause. The message names the thing and the remedy.
+
+    Example:
+        >>> import socfw
+        >>> try:
+        ...     socfw.Finite(0)
+        ... except socfw.SocfwError as error:
+        ...     print(error)
+        The number of stages must be a whole number of at least 1, not 0.
+    """
 
 
 class UnsupportedError(SocfwError):
-    """A solver or evaluator cannot soundly take this problem."""
+    """A solver or evaluator cannot soundly take this problem.
+
+    Example:
+        >>> import problems, socfw
+        >>> try:
+        ...     socfw.solve(problems.Hydrothermal(), [20, 60], socfw.SDP(), problems.ROSPClosedForm())
+        ... except socfw.UnsupportedError as error:
+        ...     print(error)
+        The closed form is for problems.ROSP as it stands. Use socfw.Grid.
+    """
 
 
 class InfeasibleError(SocfwError):
-    """A stage has no feasible decision."""
+    """A stage has no feasible decision, or a policy chose one that is not.
+
+    Example:
+        >>> import problems, socfw
+        >>> class Hoard(socfw.Policy):
+        ...     def decide(self, s):
+        ...         return {"keep": 1.0}
+        >>> try:
+        ...     Hoard(problems.ROSP())(stock=0.5, price=1.0)
+        ... except socfw.InfeasibleError as error:
+        ...     print(str(error).split(": ")[1])
+        the control 'keep' is 1, but must be within its bounds [0, 0.5].
+    """
 
 
 class SocfwWarning(UserWarning):
-    """A result came back, but something about it needs attention."""
+    """A result came back, but something about it needs attention.
+
+    Example:
+        >>> import warnings, problems, socfw
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", socfw.SocfwWarning)  # stop at the first
+        ...     solution = socfw.solve(problems.ROSP(), [0.4, 0.7, 1.1, 2.6])
+        >>> round(solution.objective, 2)
+        1.53
+    """
 
 
 _collector: ContextVar[dict[str, str] | None] = ContextVar("collector", default=None)
@@ -71,6 +110,7 @@ def suggest(name: object, known: Iterable[str]) -> str:
 
 
 def whole(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
+    """An integer in [least, most]. `name` is what the error calls it."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise SocfwError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     if int(value) > most:
@@ -89,6 +129,7 @@ def number(name: str, value: Any, least: float = 0.0, most: float = math.inf, *,
 
 
 def instance(name: str, value: Any, kind: type, example: str) -> None:
+    """Raise unless `value` is a `kind`. `example` is one that the error suggests."""
     if not isinstance(value, kind):
         got = f"the class {value.__name__} itself" if isinstance(value, type) else type(value).__name__
         raise SocfwError(f"{name} must be a socfw.{kind.__name__} instance, such as {example}; got {got}.")

@@ -1,6 +1,11 @@
 """Functions that mean the same for every solver, for scalars and vectors alike.
 
 They take numbers, NumPy arrays, the symbols in a problem's `s`, and cvxpy or Pyomo expressions.
+
+Example:
+    >>> import socfw
+    >>> float(socfw.math.maximum(2 - 5, 0))
+    0.0
 """
 
 import builtins
@@ -26,43 +31,154 @@ def _apply(name: str, *values: Any) -> Any:
 
         if name in ("minimum", "maximum"):
             a, b = values
-            return (a + b + (1 if name == "maximum" else -1) * builtins.abs(a - b)) / 2
-        return {"abs": builtins.abs, "square": lambda a: a**2}.get(name, getattr(pyo, name, np.abs))(*values)
+            sign = 1 if name == "maximum" else -1
+            return (a + b + sign * builtins.abs(a - b)) / 2
+        if name == "abs":
+            return builtins.abs(values[0])
+        if name == "square":
+            return values[0] ** 2
+        return getattr(pyo, name)(*values)
     return getattr(np, name)(*values)
 
 
 def minimum(a: Any, b: Any, *more: Any) -> Any:
-    """The elementwise minimum."""
+    """The elementwise minimum. Use it in place of Python's `min`, which cannot compare symbols.
+
+    Args:
+        a: A number, an array or an expression.
+        b: Another, which broadcasts with it.
+        *more: Any others.
+
+    Returns:
+        A value of their common shape.
+
+    Example:
+        >>> import socfw
+        >>> socfw.math.minimum([1, 5], 3).tolist()
+        [1, 3]
+    """
     return reduce(lambda x, y: _apply("minimum", x, y), (b, *more), a)
 
 
 def maximum(a: Any, b: Any, *more: Any) -> Any:
-    """The elementwise maximum."""
+    """The elementwise maximum. Use it in place of Python's `max`, which cannot compare symbols.
+
+    Args:
+        a: A number, an array or an expression.
+        b: Another, which broadcasts with it.
+        *more: Any others.
+
+    Returns:
+        A value of their common shape.
+
+    Example:
+        >>> import socfw
+        >>> socfw.math.maximum([1, 5], 3).tolist()
+        [3, 5]
+    """
     return reduce(lambda x, y: _apply("maximum", x, y), (b, *more), a)
 
 
 def abs(a: Any) -> Any:
+    """The elementwise absolute value, which is convex.
+
+    Args:
+        a: A number, an array or an expression.
+
+    Returns:
+        A value of the same kind and shape.
+
+    Example:
+        >>> import socfw
+        >>> socfw.math.abs([-2, 3]).tolist()
+        [2, 3]
+    """
     return _apply("abs", a)
 
 
 def square(a: Any) -> Any:
+    """The elementwise square, which is convex.
+
+    Args:
+        a: A number, an array or an expression.
+
+    Returns:
+        A value of the same kind and shape.
+
+    Example:
+        >>> import socfw
+        >>> socfw.math.square([-2, 3]).tolist()
+        [4, 9]
+    """
     return _apply("square", a)
 
 
 def sqrt(a: Any) -> Any:
+    """The elementwise square root, which is concave.
+
+    Args:
+        a: A number, an array or an expression.
+
+    Returns:
+        A value of the same kind and shape.
+
+    Example:
+        >>> import socfw
+        >>> socfw.math.sqrt([4, 9]).tolist()
+        [2.0, 3.0]
+    """
     return _apply("sqrt", a)
 
 
 def log(a: Any) -> Any:
+    """The elementwise natural logarithm, which is concave.
+
+    Args:
+        a: A number, an array or an expression.
+
+    Returns:
+        A value of the same kind and shape.
+
+    Example:
+        >>> import socfw
+        >>> float(socfw.math.log(1))
+        0.0
+    """
     return _apply("log", a)
 
 
 def exp(a: Any) -> Any:
+    """The elementwise exponential, which is convex.
+
+    Args:
+        a: A number, an array or an expression.
+
+    Returns:
+        A value of the same kind and shape.
+
+    Example:
+        >>> import socfw
+        >>> float(socfw.math.exp(0))
+        1.0
+    """
     return _apply("exp", a)
 
 
 def sum(a: Any, axis: int | None = None) -> Any:
-    """The sum of a vector's or a list's entries; of a matrix's, along `axis` if given."""
+    """The sum of the entries.
+
+    Args:
+        a: A list, a vector or a matrix.
+        axis: The one axis to sum along. By default, all.
+
+    Returns:
+        One value, or with `axis` one for each row or column.
+
+    Example:
+        >>> import socfw
+        >>> socfw.math.sum([1, 2, 3])
+        6
+    """
     if _from("cvxpy", a):
         import cvxpy
 
@@ -73,7 +189,20 @@ def sum(a: Any, axis: int | None = None) -> Any:
 
 
 def dot(a: Any, b: Any) -> Any:
-    """The inner product of two vectors, or a matrix times a vector."""
+    """The inner product of two vectors, or a matrix times a vector.
+
+    Args:
+        a: A vector or a matrix.
+        b: A vector.
+
+    Returns:
+        One value, or one for each row of the matrix.
+
+    Example:
+        >>> import socfw
+        >>> socfw.math.dot([1, 2], [3, 4])
+        11
+    """
     if _from("cvxpy", a, b):
         return a @ b
     if isinstance(b, list | tuple) and np.ndim(a[0]) == 0 and len(a) == len(b):

@@ -45,7 +45,7 @@ def single_threaded() -> Iterator[None]:
 
 def split(work: Callable[[int, int], T], total: int, block: int) -> list[T]:
     """Run `work(start, stop)` over range(total), cut only at multiples of `block`."""
-    blocks = -(-total // block)
+    blocks = (total + block - 1) // block
     parts = min(count(), blocks)
     if parts <= 1:
         return [work(0, total)]

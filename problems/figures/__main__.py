@@ -8,6 +8,8 @@ import socfw
 
 from . import beyond, paper
 
+_TIE = 1e-12  # a smaller difference between two methods is rounding
+
 
 def main() -> None:
     parser = argparse.ArgumentParser(
@@ -27,7 +29,7 @@ def main() -> None:
         tables = [paper.performance(options.output, number, options.sets, options.seed) for number in range(1, 6)]
         pd.concat(tables).to_csv(options.output / "expected_performance.csv", index=False, float_format="%.7g")
         for number, table in enumerate(tables, 1):
-            ahead = table.n_samples[table.sdp_minus_mpc < -1.96 * table.difference_se - 1e-12].tolist()
+            ahead = table.n_samples[table.sdp_minus_mpc < -1.96 * table.difference_se - _TIE].tolist()
             print(f"Figure {number}, {table.distribution[0]}: MPC is ahead for N in {ahead or 'none'}")
         paper.difference_map(options.output)
         paper.patience(options.output)

@@ -20,7 +20,8 @@ def replay(problem: MultiReservoir, policy: socfw.Policy, inflows: np.ndarray) -
     stored, total = np.tile(problem.system.initial_storage, (len(inflows), 1)), 0.0
     for month in range(problem.stages):
         decision = policy(node=month, stored=stored, inflow=inflows[:, month] if month else problem.system.first_inflow)
-        stored, total = decision.next_state["stored"], total + problem.discount**month * decision.objective.mean()
+        stored = np.asarray(decision.next_state["stored"])
+        total += problem.discount**month * decision.objective.mean()
     return total
 
 

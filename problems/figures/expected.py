@@ -10,6 +10,8 @@ from scipy import stats
 
 from ..rosp_exact import tail
 
+_NEGLIGIBLE = 1e-13  # the chance of a price beyond the highest that is tabulated
+
 DISCOUNT = 0.99
 _SIZES = [1, 2, 3, 4, 5, 6, 8, 10, 11, 12, 15, 20]
 # The distribution and the sample sizes of Figures 1 to 5.
@@ -49,7 +51,7 @@ class Integral:
     """SDP's and MPC's out-of-sample values under one true distribution, for rows of samples."""
 
     def __init__(self, truth: Any, *, midpoints: int | None = None) -> None:
-        self.top = float(truth.isf(1e-13))
+        self.top = float(truth.isf(_NEGLIGIBLE))
         self.table = np.column_stack(tail(truth, self.top * (np.arange(_TABLE + 2) / _TABLE) ** 2))
         if midpoints:
             self.stock, self.widths = (np.arange(midpoints) + 0.5) / midpoints, np.full(midpoints, 1 / midpoints)

@@ -25,9 +25,18 @@ def _repeat(chances: Array, costs: Array) -> Array:
 class Belief:
     """All that a solver knows of a method at one node.
 
-    `weigh` maps costs on the `atoms`, one state to a row, to probabilities of the same shape.
-    `probabilities` is set when they do not depend on the costs. `convex` says that weighing keeps
-    a cost-to-go convex. `data` is what was observed, which a policy should be ready to meet.
+    Attributes:
+        atoms: The K noises that it considers, K x m.
+        weigh: Maps costs on the atoms, one state to a row, to probabilities of the same shape.
+        data: What was observed, which a policy should be ready to meet.
+        probabilities: The probabilities, when they do not depend on the costs.
+        convex: Whether weighing keeps a cost-to-go convex.
+
+    Example:
+        >>> import numpy as np, socfw
+        >>> belief = socfw.SDP().belief(socfw.Discrete([1, 3]), node=0)
+        >>> belief.average(np.array([[10.0, 20.0]])).tolist()
+        [15.0]
     """
 
     atoms: Array
@@ -38,15 +47,27 @@ class Belief:
 
     @classmethod
     def fixed(cls, distribution: Discrete, data: Discrete) -> "Belief":
+        """The belief that the noise follows `distribution`, having observed `data`."""
         chances = distribution.probabilities
         return cls(distribution.values, partial(_repeat, chances), data, chances)
 
     def average(self, costs: Array) -> Array:
+        """Each row of `costs`, B x K, averaged with the probabilities that `weigh` gives it."""
         return np.einsum("ij,ij->i", self.weigh(costs), costs)
 
 
 class Ambiguity(Interface):
-    """A set of distributions, built around the data at solve time."""
+    """A set of distributions, built around the data at solve time. Subclass it and define `around`.
+
+    Example:
+        >>> import numpy as np, socfw
+        >>> class AnySample(socfw.Ambiguity):
+        ...     def around(self, data):
+        ...         return data.values, lambda values: np.eye(len(data.values))[values.argmax(axis=1)]
+        >>> belief = socfw.DRO(AnySample()).belief(socfw.Discrete([1, 3]), node=0)
+        >>> belief.average(np.array([[10.0, 20.0]])).tolist()
+        [20.0]
+    """
 
     @abstractmethod
     def around(self, data: Discrete) -> tuple[Array, Weigh]:
@@ -58,7 +79,16 @@ class Ambiguity(Interface):
 
 
 class Method(Interface):
-    """What to believe about the noise. A method holds no data."""
+    """What to believe about the noise. Subclass it and define `belief`. A method holds no data.
+
+    Example:
+        >>> import numpy as np, socfw
+        >>> class Median(socfw.Method):
+        ...     def belief(self, data, node):
+        ...         return socfw.Belief.fixed(data.like(np.median(data.values, axis=0)[None]), data)
+        >>> Median().belief(socfw.Discrete([1, 2, 9]), node=0).atoms.tolist()
+        [[2.0]]
+    """
 
     @abstractmethod
     def belief(self, data: Discrete, node: int) -> Belief:

@@ -11,12 +11,23 @@ from ..errors import SocfwError
 from ..noise.distributions import Discrete
 from .base import Ambiguity, Weigh
 
+# Clarabel's gap and feasibility, on values scaled to size 1: tight, because a fixed point adds up the errors.
+_TOLERANCE = 1e-11
+
 
 class ConvexSet(Ambiguity):
-    """The probabilities q on the samples that meet `constraints(q, p, atoms)`, a list of cvxpy relations.
+    """The probabilities q on the samples that meet your own convex constraints.
 
-    p is the data's probabilities and `atoms` the N x m samples; the function may leave off the
-    last one or two. q >= 0 and sum(q) = 1 are added.
+    Args:
+        constraints: A function of `(q, p, atoms)` that returns a list of cvxpy relations. p is the data's
+            probabilities and `atoms` the N x m samples; it may leave off the last one or two.
+            `q >= 0` and `sum(q) == 1` are added.
+
+    Example:
+        >>> import socfw
+        >>> atoms, maximise = socfw.ConvexSet(lambda q, p: [q <= 1.2 * p]).around(socfw.Discrete([0, 1]))
+        >>> maximise(atoms.T).round(3).tolist()  # the member with the largest mean
+        [[0.4, 0.6]]
     """
 
     def __init__(self, constraints: Callable[..., Any]) -> None:
@@ -45,7 +56,7 @@ class ConvexSet(Ambiguity):
         no_square, matrix = sparse.csc_matrix((width, width)), sparse.csc_matrix(form["A"])
         settings = clarabel.DefaultSettings()
         settings.verbose = False
-        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-11
+        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = _TOLERANCE
 
         def maximise(values: Array) -> Array:
             out, cost = np.empty(values.shape), np.zeros(width)

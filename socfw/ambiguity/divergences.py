@@ -18,28 +18,74 @@ class _Ball(Ambiguity):
 
 
 class ChiSquared(_Ball):
-    """sum (q - p)^2 / p <= radius."""
+    """The chi-squared ball: `sum (q - p)^2 / p <= radius`.
+
+    p is the data's probabilities and q a member's, on the same samples.
+
+    Args:
+        radius (float): The size of the set. At 0 it holds the data alone.
+
+    Example:
+        >>> import socfw
+        >>> atoms, maximise = socfw.ChiSquared(0.04).around(socfw.Discrete([0, 1]))
+        >>> maximise(atoms.T).round(3).tolist()  # the member with the largest mean
+        [[0.4, 0.6]]
+    """
 
     def around(self, data: Discrete) -> tuple[Array, Weigh]:
         return _reweigh("chi_squared", data.merged, self.radius)
 
 
 class KullbackLeibler(_Ball):
-    """sum q log(q / p) <= radius."""
+    """The relative-entropy ball: `sum q log(q / p) <= radius`.
+
+    p is the data's probabilities and q a member's, on the same samples.
+
+    Args:
+        radius (float): The size of the set. At 0 it holds the data alone.
+
+    Example:
+        >>> import socfw
+        >>> atoms, maximise = socfw.KullbackLeibler(0.0201).around(socfw.Discrete([0, 1]))
+        >>> maximise(atoms.T).round(3).tolist()  # the member with the largest mean
+        [[0.4, 0.6]]
+    """
 
     def around(self, data: Discrete) -> tuple[Array, Weigh]:
         return _reweigh("kullback_leibler", data.merged, self.radius)
 
 
 class TotalVariation(_Ball):
-    """sum |q - p| / 2 <= radius. Unlike the others, it may move mass to a sample of weight zero."""
+    """The total-variation ball: `sum |q - p| / 2 <= radius`. It may move mass to a sample of weight zero.
+
+    p is the data's probabilities and q a member's, on the same samples.
+
+    Args:
+        radius (float): The size of the set. At 0 it holds the data alone.
+
+    Example:
+        >>> import socfw
+        >>> atoms, maximise = socfw.TotalVariation(0.1).around(socfw.Discrete([0, 1]))
+        >>> maximise(atoms.T).round(3).tolist()  # the member with the largest mean
+        [[0.4, 0.6]]
+    """
 
     def around(self, data: Discrete) -> tuple[Array, Weigh]:
         return _reweigh("total_variation", data, self.radius)
 
 
 class CVaR(Ambiguity):
-    """q <= p / tail: the mean over the worst `tail` share of outcomes. A tail of 1 is SDP."""
+    """The mean over the worst `tail` share of outcomes: `q <= p / tail`, where p is the data's probabilities.
+
+    Args:
+        tail: A share above 0. A tail of 1 is SDP.
+
+    Example:
+        >>> import socfw
+        >>> atoms, maximise = socfw.CVaR(0.5).around(socfw.Discrete([1, 2, 3, 4]))
+        >>> maximise(atoms.T).round(3).tolist()  # the member with the largest mean
+        [[0.0, 0.0, 0.5, 0.5]]
+    """
 
     def __init__(self, tail: float) -> None:
         self.tail = number("tail", tail, 0, 1, above=True)

@@ -12,7 +12,17 @@ from .base import Ambiguity, Weigh
 
 
 class FiniteFamily(Ambiguity):
-    """Exactly the `members`, each in any form that data may take. The data itself is not added."""
+    """A list of candidate distributions. The data itself is not added.
+
+    Args:
+        members: The distributions, each in any form that data may take.
+
+    Example:
+        >>> import socfw
+        >>> atoms, maximise = socfw.FiniteFamily([[0, 1], [1, 2]]).around(socfw.Discrete([0, 1]))
+        >>> maximise(atoms.T).round(3).tolist()  # the member with the largest mean
+        [[0.0, 0.5, 0.5]]
+    """
 
     def __init__(self, members: Iterable[Any]) -> None:
         self.members = list(members) if np.iterable(members) else []

@@ -11,9 +11,20 @@ from ..errors import SocfwError, instance
 from ..noise.distributions import Discrete, Distribution, PerNode, bind
 from .base import Ambiguity, Belief, Method, Weigh
 
+# How far a maximiser's rounding may take a probability below 0, and their sum from 1.
+_NEGATIVE_SLACK, _SUM_SLACK = 1e-9, 1e-7
+
 
 class SDP(Method):
-    """Stochastic dynamic programming: the average over the data."""
+    """Stochastic dynamic programming: the average over the data.
+
+    The cost-to-go from x is the mean, over the data's noises, of the least cost v(x, noise).
+
+    Example:
+        >>> import problems, socfw
+        >>> round(socfw.solve(problems.ROSP(), [0.4, 0.7, 1.1, 2.6], socfw.SDP()).objective, 2)
+        1.53
+    """
 
     def belief(self, data: Discrete, node: int) -> Belief:
         return Belief.fixed(data.merged, data)
@@ -22,8 +33,16 @@ class SDP(Method):
 class MPC(Method):
     """Model predictive control: every later stage is assumed to see `forecast`.
 
-    The default is the data's mean. Give a value for each noise, a dict by name, a `PerNode` of
-    these, or a function of the `Discrete` data.
+    The cost-to-go from x is the least cost v(x, forecast).
+
+    Args:
+        forecast: A value for each noise, a dict by name, a `PerNode` of these, or a function of the
+            `Discrete` data. The default is the data's mean.
+
+    Example:
+        >>> import problems, socfw
+        >>> round(socfw.solve(problems.ROSP(), [0.4, 0.7, 1.1, 2.6], socfw.MPC()).objective, 2)
+        1.2
     """
 
     def __init__(self, forecast: Any = None) -> None:
@@ -35,7 +54,10 @@ class MPC(Method):
             if node >= len(forecast):
                 raise SocfwError(f"The forecast has {len(forecast)} entries, so none for node {node}.")
             forecast = forecast[node]
-        forecast = data.mean if forecast is None else forecast(data) if callable(forecast) else forecast
+        if forecast is None:
+            forecast = data.mean
+        elif callable(forecast):
+            forecast = forecast(data)
         if isinstance(forecast, Mapping):
             row: Any = {name: [value] for name, value in forecast.items()}
         else:
@@ -64,7 +86,7 @@ class _Ambiguous(Method):
     def _weigh(self, maximise: Weigh, costs: Array) -> Array:
         chances = np.asarray(maximise(costs if self._pessimistic else -costs), dtype=float)
         if chances.shape != costs.shape or not (
-            chances.min() >= -1e-9 and np.abs(chances.sum(axis=1) - 1).max() <= 1e-7
+            chances.min() >= -_NEGATIVE_SLACK and np.abs(chances.sum(axis=1) - 1).max() <= _SUM_SLACK
         ):
             name = type(self.ambiguity).__name__
             raise SocfwError(f"{name} must give each row of values nonnegative probabilities that sum to 1.")
@@ -72,13 +94,37 @@ class _Ambiguous(Method):
 
 
 class DRO(_Ambiguous):
-    """Distributionally robust optimisation: the worst expectation over the ambiguity set."""
+    """Distributionally robust optimisation: the worst expectation over the ambiguity set.
+
+    The cost-to-go from x is the largest mean, over the set's distributions, of the least cost v(x, noise).
+
+    Args:
+        ambiguity (Ambiguity): The set, which is built around the data.
+
+    Example:
+        >>> import problems, socfw
+        >>> method = socfw.DRO(socfw.CVaR(0.25))  # the worst of four prices, every time
+        >>> round(socfw.solve(problems.ROSP(), [0.4, 0.7, 1.1, 2.6], method).objective, 2)
+        0.4
+    """
 
     _pessimistic = True
 
 
 class DOO(_Ambiguous):
-    """Distributionally optimistic optimisation: the best expectation over the ambiguity set."""
+    """Distributionally optimistic optimisation: the best expectation over the ambiguity set.
+
+    The cost-to-go from x is the smallest mean, over the set's distributions, of the least cost v(x, noise).
+
+    Args:
+        ambiguity (Ambiguity): The set, which is built around the data.
+
+    Example:
+        >>> import problems, socfw
+        >>> method = socfw.DOO(socfw.CVaR(0.25))  # the best of four prices, every time
+        >>> round(socfw.solve(problems.ROSP(), [0.4, 0.7, 1.1, 2.6], method).objective, 2)
+        2.6
+    """
 
     _pessimistic = False
 

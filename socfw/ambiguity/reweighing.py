@@ -1,9 +1,22 @@
-"""Exact maximisers for the sets in `divergences`. Each fills a zeroed `out`, row by row."""
+"""Exact maximisers for the sets in `divergences`. Each fills a zeroed `out`, row by row.
+
+Three sort the values and move probability from the low ones to the high ones until the set's limit binds.
+Kullback-Leibler tilts the data exponentially, and finds by Newton's method the tilt that reaches the radius.
+Each row starts from the last row's order or tilt, because neighbouring states have nearly the same values.
+
+Invariant: a finished row of `out` is a distribution in the set around `nominal`, the data's probabilities.
+"""
 
 import numpy as np
 
 from ..arrays import Array
 from ..jit import kernel
+
+# A Newton step this small is applied to first order, which leaves an error of about its square.
+_LAST_STEP = 1e-5
+_CLOSED_BRACKET = 1e-13  # a bracket's relative width at which only rounding is left
+# The next row starts from this row's tilt, kept within these so that an extreme row does not slow it.
+_LEAST_START, _MOST_START = 1e-6, 1e3
 
 
 @kernel
@@ -106,14 +119,14 @@ def kullback_leibler(values: Array, out: Array, nominal: Array, radius: float) -
             low, high = (tilt, high) if reached < radius else (low, tilt)
             # The root of the divergence is nearly linear in the tilt.
             step = 2 * (np.sqrt(radius * reached) - reached) / (tilt * (second / total - first**2))
-            if reached > 0 and abs(step) <= 1e-5:
+            if reached > 0 and abs(step) <= _LAST_STEP:
                 break
             proposal = tilt + step if low < tilt + step < min(high, 8 * tilt) else min((low + high) / 2, 8 * tilt)
             step = 0.0
-            if high - low <= 1e-13 * low:
+            if high - low <= _CLOSED_BRACKET * low:
                 break
             tilt = proposal
         # The last step is so small that its first-order effect is exact to rounding.
         for j in range(count):
             out[row, j] *= (1 + step * (scaled[j] - first)) / total
-        tilt = min(max(tilt + step, 1e-6), 1e3)
+        tilt = min(max(tilt + step, _LEAST_START), _MOST_START)

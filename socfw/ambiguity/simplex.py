@@ -1,5 +1,8 @@
 """Maximises many objectives over one polytope {p >= 0: rows p = targets} with few rows.
 
+This is the revised simplex method with a dense inverse: bring in the column of largest reduced gain, until
+none gains. Invariant: `basis` is feasible, and `inverse` is its inverse beside its basic values.
+
 Neighbouring states nearly share an optimal basis, so each costs a pivot or two from the last. A
 call to an LP solver for each state would cost a thousand times as much.
 """
@@ -9,6 +12,11 @@ import numpy as np
 from ..arrays import Array
 from ..jit import kernel
 from .base import Weigh, batched
+
+_LEAST_GAIN = 1e-11  # a smaller reduced gain, on gains of size 1, is rounding
+_LEAST_PIVOT = 1e-11  # as a share of its column's largest entry: a smaller one would ruin the inverse
+_EMPTY = 1e-9  # the polytope is empty if the first phase leaves more than this in the artificial columns
+_MOST_UPDATES = 60  # pivots after which the first basis is restored, before rounding builds up in the inverse
 
 
 @kernel
@@ -36,7 +44,7 @@ def _climb(rows: Array, gains: Array, basis: Array, inverse: Array, reduced: Arr
                 reduced[j] -= price * rows[k, j]
         for i in range(size):
             reduced[basis[i]] = 0.0
-        entering, best = -1, 1e-11
+        entering, best = -1, _LEAST_GAIN
         for j in range(width):
             if reduced[j] > best:
                 entering, best = j, reduced[j]
@@ -52,7 +60,7 @@ def _climb(rows: Array, gains: Array, basis: Array, inverse: Array, reduced: Arr
             largest = max(largest, abs(column[i]))
         leaving, least = -1, np.inf
         for i in range(size):
-            if column[i] > 1e-11 * largest:
+            if column[i] > _LEAST_PIVOT * largest:
                 ratio = max(inverse[i, size], 0.0) / column[i]
                 if ratio < least or (ratio == least and basis[i] < basis[leaving]):
                     leaving, least = i, ratio
@@ -68,7 +76,7 @@ def _maximise(values: Array, out: Array, rows: Array, first_basis: Array, first_
     size, width = rows.shape
     atoms = values.shape[1]
     gains, reduced, column = np.zeros(width), np.empty(width), np.empty(size)
-    basis, inverse, worn = first_basis.copy(), first_inverse.copy(), 0
+    basis, inverse, updates = first_basis.copy(), first_inverse.copy(), 0
     for row in range(len(values)):
         low = high = values[row, 0]
         for j in range(atoms):
@@ -76,10 +84,10 @@ def _maximise(values: Array, out: Array, rows: Array, first_basis: Array, first_
         scale = 1 / (high - low) if high > low else 0.0
         for j in range(atoms):
             gains[j] = (values[row, j] - low) * scale
-        if worn > 60:  # before rounding builds up in the inverse
-            basis, inverse, worn = first_basis.copy(), first_inverse.copy(), 0
+        if updates > _MOST_UPDATES:
+            basis, inverse, updates = first_basis.copy(), first_inverse.copy(), 0
         pivots = _climb(rows, gains, basis, inverse, reduced, column)
-        worn += pivots
+        updates += pivots
         for i in range(size):
             if basis[i] < atoms:
                 out[row, basis[i]] = max(inverse[i, size], 0.0) if pivots >= 0 else np.nan
@@ -92,7 +100,7 @@ def maximiser(rows: Array, targets: Array) -> Weigh | None:
     basis, inverse = np.arange(width, width + size), np.column_stack([np.eye(size), targets])
     gains = np.r_[np.zeros(width), -np.ones(size)]
     _climb(extended, gains, basis, inverse, np.empty(width + size), np.empty(size))
-    if inverse[basis >= width, size].sum() > 1e-9:
+    if inverse[basis >= width, size].sum() > _EMPTY:
         return None
     for i in np.flatnonzero(basis >= width).tolist():
         tableau = inverse[:, :size] @ rows

@@ -8,7 +8,11 @@ import numpy as np
 from ..arrays import Array
 from ..errors import SocfwError, suggest, whole
 from ..noise.distributions import Discrete
+from ..noise.quantise import MOST_ATOMS
 from .base import Ambiguity
+
+# The default grid: points for one noise, and points in all for several.
+_LINE_POINTS, _BOX_POINTS = 33, 81
 
 
 class SupportedSet(Ambiguity):
@@ -23,12 +27,13 @@ class SupportedSet(Ambiguity):
         self.points = None if points is None else whole("points", points, 2)
 
     def atoms(self, data: Discrete) -> Array:
+        """The points at which a member may put mass, one to a row."""
         size = data.values.shape[1]
         if size == 1 and not isinstance(self.support, Mapping) and np.size(self.support) > 2:
             return np.unique(Discrete(np.ravel(self.support)).values, axis=0)
         lower, upper = self._box(data)
-        points = self.points or max(2, round(33 if size == 1 else 81 ** (1 / size)))
-        if points**size > 100_000:
+        points = self.points or max(2, round(_LINE_POINTS if size == 1 else _BOX_POINTS ** (1 / size)))
+        if points**size > MOST_ATOMS:
             raise SocfwError(
                 f"A support of {points} points in each of {size} noises has {points**size:,} atoms. "
                 "Use a set on the samples alone, such as ChiSquared or CVaR."

@@ -1,7 +1,12 @@
 """The Wasserstein maximiser, through its one-dimensional dual.
 
 At a price for distance, each sample moves whole to its best atom. The optimum mixes two such plans,
-one over budget and one within it, that are both best at one price.
+one over budget and one within it, that are both best at one price. Each round sets the price at
+which the two tie, finds the best plan at that price, and puts it in place of the one on its side of the
+budget. It ends when that plan is no better than they are.
+
+Invariant: the plan `within` spends at most the radius, and at each pricing the plan `over` spends more.
+A plan gives each sample's atom; `home` is the plan that moves nothing.
 """
 
 import numpy as np
@@ -9,9 +14,12 @@ import numpy as np
 from ..arrays import Array
 from ..jit import kernel
 
+_NO_BETTER = 1e-13  # a plan that gains less than this share of the values' spread gains only rounding
+
 
 @kernel
 def _respond(values: Array, price: float, home: Array, distances: Array, line: Array, best: Array, plan: Array) -> None:
+    """Fill `plan` with each sample's best atom at this price. `line` holds the atoms if they are scalars."""
     if not len(line):
         for i in range(len(home)):
             choice, gain = home[i], values[home[i]]
@@ -70,7 +78,7 @@ def maximise(
             price = (gain_over - gain_within) / (spent_over - spent_within)
             _respond(shifted, price, home, distances, line, best, trial)
             gain, spent = _totals(shifted, nominal, distances, trial)
-            if gain - gain_within - price * (spent - spent_within) <= 1e-13 * spread:
+            if gain - gain_within - price * (spent - spent_within) <= _NO_BETTER * spread:
                 share = (radius - spent_within) / (spent_over - spent_within)
                 break
             if spent > radius:

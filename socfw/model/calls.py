@@ -5,7 +5,7 @@ import dis
 import random
 from collections.abc import Callable, Sequence
 from types import CodeType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,8 +20,20 @@ from .variables import Layout
 Flatten = Callable[[Any, Callable[[str, Any, Any], list[Any]]], list[Any]]
 # Two routes to one number differ by rounding, such as the order of a sum, and by no more than this share.
 _ROUNDING = 1e-10
+# Cancellation leaves about 1e-16 of the largest step, for each of at most some hundreds of steps.
+STEP_ROUNDING = 1e-13
 # Probes cannot know the noise's range, so this many of the first real batches are checked too.
 _WATCHED_BATCHES = 8
+_TELLING_ROWS = 6  # of a batch, tried alone
+
+
+class Place(NamedTuple):
+    """The columns of a point that hold one variable."""
+
+    name: str
+    start: int
+    stop: int
+    shape: tuple[int, ...]
 
 
 def entries(title: str, value: Any, shape: tuple[int, ...] | None) -> list[Term]:
@@ -46,10 +58,15 @@ def differ(found: Array, meant: Array, slack: Any = 0.0) -> Array:
     return ~(close | (found == meant) | np.isnan(meant))
 
 
-def telling_rows(table: Array, count: int) -> list[int]:
-    """Up to `count` rows that a reduction over the batch would get wrong: those with a column's extremes."""
+def telling_rows(table: Array) -> list[int]:
+    """A few rows that a reduction over the batch would get wrong: those with a column's extremes."""
     extremes = np.column_stack([table.argmin(axis=0), table.argmax(axis=0)])[np.ptp(table, axis=0) > 0]
-    return list(dict.fromkeys([*extremes.ravel().tolist(), len(table) // 2]))[:count]
+    return list(dict.fromkeys([*extremes.ravel().tolist(), len(table) // 2]))[:_TELLING_ROWS]
+
+
+def needs_scalars(error: Exception) -> bool:
+    """Whether this is NumPy's complaint that code for single numbers was given an array."""
+    return "ambiguous" in str(error) or "scalar" in str(error)
 
 
 def _whole(value: float) -> float:
@@ -61,12 +78,14 @@ class Call:
 
     def __init__(self, name: str, method: Any, node: int, layouts: list[Layout], flatten: Flatten) -> None:
         self.name, self.method, self.node, self.layouts, self.flatten = name, method, node, layouts, flatten
-        self.places: list[tuple[str, int, int, tuple[int, ...]]] = []
+        self.places: list[Place] = []
         start = 0
         for layout in layouts:
-            self.places += [(n, start + p.start, start + p.stop, layout.shapes[n]) for n, p in layout.slices.items()]
+            self.places += [
+                Place(n, start + p.start, start + p.stop, layout.shapes[n]) for n, p in layout.slices.items()
+            ]
             start += layout.size
-        self.batched = not any(shape for *_, shape in self.places)
+        self.batched = not any(place.shape for place in self.places)
         # Tried in turn: only NumPy's numbers have methods such as .clip, and only integers take & and |.
         self.number_types: Sequence[Callable[[float], Any]] = (float, np.float64, _whole)
         self.count = 0  # how many numbers it gives, once it is known to be opaque
@@ -127,15 +146,13 @@ class Call:
             " It is given whole arrays, so use socfw.math.minimum, socfw.math.maximum or numpy.where "
             "in place of min, max and if, and socfw.math in place of the math module."
         )
-        scalar_code = "ambiguous" in str(error) or "scalar" in str(error)
-        return SocfwError(
-            f"{self.name}() failed at node {self.node}: {type(error).__name__}: {error}.{hint * scalar_code}"
-        )
+        message = f"{self.name}() failed at node {self.node}: {type(error).__name__}: {error}."
+        return SocfwError(message + hint if needs_scalars(error) else message)
 
     def _still_faithful(self, points: Array, found: Array) -> bool:
         if self._watched < _WATCHED_BATCHES and len(points) > 1:
             self._watched += 1
-            rows = telling_rows(points, 6)
+            rows = telling_rows(points)
             meant = self.where_defined(points[rows].tolist())
             self.batched = not any(differ(found[rows[k]], np.array(values)).any() for k, values in meant.items())
         return self.batched

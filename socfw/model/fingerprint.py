@@ -16,6 +16,10 @@ _PROBES = 16
 ADDED = "wide_"
 # Points at which a method is compared in the regions that the first few seldom visit.
 _WIDE_PROBES, _STORED_PROBES = 2048, 256
+# The same model, written another way, differs by rounding: this share of a value, or this much near zero.
+_SAME_RELATIVE, _SAME_ABSOLUTE = 1e-10, 1e-12
+# Rounding in an opaque method, as a share of its size. Its steps are hidden, so this is more than a trace is allowed.
+_OPAQUE_ROUNDING = 1e-12
 
 
 def _spread(layout: Layout, rng: np.random.Generator) -> Array:
@@ -110,7 +114,7 @@ def _unseen_rounding(points: Array, usual: Array, values: Array) -> Array:
     """An opaque method's steps are hidden. They are taken to have its usual size, scaled up with the point's."""
     typical = np.abs(usual).max(axis=0)
     growth = np.maximum(np.abs(points) / np.where(typical > 0, typical, 1), 1).max(axis=1, keepdims=True)
-    return 1e-12 * growth * np.abs(values[np.isfinite(values)]).max(initial=0)
+    return _OPAQUE_ROUNDING * growth * np.abs(values[np.isfinite(values)]).max(initial=0)
 
 
 def _same_widely(model: Model, node: int, name: str, terms: list[Term], record: dict[str, Array]) -> bool:
@@ -152,7 +156,7 @@ def differences(model: Model, record: dict[str, Array]) -> str:
     """The first thing in which the model differs from the fingerprint, or the empty string."""
 
     def same(a: Array, b: Array) -> bool:
-        return a.shape == b.shape and np.allclose(a, b, rtol=1e-10, atol=1e-12, equal_nan=True)
+        return a.shape == b.shape and np.allclose(a, b, rtol=_SAME_RELATIVE, atol=_SAME_ABSOLUTE, equal_nan=True)
 
     titles = {
         "names": "the variables' names",
@@ -160,7 +164,7 @@ def differences(model: Model, record: dict[str, Array]) -> str:
         "controls": "the controls' bounds",
     }
     for name, values in reversed(_declared(model).items()):
-        if values.shape != record[name].shape or not np.allclose(values, record[name], rtol=1e-10, atol=0):
+        if values.shape != record[name].shape or not np.allclose(values, record[name], rtol=_SAME_RELATIVE, atol=0):
             return titles.get(name, f"the {name}")
     for node in range(model.graph.size):
         for name, values in _computed(model, node, record[f"points_{node}"]).items():
@@ -169,8 +173,7 @@ def differences(model: Model, record: dict[str, Array]) -> str:
         for name, terms in _terms(model, node).items():
             if not _same_widely(model, node, name, terms, record):
                 return f"{name}() at node {node}"
-        if not np.array_equal(
-            _equalities(model, node), record.get(f"{ADDED}equalities_{node}", _equalities(model, node))
-        ):
+        equalities = _equalities(model, node)
+        if not np.array_equal(equalities, record.get(f"{ADDED}equalities_{node}", equalities)):
             return f"constraints() at node {node}"
     return ""

@@ -4,26 +4,40 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..arrays import Array
 from ..errors import SocfwError, whole
 
-_SLACK = 1e-9
+_SUM_SLACK = 1e-9  # how far rounding may take a sum of probabilities from 1
 _MOST_NODES = 1_000_000  # each is traced, and holds a stage of its own
 
 
 class Graph:
-    """`matrix[i][j]` is the chance of moving from node i to node j.
+    """A horizon: nodes, and the chance of moving from each to each. A stage is one visit to a node.
 
-    What a row lacks of 1 is the chance that the process ends there. `initial` is the first node,
-    or a probability for each node.
+    Args:
+        matrix: `matrix[i][j]` is the chance of moving from node i to node j. What a row lacks of 1 is
+            the chance that the process ends there.
+        initial: The first node, or a probability for each node.
+
+    Attributes:
+        size (int): The number of nodes.
+        successors (list[dict[int, float]]): Each node's {successor: probability}.
+        exits (Array): The chance of ending at each node.
+        initial (Array): The chance of starting at each node.
+
+    Example:
+        >>> import socfw
+        >>> socfw.Graph([[0, 1], [0, 0.75]]).exits.tolist()
+        [0.0, 0.25]
     """
 
-    def __init__(self, matrix: Any, *, initial: Any = 0) -> None:
+    def __init__(self, matrix: ArrayLike, *, initial: ArrayLike = 0) -> None:
         self._link([{int(j): float(row[j]) for j in np.flatnonzero(row)} for row in _square(matrix)], initial)
 
     @staticmethod
-    def from_successors(successors: list[dict[int, float]], *, initial: Any = 0) -> "Graph":
+    def from_successors(successors: list[dict[int, float]], *, initial: ArrayLike = 0) -> "Graph":
         """A large sparse graph, from each node's {successor: probability}."""
         graph = Graph.__new__(Graph)
         graph._link([dict(row) for row in successors], initial)
@@ -34,27 +48,29 @@ class Graph:
         self.size = len(successors)
         left = np.array([1 - sum(row.values()) for row in successors])
         for i, row in enumerate(successors):
-            if left[i] < -_SLACK:
+            if left[i] < -_SUM_SLACK:
                 raise SocfwError(f"Row {i} of the transition matrix sums to {1 - left[i]:.10g}, above 1. Rescale it.")
             if not all(p > 0 and 0 <= j < self.size for j, p in row.items()):
                 raise SocfwError(f"Node {i} must have other nodes as successors, with positive probabilities.")
-        self.exits = np.where(left > _SLACK, left, 0.0)
+        self.exits = np.where(left > _SUM_SLACK, left, 0.0)
         if np.ndim(initial) == 0:
             self.initial = np.zeros(self.size)
             self.initial[self.node(initial, "The initial node")] = 1.0
             return
         self.initial = np.asarray(initial, dtype=float)
         valid = self.initial.shape == (self.size,) and (self.initial >= 0).all()
-        if not valid or abs(self.initial.sum() - 1) > _SLACK:
+        if not valid or abs(self.initial.sum() - 1) > _SUM_SLACK:
             raise SocfwError(f"initial must be a node, or {self.size} probabilities that sum to 1.")
 
     def node(self, index: Any, title: str = "node") -> int:
+        """`index` as a node. If it is none, the error calls it `title`."""
         if whole(title, index, 0) >= self.size:
             raise SocfwError(f"{title} is {index}, but the horizon's nodes are 0 to {self.size - 1}.")
         return int(index)
 
     @cached_property
     def starts(self) -> dict[int, float]:
+        """The possible first nodes, with their probabilities."""
         return {int(i): float(self.initial[i]) for i in np.flatnonzero(self.initial)}
 
     @cached_property
@@ -69,6 +85,7 @@ class Graph:
 
     @property
     def cyclic(self) -> bool:
+        """Whether some node can be visited twice."""
         return self.backward_order is None
 
     @cached_property
@@ -83,11 +100,13 @@ class Graph:
         if self.size > 1:
             from scipy import sparse
 
-            moves = sparse.csr_array(self.edges[::-1], shape=(self.size, self.size))
+            starts, targets, chances = self.edges
+            moves = sparse.csr_array((chances, targets, starts), shape=(self.size, self.size))
             return sparse.linalg.spsolve((sparse.eye_array(self.size) - discount * moves).tocsc(), amounts)
         return amounts / (1 - discount * self.successors[0].get(0, 0.0))
 
     def always_ends(self) -> bool:
+        """Whether the process ends, with probability 1, from every node."""
         if not self.cyclic:
             return True
         ending = set(np.flatnonzero(self.exits).tolist())
@@ -96,47 +115,82 @@ class Graph:
         return len(ending) == self.size
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({self.size} node{'s' * (self.size > 1)})"
+        return f"{type(self).__name__}({self.size} node{'s' if self.size > 1 else ''})"
 
 
-def _square(matrix: Any) -> Array:
+def _square(matrix: ArrayLike) -> Array:
     try:
         rows = np.array(matrix, dtype=float)
     except (TypeError, ValueError):
         rows = np.empty(0)
     if rows.ndim != 2 or rows.shape[0] != rows.shape[1] or not rows.size:
         raise SocfwError("The transition matrix must be a square table of numbers, one row for each node.")
-    for i in np.flatnonzero(~(rows >= 0).all(axis=1)):
-        raise SocfwError(f"Row {i} of the transition matrix has a negative or NaN probability.")
+    valid = (rows >= 0).all(axis=1)
+    if not valid.all():
+        raise SocfwError(f"Row {valid.argmin()} of the transition matrix has a negative or NaN probability.")
     return rows
 
 
 class Stationary(Graph):
-    """One node, repeated for ever."""
+    """One node, repeated for ever.
+
+    Example:
+        >>> import socfw
+        >>> socfw.Stationary().successors
+        [{0: 1.0}]
+    """
 
     def __init__(self) -> None:
         self._link([{0: 1.0}])
 
 
 class Finite(Graph):
-    """Nodes 0 to stages - 1, once each."""
+    """Nodes 0 to stages - 1, once each.
+
+    Args:
+        stages: The number of stages. `Problem.terminal` values the state after the last.
+
+    Example:
+        >>> import socfw
+        >>> socfw.Finite(3).successors
+        [{1: 1.0}, {2: 1.0}, {}]
+    """
 
     def __init__(self, stages: int) -> None:
         self._link([{t: 1.0} for t in range(1, whole("The number of stages", stages, most=_MOST_NODES))] + [{}])
 
 
 class Periodic(Graph):
-    """Nodes 0 to period - 1, repeated for ever."""
+    """Nodes 0 to period - 1, repeated for ever.
+
+    Args:
+        period: The number of stages in one cycle.
+
+    Example:
+        >>> import socfw
+        >>> socfw.Periodic(3).successors
+        [{1: 1.0}, {2: 1.0}, {0: 1.0}]
+    """
 
     def __init__(self, period: int) -> None:
         self._link([{(t + 1) % period: 1.0} for t in range(whole("The period", period, most=_MOST_NODES))])
 
 
 class Markov(Graph):
-    """A Markov chain that never ends: every row sums to 1."""
+    """A Markov chain that never ends: every row sums to 1.
 
-    def __init__(self, matrix: Any, initial: Any = 0) -> None:
+    Args:
+        matrix: `matrix[i][j]` is the chance of moving from node i to node j.
+        initial: The first node, or a probability for each node.
+
+    Example:
+        >>> import socfw
+        >>> socfw.Markov([[0.9, 0.1], [0.5, 0.5]], initial=1).starts
+        {1: 1.0}
+    """
+
+    def __init__(self, matrix: ArrayLike, initial: ArrayLike = 0) -> None:
         for i, total in enumerate(_square(matrix).sum(axis=1)):
-            if abs(total - 1) > _SLACK:
+            if abs(total - 1) > _SUM_SLACK:
                 raise SocfwError(f"Row {i} of the transition matrix sums to {total:.10g}, not 1. Divide it by its sum.")
         super().__init__(matrix, initial=initial)

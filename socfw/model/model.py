@@ -17,7 +17,9 @@ from .variables import Control, Layout, State
 
 # How far a decision may miss a limit, relative to the limit's size, through a solver's rounding.
 SLACK = 1e-6
-ACCURACY = 1e-3
+ACCURACY = 1e-3  # the relative error in the objective that solvers meet by default
+# How far from whole an integer may be: more than a mixed-integer solver's own tolerance.
+_INTEGER_SLACK = 1e-5
 _PARTIAL = ("log", "sqrt", "power")  # undefined for some arguments
 RECOURSE = "Relax a constraint, or add recourse, such as spill or a priced deficit."
 NEVER_ENDS = (
@@ -36,10 +38,34 @@ class Step(NamedTuple):
     next: Array
 
 
-class Model:
-    """`problem`, checked and traced. Inside, everything is a cost: the objective times `sign`.
+class _Fault(NamedTuple):
+    """The first row of a batch that breaks a bound, and how."""
 
-    `accuracy` is the relative error in the objective that solvers are asked to meet.
+    row: int
+    text: str
+
+
+class Model:
+    """A problem, checked and traced, as solvers and evaluators read it. Inside, everything is a cost.
+
+    Args:
+        problem: The problem. The model keeps a shallow copy.
+        accuracy: The relative error in the objective that solvers are asked to meet.
+
+    Attributes:
+        sign (float): 1 for "min" and -1 for "max". A cost is the objective times this.
+        discount (float): The factor applied once a stage.
+        graph (Graph): The horizon.
+        states (Layout): The columns of an array of states: their `labels`, `lower`, `upper` and `initial`.
+        noises (Layout): The same for the noises.
+        controls (Layout): The same for the controls.
+        stages (list[Stage]): Each node's traced expressions.
+
+    Example:
+        >>> import problems, socfw
+        >>> model = socfw.Model(problems.ROSP())
+        >>> model.states.labels, model.sign, round(model.duration)
+        (['stock'], -1.0, 100)
     """
 
     def __init__(self, problem: Problem, accuracy: float = ACCURACY) -> None:
@@ -96,6 +122,7 @@ class Model:
 
     @cached_property
     def bounded(self) -> bool:
+        """Whether every state has two finite bounds."""
         return bool(np.isfinite(self.states.upper - self.states.lower).all())
 
     @cached_property
@@ -113,10 +140,11 @@ class Model:
     def point(self, values: Mapping[str, Any], with_noise: bool) -> tuple[Array, Array, tuple[int, ...]]:
         """A user's keyword arguments as rows of states and of noises, and the shape they broadcast to."""
         known = [*self.states.shapes, *self.noises.shapes]
-        for name in values.keys() - set(known):
+        if unknown := values.keys() - set(known):
+            name = unknown.pop()
             raise SocfwError(f"{name!r} is not a state or a noise. {suggest(name, known)}")
         batches = []
-        for layout in (self.states, self.noises)[: 1 + with_noise]:
+        for layout in (self.states, self.noises) if with_noise else (self.states,):
             for name, array in layout.numbers(values).items():
                 if not np.isfinite(array).all():
                     raise SocfwError(f"The {layout.kind} {name!r} is NaN or infinite.")
@@ -127,37 +155,48 @@ class Model:
             raise SocfwError(f"The arrays given do not broadcast together: shapes {batches}.") from None
         x = self.states.pack(values, batch)
         if fault := _outside(self.states, x, self.states.lower, self.states.upper, self.unit):
-            raise SocfwError(f"The state {fault[1]}.")
+            raise SocfwError(f"The state {fault.text}.")
         xi = self.noises.pack(values, batch) if with_noise else np.zeros((len(x), self.noises.size))
         return x, xi, batch
 
     def step(self, node: int, x: Array, xi: Array, u: Array) -> Step:
-        """Play a batch of decisions, refusing any that is infeasible."""
+        """Play a batch of decisions, refusing any that is infeasible.
+
+        Args:
+            node: The node of the horizon.
+            x: The states, one case to a row.
+            xi: The noises, likewise.
+            u: The controls, likewise.
+
+        Returns:
+            Each row's `cost`, `terminal` cost and `next` state.
+        """
         stage, size = self.stages[node], self.states.size
 
         def refuse(row: int, what: str, kind: type[SocfwError] = InfeasibleError) -> SocfwError:
             return kind(f"At {stage.where(x[row], xi[row])}, with {self.controls.describe(u[row])}: {what}.")
 
         limits = stage.limits(x, xi)
-        if fault := _outside(
-            self.controls, u, limits[:, : u.shape[1]], limits[:, u.shape[1] :], self._scale(u, self.controls)
-        ):
-            raise refuse(fault[0], f"the control {fault[1]}")
+        lower, upper = limits[:, : u.shape[1]], limits[:, u.shape[1] :]
+        control_scale, state_scale = self._scale(u, self.controls), self._scale(x, self.states)
+        if fault := _outside(self.controls, u, lower, upper, control_scale):
+            raise refuse(fault.row, f"the control {fault.text}")
         out = stage.outcome(x, xi, u)
-        y = out[:, 2 : 2 + size]
-        if fault := _outside(self.states, y, self.states.lower, self.states.upper, self._scale(x, self.states)):
-            raise refuse(fault[0], f"the next {fault[1]}")
+        costs, y, rows = out[:, :2], out[:, 2 : 2 + size], out[:, 2 + size :]
+        if fault := _outside(self.states, y, self.states.lower, self.states.upper, state_scale):
+            raise refuse(fault.row, f"the next {fault.text}")
         if stage.rows:
-            gaps = np.where([equal for _, equal in stage.rows], np.abs(out[:, 2 + size :]), out[:, 2 + size :])
-            for row, k in np.argwhere(
-                ~(gaps <= SLACK * (self._scale(u, self.controls) + self._scale(x, self.states) - self.unit))
-            ):
+            gaps = np.where([equal for _, equal in stage.rows], np.abs(rows), rows)
+            met = gaps <= SLACK * (control_scale + state_scale - self.unit)
+            if not met.all():
+                row, k = np.argwhere(~met)[0]
                 raise refuse(row, f"constraint {k} is broken by {gaps[row, k]:.6g}")
-        for row, k in np.argwhere(~np.isfinite(out[:, :2])):
+        if not np.isfinite(costs).all():
+            row, k = np.argwhere(~np.isfinite(costs))[0]
             raise refuse(row, f"{('objective', 'terminal')[k]}() is NaN or infinite", SocfwError)
         # Only rounding is removed here: anything larger was refused above.
         y = np.where(self.states.integer, np.rint(y), np.clip(y, self.states.lower, self.states.upper))
-        return Step(out[:, 0], out[:, 1], y)
+        return Step(cost=costs[:, 0], terminal=costs[:, 1], next=y)
 
     def _scale(self, values: Array, layout: Layout) -> Array:
         return self.unit + np.abs(values[:, ~layout.integer]).max(axis=1, keepdims=True, initial=0.0)
@@ -206,7 +245,9 @@ class Model:
             return
         sources = ["objective()", "terminal()", *(f"transition() for {s!r}" for s in self.states.labels)]
         out = stage.outcome(x[None], xi[None], u[None])[0]
-        for k in np.flatnonzero(np.isnan(out) | (out == -np.inf)):
+        undefined = np.isnan(out) | (out == -np.inf)
+        if undefined.any():
+            k = int(undefined.argmax())
             raise SocfwError(
                 f"{sources[k] if k < len(sources) else 'constraints()'} gives "
                 f"{'NaN' if np.isnan(out[k]) else 'an infinite value'} at {place}, with "
@@ -214,25 +255,28 @@ class Model:
             )
 
 
-def _outside(layout: Layout, values: Array, lower: Array, upper: Array, scale: Any) -> tuple[int, str] | None:
+def _outside(layout: Layout, values: Array, lower: Array, upper: Array, scale: Any) -> _Fault | None:
     slack = SLACK * (scale + np.abs(values))
     good = (values >= lower - slack) & (values <= upper + slack) & np.isfinite(values)
     if layout.integer.any():
-        good &= ~layout.integer | (np.abs(values - np.rint(values)) <= 1e-5)
+        good &= ~layout.integer | (np.abs(values - np.rint(values)) <= _INTEGER_SLACK)
     if good.all():
         return None
     row, k = np.argwhere(~good)[0]
     low, high = (np.broadcast_to(limit, values.shape)[row, k] for limit in (lower, upper))
-    return row, (
+    return _Fault(
+        row,
         f"{layout.labels[k]!r} is {values[row, k]:.6g}, but must be "
-        f"{'an integer ' * bool(layout.integer[k])}within its bounds [{low:.6g}, {high:.6g}]"
+        f"{'an integer ' if layout.integer[k] else ''}within its bounds [{low:.6g}, {high:.6g}]",
     )
 
 
 def _noise_layout(noises: Any) -> Layout:
     if isinstance(noises, Mapping):
         return Layout("noise", {n: (whole(f"The size of noise {n!r}", k),) for n, k in noises.items()})
-    names = [noises] if isinstance(noises, str) else [] if noises is None else noises
+    if noises is None:
+        noises = ()
+    names = [noises] if isinstance(noises, str) else noises
     if not isinstance(names, list | tuple):
         raise SocfwError(f"noises must be a tuple of names, such as ('price',), not {noises!r}.")
     _check_names(list(names))

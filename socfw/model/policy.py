@@ -4,7 +4,7 @@ import copy
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -20,31 +20,60 @@ BATCH_RECORD = "_batch_record"
 # A `decide` that calls a solver may move by the solver's tolerance with the order of the rows.
 _SAME_DECISION = 1e-6
 
+# A number for one point and a scalar variable; otherwise an array.
+Numbers: TypeAlias = np.float64 | Array
+
 
 @dataclass(frozen=True)
 class Decision:
-    """The controls chosen, the state they lead to, and this stage's cost or reward."""
+    """The controls chosen, the state they lead to, and this stage's cost or reward.
 
-    controls: dict[str, Any]
-    next_state: dict[str, Any]
-    objective: Any
+    Each value is a number, or an array where the variable is a vector or the policy was given arrays.
+
+    Attributes:
+        controls: Each control, by name.
+        next_state: Each state's next value, by name.
+        objective: This stage's own cost or reward, in the problem's sense.
+
+    Example:
+        >>> import problems, socfw
+        >>> policy = socfw.solve(problems.ROSP(), [0.4, 0.7, 1.1, 2.6]).policy
+        >>> decision = policy(stock=1.0, price=2.6)
+        >>> round(float(decision.controls["keep"]), 2), round(float(decision.objective), 2)
+        (0.0, 2.6)
+    """
+
+    controls: dict[str, Numbers]
+    next_state: dict[str, Numbers]
+    objective: Numbers
 
 
 class Policy(Interface):
     """A rule for choosing controls. Subclass it and define `decide`.
 
-    It needs `problem` only to be called directly, as `policy(stock=1.0, price=0.6)`.
+    Args:
+        problem: Needed only to call the policy directly, as `policy(stock=1.0, price=0.6)`.
+
+    Attributes:
+        fast: Set it to False when each decision is slow, and evaluators ask for fewer of them.
+
+    Example:
+        >>> import problems, socfw
+        >>> class SellHalf(socfw.Policy):
+        ...     def decide(self, s):
+        ...         return {"keep": s.stock / 2}
+        >>> float(SellHalf(problems.ROSP())(stock=1.0, price=0.6).next_state["stock"])
+        0.5
     """
 
     problem: Problem | None = None
-    #: False when each decision is slow, which makes evaluators ask for fewer of them.
-    fast = True
+    fast: bool = True
 
     def __init__(self, problem: Problem | None = None) -> None:
         self.problem = problem
 
     @abstractmethod
-    def decide(self, s: Any) -> Mapping[str, Any]:
+    def decide(self, s: Values) -> Mapping[str, Any]:
         """The controls by name. `s` holds `node`, and states and noises as arrays, one point to a row."""
 
     def act(self, model: Model, node: int, states: Array, noises: Array) -> Array:
@@ -59,7 +88,8 @@ class Policy(Interface):
             controls = self._decide_rows(model, node, states, noises)
             batches["count"] += 1
             # Early batches often share one state, so the check is repeated, ever more rarely.
-            if batches["count"] & (batches["count"] - 1) or not self._mixes_rows(model, node, states, noises, controls):
+            due = batches["count"].bit_count() == 1  # at batches 1, 2, 4, 8, ...
+            if not due or not self._mixes_rows(model, node, states, noises, controls):
                 return controls
             batches["mixes"] = True
         points, index = np.unique(np.hstack([states, noises]), axis=0, return_inverse=True)
@@ -68,7 +98,7 @@ class Policy(Interface):
 
     def _mixes_rows(self, model: Model, node: int, states: Array, noises: Array, controls: Array) -> bool:
         """Whether a row alone gets another decision. A policy that draws at random cannot be judged."""
-        trial, rows = copy.copy(self), telling_rows(np.hstack([states, noises]), 6)
+        trial, rows = copy.copy(self), telling_rows(np.hstack([states, noises]))
         slack = _SAME_DECISION * np.abs(controls[rows]).max(axis=0)
         try:
             with collect_warnings():
@@ -110,7 +140,15 @@ class Policy(Interface):
         return Model(self.problem)
 
     def __call__(self, /, *, node: int = 0, **values: Any) -> Decision:
-        """The decision at a state and a noise, given by name. Arrays broadcast."""
+        """The decision at a state and a noise, given by name. Arrays broadcast.
+
+        Args:
+            node: The node of the horizon.
+            **values: Every state, and every noise if this node reads any.
+
+        Returns:
+            The controls, the next state and this stage's objective.
+        """
         model = self._model()
         stage = model.stages[model.graph.node(node)]
         noisy = any(uses(term) & stage.noise_mask for term in stage.terms)
@@ -125,7 +163,19 @@ class Policy(Interface):
 
 
 class GreedyPolicy(Policy):
-    """A solver's policy: it minimises this stage's cost plus a cost-to-go. Define `optimise`."""
+    """A solver's policy: it minimises this stage's cost plus a cost-to-go. Define `optimise`.
+
+    Args:
+        model: The model that it was solved for.
+
+    Example:
+        >>> import problems, socfw
+        >>> class Myopic(socfw.GreedyPolicy):  # with no cost-to-go, ROSP sells everything
+        ...     def optimise(self, node, states, noises):
+        ...         return 0 * states, -states[:, 0] * noises[:, 0]
+        >>> float(Myopic(socfw.Model(problems.ROSP()))(stock=1.0, price=0.6).objective)
+        0.6
+    """
 
     def __init__(self, model: Model) -> None:
         super().__init__(model.problem)
@@ -136,6 +186,8 @@ class GreedyPolicy(Policy):
         """For each row, the best controls and the least cost v(x, noise)."""
 
     def check_fits(self, model: Model) -> None:
+        """Raise unless `model` has the variables and the number of nodes that this policy was solved for."""
+
         def outline(m: Model) -> list[Any]:
             return [m.states.labels, m.noises.labels, m.controls.labels, m.graph.size]
 
@@ -149,7 +201,7 @@ class GreedyPolicy(Policy):
         self.check_fits(model)
         return self.optimise(node, states, noises)[0]
 
-    def decide(self, s: Any) -> Mapping[str, Any]:
+    def decide(self, s: Values) -> Mapping[str, Any]:
         names = [*self.model.states.shapes, *self.model.noises.shapes]
         return self(node=s.node, **{name: getattr(s, name) for name in names}).controls
 

@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import Array
 from ..errors import SocfwError, UnsupportedError
 from ..expressions.graph import Expr, Function, Term, walk
-from .calls import Call, differ, random_states, uses_tilde
+from .calls import STEP_ROUNDING, Call, differ, needs_scalars, random_states, uses_tilde
 from .variables import Layout
 
 # Every method is tried at the first few points. The rest are searched for the other side of each branch.
@@ -54,7 +54,7 @@ class Prober:
 
     def points(self, call: Call) -> Array:
         # Every method reads the states, then perhaps the noises, then perhaps the controls.
-        width = call.places[-1][2]
+        width = call.places[-1].stop
         if self._points.shape[1] < width:
             declared = [(a.kind, np.concatenate([a.lower, a.upper, a.initial, a.integer])) for a in call.layouts]
             self._points = np.concatenate([_spread(kind, table.tobytes()) for kind, table in declared], axis=1)
@@ -119,8 +119,7 @@ def _beyond_rounding(function: Function, values: dict[int, Any], rows: list[int]
     """Whether a difference is more than cancellation, or than a tie that rounding broke the other way."""
     table = np.array([values[id(node)][rows] for node in function.nodes]).reshape(-1, len(rows))
     worked_out = table[[node.op != "variable" for node in function.nodes]]
-    # Rounding leaves about 1e-16 of the largest step, for each of at most some hundreds of steps.
-    slack = 1e-13 * np.abs(np.where(np.isfinite(worked_out), worked_out, 0)).max(axis=0, initial=0)
+    slack = STEP_ROUNDING * np.abs(np.where(np.isfinite(worked_out), worked_out, 0)).max(axis=0, initial=0)
     tied = np.zeros(len(rows), dtype=bool)
     for node in function.nodes:
         if node.op in _COMPARISONS + _ROUNDINGS and any(isinstance(a, Expr) and a.args for a in node.args):
@@ -165,7 +164,8 @@ def trace_is_faithful(call: Call, terms: list[Term], symbols: list[Term]) -> boo
     """
     prober, nodes = Prober.of(call), walk(terms)
     form = (call.name, getattr(call.method, "__code__", None), len(terms), *[node.op for node in nodes])
-    if form in prober.passed and (call.node & (call.node - 1) or call.node.bit_length() % 2 == 0):
+    power_of_four = call.node.bit_count() == 1 and call.node.bit_length() % 2 == 1
+    if form in prober.passed and not power_of_four:
         return True
     if any(node.op == "variable" and node is not symbols[min(node.value, len(symbols) - 1)] for node in nodes):
         raise _stateful(call)  # a symbol that was kept from another node
@@ -207,7 +207,7 @@ def settle_opaque(call: Call, traced: bool) -> None:
                     call.batched = len(rows) > 1 and found.shape == meant.shape and not differ(found, meant).any()
                 except Exception as error:
                     call.batched = False
-                    if not traced and ("ambiguous" in str(error) or "scalar" in str(error)):
+                    if not traced and needs_scalars(error):
                         raise
         except SocfwError:
             raise

@@ -1,20 +1,68 @@
-"""The class that users subclass."""
+"""The class that users subclass, and the `s` that its methods receive."""
 
 import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from typing import Any, Self
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 
 from ..errors import SocfwError, suggest
-from .horizon import Stationary
+from .horizon import Graph, Stationary
+from .variables import Control, State
+
+_LONGEST_SHOWN = 120  # characters of one parameter in a repr
+
+if TYPE_CHECKING:
+    T = TypeVar("T")
+    # An override may not narrow an argument's type, unless that type has an unknown base. With this one,
+    # a user's methods may take their own subclass of `Values`.
+    _Narrowable: Any
+
+    class _member(Generic[T]):
+        """A member of type T that a subclass may give on the class, in `__init__` or as a property.
+
+        Type checkers let no read-only property override a plain attribute, and no assignment override a property.
+        """
+
+        def __init__(self, declaration: Callable[[Any], T]) -> None: ...
+        def __get__(self, instance: object, owner: type | None = None) -> T: ...
+        def __set__(self, instance: object, value: T) -> None: ...
+
+else:
+    _Narrowable = object
 
 
 class UnknownName(SocfwError, AttributeError):
     pass
 
 
-class Values:
-    """The `s` that a method receives: variables as attributes, or as `s["name"]`, and `s.node`."""
+class Values(_Narrowable):
+    """The `s` that a method receives: variables as attributes, or as `s["name"]`, and `s.node`.
+
+    socfw makes it. A variable holds a symbol, a number or an array, so write arithmetic that suits all three.
+    For an editor to complete your variables, declare them in a subclass and annotate `s` with that. The
+    subclass is only a declaration: `s` is never an instance of it, so give it no methods.
+
+    Attributes:
+        node: The node of the horizon, an ordinary `int`.
+
+    Example:
+        >>> import socfw
+        >>> class Shop(socfw.Values):
+        ...     stock: float
+        ...     sell: float
+        >>> class Selling(socfw.Problem):
+        ...     discount = 0.9
+        ...     states = {"stock": socfw.State(0, 5, initial=5)}
+        ...     controls = {"sell": socfw.Control(0, 5)}
+        ...     def transition(self, s: Shop):
+        ...         return {"stock": s.stock - s.sell}
+        ...     def objective(self, s: socfw.Values):
+        ...         return s.node - s["sell"]
+        >>> socfw.Model(Selling()).states.labels
+        ['stock']
+    """
+
+    node: int
 
     def __init__(self, reader: str, node: int, values: Mapping[str, Any]) -> None:
         self.__dict__.update(values, node=node, _reader=reader)
@@ -54,7 +102,7 @@ class Interface(ABC):  # noqa: B024
         for name, value in parameters(self).items():
             text = getattr(value, "__name__", "") if callable(value) else ""
             text = text or " ".join(repr(value).split())
-            text = text if len(text) <= 120 else text[:117] + "..."
+            text = text if len(text) <= _LONGEST_SHOWN else text[: _LONGEST_SHOWN - 3] + "..."
             usual = signature.get(name)
             if usual and usual.default is usual.empty and usual.kind is usual.POSITIONAL_OR_KEYWORD:
                 parts.append(text)
@@ -68,33 +116,101 @@ class Problem(Interface):
 
     Set `states`, `controls`, `noises` and `discount`, and if need be `sense` and `horizon`: on the
     class, in `__init__` or as properties.
+
+    Attributes:
+        sense: "min", the default, or "max".
+        discount: The factor applied once a stage. The default is 1.
+        horizon: The nodes and the moves between them. The default is `Stationary()`.
+        states: Each `State` by name.
+        controls: Each `Control` by name.
+        noises: The noises' names, or for vectors their sizes by name.
+
+    Example:
+        >>> import socfw
+        >>> class Storage(socfw.Problem):
+        ...     sense, discount, noises = "max", 0.99, ("price",)
+        ...     states = {"stock": socfw.State(0, 1, initial=1)}
+        ...     controls = {"keep": socfw.Control(0, 1)}
+        ...     def bounds(self, s):
+        ...         return {"keep": (0, s.stock)}
+        ...     def transition(self, s):
+        ...         return {"stock": s.keep}
+        ...     def objective(self, s):
+        ...         return s.price * (s.stock - s.keep) - s.keep**2 / 2
+        >>> round(socfw.solve(Storage(), [0.4, 0.7, 1.1, 2.6]).objective, 2)
+        1.53
     """
 
-    sense: str = "min"
-    discount: float = 1.0
-    horizon: Any = Stationary()
-    states: Any
-    controls: Any
-    noises: Any = ()
+    if TYPE_CHECKING:
+
+        @_member
+        def sense(self) -> str: ...
+        @_member
+        def discount(self) -> float: ...
+        @_member
+        def horizon(self) -> Graph: ...
+        @_member
+        def states(self) -> Mapping[str, State]: ...
+        @_member
+        def controls(self) -> Mapping[str, Control]: ...
+        @_member
+        def noises(self) -> Sequence[str] | Mapping[str, int] | None: ...
+
+    else:
+        sense: str = "min"
+        discount: float = 1.0
+        horizon: Graph = Stationary()
+        states: Mapping[str, State]
+        controls: Mapping[str, Control]
+        noises: Sequence[str] | Mapping[str, int] | None = ()
 
     @abstractmethod
-    def transition(self, s: Any) -> Mapping[str, Any]:
-        """The next value of every state."""
+    def transition(self, s: Values) -> Mapping[str, Any]:
+        """The next value of every state.
+
+        Args:
+            s: The states, noises and controls.
+
+        Returns:
+            Each state's next value, by name.
+        """
 
     @abstractmethod
-    def objective(self, s: Any) -> Any:
-        """This stage's cost, or its reward when `sense` is "max"."""
+    def objective(self, s: Values) -> Any:
+        """This stage's cost, or its reward when `sense` is "max".
 
-    def bounds(self, s: Any) -> Mapping[str, tuple[Any, Any]]:
-        """Further (lower, upper) limits on controls. They may depend on the state and the noise."""
+        Args:
+            s: The states, noises and controls.
+
+        Returns:
+            One number, not discounted.
+        """
+
+    def bounds(self, s: Values) -> Mapping[str, tuple[Any, Any]]:
+        """Further (lower, upper) limits on controls. They may depend on the state and the noise.
+
+        Args:
+            s: The states and noises.
+
+        Returns:
+            A pair for any control, by name. None is no limit.
+        """
         return {}
 
-    def constraints(self, s: Any) -> list[Any]:
-        """A list of `<=`, `>=` and `==` relations."""
+    def constraints(self, s: Values) -> list[Any]:
+        """A list of `<=`, `>=` and `==` relations.
+
+        Args:
+            s: The states, noises and controls.
+        """
         return []
 
-    def terminal(self, s: Any) -> Any:
-        """The cost or reward of the state left when the horizon ends, discounted as one more stage."""
+    def terminal(self, s: Values) -> Any:
+        """The cost or reward of the state left when the horizon ends, discounted as one more stage.
+
+        Args:
+            s: The states after the last stage.
+        """
         return 0.0
 
     def example_data(self) -> Any:
@@ -109,11 +225,22 @@ class Problem(Interface):
         """A problem and its noise samples, from a DataFrame of observations, oldest first.
 
         By default the observations are the noise. Override this and `observe` where they are not.
+
+        Args:
+            history: The observations.
+
+        Returns:
+            The problem to solve, which may be a fitted copy, and its data.
         """
         return self, history
 
-    def observe(self, s: Any, row: Any) -> Any:
-        """The noise that one row of a history stands for, at the state in `s`."""
+    def observe(self, s: Values, row: Any) -> Any:
+        """The noise that one row of a history stands for, at the state in `s`.
+
+        Args:
+            s: The states. Read only those that no decision moves.
+            row: One observation, with a value for each column.
+        """
         return row
 
     def solvers(self) -> Mapping[str, Any]:
@@ -121,5 +248,10 @@ class Problem(Interface):
         return {}
 
     def theorem_checks(self, data: Any, truth: Any) -> list[Any]:
-        """Results particular to this problem, as `socfw.Check`s, for `verify` to add to its own."""
+        """Results particular to this problem, as `socfw.Check`s, for `verify` to add to its own.
+
+        Args:
+            data: The distribution that the methods see, for each node.
+            truth: The true distribution, for each node.
+        """
         return []

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..expressions.graph import OPERATIONS, Expr, Function, Term, walk
-from .calls import differ
+from .calls import STEP_ROUNDING, differ
 
 # Saved files hold positions in this list, so add only at its end.
 _CODES = """variable constant add subtract multiply divide negative square power where less_equal less equal
@@ -49,7 +49,8 @@ def from_table(table: Array, variables: int) -> list[Term]:
         else:
             args = tuple(nodes[int(k)] for k in entries if k >= 0)
             nodes.append(Expr(op, args) if op in OPERATIONS else args[0])
-            outputs += args * (op == "output")
+            if op == "output":
+                outputs += args
     return outputs
 
 
@@ -77,7 +78,7 @@ def values_and_slack(terms: Sequence[Term], points: Array) -> tuple[Array, Array
                         size = np.fmax(size, before)
             sizes[id(node)] = size
     largest = np.array([sizes.get(id(term), np.zeros(len(points))) for term in terms]).reshape(-1, len(points)).T
-    return function.outputs(values, len(points)), 1e-13 * largest  # 1e-16 for each of some hundreds of steps
+    return function.outputs(values, len(points)), STEP_ROUNDING * largest
 
 
 def same_values(found: Array, saved: Array, slack: Array) -> bool:

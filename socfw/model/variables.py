@@ -1,34 +1,71 @@
 """States and controls, and their place in flat arrays."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..arrays import Array
 from ..errors import SocfwError, suggest
 
+# None, alone or as an entry, is no bound.
+Bound: TypeAlias = ArrayLike | Sequence[Any] | None
+_MOST_DESCRIBED = 8  # variables in one message
+
 
 @dataclass(frozen=True, eq=False)
 class Control:
-    """A decision within [lower, upper]. None is no bound; arrays make it a vector."""
+    """A decision within [lower, upper]. None is no bound; arrays make it a vector.
 
-    lower: Any = None
-    upper: Any = None
+    Attributes:
+        lower: The least value. None is no bound; an array makes a vector.
+        upper: The greatest value, likewise.
+        integer: Whether it takes whole values only; for a vector, one flag or one for each entry.
+
+    Example:
+        >>> import socfw
+        >>> socfw.Control(0, [4, None]).upper  # two entries, the second with no upper bound
+        [4, None]
+    """
+
+    lower: Bound = None
+    upper: Bound = None
     _: KW_ONLY
-    integer: Any = False
+    integer: ArrayLike = False
 
 
 @dataclass(frozen=True, eq=False)
 class State:
-    """A quantity carried between stages. Its bounds constrain the next state."""
+    """A quantity carried between stages. Its bounds constrain the next state.
 
-    lower: Any = None
-    upper: Any = None
+    Attributes:
+        lower: The least value. None is no bound; an array makes a vector.
+        upper: The greatest value, likewise.
+        initial: The value at the first stage. It is required.
+        integer: Whether it takes whole values only; for a vector, one flag or one for each entry.
+
+    Example:
+        >>> import socfw
+        >>> socfw.State(0, 10, initial=5, integer=True).initial
+        5
+    """
+
+    lower: Bound = None
+    upper: Bound = None
     _: KW_ONLY
-    initial: Any = None
-    integer: Any = False
+    initial: ArrayLike | None = None
+    integer: ArrayLike = False
+
+
+class _Fields(NamedTuple):
+    """One variable's declaration, as arrays of its shape."""
+
+    lower: Array
+    upper: Array
+    initial: Array
+    integer: Array
 
 
 class Layout:
@@ -54,9 +91,10 @@ class Layout:
         if not isinstance(variables, Mapping) or not variables:
             raise SocfwError(f"The problem needs `{word}s`: a dict such as {{'x': {kind.__name__}(0, 1)}}.")
         fields = {name: _fields(kind, f"{word} {name!r}", variable) for name, variable in variables.items()}
-        layout = cls(word, {name: parts[0].shape for name, parts in fields.items()})
-        flat = [np.concatenate([parts[i].ravel() for parts in fields.values()]) for i in range(4)]
-        layout.lower, layout.upper, layout.initial, layout.integer = *flat[:3], flat[3] != 0
+        layout = cls(word, {name: parts.lower.shape for name, parts in fields.items()})
+        flat = _Fields(*(np.concatenate([part.ravel() for part in field]) for field in zip(*fields.values())))
+        layout.lower, layout.upper, layout.initial = flat.lower, flat.upper, flat.initial
+        layout.integer = flat.integer != 0
         return layout
 
     def unpack(self, flat: Array) -> dict[str, Any]:
@@ -101,11 +139,13 @@ class Layout:
         return [given.get(label, given.get(name)) for name, part in self.slices.items() for label in self.labels[part]]
 
     def describe(self, row: Array) -> str:
-        shown = [f"{label}={value:.6g}" for label, value in zip(self.labels[:8], row)]
-        return ", ".join(shown + ["..."] * (self.size > 8))
+        shown = [f"{label}={value:.6g}" for label, value in zip(self.labels[:_MOST_DESCRIBED], row)]
+        if self.size > _MOST_DESCRIBED:
+            shown.append("...")
+        return ", ".join(shown)
 
 
-def _fields(kind: type, title: str, variable: Any) -> tuple[Array, ...]:
+def _fields(kind: type, title: str, variable: Any) -> _Fields:
     if not isinstance(variable, kind):
         raise SocfwError(f"The {title} must be a socfw.{kind.__name__}, not {variable!r}.")
     spec: Any = variable
@@ -126,6 +166,6 @@ def _fields(kind: type, title: str, variable: Any) -> tuple[Array, ...]:
     if kind is State and ((start < lower) | (start > upper) | ((integer != 0) & (start % 1 != 0))).any():
         raise SocfwError(
             f"The {title} has the initial value {start}, which must be "
-            f"{'an integer ' * bool(integer.any())}within its bounds [{lower}, {upper}]."
+            f"{'an integer ' if integer.any() else ''}within its bounds [{lower}, {upper}]."
         )
-    return lower, upper, start, integer
+    return _Fields(lower, upper, start, integer)

@@ -3,9 +3,10 @@
 import sys
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..arrays import Array
 from ..errors import SocfwError, suggest, warn
@@ -13,7 +14,9 @@ from ..expressions.graph import uses
 from ..model.model import Model
 from . import quantise, tails
 
+# How many atoms stand for a continuous distribution: by default, and at least.
 CELLS, FEWEST_CELLS = 256, 16
+_SUM_SLACK = 1e-8  # how far from 1 given probabilities may sum: enough for those written to nine places
 
 
 def _table(title: str, values: Any) -> Array:
@@ -34,16 +37,34 @@ def _is_frame(values: Any) -> bool:
 
 
 class Discrete:
-    """Finitely many outcomes. `values` has one row for each; they are equally likely by default."""
+    """A distribution with finitely many outcomes.
+
+    Args:
+        values: A list, an N x m array with one outcome to a row, or a DataFrame or dict of columns by noise name.
+        probabilities: One for each outcome, summing to 1. By default they are equal.
+
+    Attributes:
+        values: The outcomes, N x m.
+        probabilities: Their N probabilities.
+        names (list[str] | None): The columns' names, if they have any.
+
+    Example:
+        >>> import socfw
+        >>> socfw.Discrete([0, 10], [0.75, 0.25]).mean.tolist()
+        [2.5]
+    """
 
     #: True for the placeholder of a node that has no noise.
-    absent = False
+    absent: bool = False
+    values: Array
+    probabilities: Array
 
-    def __init__(self, values: Any, probabilities: Any = None) -> None:
+    def __init__(self, values: ArrayLike | Mapping[Any, ArrayLike], probabilities: ArrayLike | None = None) -> None:
         self.names: list[str] | None = None
         if _is_frame(values) or isinstance(values, Mapping):
-            self.names = [str(name) for name in values]
-            columns = [_table(f"The column {name!r}", values[name]) for name in values]
+            by_name = cast(Mapping[Any, ArrayLike], values)
+            self.names = [str(name) for name in by_name]
+            columns = [_table(f"The column {name!r}", by_name[name]) for name in by_name]
             if len({column.shape for column in columns}) != 1 or columns[0].shape[1] != 1:
                 raise SocfwError(f"The columns {self.names} must be lists of one length.")
             values = np.hstack(columns)
@@ -60,18 +81,21 @@ class Discrete:
                 raise SocfwError(f"There are {count} values but {given.size} probabilities.")
             if not (given >= 0).all():
                 raise SocfwError("The probabilities must not be negative or NaN.")
-            if abs(given.sum() - 1) > 1e-8:
+            if abs(given.sum() - 1) > _SUM_SLACK:
                 raise SocfwError(f"The probabilities sum to {given.sum():.10g}, not 1. Divide by their sum.")
             self.probabilities = given[:, 0] / given.sum()
 
     @property
     def mean(self) -> Array:
+        """The mean of each column."""
         return self.probabilities @ self.values
 
     def sample(self, count: int, rng: np.random.Generator) -> Array:
+        """`count` independent draws from `rng`, one to a row."""
         return self.values[rng.choice(len(self.values), size=count, p=self.probabilities)]
 
     def discrete(self, cells: int = CELLS) -> "Discrete":
+        """Itself. A continuous distribution answers the same call with about `cells` atoms."""
         return self
 
     @cached_property
@@ -97,7 +121,17 @@ class Discrete:
 
 
 class PerNode:
-    """Different data for each node of the horizon, in order. None suits a node that reads no noise."""
+    """Different data for each node of the horizon, in order. None suits a node that reads no noise.
+
+    Args:
+        data: One data set for each node, in any form that data may take.
+
+    Example:
+        >>> import socfw
+        >>> data = socfw.PerNode([None, [1, 2], socfw.Discrete([3, 5], [0.9, 0.1])])
+        >>> len(data), data[1]
+        (3, [1, 2])
+    """
 
     def __init__(self, data: Iterable[Any]) -> None:
         if not np.iterable(data) or isinstance(data, str | Mapping):

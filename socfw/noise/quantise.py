@@ -13,6 +13,10 @@ MOST_ATOMS = 100_000
 _LAST_SLICE = 1e-12
 # Outcomes of a count beyond this chance, on either side, are left out unless they matter to the mean.
 _NEGLIGIBLE = 1e-13
+# A count's listed outcomes are all of them if they miss less chance than this: SciPy's pmf is good to about 1e-10.
+_PMF_ERROR = 1e-9
+# Outcomes that are left out may move the mean by this share of the mean absolute value.
+_MEAN_ERROR = 1e-8
 # A count's tail with less chance than this may be one atom.
 _ONE_ATOM = 1e-4
 # The middle 90% of a light-tailed distribution gets at least this share of the cells: lognorm(1) gets 0.4.
@@ -74,17 +78,16 @@ def _counts(distribution: Any, cells: int, mean: float) -> tuple[Array, Array]:
         if 1 - chances.sum() < _NEGLIGIBLE:
             break
     left, size = 1 - chances.sum(), np.abs(values) @ chances
-    # SciPy's pmf is good to about 1e-10 for large counts.
-    if left < 1e-9 and abs(mean - values @ chances) <= 1e-8 * size:
+    if left < _PMF_ERROR and abs(mean - values @ chances) <= _MEAN_ERROR * size:
         kept = (np.cumsum(chances) >= _NEGLIGIBLE) & (np.cumsum(chances[::-1])[::-1] >= _NEGLIGIBLE)
         kept |= most - least <= cells
-        if abs((values * chances)[~kept].sum()) <= 1e-8 * size:
+        if abs((values * chances)[~kept].sum()) <= _MEAN_ERROR * size:
             return _merged(values[kept], chances[kept] / chances[kept].sum())
     if values[0] > least or left > _ONE_ATOM:
         return _on_lattice(*_continuous(distribution, cells, mean))
     # One long tail, whose quantiles SciPy would find by summing: a last atom holds the rest of the mean.
     rest = max(mean - values @ chances, 0.0)
-    left = max(left, _NEGLIGIBLE * (rest > 0))
+    left = max(left, _NEGLIGIBLE if rest > 0 else 0.0)
     values, chances = coarsen(*_merged(values, chances), cells)
     if left > 0:
         values, chances = np.r_[values, np.clip(rest / left, middle + reach, most)], np.r_[chances, left]
@@ -149,13 +152,16 @@ def _with_mean(values: Array, chances: Array, mean: float, tails: Array, doubt: 
     missing = mean - found
     if abs(missing) <= 10 * tails[longer] and len(values) > 1:
         moved = values.copy()
-        moved[-longer] += missing / chances[-longer]
+        end = 0 if longer == 0 else -1  # the outermost atom of the longer tail
+        moved[end] += missing / chances[end]
         if (np.diff(moved) > 0).all():
             return moved, chances
     sides = np.sign(values - found)
     sides -= sides @ chances
     spread = (sides * (values - found)) @ chances
-    return values, chances * (1 + sides * missing / spread) if abs(missing) < doubt * spread else chances
+    if abs(missing) < doubt * spread:
+        return values, chances * (1 + sides * missing / spread)
+    return values, chances
 
 
 def _mixture(distribution: Any, cells: int) -> tuple[Array, Array]:

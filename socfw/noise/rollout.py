@@ -15,14 +15,25 @@ from .distributions import Distribution
 _FULL_WEIGHT = 0.02
 # Without a discount, next to no path outlasts this many times the longest expected time to absorption.
 _ABSORBED = 15
+_UNLIMITED = 2**40  # stages, for paths that the graph itself ends
 
 
 @dataclass(frozen=True)
 class Evaluation:
     """A policy's expected objective from the initial state.
 
-    `stderr` is the sampling error, zero when nothing was sampled. `grid_error` estimates the error
-    of discretisation, where a grid was used and checked against a coarser one.
+    Attributes:
+        mean: The expected discounted objective, in the problem's sense.
+        stderr: The sampling error, zero when nothing was sampled.
+        method: How it was found, such as "simulation".
+        paths: The number of paths sampled.
+        grid_error: The estimated error of discretisation, where a grid was used and checked against a coarser one.
+
+    Example:
+        >>> import socfw
+        >>> result = socfw.Evaluation(10.0, stderr=0.5, method="simulation", paths=1000)
+        >>> [round(end, 2) for end in result.interval]
+        [9.02, 10.98]
     """
 
     mean: float
@@ -96,7 +107,7 @@ def estimate(
         full = int(np.ceil(np.log(_FULL_WEIGHT) / np.log(discount)))
         lengths = full + rng.geometric(1 - discount, size=paths)
     else:
-        full = 2**40 if discount else 1
+        full = _UNLIMITED if discount else 1
         lengths = np.full(paths, full)
     totals = np.zeros(paths)
     for visit in roll(model, policy, truth, lengths, rng):

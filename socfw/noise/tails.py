@@ -13,6 +13,8 @@ from ..errors import SocfwError
 
 # So far out, in interquartile ranges, only a power law has any density left.
 _FAR = np.array([1e40, 1e80])
+# Without a density, a tail is measured at these chances: far out, but where SciPy's quantiles are still sharp.
+_TAIL_CHANCES = (1e-5, 1e-7)
 # A tail whose quantiles grow as 1 / chance has no mean. This allows for rounding in measuring that.
 _NO_MEAN = 0.999
 # A mean that SciPy fails to give is found by quadrature, if the tail's index is below this.
@@ -23,8 +25,8 @@ _filters = threading.RLock()
 
 def quantile(distribution: Any, side: int, chances: Any) -> Array:
     """The points with these chances beyond them: below for side -1, above for side 1."""
-    names = ("ppf", "isf") if hasattr(distribution, "ppf") else ("icdf", "iccdf")
-    return np.asarray(getattr(distribution, names[side > 0])(chances), dtype=float)
+    below, above = ("ppf", "isf") if hasattr(distribution, "ppf") else ("icdf", "iccdf")
+    return np.asarray(getattr(distribution, above if side > 0 else below)(chances), dtype=float)
 
 
 def is_discrete(distribution: Any) -> bool:
@@ -73,7 +75,7 @@ def _far_index(distribution: Any, side: int) -> float:
     if np.isfinite([near, far]).all() and far < near:
         power = (near - far) / np.log(_FAR[1] / _FAR[0])
         return float(1 / (power - 1)) if power > 1 else np.inf
-    return 0.0 if discrete else min(tail_index(distribution, side, chance) for chance in (1e-5, 1e-7))
+    return 0.0 if discrete else min(tail_index(distribution, side, chance) for chance in _TAIL_CHANCES)
 
 
 def checked_mean(distribution: Any, title: str) -> float:
