@@ -9,11 +9,15 @@ import uuid
 import zlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import IO, Any, TypeAlias
 
 from ..errors import SocfwError
 
+FilePath: TypeAlias = str | os.PathLike[str]
+Source: TypeAlias = FilePath | IO[Any]  # "-" is standard input
 Watch = Callable[[bytes], None]
+# The bytes with which each kind of file begins. An .xlsx is a zip; an .xls or an encrypted workbook is OLE.
+GZIP, ZIP, OLE = b"\x1f\x8b", b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -23,6 +27,7 @@ _MARKS = (
 
 
 def title(source: Any) -> str:
+    """What messages call the source."""
     if hasattr(source, "read"):
         return str(getattr(source, "name", "the input"))
     return "standard input" if source == "-" else str(source)
@@ -64,7 +69,7 @@ def read_bytes(source: Any, limit: int, watch: Watch | None = None) -> bytes:
 
 def unpacked(content: bytes, name: str, limit: int, watch: Watch | None = None) -> bytes:
     """The content, gunzipped if it is gzip."""
-    if not content.startswith(b"\x1f\x8b"):
+    if not content.startswith(GZIP):
         return content
     try:
         plain = _drain(gzip.GzipFile(fileobj=io.BytesIO(content)), limit, watch)
@@ -75,13 +80,25 @@ def unpacked(content: bytes, name: str, limit: int, watch: Watch | None = None) 
     return plain
 
 
+def _unicode_encoding(content: bytes) -> str | None:
+    """UTF-16 or UTF-32 by its byte-order mark, or UTF-16 by the zero byte that goes with each digit."""
+    for mark, codec in _MARKS:
+        if content.startswith(mark):
+            return codec
+    head = content[:2000]
+    if head.count(0) <= len(head) / 4:
+        return None
+    return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+
+
 def decode(content: bytes, name: str, encoding: str | None = None) -> str:
-    """By its byte-order mark, else as UTF-8, else as Windows-1252, in which digits are what they are
-    in every legacy code page."""
+    """As told, else as UTF-16 or UTF-32 if it is, else as UTF-8, else as Windows-1252."""
+    # Not charset-normalizer: a table of numbers has too few letters to guess from. Of the 21 Windows-1252
+    # files in benchmarks/readers.py it decodes 3 rightly (an accented header turns Arabic or Chinese), and 12
+    # when it may choose among five encodings only. It then does better than this on cp1251 and Shift-JIS,
+    # whose names need `encoding` here. Digits are the same in all of these.
     if encoding is None:
-        encoding = next((codec for mark, codec in _MARKS if content.startswith(mark)), None)
-    if encoding is None and content[:2000].count(0) > len(content[:2000]) / 4:
-        encoding = "utf-16-le" if content[1:2000:2].count(0) > content[:2000:2].count(0) else "utf-16-be"
+        encoding = _unicode_encoding(content)
     try:
         text = content.decode(encoding or "utf-8")
     except (UnicodeError, LookupError) as error:

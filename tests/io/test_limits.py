@@ -79,7 +79,7 @@ def refuse(self):
 
 caching._CacheLocator.ensure_cache_path = refuse
 import numpy as np
-from socfw.stage.lattice import Lattice
+from socfw.search.lattice import Lattice
 print(Lattice([np.array([0.0, 2.0])]).interpolate(np.array([1.0, 5.0]), np.array([[0.5]]))[0])
 import socfw.report.plots
 """

@@ -12,6 +12,13 @@ import pandas as pd
 from ...errors import SocfwError
 from .numbers import tidy
 
+FIRST_YEAR, LAST_YEAR = 1500, 2250  # a number outside these is not taken for a year
+# Counts of time: the range in which one is taken for a date, its unit in seconds, and its origin.
+_TIME_COUNTS = (
+    (1e11, 1e13, 1e-3, "1970"),  # Unix milliseconds
+    (1e8, 1e10, 1, "1970"),  # Unix seconds
+    (1e4, 8e4, 86400, "1899-12-30"),  # spreadsheet days
+)
 # English, Portuguese, Spanish, German, French, Italian and Dutch, without accents.
 _MONTH_NAMES = (
     "january janeiro enero januar janvier gennaio januari jaenner",
@@ -63,10 +70,55 @@ def _date(year: str, month: int | str, day: int | str) -> dt.date | None:
     if len(year) not in (2, 4):
         return None
     try:
-        number = int(year) + (0 if len(year) == 4 else 1900 if int(year) > 68 else 2000)
-        return dt.date(number, int(month), int(day)) if 1500 <= number <= 2250 else None
+        number = int(year)
+        if len(year) == 2:
+            number += 1900 if number > 68 else 2000  # as strptime does
+        return dt.date(number, int(month), int(day)) if FIRST_YEAR <= number <= LAST_YEAR else None
     except (ValueError, OverflowError):
         return None
+
+
+def _period_start(letter: str, number: str, year: str) -> dt.date | None:
+    """The first day of a quarter "q", a month "m" or an ISO week "w"."""
+    if letter == "q":
+        return _date(year, 3 * int(number) - 2, 1)
+    if letter == "m":
+        return _date(year, number, 1)
+    in_first_week = _date(year, 1, 4)
+    if in_first_week is None or int(number) > 53:
+        return None
+    return in_first_week + dt.timedelta(weeks=int(number) - 1, days=-in_first_week.weekday())
+
+
+def _days(text: str, timed: bool) -> list[dt.date | None]:
+    """The day that the text names; or two, if it may have the day or the month first."""
+    parts = re.findall(r"[0-9]+", text)
+    words = [w for w in re.findall(r"[^\W\d_]+", text) if not _FILLER.fullmatch(w) and w not in "年月日년월일"]
+    if words in (["q"], ["m"], ["w"]) and len(parts) == 2:  # 2024 Q1
+        number, year = sorted(parts, key=len)
+        return [_period_start(words[0], number, year)]
+    if len(words) == 1 and (month := month_number(words[0])):
+        if len(parts) == 1:  # March 2024
+            return [_date(parts[0], month, 1)]
+        if len(parts) == 2:  # 5 March 2024, or 2024 March 5
+            day, year = parts[::-1] if len(parts[0]) == 4 else parts
+            return [_date(year, month, day)]
+    if words:
+        return [None]
+    if len(parts) == 3:
+        a, b, c = parts
+        if len(a) == 4 or (len(a) == len(c) == 2 and int(a) > 31):  # 2024-03-05
+            return [_date(a, b, c)]
+        if re.search(r"\d[-/. ]+\d+[-/. ]+\d", text):  # 05/03/2024
+            day_first, month_first = _date(c, b, a), _date(c, a, b)
+            # Dotted dates are day first wherever they are in use.
+            return [day_first] if "." in text and day_first else [day_first, month_first]
+    if len(parts) == 2 and 4 in map(len, parts) and re.search(r"\d\s*[-/年년]\s*\d", text):  # 2024-03
+        number, year = sorted(parts, key=len)
+        return [_date(year, number, 1)]
+    if timed and len(parts) == 1 and len(parts[0]) == 8:  # 20240305 12:00
+        return [_date(parts[0][:4], parts[0][4:6], parts[0][6:])]
+    return [None]
 
 
 def read(cell: str) -> Stamp | None:
@@ -76,37 +128,15 @@ def read(cell: str) -> Stamp | None:
         return None
     if clock := _CLOCK.search(text):
         hours, minutes, rest, half, sign, zone_hours, zone_minutes = clock.groups()
-        hour = int(hours) % 12 + 12 * (half == "p") if half else int(hours)
+        hour = int(hours)
+        if half:
+            hour = hour % 12 + (12 if half == "p" else 0)
         seconds = 3600 * hour + 60 * int(minutes) + float((rest or "0").replace(",", "."))
         offset = int(sign + "1") * (3600 * int(zone_hours) + 60 * int(zone_minutes or 0)) if sign else 0
         text = text[: clock.start()] + " " + text[clock.end() :]
         if not text.strip():
             return Stamp(None, None, seconds, offset)
-    parts = re.findall(r"[0-9]+", text)
-    words = [w for w in re.findall(r"[^\W\d_]+", text) if not _FILLER.fullmatch(w) and w not in "年月日년월일"]
-    days: list[dt.date | None] = [None]
-    if words in (["q"], ["m"], ["w"]) and len(parts) == 2:
-        part, year = sorted(parts, key=len)
-        if words == ["w"] and (first := _date(year, 1, 4)) and int(part) <= 53:
-            days = [first + dt.timedelta(weeks=int(part) - 1, days=-first.weekday())]
-        elif words != ["w"]:
-            days = [_date(year, 3 * int(part) - 2 if words == ["q"] else part, 1)]
-    elif len(words) == 1 and (month := month_number(words[0])) and len(parts) in (1, 2):
-        day, year = ("1", parts[0]) if len(parts) == 1 else parts[::-1] if len(parts[0]) == 4 else parts
-        days = [_date(year, month, day)]
-    elif not words and len(parts) == 3:
-        a, b, c = parts
-        if len(a) == 4 or (len(a) == len(c) == 2 and int(a) > 31):
-            days = [_date(a, b, c)]
-        elif re.search(r"\d[-/. ]+\d+[-/. ]+\d", text):
-            days = [_date(c, b, a), _date(c, a, b)]
-            # Dotted dates are day first wherever they are in use.
-            days = days[:1] if "." in text and days[0] else days
-    elif not words and len(parts) == 2 and 4 in map(len, parts) and re.search(r"\d\s*[-/年년]\s*\d", text):
-        part, year = sorted(parts, key=len)
-        days = [_date(year, part, 1)]
-    elif not words and clock and len(parts) == 1 and len(parts[0]) == 8:
-        days = [_date(parts[0][:4], parts[0][4:6], parts[0][6:])]
+    days = _days(text, timed=clock is not None)
     return Stamp(days[0], days[-1], seconds, offset) if any(days) else None
 
 
@@ -128,7 +158,11 @@ def parse_column(cells: pd.Series, dayfirst: bool | None, where: Callable[[int],
     for k, stamp in enumerate(stamps):
         if stamp is None or not (stamp.day_first or stamp.month_first):
             raise SocfwError(f"{place(k)} is not a date. Correct or remove that row.")
-    orders = {first: [stamp[0 if first else 1] for stamp in stamps if stamp] for first in (True, False)}
+    # The days under each value of `dayfirst`.
+    orders = {
+        True: [stamp.day_first for stamp in stamps if stamp],
+        False: [stamp.month_first for stamp in stamps if stamp],
+    }
     possible = [first for first in (True, False) if all(orders[first]) and dayfirst in (None, first)]
     if not possible:
         order = dayfirst if dayfirst is not None else orders[True].count(None) <= orders[False].count(None)
@@ -154,11 +188,7 @@ def from_numbers(values: np.ndarray, named: bool) -> np.ndarray | None:
         if 1800 * 10**digits <= low and high < 2200 * 10**digits and not (values % 1).any() and (named or digits == 4):
             found = pd.to_datetime(values.astype(np.int64).astype(str), format=spelling, errors="coerce")
             return None if found.isna().any() else found.to_numpy("datetime64[us]")
-    for least, most, seconds, origin in (
-        (1e11, 1e13, 1e-3, "1970"),
-        (1e8, 1e10, 1, "1970"),
-        (1e4, 8e4, 86400, "1899-12-30"),
-    ):
+    for least, most, seconds, origin in _TIME_COUNTS:
         if named and least <= low and high < most:
             return np.datetime64(origin, "us") + np.rint(values * seconds * 1e3).astype("timedelta64[ms]")
     return None

@@ -5,7 +5,9 @@ import zipfile
 import numpy as np
 
 from ...errors import SocfwError
+from .. import files
 
+FILE_BYTES, WORKBOOK_BYTES = 2**31, 2**30  # unpacked
 LINE_BYTES = 2**20
 # These three are Excel's own.
 COLUMNS, CELL_LENGTH, SHEET_ROWS = 16_384, 32_767, 1_048_576
@@ -13,7 +15,9 @@ COLUMNS, CELL_LENGTH, SHEET_ROWS = 16_384, 32_767, 1_048_576
 VALUE_LENGTH = 400
 # Short rows are padded to the longest. This many cells are allowed, and four more for each byte of the file.
 PADDED_CELLS = 20_000_000
-_PACKED = (b"\x1f\x8b", b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+# A table's layout is judged from this many rows at its top.
+HEAD_ROWS = 300
+_PACKED = (files.GZIP, files.ZIP, files.OLE)
 
 
 class _Runs:

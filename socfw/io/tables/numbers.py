@@ -75,7 +75,7 @@ def read(cell: str) -> Reading | None:
         whole, found, fraction = text.partition(mark)
         if _GROUPED[mark].fullmatch(whole):
             whole = re.sub(r"[^\d+-]", "", whole)
-        plain = whole + "." * bool(found) + fraction
+        plain = f"{whole}.{fraction}" if found else whole
         values.append(float(plain) if "." not in whole and _PLAIN.fullmatch(plain) else None)
     return None if values == [None, None] else Reading(values[0], values[1], signs[0].upper() if signs else "")
 

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from ...errors import SocfwError, warn
+from ..files import Source
 from . import cells as cell_reader, dates, numbers
 from .cells import Cells
-from .limits import VALUE_LENGTH
+from .limits import HEAD_ROWS, VALUE_LENGTH
 
-_SAMPLE = 300
 _WITH_UNIT = re.compile(r"\D{0,5}\d[\d., ]*[.,]\d+\D{1,9}|[^\w]{1,3}\d[\d., ]*")
 _SUMMARY = re.compile(
     r"(grand )?(total|sum|average|avg|mean|median|min|max|std|summe|média|media|moyenne)\b", re.IGNORECASE
@@ -21,6 +21,7 @@ _SUMMARY = re.compile(
 
 
 def fold(name: Any) -> str:
+    """A name without its case and spacing, for comparing."""
     return " ".join(numbers.tidy(str(name)).casefold().split())
 
 
@@ -31,7 +32,9 @@ def kind_of(cell: str) -> str:
     if numbers.read(cell):
         return "number"
     stamp = dates.read(cell)
-    return "text" if stamp is None else "date" if stamp.day_first or stamp.month_first else "time"
+    if stamp is None:
+        return "text"
+    return "date" if stamp.day_first or stamp.month_first else "time"
 
 
 def _column_kinds(rows: list[list[str]]) -> list[str]:
@@ -40,7 +43,11 @@ def _column_kinds(rows: list[list[str]]) -> list[str]:
         counts = Counter(column)
         filled = len(column) - counts["missing"]
         best = max(("number", "date", "time"), key=lambda kind: counts[kind])
-        kinds.append("missing" if not filled else best if counts[best] and counts[best] >= 0.3 * filled else "text")
+        if not filled:
+            kinds.append("missing")
+        else:
+            # A column with many bad values is still one of numbers, so that they are refused by line.
+            kinds.append(best if counts[best] >= 0.3 * filled else "text")
     return kinds
 
 
@@ -61,14 +68,14 @@ class Table:
         filled = frame.to_numpy() != ""
         frame = frame.loc[filled.any(axis=1), filled.any(axis=0)]
         frame = frame.set_axis(range(frame.shape[1]), axis=1)
-        head = [[numbers.tidy(cell) for cell in row] for row in frame.iloc[:_SAMPLE].to_numpy()]
+        head = [[numbers.tidy(cell) for cell in row] for row in frame.iloc[:HEAD_ROWS].to_numpy()]
         types = [[kind_of(cell) for cell in row] for row in head]
         valued = [k for k, row in enumerate(types) if "number" in row]
         if not valued:
             shown = [k for k, row in enumerate(types) if "text" in row][:2]
             hint = f" {cells.where(frame.index[shown[-1]])} reads {str(head[shown[-1]])[:200]}." if shown else ""
             raise SocfwError(f"{cells.name} holds no numbers.{hint} If the file has them, set encoding or separator.")
-        valued = valued[len(valued) // 4 :]
+        valued = valued[len(valued) // 4 :]  # titles may hold numbers too
         self.kinds = _column_kinds(types[valued[0] : valued[-1] + 1])
         for c, column in enumerate(zip(*head[valued[0] : valued[-1] + 1])):
             # Numbers in an unknown unit must be refused by line, not passed over for another column.
@@ -91,13 +98,15 @@ class Table:
         self._check_widths()
 
     def _find_start(self, head: list[list[str]], types: list[list[str]], wanted: list[str]) -> tuple[int, int | None]:
+        """The positions in `head` of the first row of data, and of the header if there is one."""
         typed = [c for c, kind in enumerate(self.kinds) if kind in ("number", "date", "time")]
 
         def is_data(k: int, wholly: bool) -> bool:
             row = [(types[k][c], self.kinds[c]) for c in typed]
             agree = sum(found == usual for found, usual in row)
             clash = sum(found not in (usual, "missing") for found, usual in row)
-            if _numbers_the_columns(head[k]) and ("number", "number") in row and clash + (types[k][0] == "missing"):
+            labelled = clash > 0 or types[k][0] == "missing"
+            if labelled and _numbers_the_columns(head[k]) and ("number", "number") in row:
                 return False
             if wholly:
                 return agree > 0 and not clash
@@ -114,7 +123,8 @@ class Table:
         if not named and header > 0:
             entries = [cell for cell in head[header] if cell]
             bracketed = all(cell[0] in "([" for cell in entries)
-            header -= bracketed or len(entries) < sum(map(bool, head[header - 1]))
+            if bracketed or len(entries) < sum(map(bool, head[header - 1])):
+                header -= 1
         if len(typed) == len(self.kinds) == 1 and header >= 0:
             # With one column, only the look of the text tells a header from a bad value.
             suspects = [
@@ -122,7 +132,8 @@ class Table:
                 for k in range(header, first)
                 if (k > header and head[k][0][:1] not in "([") or re.match(r"[-+]?\d+([.,]|\S{0,2}$)", head[k][0])
             ]
-            first, header = (suspects[0], min(header, suspects[0] - 1)) if suspects else (first, header)
+            if suspects:
+                first, header = suspects[0], min(header, suspects[0] - 1)
         return first, header if header >= 0 else None
 
     def _without_notes(self, body: pd.DataFrame, header: pd.Series | None) -> pd.DataFrame:
@@ -135,7 +146,10 @@ class Table:
         unkeyed = body[body[key].isin(["\t", "\xa0", *numbers.MISSING, *map(str.upper, numbers.MISSING)])]
         # Without a date, a row of dashes stands for nothing; in a plain list it is a missing value.
         timed = "date" in self.kinds or any(map(dates.part_named, self.names))
-        void = numbers.is_missing if timed else "".__eq__
+
+        def void(cell: str) -> bool:
+            return numbers.is_missing(cell) if timed else not cell
+
         empty = [row for row, *cells in unkeyed.itertuples() if all(void(numbers.tidy(cell)) for cell in cells)]
         body = body.drop(empty) if empty else body
         while len(body) > 1 and len(self.kinds) > 1:
@@ -156,7 +170,7 @@ class Table:
         last = max(c for c, name in enumerate(self.names) if name or c == 0)
         for column in range(last + 1, len(self.names)):
             stray = self.body[column][self.body[column].str.strip() != ""]
-            if len(stray) and kind_of(numbers.tidy(stray.iloc[0])) == "number" and last + 1 < len(self.names):
+            if len(stray) and kind_of(numbers.tidy(stray.iloc[0])) == "number":
                 if column == len(self.names) - 1 == last + 1 and self.kinds[0] == "text":
                     continue
                 raise SocfwError(
@@ -184,24 +198,24 @@ class Table:
                 continue
             value = found and (found.point if mark == "." else found.comma)
             currency = currency or (found.currency if found else "")
-            if value is None or not np.isfinite(value) or (found and found.currency not in ("", currency)):
-                why = (
-                    "is not a finite number"
-                    if found is None or value is not None and not np.isfinite(value)
-                    else f"is not a number with the decimal mark {mark!r}"
-                    if value is None
-                    else f"is not in {currency}, as earlier rows are"
-                )
-                raise SocfwError(
-                    f"{self.where(int(np.argmax(codes == k)))}: {text[:60]!r} in {self.label(column)!r} {why}. "
-                    "Correct it, or empty the cell to skip the row."
-                )
-            values[k] = value
+            if found is None or (value is not None and not np.isfinite(value)):
+                why = "is not a finite number"
+            elif value is None:
+                why = f"is not a number with the decimal mark {mark!r}"
+            elif found.currency not in ("", currency):
+                why = f"is not in {currency}, as earlier rows are"
+            else:
+                values[k] = value
+                continue
+            raise SocfwError(
+                f"{self.where(int(np.argmax(codes == k)))}: {text[:60]!r} in {self.label(column)!r} {why}. "
+                "Correct it, or empty the cell to skip the row."
+            )
         return values[codes]
 
     @cached_property
     def _marks_of_all_columns(self) -> dict[str, int]:
-        cells = self.body.iloc[:_SAMPLE, [c for c, kind in enumerate(self.kinds) if kind == "number"]]
+        cells = self.body.iloc[:HEAD_ROWS, [c for c, kind in enumerate(self.kinds) if kind == "number"]]
         return numbers.proven_marks(numbers.read(numbers.tidy(cell)) for cell in cells.to_numpy().ravel())
 
     def _mark(self, column: int, readings: list[numbers.Reading | None], distinct: Any, codes: np.ndarray) -> str:
@@ -242,9 +256,24 @@ def _plain(cells: np.ndarray) -> np.ndarray | None:
     return None if np.isinf(values).any() or "_" in "".join(cells) else values
 
 
-def read_table(path: Any, *, decimal: str | None = None, encoding: str | None = None) -> pd.DataFrame:
-    """A table of parameters, read as leniently as samples are. The first column labels the rows, all
-    labels are in lower case, missing numbers are NaN, and columns of text are left out."""
+def read_table(path: Source, *, decimal: str | None = None, encoding: str | None = None) -> pd.DataFrame:
+    r"""Read a table of parameters, as leniently as `read_samples` reads samples.
+
+    Args:
+        path: A path, an open file, or "-" for standard input.
+        decimal: The decimal mark, "." or ",", if the file leaves it ambiguous.
+        encoding: The text encoding, for a file in neither Unicode nor Windows-1252.
+
+    Returns:
+        The columns of numbers, indexed by the first column. All labels are in lower case, and
+        missing numbers are NaN.
+
+    Example:
+        >>> import io, socfw
+        >>> plants = socfw.read_table(io.StringIO("Plant,Capacity,Cost\nCoal,150,20.5\nGas,80,35\n"))
+        >>> plants["cost"].to_dict()
+        {'coal': 20.5, 'gas': 35.0}
+    """
     table = Table(cell_reader.load(path, encoding=encoding, separator=None, decimal=decimal, sheet=None), [], decimal)
     kept = [
         c for c, kind in enumerate(table.kinds) if c and (kind == "number" or (kind == "missing" and table.names[c]))

@@ -1,0 +1,91 @@
+"""An .xlsx workbook's sheet of numbers, as a rectangle of strings.
+
+openpyxl reads it, although python-calamine is ten times as fast (benchmarks/readers.py). Calamine gives an
+error cell such as #DIV/0! as an empty one, so its row would be skipped instead of refused. It also builds the
+whole rectangle before a limit can be checked: a 5 kB file with one stray cell took 955 MiB.
+"""
+
+import datetime as dt
+import io
+import warnings
+import zipfile
+from typing import Any
+
+import pandas as pd
+
+from ...errors import SocfwError, suggest
+from .. import files
+from . import limits, numbers
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, float):
+        # An exponent keeps 1.234 from looking like a grouped thousand.
+        return str(int(value)) if value.is_integer() else f"{value:.17e}"
+    if isinstance(value, dt.date | dt.time):
+        return value.isoformat()
+    return "" if value is None else str(value)
+
+
+def _sheet_rows(page: Any, name: str, size: int) -> list[list[str]]:
+    rows: list[list[str]] = []
+    width = 0
+    for row in page.iter_rows(values_only=True):
+        if len(rows) == limits.SHEET_ROWS:
+            raise SocfwError(f"{name} has a sheet of over {limits.SHEET_ROWS:,} rows, the limit. Save it as CSV.")
+        cells = [_text(value) for value in row]
+        while cells and not cells[-1]:
+            cells.pop()  # formatting alone can stretch a row to the sheet's edge
+        rows.append(cells)
+        width = max(width, len(cells))
+        limits.check_shape(name, len(rows), width, size)
+        if max(map(len, cells), default=0) > limits.CELL_LENGTH:
+            raise limits.long_cell(f"{name}, row {len(rows)},")
+    return rows
+
+
+def _sheets(content: bytes, name: str, sheet: str | None) -> dict[str, list[list[str]]]:
+    """The rows of the sheet that was asked for, or else of each visible one."""
+    import openpyxl
+
+    try:
+        archive = zipfile.ZipFile(io.BytesIO(content))
+        if (size := sum(member.file_size for member in archive.infolist())) > limits.WORKBOOK_BYTES:
+            raise files.too_large(name, limits.WORKBOOK_BYTES, "unpacks to")
+        limits.check_xml(name, archive)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+            if sheet is not None and sheet not in book.sheetnames:
+                raise SocfwError(f"{name} has no sheet {sheet!r}. {suggest(sheet, book.sheetnames)}")
+            pages = [book[sheet]] if sheet else [page for page in book.worksheets if page.sheet_state == "visible"]
+            tables = {}
+            for page in pages:
+                page.reset_dimensions()
+                tables[page.title] = _sheet_rows(page, name, size)
+    except SocfwError:
+        raise
+    except Exception as error:
+        raise SocfwError(f"{name} is not a readable .xlsx workbook ({type(error).__name__}: {error}).") from None
+    return tables
+
+
+def _rows_with_numbers(rows: list[list[str]]) -> int:
+    return sum(any(numbers.read(numbers.tidy(cell)) for cell in row) for row in rows[: limits.HEAD_ROWS])
+
+
+def read(content: bytes, name: str, sheet: str | None) -> pd.DataFrame:
+    """The cells of `sheet`, or of the only sheet with a table of numbers, indexed by row number from 1."""
+    tables = _sheets(content, name, sheet)
+    counts = {title: _rows_with_numbers(rows) for title, rows in tables.items()}
+    if not any(counts.values()):
+        raise SocfwError(f"{name} holds no numbers.")
+    # A number or two on a cover sheet does not make it a table.
+    enough = min(3, max(counts.values()))
+    filled = [title for title, count in counts.items() if count >= enough]
+    if len(filled) > 1:
+        raise SocfwError(f"{name} has numbers on the sheets {filled}. Choose one with sheet= (--sheet).")
+    rows = tables[filled[0]]
+    width = max(map(len, rows))
+    frame = pd.DataFrame([row + [""] * (width - len(row)) for row in rows], dtype=object)
+    return frame.set_axis(range(1, len(frame) + 1))
