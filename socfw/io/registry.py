@@ -38,12 +38,10 @@ def _installed_package(entry: EntryPoint, top: str) -> str:
         (root / top for root in [*roots, *map(Path, sys.path)] if (root / relative).with_suffix(".py").exists()), None
     )
     found = getattr(sys.modules[top], "__spec__", None) if top in sys.modules else importlib.util.find_spec(top)
-    if (
-        home is None
-        or not home.is_dir()
-        or (found and found.origin and Path(found.origin).parent.resolve() == home.resolve())
-    ):
+    if home is None or not home.is_dir():
         return top
+    if found and found.origin and Path(found.origin).parent.resolve() == home.resolve():
+        return top  # nothing hides it
     if _ALIAS + top not in sys.modules:
         import_file(_ALIAS + top, home / "__init__.py")
     return _ALIAS + top

@@ -28,6 +28,7 @@ def is_built_in(value: Any) -> bool:
 
 
 def encode(value: Any) -> Any:
+    """The value as JSON. What JSON lacks becomes {tag: content}, and code raises `NotData`."""
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, float) and not math.isfinite(value):
@@ -52,6 +53,7 @@ def encode(value: Any) -> Any:
 
 
 def decode(value: Any) -> Any:
+    """The inverse of `encode` and `encode_terminal`."""
     if isinstance(value, list):
         return [decode(item) for item in value]
     if not isinstance(value, dict):

@@ -76,6 +76,7 @@ def _problem(path: Any, record: dict[str, Any], given: Problem | None) -> Proble
 
 
 def _mismatch(model: Model, record: dict[str, Any], fingerprint: dict[str, Array]) -> str:
+    """What differs between the problem and the one that was saved, in words. Empty if nothing does."""
     if type(model.problem).__name__ == record["class"]:
         now = problem_parameters(model.problem)[0]
         for name, saved in record["parameters"].items():
@@ -121,12 +122,30 @@ def _solver(path: Any, record: dict[str, Any], problem: Problem) -> Solver:
 
 
 def load(
-    path: Any, problem: Problem | None = None, *, method: Method | None = None, solver: Solver | None = None
+    path: files.Source, problem: Problem | None = None, *, method: Method | None = None, solver: Solver | None = None
 ) -> Solution:
-    """The solution saved at `path`, after checking that `problem` is the one it was made for.
+    """Open a solution that `Solution.save` wrote, after checking that it was made for this problem.
 
-    A registered problem may be left out. `method` and `solver` are needed only where they were the
-    user's own code, which a file never holds.
+    The file holds data only, so opening it runs no code of its author's.
+
+    Args:
+        path: The saved file.
+        problem: The problem, with the parameters that it was solved with. A registered one may be left out.
+        method: The method, if it was your own code.
+        solver: The solver, if it was your own code or named an external program.
+
+    Returns:
+        The solution, with its policy and value function, without solving again.
+
+    Raises:
+        SocfwError: The file is damaged, is of a newer format, or was made for another problem.
+
+    Example:
+        >>> import problems, socfw
+        >>> solution = socfw.solve(problems.ROSP(), [0.4, 0.7, 2.6], solver=socfw.Grid(points=21))
+        >>> solution.save("rosp.socfw")
+        >>> socfw.load("rosp.socfw").objective == solution.objective
+        True
     """
     try:
         manifest, arrays = _read(path)
@@ -134,8 +153,7 @@ def load(
         if changed := _mismatch(model, manifest["problem"], arrays["problem"]):
             raise SocfwError(
                 f"{path} was made for a different problem or parameters ({manifest['problem']['class']}): they "
-                "differ in "
-                f"{changed}. Give the problem as it was, or solve again."
+                f"differ in {changed}. Give the problem as it was, or solve again."
             )
         method = method or decode(manifest["method"]["record"]) or UnsavedMethod(manifest["method"]["text"])
         solver = solver or _solver(path, manifest["solver"], model.problem)

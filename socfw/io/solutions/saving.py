@@ -47,6 +47,7 @@ def problem_parameters(problem: Any) -> tuple[dict[str, Any], bool]:
 
 
 def _method(solution: Solution) -> Any:
+    """The method as data, or None if it is code. A family's members are saved as their atoms."""
     method = solution.method
     if type(method) in (DRO, DOO) and isinstance(method, DRO | DOO) and type(method.ambiguity) is FiniteFamily:
         members = [bind(member, solution.model.noises.labels).discrete() for member in method.ambiguity.members]
@@ -55,6 +56,7 @@ def _method(solution: Solution) -> Any:
 
 
 def _solver(solution: Solution) -> Any:
+    """The solver as data, or None if it is code. A terminal value is saved as arithmetic."""
     solver = solution.solver
     if type(solver) is RecedingHorizon:
         model = solution.model
@@ -73,6 +75,7 @@ def save(solution: Solution, path: Any) -> None:
     model, beliefs = solution.model, solution.beliefs
     arrays: dict[str, Array] = {f"solver/{name}": array for name, array in solution.arrays().items()}
     arrays |= {f"problem/{name}": array for name, array in take_fingerprint(model, [b.atoms for b in beliefs]).items()}
+    # Nodes that share a belief store it once, under the first of them.
     owners: dict[int, int] = {}
     nodes = [owners.setdefault(id(belief), node) for node, belief in enumerate(beliefs)]
     for node in owners.values():

@@ -13,16 +13,23 @@ from ...model.problem import Problem
 from ...model.variables import Control, State
 from ...noise.distributions import Discrete, PerNode
 from .. import files
-from .subproblem import Subproblem, evaluate, finite, require_version
+from .subproblem import Domain, Subproblem, evaluate, finite, require_version
 
 SIZE_LIMIT, UNPACKED_LIMIT, NESTING_LIMIT = 2**27, 2**28, 64
+_SUM_TOLERANCE = 1e-9  # probabilities written as decimals may sum to just over 1
 
 
 class FileProblem(Problem):
     """A problem read from a file. Its discount is 1: the file's edges carry any discounting.
 
     Variables keep their names in the file, with underscores added where two kinds would clash.
-    `node_names` lists the nodes, and `scenarios` the validation scenarios as (node, noises) pairs.
+
+    Attributes:
+        title: The name that the file gives the problem.
+        checksum: The file's SHA-256, which a result file quotes.
+        node_names: The nodes' names, in the order of their numbers.
+        data: Each node's realizations.
+        scenarios: The validation scenarios, each a list of (node, noises) pairs.
     """
 
     def __init__(self, document: Any, checksum: str) -> None:
@@ -50,7 +57,7 @@ class FileProblem(Problem):
         first[list(edges(root))] = list(edges(root).values())
         # What the root's edges lack of 1 scales the whole objective.
         self.weight = float(first.sum())
-        if not 0 < self.weight <= 1 + 1e-9:
+        if not 0 < self.weight <= 1 + _SUM_TOLERANCE:
             raise SocfwError(f"The root's successors have probabilities that sum to {self.weight:g}.")
         self.horizon = Graph.from_successors([edges(node) for node in nodes.values()], initial=first / self.weight)
         self._declare(root["state_variables"], list(parsed.values()))
@@ -71,7 +78,9 @@ class FileProblem(Problem):
 
         def name_for(kind: str, name: str) -> str:
             if (kind, name) not in self.names:
-                free = next(name + "_" * k for k in range(len(taken) + 1) if name + "_" * k not in taken)
+                free = name
+                while free in taken:
+                    free += "_"
                 taken.add(free)
                 self.names[kind, name] = free
             return self.names[kind, name]
@@ -80,8 +89,9 @@ class FileProblem(Problem):
         for state, start in initial.items():
             if any(part.incoming.keys() != initial.keys() for part in parts):
                 raise SocfwError(f"Every subproblem must have the root's state variables, {list(initial)}.")
-            limits = np.array([part.decisions.get(part.outgoing[state], [-np.inf, np.inf])[:2] for part in parts])
-            lower, upper = min(limits[:, 0].min(), finite(start)), max(limits[:, 1].max(), start)
+            domains = [part.decisions.get(part.outgoing[state], Domain()) for part in parts]
+            lower = min(*(domain.lower for domain in domains), finite(start))
+            upper = max(*(domain.upper for domain in domains), start)
             self.states[name_for("state", state)] = State(lower, upper, initial=start)
         self.random = list(dict.fromkeys(name for part in parts for name in part.random))
         self.noises = tuple(name_for("noise", name) for name in self.random)
@@ -89,9 +99,9 @@ class FileProblem(Problem):
         for part in parts:
             known = {local: self.names["state", state] for state, local in part.incoming.items()}
             known |= {name: self.names["noise", name] for name in part.random}
-            for name, (_, _, integer) in part.decisions.items():
-                known[name] = name_for("integer" if integer else "control", name)
-                self.controls[known[name]] = Control(integer=integer)
+            for name, domain in part.decisions.items():
+                known[name] = name_for("integer" if domain.integer else "control", name)
+                self.controls[known[name]] = Control(integer=domain.integer)
             part.names = known
 
     def _support(self, support: dict[str, Any], part: Subproblem) -> list[float]:
@@ -114,29 +124,36 @@ class FileProblem(Problem):
         return {local: s[name] for local, name in self.subproblems[s.node].names.items()}
 
     def bounds(self, s: Any) -> dict[str, Any]:
+        """The bounds of this node's variables. Those of other nodes are held at 0."""
         part = self.subproblems[s.node]
-        own = {part.names[name]: (lower, upper) for name, (lower, upper, _) in part.decisions.items()}
+        own = {part.names[name]: (domain.lower, domain.upper) for name, domain in part.decisions.items()}
         return dict.fromkeys(self.controls, (0.0, 0.0)) | own
 
     def constraints(self, s: Any) -> list[Any]:
+        """The constraints of this node's subproblem."""
         values, relations = self._values(s), []
         for function, lower, upper in self.subproblems[s.node].rows:
             level = evaluate(function, values)
-            relations += (
-                [level == lower]
-                if lower == upper
-                else [level >= lower] * (lower > -np.inf) + [level <= upper] * (upper < np.inf)
-            )
+            if lower == upper:
+                relations.append(level == lower)
+                continue
+            if lower > -np.inf:
+                relations.append(level >= lower)
+            if upper < np.inf:
+                relations.append(level <= upper)
         return relations
 
     def transition(self, s: Any) -> dict[str, Any]:
+        """Each state's outgoing variable."""
         values = self._values(s)
         return {self.names["state", state]: values[name] for state, name in self.subproblems[s.node].outgoing.items()}
 
     def objective(self, s: Any) -> Any:
+        """The objective of this node's subproblem, times the sum of the root's probabilities."""
         return self.weight * evaluate(self.subproblems[s.node].objective, self._values(s))
 
     def example_data(self) -> PerNode:
+        """The file's realizations."""
         return self.data
 
     def __repr__(self) -> str:
@@ -152,13 +169,30 @@ def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def _nesting(text: str) -> int:
+    """How deep the JSON nests, found without parsing it, since the parser recurses."""
     outside = re.sub(r'"[^"]*"', "", re.sub(r"\\.", "", text))
     marks = np.frombuffer(re.sub(r"[^\[\]{}]+", "", outside).encode(), dtype=np.uint8)
-    return int(np.where(marks & 2, np.int8(1), np.int8(-1)).cumsum(dtype=np.int32).max(initial=0))
+    opening = (marks == ord("[")) | (marks == ord("{"))
+    return int(np.where(opening, np.int8(1), np.int8(-1)).cumsum(dtype=np.int32).max(initial=0))
 
 
-def read_stochoptformat(path: Any) -> tuple[FileProblem, PerNode]:
-    """The problem in a `.sof.json` or `.sof.json.gz` file, and its data."""
+def read_stochoptformat(path: files.Source) -> tuple[FileProblem, PerNode]:
+    """Read a problem in StochOptFormat 1, the exchange format of SDDP.jl.
+
+    Args:
+        path: A `.sof.json` or `.sof.json.gz` file, with affine or quadratic functions.
+
+    Returns:
+        The problem, and each node's realizations as the data to solve it with.
+
+    Example:
+        >>> import problems, socfw
+        >>> source = problems.MultiReservoir(stages=2)
+        >>> socfw.write_stochoptformat("model.sof.json", source, source.inflows())
+        >>> problem, data = socfw.read_stochoptformat("model.sof.json")
+        >>> problem.node_names
+        ['0', '1']
+    """
     name, content = files.title(path), files.read_bytes(path, SIZE_LIMIT)
     text = files.decode(files.unpacked(content, name, UNPACKED_LIMIT), name)
     if _nesting(text) > NESTING_LIMIT:

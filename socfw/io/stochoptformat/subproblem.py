@@ -1,7 +1,7 @@
 """One StochOptFormat subproblem, which is a MathOptFormat model."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,12 +9,29 @@ from ...errors import SocfwError
 
 # A polynomial of degree two: coefficients by a tuple of up to two variable names.
 Polynomial = dict[tuple[str, ...], float]
+_INTEGER_SETS = {"Integer": (-np.inf, np.inf), "ZeroOne": (0.0, 1.0)}
 _VECTOR_SETS = {
     "Nonnegatives": (0.0, np.inf),
     "Nonpositives": (-np.inf, 0.0),
     "Zeros": (0.0, 0.0),
     "Reals": (-np.inf, np.inf),
 }
+
+
+class Domain(NamedTuple):
+    """The values that a decision variable may take."""
+
+    lower: float = -np.inf
+    upper: float = np.inf
+    integer: bool = False
+
+
+class Row(NamedTuple):
+    """The constraint lower <= function <= upper."""
+
+    function: Polynomial
+    lower: float
+    upper: float
 
 
 def finite(value: Any) -> float:
@@ -65,9 +82,11 @@ def _limits(chosen: Any) -> tuple[float, float]:
     if kind in ("EqualTo", "Parameter"):
         return finite(chosen["value"]), finite(chosen["value"])
     if kind in ("GreaterThan", "LessThan", "Interval"):
-        return -np.inf if kind == "LessThan" else finite(chosen["lower"]), np.inf if kind == "GreaterThan" else finite(
-            chosen["upper"]
-        )
+        lower = -np.inf if kind == "LessThan" else finite(chosen["lower"])
+        upper = np.inf if kind == "GreaterThan" else finite(chosen["upper"])
+        return lower, upper
+    if kind in _INTEGER_SETS:
+        return _INTEGER_SETS[kind]
     if kind not in _VECTOR_SETS:
         raise SocfwError(
             f"The set {kind!r} is not supported. Supported: EqualTo, GreaterThan, LessThan, Interval, Integer, "
@@ -89,7 +108,7 @@ def evaluate(polynomial: Polynomial, values: Mapping[str, Any]) -> Any:
 
 
 class Subproblem:
-    """`decisions` maps each variable that is neither an incoming state nor random to [lower, upper, is integer]."""
+    """`decisions` maps each variable that is neither an incoming state nor random to its domain."""
 
     def __init__(self, record: Any) -> None:
         model = record["subproblem"]
@@ -100,7 +119,7 @@ class Subproblem:
         self.outgoing = {state: pair["out"] for state, pair in record["state_variables"].items()}
         self.random = list(record.get("random_variables", []))
         given = {*self.incoming.values(), *self.random}
-        self.decisions = {name: [-np.inf, np.inf, False] for name in self.variables if name not in given}
+        self.decisions = {name: Domain() for name in self.variables if name not in given}
         self.sense = model["objective"]["sense"]
         objectives = [{}] if self.sense == "feasibility" else _functions(model["objective"]["function"])
         if len(objectives) != 1 or self.sense not in ("min", "max", "feasibility"):
@@ -111,27 +130,28 @@ class Subproblem:
         self.objective = objectives[0]
         self.rows = list(self._rows(model["constraints"]))
         used = {
-            name for function in (self.objective, *(row[0] for row in self.rows)) for key in function for name in key
+            name
+            for function in (self.objective, *(row.function for row in self.rows))
+            for key in function
+            for name in key
         }
         if len(set(self.variables)) < len(self.variables):
             raise SocfwError("Two variables have the same name.")
-        for name in sorted((used | given | set(self.outgoing.values())) - set(self.variables)):
-            raise SocfwError(f"The variable {name!r} is used but not declared.")
+        if undeclared := (used | given | set(self.outgoing.values())) - set(self.variables):
+            raise SocfwError(f"The variable {min(undeclared)!r} is used but not declared.")
 
-    def _rows(self, constraints: list[Any]) -> Iterator[tuple[Polynomial, float, float]]:
+    def _rows(self, constraints: list[Any]) -> Iterator[Row]:
+        """A constraint on one decision variable narrows its domain. The others are rows."""
         for constraint in constraints:
             kind = constraint["set"]["type"]
-            low, high = {"Integer": (-np.inf, np.inf), "ZeroOne": (0.0, 1.0)}.get(kind) or _limits(constraint["set"])
+            integer, (low, high) = kind in _INTEGER_SETS, _limits(constraint["set"])
             for function in _functions(constraint["function"]):
+                # Only a bare variable has no constant term.
                 name = next(iter(function))[0] if () not in function else None
                 if name in self.decisions:
                     old = self.decisions[name]
-                    self.decisions[name] = [
-                        max(old[0], low),
-                        min(old[1], high),
-                        old[2] or kind in ("Integer", "ZeroOne"),
-                    ]
-                elif kind in ("Integer", "ZeroOne") and name is None:
+                    self.decisions[name] = Domain(max(old.lower, low), min(old.upper, high), old.integer or integer)
+                elif integer and name is None:
                     raise SocfwError(f"The set {kind!r} is supported on single variables only.")
                 else:
-                    yield function, low, high
+                    yield Row(function, low, high)

@@ -16,10 +16,10 @@ from ...model.model import Model
 from ...model.problem import Problem
 from ...noise.distributions import Discrete, bind_nodes
 from ...programs.lowering.stage import StageProgram
-from ..files import write_atomically
+from ..files import FilePath, write_atomically
 
 
-def write_json(path: Any, document: Any) -> None:
+def write_json(path: FilePath, document: Any) -> None:
     content = json.dumps(document, allow_nan=False).encode()
     write_atomically(path, gzip.compress(content, mtime=0) if str(path).endswith(".gz") else content)
 
@@ -51,6 +51,7 @@ class _NodeWriter:
         return name
 
     def _in_noise(self, term: Term) -> dict[str | None, float]:
+        """The term as an affine function: a coefficient for each random variable, and the constant under None."""
         form = affine(term, self.program.stage.noise_mask)
         if form is None or not all(np.isfinite(c) for c in form.values() if not isinstance(c, Expr)):
             name = self._fresh(f"random[{len(self.random)}]")
@@ -91,7 +92,7 @@ class _NodeWriter:
 
     def _row(self, terms: list[tuple[tuple[int, ...], Term]], kind: str) -> dict[str, Any]:
         function = self._function(terms)
-        side, function["constant"] = 0.0 - function["constant"], 0.0
+        side, function["constant"] = 0.0 - function["constant"], 0.0  # a plain minus would write -0.0
         return {
             "function": function,
             "set": {"type": kind, {"EqualTo": "value", "LessThan": "upper", "GreaterThan": "lower"}[kind]: side},
@@ -134,7 +135,8 @@ class _NodeWriter:
                     constraints.append(self._row([((k,), 1.0), ((), -limit)], kind))
                 elif np.isfinite(limit):
                     constraints.append({"function": variable, "set": {"type": kind, key: float(limit)}})
-            constraints += [{"function": variable, "set": {"type": "Integer"}}] * bool(program.integer[k])
+            if program.integer[k]:
+                constraints.append({"function": variable, "set": {"type": "Integer"}})
         costs = [
             ((), terms["offset"][0]),
             *(((k,), c) for k, c in enumerate(terms["cost"])),
@@ -157,6 +159,7 @@ class _NodeWriter:
         }
 
     def supports(self, noises: Array) -> list[dict[str, float]]:
+        """The random variables' values at each row of noises."""
         states = np.tile(self.model.states.initial, (len(noises), 1))
         values = Function(list(self.random.values()))(states, noises)
         if not np.isfinite(values).all():
@@ -165,12 +168,28 @@ class _NodeWriter:
 
 
 def write_stochoptformat(
-    path: Any, problem: Problem, data: Any = None, *, scenarios: Sequence[Any] | None = None
+    path: FilePath, problem: Problem, data: Any = None, *, scenarios: Sequence[Any] | None = None
 ) -> None:
-    """Write `.sof.json`, or `.sof.json.gz`. The discount goes on the graph's edges.
+    """Write a linear, quadratic or mixed-integer problem as StochOptFormat 1.
 
-    `scenarios` are validation scenarios, each a list of (node, noises) pairs. A problem that was
-    read from a file keeps its own, and its nodes' names.
+    The discount goes on the graph's edges. A problem that was read from a file keeps its nodes' names.
+
+    Args:
+        path: The file to write: `.sof.json`, or `.sof.json.gz` to compress it.
+        problem: The problem.
+        data: The samples or distribution, as for `solve`. They become each node's realizations.
+        scenarios: Validation scenarios, each a list of (node, noises) pairs. By default, a problem
+            that was read from a file keeps its own.
+
+    Raises:
+        UnsupportedError: A stage has something that the format cannot hold, such as a logarithm.
+
+    Example:
+        >>> import problems, socfw
+        >>> source = problems.MultiReservoir(stages=2)
+        >>> socfw.write_stochoptformat("model.sof.json.gz", source, source.inflows())
+        >>> socfw.read_stochoptformat("model.sof.json.gz")[0].title
+        'MultiReservoir'
     """
     if isinstance(path, Problem):
         raise SocfwError("The path comes first: write_stochoptformat(path, problem, data).")
@@ -209,6 +228,8 @@ def write_stochoptformat(
             raise SocfwError(f"Each step of a scenario needs a value for each of {model.noises.labels}.")
         return {"node": names[node], "support": writers[node].supports(np.reshape(noises, (1, -1)).astype(float))[0]}
 
-    if scenarios := getattr(problem, "scenarios", None) if scenarios is None else scenarios:
+    if scenarios is None:
+        scenarios = getattr(problem, "scenarios", None)
+    if scenarios:
         document["validation_scenarios"] = [[step(*pair) for pair in scenario] for scenario in scenarios]
     write_json(path, document)
