@@ -12,17 +12,23 @@ from ..model.model import Model
 from ..solvers.grid.solution import GridSolution
 from ..solvers.grid.solver import Grid
 
+GRID_TOLERANCE = 1e-8  # tight, so that the solver's error does not hide a theorem's gap
+# A stage search misses its optimum by up to this share of the values' spread.
+_SEARCH_ERROR = 2e-7
+ROUNDING = 1e-10  # of floating-point sums: relative to the values' size, and absolute near zero
+
 
 class Bench:
     """The grid spans whatever any of `noises`, an array for each node, can reach."""
 
     def __init__(self, model: Model, beliefs: Sequence[Belief], noises: Sequence[Array], solver: Grid | None) -> None:
-        self.model, self.solver = model, solver or Grid(tolerance=1e-8)
+        self.model, self.solver = model, solver or Grid(tolerance=GRID_TOLERANCE)
         instance("solver", self.solver, Grid, "socfw.Grid(points=101)")
         wide = [replace(b, atoms=np.vstack([b.atoms, more])) for b, more in zip(beliefs, noises)]
         self.lattice = self.solver.lattice(model, wide)
 
     def solve(self, beliefs: Sequence[Belief], *, coarse: bool = False) -> GridSolution:
+        """The fixed point under these beliefs; with `coarse`, on every second point of the grid."""
         lattice = self.lattice.thinned(2, self.model.states.integer) if coarse else self.lattice
         operator = self.solver.operator(self.model, beliefs, lattice)
         solution = GridSolution(operator, self.solver.fixed_point(operator))
@@ -39,7 +45,5 @@ class Bench:
 
     def rounding(self, *costs: Array) -> float:
         """What the stage searches can add to a value, summed over the horizon."""
-        return (
-            float(2e-7 * max(np.ptp(c) for c in costs) + 1e-10 * max(np.abs(c).max() for c in costs) + 1e-10)
-            * self.model.duration
-        )
+        spread, size = max(np.ptp(c) for c in costs), max(np.abs(c).max() for c in costs)
+        return float(_SEARCH_ERROR * spread + ROUNDING * size + ROUNDING) * self.model.duration

@@ -9,8 +9,21 @@ from typing import Any
 class Check:
     """A theorem's hypotheses and its conclusion, tested separately.
 
-    `gap` is the most by which the conclusion is broken anywhere on the grid, so it holds where the
-    gap is within `tolerance`. `values` are the quantities compared, at the initial state.
+    `verify` returns these, and a problem adds its own through `Problem.theorem_checks`.
+
+    Attributes:
+        name: Its key in `Verification.checks`, such as "theorem_3_3".
+        hypotheses: Each hypothesis in words, and whether it is met.
+        gap: The most by which the conclusion is broken anywhere on the grid.
+        tolerance: The gap that numerical error can explain.
+        claim: The conclusion in words.
+        values: The quantities compared, at the initial state.
+
+    Example:
+        >>> import socfw
+        >>> check = socfw.Check("bound", {"the cost is convex": True}, gap=0.02, tolerance=0.001, claim="A <= B")
+        >>> check.status
+        'fails'
     """
 
     name: str
@@ -22,22 +35,30 @@ class Check:
 
     @property
     def conclusion(self) -> bool:
+        """Whether the gap is within the tolerance, whatever the hypotheses."""
         return bool(self.gap <= self.tolerance)
 
     @property
     def status(self) -> str:
-        """ "holds", "fails", or "not_applicable" when a hypothesis is unmet."""
+        """One of "holds", "fails", or "not_applicable" when a hypothesis is unmet."""
         if not all(self.hypotheses.values()):
             return "not_applicable"
         return "holds" if self.conclusion else "fails"
 
     @property
     def detail(self) -> str:
+        """The claim, any unmet hypotheses and the measured values, in words."""
         unmet = "; ".join(name for name, met in self.hypotheses.items() if not met)
         shown = ", ".join(f"{name} {value:.6g}" for name, value in self.values.items())
-        return f"Claim: {self.claim}." + f" Unmet: {unmet}." * bool(unmet) + f" Measured: {shown}." * bool(shown)
+        text = f"Claim: {self.claim}."
+        if unmet:
+            text += f" Unmet: {unmet}."
+        if shown:
+            text += f" Measured: {shown}."
+        return text
 
     def summary(self) -> dict[str, Any]:
+        """The attributes, `status` and `conclusion` as plain data."""
         plain = {"hypotheses": {name: bool(met) for name, met in self.hypotheses.items()}}
         return asdict(self) | plain | {"status": self.status, "conclusion": self.conclusion}
 
@@ -47,6 +68,12 @@ class Check:
 
 @dataclass(frozen=True, repr=False)
 class Verification:
+    """What `verify` found. Printing it shows a line for each check.
+
+    Attributes:
+        checks: Each `Check` by its name.
+    """
+
     checks: dict[str, Check]
 
     @property
@@ -55,6 +82,7 @@ class Verification:
         return all(check.status != "fails" for check in self.checks.values())
 
     def summary(self) -> dict[str, Any]:
+        """`passed` and each check's summary, as plain data."""
         return {"passed": self.passed, "checks": {name: check.summary() for name, check in self.checks.items()}}
 
     def __repr__(self) -> str:

@@ -10,9 +10,12 @@ from ..arrays import Array
 from ..model.model import Model
 from ..model.policy import cross
 from ..solvers.grid.solution import GridSolution
+from .bench import ROUNDING
 
-_POINTS = 33
-_MOST_LANES = 400_000
+_POINTS = 33  # along the range of a single noise
+_MOST_CASES = 400_000  # a case is one state with one noise; a policy that solves programs gets a hundredth
+_SECOND_DIFFERENCE_ERROR = 3e-7  # what three stage searches can put into one, relative to the values' size
+_SAME_NUMBER = 1e-12  # what does not depend on the noise differs across noises only by rounding
 
 
 def _lines(noises: Array) -> Array:
@@ -28,6 +31,7 @@ def _lines(noises: Array) -> Array:
 
 
 def _triples(count: int) -> Array:
+    """Evenly spaced triples of positions along a line, at spacings 1, 2, 4 and so on."""
     gaps = [2**k for k in range(count.bit_length() - 1)]
     return np.array([(m - gap, m, m + gap) for gap in gaps for m in range(gap, count - gap)])
 
@@ -52,7 +56,9 @@ class Curvature:
     @property
     def name(self) -> str:
         fitting = [shape for shape in ("concave", "convex") if self.allows(shape)]
-        return "affine" if len(fitting) == 2 else fitting[0] if fitting else "neither"
+        if len(fitting) == 2:
+            return "affine"
+        return fitting[0] if fitting else "neither"
 
 
 def measure(fine: GridSolution, coarse: GridSolution, noises: Sequence[Array]) -> Curvature:
@@ -66,7 +72,8 @@ def measure(fine: GridSolution, coarse: GridSolution, noises: Sequence[Array]) -
     witnesses: dict[str, dict[str, Any]] = {}
     for node, given in enumerate(noises):
         lines = _lines(given)
-        room = max(50, _MOST_LANES // (1 if fine.policy.fast else 100) // (lines.shape[0] * lines.shape[1]))
+        cases = _MOST_CASES if fine.policy.fast else _MOST_CASES // 100
+        room = max(50, cases // (lines.shape[0] * lines.shape[1]))
         states = points if len(points) <= room else points[np.random.default_rng(0).choice(len(points), room, False)]
         x, xi = cross(states, lines.reshape(lines.shape[0] * lines.shape[1], -1))
         values, rough = (s.stage_costs(node, x, xi).reshape(len(states), *lines.shape[:2]) for s in (fine, coarse))
@@ -83,7 +90,9 @@ def measure(fine: GridSolution, coarse: GridSolution, noises: Sequence[Array]) -
                     "noises": dict(zip(model.noises.labels, lines[line, picks].T.tolist())),
                     "costs": values[state, line, picks].tolist(),
                 }
-    return Curvature(violations, witnesses, float(2 * drift + 2 * fine.error_bound + 3e-7 * scale + 1e-10))
+    return Curvature(
+        violations, witnesses, float(2 * drift + 2 * fine.error_bound + _SECOND_DIFFERENCE_ERROR * scale + ROUNDING)
+    )
 
 
 def stage_conditions(model: Model, solution: GridSolution, noises: Sequence[Array]) -> dict[str, bool]:
@@ -94,9 +103,10 @@ def stage_conditions(model: Model, solution: GridSolution, noises: Sequence[Arra
     for stage, given in zip(model.stages, noises):
         lines = _lines(given)
         atoms = lines.reshape(lines.shape[0] * lines.shape[1], -1)
+        # Three decisions at each state: the best for two random noises, and any within the bounds.
         taken = [
             solution.policy.optimise(stage.node, states, atoms[rng.integers(len(atoms), size=len(states))])[0]
-            for _ in "ab"
+            for _ in range(2)
         ]
         x, xi = cross(np.tile(states, (3, 1)), atoms)
         limits = stage.limits(x, xi)
@@ -106,9 +116,9 @@ def stage_conditions(model: Model, solution: GridSolution, noises: Sequence[Arra
             anywhere = np.where(model.controls.integer, np.rint(anywhere), anywhere)
             out = stage.outcome(x, xi, np.repeat(np.vstack([*taken, anywhere]), len(atoms), axis=0))
             others = np.hstack([limits, out[:, 1:]]).reshape(3 * len(states), len(atoms), -1)
-            fixed &= bool(np.isclose(others, others[:, :1], rtol=1e-12, atol=1e-12, equal_nan=True).all())
+            fixed &= bool(np.isclose(others, others[:, :1], rtol=_SAME_NUMBER, atol=_SAME_NUMBER, equal_nan=True).all())
             costs = out[:, 0].reshape(-1, *lines.shape[:2])
-            concave &= not (_sag(costs) > 1e-10 * (1 + np.abs(costs).max(axis=-1, keepdims=True))).any()
+            concave &= not (_sag(costs) > ROUNDING * (1 + np.abs(costs).max(axis=-1, keepdims=True))).any()
     return {
         "the feasible next states do not depend on the noise": fixed,
         "the stage cost is concave in the noise": concave,

@@ -32,11 +32,16 @@ _MEANINGS = {
 
 @dataclass(frozen=True, repr=False)
 class Diagnosis:
-    """`curvature` is that of the MPC cost in the noise: "concave", "convex", "affine" or "neither".
+    """What `diagnose` found. Printing it says so in words.
 
-    `violation` is the largest breach of that shape (for "neither", the smaller of the two in
-    `violations`), to be read against `tolerance`. `witnesses` has, for each shape that is ruled out,
-    a state, three evenly spaced noises and their costs. `conditions` are those of Proposition 3.2.
+    Attributes:
+        curvature: That of the MPC cost in the noise: "concave", "convex", "affine" or "neither".
+        violation: The largest breach of that shape; for "neither", the smaller of `violations`.
+        tolerance: The breach that grid and solver error can explain.
+        violations: The largest breach of "concave" and of "convex".
+        witnesses: For each shape that is ruled out, a node, a state, three evenly spaced noises and their costs.
+        conditions: Each condition of Proposition 3.2 in words, and whether it is met.
+        meaning: What follows for MPC and its prediction.
     """
 
     curvature: str
@@ -49,18 +54,22 @@ class Diagnosis:
 
     @property
     def proposition_3_2(self) -> bool:
+        """Whether all `conditions` are met, which is enough for concavity but not needed for it."""
         return all(self.conditions.values())
 
     def summary(self) -> dict[str, Any]:
+        """The attributes as plain data."""
         return asdict(self)
 
     def lines(self) -> list[str]:
+        """The evidence, a paragraph a line, and then `meaning`."""
         shape = "neither concave nor convex" if self.curvature == "neither" else self.curvature
         lines = [
             f"The MPC cost is {shape} in the noise (largest violation {self.violation:.3g}; grid and solver error "
             f"{self.tolerance:.3g}). The evidence is numerical, over the data's range, and is not a proof."
         ]
-        for name, found in self.witnesses.items() if self.curvature == "neither" else []:
+        witnesses = self.witnesses if self.curvature == "neither" else {}
+        for name, found in witnesses.items():
             state = ", ".join(f"{label}={value:.6g}" for label, value in found["state"].items())
             noises = ", ".join(f"{label}={np.round(values, 6).tolist()}" for label, values in found["noises"].items())
             lines.append(
@@ -88,9 +97,24 @@ def noise_ranges(model: Model, beliefs: Sequence[Belief]) -> list[Array]:
 
 
 def diagnose(problem: Problem, data: Any = None, *, solver: Grid | None = None) -> Diagnosis:
-    """The curvature in the noise that the MPC operator preserves, and what follows from it.
+    """Find whether MPC is robust or optimistic on this problem.
 
-    A preserved shape is inherited by the fixed point, so that is what is measured.
+    If the MPC operator preserves concavity of the cost in the noise, MPC is DRO over the distributions
+    with the sample mean; if convexity, it is DOO. The fixed point inherits a preserved shape, so its
+    second differences are measured, over the data's range. The evidence is numerical, and not a proof.
+
+    Args:
+        problem: A problem that the grid can solve.
+        data: At least two different samples, or a distribution, as for `solve`.
+        solver: The grid to measure on.
+
+    Returns:
+        The curvature, the evidence for it, and what follows.
+
+    Example:
+        >>> import problems, socfw
+        >>> socfw.diagnose(problems.ROSP(), [0.4, 0.7, 2.6], solver=socfw.Grid(points=21)).curvature
+        'concave'
     """
     model = Model(problem)
     beliefs = form_beliefs(MPC(), bind_nodes(model, data))
@@ -99,7 +123,12 @@ def diagnose(problem: Problem, data: Any = None, *, solver: Grid | None = None) 
     solution = bench.solve(beliefs)
     found = measure(solution, bench.solve(beliefs, coarse=True), noises)
     breaches = found.violations
-    violation = breaches.get(found.name, (max if found.name == "affine" else min)(breaches.values()))
+    if found.name == "affine":
+        violation = max(breaches.values())
+    elif found.name == "neither":
+        violation = min(breaches.values())
+    else:
+        violation = breaches[found.name]
     word, safe, hopeful = ("reward", "floor", "ceiling") if model.sign < 0 else ("cost", "ceiling", "floor")
     return Diagnosis(
         found.name,

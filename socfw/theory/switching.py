@@ -23,7 +23,13 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class GridValues:
-    """An out-of-sample value at the initial state, and at the points of `grid` (by node, if several)."""
+    """An out-of-sample value, in the problem's own sense.
+
+    Attributes:
+        objective: The value at the initial state.
+        values: The value at each grid point: an axis for each state, after one for the node if there are several.
+        grid: The points along each state's axis.
+    """
 
     objective: float
     values: Array
@@ -54,12 +60,37 @@ def switching_value(
     solver: Grid | None = None,
     cells: int = 256,
 ) -> GridValues:
-    """Definition 4.3: the value under `truth` of following `first` for `stages` stages and `then` after."""
+    """The value of following one policy for some stages and another after (Definition 4.3).
+
+    It is T^stages V, where T is one stage of `first` under the truth, and V is the value of `then`.
+
+    Args:
+        problem: A problem that the grid can solve.
+        first: The policy to follow at first.
+        then: The policy to follow after that.
+        truth: The distribution of the noise, or samples that stand for it.
+        stages: How long `first` is followed.
+        solver: The grid on which the policies are evaluated.
+        cells: How many cells a continuous truth is cut into.
+
+    Returns:
+        The value at the initial state and over the grid.
+
+    Example:
+        >>> import problems, socfw
+        >>> problem, prices, grid = problems.ROSP(), [0.4, 0.7, 2.6], socfw.Grid(points=21)
+        >>> mpc, sdp = (socfw.solve(problem, prices, m, grid).policy for m in (socfw.MPC(), socfw.SDP()))
+        >>> def value(stages):
+        ...     return socfw.switching_value(problem, mpc, sdp, prices, stages=stages, solver=grid).objective
+        >>> value(5) < value(0)  # SDP knows this truth, so five stages of MPC lose revenue
+        True
+    """
     early, late = _equations(problem, [first, then], truth, solver, cells)
     model, lattice, costs = late.model, late.lattice, late.solve()
     for _ in range(whole("stages", stages, 0)):
         costs = early.step(costs)
-    values = model.sign * costs.reshape((len(costs),) * (len(costs) > 1) + lattice.shape)
+    shape = (len(costs), *lattice.shape) if len(costs) > 1 else lattice.shape
+    values = model.sign * costs.reshape(shape)
     return GridValues(at_start(model, lattice, costs), values, dict(zip(model.states.labels, lattice.axes)))
 
 
@@ -73,10 +104,28 @@ def switching_gaps(
     solver: Grid | None = None,
     cells: int = 256,
 ) -> "pd.DataFrame":
-    """Lemma 10.2: the switching value tends to that of `first`.
+    """Show the switching value tending to the value of `first` (Lemma 10.2).
 
-    For each number of `stages`: the `objective`, the largest `gap` from the value of `first` over
-    the grid, and the `bound` on it, discount^stages times the gap at 0.
+    Args:
+        problem: A problem that the grid can solve.
+        first: The policy to follow at first.
+        then: The policy to follow after that.
+        truth: The distribution of the noise, or samples that stand for it.
+        stages: The numbers of stages after which to switch.
+        solver: The grid on which the policies are evaluated.
+        cells: How many cells a continuous truth is cut into.
+
+    Returns:
+        A row for each of `stages`: the `objective`, the largest `gap` from the value of `first` over
+        the grid, and the `bound` on it, which is discount^stages times the gap at 0.
+
+    Example:
+        >>> import problems, socfw
+        >>> problem, prices, grid = problems.ROSP(), [0.4, 0.7, 2.6], socfw.Grid(points=21)
+        >>> mpc, sdp = (socfw.solve(problem, prices, m, grid).policy for m in (socfw.MPC(), socfw.SDP()))
+        >>> table = socfw.switching_gaps(problem, mpc, sdp, prices, stages=[0, 1, 10], solver=grid)
+        >>> bool((table["gap"] <= table["bound"]).all())
+        True
     """
     import pandas as pd
 

@@ -8,6 +8,7 @@ import numpy as np
 from ..ambiguity.base import Ambiguity, Belief
 from ..ambiguity.methods import DOO, DRO, MPC, SDP, form_beliefs
 from ..ambiguity.moments import MeanConstrained
+from ..arrays import TINY
 from ..errors import SocfwError, UnsupportedError
 from ..evaluation.equation import PolicyEquation, at_start, truth_atoms
 from ..model.model import Model
@@ -21,6 +22,8 @@ from .checks import Check, Verification
 from .curvature import Curvature, measure, stage_conditions
 from .diagnosis import noise_ranges
 
+_MEAN_TOLERANCE = 1e-8  # a set's maximiser keeps the mean to within this share of the atoms' spread
+_LEAST_SPREAD = 1e-3  # as a share of the mean, so that rounding in a constant noise is not taken for spread
 _PRESERVES = {"concave": "the MPC operator preserves concavity", "convex": "the MPC operator preserves convexity"}
 
 
@@ -29,10 +32,10 @@ def _set_hypotheses(beliefs: Sequence[Belief]) -> dict[str, bool]:
     same_mean = point_mass = True
     for belief in beliefs:
         centred = belief.atoms - belief.data.mean
-        centred = centred / np.maximum(np.abs(centred).max(axis=0), 1e-3 * np.abs(belief.data.mean) + 1e-300)
+        centred = centred / np.maximum(np.abs(centred).max(axis=0), _LEAST_SPREAD * np.abs(belief.data.mean) + TINY)
         extremes = belief.average(np.vstack([centred.T, -centred.T, -np.abs(centred).sum(axis=1)]))
-        same_mean &= bool((np.abs(extremes[:-1]) <= 1e-8).all())
-        point_mass &= bool(extremes[-1] >= -1e-8)
+        same_mean &= bool((np.abs(extremes[:-1]) <= _MEAN_TOLERANCE).all())
+        point_mass &= bool(extremes[-1] >= -_MEAN_TOLERANCE)
     return {
         "every distribution in the set has the sample mean": same_mean,
         "the set holds the point mass at that mean": point_mass,
@@ -47,7 +50,8 @@ def _slack(bench: Bench, curvature: Curvature, shape: str, *solutions: GridSolut
 
 
 def _equivalences(model: Model, data: Any, ambiguity: Ambiguity, solver: Grid | None) -> list[Check]:
-    plain, robust, hopeful = (form_beliefs(m, data) for m in (MPC(), DRO(ambiguity), DOO(ambiguity)))
+    """Proposition 3.2, Theorem 3.3 and Corollary 3.4: when MPC is DRO, and when it is DOO."""
+    plain, robust, optimistic = (form_beliefs(m, data) for m in (MPC(), DRO(ambiguity), DOO(ambiguity)))
     noises = noise_ranges(model, robust)
     bench = Bench(model, robust, noises, solver)
     mpc = bench.solve(plain)
@@ -60,7 +64,7 @@ def _equivalences(model: Model, data: Any, ambiguity: Ambiguity, solver: Grid | 
     ]
     for name, label, beliefs, shape in (
         ("theorem_3_3", "DRO", robust, "concave"),
-        ("corollary_3_4", "DOO", hopeful, "convex"),
+        ("corollary_3_4", "DOO", optimistic, "convex"),
     ):
         try:
             other = bench.solve(beliefs)
@@ -81,6 +85,7 @@ def _equivalences(model: Model, data: Any, ambiguity: Ambiguity, solver: Grid | 
 
 
 def _predictions(bench: Bench, truth: list[Discrete]) -> list[Check]:
+    """Theorem 4.1 and Corollary 4.2: MPC's prediction bounds what it achieves."""
     model, beliefs = bench.model, form_beliefs(MPC(), truth)
     mpc = bench.solve(beliefs)
     curvature = measure(mpc, bench.solve(beliefs, coarse=True), [given.values for given in truth])
@@ -103,11 +108,14 @@ def _predictions(bench: Bench, truth: list[Discrete]) -> list[Check]:
 
 
 def _improvement(bench: Bench, truth: list[Discrete], policies: dict[str, Policy], either_way: bool) -> Check:
+    """Theorem 4.4, for the first order of the two policies that meets its hypothesis."""
     model, lattice = bench.model, bench.lattice
     equations = {name: PolicyEquation(model, policy, truth, lattice) for name, policy in policies.items()}
     costs = {name: equation.solve() for name, equation in equations.items()}
     tolerance, checks = bench.rounding(*costs.values()), []
-    for first, then in [list(policies), list(policies)[::-1]][: 1 + either_way]:
+    one, other = policies
+    orders = [(one, other), (other, one)] if either_way else [(one, other)]
+    for first, then in orders:
         gain = float((costs[then] - equations[first].step(costs[then])).max())
         checks.append(
             Check(
@@ -132,11 +140,25 @@ def verify(
     policies: tuple[Policy, Policy] | None = None,
     solver: Grid | None = None,
 ) -> Verification:
-    """Check each theorem's hypotheses and conclusion over the whole grid.
+    """Check each theorem's hypotheses and conclusion numerically, over the whole grid.
 
-    `truth` defaults to the data, and `ambiguity` to `MeanConstrained()`. `policies` is Theorem 4.4's
-    pair (y, y'), where y' is claimed to be the better; by default MPC's and SDP's, in whichever
-    order meets the hypothesis.
+    Args:
+        problem: A problem that the grid can solve.
+        data: The samples that the methods are trained on, as for `solve`.
+        truth: The distribution that policies are judged under. By default, the data.
+        ambiguity: The set for Theorem 3.3 and Corollary 3.4. By default, `MeanConstrained()`.
+        policies: Theorem 4.4's pair (y, y'), where y' is claimed to be the better. By default, MPC's
+            and SDP's, in whichever order meets the hypothesis.
+        solver: The grid to check on.
+
+    Returns:
+        A `Check` for each general theorem, and for each that the problem adds.
+
+    Example:
+        >>> import problems, socfw
+        >>> found = socfw.verify(problems.Hydrothermal(), [0, 20, 40, 140], solver=socfw.Grid(points=21))
+        >>> found.passed, found.checks["corollary_3_4"].status
+        (True, 'holds')
     """
     model = Model(problem)
     seen = bind_nodes(model, data)
