@@ -46,12 +46,13 @@ def _solver(args: Any, problem: Any, progress: bool = False) -> Any:
     return specs.solver(problem, args.solver, args.solver_options, args.points, args.seed, progress)
 
 
-def _write_files(args: Any, result: Any, draw: Any) -> None:
+def _write_files(args: Any, result: Any, plot: str) -> None:
+    """`plot` names the function that draws the chart, which is loaded only if one is asked for."""
     if args.plot:
         from matplotlib.figure import Figure
 
         figure, picture = Figure(figsize=(7, 4.4), layout="constrained"), io.BytesIO()
-        draw(result, ax=figure.subplots())
+        getattr(socfw, plot)(result, ax=figure.subplots())
         figure.savefig(picture, format=Path(args.plot).suffix[1:].lower(), dpi=130)
         write_atomically(args.plot, picture.getvalue())
     if getattr(args, "csv", None):
@@ -85,18 +86,16 @@ def solve(args: Any) -> None:
     if not args.json:
         say(repr(solution))
         if "simulated" in summary:
-            say(
-                "{:<15}{:.8g} (95% interval {:.8g} to {:.8g})".format(
-                    "simulated", summary["simulated"], *summary["simulated_interval"]
-                )
-            )
-    _write_files(args, solution, lambda *a, **k: socfw.plot_policy(*a, **k))
+            low, high = summary["simulated_interval"]
+            say(f"{'simulated':<15}{summary['simulated']:.8g} (95% interval {low:.8g} to {high:.8g})")
+    _write_files(args, solution, "plot_policy")
     if args.json:
         print_json(summary, args.notes)
 
 
 @contextmanager
 def _workers(args: Any) -> Iterator[dict[str, Any]]:
+    """The options that say where a study runs, with a Dask client open if --scheduler asks for one."""
     options = {"n_jobs": args.jobs, "checkpoint": args.checkpoint, "progress": sys.stderr.isatty() or not args.json}
     if args.scheduler is None:
         yield options
@@ -116,19 +115,20 @@ def _workers(args: Any) -> Iterator[dict[str, Any]]:
 def _show(args: Any, result: Any) -> None:
     if not args.json:
         for table in (result.table, result.differences):
-            table = table.drop(columns="failures", errors="ignore") if not len(result.failures) else table
+            if not len(result.failures):
+                table = table.drop(columns="failures", errors="ignore")
             if len(table):
                 print_table(table.rename(columns={"n_samples": "N"}).columns, table.itertuples(index=False))
                 print()
         say(result.verdict)
-    _write_files(args, result, lambda *a, **k: socfw.plot_comparison(*a, **k))
+    _write_files(args, result, "plot_comparison")
     if args.json:
         print_json(result.summary(), args.notes)
 
 
 def compare(args: Any) -> None:
     if not (args.plot or args.json or args.report):
-        names = (f"comparison{f'-{k}' if k > 1 else ''}.png" for k in itertools.count(1))
+        names = itertools.chain(["comparison.png"], (f"comparison-{k}.png" for k in itertools.count(2)))
         args.plot = next(name for name in names if not Path(name).exists())
     _check_outputs(args)
     if args.truth and args.data:
@@ -179,8 +179,10 @@ def backtest(args: Any) -> None:
 
 
 def verify(args: Any) -> None:
+    from ..theory.bench import GRID_TOLERANCE
+
     problem, data = inputs.problem_and_data(args)
-    solver = None if args.points is None else socfw.Grid(points=args.points, tolerance=1e-8)
+    solver = None if args.points is None else socfw.Grid(points=args.points, tolerance=GRID_TOLERANCE)
     truth = specs.distribution(args.truth) if args.truth else None
     data = truth if data is None else data
     diagnosis = socfw.diagnose(problem, data, solver=solver)
@@ -208,6 +210,7 @@ def decide(args: Any) -> None:
         if isinstance(value, str) or np.array(value, dtype=object).shape != shapes.get(name, ()):
             wanted = f"{shapes[name][0]} numbers, with commas between" if shapes.get(name) else "one number, as 2.9"
             raise SocfwError(f"{name} takes {wanted}; got {value!r}.")
+    # Names that the problem lacks are an observation, such as a price, if it can turn one into its noise.
     observed = [name for name in values if name not in shapes]
     if (
         len(observed) == model.noises.size
@@ -225,12 +228,10 @@ def decide(args: Any) -> None:
             args.notes,
         )
         return
-    rows = [("control", *item) for item in decision.controls.items()] + [
-        ("next state", *item) for item in decision.next_state.items()
-    ]
-    print_table(
-        ["", "name", "value"], [*rows, ("this stage", "reward" if model.sign < 0 else "cost", decision.objective)]
-    )
+    rows: list[tuple[str, str, Any]] = [("control", *item) for item in decision.controls.items()]
+    rows += [("next state", *item) for item in decision.next_state.items()]
+    rows.append(("this stage", "reward" if model.sign < 0 else "cost", decision.objective))
+    print_table(["", "name", "value"], rows)
 
 
 def list_names(args: Any) -> None:

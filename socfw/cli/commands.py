@@ -36,6 +36,7 @@ def top(
 @app.command()
 def solve(
     problem: o.Problem,
+    *,
     data: o.Data = None,
     column: o.Column = None,
     method: Annotated[str, Option(help="sdp, mpc, or dro or doo with a set, as dro:wasserstein:0.1.")] = "sdp",
@@ -43,7 +44,7 @@ def solve(
     solver: o.Solver = None,
     solver_options: o.SolverSet = None,
     points: o.Points = None,
-    accuracy: o.Accuracy = 1e-3,
+    accuracy: o.Accuracy = o.DEFAULT_ACCURACY,
     seed: o.Seed = 0,
     save: Annotated[str | None, Option(metavar="FILE", help="Save the solution, for `socfw decide`.")] = None,
     export: Annotated[str | None, Option(metavar="FILE", help="Write the problem as StochOptFormat.")] = None,
@@ -68,6 +69,7 @@ def solve(
 @app.command()
 def compare(
     problem: o.Problem,
+    *,
     data: o.Data = None,
     column: o.Column = None,
     truth: Annotated[str | None, Option(help="A distribution in place of --data, as 'lognormal(-0.5,1)'.")] = None,
@@ -80,7 +82,7 @@ def compare(
     solver: o.Solver = None,
     solver_options: o.SolverSet = None,
     points: o.Points = None,
-    accuracy: o.Accuracy = 1e-3,
+    accuracy: o.Accuracy = o.DEFAULT_ACCURACY,
     seed: o.Seed = 0,
     plot: Annotated[
         str | None,
@@ -107,6 +109,7 @@ def compare(
 @app.command()
 def verify(
     problem: o.Problem,
+    *,
     data: o.Data = None,
     column: o.Column = None,
     truth: Annotated[str | None, Option(help="The true distribution, as 'exponential(1)'. Default: the data.")] = None,
@@ -130,6 +133,7 @@ def verify(
 @app.command()
 def backtest(
     problem: o.Problem,
+    *,
     data: o.Data = None,
     column: o.Column = None,
     methods: o.Methods = None,
@@ -144,7 +148,7 @@ def backtest(
     solver: o.Solver = None,
     solver_options: o.SolverSet = None,
     points: o.Points = None,
-    accuracy: o.Accuracy = 1e-3,
+    accuracy: o.Accuracy = o.DEFAULT_ACCURACY,
     seed: o.Seed = 0,
     plot: o.Plot = None,
     report: o.Report = None,

@@ -11,6 +11,10 @@ from . import specs
 from .output import say
 
 
+def _fits_itself(problem: Any) -> bool:
+    return type(problem).fit is not socfw.Problem.fit
+
+
 def history(args: Any, problem: Any) -> Any:
     """The columns of --data: those named as the noises are, or else one for each noise."""
     labels = socfw.Model(problem).noises.labels
@@ -24,7 +28,9 @@ def history(args: Any, problem: Any) -> Any:
         sheet=args.sheet,
         prefer=labels,
     )
-    if frame.shape[1] != len(labels) and type(problem).fit is socfw.Problem.fit or frame.shape[1] > len(labels) == 1:
+    # A problem that fits itself may make its noises from another number of columns.
+    mismatched = frame.shape[1] != len(labels) and not _fits_itself(problem)
+    if mismatched or frame.shape[1] > len(labels) == 1:
         raise SocfwError(
             f"{args.data} has the number columns {list(frame.columns)}, and the problem has the noises {labels}. "
             "Choose a column for each noise with --column."
@@ -37,6 +43,7 @@ def history(args: Any, problem: Any) -> Any:
 
 
 def problem_and_data(args: Any, example: str = "example_data") -> tuple[Any, Any]:
+    """The problem, and --data fitted and shared among its nodes; without --data, the problem's `example`."""
     problem = specs.problem(args.problem, args.parameters)
     model = socfw.Model(problem)
     if args.data is None:
@@ -47,8 +54,8 @@ def problem_and_data(args: Any, example: str = "example_data") -> tuple[Any, Any
             raise SocfwError(f"{type(problem).__name__} has no data of its own. Give --data FILE.")
         return problem, data
     frame = data = history(args, problem)
-    noises = [name.casefold() for name in frame.columns] == [label.casefold() for label in model.noises.labels]
-    if args.fit and type(problem).fit is not socfw.Problem.fit and not noises:
+    named_as_noises = [name.casefold() for name in frame.columns] == [label.casefold() for label in model.noises.labels]
+    if args.fit and _fits_itself(problem) and not named_as_noises:
         problem, data = problem.fit(frame)
         say(f"Fitted to the history (--no-fit reads it as noise instead): {problem!r}", aside=True)
     size, by = model.graph.size, args.by

@@ -4,6 +4,8 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+# The library's default, repeated because importing it would load NumPy for --help. A test holds them equal.
+DEFAULT_ACCURACY = 1e-3
 _FILE, _PARALLEL = "Reading the data", "Large studies"
 
 Problem = Annotated[

@@ -18,6 +18,7 @@ def printable(text: str) -> str:
 
 
 def say(text: str, *, aside: bool = False) -> None:
+    """Print a result, or with `aside` a remark on standard error, in what the terminal can encode."""
     stream = sys.stderr if aside else sys.stdout
     print(printable(text).encode(stream.encoding or "utf-8", "replace").decode(stream.encoding or "utf-8"), file=stream)
 
@@ -52,6 +53,12 @@ def print_json(content: dict[str, Any], notes: list[str]) -> None:
     print(json.dumps(_plain(content | {"warnings": notes}), indent=2, allow_nan=False))
 
 
+def _cell(value: Any) -> str:
+    if value is None:
+        return "-"
+    return f"{value:.6g}" if isinstance(value, float) else printable(str(value))
+
+
 def print_table(header: Iterable[str], rows: Iterable[Iterable[Any]]) -> None:
     """Columns are never cut: in a narrow terminal a long line wraps instead."""
     from rich import box
@@ -66,7 +73,5 @@ def print_table(header: Iterable[str], rows: Iterable[Iterable[Any]]) -> None:
             Text(name), justify="left" if any(isinstance(row[k], str | list) for row in values) else "right"
         )
     for row in values:
-        table.add_row(
-            *(Text("-" if v is None else f"{v:.6g}" if isinstance(v, float) else printable(str(v))) for v in row)
-        )
+        table.add_row(*(Text(_cell(value)) for value in row))
     Console(width=1000).print(table)

@@ -40,7 +40,7 @@ def assignments(pairs: list[str] | None) -> dict[str, Any]:
     return found
 
 
-def _construct(kind: Any, given: dict[str, Any], settable: bool = False) -> Any:
+def _construct(kind: Any, given: dict[str, Any], *, settable: bool = False) -> Any:
     """With `settable`, a name that is not an argument may be a public attribute."""
     takes = {} if kind.__init__ is object.__init__ else inspect.signature(kind).parameters
     open_ended = any(p.kind is p.VAR_KEYWORD for p in takes.values())
@@ -55,7 +55,8 @@ def _construct(kind: Any, given: dict[str, Any], settable: bool = False) -> Any:
             for n in dir(made)
             if settable and not n.startswith("_") and isinstance(getattr(made, n, None), int | float | str)
         ]
-        for name in [] if open_ended else given.keys() - takes.keys():
+        left_over = set() if open_ended else given.keys() - takes.keys()
+        for name in left_over:
             if name not in attributes:
                 raise SocfwError(
                     f"{kind.__name__} has no parameter {name!r}. {suggest(name, dict.fromkeys([*takes, *attributes]))}"
@@ -69,6 +70,7 @@ def _construct(kind: Any, given: dict[str, Any], settable: bool = False) -> Any:
 
 
 def problem(spec: str, pairs: list[str] | None) -> Any:
+    """A registered name, file.py[:Class] or a StochOptFormat file, with its --set pairs."""
     parameters = assignments(pairs)
     if spec.lower().endswith((".json", ".json.gz")):
         if parameters:
@@ -76,7 +78,12 @@ def problem(spec: str, pairs: list[str] | None) -> Any:
         return socfw.read_stochoptformat(spec)[0]
     file, _, name = (spec, "", "") if spec.endswith(".py") else spec.rpartition(":")
     if not file.endswith(".py"):
-        return _construct(registered_class(spec), parameters, True)
+        return _construct(registered_class(spec), parameters, settable=True)
+    return _construct(_class_in_file(file, name), parameters, settable=True)
+
+
+def _class_in_file(file: str, name: str) -> type:
+    """The Problem subclass of that name, or with no name the file's only one."""
     if not Path(file).is_file():
         raise SocfwError(f"Cannot read {file}: there is no such file.")
     # Last on the path: the file may import its neighbours, but they must not hide installed packages.
@@ -94,7 +101,7 @@ def problem(spec: str, pairs: list[str] | None) -> Any:
         (name,) = classes
     if name not in classes:
         raise SocfwError(f"{file} has no Problem subclass {name!r}; write file.py:Class. {suggest(name, classes)}")
-    return _construct(classes[name], parameters, True)
+    return classes[name]
 
 
 def _numbers(text: str, what: str) -> list[float]:
@@ -109,6 +116,7 @@ def sizes(text: str) -> list[Any]:
 
 
 def _set_and_numbers(spec: str) -> tuple[Any, list[float], bool]:
+    """The set's class, its numbers, and whether they are sizes (a radius or tail) rather than a support."""
     name, _, rest = spec.lower().replace("_", "-").partition(":")
     name = _SHORT.get(name, name)
     if name not in SETS:
@@ -148,6 +156,7 @@ def methods(specs: list[str] | None) -> dict[str, Any]:
 
 
 def solver(owner: Any, name: str | None, pairs: list[str] | None, points: int | None, seed: int, progress: bool) -> Any:
+    """The solver that the options name, which may be the problem's own; None leaves the choice to `solve`."""
     given = assignments(pairs) | ({} if points is None else {"points": points})
     if name is None and given and points is None:
         raise SocfwError("--solver-set needs --solver.")
@@ -167,6 +176,7 @@ def solver(owner: Any, name: str | None, pairs: list[str] | None, points: int | 
 
 
 def distribution(spec: str) -> Any:
+    """The SciPy distribution for --truth, such as "lognormal(-0.5,1)"."""
     import numpy as np
     from scipy import stats
 

@@ -25,19 +25,19 @@ class Exhibits:
     walked: str
     solutions: dict[str, Solution] = field(default_factory=dict)
     paths: dict[str, pd.DataFrame] = field(default_factory=dict)
-    problems: list[str] = field(default_factory=list)
+    failures: list[str] = field(default_factory=list)
 
     def simulate(self, name: str, policy: Any, truth: Any, seed: int) -> None:
-        stages = int(min(2 * self.model.duration + 1, 100 if policy.fast else 24)) if self.model.graph.cyclic else None
+        paths, most_stages = (300, 100) if policy.fast else (30, 24)
+        stages = int(min(2 * self.model.duration + 1, most_stages)) if self.model.graph.cyclic else None
         try:
-            self.paths[name] = simulate(
-                self.model.problem, policy, truth, paths=300 if policy.fast else 30, stages=stages, seed=seed
-            )
+            self.paths[name] = simulate(self.model.problem, policy, truth, paths=paths, stages=stages, seed=seed)
         except SocfwError as error:
-            self.problems.append(f"{name} could not be simulated: {error}")
+            self.failures.append(f"{name} could not be simulated: {error}")
 
 
 def gather(result: Any) -> Exhibits:
+    """The exhibits for a solution, a study or a backtest."""
     if isinstance(result, Solution):
         data = PerNode(belief.data for belief in result.beliefs)
         found = Exhibits(
@@ -50,20 +50,18 @@ def gather(result: Any) -> Exhibits:
     if isinstance(result, Study):
         size = result.settings["sample_sizes"][-1]
         model, bound = job.model, job.samples(size, 0)
-        basis, walked = (
-            f"Trained on the study's first set of {size} samples.",
-            "Simulated with the noise drawn from the truth.",
-        )
+        basis = f"Trained on the study's first set of {size} samples."
+        walked = "Simulated with the noise drawn from the truth."
     else:
         end = len(job.history)
         model, bound = job.fit(end)
         rows = job.history.index[job.schedule.training(end)]
         span = f"{rows[0]} to {rows[-1]}".replace(" 00:00:00", "")
-        basis, walked = (
+        basis = (
             f"Trained on the latest {len(rows)} rows ({span}), as they would be for the next decision: "
-            f"{model.problem!r}.",
-            "Over the backtest's episodes.",
+            f"{model.problem!r}."
         )
+        walked = "Over the backtest's episodes."
     found = Exhibits(model, PerNode(bound), basis, walked)
     for name, entry in job.contenders.items():
         policy = entry.rule
@@ -72,7 +70,7 @@ def gather(result: Any) -> Exhibits:
                 found.solutions[name] = solve_model(model, bound, entry.rule, entry.solver)
                 policy = found.solutions[name].policy
         except SocfwError as error:
-            found.problems.append(f"{name} could not be trained: {error}")
+            found.failures.append(f"{name} could not be trained: {error}")
             continue
         if isinstance(result, Study):
             found.simulate(name, policy, PerNode(job.truth), job.seed)

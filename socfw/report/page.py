@@ -15,7 +15,7 @@ from .. import __version__
 from ..errors import SocfwError, collect_warnings
 from ..evaluation.studies.ranking import Comparison
 from ..evaluation.studies.study import Study
-from ..io.files import write_atomically
+from ..io.files import FilePath, write_atomically
 from ..solvers.base import Solution
 from ..theory.diagnosis import diagnose
 from . import plots
@@ -37,9 +37,9 @@ img { width: 100% }
 """
 _STUDY_KEY = (
     "mean: what the method really achieves, averaged over sample sets. predicted: what it expected. "
-    "disappointment: how "
-    "much worse it did than that. quantile: a bad case, which {quantile:.0%} of sample sets do worse than. regret: the "
-    "shortfall from a policy that knows the truth."
+    "disappointment: how much worse it did than that. "
+    "quantile: a bad case, which {quantile:.0%} of sample sets do worse than. "
+    "regret: the shortfall from a policy that knows the truth."
 )
 _BACKTEST_KEY = (
     "mean: the discounted total of an episode, with its interval from low to high, allowing for the overlap of "
@@ -52,13 +52,9 @@ _BACKTEST_KEY = (
 def cell_text(value: Any) -> str:
     if value is None or (isinstance(value, float) and np.isnan(value)):
         return "-"
-    return (
-        f"{value:.5g}"
-        if isinstance(value, float) and abs(value) < 1e5
-        else f"{value:,.0f}"
-        if isinstance(value, float)
-        else str(value)
-    )
+    if not isinstance(value, float):
+        return str(value)
+    return f"{value:.5g}" if abs(value) < 1e5 else f"{value:,.0f}"
 
 
 def _paragraphs(lines: Iterable[str], style: str = "") -> str:
@@ -132,8 +128,11 @@ def _policies(found: Exhibits) -> str:
     node = next((n for n, given in enumerate(found.data.data) if len(given.discrete().values) > 1), 0)
     others = [label for label in layout.labels if label not in steered]
     held = ", ".join(f"{label} {value:.4g}" for label, value in zip(layout.labels[:6], layout.initial))
-    context = f" States that are not on an axis are held at: {held}." * (layout.size > 1)
-    context += f" The node is {node}." * (model.graph.size > 1)
+    context = ""
+    if layout.size > 1:
+        context += f" States that are not on an axis are held at: {held}."
+    if model.graph.size > 1:
+        context += f" The node is {node}."
     pictures = [
         _figure(f"{name}: the policy by {label}", partial(plots.plot_policy, solution, state=label, node=node))
         for label in steered[:1] + others[:1]
@@ -142,7 +141,8 @@ def _policies(found: Exhibits) -> str:
     values = [
         partial(plots.plot_value, s, state=steered[0], node=node, label=name) for name, s in found.solutions.items()
     ]
-    pictures += [_figure("The value function", *values)] if values else []
+    if values:
+        pictures.append(_figure("The value function", *values))
     fans = [
         _figure(f"{name}: {label}", partial(plots.plot_fan, paths, label))
         for label in (steered + others)[:4]
@@ -150,32 +150,51 @@ def _policies(found: Exhibits) -> str:
     ]
     return (
         f"<h2>Policy and value function</h2>{_paragraphs([found.basis + context])}"
-        f"{_paragraphs(found.problems, 'warning')}"
+        f"{_paragraphs(found.failures, 'warning')}"
         f"{_figures(pictures)}<h2>Where the state goes</h2>{_paragraphs([found.walked])}{_figures(fans)}"
     )
 
 
 def write_report(
-    result: Comparison | Solution, path: Any, *, settings: Mapping[str, Any] | None = None, notes: Iterable[str] = ()
+    result: Comparison | Solution,
+    path: FilePath,
+    *,
+    settings: Mapping[str, Any] | None = None,
+    notes: Iterable[str] = (),
 ) -> None:
-    """Write the page for a study, a backtest or a solution. `settings` and `notes` add to its own."""
+    """Write one HTML page with the verdict, the diagnosis, the policies and the settings that repeat them.
+
+    The page holds its own pictures and has no script, so it can be mailed.
+
+    Args:
+        result: What `compare`, `backtest` or `solve` returned.
+        path: The file to write.
+        settings: More rows for the table of settings.
+        notes: More warnings to show at the top.
+
+    Example:
+        >>> import pathlib, problems, socfw
+        >>> solution = socfw.solve(problems.ROSP(), [0.4, 0.7, 2.6], solver=socfw.Grid(points=21))
+        >>> socfw.write_report(solution, "report.html", notes=["Prices are in euros."])
+        >>> "Prices are in euros." in pathlib.Path("report.html").read_text(encoding="utf-8")
+        True
+    """
     if not isinstance(result, Comparison | Solution):
         raise SocfwError("write_report takes what compare, backtest or solve returned, then a path.")
     name, notes = type(result.problem).__name__, list(notes)
     if isinstance(result, Solution):
-        title, own, comparison = (
-            f"{name}: solution",
-            {**result.summary(), "problem": repr(result.problem), "seed": 0},
-            "",
-        )
+        title, comparison = f"{name}: solution", ""
+        own = {**result.summary(), "problem": repr(result.problem), "seed": 0}
         verdict = (
             f"{result.method!r} predicts {cell_text(result.objective)} from the initial state. This is in sample: "
             "compare or backtest shows what it really achieves."
         )
-        notes += [] if result.converged else [f"The solver did not converge. {result.message}"]
+        if not result.converged:
+            notes.append(f"The solver did not converge. {result.message}")
     else:
         title = f"{name}: {'comparison of methods' if isinstance(result, Study) else 'backtest'}"
-        own, verdict, comparison, notes = result.settings, result.verdict, _comparison(result), notes + result.warnings
+        own, verdict, comparison = result.settings, result.verdict, _comparison(result)
+        notes += result.warnings
     with collect_warnings() as caught:
         found = gather(result)
         diagnosis, policies = _diagnosis(found), _policies(found)

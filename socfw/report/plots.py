@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,9 @@ from ..errors import InfeasibleError, SocfwError, collect_warnings, suggest
 from ..evaluation.studies.ranking import Comparison
 from ..evaluation.studies.study import Study
 from ..solvers.base import Solution
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
@@ -26,7 +29,7 @@ def literal(name: Any) -> str:
     return " " + text if text.startswith("_") else text
 
 
-def _axes(ax: Any) -> Any:
+def _axes(ax: "Axes | None") -> "Axes":
     if ax is None:
         from matplotlib import pyplot
 
@@ -39,28 +42,57 @@ def _word(problem: Any) -> str:
     return "reward" if problem.sense == "max" else "cost"
 
 
-def plot_comparison(result: Comparison, *, ax: Any = None) -> Any:
-    """A study's means against the number of samples, or a backtest's shortfalls, with their intervals."""
+def _better(problem: Any) -> str:
+    return "higher is better" if problem.sense == "max" else "lower is better"
+
+
+def plot_comparison(result: Comparison, *, ax: "Axes | None" = None) -> "Axes":
+    """Plot a study's means against the number of samples, or a backtest's shortfalls, with their intervals.
+
+    Args:
+        result: What `compare` or `backtest` returned.
+        ax: The Matplotlib axes to draw on. By default, new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import problems, socfw
+        >>> methods = {"SDP": socfw.SDP(), "MPC": socfw.MPC()}
+        >>> study = socfw.compare(problems.ROSP(), methods, [0.4, 0.7, 2.6], sample_sizes=[2, 5], replications=4)
+        >>> socfw.plot_comparison(study).get_xlabel()
+        'Number of samples N'
+    """
+    ax = _axes(ax)
+    if isinstance(result, Study):
+        _draw_study(result, ax)
+    else:
+        _draw_backtest(result, ax)
+    return ax
+
+
+def _draw_backtest(result: Comparison, ax: "Axes") -> None:
+    table = result.table.iloc[:-1]  # the last row is perfect foresight
+    # The level of prices moves every method alike, and cancels in the shortfall.
+    bounded = result.table["regret"].notna().any()
+    if bounded:
+        centres, highs, what = table["regret"], table["regret_high"], "shortfall (lower is better)"
+    else:
+        centres, highs, what = table["mean"], table["high"], f"{_word(result.problem)} ({_better(result.problem)})"
+    for k, (centre, high) in enumerate(zip(centres, highs)):
+        ax.errorbar(centre, k, xerr=np.nan_to_num(high - centre), fmt="o", color=COLOURS[k % len(COLOURS)], capsize=4)
+    if bounded:
+        ax.axvline(0, color="0.4", linestyle=":", label="perfect foresight")
+        ax.legend(loc="upper right")
+    ax.set_yticks(range(len(table)), [literal(name) for name in table["method"]])
+    ax.set(ylim=(len(table) - 0.5, -0.7), xlabel=f"Mean {what}, with {result.settings['confidence']:.0%} interval")
+
+
+def _draw_study(result: Study, ax: "Axes") -> None:
     from scipy.special import stdtrit
 
-    ax, table, level = _axes(ax), result.table, result.settings["confidence"]
-    word = _word(result.problem)
-    better = f"{'higher' if word == 'reward' else 'lower'} is better"
-    if not isinstance(result, Study):
-        # The level of prices moves every method alike, and cancels in the shortfall.
-        bounded, table = table["regret"].notna().any(), table.iloc[:-1]
-        centres, highs = (table[name] for name in (("regret", "regret_high") if bounded else ("mean", "high")))
-        for k, (centre, high) in enumerate(zip(centres, highs)):
-            ax.errorbar(
-                centre, k, xerr=np.nan_to_num(high - centre), fmt="o", color=COLOURS[k % len(COLOURS)], capsize=4
-            )
-        if bounded:
-            ax.axvline(0, color="0.4", linestyle=":", label="perfect foresight")
-            ax.legend(loc="upper right")
-        ax.set_yticks(range(len(table)), [literal(name) for name in table["method"]])
-        what = "shortfall (lower is better)" if bounded else f"{word} ({better})"
-        ax.set(ylim=(len(table) - 0.5, -0.7), xlabel=f"Mean {what}, with {level:.0%} interval")
-        return ax
+    table, level = result.table, result.settings["confidence"]
+    word, better = _word(result.problem), _better(result.problem)
     spread = stdtrit(max(result.settings["replications"] - 1, 1), (1 + level) / 2)
     for k, (name, rows) in enumerate(table.groupby("method", sort=False)):
         ax.errorbar(
@@ -79,11 +111,10 @@ def plot_comparison(result: Comparison, *, ax: Any = None) -> Any:
     sizes = result.settings["sample_sizes"]
     ax.set(xscale="log", xlabel="Number of samples N", ylabel=f"Out-of-sample {word} ({better})")
     ax.set_title(f"{literal(type(result.problem).__name__)}: means with {level:.0%} intervals")
-    ax.set_xticks(sizes, map(str, sizes))
+    ax.set_xticks(sizes, [str(size) for size in sizes])
     ax.minorticks_off()
     ax.autoscale()
     ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
-    return ax
 
 
 def _pick(labels: list[str], name: str | None, kind: str) -> int:
@@ -126,9 +157,27 @@ def plot_value(
     node: int = 0,
     at: Mapping[str, float] | None = None,
     label: str | None = None,
-    ax: Any = None,
-) -> Any:
-    """W against one state (the first by default)."""
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Plot the predicted value against one state, with gaps where no policy is feasible.
+
+    Args:
+        solution: What `solve` or `load` returned.
+        state: The state along the horizontal axis. By default, the first.
+        node: The node of the horizon.
+        at: Values for the other states. By default, their initial ones.
+        label: The line's name in the legend, for drawing several solutions on the same axes.
+        ax: The Matplotlib axes to draw on. By default, new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import problems, socfw
+        >>> solution = socfw.solve(problems.ROSP(), [0.4, 0.7, 2.6], solver=socfw.Grid(points=21))
+        >>> socfw.plot_value(solution, label="SDP").get_ylabel()
+        'Predicted reward from here on'
+    """
     ax, model = _axes(ax), solution.model
     k, states = _sweep(solution, state, at)
     drawn = len(ax.lines)
@@ -153,13 +202,31 @@ def plot_policy(
     control: str | None = None,
     node: int = 0,
     at: Mapping[str, float] | None = None,
-    ax: Any = None,
-) -> Any:
-    """A control against one state, at a low, a middling and a high sample. By default, the next value
-    of that state, or of the first one that decisions move."""
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Plot a decision against one state, at a low, a middling and a high sample of the noise.
+
+    Args:
+        solution: What `solve` or `load` returned.
+        state: The state along the horizontal axis. By default, the first.
+        control: The control to show. By default, the next value of `state`, or of the first state
+            that decisions move.
+        node: The node of the horizon.
+        at: Values for the other states. By default, their initial ones.
+        ax: The Matplotlib axes to draw on. By default, new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import problems, socfw
+        >>> solution = socfw.solve(problems.ROSP(), [0.4, 0.7, 2.6], solver=socfw.Grid(points=21))
+        >>> len(socfw.plot_policy(solution).lines)
+        3
+    """
     ax, model = _axes(ax), solution.model
     k, states = _sweep(solution, state, at)
-    moved = k if not model.exogenous[k] else int(model.exogenous.argmin())
+    moved = int(model.exogenous.argmin()) if model.exogenous[k] else k
     data = solution.beliefs[model.graph.node(node)].data
     order = np.argsort(data.values.sum(axis=1))
     picks = np.unique(np.searchsorted(np.cumsum(data.probabilities[order]), [0.05, 0.5, 0.95]))
@@ -186,10 +253,27 @@ def plot_policy(
     return ax
 
 
-def plot_fan(paths: pd.DataFrame, column: str, *, ax: Any = None) -> Any:
-    """The median of a column by stage, in its 50% and 90% bands, from `simulate` or a backtest's `decisions`."""
+def plot_fan(paths: pd.DataFrame, column: str, *, ax: "Axes | None" = None) -> "Axes":
+    """Plot the median of a column by stage, within the bands that hold 50% and 90% of the paths.
+
+    Args:
+        paths: What `simulate` returned, or a backtest's `decisions`.
+        column: The state, control or other column to show.
+        ax: The Matplotlib axes to draw on. By default, new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import problems, socfw
+        >>> solution = socfw.solve(problems.ROSP(), [0.4, 0.7, 2.6], solver=socfw.Grid(points=21))
+        >>> paths = socfw.simulate(solution.problem, solution.policy, [0.4, 0.7, 2.6], paths=20, stages=5)
+        >>> socfw.plot_fan(paths, "stock").get_xlabel()
+        'Stage'
+    """
     _pick(list(paths.columns), column, "column")
     ax = _axes(ax)
+    # The stage's column gains underscores if the problem has a variable of that name.
     stage = max((name for name in paths.columns if name.rstrip("_") == "stage"), key=len)
     bands = paths.groupby(stage)[column].quantile(np.array([0.05, 0.25, 0.5, 0.75, 0.95])).unstack()
     for low, high, alpha in ((0.05, 0.95, 0.18), (0.25, 0.75, 0.35)):
@@ -208,7 +292,7 @@ def plot_fan(paths: pd.DataFrame, column: str, *, ax: Any = None) -> Any:
     return ax
 
 
-def plot_episodes(episodes: pd.DataFrame, *, ax: Any = None) -> Any:
+def plot_episodes(episodes: pd.DataFrame, *, ax: "Axes | None" = None) -> "Axes":
     """Each method's distance from perfect foresight, the last column, by the episode's start."""
     ax = _axes(ax)
     for k, name in enumerate(episodes.columns[:-1]):

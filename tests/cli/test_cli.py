@@ -141,3 +141,10 @@ def test_a_users_own_problems_module_hides_nothing(tmp_path):
 def test_help_loads_nothing_heavy():
     script = "import sys, socfw, socfw.cli.commands; print(*{'numpy', 'scipy', 'pandas', 'numba'} & sys.modules.keys())"
     assert subprocess.run([sys.executable, "-c", script], stdout=subprocess.PIPE, check=True).stdout.strip() == b""
+
+
+def test_the_default_accuracy_is_the_librarys():
+    from socfw.cli.options import DEFAULT_ACCURACY
+    from socfw.model.model import ACCURACY
+
+    assert DEFAULT_ACCURACY == ACCURACY
