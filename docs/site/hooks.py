@@ -3,6 +3,7 @@
 The README's table of pages gives the menu, and the table of names in api.md gives the reference its pages.
 """
 
+import inspect
 import re
 from pathlib import Path
 
@@ -16,12 +17,25 @@ import socfw
 ROOT = Path(__file__).parents[2]
 
 
+def _descendants(kind: type) -> list[type]:
+    return [found for child in kind.__subclasses__() for found in (child, *_descendants(child))]
+
+
+def _results() -> list[str]:
+    """The classes that public functions return, but that have no public name of their own."""
+    public = [getattr(socfw, name) for name in socfw.__all__]
+    returned = [item.__annotations__.get("return") for item in public if inspect.isfunction(item)]
+    kinds = [kind for kind in [*_descendants(socfw.Solution), *returned] if inspect.isclass(kind)]
+    paths = [f"{kind.__module__}.{kind.__name__}" for kind in kinds if kind not in public]
+    return [path for path in dict.fromkeys(paths) if path.startswith("socfw.")]
+
+
 def _areas() -> dict[str, list[str]]:
     """The objects on each page of the reference, by its title."""
     table = (ROOT / "docs" / "api.md").read_text(encoding="utf-8").split("\n## ")[0]
     rows = re.findall(r"^\| (.+?) \| (`.+) \|$", table, re.MULTILINE)
     areas = {title: [f"socfw.{name}" for name in re.findall(r"`(\w+)`", names)] for title, names in rows}
-    return areas | {"Built-in problems": [f"problems.{name}" for name in problems.__all__]}
+    return areas | {"Results": _results(), "Built-in problems": [f"problems.{name}" for name in problems.__all__]}
 
 
 def _address(area: str) -> str:
