@@ -4,6 +4,7 @@ import ctypes
 import dis
 import random
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from types import CodeType
 from typing import Any, NamedTuple
 
@@ -34,6 +35,15 @@ class Place(NamedTuple):
     start: int
     stop: int
     shape: tuple[int, ...]
+
+
+@lru_cache(maxsize=8)  # every node of a model asks for the same few
+def _places(*layouts: Layout) -> tuple[Place, ...]:
+    places, start = [], 0
+    for layout in layouts:
+        places += [Place(n, start + p.start, start + p.stop, layout.shapes[n]) for n, p in layout.slices.items()]
+        start += layout.size
+    return tuple(places)
 
 
 def entries(title: str, value: Any, shape: tuple[int, ...] | None) -> list[Term]:
@@ -78,13 +88,7 @@ class Call:
 
     def __init__(self, name: str, method: Any, node: int, layouts: list[Layout], flatten: Flatten) -> None:
         self.name, self.method, self.node, self.layouts, self.flatten = name, method, node, layouts, flatten
-        self.places: list[Place] = []
-        start = 0
-        for layout in layouts:
-            self.places += [
-                Place(n, start + p.start, start + p.stop, layout.shapes[n]) for n, p in layout.slices.items()
-            ]
-            start += layout.size
+        self.places = _places(*layouts)
         self.batched = not any(place.shape for place in self.places)
         # Tried in turn: only NumPy's numbers have methods such as .clip, and only integers take & and |.
         self.number_types: Sequence[Callable[[float], Any]] = (float, np.float64, _whole)
