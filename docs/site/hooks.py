@@ -13,6 +13,7 @@ from mkdocs.structure.pages import Page
 
 import problems
 import socfw
+import socfw.solvers.sddp.solution  # SDDP itself loads its Solution only when it solves
 
 ROOT = Path(__file__).parents[2]
 
