@@ -34,6 +34,14 @@ def test_other_code_pages_keep_their_digits_and_take_the_option(header, sign, en
     assert frame[header].tolist() == expected
 
 
+@pytest.mark.parametrize("cell, encoding", [("€{}", "cp1251"), ("{} €", "cp1251"), ("￥{}", "shift_jis")])
+def test_a_garbled_currency_sign_does_not_hide_its_column(cell, encoding):
+    content = ("Price;Volume\n" + "".join(f"{cell.format(p)};{p * p % 17}\n" for p in (10, 14, 11))).encode(encoding)
+    with pytest.raises(socfw.SocfwError, match="line 2.*--encoding"):
+        socfw.read_samples(io.BytesIO(content))
+    assert socfw.read_samples(io.BytesIO(content), encoding=encoding).Price.tolist() == [10, 14, 11]
+
+
 def test_charset_normalizer_misreads_small_western_files():
     library = pytest.importorskip("charset_normalizer")
     texts = [prices(*pair) for pair in WESTERN]

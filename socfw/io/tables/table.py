@@ -14,6 +14,8 @@ from . import cells as cell_reader, dates, numbers
 from .cells import Cells
 from .limits import HEAD_ROWS, VALUE_LENGTH
 
+# What another code page's currency sign turns into in Windows-1252: cp1251's euro, or bytes that have no character.
+_GARBLED = re.compile("[\u02c6\ufffd]")
 _WITH_UNIT = re.compile(r"\D{0,5}\d[\d., ]*[.,]\d+\D{1,9}|[^\w]{1,3}\d[\d., ]*")
 _SUMMARY = re.compile(
     r"(grand )?(total|sum|average|avg|mean|median|min|max|std|summe|média|media|moyenne)\b", re.IGNORECASE
@@ -35,6 +37,15 @@ def kind_of(cell: str) -> str:
     if stamp is None:
         return "text"
     return "date" if stamp.day_first or stamp.month_first else "time"
+
+
+def _has_unit(cell: str) -> bool:
+    """Whether the cell is a number with a unit or a sign that `numbers.read` does not know."""
+    if len(cell) > VALUE_LENGTH:
+        return False
+    if _GARBLED.search(cell) and numbers.read(_GARBLED.sub("", cell)):
+        return True
+    return bool(_WITH_UNIT.fullmatch(cell))
 
 
 def _column_kinds(rows: list[list[str]]) -> list[str]:
@@ -79,9 +90,7 @@ class Table:
         self.kinds = _column_kinds(types[valued[0] : valued[-1] + 1])
         for c, column in enumerate(zip(*head[valued[0] : valued[-1] + 1])):
             # Numbers in an unknown unit must be refused by line, not passed over for another column.
-            if self.kinds[c] == "text" and all(
-                len(cell) <= VALUE_LENGTH and _WITH_UNIT.fullmatch(cell) for cell in column if cell
-            ):
+            if self.kinds[c] == "text" and all(_has_unit(cell) for cell in column if cell):
                 self.kinds[c] = "number"
         if "number" not in self.kinds:
             self.kinds[types[valued[0]].index("number")] = "number"
@@ -207,6 +216,8 @@ class Table:
             else:
                 values[k] = value
                 continue
+            if _GARBLED.search(text):
+                why += ", perhaps because the file needs encoding= (--encoding)"
             raise SocfwError(
                 f"{self.where(int(np.argmax(codes == k)))}: {text[:60]!r} in {self.label(column)!r} {why}. "
                 "Correct it, or empty the cell to skip the row."
