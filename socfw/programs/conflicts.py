@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from ..arrays import Array
-from .engine import Engine
+from .continuous import Engine
 from .program import Program
 from .scaling.scaled import Scaling
 

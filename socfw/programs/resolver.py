@@ -9,7 +9,7 @@ from scipy import sparse
 
 from ..arrays import Array
 from .backends import simplex as pivots
-from .engine import Engine
+from .continuous import Engine
 from .lowering.stage import Numbers, StageProgram, hessian
 from .program import Outcome, Program
 

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from ...arrays import Array
 from ..backends.highs import Highs
-from ..engine import Engine
+from ..continuous import Engine
 from ..program import OUT_OF_TIME, Cone, Outcome, Program
 from ..scaling.scaled import Scaling
 from ..scaling.units import Units

@@ -16,7 +16,7 @@ from ...arrays import Array
 from ...errors import SocfwError, UnsupportedError
 from ...expressions.graph import Term
 from ..conflicts import Member, describe, find_conflict
-from ..engine import Engine
+from ..continuous import Engine
 from ..integers.branching import Search, branch
 from ..integers.mixed import solve_integers
 from ..program import OUT_OF_TIME, Outcome, Program

@@ -8,7 +8,7 @@ from scipy import sparse
 from ...arrays import Array
 from ...expressions.graph import Term
 from ..conflicts import Member, describe, find_conflict
-from ..engine import Engine
+from ..continuous import Engine
 from ..lowering.stage import StageProgram, hessian
 from ..program import Outcome, Program
 from .nested import solve_nested

@@ -10,7 +10,7 @@ from ...arrays import Array
 from ...errors import InfeasibleError
 from ...model.model import Model
 from ...programs.conflicts import describe, find_conflict
-from ...programs.engine import Engine
+from ...programs.continuous import Engine
 from ...programs.program import Program
 from .cuts import Cuts
 from .feasibility import Hopeless, with_state_between

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...model.model import Model
-from ...programs.engine import Engine
+from ...programs.continuous import Engine
 from ...programs.lowering.stage import Numbers, StageProgram
 from ...programs.program import Outcome, Program
 from ...programs.resolver import Answers, Resolver

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from ...arrays import Array
 from ...errors import InfeasibleError, SocfwError
-from ...programs.engine import Engine
+from ...programs.continuous import Engine
 from ...programs.program import Program
 
 

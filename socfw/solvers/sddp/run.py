@@ -10,7 +10,7 @@ from ...arrays import Array
 from ...errors import SocfwError, UnsupportedError
 from ...model.model import Model
 from .cuts import Cuts, pack, unpack
-from .floors import PROVISIONAL_FACTOR, floors, following, unproved
+from .first_bounds import PROVISIONAL_FACTOR, floors, following, unproved
 from .solution import SDDPSolution
 from .stopping import Rules, Stopping
 from .training import Trainer

@@ -16,7 +16,7 @@ from ...programs.resolver import Answers
 from ..base import Solution
 from .cuts import Cuts, unpack
 from .feasibility import Hopeless
-from .floors import unproved
+from .first_bounds import unproved
 from .gap import Survey
 
 
