@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from ..arrays import Array
-from .continuous import Engine
+from .engine import Engine
 from .program import Program
 from .scaling.scaled import Scaling
 
@@ -79,7 +79,8 @@ def find_conflict(program: Program, deadline: float = np.inf) -> list[Member]:
         block = max(len(members) // 2, 1)
     # A deletion filter, by blocks that halve until each member has been tried alone.
     end = len(members)
-    for _ in range(_MOST_SOLVES if block > 1 or len(members) <= _MOST_SOLVES else 0):
+    solves = _MOST_SOLVES if block > 1 or len(members) <= _MOST_SOLVES else 0  # too many to try one by one
+    for _ in range(solves):
         if end == 0:
             if block == 1:
                 break
@@ -104,5 +105,6 @@ def describe(names: Iterable[tuple[str, int] | None]) -> str:
     for name, found in list(nodes.items())[:_MOST_NAMES]:
         listed = [str(node) for node in sorted(found)]
         listed = listed if len(listed) <= _MOST_NODES else [*listed[: _MOST_NODES - 2], "...", listed[-1]]
-        parts.append(f"{name} at node{'s' * (len(listed) > 1)} {', '.join(listed)}")
+        noun = "nodes" if len(listed) > 1 else "node"
+        parts.append(f"{name} at {noun} {', '.join(listed)}")
     return "; ".join(parts) + (f"; and {len(nodes) - _MOST_NAMES} more" if len(nodes) > _MOST_NAMES else "")

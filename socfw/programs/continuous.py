@@ -1,12 +1,14 @@
-"""Solves a program in units that suit it, checks the answer, and tries again before reporting a failure."""
+"""Solves a continuous program in units that suit it, checks the answer, and tries again before giving up."""
 
 import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Array
+from .backends.base import Backend
 from .backends.conic import Conic
 from .backends.highs import Highs
 from .backends.interior import margin_program, with_values
@@ -14,31 +16,41 @@ from .program import OUT_OF_TIME, Outcome, Program
 from .scaling.scaled import Audit, Scaling
 from .scaling.units import Balance, Units
 
-# HiGHS's active-set method is quick and exact on small quadratic programs, and slow on large ones.
-_SMALL_QUADRATIC = 200
+# In each set of units, those that suit a program are tried in this order.
+BACKENDS: tuple[Callable[[], Backend], ...] = (Highs, Conic)
+
 # An answer whose error is within this share of its value, or rounding beside its terms, is final.
 _EXACT, _EXACT_BESIDE_TERMS = 1e-7, 1e-12
 # Failing that, the best answer of all attempts stands if it is within this share of its terms.
 _TOLERABLE = 1e-5
 # Where every term is zero there is nothing to be relative to but the cheapest unit's cost: these shares of it.
 _NEGLIGIBLE_COST, _TOLERABLE_COST = 1e-13, 1e-6
-# Likewise a row whose own terms are all noise may be missed by a share of the quantities around it: the
-# first in a final answer, and the second in the best of all attempts. An interior point is never exact.
-_SIMPLEX_MISSES, _INTERIOR_MISSES = (1e-14, 1e-8), (1e-8, 1e-6)
 # The simplex method's duals are exact, so a wrong sign counts as if the column could go this much further.
 _FAR = 1e3
 # How many times an answer may suggest the units of the next attempt.
 _REFINEMENTS = 6
 
 
-class Engine:
+class _Misses(NamedTuple):
+    """How far a row whose own terms are all noise may be missed, as a share of the quantities around it."""
+
+    final: float
+    tolerable: float  # in the best of all attempts
+
+
+_SIMPLEX_MISSES = _Misses(final=1e-14, tolerable=1e-8)
+_INTERIOR_MISSES = _Misses(final=1e-8, tolerable=1e-6)  # an interior point is never exact
+
+
+class ContinuousEngine:
     """Answers are in the caller's units. After `solve`, `has_basis` says whether `highs.sides()` is theirs.
 
     `deadline` is a reading of `time.monotonic` at which to stop.
     """
 
     def __init__(self, deadline: float = np.inf) -> None:
-        self.highs, self.conic, self.deadline = Highs(), Conic(), deadline
+        self.backends, self.deadline = [make() for make in BACKENDS], deadline
+        self.highs = next(backend for backend in self.backends if isinstance(backend, Highs))
         self.has_basis = False
         self._balance: Balance | None = None
         self._scaling: Scaling | None = None
@@ -46,17 +58,13 @@ class Engine:
     def solve(self, program: Program, *, cold: bool = False) -> Outcome:
         """With `cold`, the answer does not depend on what was solved before."""
         self.has_basis = False
-        if program.integer is not None and program.integer.any():
-            from .integers.mixed import solve_integers
-
-            return solve_integers(program, self.deadline)
         last = self._scaling
         if not cold and last is not None and len(last.columns) == len(program.cost):
             if last.source.cones == program.cones:
-                simplex = self._methods(program)[0]
-                audit = self._attempt(program, last.units, simplex, cold=False)
-                if self._exact(program, audit, simplex):
-                    self.has_basis = simplex
+                backend = self._suited(program)[0]
+                audit = self._attempt(program, last.units, backend, cold=False)
+                if self._exact(program, audit, backend):
+                    self.has_basis = backend is self.highs
                     return audit.outcome
         return self._search(program)
 
@@ -65,61 +73,61 @@ class Engine:
             self._balance = Balance(program)
         return self._balance
 
-    def _methods(self, program: Program) -> list[bool]:
-        """What to try in one set of units: True for HiGHS, False for Clarabel."""
-        if program.cones:
-            return [False]
-        if program.hessian is None:
-            return [True]
-        return [True, False] if len(program.cost) <= _SMALL_QUADRATIC and self.highs.takes_quadratics else [False]
+    def is_forced_to_pole(self, program: Program) -> bool:
+        """Whether the linear constraints leave no point at which every log and negative power is finite."""
+        return bool(program.cones) and self._margin(program).value == 0
 
-    def _starts(self, program: Program) -> Iterator[tuple[Units, list[bool]]]:
-        balance, methods = self.balance(program), self._methods(program)
-        yield balance.guess(program), methods
+    def _suited(self, program: Program) -> list[Backend]:
+        return [backend for backend in self.backends if backend.suits(program)]
+
+    def _starts(self, program: Program) -> Iterator[tuple[Units, list[Backend]]]:
+        """Units to begin from, each with the back ends to try in them."""
+        balance, backends = self.balance(program), self._suited(program)
+        yield balance.guess(program), backends
         if program.cones and (margin := self._margin(program)).status == "optimal":
             # The data say little of the size of an exponential or a power; a feasible point says more.
             columns = balance.around(program, with_values(program, margin))
             prices = balance.prices(program, columns)
-            yield Units(columns, float(np.rint(prices[-1]))), methods
-        yield balance.guess(program, wide=True), methods
-        yield Units(np.zeros(len(program.cost)), 0.0), methods
-        if methods == [True]:
-            yield balance.guess(program), [False]
+            yield Units(columns, float(np.rint(prices[-1]))), backends
+        yield balance.guess(program, wide=True), backends
+        yield Units(np.zeros(len(program.cost)), 0.0), backends
+        if _all_simplex(backends):
+            yield balance.guess(program), [backend for backend in self.backends if backend.interior]
 
     def _margin(self, program: Program) -> Outcome:
         units = np.exp2(self.balance(program).guess(program).columns)
-        return Engine(self.deadline).solve(margin_program(program, units), cold=True)
+        return ContinuousEngine(self.deadline).solve(margin_program(program, units), cold=True)
 
     def _search(self, program: Program) -> Outcome:
         """From each start in turn, rescale around the answer until one passes the check."""
         best: Audit | None = None
         verdicts: Counter[str] = Counter()
         failure, feasible = "no answer passed the check of optimality", False
-        for units, methods in self._starts(program):
+        for units, backends in self._starts(program):
             for refinement in range(1 + _REFINEMENTS):
                 rough = None
-                for simplex in methods:
-                    audit = self._attempt(program, units, simplex, cold=True)
+                for backend in backends:
+                    audit = self._attempt(program, units, backend, cold=True)
                     status = audit.outcome.status
                     if status == OUT_OF_TIME:
                         return best.outcome if best else audit.outcome
                     if status != "optimal":
                         continue
                     rough = audit
-                    if not self._feasible(program, audit, _misses(simplex)[1]):
+                    if not self._feasible(program, audit, _misses(backend).tolerable):
                         continue
                     feasible = True
-                    if verdicts["unbounded"] and audit.slope and methods == [True]:
+                    if verdicts["unbounded"] and audit.slope and _all_simplex(backends):
                         continue  # these units may only hide the ray
-                    if self._exact(program, audit, simplex):
-                        self.has_basis = simplex
+                    if self._exact(program, audit, backend):
+                        self.has_basis = backend is self.highs
                         return audit.outcome
                     if self._tolerable(program, audit) and (not best or audit.outcome.error < best.outcome.error):
                         best = audit
                 if rough is None:
                     if status not in ("infeasible", "unbounded"):
                         failure = status
-                    elif status == "infeasible" or not refinement or methods == [True]:
+                    elif status == "infeasible" or not refinement or _all_simplex(backends):
                         verdicts[status] += 1
                     break
                 previous, units = units, self._refined(program, units, rough)
@@ -134,23 +142,22 @@ class Engine:
             return best.outcome
         if verdicts:
             return Outcome(verdicts.most_common(1)[0][0])
-        if program.cones and self._margin(program).value == 0:
+        if self.is_forced_to_pole(program):
             return Outcome(
                 "infeasible", conflict="the constraints; a positive argument for each log and negative power"
             )
         return Outcome(failure)
 
-    def _attempt(self, program: Program, units: Units, simplex: bool, cold: bool) -> Audit:
+    def _attempt(self, program: Program, units: Units, backend: Backend, cold: bool) -> Audit:
         scaling = self._scaling
         if scaling is None or not scaling.fits(program) or not _same(scaling.units, units):
             known = self._balance is not None and self._balance.matrix is program.matrix
             scaling = self._scaling = Scaling(program, units, self.balance(program).entries if known else None)
         if self.deadline < np.inf:
-            self.conic.time_limit = max(self.deadline - time.monotonic(), 0.0)
-            self.highs.set("time_limit", self.highs.highs.getRunTime() + self.conic.time_limit)
+            backend.limit_time(max(self.deadline - time.monotonic(), 0.0))
         with np.errstate(all="ignore"):
             scaled = scaling.apply(program)
-            answer = self.highs.solve(scaled, cold=cold) if simplex else self.conic.solve(scaled)
+            answer = backend.solve(scaled, cold=cold)
             if answer.status != "optimal":
                 return Audit(answer)
             return scaling.audit(scaled, answer, program.offset)
@@ -169,10 +176,12 @@ class Engine:
         balance = self.balance(program)
         return float(np.exp2(balance.prices(program, balance.guess(program).columns)[0]))
 
-    def _exact(self, program: Program, audit: Audit, simplex: bool) -> bool:
-        if not self._feasible(program, audit, _misses(simplex)[0]):
+    def _exact(self, program: Program, audit: Audit, backend: Backend) -> bool:
+        if not self._feasible(program, audit, _misses(backend).final):
             return False
-        doubt = audit.outcome.error + (_FAR * audit.slope if simplex and program.hessian is None else 0.0)
+        doubt = audit.outcome.error
+        if not backend.interior and program.hessian is None:
+            doubt += _FAR * audit.slope
         allowed = _EXACT * abs(audit.outcome.value) + _EXACT_BESIDE_TERMS * audit.terms
         if doubt <= allowed or (doubt < np.inf and program.hessian is None and not program.cost.any()):
             return True
@@ -190,8 +199,8 @@ class Engine:
         """Units in which this answer is near 1, and in which what it got wrong is large enough to see."""
         outcome, balance = audit.outcome, self.balance(program)
         columns = balance.around(program, outcome)
-        linear = self._methods(program) == [True]
-        broken = self._broken(program, audit, _misses(linear)[0])
+        linear = _all_simplex(self._suited(program))
+        broken = self._broken(program, audit, (_SIMPLEX_MISSES if linear else _INTERIOR_MISSES).final)
         columns = balance.exposing(program, columns, outcome.point, broken)
         if linear:
             size = min(audit.slope * _FAR, audit.terms or np.inf) if audit.slope else 0.0
@@ -200,8 +209,13 @@ class Engine:
         return Units(columns, float(np.rint(np.log2(size))) if 0 < size < np.inf else units.objective)
 
 
-def _misses(simplex: bool) -> tuple[float, float]:
-    return _SIMPLEX_MISSES if simplex else _INTERIOR_MISSES
+def _misses(backend: Backend) -> _Misses:
+    return _INTERIOR_MISSES if backend.interior else _SIMPLEX_MISSES
+
+
+def _all_simplex(backends: list[Backend]) -> bool:
+    """True of those that suit a linear program, whose verdicts and duals are exact."""
+    return not any(backend.interior for backend in backends)
 
 
 def _same(a: Units, b: Units) -> bool:

@@ -2,14 +2,16 @@
 
 import threading
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from ..arrays import Array
-from .backends import simplex as pivots
-from .continuous import Engine
+from .backends import simplex
+from .backends.base import BASIC
+from .backends.simplex import Answers
+from .engine import Engine
 from .lowering.stage import Numbers, StageProgram, hessian
 from .program import Outcome, Program
 
@@ -17,16 +19,11 @@ from .program import Outcome, Program
 _NOISE = 2.0
 
 
-class Answers(NamedTuple):
-    """For each lane: the optimal value, the columns, and the value's slope in the state."""
-
-    values: Array
-    points: Array
-    slopes: Array
-
-
 class Resolver:
-    """A stage program with extra columns and rows, which stand for the cost-to-go. Threads may share `solve`."""
+    """A stage program with extra columns and rows, which stand for the cost-to-go. Threads may share `solve`.
+
+    A small linear stage is `pivoting`: its cases go to the simplex kernel, and only those in doubt to the engine.
+    """
 
     def __init__(self, program: StageProgram, cost: Array, lower: Array, upper: Array) -> None:
         self.program, self.extra_cost, self.extra_lower, self.extra_upper = program, cost, lower, upper
@@ -34,10 +31,10 @@ class Resolver:
         self.engine = Engine()
         varies = program.varies
         self.pivoting = not (program.cones or len(program.pairs) or program.integer.any() or varies["entries"])
-        self.pivoting &= program.height < pivots.MOST_BINDING
+        self.pivoting &= program.height < simplex.MOST_BINDING
         self._hessian: Any = None
         self._lock = threading.Lock()
-        self.engine_solves, self.engine_error = 0, 0.0  # totals over the lanes that left the kernel
+        self.engine_solves, self.engine_error = 0, 0.0  # totals over the cases that left the kernel
         self.clear_rows()
 
     def clear_rows(self) -> None:
@@ -45,9 +42,9 @@ class Resolver:
         self._starts = np.searchsorted(program.entry_rows, np.arange(program.height + 1))
         self._columns = program.entry_columns
         self._entries, self._row_lower, self._row_upper = np.empty(0), np.empty(0), np.empty(0)
-        self._side = np.full(self.width + program.height, pivots.UNSET, dtype=np.int8)
+        self._side = np.full(self.width + program.height, simplex.UNSET, dtype=np.int8)
         self._matrix: Any = None
-        self._rows: pivots.Rows | None = None
+        self._rows: simplex.Rows | None = None
 
     def add_rows(self, columns: Array, entries: Array, lower: Array, upper: Array) -> None:
         """Rows that share one set of columns."""
@@ -57,7 +54,7 @@ class Resolver:
         self._entries = np.concatenate([self._entries, entries.ravel()])
         self._row_lower = np.concatenate([self._row_lower, lower])
         self._row_upper = np.concatenate([self._row_upper, upper])
-        self._side = np.concatenate([self._side, np.zeros(count, np.int8)])
+        self._side = np.concatenate([self._side, np.full(count, BASIC, np.int8)])
         self._matrix = self._rows = None
 
     def solve(
@@ -65,10 +62,10 @@ class Resolver:
         independent: bool = False, order: Array | None = None, upper_states: Array | None = None,
         rescue: Callable[[Program, int, Outcome], Outcome] | None = None,
     ) -> Answers:  # fmt: skip
-        """Solve every lane, in `order`. With `upper_states`, the state is free between the two.
+        """Solve every case, in `order`. With `upper_states`, the state is free between the two.
 
-        With `independent`, a lane's answer does not depend on what was solved before it, even
-        where the optimum is not unique. `rescue` is given the program, the lane and the outcome of a
+        With `independent`, a case's answer does not depend on what was solved before it, even
+        where the optimum is not unique. `rescue` is given the program, the case and the outcome of a
         failure, and may return a better outcome.
         """
         numbers = numbers or self.program.numbers(states, noises)
@@ -76,64 +73,63 @@ class Resolver:
         low = np.require(states, float, ["C", "W"])
         high = low if upper_states is None else upper_states
         answers = Answers(np.empty(count), np.empty((count, self.width)), np.empty((count, size)))
-        lanes = np.arange(count) if order is None else order
+        cases = np.arange(count) if order is None else order
         with self._lock:
-            while len(lanes):
-                batch = lanes[:1] if self.program.varies["cost"] else lanes
+            while len(cases):
+                batch = cases[:1] if self.program.varies["cost"] else cases
                 done = self._carry(numbers, low, high, batch, independent, answers) if self.pivoting else 0
                 if done < len(batch):
-                    lane, done = lanes[done], done + 1
-                    program = self.program_at(numbers, lane, low[lane], high[lane])
+                    case, done = cases[done], done + 1
+                    program = self.program_at(numbers, case, low[case], high[case])
                     outcome = self.engine.solve(program, cold=independent)
-                    self._side[0], self.engine_solves = pivots.UNSET, self.engine_solves + 1
+                    self._side[0], self.engine_solves = simplex.UNSET, self.engine_solves + 1
                     if outcome.status != "optimal":
-                        outcome = rescue(program, lane, outcome) if rescue else outcome
-                        outcome.require("The stage", self.program.stage.where(states[lane], noises[lane]))
+                        outcome = rescue(program, case, outcome) if rescue else outcome
+                        outcome.require("The stage", self.program.stage.where(states[case], noises[case]))
                     elif self.pivoting and self.engine.has_basis and not independent:
                         self._side = self.engine.highs.sides()
                     self.engine_error += outcome.error
                     # Rounding that stands for zero would pass for data in a cut, and mislead the scaling.
-                    answers.values[lane] = outcome.value * (abs(outcome.value) > _NOISE * outcome.error)
-                    answers.points[lane] = outcome.point
-                    answers.slopes[lane] = outcome.reduced_cost[:size] if len(outcome.reduced_cost) else np.nan
-                lanes = lanes[done:]
+                    answers.values[case] = outcome.value if abs(outcome.value) > _NOISE * outcome.error else 0.0
+                    answers.points[case] = outcome.point
+                    answers.slopes[case] = outcome.reduced_cost[:size] if len(outcome.reduced_cost) else np.nan
+                cases = cases[done:]
         return answers
 
     def _carry(
-        self, numbers: Numbers, low: Array, high: Array, lanes: Array, independent: bool, answers: Answers
+        self, numbers: Numbers, low: Array, high: Array, cases: Array, independent: bool, answers: Answers
     ) -> int:
         if self._rows is None:
             entries = np.concatenate([numbers.entries[0], self._entries])
             squares = np.add.reduceat(np.append(entries * entries, 0.0), self._starts[:-1])
             scales = 1 / np.sqrt(np.where(squares > 0, squares, 1.0))
-            self._rows = pivots.Rows(self._starts, self._columns, entries, scales)
+            self._rows = simplex.Rows(self._starts.astype(np.uint32), self._columns.astype(np.uint32), entries, scales)
             self._lower = np.concatenate([numbers.lower[0], self.extra_lower, numbers.row_lower[0], self._row_lower])
             self._upper = np.concatenate([numbers.upper[0], self.extra_upper, numbers.row_upper[0], self._row_upper])
         self._upper[self.program.width : self.width] = self.extra_upper
-        cost = np.concatenate([numbers.cost[lanes[0]], self.extra_cost])
-        done = pivots.carry(
-            self._rows, cost, self._lower, self._upper, self._side, independent, lanes,
-            low, high, numbers.lower, numbers.upper, numbers.row_lower, numbers.row_upper, *answers,
-        )  # fmt: skip
-        answers.values[lanes[:done]] += numbers.offset[lanes[:done], 0]
+        cost = np.concatenate([numbers.cost[cases[0]], self.extra_cost])
+        shared = simplex.LinearProgram(self._rows, cost, self._lower, self._upper, self._side)
+        limits = simplex.Cases(low, high, numbers.lower, numbers.upper, numbers.row_lower, numbers.row_upper)
+        done = simplex.carry(shared, limits, cases, independent, answers)
+        answers.values[cases[:done]] += numbers.offset[cases[:done], 0]
         return done
 
-    def program_at(self, numbers: Numbers, lane: int, low: Array, high: Array) -> Program:
-        """One lane in matrices, with the state between `low` and `high`."""
+    def program_at(self, numbers: Numbers, case: int, low: Array, high: Array) -> Program:
+        """One case in matrices, with the state between `low` and `high`."""
         program = self.program
         if self._matrix is None or program.varies["entries"]:
-            entries = np.concatenate([numbers.entries[lane], self._entries])
+            entries = np.concatenate([numbers.entries[case], self._entries])
             self._matrix = sparse.csr_array((entries, self._columns, self._starts), (len(self._starts) - 1, self.width))
         if self._hessian is None or program.varies["squares"]:
-            self._hessian = hessian(program.pairs, numbers.squares[lane], self.width)
+            self._hessian = hessian(program.pairs, numbers.squares[case], self.width)
         return Program(
-            np.concatenate([numbers.cost[lane], self.extra_cost]),
-            float(numbers.offset[lane, 0]),
+            np.concatenate([numbers.cost[case], self.extra_cost]),
+            float(numbers.offset[case, 0]),
             self._matrix,
-            np.concatenate([numbers.row_lower[lane], self._row_lower]),
-            np.concatenate([numbers.row_upper[lane], self._row_upper]),
-            np.concatenate([low, numbers.lower[lane, len(low) :], self.extra_lower]),
-            np.concatenate([high, numbers.upper[lane, len(low) :], self.extra_upper]),
+            np.concatenate([numbers.row_lower[case], self._row_lower]),
+            np.concatenate([numbers.row_upper[case], self._row_upper]),
+            np.concatenate([low, numbers.lower[case, len(low) :], self.extra_lower]),
+            np.concatenate([high, numbers.upper[case, len(low) :], self.extra_upper]),
             self._hessian,
             program.cones,
         )

@@ -13,7 +13,7 @@ from ..errors import UnsupportedError, warn
 from ..expressions.graph import Term
 from ..model.model import Model
 from ..model.policy import GreedyPolicy, cross
-from ..programs.lowering.stage import NotConvex
+from ..programs.lowering.rewriting import NotConvex
 from ..programs.program import Outcome
 from ..programs.trees.tree import Tree, count_vertices, possible_atoms, weigh
 from .base import Solution
@@ -32,16 +32,18 @@ class Start(NamedTuple):
     stopped: bool
 
 
+def _too_many(vertices: int) -> str:
+    digits_per_bit = 0.301  # the count may be too large for a float
+    return f"over 10^{int(vertices.bit_length() * digits_per_bit) - 1} vertices"
+
+
 def check_size(model: Model, beliefs: Sequence[Belief], depth: int, limit: int, remedy: str) -> None:
+    """Refuse a tree with more than `limit` vertices, or too many variables, before it is built."""
     roots = {node: len(beliefs[node].atoms) for node in model.graph.starts}
     vertices = count_vertices(model, beliefs, roots, depth)
     variables = vertices * (model.states.size + model.controls.size)
     if vertices > limit or variables > MOST_VARIABLES:
-        size = (
-            f"{vertices:,} vertices and {variables:,} variables"
-            if vertices < 10**18
-            else f"over 10^{int(vertices.bit_length() * 0.301) - 1} vertices"
-        )
+        size = f"{vertices:,} vertices and {variables:,} variables" if vertices < 10**18 else _too_many(vertices)
         raise UnsupportedError(
             f"The scenario tree has {size}; the limits are {limit:,} vertices and {MOST_VARIABLES:,} variables. "
             f"{remedy}"

@@ -9,7 +9,8 @@ from scipy.optimize import minimize_scalar
 
 import socfw
 from socfw import Control, ExtensiveForm, Finite, State, math as m
-from socfw.programs.lowering.stage import NotConvex, StageProgram
+from socfw.programs.lowering.rewriting import NotConvex
+from socfw.programs.lowering.stage import StageProgram
 
 
 def once(objective, **members):

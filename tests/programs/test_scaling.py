@@ -13,7 +13,7 @@ import socfw
 from socfw import Control, ExtensiveForm, State, math as m
 from socfw.programs.backends.highs import Highs
 from socfw.programs.conflicts import find_conflict
-from socfw.programs.continuous import Engine
+from socfw.programs.engine import Engine
 from socfw.programs.program import Program
 
 

@@ -1,1 +1,1 @@
-"""The solvers of one program: HiGHS, Clarabel, and our simplex for many small ones."""
+"""The solvers of one program: HiGHS and Clarabel, each a `base.Backend`, and our simplex for many small ones."""

@@ -22,11 +22,15 @@ _CONE_SLACK = 1e-6
 def _cone_rows(cone: Cone) -> tuple[tuple[int, int, int], Any]:
     """The three entries of the cone, each a column or -1 for the constant 1."""
     t, a, power = cone.value, cone.argument, cone.power
-    if cone.kind != "power":
-        return (a, -1, t) if cone.kind == "exp" else (t, -1, a), clarabel.ExponentialConeT()
+    if cone.kind == "exp":
+        return (a, -1, t), clarabel.ExponentialConeT()
+    if cone.kind == "log":
+        return (t, -1, a), clarabel.ExponentialConeT()
     if power > 1:
         return (t, -1, a), clarabel.PowerConeT(1 / power)
-    return ((a, -1, t), clarabel.PowerConeT(power)) if power > 0 else ((t, a, -1), clarabel.PowerConeT(1 / (1 - power)))
+    if power > 0:
+        return (a, -1, t), clarabel.PowerConeT(power)
+    return (t, a, -1), clarabel.PowerConeT(1 / (1 - power))
 
 
 class Conic:
@@ -36,10 +40,18 @@ class Conic:
     the duality gap, and their reduced costs allow for the cones.
     """
 
+    interior = True
+
     def __init__(self) -> None:
         self.last: Program | None = None
         self.pattern = b""
         self.time_limit = np.inf
+
+    def suits(self, program: Program) -> bool:
+        return bool(program.cones) or program.hessian is not None
+
+    def limit_time(self, seconds: float) -> None:
+        self.time_limit = seconds
 
     def _stack(self, program: Program, equal: Array, below: Array, above: Array) -> None:
         width = len(program.cost)
@@ -64,7 +76,7 @@ class Conic:
         self.squares, self.square_columns = self.square.data, np.repeat(np.arange(width), np.diff(self.square.indptr))
         self.diagonal, self.transposed = self.square.diagonal(), program.matrix.T
 
-    def solve(self, program: Program) -> Outcome:
+    def solve(self, program: Program, *, cold: bool = False) -> Outcome:
         lower = np.concatenate([program.lower, program.row_lower])
         upper = np.concatenate([program.upper, program.row_upper])
         loose_lower, loose_upper = (lower < -_LOOSE) & (lower < upper), (upper > _LOOSE) & (lower < upper)

@@ -9,10 +9,14 @@ from scipy import sparse
 from ...arrays import Array
 from ...errors import SocfwError
 from ..program import OUT_OF_TIME, Outcome, Program
+from .base import AT_LOWER, AT_UPPER, BASIC, FREE
 
 _STATUS = highspy.HighsModelStatus
 _BASIS = highspy.HighsBasisStatus
-_SIDES = {_BASIS.kBasic: 0, _BASIS.kLower: -1, _BASIS.kUpper: 1}
+_SIDES = {_BASIS.kBasic: BASIC, _BASIS.kLower: AT_LOWER, _BASIS.kUpper: AT_UPPER}
+
+# HiGHS's active-set method is quick and exact on small quadratic programs, and slow on large ones.
+_SMALL_QUADRATIC = 200
 
 # Programs arrive scaled, so these absolute tolerances are relative to the size of the answer.
 _OPTIONS = {
@@ -32,6 +36,8 @@ class Highs:
     Answers are as HiGHS gives them: `Engine` checks them.
     """
 
+    interior = False
+
     def __init__(self) -> None:
         self.highs: Any = highspy.Highs()
         self.loaded: Program | None = None
@@ -43,6 +49,15 @@ class Highs:
     def set(self, option: str, value: Any) -> None:
         if self.highs.setOptionValue(option, value) != highspy.HighsStatus.kOk:
             raise SocfwError(f"HiGHS refuses the option {option}={value!r}. Upgrade it: pip install -U highspy.")
+
+    def suits(self, program: Program) -> bool:
+        if program.cones:
+            return False
+        return program.hessian is None or (self.takes_quadratics and len(program.cost) <= _SMALL_QUADRATIC)
+
+    def limit_time(self, seconds: float) -> None:
+        # HiGHS's clock runs on from one solve to the next.
+        self.set("time_limit", self.highs.getRunTime() + seconds)
 
     def solve(self, program: Program, *, cold: bool = False) -> Outcome:
         last, highs = self.loaded, self.highs
@@ -88,8 +103,9 @@ class Highs:
         )
         integer = np.zeros(width, np.int32) if program.integer is None else program.integer.astype(np.int32)
         highs.clearSolver()
+        rowwise, triangular, minimise, offset = 2, 1, 1, 0.0
         status = highs.passModel(
-            width, height, matrix.nnz, square.nnz, 2, 1, 1, 0.0,
+            width, height, matrix.nnz, square.nnz, rowwise, triangular, minimise, offset,
             program.cost, program.lower, program.upper, program.row_lower, program.row_upper,
             matrix.indptr, matrix.indices, matrix.data, square.indptr, square.indices, square.data, integer,
         )  # fmt: skip
@@ -102,6 +118,6 @@ class Highs:
         return True
 
     def sides(self) -> Array:
-        """For each column and then each row: 0 if basic, -1 or 1 if at a limit, 2 if free at zero."""
+        """The last basis: the side of each column, and then of each row."""
         basis = self.highs.getBasis()
-        return np.array([_SIDES.get(s, 2) for s in (*basis.col_status, *basis.row_status)], dtype=np.int8)
+        return np.array([_SIDES.get(s, FREE) for s in (*basis.col_status, *basis.row_status)], dtype=np.int8)

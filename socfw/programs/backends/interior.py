@@ -24,7 +24,9 @@ def margin_program(program: Program, units: Array) -> Program:
 
 
 def _value(cone: Cone, at: float) -> float:
-    return float(np.exp(at) if cone.kind == "exp" else np.log(at) if cone.kind == "log" else np.abs(at) ** cone.power)
+    if cone.kind == "power":
+        return float(np.abs(at) ** cone.power)
+    return float(np.exp(at) if cone.kind == "exp" else np.log(at))
 
 
 def with_values(program: Program, margin: Outcome) -> Outcome:

@@ -1,15 +1,22 @@
-"""Carries one optimal basis across many right-hand sides of a small linear program.
+"""The dual simplex method, carrying one basis across many cases of a small linear program.
 
-A basis stays dual feasible when only limits change, so each new outcome needs no pivot or a few
-dual simplex pivots, which cost far less than one call into HiGHS. Only binding rows are factorised,
-so slack cuts are nearly free. Every answer is checked for primal and dual feasibility from a fresh
-factorisation; on any doubt the kernel stops, and HiGHS takes that outcome.
+It is our own because a case needs no pivot or a few, which cost far less than one call into HiGHS:
+benchmarks/brazil.py times SDDP on this kernel against SDDP on warm-started HiGHS.
+
+Columns and rows are "items", columns first. A basis gives each item a side: basic, or held at a limit.
+A row that is held is "binding". For each case, starting from the basis of the last:
+
+1. If the basis has changed, invert the binding rows on the basic columns, and price the held items.
+   Slack rows take no part in this, so slack cuts are nearly free.
+2. Hold each nonbasic item at the limit that its price asks for.
+3. Compute the point. If it meets every limit, it is optimal.
+4. Otherwise pivot the most violated item out of the basis, by the bound-flipping ratio test, and go to 1.
+
+Invariant: after step 2 the basis is dual feasible, and its prices and point come from a fresh inverse,
+never an updated one. On any doubt the kernel stops, and leaves that case to the engine.
 
 Each number is judged against the terms that it is the sum of, and never against 1, a bound or another
 item's cost. So every test means the same in any units, and no scaling is needed.
-
-Columns and rows are "items", columns first. `side` is 0 for a basic item, -1 or 1 for one held at its
-lower or upper limit, and 2 for a free column held at zero.
 """
 
 from typing import NamedTuple
@@ -18,9 +25,18 @@ import numpy as np
 
 from ...arrays import Array
 from ...jit import inline, kernel
+from .base import AT_LOWER, AT_UPPER, BASIC, FREE
 
+# The inverse is dense, so a larger basis is left to the engine.
 MOST_BINDING = 96
-UNSET = 3  # as side[0]: start from the slack basis
+# As the first item's side: there is no basis yet, so start from the slack one.
+UNSET = 3
+# In place of a basis's size: there is no inverse.
+_NO_INVERSE = -1
+# In place of a violated item: there is none, or the point cannot be trusted.
+_OPTIMAL, _DOUBT = -1, -2
+# In place of a column's position in the basis.
+_HELD = -1
 
 # A sum that is this share of its terms, or less, is zero but for rounding.
 _ROUNDING = 2e-13
@@ -33,51 +49,89 @@ _PIVOT = 1e-9
 
 
 class Rows(NamedTuple):
+    """A matrix in compressed rows. Indices are unsigned, which spares Numba a test for negative ones."""
+
     starts: Array
     columns: Array
     entries: Array
     scales: Array  # 1 / the row's norm
 
 
+class LinearProgram(NamedTuple):
+    """What all cases share. The limits and sides are by item, and the kernel overwrites them."""
+
+    rows: Rows
+    cost: Array
+    lower: Array
+    upper: Array
+    side: Array
+
+
+class Cases(NamedTuple):
+    """The limits that differ, a row for each case: of the first columns, and of the first rows.
+
+    The state is the very first columns, and its limits replace theirs.
+    """
+
+    state_lower: Array
+    state_upper: Array
+    column_lower: Array
+    column_upper: Array
+    row_lower: Array
+    row_upper: Array
+
+
+class Answers(NamedTuple):
+    """For each case: the optimal value, the columns, and the value's slope in the state."""
+
+    values: Array
+    points: Array
+    slopes: Array
+
+
 class _Work(NamedTuple):
-    basic: Array
-    binding: Array
-    place: Array
+    """Scratch space. Beside a sum, `*_terms` has the sum of its terms' sizes."""
+
+    basic: Array  # the basic columns
+    binding: Array  # the binding rows
+    place: Array  # by column, its position in `basic`
     inverse: Array
-    swaps: Array
-    level: Array
-    price: Array
-    change: Array
-    vector: Array
-    vector_terms: Array  # beside each sum, the sum of its terms' sizes
+    swaps: Array  # the row exchanges made in inverting
+    level: Array  # by column, its value at the point
     level_terms: Array
+    price: Array  # by item, its reduced cost
+    change: Array  # by item, how fast it moves the item that leaves the basis
     form_terms: Array
-    candidates: Array
-    ratios: Array
+    vector: Array  # by binding row, a right-hand side or a multiplier
+    vector_terms: Array
+    candidates: Array  # the items that may enter the basis
+    ratios: Array  # for each of those, its price over its change
 
 
 @inline
-def _factorise(rows: Rows, width: int, side: Array, w: _Work) -> int:
-    """Invert the binding rows on the basic columns. Returns their number, or -1."""
+def _factorise(lp: LinearProgram, w: _Work) -> int:
+    """Invert the binding rows on the basic columns, by Gauss-Jordan. Returns their number, or `_NO_INVERSE`."""
+    rows, side, width = lp.rows, lp.side, len(lp.cost)
     size = count = 0
-    for j in range(len(side)):
-        if j < width:
-            w.place[j] = -1
-            if side[j] == 0 and size < MOST_BINDING:
+    for j in range(width):
+        w.place[j] = _HELD
+        if side[j] == BASIC:
+            if size < MOST_BINDING:
                 w.basic[size], w.place[j] = j, size
-            size += side[j] == 0
-        elif side[j] != 0:
-            w.binding[min(count, MOST_BINDING - 1)] = j - width
+            size += 1
+    for row in range(len(rows.scales)):
+        if side[width + row] != BASIC:
+            w.binding[min(count, MOST_BINDING - 1)] = row
             count += 1
     if size != count or size > MOST_BINDING:
-        return -1
+        return _NO_INVERSE
     m = w.inverse
     for i in range(size):
         for k in range(size):
             m[i, k] = 0.0
         row = w.binding[i]
         for e in range(rows.starts[row], rows.starts[row + 1]):
-            if w.place[rows.columns[e]] >= 0:
+            if w.place[rows.columns[e]] != _HELD:
                 m[i, w.place[rows.columns[e]]] = rows.entries[e] * rows.scales[row]
     for k in range(size):
         best = k
@@ -85,7 +139,7 @@ def _factorise(rows: Rows, width: int, side: Array, w: _Work) -> int:
             if abs(m[i, k]) > abs(m[best, k]):
                 best = i
         if m[best, k] == 0:
-            return -1
+            return _NO_INVERSE
         w.swaps[k] = best
         pivot = 1 / m[best, k]
         m[best, k] = 1.0
@@ -108,11 +162,12 @@ def _factorise(rows: Rows, width: int, side: Array, w: _Work) -> int:
 
 
 @inline
-def _express(rows: Rows, width: int, size: int, form: Array, negligible: float, w: _Work) -> bool:
+def _express(lp: LinearProgram, size: int, form: Array, negligible: float, w: _Work) -> bool:
     """Rewrite a linear form in the columns, in place, as one in the items held at limits.
 
     Coefficients that are a `negligible` share of their terms become zero. False if the basic columns do not drop out.
     """
+    rows, width = lp.rows, len(lp.cost)
     for k in range(size):
         w.vector[k] = w.vector_terms[k] = 0.0
     for i in range(size):
@@ -140,37 +195,55 @@ def _express(rows: Rows, width: int, size: int, form: Array, negligible: float, 
 
 
 @inline
-def _settle(j: int, lower: Array, upper: Array, side: Array, price: float) -> bool:
-    """Hold item j at the limit that its price asks for. False if that limit is infinite."""
-    if price > 0 or (price == 0 and side[j] != 1 and lower[j] > -np.inf):
-        side[j] = -1
+def _hold(lp: LinearProgram, j: int, price: float) -> bool:
+    """Hold a nonbasic item at the limit that its price asks for. False if that limit is infinite."""
+    lower, upper, side = lp.lower, lp.upper, lp.side
+    if price > 0 or (price == 0 and side[j] != AT_UPPER and lower[j] > -np.inf):
+        side[j] = AT_LOWER
         return lower[j] > -np.inf
     if price < 0 or upper[j] < np.inf:
-        side[j] = 1
+        side[j] = AT_UPPER
         return upper[j] < np.inf
-    side[j] = -1 if lower[j] > -np.inf else 2
+    side[j] = AT_LOWER if lower[j] > -np.inf else FREE
     return True
 
 
 @inline
-def _worst(rows: Rows, width: int, size: int, lower: Array, upper: Array, side: Array, w: _Work) -> tuple[int, float]:
-    """Compute the point. Returns the most violated item and how far it must rise; -1 if none is, -2 on doubt."""
+def _hold_all(lp: LinearProgram, size: int, w: _Work) -> bool:
+    """Make the basis dual feasible. False if the limits do not allow it."""
+    width = len(lp.cost)
+    for j in range(width):
+        if lp.side[j] != BASIC and not _hold(lp, j, w.price[j]):
+            return False
+    for k in range(size):
+        j = width + w.binding[k]
+        if not _hold(lp, j, w.price[j]):
+            return False
+    return True
+
+
+@inline
+def _most_violated(lp: LinearProgram, size: int, w: _Work) -> tuple[int, float]:
+    """Compute the point. Returns the most violated item, or `_OPTIMAL` or `_DOUBT`, and how far it must rise."""
+    rows, lower, upper, side, width = lp.rows, lp.lower, lp.upper, lp.side, len(lp.cost)
     z = w.level
     for j in range(width):
-        z[j] = lower[j] if side[j] == -1 else upper[j] if side[j] == 1 else 0.0
-        w.level_terms[j] = abs(z[j])
+        low, high = lower[j], upper[j]
+        level = low if side[j] == AT_LOWER else 0.0
+        level = high if side[j] == AT_UPPER else level
+        z[j], w.level_terms[j] = level, abs(level)
     for k in range(size):
         row = w.binding[k]
-        left = lower[width + row] if side[width + row] == -1 else upper[width + row]
+        left = lower[width + row] if side[width + row] == AT_LOWER else upper[width + row]
         terms = abs(left)
         for e in range(rows.starts[row], rows.starts[row + 1]):
             term = rows.entries[e] * z[rows.columns[e]]
             left -= term
             terms += abs(term)
         w.vector[k], w.vector_terms[k] = left * rows.scales[row], terms * rows.scales[row]
-    worst, score, need = -1, 0.0, 0.0
+    worst, score, need = _OPTIMAL, 0.0, 0.0
     for i in range(size):
-        j, value, terms = w.basic[i], 0.0, 0.0
+        j, value, terms = np.int64(w.basic[i]), 0.0, 0.0
         for k in range(size):
             value += w.inverse[i, k] * w.vector[k]
             terms += abs(w.inverse[i, k]) * w.vector_terms[k]
@@ -178,33 +251,33 @@ def _worst(rows: Rows, width: int, size: int, lower: Array, upper: Array, side: 
         miss = max(lower[j] - value, value - upper[j])
         if miss > score and miss > _FEASIBLE * abs(value) + _ROUNDING * terms:
             worst, score, need = j, miss, miss if value < lower[j] else -miss
-    if worst >= 0:
+    if worst != _OPTIMAL:
         return worst, need
+    # Rows cost more to check, so they wait until the columns are within their limits.
     for row in range(len(rows.scales)):
         j, value = width + row, 0.0
         for e in range(rows.starts[row], rows.starts[row + 1]):
             value += rows.entries[e] * z[rows.columns[e]]
         miss = max(lower[j] - value, value - upper[j])
-        if side[j] != 0:
-            miss = abs(value - (lower[j] if side[j] == -1 else upper[j]))
-        if miss <= _FEASIBLE * abs(value) or (side[j] == 0 and miss * rows.scales[row] <= score):
+        if side[j] != BASIC:
+            miss = abs(value - (lower[j] if side[j] == AT_LOWER else upper[j]))
+        if miss <= _FEASIBLE * abs(value) or (side[j] == BASIC and miss * rows.scales[row] <= score):
             continue
         terms = 0.0
         for e in range(rows.starts[row], rows.starts[row + 1]):
             terms += abs(rows.entries[e]) * w.level_terms[rows.columns[e]]
-        if miss <= (_ROUNDING if side[j] == 0 else _RESIDUAL) * terms:
+        if miss <= (_ROUNDING if side[j] == BASIC else _RESIDUAL) * terms:
             continue
-        if side[j] != 0 or np.isnan(miss):
-            return -2, 0.0
+        if side[j] != BASIC or np.isnan(miss):
+            return _DOUBT, 0.0
         worst, score, need = j, miss * rows.scales[row], miss if value < lower[j] else -miss
     return worst, need
 
 
 @inline
-def _exchange(
-    rows: Rows, width: int, size: int, lower: Array, upper: Array, side: Array, w: _Work, item: int, need: float
-) -> bool:
-    """One dual simplex pivot that brings `item` to its limit, flipping boxed columns on the way."""
+def _pivot(lp: LinearProgram, size: int, w: _Work, item: int, need: float) -> bool:
+    """Bring `item` to its limit and out of the basis, flipping boxed items on the way. False if none can enter."""
+    rows, lower, upper, side, width = lp.rows, lp.lower, lp.upper, lp.side, len(lp.cost)
     change = w.change
     for j in range(width):
         change[j] = 0.0
@@ -213,12 +286,16 @@ def _exchange(
     else:
         for e in range(rows.starts[item - width], rows.starts[item - width + 1]):
             change[rows.columns[e]] = rows.entries[e]
-    _express(rows, width, size, change, _PIVOT, w)
+    _express(lp, size, change, _PIVOT, w)
     count = 0
     for k in range(width + size):
         j = k if k < width else width + w.binding[k - width]
         rate = change[j] if need > 0 else -change[j]
-        if side[j] != 0 and lower[j] < upper[j] and (abs(rate) if side[j] == 2 else -side[j] * rate) > 0:
+        if rate == 0 or side[j] == BASIC:
+            continue
+        # An item can only move away from the limit that holds it.
+        helps = abs(rate) if side[j] == FREE else -side[j] * rate
+        if helps > 0 and lower[j] < upper[j]:
             w.candidates[count], w.ratios[count] = j, max(w.price[j] / rate, 0.0)
             count += 1
     left = abs(need)
@@ -231,73 +308,104 @@ def _exchange(
         j = w.candidates[best]
         left -= abs(change[j]) * (upper[j] - lower[j])
         if left <= _ROUNDING * abs(need):
-            side[j], side[item] = 0, -1 if need > 0 else 1
+            side[j], side[item] = BASIC, AT_LOWER if need > 0 else AT_UPPER
             return True
-        side[j] = -side[j]
+        side[j] = -side[j]  # its whole range is not enough, so it flips to its other limit
         count -= 1
         w.candidates[best], w.ratios[best] = w.candidates[count], w.ratios[count]
     return False
 
 
+@inline
+def _optimise(lp: LinearProgram, size: int, w: _Work) -> int:
+    """Pivot to the optimum from a basis whose inverse has this size. Returns the last size, or `_NO_INVERSE`."""
+    width = len(lp.cost)
+    for _ in range(100 + 4 * width):  # any more pivots, and it is cycling
+        if size == _NO_INVERSE:
+            size = _factorise(lp, w)
+            if size == _NO_INVERSE:
+                break
+            for j in range(width):
+                w.price[j] = lp.cost[j]
+            if not _express(lp, size, w.price, _ROUNDING, w):
+                break
+        if not _hold_all(lp, size, w):
+            break
+        item, need = _most_violated(lp, size, w)
+        if item == _OPTIMAL:
+            return size
+        if item == _DOUBT or not _pivot(lp, size, w, item, need):
+            break
+        size = _NO_INVERSE
+    return _NO_INVERSE
+
+
+@inline
+def _set_limits(lp: LinearProgram, cases: Cases, case: int) -> bool:
+    """Load one case. False if a column's limits cross."""
+    lower, upper, width = lp.lower, lp.upper, len(lp.cost)
+    for j in range(cases.column_lower.shape[1]):
+        lower[j], upper[j] = cases.column_lower[case, j], cases.column_upper[case, j]
+    for j in range(cases.state_lower.shape[1]):
+        lower[j], upper[j] = cases.state_lower[case, j], cases.state_upper[case, j]
+    for j in range(cases.row_lower.shape[1]):
+        lower[width + j], upper[width + j] = cases.row_lower[case, j], cases.row_upper[case, j]
+    crossed = False
+    for j in range(cases.column_lower.shape[1]):
+        crossed |= lower[j] > upper[j]
+    return not crossed
+
+
+@inline
+def _record(lp: LinearProgram, w: _Work, answers: Answers, case: int) -> None:
+    value = 0.0
+    for j in range(len(lp.cost)):
+        # Rounding about a limit must not reach the value, where a large penalty would multiply it.
+        level, rounding = w.level[j], _ROUNDING * w.level_terms[j]
+        if level <= lp.lower[j] + rounding:
+            level = lp.lower[j]
+        elif level >= lp.upper[j] - rounding:
+            level = lp.upper[j]
+        answers.points[case, j] = level
+        value += lp.cost[j] * level
+    answers.values[case] = value
+    for j in range(answers.slopes.shape[1]):
+        answers.slopes[case, j] = 0.0 if lp.side[j] == BASIC else w.price[j]
+
+
 @kernel
-def carry(
-    rows: Rows, cost: Array, lower: Array, upper: Array, side: Array, independent: bool, lanes: Array,
-    state_lower: Array, state_upper: Array, column_lower: Array, column_upper: Array,
-    row_lower: Array, row_upper: Array, values: Array, points: Array, slopes: Array,
-) -> int:  # fmt: skip
-    """Solve the `lanes` in order, each with its own leading limits. Returns how many were solved.
+def carry(lp: LinearProgram, cases: Cases, order: Array, independent: bool, answers: Answers) -> int:
+    """Solve the cases in `order` into `answers`, as far as the first in doubt. Returns how many were solved.
 
     With `independent`, each starts from the slack basis, so that its answer depends on no other.
     """
-    width, items, most = len(cost), len(side), MOST_BINDING
+    width, items, most = len(lp.cost), len(lp.side), MOST_BINDING
     w = _Work(
-        np.empty(most, np.int64), np.empty(most, np.int64), np.empty(width, np.int64), np.empty((most, most)),
-        np.empty(most, np.int64), np.empty(width), np.empty(items), np.empty(items), np.empty(most),
-        np.empty(most), np.empty(width), np.empty(width),
-        np.empty(width + most, np.int64), np.empty(width + most),
-    )  # fmt: skip
-    size = -1
-    for done, lane in enumerate(lanes):
-        for j in range(column_lower.shape[1]):
-            lower[j], upper[j] = column_lower[lane, j], column_upper[lane, j]
-        for j in range(state_lower.shape[1]):
-            lower[j], upper[j] = state_lower[lane, j], state_upper[lane, j]
-        for j in range(row_lower.shape[1]):
-            lower[width + j], upper[width + j] = row_lower[lane, j], row_upper[lane, j]
-        if independent or side[0] == UNSET:
-            size = -1
+        basic=np.empty(most, np.uint32),
+        binding=np.empty(most, np.uint32),
+        place=np.empty(width, np.int64),
+        inverse=np.empty((most, most)),
+        swaps=np.empty(most, np.int64),
+        level=np.empty(width),
+        level_terms=np.empty(width),
+        price=np.empty(items),
+        change=np.empty(items),
+        form_terms=np.empty(width),
+        vector=np.empty(most),
+        vector_terms=np.empty(most),
+        candidates=np.empty(width + most, np.uint32),
+        ratios=np.empty(width + most),
+    )
+    size = _NO_INVERSE
+    for done, case in enumerate(order):
+        if independent or lp.side[0] == UNSET:
+            size = _NO_INVERSE
             for j in range(items):
-                side[j] = -1 if j < width else 0
-        for j in range(column_lower.shape[1]):
-            if lower[j] > upper[j]:
-                return done
-        item = -2
-        for _ in range(100 + 4 * width):
-            if size < 0:
-                size = _factorise(rows, width, side, w)
-                if size < 0:
-                    return done
-                for j in range(width):
-                    w.price[j] = cost[j]
-                if not _express(rows, width, size, w.price, _ROUNDING, w):
-                    return done
-            for k in range(width + size):
-                j = k if k < width else width + w.binding[k - width]
-                if side[j] != 0 and not _settle(j, lower, upper, side, w.price[j]):
-                    return done
-            item, need = _worst(rows, width, size, lower, upper, side, w)
-            if item < 0 or not _exchange(rows, width, size, lower, upper, side, w, item, need):
-                break
-            size = -1
-        if item != -1:
+                lp.side[j] = AT_LOWER if j < width else BASIC
+        if not _set_limits(lp, cases, case):
             return done
-        values[lane] = 0.0
-        for j in range(width):
-            # Rounding about a limit must not reach the value, where a large penalty would multiply it.
-            level, rounding = w.level[j], _ROUNDING * w.level_terms[j]
-            level = lower[j] if level <= lower[j] + rounding else upper[j] if level >= upper[j] - rounding else level
-            points[lane, j] = level
-            values[lane] += cost[j] * level
-        for j in range(slopes.shape[1]):
-            slopes[lane, j] = w.price[j] if side[j] else 0.0
-    return len(lanes)
+        size = _optimise(lp, size, w)
+        if size == _NO_INVERSE:
+            return done
+        _record(lp, w, answers, case)
+    return len(order)

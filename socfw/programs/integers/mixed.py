@@ -10,7 +10,7 @@ from scipy import sparse
 
 from ...arrays import Array
 from ..backends.highs import Highs
-from ..continuous import Engine
+from ..continuous import ContinuousEngine
 from ..program import OUT_OF_TIME, Cone, Outcome, Program
 from ..scaling.scaled import Scaling
 from ..scaling.units import Units
@@ -18,7 +18,7 @@ from .branching import GAP, Search, better, branch, closed
 from .tightening import implied_bounds, one_sided, shrink
 
 # Solves a scaled mixed-integer linear program, given a tolerance for integers and a time limit.
-Backend: TypeAlias = Callable[[Program, float, float], Outcome]
+IntegerSolver: TypeAlias = Callable[[Program, float, float], Outcome]
 
 # A scaled coefficient of an integer above this is a big-M, on which a solver's own bound cannot be trusted.
 _BIG = 1e4
@@ -41,29 +41,30 @@ def _highs(program: Program, tolerance: float, seconds: float) -> Outcome:
     return highs.solve(program, cold=True)
 
 
-def solve_integers(program: Program, deadline: float, backend: Backend = _highs) -> Outcome:
+def solve_integers(program: Program, deadline: float, solver: IntegerSolver = _highs) -> Outcome:
+    """The best answer found by the deadline. It holds with its integers fixed, and its error includes the gap."""
     assert program.integer is not None
     program = replace(
         program,
         lower=np.where(program.integer, np.ceil(program.lower - _VERY_WHOLE), program.lower),
         upper=np.where(program.integer, np.floor(program.upper + _VERY_WHOLE), program.upper),
     )
-    solver = _Integers(program, deadline, backend)
-    return solver.by_tangents() if program.cones else solver.linear()
+    search = _Integers(program, deadline, solver)
+    return search.by_tangents() if program.cones else search.linear()
 
 
 class _Integers:
-    def __init__(self, program: Program, deadline: float, backend: Backend) -> None:
+    def __init__(self, program: Program, deadline: float, solver: IntegerSolver) -> None:
         assert program.integer is not None
-        self.program, self.integer, self.deadline, self.backend = program, program.integer, deadline, backend
+        self.program, self.integer, self.deadline, self.solver = program, program.integer, deadline, solver
         # The time limit is for the search: an incumbent is still checked after it.
-        self.engine = Engine()
+        self.engine = ContinuousEngine()
         self.balance = self.engine.balance(program)
         self.units = self.balance.guess(program)
         self.fixed: dict[bytes, Outcome] = {}
 
     def relaxation(self) -> Outcome:
-        return Engine(self.deadline).solve(replace(self.program, integer=None), cold=True)
+        return ContinuousEngine(self.deadline).solve(replace(self.program, integer=None), cold=True)
 
     def fix(self, point: Array) -> Outcome:
         program, key = self.program, (point[self.integer] + 0.0).tobytes()
@@ -88,15 +89,13 @@ class _Integers:
         lower = np.where(scaled.lower < -_LOOSE, -np.inf, scaled.lower)
         upper = np.where(scaled.upper > _LOOSE, np.inf, scaled.upper)
         if (lower < scaled.lower).any() or (upper > scaled.upper).any():
-            answer = self.backend(replace(scaled, lower=lower, upper=upper), tolerance, self._seconds())
+            answer = self.solver(replace(scaled, lower=lower, upper=upper), tolerance, self._seconds())
             if answer.status == "optimal":
-                point = answer.point
-                if not (
-                    ((point < scaled.lower) & (lower < scaled.lower))
-                    | ((point > scaled.upper) & (upper > scaled.upper))
-                ).any():
+                below = (answer.point < scaled.lower) & (lower < scaled.lower)
+                above = (answer.point > scaled.upper) & (upper > scaled.upper)
+                if not (below | above).any():
                     return answer
-        return self.backend(scaled, tolerance, self._seconds())
+        return self.solver(scaled, tolerance, self._seconds())
 
     def _seconds(self) -> float:
         return max(self.deadline - time.monotonic(), 0.0)
@@ -188,7 +187,7 @@ class _Integers:
             starts, shape = 2 * np.arange(len(sides) + 1), (len(sides), len(lower))
             rows = sparse.csr_array((entries.ravel(), columns.ravel(), starts), shape=shape)
             master = master.with_rows(rows, sides, np.full(len(sides), np.inf))
-            rough = _Integers(master, self.deadline, self.backend).linear()
+            rough = _Integers(master, self.deadline, self.solver).linear()
             stopped = rough.stopped or rough.status == OUT_OF_TIME
             if rough.status != "optimal":
                 if best.status != "optimal":

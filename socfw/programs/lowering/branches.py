@@ -20,7 +20,10 @@ def activity(terms: Sequence[Term], mask: int) -> dict[Expr, Term]:
             if uses(arg) & mask:
                 other = active.get(arg, use)
                 always = is_number(use, 1) or is_number(other, 1)
-                active[arg] = 1.0 if always else use if other is use else make("maximum", other, use)
+                if always:
+                    active[arg] = 1.0
+                else:
+                    active[arg] = use if other is use else make("maximum", other, use)
     return active
 
 

@@ -36,9 +36,8 @@ def _directions(model: Model, mask: int) -> dict[int, int]:
         for stage in model.stages:
             for k, term in enumerate(stage.next):
                 if k not in relaxed and uses(term) >> source & 1:
-                    relaxed[k] = (
-                        -1 if is_number(rising_when(term, source, relaxed[source], mask, stage.ranges), 0) else 1
-                    )
+                    rising = rising_when(term, source, relaxed[source], mask, stage.ranges)
+                    relaxed[k] = -1 if is_number(rising, 0) else 1
                     waiting.append(k)
     return relaxed
 
@@ -51,8 +50,10 @@ def relaxed_states(model: Model, mask: int) -> dict[int, int]:
     if any(stage.opaque_method for stage in model.stages):
         return {}
     relaxed, states = _directions(model, mask), model.states
+    if not relaxed:
+        return {}
     moved = sum(1 << k for k in relaxed)
-    for stage in model.stages if relaxed else []:
+    for stage in model.stages:
         if is_number(monotone_when(stage, relaxed, mask), 0):
             return {}
         for k, direction in relaxed.items():

@@ -16,9 +16,8 @@ def _on_box(form: dict[Any, Term], spans: dict[int, tuple[Term, Term]]) -> Term:
     for key, c in form.items():
         if key != -1:
             low, high = (0.0 if key[0] == key[1] else -np.inf, np.inf) if isinstance(key, tuple) else spans[key]
-            total += make(
-                "where", make("equal", c, 0.0), 0.0, make("multiply", c, make("where", make("less", 0.0, c), low, high))
-            )
+            end = make("where", make("less", 0.0, c), low, high)
+            total += make("where", make("equal", c, 0.0), 0.0, make("multiply", c, end))
     return total
 
 

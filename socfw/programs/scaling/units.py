@@ -25,6 +25,10 @@ _NOISE = 23.0
 _IDLE = 1e-7
 # Keeps every unit, and its power in a cone, within floating point.
 _WIDEST = 600.0
+# The least weight of a column in the fit, so that one with no entries, or only outliers, divides nothing by zero.
+_LEAST_WEIGHT = 1e-3
+# Units are rounded to whole doublings, so the fit may stop at a residual of this many.
+_ROUGH_FIT = 0.02
 
 
 class Units(NamedTuple):
@@ -92,9 +96,9 @@ def _fit(rows: Array, columns: Array, sizes: Array, height: int, width: int) -> 
     for _ in range(8):
         totals = np.maximum(np.bincount(rows, weights, height), np.finfo(float).tiny)
         # Dividing by each column's count puts the residual in doublings; a rough fit is enough.
-        norms = 1 / np.sqrt(np.maximum(np.bincount(columns, weights, width), 1e-3))
+        norms = 1 / np.sqrt(np.maximum(np.bincount(columns, weights, width), _LEAST_WEIGHT))
         normal = LinearOperator((width, width), lambda v, n=norms: n * gather((n * v)[columns]), dtype=float)
-        units -= norms * cg(normal, norms * gather(sizes + units[columns]), rtol=0, atol=0.02, maxiter=100)[0]
+        units -= norms * cg(normal, norms * gather(sizes + units[columns]), rtol=0, atol=_ROUGH_FIT, maxiter=100)[0]
         misfit = -spread(sizes + units[columns])
         if misfit.max(initial=0.0) <= _OUTLIER:
             break

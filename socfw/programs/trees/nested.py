@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from ...arrays import Array
-from ..continuous import Engine
+from ..engine import Engine
 from ..program import OUT_OF_TIME, Outcome, Program
 from ..scaling.scaled import ROUNDING
 from .tree import Tree

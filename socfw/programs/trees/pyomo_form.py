@@ -108,11 +108,11 @@ class _Reader:
         """`sign` is 1 where a smaller value is always better, and 0 where it must be exact."""
         (term,) = substitute([term], self.numbers)
         nodes = walk([term])
-        pressure = {id(term): sign}
+        preferred = {id(term): sign}  # the same sign, for each node
         for node in reversed(nodes):
             for arg, trend in zip(node.args, _trends(node)):
-                wanted = trend * pressure[id(node)]
-                pressure[id(arg)] = wanted if pressure.get(id(arg), wanted) == wanted else 0
+                wanted = trend * preferred[id(node)]
+                preferred[id(arg)] = wanted if preferred.get(id(arg), wanted) == wanted else 0
         built: dict[int, Any] = {}
         for node in nodes:
             args = [built.get(id(arg), arg) for arg in node.args]
@@ -121,7 +121,7 @@ class _Reader:
             elif node.op in _SMOOTH:
                 built[id(node)] = _SMOOTH[node.op](*args)
             elif node.op in ("maximum", "minimum", "absolute"):
-                built[id(node)] = self._extreme(method, node, args, pressure[id(node)])
+                built[id(node)] = self._extreme(method, node, args, preferred[id(node)])
             else:
                 raise UnsupportedError(
                     f"{method}() could not be read as a program: it applies numpy.{node.op} to a decision. "
@@ -129,14 +129,14 @@ class _Reader:
                 )
         return built.get(id(term), term)
 
-    def _extreme(self, method: str, node: Expr, args: list[Any], pressure: int) -> Any:
-        """Two inequalities where the optimiser presses against them, and a binary switch where not."""
+    def _extreme(self, method: str, node: Expr, args: list[Any], preferred: int) -> Any:
+        """Two inequalities where the optimiser prefers to make them tight, and a binary switch where not."""
         sign = -1 if node.op == "minimum" else 1
         a, b = (args[0], -args[0]) if node.op == "absolute" else args
         value, rows = self.block.auxiliary.add(), self.block.rows
         rows.add(sign * (value - a) >= 0)
         rows.add(sign * (value - b) >= 0)
-        if pressure != sign:
+        if preferred != sign:
             difference = 2.0 * node.args[0] if node.op == "absolute" else node.args[0] - node.args[1]
             low, high = self.span(sign * difference)
             if not np.isfinite(high - low):

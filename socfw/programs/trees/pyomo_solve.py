@@ -16,7 +16,7 @@ from ...arrays import Array
 from ...errors import SocfwError, UnsupportedError
 from ...expressions.graph import Term
 from ..conflicts import Member, describe, find_conflict
-from ..continuous import Engine
+from ..engine import Engine
 from ..integers.branching import Search, branch
 from ..integers.mixed import solve_integers
 from ..program import OUT_OF_TIME, Outcome, Program
@@ -30,6 +30,8 @@ _PYOMO = threading.RLock()
 _GLOBAL = ("scip", "baron", "couenne", "gurobi", "maingo")
 # The usual tolerance of a nonlinear solver, relative to the objective's unit.
 _TOLERANCE = 1e-6
+# An objective below this share of its unit is too near that tolerance, and is solved again in its own size.
+_SMALL_OBJECTIVE = 1e-2
 # A unit within this many doublings of 1 is left alone.
 _ORDINARY = 7
 # How long past the time limit the check of an incumbent may run.
@@ -94,7 +96,7 @@ def _limits(part: Any) -> tuple[float, float]:
 
 
 def _linear_on(name: str, program: Program, tolerance: float, seconds: float) -> Outcome:
-    """A backend for `solve_integers`."""
+    """An `IntegerSolver` on the Pyomo solver of this name."""
     assert program.integer is not None
     block, matrix = pyo.ConcreteModel(), program.matrix
     block.z, block.rows = pyo.Var(range(len(program.cost))), pyo.ConstraintList()
@@ -204,8 +206,8 @@ class _Nonlinear:
 
     def solve(self) -> Outcome:
         outcome = self._once()
-        if outcome.status == "optimal" and not outcome.stopped and _TOLERANCE < abs(outcome.value / self.unit) < 1e-2:
-            # The objective is far below its unit, and so near the solver's absolute tolerance.
+        finished = outcome.status == "optimal" and not outcome.stopped
+        if finished and _TOLERANCE < abs(outcome.value / self.unit) < _SMALL_OBJECTIVE:
             self.block.objective.expr = self.block.objective.expr * (self.unit / abs(outcome.value))
             self.unit = abs(outcome.value)
             again = self._once()

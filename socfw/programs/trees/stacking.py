@@ -8,7 +8,7 @@ from scipy import sparse
 from ...arrays import Array
 from ...expressions.graph import Term
 from ..conflicts import Member, describe, find_conflict
-from ..continuous import Engine
+from ..engine import Engine
 from ..lowering.stage import StageProgram, hessian
 from ..program import Outcome, Program
 from .nested import solve_nested
@@ -25,6 +25,7 @@ class StackedTree:
         model, size = tree.model, tree.model.states.size
         self.tree = tree
         linear = not tree.fixed or bool(model.controls.integer.any() or model.states.integer.any())
+        # Vertices share a stage program if they have the same node, and both or neither are cut.
         kinds = 2 * tree.nodes + tree.cut
         groups: list[tuple[StageProgram, Array]] = []
         widths = np.empty(len(kinds), dtype=np.int64)
@@ -67,11 +68,12 @@ class StackedTree:
             costs.append((numbers.cost, np.broadcast_to(vertices[:, None], columns.shape), columns))
             limits.append((numbers.row_lower, numbers.row_upper))
             squares.append((columns[:, program.pairs], tree.weights[vertices, None] * numbers.squares))
-            cones += [
-                cone._replace(value=int(at[cone.value]), argument=int(at[cone.argument]))
-                for at in (columns if program.cones else [])
-                for cone in program.cones
-            ]
+            if program.cones:
+                cones += [
+                    cone._replace(value=int(at[cone.value]), argument=int(at[cone.argument]))
+                    for at in columns
+                    for cone in program.cones
+                ]
         stage_costs = _matrix(costs, (len(offsets), width))
         pairs, coefficients = _joined(squares)
         row_lower, row_upper = _joined(limits)

@@ -133,7 +133,9 @@ class Tree:
         """At each vertex the states that no decision moves; the others keep the root's value."""
         states = np.tile(state, (len(self.nodes), 1))
         free = np.flatnonzero(self.model.exogenous)
-        for family in self.families if len(free) else []:
+        if not len(free):
+            return states
+        for family in self.families:
             for node in set(self.nodes[family.parents].tolist()):
                 local = np.flatnonzero(self.nodes[family.parents] == node)
                 parents = family.parents[local]
