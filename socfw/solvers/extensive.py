@@ -13,7 +13,7 @@ from ..model.model import Model
 from ..model.problem import Problem
 from ..noise.distributions import bind_nodes
 from ..programs.trees.tree import Tree
-from .base import Solution, Solver
+from .base import Solver
 from .lookahead import TreePolicy, TreeSolution, check_size
 from .receding import default_lookahead
 
@@ -21,16 +21,37 @@ _REMEDY = "Use socfw.SDDP or socfw.Grid, or fewer samples or stages."
 
 
 class ExtensiveSolution(TreeSolution):
+    """What `ExtensiveForm` returns. Its error is the solver's tolerance, and any gap that a limit left."""
+
     def arrays(self) -> dict[str, Array]:
         # Solving again need not find the same gap, if there was a time limit.
         return {"error": np.array(self.solver_error)}
 
 
 class ExtensiveForm(Solver):
-    """Exact on a finite horizon whose tree has at most `max_vertices`, integers included.
+    """Solves one program over the whole scenario tree: exact on a finite horizon, integers included.
 
-    `solver` names an installed Pyomo solver to use in place of HiGHS and Clarabel. After `time_limit`
-    seconds the best answer so far is returned as not converged; each later decision has the same limit.
+    The policy solves the remaining tree again at each decision.
+
+    Args:
+        max_vertices: The largest tree to take on.
+        solver: An installed Pyomo solver to use in place of HiGHS and Clarabel, such as "scip".
+        time_limit: Seconds after which the best answer so far is returned as not converged.
+            Each later decision has the same limit.
+
+    Example:
+        >>> import socfw
+        >>> class Reservoir(socfw.Problem):
+        ...     horizon = socfw.Finite(2)
+        ...     states = {"water": socfw.State(0, 10, initial=3)}
+        ...     controls = {"release": socfw.Control(0, None)}
+        ...     noises = ("demand",)
+        ...     def transition(self, s):
+        ...         return {"water": s.water - s.release}
+        ...     def objective(self, s):
+        ...         return socfw.math.maximum(s.demand - s.release, 0)
+        >>> round(socfw.solve(Reservoir(), [1, 3], solver=socfw.ExtensiveForm()).objective, 4)
+        1.25
     """
 
     def __init__(
@@ -40,6 +61,7 @@ class ExtensiveForm(Solver):
         self.time_limit = None if time_limit is None else number("time_limit", time_limit, above=True)
 
     def check(self, model: Model, beliefs: Sequence[Belief]) -> None:
+        """Raise `UnsupportedError` unless the tree is finite, small enough, and readable as a program."""
         if model.graph.cyclic:
             raise UnsupportedError(
                 "ExtensiveForm needs a finite horizon, and this one has a cycle. Use socfw.SDDP or socfw.Grid."
@@ -52,10 +74,12 @@ class ExtensiveForm(Solver):
     def _policy(self, model: Model, beliefs: Sequence[Belief]) -> TreePolicy:
         return TreePolicy(model, beliefs, model.graph.size, {}, self.solver, self.time_limit)
 
-    def solve(self, model: Model, beliefs: Sequence[Belief]) -> Solution:
+    def solve(self, model: Model, beliefs: Sequence[Belief]) -> ExtensiveSolution:
+        """Solve the tree from the initial state."""
         return ExtensiveSolution(model, beliefs, self._policy(model, beliefs), iterations=1).solved()
 
-    def restore(self, model: Model, beliefs: Sequence[Belief], arrays: dict[str, Array]) -> Solution:
+    def restore(self, model: Model, beliefs: Sequence[Belief], arrays: dict[str, Array]) -> ExtensiveSolution:
+        """A saved solution, which solves nothing until it is asked."""
         error = float(arrays["error"]) if "error" in arrays else None
         return ExtensiveSolution(model, beliefs, self._policy(model, beliefs), error=error, iterations=1)
 
@@ -63,8 +87,33 @@ class ExtensiveForm(Solver):
 def to_pyomo(problem: Problem, data: Any = None, method: Method | None = None, *, lookahead: int | None = None) -> Any:
     """The scenario tree from the initial state as a Pyomo model: under `MPC()`, the MPC problem.
 
-    It has `control[vertex, name]`, `next_state[vertex, name]` and `objective`. The lists `nodes`,
-    `parents` and `noises` describe each vertex. A horizon with a cycle is cut at `lookahead` stages.
+    Args:
+        problem: The problem.
+        data: Samples or distributions of the noise, as for `solve`.
+        method: `SDP()`, the default, or `MPC()`.
+        lookahead: The stages at which to cut the tree. By default it is the whole of a finite horizon,
+            and on a cycle until the discount has fallen to 1e-4.
+
+    Returns:
+        A `ConcreteModel` with `control[vertex, name]`, `next_state[vertex, name]` and `objective`.
+        Its lists `nodes`, `parents` and `noises` describe each vertex.
+
+    Example:
+        >>> import socfw
+        >>> class Reservoir(socfw.Problem):
+        ...     horizon = socfw.Finite(2)
+        ...     states = {"water": socfw.State(0, 10, initial=3)}
+        ...     controls = {"release": socfw.Control(0, None)}
+        ...     noises = ("demand",)
+        ...     def transition(self, s):
+        ...         return {"water": s.water - s.release}
+        ...     def objective(self, s):
+        ...         return socfw.math.maximum(s.demand - s.release, 0)
+        >>> tree = socfw.to_pyomo(Reservoir(), [1, 3])
+        >>> tree.nodes, tree.parents
+        ([0, 0, 1, 1, 1, 1], [-1, -1, 0, 0, 1, 1])
+        >>> print(tree.control[0, "release"])
+        control[0,release]
     """
     from ..programs.trees.pyomo_form import build
 

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from ..ambiguity.base import Belief
-from ..arrays import Array
+from ..arrays import TINY, Array
 from ..errors import SocfwError, UnsupportedError, warn, whole
 from ..expressions.graph import Expr, Term, substitute, walk
 from ..model.model import Model
 from ..model.reading import read_scalar
 from ..programs.trees.tree import count_vertices
-from .base import Solution, Solver
+from .base import Solver
 from .lookahead import MOST_VARIABLES, Start, TreePolicy, TreeSolution, check_size
 
 # The discount at which a default look-ahead ends, and the most stages and vertices that it may have.
@@ -46,13 +46,13 @@ class RecedingSolution(TreeSolution):
         try:
             # With no room for a longer look-ahead, a shorter one still shows the trend.
             near = depth if longest > depth else depth // 2
-            before = self.start if near == depth else self._plan(near) if near else Start(0.0, 0.0, False)
+            before = self.start if near == depth else self._plan(near)
             while True:
                 far = min(2 * max(near, 1), longest) if model.graph.cyclic else longest
                 after = self._plan(far)
                 error = abs(self.objective - after.objective) + after.error
                 # The stages not planned are taken to cost as much as the last ones did, or as all did.
-                latest = abs(after.objective - before.objective) / max(self._beyond(near) - self._beyond(far), 1e-300)
+                latest = abs(after.objective - before.objective) / max(self._beyond(near) - self._beyond(far), TINY)
                 rest = self._beyond(far) * max(latest, abs(after.objective) / (1 - self._beyond(far)))
                 if far >= longest or after.stopped or rest < _SETTLED * error:
                     return error + rest
@@ -81,6 +81,8 @@ class RecedingSolution(TreeSolution):
         return vertices > _MOST_VERTICES or vertices * (model.states.size + model.controls.size) > MOST_VARIABLES
 
     def _plan(self, depth: int) -> Start:
+        if not depth:
+            return Start(0.0, 0.0, False)
         policy = self.policy
         return TreePolicy(self.model, self.beliefs, depth, policy.endings, policy.solver, _CHECK_SECONDS).start()
 
@@ -88,8 +90,28 @@ class RecedingSolution(TreeSolution):
 class RecedingHorizon(Solver):
     """Plans `lookahead` stages, the observed noise first and the forecast after, and plays the first.
 
-    `terminal(s)` values the state where the plan stops, in the problem's sense. `solver` names an
-    installed Pyomo solver to use in place of HiGHS and Clarabel.
+    It takes the method `MPC()` only. Its `objective` is the value of the first plan.
+
+    Args:
+        lookahead: The stages in each plan. By default it is the whole of a finite horizon, and on a cycle
+            until the discount has fallen to 1e-4, up to 2,000.
+        terminal: `terminal(s)` values the state where the plan stops, in the problem's sense.
+        solver: An installed Pyomo solver to use in place of HiGHS and Clarabel, such as "scip".
+
+    Example:
+        >>> import socfw
+        >>> class Reservoir(socfw.Problem):
+        ...     horizon = socfw.Finite(2)
+        ...     states = {"water": socfw.State(0, 10, initial=3)}
+        ...     controls = {"release": socfw.Control(0, None)}
+        ...     noises = ("demand",)
+        ...     def transition(self, s):
+        ...         return {"water": s.water - s.release}
+        ...     def objective(self, s):
+        ...         return socfw.math.maximum(s.demand - s.release, 0)
+        >>> plan = socfw.solve(Reservoir(), [1, 3], socfw.MPC(), socfw.RecedingHorizon())
+        >>> round(plan.objective, 4)  # two demands of 2, against 3 of water
+        1.0
     """
 
     def __init__(
@@ -101,11 +123,13 @@ class RecedingHorizon(Solver):
         self.terminal, self.solver = terminal, solver
 
     def depth(self, model: Model) -> int:
+        """The stages in each plan."""
         if self.lookahead or not model.graph.cyclic:
             return self.lookahead or model.graph.size
         return min(default_lookahead(model), _LONGEST)
 
     def check(self, model: Model, beliefs: Sequence[Belief]) -> None:
+        """Raise `UnsupportedError` unless there is one forecast, and a plan is small enough and readable."""
         if any(len(belief.atoms) > 1 for belief in beliefs):
             raise UnsupportedError(
                 "RecedingHorizon plans against one forecast, so it takes socfw.MPC() only. "
@@ -132,7 +156,8 @@ class RecedingHorizon(Solver):
             endings[stage.node] = weight * substitute([term], dict(enumerate(stage.next)))[0]
         return TreePolicy(model, beliefs, self.depth(model), endings, self.solver)
 
-    def solve(self, model: Model, beliefs: Sequence[Belief]) -> Solution:
+    def solve(self, model: Model, beliefs: Sequence[Belief]) -> RecedingSolution:
+        """Make the first plan."""
         if not self.lookahead and self.depth(model) < default_lookahead(model):
             warn(
                 "lookahead",
@@ -141,5 +166,6 @@ class RecedingHorizon(Solver):
             )
         return RecedingSolution(model, beliefs, self._policy(model, beliefs), iterations=1).solved()
 
-    def restore(self, model: Model, beliefs: Sequence[Belief], arrays: dict[str, Array]) -> Solution:
+    def restore(self, model: Model, beliefs: Sequence[Belief], arrays: dict[str, Array]) -> RecedingSolution:
+        """A saved solution, which plans nothing until it is asked."""
         return RecedingSolution(model, beliefs, self._policy(model, beliefs), iterations=1)

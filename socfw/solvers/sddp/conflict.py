@@ -10,10 +10,10 @@ from ...arrays import Array
 from ...errors import InfeasibleError
 from ...model.model import Model
 from ...programs.conflicts import describe, find_conflict
-from ...programs.continuous import Engine
+from ...programs.engine import Engine
 from ...programs.program import Program
 from .cuts import Cuts
-from .feasibility import Hopeless, with_state_between
+from .feasibility import Hopeless, Unsolved, with_state_between
 
 _MOST_TRACED = 400
 # To find what a cut rests on, it is broken by a share of the violation that first called for it.
@@ -57,7 +57,7 @@ def no_feasible_policy(
     """The error for a `failure` at the initial state."""
     names: list[tuple[str, int]] = []
     places, traced, start = list[str](), set[tuple[int, int]](), model.states.initial
-    first = np.r_[failure.node, failure.lane, len(cuts[failure.node].feasibility), start]
+    first = np.r_[failure.node, failure.case, len(cuts[failure.node].feasibility), start]
     pending: list[tuple[Array, Array | None]] = [(first, None)]
     while pending and len(places) < _MOST_TRACED:
         origin, cut = pending.pop()
@@ -80,9 +80,23 @@ def no_feasible_policy(
                     pending.append((held.origins[k], held.feasibility[k]))
     # The user's own constraints first, in case the list is cut short.
     names.sort(key=lambda name: not name[0].startswith("constraint"))
-    listed = f" These cannot all hold: {describe(names)}{', and others further on' * bool(pending)}." * bool(names)
-    later = f" The trouble begins at {places[-1]}." * (len(places) > 1)
+    more = ", and others further on" if pending else ""
+    listed = f" These cannot all hold: {describe(names)}{more}." if names else ""
+    later = f" The trouble begins at {places[-1]}." if len(places) > 1 else ""
     return InfeasibleError(
         f"No policy is feasible from the initial state: every decision fails, then or later, at {places[0]}.{later}"
         f"{listed} Relax a constraint, start from another state, or add recourse, such as spill or a priced deficit."
     )
+
+
+def require_finite_cost(failure: Unsolved, lower: Array, upper: Array) -> None:
+    """Raise `InfeasibleError` if the failed stage must take log(0), or the like, from every state in the box.
+
+    The box must hold every state at which the policy can meet that stage.
+    """
+    if Engine().is_forced_to_pole(with_state_between(failure.program, lower, upper)):
+        raise InfeasibleError(
+            f"No policy is feasible from the initial state: every decision has an infinite cost, then or later, at "
+            f"{failure.place}. The constraints leave no positive argument for a log or a negative power. Relax a "
+            "constraint, start from another state, or add a small constant to that argument."
+        ) from None

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...model.model import Model
-from ...programs.continuous import Engine
+from ...programs.engine import Engine
 from ...programs.lowering.stage import Numbers, StageProgram
 from ...programs.program import Outcome, Program
 from ...programs.resolver import Answers, Resolver
@@ -20,11 +20,16 @@ _ROUNDING = 1e-14
 _NEARLY_FEASIBLE = 1e-7
 # Feasibility cuts whose numbers differ by this share are one cut found twice.
 _PARALLEL = 1e-12
+# Rebuilding the program loses its basis, so it is considered only after this many cuts, and done only if
+# the program carries this many times the cuts that it needs, and this many more.
+_SELECT_EVERY, _SURPLUS, _SPARE = 16, 1.25, 4
+# States that agree in this many leading bits differ only by rounding.
+_KEY_BITS = 36
 _PARTS = ("table", "visited", "loaded", "feasibility", "origins")
 
 
 class Cuts:
-    """Optimality cuts `future >= intercept + slope . next state` above a floor, and feasibility cuts.
+    """Optimality cuts `future >= intercept + slope . next state` above a first bound, and feasibility cuts.
 
     Both kinds are rows [intercept, slope]. The stage program carries only the optimality cuts that
     are the highest at some state visited so far (level-one selection); the rest are kept, and come
@@ -33,10 +38,10 @@ class Cuts:
     magnitudes, shared between nodes.
     """
 
-    def __init__(self, model: Model, node: int, floor: float, sizes: Array) -> None:
-        self.model, self.node, self.floor, self.sizes, size = model, node, floor, sizes, model.states.size
+    def __init__(self, model: Model, node: int, first_bound: float, sizes: Array) -> None:
+        self.model, self.node, self.first_bound, self.sizes, size = model, node, first_bound, sizes, model.states.size
         self.program = model.derived(StageProgram, node)
-        self.resolver = Resolver(self.program, np.ones(1), np.array([floor]), np.array([np.inf]))
+        self.resolver = Resolver(self.program, np.ones(1), np.array([first_bound]), np.array([np.inf]))
         self._columns = np.r_[self.program.width, np.arange(size, 2 * size)]
         self.table, self.visited = np.empty((0, size + 1)), np.empty((0, size + 1))
         self.feasibility, self.origins = np.empty((0, size + 1)), np.empty((0, size + 3))
@@ -49,8 +54,8 @@ class Cuts:
     ) -> Answers:  # fmt: skip
         """As `Resolver.solve`, but a failure is `Hopeless`, `Unsolved` or `Unbounded`."""
 
-        def rescue(program: Program, lane: int, outcome: Outcome) -> Outcome:
-            return self._rescue(program, lane, outcome, states[lane], noises[lane])
+        def rescue(program: Program, case: int, outcome: Outcome) -> Outcome:
+            return self._rescue(program, case, outcome, states[case], noises[case])
 
         return self.resolver.solve(states, noises, numbers, independent=independent, order=order, rescue=rescue)
 
@@ -59,20 +64,19 @@ class Cuts:
         rows, layout = np.arange(self.program.height + len(self.tightest())), self.model.states
         return with_state_between(constraints_only(program, rows), layout.lower, layout.upper)
 
-    def _rescue(self, program: Program, lane: int, outcome: Outcome, state: Array, noise: Array) -> Outcome:
+    def _rescue(self, program: Program, case: int, outcome: Outcome, state: Array, noise: Array) -> Outcome:
         place, sizes = self.program.stage.where(state, noise), np.maximum(self.sizes, np.abs(state))
         found = separate(self.constraints(program), state, np.where(sizes > 0, sizes, 1.0))
         room = _NEARLY_FEASIBLE * sizes
         if found and (found.nearest is None or (np.abs(found.nearest - state) > room).any()):
+            when = ", now or later" if len(self.feasibility) else ""
             error = Hopeless(
                 f"The state is hopeless: no policy is feasible from {place}. Every decision breaks a constraint"
-                f"{', now or later' * bool(len(self.feasibility))}. Ask about another state, or add recourse, such as "
+                f"{when}. Ask about another state, or add recourse, such as "
                 "spill or a priced deficit."
             )
-            error.node, error.lane, error.state, error.separation = self.node, lane, state.copy(), found
+            error.node, error.case, error.state, error.separation = self.node, case, state.copy(), found
             raise error
-        if outcome.status == "unbounded":
-            raise Unbounded(f"The stage is unbounded at {place}. Bound the controls, and price any recourse.")
         if found and found.nearest is not None and outcome.status == "infeasible":
             # Freeing the state a little relaxes the stage, so the cut that this gives is still valid.
             for reach in (np.abs(found.nearest - state), room):
@@ -80,17 +84,21 @@ class Cuts:
                 if near.status == "optimal":
                     moved = near.reduced_cost[: len(state)] @ (state - near.point[: len(state)])
                     return near._replace(value=near.value + moved)
-        raise Unsolved(
+        failure = Unsolved(
             f"The stage has no finite optimum at {place} ({outcome.status}). If the model takes a logarithm or a "
             "negative power there, bound its argument away from zero; otherwise rescale the model."
         )
+        if outcome.status == "unbounded":
+            failure = Unbounded(f"The stage is unbounded at {place}. Bound the controls, and price any recourse.")
+        failure.node, failure.program, failure.place = self.node, program, place
+        raise failure
 
     def offer(self, state: Array, value: float, slope: Array, negligible: float) -> float:
         """Add the cut through (state, value) if it is violated there. Returns the violation."""
         point = np.concatenate([[1.0], state])
         heights = self.table @ point
         best = int(heights.argmax()) if len(heights) else -1
-        gain = value - max(self.floor, heights[best] if best >= 0 else -np.inf)
+        gain = value - max(self.first_bound, heights[best] if best >= 0 else -np.inf)
         if gain <= max(negligible, _LEAST_GAIN * abs(value), _ROUNDING * (np.abs(slope) @ np.abs(state))):
             if best >= 0 and not self.loaded[best]:
                 self._visit(point, heights[best], best)
@@ -103,8 +111,10 @@ class Cuts:
         self._visit(point, value, len(self.table))
         self.table, self.loaded = np.vstack([self.table, cut]), np.append(self.loaded, False)
         self._load(np.array([len(self.table) - 1]))
-        # Rebuilding loses the basis, so wait until it pays.
-        if len(self.table) % 16 == 0 and self.loaded.sum() > 1.25 * len(np.unique(self._highest)) + 4:
+        if (
+            len(self.table) % _SELECT_EVERY == 0
+            and self.loaded.sum() > _SURPLUS * len(np.unique(self._highest)) + _SPARE
+        ):
             self.select(np.unique(self._highest))
         return gain
 
@@ -139,7 +149,9 @@ class Cuts:
 
     def heights(self, states: Array) -> Array:
         """What the stage program takes the future to cost, from a state or from rows of them."""
-        return (self.table[:, 0] + states @ self.table[:, 1:].T).max(axis=-1, initial=self.floor, where=self.loaded)
+        return (self.table[:, 0] + states @ self.table[:, 1:].T).max(
+            axis=-1, initial=self.first_bound, where=self.loaded
+        )
 
     def _visit(self, point: Array, height: float, cut: int) -> None:
         self.visited = np.vstack([self.visited, point])
@@ -166,14 +178,15 @@ class Cuts:
 
 
 def pack(cuts: Sequence[Cuts]) -> dict[str, Array]:
+    """A copy of the cuts, under the keys of a saved solution."""
     arrays = {f"{part}_{node}": getattr(held, part).copy() for node, held in enumerate(cuts) for part in _PARTS}
-    return arrays | {"floors": np.array([held.floor for held in cuts]), "sizes": cuts[0].sizes.copy()}
+    return arrays | {"floors": np.array([held.first_bound for held in cuts]), "sizes": cuts[0].sizes.copy()}
 
 
 def unpack(model: Model, arrays: dict[str, Array]) -> list[Cuts]:
     """The cuts that `pack` stored. The first file format has no feasibility cuts and no sizes."""
     sizes = np.array(arrays.get("sizes", np.abs(model.states.initial)), dtype=float)
-    cuts = [Cuts(model, node, float(floor), sizes) for node, floor in enumerate(arrays["floors"])]
+    cuts = [Cuts(model, node, float(first_bound), sizes) for node, first_bound in enumerate(arrays["floors"])]
     for node, held in enumerate(cuts):
         held.table, held.visited, held.loaded = (arrays[f"{part}_{node}"].copy() for part in _PARTS[:3])
         held.feasibility = arrays.get(f"feasibility_{node}", held.feasibility)
@@ -183,6 +196,6 @@ def unpack(model: Model, arrays: dict[str, Array]) -> list[Cuts]:
 
 
 def place(state: Array) -> bytes:
-    """A key that states share when they differ only by rounding: each one's leading 36 bits."""
+    """A key that states share when they differ only by rounding."""
     mantissas, exponents = np.frexp(state)
-    return (np.ldexp(np.rint(mantissas * 2.0**36), exponents - 36) + 0.0).tobytes()
+    return (np.ldexp(np.rint(mantissas * 2.0**_KEY_BITS), exponents - _KEY_BITS) + 0.0).tobytes()

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from ...arrays import Array
 from ...errors import InfeasibleError, SocfwError
-from ...programs.continuous import Engine
+from ...programs.engine import Engine
 from ...programs.program import Program
 
 
@@ -23,16 +23,23 @@ class Separation(NamedTuple):
 
 
 class Hopeless(InfeasibleError):
-    """No policy is feasible from `state` at `node`, under the noise in row `lane` of the batch."""
+    """No policy is feasible from `state` at `node`, under the noise in row `case` of the batch."""
 
     node: int
-    lane: int
+    case: int
     state: Array
     separation: Separation
 
 
 class Unsolved(SocfwError):
-    """A stage has no finite optimum at a state that no cut can exclude, as where it must take log(0)."""
+    """A stage has no finite optimum at a state that no cut can exclude, as where it must take log(0).
+
+    `program` is the case that failed, at `node`.
+    """
+
+    node: int
+    program: Program
+    place: str
 
 
 class Unbounded(Unsolved):

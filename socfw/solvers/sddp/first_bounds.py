@@ -14,13 +14,13 @@ from ...programs.resolver import Resolver
 
 # On a cycle, a side of a reachable box that still grows after this many rounds is given up.
 _WIDENINGS = 12
-# A provisional floor starts this many times below the costs in sight, and falls by the same factor.
+# A provisional first bound starts this many times below the costs in sight, and falls by the same factor.
 PROVISIONAL_FACTOR = 100.0
-# A floor proved twice may differ by this share of the objective, through the stage solver's tolerance.
-_SAME_FLOOR = 1e-6
+# A first bound proved twice may differ by this share of the objective, through the stage solver's tolerance.
+_SAME_BOUND = 1e-6
 
 
-class Floors(NamedTuple):
+class FirstBounds(NamedTuple):
     """For each node, a lower bound on the discounted cost that follows it. `provisional` marks the unproved."""
 
     levels: Array
@@ -53,12 +53,15 @@ def _lowest(model: Model, node: int, atoms: Array, box: Array, direction: Array 
 def _image(model: Model, node: int, belief: Belief, box: Array) -> Array:
     """A box around the states that the node can pass on, under the atoms or the data."""
     units, found = np.eye(model.states.size), []
-    for atoms in (belief.atoms, belief.data.values)[: 2 - np.array_equal(belief.atoms, belief.data.values)]:
+    samples = [belief.atoms]
+    if not np.array_equal(belief.atoms, belief.data.values):
+        samples.append(belief.data.values)
+    for atoms in samples:
         found.append([[s * _lowest(model, node, atoms, box, s * unit) for unit in units] for s in (1, -1)])
     return np.array([np.min(found, axis=0)[0], np.max(found, axis=0)[1]])
 
 
-def _reachable(model: Model, beliefs: Sequence[Belief]) -> Array:
+def reachable_boxes(model: Model, beliefs: Sequence[Belief]) -> Array:
     """For each node, a box around the states at which it can be entered.
 
     On a cycle a side that grows is moved ever further, until the boxes contain their own images.
@@ -100,12 +103,12 @@ def _size_of_costs(model: Model, beliefs: Sequence[Belief]) -> float:
     return max(cost for cost in costs if cost < np.inf) or max(coefficients) or 1.0
 
 
-def floors(model: Model, beliefs: Sequence[Belief], bound: float | None) -> Floors:
+def first_bounds(model: Model, beliefs: Sequence[Belief], bound: float | None) -> FirstBounds:
     """No stage can cost less than it does from its best state under its best noise.
 
     All states count where that gives a bound, so that values hold off the paths too; otherwise the
-    reachable ones. The user's `bound` is a claim: it can lower a floor or size a provisional one,
-    but a floor that rested on it would hide the evidence against it.
+    reachable ones. The user's `bound` is a claim: it can lower a first bound or size a provisional one,
+    but a first bound that rested on it would hide the evidence against it.
     """
     graph = model.graph
     entered = sorted({child for row in graph.successors for child in row})
@@ -113,7 +116,7 @@ def floors(model: Model, beliefs: Sequence[Belief], bound: float | None) -> Floo
     least[entered] = [_lowest(model, node, beliefs[node].atoms, everywhere) for node in entered]
     claimed = following(model, np.full(graph.size, model.sign * (bound or 0.0)))
     if unbounded := np.flatnonzero(least == -np.inf).tolist():
-        boxes = _reachable(model, beliefs)
+        boxes = reachable_boxes(model, beliefs)
         least[unbounded] = [_lowest(model, node, beliefs[node].atoms, boxes[node]) for node in unbounded]
     levels = following(model, graph.accumulate(np.where(np.isfinite(least), least, 0.0), model.discount))
     if unbounded and bound is not None:
@@ -122,13 +125,13 @@ def floors(model: Model, beliefs: Sequence[Belief], bound: float | None) -> Floo
     if provisional.any():
         depth = 2 * abs(bound) if bound else PROVISIONAL_FACTOR * model.duration * _size_of_costs(model, beliefs)
         levels = np.where(provisional, np.minimum(levels, 0.0) - depth, levels)
-    return Floors(levels, provisional)
+    return FirstBounds(levels, provisional)
 
 
 def unproved(model: Model, beliefs: Sequence[Belief], arrays: dict[str, Array]) -> Array:
-    """Which of a solution's floors are provisional. The first file format does not say, and may hold a user's bound."""
+    """Which first bounds are provisional. The first file format does not say, and may hold a user's bound."""
     if "provisional" in arrays:
         return arrays["provisional"]
-    proved, stored = floors(model, beliefs, None), arrays["floors"]
+    proved, stored = first_bounds(model, beliefs, None), arrays["floors"]
     size = np.abs(np.r_[stored, arrays["history"][-1:, 1]]).max()
-    return proved.provisional | (stored > proved.levels + _SAME_FLOOR * size)
+    return proved.provisional | (stored > proved.levels + _SAME_BOUND * size)

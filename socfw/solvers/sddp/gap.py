@@ -38,13 +38,15 @@ _NEAR_ZERO = 0.01
 _ROUNDING = 1e-12
 # An objective that is zero but for rounding, such as (x - 3)^2 at x = 3, is measured against this many times that.
 _AT_ZERO = 1e8
-# The rule that each path follows, in turn: see `Visit.rules`.
-_RULES = np.array([0, 1, 0, 2, 0, 3, 0, 1, 0, 4, 0, 1])
-_SHARES = np.bincount(_RULES) / len(_RULES)
-# Under rule 1, the chance of an unusual outcome at each stage.
+# The ways in which a sampled path picks outcomes: the rows of `Visit.proposals`.
+_OWN, _MIXED, _EVEN, _OUTLYING, _COSTLY = range(5)
+# The proposal that each path follows, in turn.
+_TURNS = np.array([_OWN, _MIXED, _OWN, _EVEN, _OWN, _OUTLYING, _OWN, _MIXED, _OWN, _COSTLY, _OWN, _MIXED])
+_SHARES = np.bincount(_TURNS) / len(_TURNS)
+# Under `_MIXED`, the chance of an unusual outcome at each stage.
 _UNUSUAL = 0.1
-# A future cost within this share of a provisional floor rests on it.
-_ON_FLOOR = 1e-6
+# A future cost within this share of a provisional first bound rests on it.
+_RESTS = 1e-6
 # The most rounds of policy iteration on the worst case. It usually needs two or three.
 _REWEIGHINGS = 30
 
@@ -74,7 +76,7 @@ class Visit:
     ahead: float = 0.0
     residual: float = 0.0
     cost_size: float = 0.0
-    on_floor: bool = False
+    on_provisional: bool = False
     nodes: Array = field(default_factory=lambda: np.empty(0, dtype=int))
     chances: Array = field(default_factory=lambda: np.empty(0))
     values: Array = field(default_factory=lambda: np.empty(0))
@@ -82,7 +84,7 @@ class Visit:
     links: dict[int, "Visit"] = field(default_factory=dict)
 
     @cached_property
-    def rules(self) -> Array:
+    def proposals(self) -> Array:
         """Five distributions on the outcomes: their own; their own with a few unusual ones mixed in; even;
         favouring the rare and outlying; and favouring the costly."""
         own = self.chances / (self.chances.sum() or 1.0)
@@ -112,14 +114,14 @@ class Gap(NamedTuple):
         return self.size <= share * self.scale
 
     @property
-    def on_floor(self) -> bool:
-        """Whether the policy rests on a provisional floor somewhere, so that the bound may be none."""
-        return any(visit.on_floor for visit in self.visits)
+    def on_provisional(self) -> bool:
+        """Whether the policy rests on a provisional first bound somewhere, so that the bound may be none."""
+        return any(visit.on_provisional for visit in self.visits)
 
     @property
     def error(self) -> float:
         """A limit on |bound - optimum|."""
-        return np.inf if self.on_floor else max(self.size, float(np.finfo(float).tiny))
+        return np.inf if self.on_provisional else max(self.size, float(np.finfo(float).tiny))
 
 
 class Survey:
@@ -184,9 +186,9 @@ class Survey:
         visit = Visit(node, state, residual=missed, nodes=nodes, chances=chances, values=values, states=states)
         visit.ahead, visit.cost_size = float(chances @ values), float(chances @ np.abs(values - futures))
         if node != ROOT:
-            height, floor = float(self.cuts[node].heights(state)), self.cuts[node].floor
+            height, first_bound = float(self.cuts[node].heights(state)), self.cuts[node].first_bound
             visit.residual += max(visit.ahead - height, 0.0)
-            visit.on_floor = bool(self.provisional[node]) and height - floor <= _ON_FLOOR * abs(floor)
+            visit.on_provisional = bool(self.provisional[node]) and height - first_bound <= _RESTS * abs(first_bound)
         return visit
 
     def _follow(self, visit: Visit, outcome: int) -> Visit | None:
@@ -218,19 +220,19 @@ class Survey:
     def sample(self, paths: int, rng: np.random.Generator) -> Gap:
         """The gap by importance sampling, with a margin, from at least `paths` paths within limits.
 
-        Paths follow a mixture of rules, so that rare outcomes and runs of them are met. Each is weighted by
+        Paths follow a mixture of proposals, so that rare outcomes and runs of them are met. Each is weighted by
         its chance over its chance under the whole mixture, which keeps weights at 2 or less.
         """
         affordable = int(self.budget / self.model.duration)
-        rounds = min(max(paths, affordable, _FEWEST_PATHS), _MOST_PATHS) // len(_RULES)
-        sums = np.array([[self._path(rule, rng) for rule in _RULES] for _ in range(rounds)])
+        rounds = min(max(paths, affordable, _FEWEST_PATHS), _MOST_PATHS) // len(_TURNS)
+        sums = np.array([[self._path(proposal, rng) for proposal in _TURNS] for _ in range(rounds)])
         residuals, cost_size = sums[..., 0], float(sums[..., 1].mean())
-        variance = sum(share * residuals[:, _RULES == rule].var(ddof=1) for rule, share in enumerate(_SHARES))
+        variance = sum(share * residuals[:, _TURNS == proposal].var(ddof=1) for proposal, share in enumerate(_SHARES))
         sampled = float(residuals.mean() + _MARGIN * np.sqrt(variance / residuals.size))
         # The states that were met give a part of the sum for certain.
         return self._gap(max(sampled, self._sums()[0]), cost_size)
 
-    def _path(self, rule: int, rng: np.random.Generator) -> tuple[float, float]:
+    def _path(self, proposal: int, rng: np.random.Generator) -> tuple[float, float]:
         """One path's weighted sums of residuals and of |stage costs|."""
         visit: Visit | None = self.root
         likelihoods, discount, residuals, costs = np.ones(len(_SHARES)), 1.0, 0.0, 0.0
@@ -243,9 +245,9 @@ class Survey:
                 discount *= visit.chances.sum()
             elif rng.random() >= visit.chances.sum():
                 break
-            totals = visit.rules[rule].cumsum()
+            totals = visit.proposals[proposal].cumsum()
             outcome = int(totals.searchsorted(rng.random() * totals[-1], side="right"))
-            likelihoods *= visit.rules[:, outcome]
+            likelihoods *= visit.proposals[:, outcome]
             likelihoods /= _SHARES @ likelihoods
             visit = self._follow(visit, outcome)
         return residuals, costs
@@ -272,7 +274,8 @@ class Survey:
         chances, root = [visit.chances for visit in visits], index[self.root]
         cost_size = accumulate(chances, [visit.cost_size for visit in visits])[root]
         excess = accumulate(chances, [visit.residual for visit in visits])
-        for _ in range(_REWEIGHINGS * any(belief.probabilities is None for belief in self.beliefs)):
+        ambiguous = any(belief.probabilities is None for belief in self.beliefs)
+        for _ in range(_REWEIGHINGS if ambiguous else 0):
             chances = [self._reweigh(v, taken, excess[after]) for v, taken, after in zip(visits, outcomes, targets)]
             amounts = [v.residual + (row - v.chances) @ v.values for v, row in zip(visits, chances)]
             before, excess = excess, accumulate(chances, amounts)

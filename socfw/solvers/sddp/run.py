@@ -1,4 +1,4 @@
-"""One run of SDDP, which begins again from lower floors whenever a provisional one turns out to bind."""
+"""One run of SDDP, which begins again from lower first bounds whenever a provisional one turns out to bind."""
 
 import time
 from collections.abc import Sequence
@@ -10,9 +10,10 @@ from ...arrays import Array
 from ...errors import SocfwError, UnsupportedError
 from ...model.model import Model
 from .cuts import Cuts, pack, unpack
-from .first_bounds import PROVISIONAL_FACTOR, floors, following, unproved
+from .first_bounds import PROVISIONAL_FACTOR, first_bounds, following, unproved
+from .rules import Options
 from .solution import SDDPSolution
-from .stopping import Rules, Stopping
+from .stopping import Stopping
 from .training import Trainer
 
 _MOST_LOWERINGS = 5
@@ -28,10 +29,10 @@ class Run:
     """`claim` is the user's bound, and `earlier` the arrays of a solution to go on from."""
 
     def __init__(
-        self, model: Model, beliefs: Sequence[Belief], rules: Rules, claim: float | None,
+        self, model: Model, beliefs: Sequence[Belief], options: Options, claim: float | None,
         earlier: dict[str, Array] | None,
     ) -> None:  # fmt: skip
-        self.model, self.beliefs, self.rules, self.claim = model, beliefs, rules, claim
+        self.model, self.beliefs, self.options, self.claim = model, beliefs, options, claim
         self._began, self._before, self._lowerings, self._binds = time.perf_counter(), 0.0, 0, False
         if earlier is None:
             self._begin_afresh()
@@ -47,24 +48,26 @@ class Run:
         return time.perf_counter() - self._began
 
     def _begin(self, cuts: list[Cuts], provisional: Array, history: list[list[float]]) -> None:
-        rng = np.random.default_rng([self.rules.seed, len(history)])
-        tolerance = min(self.rules.tolerance, _NEGLIGIBLE * self.model.accuracy)
+        rng = np.random.default_rng([self.options.seed, len(history)])
+        tolerance = min(self.options.tolerance, _NEGLIGIBLE * self.model.accuracy)
         self.trainer = Trainer(self.model, self.beliefs, cuts, rng, tolerance)
-        self.stopping = Stopping(self.rules, self.trainer, provisional, history)
+        self.stopping = Stopping(self.options, self.trainer, provisional, history)
         self.provisional, self.history, self._binds = provisional, history, False
 
     def _begin_afresh(self) -> None:
-        levels, provisional = floors(self.model, self.beliefs, self.claim)
+        levels, provisional = first_bounds(self.model, self.beliefs, self.claim)
         levels = np.where(provisional, levels * PROVISIONAL_FACTOR**self._lowerings, levels)
         sizes = np.abs(self.model.states.initial)
-        self._begin([Cuts(self.model, node, floor, sizes) for node, floor in enumerate(levels)], provisional, [])
+        self._begin(
+            [Cuts(self.model, node, first_bound, sizes) for node, first_bound in enumerate(levels)], provisional, []
+        )
         if not self.model.bounded:
-            self.trainer.bound_stages()
+            self.trainer.backward.bound_stages()
 
     def iterate(self) -> str:
         """One iteration. Returns why training has converged, or nothing."""
         if self._binds:
-            # Cuts that rest on too high a floor may be invalid, so none is kept.
+            # Cuts that rest on too high a first bound may be invalid, so none is kept.
             self._lowerings += 1
             self._begin_afresh()
         gains = self.trainer.iterate(len(self.stopping.gains))
@@ -73,7 +76,7 @@ class Run:
         if not reason:
             return ""
         self.check_claim()
-        self._binds = self.stopping.measure().on_floor
+        self._binds = self.stopping.measure().on_provisional
         if self._binds and self._lowerings == _MOST_LOWERINGS:
             raise UnsupportedError(
                 f"SDDP found no bound: the objective passed {self.history[-1][1]:.3g} and was still improving, so the "
@@ -88,14 +91,16 @@ class Run:
         if self.claim is None:
             return
         claimed = following(model, np.full(model.graph.size, model.sign * self.claim))
-        if not self.provisional.any() and all(held.floor >= level for held, level in zip(self.trainer.cuts, claimed)):
+        if not self.provisional.any() and all(
+            held.first_bound >= level for held, level in zip(self.trainer.cuts, claimed)
+        ):
             return
         visits = [v for v in self.stopping.measure().visits if v.node >= 0 and not v.failed]
         for visit in sorted(visits, key=lambda v: v.ahead - claimed[v.node])[:_WITNESSES]:
             level = claimed[visit.node] - _BEATEN * max(abs(claimed[visit.node]), self.trainer.scale)
             if visit.ahead >= level:
                 return
-            gap = self.stopping.survey((visit.node, visit.state)).measure(self.rules.seed, len(self.history))
+            gap = self.stopping.survey((visit.node, visit.state)).measure(self.options.seed, len(self.history))
             if visit.ahead + gap.size < level:
                 weight = following(model, np.ones(model.graph.size))[visit.node]
                 raise SocfwError(
@@ -111,6 +116,6 @@ class Run:
         if self.stopping.gap:
             arrays["error"] = np.array([self.stopping.gap.error])
         return SDDPSolution(
-            self.model, self.beliefs, arrays, seed=self.rules.seed,
+            self.model, self.beliefs, arrays, seed=self.options.seed,
             converged=converged, iterations=len(self.history), message=message,
         )  # fmt: skip

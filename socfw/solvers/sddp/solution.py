@@ -19,8 +19,13 @@ from .feasibility import Hopeless
 from .first_bounds import unproved
 from .gap import Survey
 
+# With more controls than this, a decision is too slow to count as `fast`, even in the simplex kernel.
+_MOST_FAST_CONTROLS = 20
+
 
 class CutPolicy(GreedyPolicy):
+    """Minimises the stage's cost plus the highest cut. A decision depends on no earlier one."""
+
     def __init__(self, model: Model, arrays: dict[str, Array]) -> None:
         super().__init__(model)
         self.arrays = arrays
@@ -31,7 +36,7 @@ class CutPolicy(GreedyPolicy):
 
     @property
     def fast(self) -> bool:  # type: ignore[override]
-        return all(held.resolver.pivoting for held in self.cuts) and self.model.controls.size <= 20
+        return all(held.resolver.pivoting for held in self.cuts) and self.model.controls.size <= _MOST_FAST_CONTROLS
 
     def answer(self, node: int, states: Array, noises: Array) -> Answers:
         try:
@@ -51,6 +56,7 @@ class CutPolicy(GreedyPolicy):
 
 
 def simulated(policy: CutPolicy, beliefs: Sequence[Belief], paths: int, rng: np.random.Generator) -> Evaluation:
+    """The policy's value under the beliefs, or under the data where they are ambiguous."""
     assumed = [b.data if b.probabilities is None else b.data.like(b.atoms, b.probabilities) for b in beliefs]
     return estimate(policy.model, policy, assumed, paths, rng)
 
@@ -63,9 +69,34 @@ def survey(
 
 
 class SDDPSolution(Solution):
-    """`objective` is the deterministic bound. `history` has a row (seconds, bound) for each iteration."""
+    """What `SDDP` returns. The optimum lies between `bound` and the policy's value, about `error` apart.
+
+    Attributes:
+        objective: The deterministic bound: from below when minimising, and from above when maximising.
+        history: A row (seconds, bound) for each iteration, with those of any run that was resumed.
+        policy: Solves each stage against the cuts.
+
+    Example:
+        >>> import socfw
+        >>> class Reservoir(socfw.Problem):
+        ...     horizon = socfw.Finite(2)
+        ...     states = {"water": socfw.State(0, 10, initial=3)}
+        ...     controls = {"release": socfw.Control(0, None)}
+        ...     noises = ("demand",)
+        ...     def transition(self, s):
+        ...         return {"water": s.water - s.release}
+        ...     def objective(self, s):
+        ...         return socfw.math.maximum(s.demand - s.release, 0)
+        >>> solution = socfw.solve(Reservoir(), [1, 3], solver=socfw.SDDP())
+        >>> round(solution.bound, 4), round(float(solution.history[-1, 1]), 4)
+        (1.25, 1.25)
+        >>> low, high = solution.simulated_value(paths=400).interval
+        >>> bool(low < solution.bound < high)
+        True
+    """
 
     policy: CutPolicy
+    history: Array
 
     def __init__(
         self, model: Model, beliefs: Sequence[Belief], arrays: dict[str, Array], *, seed: int = 0, **status: Any
@@ -82,23 +113,35 @@ class SDDPSolution(Solution):
 
     @property
     def bound(self) -> float:
+        """The same as `objective`: a value that no policy can beat."""
         return self.objective
 
     def simulated_value(self, *, paths: int = 200, seed: int = 0) -> Evaluation:
-        """The policy's value, with its interval, under the method's distribution (for DRO, the data's)."""
+        """The policy's value, with its interval, under the method's distribution (for DRO, the data's).
+
+        Args:
+            paths: How many paths to simulate, at least 2.
+            seed: Fixes the draws.
+
+        Returns:
+            The mean over the paths, with its standard error and its 95% interval.
+        """
         if paths < 2:
             raise SocfwError("paths must be at least 2.")
         return simulated(self.policy, self.beliefs, paths, np.random.default_rng(seed))
 
     def cost_slopes(self, node: int, states: Array) -> Array:
+        """A subgradient of the cost-to-go at each row of states, from the stage programs' duals."""
         belief = self.beliefs[node]
         values, _, slopes = self.policy.answer(node, *cross(states, belief.atoms))
         chances = belief.weigh(values.reshape(len(states), -1))
         return np.einsum("ik,ikd->id", chances, slopes.reshape(*chances.shape, -1))
 
     def arrays(self) -> dict[str, Array]:
+        """The cuts and the history, as they are saved."""
         return self.policy.arrays
 
     def summary(self) -> dict[str, Any]:
+        """The usual figures, with the number of cuts in use and why training stopped."""
         cuts = sum(int(self.arrays()[f"loaded_{node}"].sum()) for node in range(self.model.graph.size))
         return super().summary() | {"cuts": cuts, "stopped": self.message}

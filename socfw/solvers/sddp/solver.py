@@ -19,6 +19,7 @@ from ..base import Solution, Solver
 
 if TYPE_CHECKING:
     from .run import Run
+    from .solution import SDDPSolution
 
 _DEFAULT_ITERATIONS, _DEFAULT_STALL, _DEFAULT_TOLERANCE = 1000, 30, 1e-6
 
@@ -32,8 +33,31 @@ class SDDP(Solver):
     `gap` of the bound. With default options a long run also converges once its error is well within
     the accuracy. Otherwise it stops at `iterations`, `time_limit` seconds or Ctrl-C.
 
-    `bound` is a value that no cost-to-go can beat. It is never needed, and is refused if training
-    proves it false. `resume` is an earlier SDDP solution to go on from.
+    Args:
+        time_limit: Seconds after which to return the policy so far.
+        iterations: The most forward and backward passes. With no `time_limit` either, it is 1,000.
+        seed: Fixes the sampling, so that a run can be repeated.
+        gap: The share of the bound within which the simulated value must lie. Not under DRO.
+        stall: The fewest iterations over which the bound must stall. None turns off this rule and the exact one.
+        tolerance: The share of the bound that counts as no movement.
+        bound: A value that no cost-to-go can beat. It is never needed, and is refused if training proves it false.
+        resume: An earlier SDDP solution to go on from, for the same problem, data and method.
+        progress: Whether to show the bound as it moves.
+
+    Example:
+        >>> import socfw
+        >>> class Reservoir(socfw.Problem):
+        ...     horizon = socfw.Finite(2)
+        ...     states = {"water": socfw.State(0, 10, initial=3)}
+        ...     controls = {"release": socfw.Control(0, None)}
+        ...     noises = ("demand",)
+        ...     def transition(self, s):
+        ...         return {"water": s.water - s.release}
+        ...     def objective(self, s):
+        ...         return socfw.math.maximum(s.demand - s.release, 0)
+        >>> solution = socfw.solve(Reservoir(), [1, 3], solver=socfw.SDDP(seed=1))
+        >>> round(solution.objective, 4), solution.converged
+        (1.25, True)
     """
 
     def __init__(
@@ -63,6 +87,7 @@ class SDDP(Solver):
         return rules == (None, None, None, _DEFAULT_STALL, _DEFAULT_TOLERANCE)
 
     def check(self, model: Model, beliefs: Sequence[Belief]) -> None:
+        """Raise `UnsupportedError` unless the cost-to-go is convex, and the horizon ends or is discounted."""
         if model.problem.discount == 1 and not model.graph.always_ends():
             raise UnsupportedError(
                 "SDDP needs a discount below 1 on a horizon that never ends. Lower the discount, or use socfw.Grid."
@@ -94,20 +119,19 @@ class SDDP(Solver):
         if not isinstance(old, SDDPSolution):
             raise SocfwError("resume takes a solution that SDDP made.")
         changed = differences(model, take_fingerprint(old.model, [b.atoms for b in old.beliefs]))
-        for new, before in [] if changed else zip(beliefs, old.beliefs):
-            trial = np.random.default_rng(0).random((3, len(new.atoms)))
-            if not np.array_equal(new.atoms, before.atoms) or not np.allclose(new.weigh(trial), before.weigh(trial)):
-                changed = "the data or the method"
+        if not changed and not all(map(_same_belief, beliefs, old.beliefs)):
+            changed = "the data or the method"
         if changed:
             raise SocfwError(f"Training cannot resume, because {changed} changed: the old cuts would not be valid.")
         return old.arrays()
 
-    def solve(self, model: Model, beliefs: Sequence[Belief]) -> Solution:
+    def solve(self, model: Model, beliefs: Sequence[Belief]) -> "SDDPSolution":
+        """Train until a rule or a limit stops it."""
+        from .rules import Options
         from .run import Run
-        from .stopping import Rules
 
-        rules = Rules(self.stall, self.tolerance, self.gap, self._by_default(), self.seed)
-        run = Run(model, beliefs, rules, self.bound, self._resumed(model, beliefs))
+        options = Options(self.stall, self.tolerance, self.gap, self._by_default(), self.seed)
+        run = Run(model, beliefs, options, self.bound, self._resumed(model, beliefs))
         with _deferred_interrupt() as interrupted, progress_bar("SDDP", self.iterations, self.progress) as advance:
             try:
                 converged, message = self._train(run, interrupted, advance)
@@ -133,17 +157,24 @@ class SDDP(Solver):
         run.check_claim()
         if not self.iterations and not self.time_limit:
             gap, accuracy = run.stopping.measure(), run.model.accuracy
-            if gap.within(accuracy) and not gap.on_floor:
+            if gap.within(accuracy) and not gap.on_provisional:
                 return True, f"After {limit} iterations the error is within the accuracy of {accuracy:g}."
             stopped += f", with an estimated error of {gap.error:.3g}"
-        if run.provisional.any() and run.stopping.measure().on_floor:
+        if run.provisional.any() and run.stopping.measure().on_provisional:
             return False, f"{stopped}; the objective rests on an unproved first bound, so it may not be a bound."
         return False, f"{stopped}; the objective is still a valid bound."
 
-    def restore(self, model: Model, beliefs: Sequence[Belief], arrays: dict[str, Array]) -> Solution:
+    def restore(self, model: Model, beliefs: Sequence[Belief], arrays: dict[str, Array]) -> "SDDPSolution":
+        """The solution whose cuts were saved as `arrays`."""
         from .solution import SDDPSolution
 
         return SDDPSolution(model, beliefs, arrays, seed=self.seed)
+
+
+def _same_belief(new: Belief, old: Belief) -> bool:
+    """Whether they have the same atoms, and weigh some random costs alike."""
+    trial = np.random.default_rng(0).random((3, len(new.atoms)))
+    return np.array_equal(new.atoms, old.atoms) and np.allclose(new.weigh(trial), old.weigh(trial))
 
 
 @contextmanager

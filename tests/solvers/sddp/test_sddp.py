@@ -9,7 +9,7 @@ from models import FIXTURES, INFLOWS, PRICES, LinearQuadratic, build, variant
 import socfw
 from problems import ROSP, Hydrothermal, MultiReservoir
 from socfw import DRO, SDDP, SDP, Control, Discrete, ExtensiveForm, Finite, State, math as m
-from socfw.solvers.sddp import solver as sddp_solver, stopping
+from socfw.solvers.sddp import rules, solver as sddp_solver, stopping
 
 pytestmark = pytest.mark.filterwarnings("error::socfw.SocfwWarning")
 
@@ -122,6 +122,56 @@ def test_a_logarithm_keeps_the_policy_from_zero():
     check(problem, None, 3 * np.log(2))
 
 
+def saver(initial, **members):
+    return build(**{
+        "sense": "max",
+        "horizon": Finite(2),
+        "states": {"wealth": State(0, 10, initial=initial)},
+        "controls": {"spend": Control(0, None)},
+        "transition": lambda s: {"wealth": s.wealth - s.spend},
+        "objective": lambda s: m.log(s.spend),
+    } | members)  # fmt: skip
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        saver(0, horizon=Finite(1)),
+        saver(0, horizon=socfw.Problem.horizon, discount=0.9),
+        saver(0, horizon=Finite(1), objective=lambda s: -1 / s.spend),
+        saver(0, objective=lambda s: m.log(s.spend) if s.node == 1 else s.spend),
+        saver(5, bounds=lambda s: {"spend": (0, 0 if s.node == 1 else 5)}),
+    ],
+    ids=["only", "endless", "reciprocal", "last", "from any state"],
+)
+def test_an_infinite_cost_that_no_policy_avoids_is_infeasible(problem):
+    with pytest.raises(socfw.InfeasibleError, match="infinite cost"):
+        socfw.solve(problem, solver=SDDP(iterations=5))
+
+
+def test_an_endless_horizon_needs_a_discount_even_if_every_policy_is_absorbed():
+    def draining(discount):
+        return build(
+            discount=discount,
+            states={"left": State(0, 3, initial=3)},
+            controls={"stride": Control(1, 2)},
+            transition=lambda s: {"left": m.maximum(s.left - s.stride, 0)},
+            objective=lambda s: s.left,
+        )
+
+    with pytest.raises(socfw.UnsupportedError, match="SDDP needs a discount below 1"):
+        socfw.solve(draining(1), solver=SDDP())
+    check(draining(0.9), None, 3 + 0.9 * 1)
+
+
+def test_a_new_stopping_rule_is_believed_only_when_a_survey_confirms_it(monkeypatch):
+    problem = MultiReservoir(stages=4)
+    monkeypatch.setattr(stopping, "RULES", (lambda progress: rules.Claim(0.01, "Near enough."),))
+    solution = socfw.solve(problem, problem.inflows(), solver=SDDP(stall=None))
+    assert solution.message == "Near enough." and solution.iterations > 1
+    assert solution.objective == pytest.approx(exact(problem, problem.inflows()), rel=0.01)
+
+
 def test_first_bounds_without_bounded_states():
     # The cost-to-go has the slope 1 / (1 - 0.9 * 0.8) in both. Only the first has bounded reachable states.
     slope = 1 / 0.28
@@ -207,7 +257,7 @@ def test_long_runs_converge_on_the_error(monkeypatch):
     problem = MultiReservoir(stages=4)
     want = exact(problem, problem.inflows())
     monkeypatch.setattr(stopping.Stopping, "_exact", lambda self: False)
-    monkeypatch.setattr(stopping, "_SLOW", 10)
+    monkeypatch.setattr(rules, "_SLOW", 10)
     monkeypatch.setattr(sddp_solver, "_DEFAULT_ITERATIONS", 150)
     for options, words in (({}, "The error is within"), ({"stall": None}, "After 150 iterations")):
         solution = socfw.solve(problem, problem.inflows(), solver=SDDP(**options))

@@ -1,0 +1,187 @@
+"""SDDP's backward pass: add an optimality cut at each trial state, or a feasibility cut at a hopeless one."""
+
+from collections import deque
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from ...ambiguity.base import Belief
+from ...arrays import Array
+from ...errors import SocfwError
+from ...model.model import Model
+from ...programs.lowering.stage import Numbers
+from .cuts import Cuts, place
+from .feasibility import Hopeless, Unbounded, Unsolved
+from .forward import Trail
+from .gap import Visit
+
+# From a state where a stage has no finite optimum, the shares of the way back to try a cut at.
+_RETREATS = (0.25, 0.05, 1e-2, 1e-3, 1e-4, 1e-6)
+# The most feasibility cuts that one may lead to at once. Around a cycle they can go on for ever.
+_MOST_CONSEQUENCES = 200
+# The most factors of 4 to go out by, in search of a cut steep enough to bound a stage.
+_MOST_EXPANSIONS = 25
+# Ordering atoms by nearest neighbours takes quadratic time, so more than this many are only sorted.
+_LONGEST_TOUR = 2000
+
+
+def _tour(atoms: Array) -> Array:
+    """Atoms in nearest-neighbour order, so that one basis serves the next with few pivots."""
+    if atoms.shape[1] <= 1 or len(atoms) > _LONGEST_TOUR:
+        return np.argsort(atoms.sum(axis=1))
+    order, left = [int(atoms.sum(axis=1).argmin())], np.ones(len(atoms), dtype=bool)
+    while len(order) < len(atoms):
+        left[order[-1]] = False
+        order.append(int(np.where(left, np.abs(atoms - atoms[order[-1]]).sum(axis=1), np.inf).argmin()))
+    return np.array(order)
+
+
+class BackwardPass:
+    """Adds to `cuts`. `numbers` has each node's stage program under each of its atoms.
+
+    Under ambiguity, `note_worst_case` is told each node's worst distribution as it is found.
+    """
+
+    def __init__(
+        self, model: Model, beliefs: Sequence[Belief], cuts: list[Cuts], numbers: list[Numbers],
+        note_worst_case: Callable[[int, Array], None],
+    ) -> None:  # fmt: skip
+        self.model, self.beliefs, self.cuts, self.numbers = model, beliefs, cuts, numbers
+        self.note_worst_case = note_worst_case
+        self.tours = [_tour(belief.atoms) for belief in beliefs]
+        self.negligible = 0.0  # a cut that gains less is not worth a row
+        self.work = 0  # states cut at so far
+        self.unsolved: Unsolved | None = None  # the last stage that had no finite optimum
+        successors = model.graph.successors
+        by_successors: dict[frozenset[int], list[int]] = {}
+        self.parents: list[list[int]] = [[] for _ in successors]
+        for node, row in enumerate(successors):
+            by_successors.setdefault(frozenset(row), []).append(node)
+            for child in row:
+                self.parents[child].append(node)
+        self.same_successors = [by_successors[frozenset(row)] for row in successors]
+        # The nodes that have a future, last first.
+        self.nodes = [n for n in model.graph.backward_order or range(len(cuts))[::-1] if successors[n]]
+
+    def expectation(self, node: int, state: Array) -> tuple[float, Array]:
+        """The current lower estimate of W at a node, and its slope."""
+        belief = self.beliefs[node]
+        states = state[None].repeat(len(belief.atoms), axis=0)
+        # Each tour goes back along the last, so that it begins with a basis that suits it.
+        self.tours[node] = self.tours[node][::-1].copy()
+        answers = self.cuts[node].solve(states, belief.atoms, self.numbers[node], order=self.tours[node])
+        chances = belief.weigh(answers.values[None])[0]
+        if belief.probabilities is None:
+            self.note_worst_case(node, chances)
+        return float(chances @ answers.values), chances @ answers.slopes
+
+    def run(self, trail: Trail) -> float:
+        """Cut at each state, last first. Returns the most that a cut rose by: infinite for a feasibility cut."""
+        worst, settled = 0.0, set()
+        for node, state in reversed(trail):
+            if (key := (node, place(state))) not in settled:
+                gain = self.improve(node, state)
+                worst = max(worst, gain)
+                if not gain:
+                    settled.add(key)
+        return worst
+
+    def _cut(self, node: int, state: Array) -> float:
+        """Offer an optimality cut to the node, and to the others that have the same successors."""
+        successors, gain = self.model.graph.successors, 0.0
+        self.work += 1
+        ahead = {child: self.expectation(child, state) for child in successors[node]}
+        for other in self.same_successors[node]:
+            weights = [self.model.discount * successors[other][child] for child in ahead]
+            value, slope = (np.dot(weights, part) for part in zip(*ahead.values()))
+            gain = max(gain, self.cuts[other].offer(state, float(value), slope, self.negligible))
+        return gain
+
+    def improve(self, node: int, state: Array) -> float:
+        """Cut at the state. If it is hopeless, exclude it, and cut at the nearest state that is not."""
+        gain = 0.0
+        for _ in range(_MOST_CONSEQUENCES):
+            try:
+                return max(gain, self._cut(node, state))
+            except Unsolved as error:
+                self.unsolved = error
+                return max(gain, self._retreat(node, state, error))
+            except Hopeless as error:
+                gain = np.inf if self._exclude(error) else gain
+                if error.separation.nearest is None:
+                    break
+                state = error.separation.nearest
+        return gain
+
+    def _exclude(self, first: Hopeless) -> bool:
+        """Give a feasibility cut to the node's parents, and follow it back. False if they all had it.
+
+        On a cycle a cut may call for another at each turn, further ahead than any pass would look.
+        """
+        pending, added = deque([first]), 0
+        while pending and added < _MOST_CONSEQUENCES:
+            error = pending.popleft()
+            cut, nearest = error.separation
+            origin = np.r_[error.node, error.case, len(self.cuts[error.node].feasibility), error.state]
+            for parent in self.parents[error.node]:
+                if not self.cuts[parent].exclude(cut, origin):
+                    continue
+                added += 1
+                try:
+                    self.expectation(parent, error.state if nearest is None else nearest)
+                except Hopeless as consequence:
+                    pending.append(consequence)
+                except Unsolved:
+                    pass
+        return bool(added)
+
+    def _retreat(self, node: int, state: Array, failure: Unsolved) -> float:
+        """Cut near a state at which the cost is infinite. The slopes there turn the policy away from it."""
+        layout, held = self.model.states, self.cuts[node]
+        sizes = np.where(held.sizes > 0, held.sizes, 1.0)
+        visited = held.visited[np.argsort((np.abs(held.visited[:, 1:] - state) / sizes).sum(axis=1))[:1], 1:]
+        around = np.clip([state + sizes, state - sizes], layout.lower, layout.upper)
+        for anchor in (*visited, layout.initial, *around):
+            solved = False
+            with suppress(Hopeless, Unsolved):
+                for share in _RETREATS:
+                    gain, solved = self._cut(node, state + share * (anchor - state)), True
+                    if gain:
+                        return gain
+            if solved:
+                return 0.0
+        if not len(held.table) or isinstance(failure, Unbounded):
+            raise failure
+        return 0.0
+
+    def learn(self, visits: list[Visit]) -> None:
+        """Cut wherever a survey of the policy found a residual, and at every state that leads there."""
+        wanted: set[Visit] = set()
+        for visit in reversed(visits):
+            if visit.failed or visit.residual > self.negligible or not wanted.isdisjoint(visit.links.values()):
+                wanted.add(visit)
+        self.run([(visit.node, visit.state) for visit in visits if visit in wanted and visit.node >= 0])
+
+    def bound_stages(self) -> None:
+        """Cut at ever more distant states, for a stage that is held back only by what follows it."""
+        start = self.model.states.initial
+        sizes = np.where(start != 0, np.abs(start), 1.0)
+        for node in self.nodes:
+            held, atoms = self.cuts[node], self.beliefs[node].atoms
+            for expansion in range(_MOST_EXPANSIONS):
+                try:
+                    self.expectation(node, start)
+                    break
+                except Unbounded:
+                    numbers, reach = self.numbers[node], sizes * 4.0**expansion
+                    lower, upper, ahead = numbers.lower.copy(), numbers.upper.copy(), held.program.next
+                    lower[:, ahead] = np.maximum(lower[:, ahead], start - reach)
+                    upper[:, ahead] = np.minimum(upper[:, ahead], start + reach)
+                    # Only the trial state comes from the narrowed stage, so whatever it does, the cut is valid.
+                    with suppress(SocfwError):
+                        narrowed = numbers._replace(lower=lower, upper=upper)
+                        points = held.resolver.solve(np.tile(start, (len(atoms), 1)), atoms, narrowed).points
+                        self.run([(node, state) for state in points[:, ahead]])
+                except (Hopeless, Unsolved):
+                    break

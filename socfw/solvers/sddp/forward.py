@@ -1,0 +1,93 @@
+"""SDDP's forward pass: follow the policy along one sampled path, to find the states to cut at."""
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ...ambiguity.base import Belief
+from ...arrays import Array
+from ...model.model import Model
+from ...programs.lowering.stage import Numbers
+from .cuts import Cuts, place
+from .feasibility import Hopeless, Unsolved
+
+# Nodes in the order visited, each with the state that it passes on.
+Trail: TypeAlias = list[tuple[int, Array]]
+
+
+def _pick(chances: Array, draw: float) -> int:
+    return min(int(chances.cumsum().searchsorted(draw)), len(chances) - 1)
+
+
+class ForwardPass:
+    """`numbers` has each node's stage program under each of its atoms."""
+
+    def __init__(
+        self,
+        model: Model,
+        beliefs: Sequence[Belief],
+        cuts: list[Cuts],
+        numbers: list[Numbers],
+        rng: np.random.Generator,
+    ) -> None:
+        self.model, self.beliefs, self.cuts, self.numbers, self.rng = model, beliefs, cuts, numbers, rng
+        self.sampling = [
+            np.full(len(b.atoms), 1 / len(b.atoms)) if b.probabilities is None else b.probabilities for b in beliefs
+        ]
+        self.draws: dict[tuple[int, int], list[float]] = {}
+
+    def note_worst_case(self, node: int, chances: Array) -> None:
+        """Under ambiguity, half of the sampling follows recent worst cases and half covers every atom."""
+        self.sampling[node] = 0.8 * self.sampling[node] + 0.1 * chances + 0.1 / len(chances)
+
+    def _draw(self, node: int, stage: int) -> int:
+        """Stratified across passes, so that a round of them misses no likely atom.
+
+        Each stage has its own round: one shared along a cycle would rule out runs of the same atom.
+        """
+        if not (draws := self.draws.setdefault((node, stage), [])):
+            count = len(self.sampling[node])
+            draws += ((self.rng.permutation(count) + self.rng.random()) / count).tolist()
+        return _pick(self.sampling[node], draws.pop())
+
+    def _step(self, node: int, stage: int, state: Array, observed: bool, known: dict[Any, Any]) -> tuple[Array, float]:
+        """The next state and the stage's cost, under one draw of the noise."""
+        held, belief = self.cuts[node], self.beliefs[node]
+        if observed:
+            noise, numbers = belief.data.sample(1, self.rng), None
+        else:
+            k = self._draw(node, stage)
+            noise, numbers = belief.atoms[k : k + 1], Numbers(*(block[k : k + 1] for block in self.numbers[node]))
+        key = node, place(state), noise.tobytes()
+        if key not in known:
+            values, points, _ = held.solve(state[None], noise, numbers)
+            known[key] = points[0, held.program.next], float(values[0] - points[0, -1])
+        return known[key]
+
+    def run(self, state: Array, *, observed: bool = False, anywhere: bool = False) -> tuple[Trail, float]:
+        """The nodes of one path with the states that they pass on, and its sum of |stage costs|.
+
+        With `observed`, noises come from the data and not from the atoms.
+        With `anywhere`, begin as if `state` had just been chosen at a random node.
+        """
+        graph, costs = self.model.graph, 0.0
+        trail: Trail = []
+        known: dict[Any, Any] = {}  # the cases solved so far, to which a cycle may return
+        node = int(self.rng.integers(graph.size)) if anywhere else _pick(graph.initial, self.rng.random())
+        while moves := graph.successors[node]:
+            if anywhere and not trail:
+                state = self.cuts[node].admit(state)
+            else:
+                try:
+                    state, cost = self._step(node, len(trail), state, observed, known)
+                except (Hopeless, Unsolved):
+                    break  # the backward pass meets the same failure, and learns from it
+                costs += abs(cost) * (1.0 if graph.cyclic else self.model.discount ** len(trail))
+            trail.append((node, state))
+            # Stopping with chance 1 - discount visits each state as often as it counts in the objective.
+            going = np.array(list(moves.values())) * (self.model.discount if graph.cyclic else 1 / sum(moves.values()))
+            node = [*moves, -1][_pick(np.append(going, 1.0), self.rng.random())]
+            if node < 0:
+                break
+        return trail, costs
