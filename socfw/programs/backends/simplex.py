@@ -243,7 +243,7 @@ def _most_violated(lp: LinearProgram, size: int, w: _Work) -> tuple[int, float]:
         w.vector[k], w.vector_terms[k] = left * rows.scales[row], terms * rows.scales[row]
     worst, score, need = _OPTIMAL, 0.0, 0.0
     for i in range(size):
-        j, value, terms = np.int64(w.basic[i]), 0.0, 0.0
+        j, value, terms = w.basic[i], 0.0, 0.0
         for k in range(size):
             value += w.inverse[i, k] * w.vector[k]
             terms += abs(w.inverse[i, k]) * w.vector_terms[k]
