@@ -1,5 +1,6 @@
 """The manual's code runs, and the manual matches the package."""
 
+import doctest
 import re
 import shlex
 import sys
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import problems
 import socfw
 from socfw.cli import main
 
@@ -43,3 +45,11 @@ def test_every_public_name_is_listed():
     api, stub = (ROOT / "docs" / "api.md").read_text(), (ROOT / "socfw" / "__init__.pyi").read_text()
     assert [name for name in socfw.__all__ if f"`{name}`" not in api or f" as {name}" not in stub] == []
     assert all(getattr(socfw, name) for name in socfw.__all__)
+
+
+def test_every_public_name_has_a_docstring_with_an_example():
+    def has_example(item):
+        return bool(doctest.DocTestParser().get_examples(item.__doc__ or ""))
+
+    modules = (socfw, socfw.math, problems)
+    assert [name for module in modules for name in module.__all__ if not has_example(getattr(module, name))] == []
