@@ -99,6 +99,15 @@ def robust() -> Iterator[Pair]:
         )
 
 
+def krylov() -> Iterator[Pair]:
+    for name in ("Hydrothermal", "ARPrice", "Growth"):
+        ours, other = (measure("krylov.solve", name, library, repeats=41) for library in (False, True))
+        check = f"objective {ours.answer:.5f} / {other.answer:.5f}"
+        yield Pair(
+            f"{name} solve / with SciPy's GMRES", ours, other, None, check, bool(np.isclose(ours.answer, other.answer))
+        )
+
+
 def brazil(folder: Path) -> Iterator[Pair]:
     if not folder.is_dir():
         print(f"Brazil is skipped: {folder} does not exist. Name its folder with --brazil.", file=sys.stderr)
@@ -162,7 +171,7 @@ def scale() -> bool:
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument(
-        "names", nargs="*", help="solve, growth, study, robust, brazil, startup or scale (default: all)"
+        "names", nargs="*", help="solve, growth, study, robust, krylov, brazil, startup or scale (default: all)"
     )
     parser.add_argument(
         "--brazil", type=Path, default=Path("../shared/data/brazil"), help="the Brazilian system's folder"
@@ -173,6 +182,7 @@ def main() -> None:
         "growth": growth(),
         "study": study(),
         "robust": robust(),
+        "krylov": krylov(),
         "brazil": brazil(options.brazil),
         "startup": startup(),
     }
@@ -183,8 +193,8 @@ def main() -> None:
         "|\n|---|---|---|---|---|---|---|"
     )
     fine = True
-    for name, pairs in suites.items():
-        for pair in pairs if name in (options.names or suites) else []:
+    for name in (name for name in suites if name in (options.names or suites)):
+        for pair in suites[name]:
             a, b, fine = pair.ours, pair.other, fine and pair.met
             target = "-" if pair.target is None else f"{pair.target:.2g}, {'met' if pair.met else 'MISSED'}"
             memory = "-" if np.isnan(a.megabytes) else f"{a.megabytes:,.0f} / {b.megabytes:,.0f}"

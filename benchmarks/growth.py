@@ -5,14 +5,9 @@ from typing import Any
 
 import numpy as np
 
-ALPHA, DISCOUNT = 1 / 3, 0.95
-STEADY = (ALPHA * DISCOUNT) ** (1 / (1 - ALPHA))
-CAPITAL = STEADY / 2 + 1e-5 * np.arange(17820)
-PRODUCTIVITY = np.array([0.9792, 0.9896, 1.0, 1.0106, 1.0212])
-MATRIX = np.diag([0.9727, 0.9806, 0.9837, 0.9806, 0.9727])
-MATRIX += np.diag([0.0273, 0.0153, 0.0082, 0.0041], 1) + np.diag([0.0041, 0.0082, 0.0153, 0.0273], -1)
-MATRIX /= MATRIX.sum(axis=1, keepdims=True)
-OUTPUT = PRODUCTIVITY[:, None] * CAPITAL**ALPHA
+from .growth_data import ALPHA, CAPITAL, DISCOUNT, MATRIX, OUTPUT
+
+RESIDUAL = 1e-7  # the published benchmark's
 
 
 def ours() -> Callable[[int], Any]:
@@ -39,7 +34,7 @@ def ours() -> Callable[[int], Any]:
 def _value_iteration(output: np.ndarray, capital: np.ndarray, matrix: np.ndarray) -> tuple[np.ndarray, float]:
     """The choice rises with capital and the objective is concave: start at the last choice, stop at the first fall."""
     values, policy, residual = np.zeros(output.shape), np.zeros(output.shape), 1.0
-    while residual > 1e-7:
+    while residual > RESIDUAL:
         expected, residual = matrix @ values, 0.0
         for z in range(len(matrix)):
             choice = 0

@@ -7,7 +7,7 @@ import numpy as np
 import socfw
 from socfw import Control, State
 
-from . import growth
+from . import growth_data as growth
 
 
 class Storage(socfw.Problem):

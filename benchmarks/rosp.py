@@ -112,8 +112,8 @@ def exact_study(replications: int) -> list[float]:
 
 def quantecon_study(replications: int, points: int) -> Work:
     """Each policy is judged by its own linear equation, on the atoms that `compare` uses."""
+    from socfw.evaluation.automatic import STUDY_CELLS
     from socfw.evaluation.equation import truth_atoms
-    from socfw.evaluation.evaluate import STUDY_CELLS
     from socfw.noise.distributions import bind
 
     sets, (truth,) = sample_sets(replications), truth_atoms([bind(TRUTH, ["price"])], STUDY_CELLS)

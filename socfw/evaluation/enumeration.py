@@ -71,7 +71,7 @@ class _Chain:
             np.where(self.model.states.integer | (self.usual_move == 0), states, np.rint(states / width) * width) + 0.0
         )
 
-    def _twin(self, visit: _Visit, costs: Array, near: list[_Visit], chances: Array) -> _Visit | None:
+    def _equivalent(self, visit: _Visit, costs: Array, near: list[_Visit], chances: Array) -> _Visit | None:
         """A followed state whose future can stand for this one's: it differs by noise, or this one hardly counts."""
         if not near:
             return None
@@ -100,8 +100,8 @@ class _Chain:
         cells, new = self._cells(states, following), 0
         for visit, cell, own, ahead, keys in zip(visits, cells, costs, following, _rounded(following)):
             near = self.followed.setdefault((node, cell.tobytes()), [])
-            if twin := self._twin(visit, own, near[-_COMPARED:], chances):
-                visit.moves = twin.moves
+            if equivalent := self._equivalent(visit, own, near[-_COMPARED:], chances):
+                visit.moves = equivalent.moves
                 continue
             visit.costs, new = own, new + 1
             near.append(visit)

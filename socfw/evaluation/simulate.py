@@ -28,11 +28,28 @@ def free_name(name: str, model: Model) -> str:
 def simulate(
     problem: Problem, policy: Policy, truth: Any = None, *, paths: int = 100, stages: int | None = None, seed: int = 0
 ) -> "pd.DataFrame":
-    """One row for each path and stage: `path`, `stage`, `node`, every state (as the stage begins),
-    noise and control, the stage's `objective`, and `discounted`, which sums to the path's total.
+    """Sample paths of a policy, as a table.
 
-    `stages` defaults to a finite horizon's length, and otherwise to 50. The last stage of a finite
-    horizon has the terminal value in `discounted`.
+    Args:
+        problem: The problem to play it in.
+        policy: A solution's policy, or your own.
+        truth: Any form of data that `solve` takes.
+        paths: How many.
+        stages: By default a finite horizon's length, and otherwise 50.
+        seed: The seed of the draws, which do not depend on the policy.
+
+    Returns:
+        One row for each path and stage: `path`, `stage`, `node`, every state (as the stage begins), noise
+        and control, the stage's `objective`, and `discounted`. That sums to the path's total, so the last
+        stage of a finite horizon has the terminal value in it.
+
+    Example:
+        >>> import problems, socfw
+        >>> from scipy import stats
+        >>> problem = problems.ROSP()
+        >>> policy = socfw.solve(problem, [0.4, 0.7, 1.1, 2.6]).policy
+        >>> list(socfw.simulate(problem, policy, stats.expon(), paths=3, stages=2))
+        ['path', 'stage', 'node', 'stock', 'price', 'keep', 'objective', 'discounted']
     """
     import pandas as pd
 

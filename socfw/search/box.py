@@ -20,13 +20,14 @@ from .lattice import Lattice, new_stencil
 from .sweep import Cases, Results
 from .table import HOPELESS, ONE_PIECE, Table, split_hopeless
 
-_MOST_PIECES = 100
-_SCAN = {0: 65, 1: 65, 2: 33}
+_MOST_PIECES = 100  # with more convex pieces than this, a scan is quicker than a descent on each
+_SCAN = {0: 65, 1: 65, 2: 33}  # points for each control, by the number that are free; else 9
 # Decisions whose values differ by this share of the objective count as tied.
 _TIE = 1e-7
+_TIE_ON_FLAT = 1e-10  # where the table is flat, it holds no iteration error to overcome
 # An unbounded control is followed to here, or further where the states are large.
 _FAR, _FAR_PER_STATE = 1e11, 1e4
-_BATCH = 2**14
+_BATCH = 2**14  # cases that a NumPy search takes together
 
 
 class UnboundedStageError(SocfwError):
@@ -52,6 +53,7 @@ class BoxSearch:
         self.along = along = [k for k in self.moved if uses(stage.next[k]) >> inner & 1]
         self.axis = along[0] if along else 0
         self.motion = affine(stage.next[self.axis], 1 << inner)
+        # A descent needs an exact interval, and a continuous control that moves at most one state, linearly.
         simple = not rest and len(along) <= 1 and self.motion is not None and not stage.opaque_method
         simple = simple and not stage.controls.integer[self.levels[-1].control]
         self.convex_inner = convex_when(self.cost, 1 << inner, stage.ranges) if simple else 0.0
@@ -62,6 +64,7 @@ class BoxSearch:
 
     @property
     def can_be_local(self) -> bool:
+        """Whether the last control may be found by a descent, at some states at least."""
         return not is_number(self.convex_inner, 0)
 
     def tabulate(self, lattice: Lattice, costs: Array, *, assume_convex: bool = False) -> Table:
@@ -90,7 +93,8 @@ class BoxSearch:
         if effort.usual_sizes is not None:
             widths = np.maximum(widths, effort.usual_sizes)
         spread = np.ptp(table.values)
-        return self._may_tie * (_TIE * min(spread, size) if spread else 1e-3 * _TIE * size) / widths
+        tie = _TIE * min(spread, size) if spread else _TIE_ON_FLAT * size
+        return self._may_tie * tie / widths
 
     @cached_property
     def _may_tie(self) -> Array:

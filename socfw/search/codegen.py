@@ -69,9 +69,9 @@ class Generator:
         self._bodies[0] = self._lines(first, lambda node: node.op == "variable", fetch)
 
     def add_loop(self, count: int, inputs: dict[int, int], outputs: dict[int, Term]) -> None:
-        """A part that runs z[count] lanes at once, in a loop that the compiler can vectorise.
+        """A part that runs z[count] cases at once, in a loop that the compiler can vectorise.
 
-        `inputs` gives, by variable, the slot where its row of lanes starts, as `outputs` does by term.
+        `inputs` gives, by variable, the slot where its row of cases starts, as `outputs` does by term.
         """
         before: dict[str, None] = {}
 

@@ -9,12 +9,13 @@ from functools import reduce
 
 import numpy as np
 
+from ..arrays import TINY
 from ..expressions.analysis import Affine, affine, combine, convex_when
 from ..expressions.graph import Expr, Term, is_number, make, uses, walk
 from ..model.reading import Stage
 
-_MOST_ROWS = 200
-_CANCELLED = 1e-13
+_MOST_ROWS = 200  # elimination can square the rows; any that are left out are still checked by the inner levels
+_CANCELLED = 1e-13  # of the slopes that were added
 # An interval comes from arithmetic, not from a search, so it earns this share of a search's slack.
 _EXACT_ARITHMETIC = 1e-3
 
@@ -91,11 +92,11 @@ def free_controls(stage: Stage) -> int:
     ]
     forms = [affine(term, stage.control_mask) for term, equal in stage.rows if equal]
     matrix = np.array([[f.get(c, 0.0) for c in columns] for f in forms if f is not None and _numeric(f)])
-    for axis in (0, 1) if matrix.size else ():
-        matrix = matrix / np.maximum(
-            np.abs(matrix).max(axis=axis, keepdims=True), 1e-300
-        )  # rank must not depend on units
-    return len(columns) - (int(np.linalg.matrix_rank(matrix)) if matrix.size else 0)
+    if not matrix.size:
+        return len(columns)
+    for axis in (0, 1):  # the rank must not depend on units
+        matrix = matrix / np.maximum(np.abs(matrix).max(axis=axis, keepdims=True), TINY)
+    return len(columns) - int(np.linalg.matrix_rank(matrix))
 
 
 def _order(stage: Stage) -> list[int]:
@@ -144,7 +145,8 @@ def eliminate(stage: Stage, nonnegative: list[Term]) -> tuple[list[Level], list[
         lows = [value(row, key) for row in sides[-1]]
         highs = [-value(row, key) for row in sides[1]]
         blocked: list[Term] = []
-        for slope, remainder in varying if key == innermost else []:
+        while varying:  # all at the innermost level, which comes first
+            slope, remainder = varying.pop(0)
             limit = make("divide", -remainder, slope)
             lows.append(make("where", make("less", slope, 0.0), limit, -np.inf))
             highs.append(make("where", make("less", 0.0, slope), limit, np.inf))

@@ -16,8 +16,9 @@ from ..arrays import Array
 from ..jit import inline, no_allocation
 
 AT_KNOT = 1e-9  # a point within this share of a cell from a knot is on it
+_JUST_BEFORE = 1e-6  # the most of a cell by which such a point may lie before the cell that it is given
 _EVEN = 1e-6  # knots within this share of a cell from even spacing are located by division
-_ON_EDGE = 1e-5  # a point no more than this share of the outermost cell outside is not extrapolated
+ON_EDGE = 1e-5  # a point no more than this share of the outermost cell outside is not extrapolated
 # A local search may miss this share of the table's own value, which is less than iteration leaves in it.
 _NEGLIGIBLE_BEND = 1e-8
 
@@ -85,7 +86,7 @@ class Lattice:
 
     def beyond(self, points: Array) -> Array:
         """Which points lie outside, by more than rounding."""
-        below, above = _ON_EDGE * self.edge_cells
+        below, above = ON_EDGE * self.edge_cells
         return ((points < self.lower - below) | (points > self.upper + above)).any(axis=-1)
 
     def covers(self, lower: Array, upper: Array) -> bool:
@@ -130,7 +131,7 @@ def locate(mesh: Mesh, axis: int, y: float) -> tuple[int, float]:
             left -= half
         if cell < count - 2 and (knots[first + cell + 1] - y) * inverse[first + cell] <= AT_KNOT:
             # Just short of a knot; unless the next cell is so small that this would be far outside it.
-            cell += (knots[first + cell + 1] - y) * inverse[first + cell + 1] <= 1e3 * AT_KNOT
+            cell += (knots[first + cell + 1] - y) * inverse[first + cell + 1] <= _JUST_BEFORE
     return cell, (y - knots[first + cell]) * inverse[first + cell]
 
 

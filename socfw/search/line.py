@@ -28,6 +28,8 @@ _NARROW, _ROUNDING = 1e-11, 1e-14
 # Parabolas go on while this many steps shrink a dip to this share; else they rest for some golden steps.
 _TRIAL_STEPS, _TRIAL_SHRINK, _RESTING_STEPS = 3, 0.2, 8
 _CLEAR_RISE = 1e-10  # of the value: more than the inner searches leave in it
+_NEAR_ZERO = 1e-6  # of the interval: nearer zero than this, a dip's width is no longer relative to its place
+_TOO_STEEP = 1e50  # such a slope is to an infeasible point, which no parabola fits
 _WHOLE = 1e-9  # a limit this near an integer admits it
 CONVEX_SCAN = 3  # scan points that suffice for a convex function
 # An interval this many times a control's usual size is also scanned geometrically. A convex function needs
@@ -172,7 +174,7 @@ def _parabolic_step(dip: Any, below: float, above: float) -> float:
     if dip.steps == 1:
         dip.checkpoint = below + above
     fall, rise = (dip.f_left - dip.f_middle) / below, (dip.f_right - dip.f_middle) / above
-    if dip.steps < 1 or not 0 < fall + rise < 1e50 or min(fall, rise) < 0:
+    if dip.steps < 1 or not 0 < fall + rise < _TOO_STEEP or min(fall, rise) < 0:
         return np.nan
     curvature = (fall + rise) / (below + above)
     step = (fall * above - rise * below) / (2 * (fall + rise))
@@ -194,7 +196,7 @@ def _section(line: Any, dip: Any) -> bool:
         line.trial = dip.middle + np.sign(step) * np.ceil(abs(step))
         return max(below, above) > max(1.0, _NARROW * abs(dip.middle))
     width = line.usual_size if line.spacing == _GEOMETRIC else line.high - line.low
-    size = min(line.high - line.low, abs(dip.middle) + 1e-6 * width)
+    size = min(line.high - line.low, abs(dip.middle) + _NEAR_ZERO * width)
     flat = max(abs(dip.f_left - dip.f_middle), abs(dip.f_right - dip.f_middle)) <= _ROUNDING * abs(dip.f_middle)
     parabolic = _parabolic_step(dip, below, above) if min(below, above) > 0 else np.nan
     line.trial = dip.middle + (step if np.isnan(parabolic) else parabolic)

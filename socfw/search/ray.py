@@ -21,6 +21,8 @@ from .lattice import AT_KNOT, Mesh, Stencil, blend, locate
 
 FLAT = 1e-13  # a slope is zero if it can change the value by no more than this share
 _ROUNDING = 1e-15
+_NEAR_ZERO = 1e-9  # of the interval: nearer zero than this, a bracket's width is no longer relative to its place
+_WELL_WITHIN = 1e-2  # of FLAT: until then one more step is taken, since it often lands on the exact answer
 _MOST_STEPS = 300
 
 
@@ -132,7 +134,8 @@ def descend(plan: Plan, z: Array, ray: Ray, tie_break: float, within: Range) -> 
             crossing = a + (f_a - f_b + slope_b * (b - a)) / (slope_b - slope_a)
             gain = least - f_a - slope_a * (crossing - a) + _ROUNDING * abs(f_a - f_b)
             gain, enough = min(min(-slope_a, slope_b) * (b - a), gain), FLAT * abs(least)
-            if (gain <= 1e-2 * enough and turn % 2 == 0) or b - a <= 10 * _ROUNDING * (abs(a) + 1e-9 * span):
+            closed = b - a <= 10 * _ROUNDING * (abs(a) + _NEAR_ZERO * span)
+            if closed or (gain <= _WELL_WITHIN * enough and turn % 2 == 0):
                 break
             u = crossing if turn % 2 else a - slope_a * (b - a) / (slope_b - slope_a)
             if not a < u < b and gain <= enough:

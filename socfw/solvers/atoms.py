@@ -16,7 +16,8 @@ _STATES, _SLOW_STATES = 48, 3  # at which the two sets of atoms are compared
 # Neither is a simple ratio: atoms that share their cells' edges can share their error too.
 _FINER, _COARSER = 3.3, 0.45
 _MOST_ATOMS = 20_000
-_SAFETY = 2.0
+_SAFETY = 2.0  # the other atoms have an error of their own
+_SAME = 1e-9  # atoms this near are the same, as a forecast of the mean is
 
 
 def beliefs_on(method: Method, data: Sequence[Distribution], cells: int) -> list[Belief]:
@@ -43,7 +44,7 @@ def atoms_error(method: Method, data: Sequence[Distribution], cells: int, soluti
 def _movement(solution: Solution, others: Sequence[Belief]) -> float:
     model, beliefs, fast = solution.model, solution.beliefs, solution.policy.fast
     changed = [
-        a.atoms.shape != b.atoms.shape or not np.allclose(a.atoms, b.atoms, rtol=1e-9, atol=0)
+        a.atoms.shape != b.atoms.shape or not np.allclose(a.atoms, b.atoms, rtol=_SAME, atol=0)
         for a, b in zip(beliefs, others)
     ]
     if not any(changed):

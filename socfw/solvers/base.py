@@ -5,12 +5,12 @@ from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ..ambiguity.base import Belief, Method
-from ..arrays import Array
+from ..arrays import TINY, Array
 from ..errors import InfeasibleError, SocfwError
 from ..model.model import Model
 from ..model.policy import GreedyPolicy, Policy, cross
@@ -18,15 +18,36 @@ from ..model.problem import Interface
 from ..noise.distributions import Discrete
 from .sizes import term_sizes
 
+_NO_CHANCE = 1e-12  # what a maximiser's rounding leaves on an atom
 _SLOPE_STEP = 1e-4  # of the states' own scale
 
 
 class Solution:
     """A policy and the values that it predicts, in the problem's own sense.
 
-    Given a `GreedyPolicy`, everything else follows from it and the beliefs, one for each node. A
-    solver with another kind of policy passes `objective`. A solver that knows its own `error` passes
-    it, or overrides `estimate_error`; otherwise it is measured against the default solver.
+    `solve` returns one. A solver of your own builds one: given a `GreedyPolicy`, everything else follows
+    from it and the beliefs.
+
+    Args:
+        model: The model that the solver was given.
+        beliefs: Its beliefs, one for each node.
+        policy: The policy. Unless it is a `GreedyPolicy`, pass `objective` too.
+        objective: The predicted objective.
+        error: The solver's estimate of its own error. Without it, or an `estimate_error` of your own,
+            the error is measured against the default solver.
+        converged: Whether the solver met its stopping rule.
+        iterations: How many it took.
+        message: Why it stopped.
+
+    Attributes:
+        solver: The solver that made it.
+        method: The method, with any tuning done.
+
+    Example:
+        >>> import problems, socfw
+        >>> solution = socfw.solve(problems.ROSP(), [0.4, 0.7, 1.1, 2.6])
+        >>> round(solution.objective, 4), solution.error < 1e-4, solution.converged
+        (1.5319, True, True)
     """
 
     #: Filled in by `solve`.
@@ -55,10 +76,6 @@ class Solution:
         if error is not None:
             self.solver_error = float(error)
 
-    if TYPE_CHECKING:
-        # Each solver's solution adds its own attributes, such as `residual` or `history`.
-        def __getattr__(self, name: str) -> Any: ...
-
     @cached_property
     def objective(self) -> float:
         """W at the initial state, before the first noise is seen."""
@@ -72,6 +89,7 @@ class Solution:
 
     @cached_property
     def solver_error(self) -> float:
+        """The part of `error` that is the solver's own."""
         return float(self.estimate_error())
 
     @cached_property
@@ -112,6 +130,7 @@ class Solution:
         return self.beliefs[node].average(self._atom_costs(node, states))
 
     def difference_steps(self, states: Array) -> Array:
+        """The step in each state for `cost_slopes`."""
         layout, (lower, upper) = self.model.states, self.domain()
         scales = np.minimum(upper - lower, 10 * (np.abs(states) + np.abs(layout.initial)))
         scales = np.where(scales > 0, scales, np.minimum(upper - lower, self.model.unit))
@@ -125,7 +144,7 @@ class Solution:
             above = np.minimum(states + unit * steps, np.maximum(upper, states))
             costs = [self._finite_cost(node, end, states) for end in (below, above)]
             with np.errstate(invalid="ignore"):
-                slopes[:, k] = (costs[1] - costs[0]) / np.maximum((above - below)[:, k], 1e-300)
+                slopes[:, k] = (costs[1] - costs[0]) / np.maximum((above - below)[:, k], TINY)
         return slopes
 
     def _finite_cost(self, node: int, ends: Array, states: Array) -> Array:
@@ -144,36 +163,89 @@ class Solution:
         return self.model.states.lower, self.model.states.upper
 
     def value(self, /, *, node: int = 0, **values: Any) -> Any:
-        """W at a state, or v when the noises are given too. Arrays broadcast."""
+        """The predicted objective from a state: W, or v when the noises are given too.
+
+        Args:
+            node: The node of the horizon.
+            **values: Each state, and perhaps each noise, by name. Arrays broadcast.
+
+        Returns:
+            A number, or an array of the shape that the arguments broadcast to.
+
+        Example:
+            >>> import problems, socfw
+            >>> solution = socfw.solve(problems.ROSP(), [0.4, 0.7, 1.1, 2.6])
+            >>> solution.value(stock=[0.5, 1.0]).round(3).tolist()
+            [0.919, 1.532]
+        """
         node, seen = self.model.graph.node(node), bool(values.keys() & self.model.noises.shapes.keys())
         x, xi, batch = self.model.point(values, seen)
         cost = self.stage_costs(node, x, xi) if seen else self.cost_to_go(node, x)
         return self.model.sign * cost.reshape(batch)[()] + 0.0
 
     def _states(self, values: dict[str, Any]) -> tuple[Array, tuple[int, ...]]:
-        for name in values.keys() & self.model.noises.shapes.keys():
-            raise SocfwError(f"This takes states only: leave out the noise {name!r}.")
+        if noises := sorted(values.keys() & self.model.noises.shapes.keys()):
+            raise SocfwError(f"This takes states only: leave out the noise {noises[0]!r}.")
         x, _, batch = self.model.point(values, False)
         return x, batch
 
     def marginal_value(self, /, *, node: int = 0, **states: Any) -> dict[str, Any]:
-        """The slope of W in each state. For a cost, a water value is the negative of this."""
+        """The slope of W in each state. For a cost, a water value is the negative of this.
+
+        Args:
+            node: The node of the horizon.
+            **states: Each state by name. Arrays broadcast.
+
+        Returns:
+            The slopes by state name.
+
+        Example:
+            >>> import problems, socfw
+            >>> solution = socfw.solve(problems.ROSP(), [0.4, 0.7, 1.1, 2.6])
+            >>> round(float(solution.marginal_value(stock=1.0)["stock"]), 2)
+            1.2
+        """
         x, batch = self._states(states)
         slopes = self.model.sign * self.cost_slopes(self.model.graph.node(node), x) + 0.0
         return self.model.states.unpack(slopes.reshape(*batch, x.shape[1]))
 
     def distribution(self, /, *, node: int = 0, **states: Any) -> Discrete:
-        """The distribution that the method assumes at one state: the extremal one under DRO and DOO."""
+        """The distribution that the method assumes at one state: the extremal one under DRO and DOO.
+
+        Args:
+            node: The node of the horizon.
+            **states: Each state by name.
+
+        Returns:
+            The outcomes that have a positive probability.
+
+        Example:
+            >>> import problems, socfw
+            >>> robust = socfw.solve(problems.ROSP(), [0.4, 0.7, 1.1, 2.6], socfw.DRO(socfw.CVaR(0.5)))
+            >>> robust.distribution(stock=1.0)
+            Discrete([0.4, 0.7], [0.5, 0.5])
+        """
         x, batch = self._states(states)
         if batch:
             raise SocfwError("distribution() takes one state at a time, not arrays.")
         belief = self.beliefs[self.model.graph.node(node)]
         chances = belief.weigh(self._atom_costs(node, x))[0] if belief.probabilities is None else belief.probabilities
-        kept = chances > 1e-12
+        kept = chances > _NO_CHANCE
         return belief.data.like(belief.atoms[kept], chances[kept] / chances[kept].sum())
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write a file that `socfw.load` and `socfw decide` read."""
+        """Write a file that `socfw.load` and `socfw decide` read. An earlier file stays whole until then.
+
+        Args:
+            path: Where to write.
+
+        Example:
+            >>> import problems, socfw
+            >>> solution = socfw.solve(problems.ROSP(), [0.4, 0.7, 1.1, 2.6])
+            >>> solution.save("policy.socfw")
+            >>> socfw.load("policy.socfw").objective == solution.objective
+            True
+        """
         from ..io.solutions.saving import save
 
         save(self, path)
@@ -183,6 +255,7 @@ class Solution:
         return {}
 
     def summary(self) -> dict[str, Any]:
+        """The main facts by name, as `socfw solve --json` prints them. It reads `error`."""
         return {
             "problem": type(self.problem).__name__,
             "method": repr(self.method),
@@ -207,7 +280,23 @@ class Solution:
 
 
 class Solver(Interface):
-    """How to compute. A solver sees one `Belief` for each node, and never the method."""
+    """How to compute. A solver sees one `Belief` for each node, and never the method.
+
+    Subclass it and define `solve`. `model.accuracy` is the relative error that the caller asked for.
+
+    Example:
+        >>> import problems, socfw
+        >>> class SellAll(socfw.Policy):
+        ...     def decide(self, s):
+        ...         return {"keep": 0}
+        >>> class AtOnce(socfw.Solver):
+        ...     def solve(self, model, beliefs):
+        ...         mean_price = beliefs[0].data.mean[0]
+        ...         return socfw.Solution(model, beliefs, SellAll(model.problem), objective=mean_price)
+        >>> solution = socfw.solve(problems.ROSP(), [0.4, 0.7, 1.1, 2.6], solver=AtOnce())
+        >>> round(solution.objective, 2), round(solution.error, 2)
+        (1.2, 0.33)
+    """
 
     def check(self, model: Model, beliefs: Sequence[Belief]) -> None:
         """Raise `UnsupportedError` if the problem cannot be solved soundly, naming a solver that can."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 
@@ -18,10 +18,41 @@ from .base import Solution, Solver
 from .choice import distance_from_default, first_accurate, run
 from .grid.solver import Grid, require_absorption
 
-_MORE_CELLS = (4 * CELLS, 16 * CELLS)
+if TYPE_CHECKING:
+    from .grid.solution import GridSolution
+    from .sddp.solution import SDDPSolution
+    from .sddp.solver import SDDP
+
+_MORE_CELLS = (4 * CELLS, 16 * CELLS)  # tried in turn, where a distribution's atoms miss the accuracy
 _MOST_ATOMS = 10_000
+_STRONG_CORRELATION = 0.6
 
 
+@overload
+def solve(
+    problem: Problem, data: Any, method: Method | None, solver: Grid, *, accuracy: float = ...
+) -> "GridSolution": ...
+@overload
+def solve(
+    problem: Problem, data: Any = ..., method: Method | None = ..., *, solver: Grid, accuracy: float = ...
+) -> "GridSolution": ...
+@overload
+def solve(
+    problem: Problem, data: Any, method: Method | None, solver: "SDDP", *, accuracy: float = ...
+) -> "SDDPSolution": ...
+@overload
+def solve(
+    problem: Problem, data: Any = ..., method: Method | None = ..., *, solver: "SDDP", accuracy: float = ...
+) -> "SDDPSolution": ...
+@overload
+def solve(
+    problem: Problem,
+    data: Any = ...,
+    method: Method | None = ...,
+    solver: Solver | None = ...,
+    *,
+    accuracy: float = ...,
+) -> Solution: ...
 def solve(
     problem: Problem,
     data: Any = None,
@@ -30,11 +61,29 @@ def solve(
     *,
     accuracy: float = ACCURACY,
 ) -> Solution:
-    """Solve `problem` under what `method` (SDP by default) believes of `data`.
+    """Solve v(x, noise) = best of [objective + discount W(next state)], with W = rho[v] as the method sets rho.
 
-    Without a `solver`, the sound ones are tried in turn until `solution.error` is within `accuracy` of
-    the objective, and `solution.solver` says which did it. `Grid()` without `points` works to the same
-    accuracy. If it is not met, `converged` is False and a warning gives the error.
+    Args:
+        problem: An instance of your `Problem`.
+        data: Samples, a `Discrete`, a SciPy distribution, a `PerNode` of these, or None without noise.
+        method: What to believe of the data. `SDP()` by default.
+        solver: By default the sound ones are tried in turn, until one meets the accuracy.
+        accuracy: The relative error to meet. It binds the default solver, and `Grid()` without `points`.
+
+    Returns:
+        The solution. If the accuracy was not met, `converged` is False and a warning gives the error.
+
+    Raises:
+        InfeasibleError: The initial state has no feasible policy.
+        UnsupportedError: The solver cannot soundly take this problem.
+
+    Example:
+        >>> import problems, socfw
+        >>> solution = socfw.solve(problems.ROSP(), [0.4, 0.7, 1.1, 2.6])
+        >>> round(solution.objective, 4), solution.solver
+        (1.5319, Grid())
+        >>> round(float(solution.policy(stock=1.0, price=0.6).controls["keep"]), 2)
+        0.64
     """
     model = Model(problem, accuracy)
     bound = bind_nodes(model, data)
@@ -124,7 +173,7 @@ def warn_if_autocorrelated(model: Model, data: Sequence[Distribution]) -> None:
         if (steps >= 0).all() or (steps <= 0).all():
             continue
         lag = centred[1:] @ centred[:-1] / (centred @ centred)
-        if lag > 0.6:
+        if lag > _STRONG_CORRELATION:
             warn(
                 "autocorrelated",
                 f"The samples of {label!r} are strongly autocorrelated (lag-1 correlation {lag:.2f}), but the "

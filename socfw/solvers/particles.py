@@ -16,6 +16,7 @@ from ..errors import collect_warnings
 from ..model.model import Model, Step
 from ..model.policy import GreedyPolicy, Policy, cross
 
+_GOLDEN, _SCRAMBLE = 0.618034, 1e3  # give systematic sampling an offset as good as random, with no generator
 _NEGLIGIBLE = 1e-6  # of the first stage's weight
 _FAVOUR_RARE = 0.7  # a state is kept with a chance proportional to its weight to this power
 
@@ -57,8 +58,8 @@ def resample(points: Array, weights: Array, most: int) -> tuple[Array, Array]:
         return points, weights
     chances = weights**_FAVOUR_RARE
     chances = np.minimum(most * chances / chances.sum(), 1.0)
-    # The offset is as good as random, and needs no generator.
-    marks = np.floor(np.cumsum(chances) + (0.618034 * len(points) + 1e3 * chances[0]) % 1)
+    offset = (_GOLDEN * len(points) + _SCRAMBLE * chances[0]) % 1
+    marks = np.floor(np.cumsum(chances) + offset)
     kept = np.flatnonzero(marks > np.concatenate([[0], marks[:-1]]))
     scaled = weights[kept] / chances[kept]
     return points[kept], scaled * (weights.sum() / scaled.sum())

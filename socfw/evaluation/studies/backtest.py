@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ...ambiguity.methods import SDP, form_beliefs
-from ...arrays import Array
+from ...arrays import TINY, Array
 from ...errors import SocfwError, number, suggest, warn, whole
 from ...model.model import ACCURACY, Model
 from ...model.problem import Problem
@@ -23,15 +23,21 @@ from .ranking import Comparison, interval, listed, outright, overlapping, paired
 from .walk import Schedule, Walk
 
 FORESIGHT = "perfect foresight"
+_FADED = 0.01  # an episode lasts until the discount has fallen to this
+_SOLVER_SLACK = 1e-5  # a method may seem to beat foresight by this share
 _REFITS = ("rolling", "growing", "never")
 
 
 class Backtest(Comparison):
-    """`table` gives each method's mean discounted objective for an episode, its interval, and its
-    `regret`, with its own interval, against perfect foresight, which has the last row.
+    """The result of `backtest`.
 
-    `episodes` has the totals by start, `decisions` every stage played, and `winner` the method that
-    beats every other, or None.
+    Attributes:
+        table: Each method's mean discounted objective for an episode, its interval, and its `regret`,
+            with its own interval, against perfect foresight, which has the last row.
+        episodes: The totals, by start.
+        decisions: Every stage played.
+        differences: The paired intervals.
+        winner: The method that beats every other, or None.
     """
 
     def __init__(self, job: Walk, blocks: list[dict[str, Any]], settings: dict[str, Any]) -> None:
@@ -74,7 +80,7 @@ class Backtest(Comparison):
         if not all(block["exact"] for block in blocks):
             extra.append("The perfect-foresight bound was computed on a grid, so it is approximate.")
         elif any(
-            (model.sign * (bounds - v) > 1e-5 * (np.nan_to_num(np.abs(v)).mean() + np.abs(bounds))).any()
+            (model.sign * (bounds - v) > _SOLVER_SLACK * (np.nan_to_num(np.abs(v)).mean() + np.abs(bounds))).any()
             for v in totals.values()
         ):
             extra.append(
@@ -187,13 +193,37 @@ def backtest(
     checkpoint: Any = None,
     progress: bool = False,
 ) -> Backtest:
-    """Play episodes of `stages` rows, one starting every `step` rows, each from the initial state.
+    """Walk the methods forward through a history, beside perfect foresight. No decision sees a later row.
 
-    Every `refit_every` rows (by default `window`) the methods are trained again: on the last
-    `window` rows if `refit` is "rolling", on all earlier rows if "growing"; "never" keeps the first
-    window's policy. `stages` defaults to the horizon, or to where the discount falls to 1% (at most
-    a quarter of the history); what is left at the end has no value. `nodes` is "month", "hour",
-    "weekday", "quarter" or an array, and gives each row's node. The other options are `compare`'s.
+    Args:
+        problem: An instance of your `Problem`.
+        methods: As for `compare`.
+        history: The noises in time order: a DataFrame, a Series or an array.
+        window: The rows to train on.
+        refit: "rolling" trains on the last `window` rows, "growing" on all earlier ones, and "never"
+            keeps the first policy.
+        refit_every: Rows between refits. By default `window`.
+        stages: Rows in an episode, which starts from the initial state; what is left at its end has no
+            value. By default the horizon, or until the discount falls to 1%, and at most a quarter of the history.
+        step: Rows between the starts of episodes.
+        nodes: Each row's node: "month", "hour", "weekday", "quarter" or an array.
+        solver: For the methods that name none.
+        confidence: The level of the intervals.
+        accuracy: Each solver is held to it on a few refits. No winner is called inside the errors found.
+        n_jobs: Processes to use; -1 is every core. It does not change the result.
+        client: A Dask client to use instead.
+        checkpoint: A file that keeps finished work, and from which a killed run resumes.
+        progress: Show a bar. Without it, long work shows a status line on a terminal.
+
+    Returns:
+        The result, with its `table`, `decisions` and `verdict`.
+
+    Example:
+        >>> import problems, socfw
+        >>> prices = [1.0, 3.0] * 6
+        >>> result = socfw.backtest(problems.ROSP(), {"SDP": socfw.SDP()}, prices, window=4, stages=2, step=2)
+        >>> result.table["mean"].round(2).tolist()  # SDP, then foresight
+        [2.47, 2.47]
     """
     model, entries = Model(problem, accuracy), contenders(methods, solver)
     if FORESIGHT in entries:
@@ -205,7 +235,7 @@ def backtest(
     if model.endless:
         require_absorption(model, form_beliefs(SDP(), bind_nodes(model, frame.iloc[:window])))
     if stages is None:
-        faded = int(np.ceil(np.log(0.01) / np.log(max(1 - 1 / model.duration, 1e-9))))
+        faded = int(np.ceil(np.log(_FADED) / np.log(max(1 - 1 / model.duration, TINY))))
         stages = max(1, min(faded, (len(frame) - window) // 4)) if graph.cyclic else graph.size
     if not graph.cyclic and whole("stages", stages) > graph.size:
         raise SocfwError(f"stages is {stages}, but the horizon has only {graph.size}.")

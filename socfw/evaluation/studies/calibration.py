@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...arrays import TINY
 from ...errors import collect_warnings
 from ...model.model import Model
 from ...model.policy import Policy
@@ -77,7 +78,7 @@ def _shared(entry: Contender, solutions: list[Solution]) -> Grid | None:
     axes = {}
     for label in solutions[0].grid:
         knots = np.unique(np.concatenate([s.grid[label] for s in solutions]))
-        axes[label] = merged(knots[[0, -1]], knots, 1e-300)
+        axes[label] = merged(knots[[0, -1]], knots, TINY)
     if np.prod([len(axis) for axis in axes.values()]) > _MOST_GROWTH * max(
         s.bellman_operator.lattice.size for s in solutions
     ):

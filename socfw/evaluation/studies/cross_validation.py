@@ -11,14 +11,28 @@ from ...errors import SocfwError, whole
 from ...model.model import Model
 from ...noise.distributions import Discrete, Distribution, bind_nodes, map_shared
 from ...solvers.entry import solve_model
-from ..evaluate import Automatic
+from ..automatic import Automatic
+
+_TIE = 1e-7  # scores this near differ by solver error alone
 
 
 class CrossValidated(Method):
-    """DRO (or DOO if `optimistic`) with `ambiguity(radius)`, at the radius that does best on held-out samples.
+    """DRO or DOO at the radius that does best on held-out samples. `solution.method` shows the choice.
 
-    The samples are cut into `folds` consecutive blocks. Each radius is solved without one block and
-    evaluated on it, in turn. Ties go to the earlier radius. `solution.method` shows the choice.
+    The samples are cut into consecutive blocks. Each radius is solved without one block and evaluated on
+    it, in turn. Ties go to the earlier radius.
+
+    Args:
+        ambiguity: A function from a radius to a set, such as `socfw.Wasserstein`.
+        radii: The radii to try.
+        folds: The number of blocks.
+        optimistic: Use DOO in place of DRO.
+
+    Example:
+        >>> import problems, socfw
+        >>> tuned = socfw.CrossValidated(socfw.TotalVariation, [0, 0.3])
+        >>> socfw.solve(problems.ROSP(), [0.5, 0.6, 9.0, 0.4, 0.5], tuned).method
+        DRO(TotalVariation(0.3))
     """
 
     def __init__(
@@ -52,7 +66,7 @@ class CrossValidated(Method):
                 policy = solve_model(model, train, candidate, solver).policy
                 result = Automatic(light=True, check=False).evaluate(model, policy, held, np.random.default_rng(fold))
                 scores[k] += model.sign * result.mean
-        return self._candidates[int(np.argmax(scores <= scores.min() + 1e-7 * np.abs(scores).max()))]
+        return self._candidates[int(np.argmax(scores <= scores.min() + _TIE * np.abs(scores).max()))]
 
 
 def _split(given: Discrete, fold: int, folds: int) -> tuple[Distribution, Distribution]:

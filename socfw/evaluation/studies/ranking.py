@@ -4,14 +4,20 @@ import html
 import itertools
 from collections.abc import Callable, Iterable, Mapping
 from os import PathLike
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
+import socfw
+
 from ...arrays import Array
 from ...errors import warn
+from ...model.problem import Problem
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 # Solvers stop at about this relative error, so a smaller difference is no evidence of anything.
 _RESOLUTION = 2e-6
@@ -108,12 +114,16 @@ def records(frame: pd.DataFrame) -> list[dict[str, Any]]:
 
 
 class Comparison:
-    """What a study and a backtest share: `table`, `differences`, `failures`, `verdict` and `settings`.
+    """What a study and a backtest share.
 
-    `errors` has each method's numerical error, from the fits that were checked.
+    Attributes:
+        verdict: The finding, in a sentence.
+        errors: Each method's numerical error, from the fits that were checked.
+        warnings: Each kind of warning once, with how many runs met it.
+        settings: What it was run with.
     """
 
-    problem: Any
+    problem: Problem
     table: pd.DataFrame
     differences: pd.DataFrame
     failures: pd.DataFrame
@@ -122,25 +132,22 @@ class Comparison:
     settings: dict[str, Any]
     warnings: list[str]
 
-    def plot(self, ax: Any = None) -> Any:
-        """Draw the comparison, and return the Matplotlib axes."""
-        from ...report.plots import plot_comparison
-
-        return plot_comparison(self, ax=ax)
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the comparison on `ax`, or on new axes, and return them."""
+        return socfw.plot_comparison(self, ax=ax)
 
     def report(self, path: str | PathLike[str]) -> None:
-        """Write one self-contained HTML page."""
-        from ...report.page import write_report
-
-        write_report(self, path)
+        """Write one self-contained HTML page to `path`."""
+        socfw.write_report(self, path)
 
     def to_csv(self, path: str | PathLike[str]) -> None:
-        """Write `table`."""
+        """Write `table` to `path`, with names kept from running as spreadsheet formulas."""
         from ...io.files import write_atomically
 
         write_atomically(path, self.table.map(as_text).rename(columns=as_text).to_csv(index=False).encode())
 
     def summary(self) -> dict[str, Any]:
+        """The verdict, tables and settings in JSON's types, as `--json` prints them."""
         tables = {name: records(getattr(self, name)) for name in ("table", "differences", "failures")}
         return {
             "verdict": self.verdict,

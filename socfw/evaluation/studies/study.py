@@ -1,36 +1,41 @@
 """The result of `compare`."""
 
 import itertools
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ...errors import warn
 from .ranking import Comparison, independent, interval, listed, outright, paired, tally_warnings, unbeaten
-
-if TYPE_CHECKING:
-    from .compare import Replications
+from .replications import Replications
 
 _PAIR_COLUMNS = ["n_samples", "first", "second", "difference", "stderr", "low", "high", "winner"]
 
 
 class Study(Comparison):
-    """`table` has a row for each method and N, in the problem's own sense:
+    """The result of `compare`.
 
-    - `mean`, `stderr`: the out-of-sample objective over the sample sets
-    - `predicted`: the mean of the method's own objective
-    - `disappointment`: how much worse it did than it predicted
-    - `quantile`: the outcome that the worst `quantile` share of sample sets fall short of
-    - `regret`: how much worse it did than `optimum`, the value of the policy that knows the truth
-    - `failures`: replications left out of the row; `study.failures` lists them with their samples
+    Attributes:
+        table: A row for each method and N, in the problem's own sense. `mean` and `stderr` are the
+            out-of-sample objective over the sample sets, and `predicted` the mean of the method's own.
+            `disappointment` is how much worse it did than that, and `regret` than `optimum`. The worst
+            `quantile` share of sample sets fall short of `quantile`. `failures` counts those left out.
+        runs: Every replication.
+        differences: The paired intervals.
+        winners: At each N, the method that beats every other, or None.
+        optimum: The value of the policy that knows the truth.
+        failures: The failed runs, with their errors and samples.
 
-    `runs` has every replication, `differences` the paired intervals, and `winners` the method that
-    beats every other at each N, or None.
+    Example:
+        >>> import problems, socfw
+        >>> study = socfw.compare(problems.ROSP(), {"MPC": socfw.MPC()}, [1.0, 2.0], sample_sizes=[3], replications=4)
+        >>> len(study.runs), list(study.table)[:4]
+        (4, ['method', 'n_samples', 'mean', 'stderr'])
     """
 
     def __init__(
-        self, job: "Replications", runs: list[dict[str, Any]], optimum: float, quantile: float, settings: dict[str, Any]
+        self, job: Replications, runs: list[dict[str, Any]], optimum: float, quantile: float, settings: dict[str, Any]
     ) -> None:
         self.job, self.problem, self.optimum, self.settings = job, job.model.problem, optimum, settings
         self.runs = pd.DataFrame(runs, columns=["method", "n_samples", "replication", "value", "predicted"])

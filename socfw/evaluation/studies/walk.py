@@ -139,10 +139,11 @@ class Walk:
                 u = policy.act(model, node, x, xi)
                 step = model.step(node, x, xi, u)
             except Exception as error:
-                for episode in live if len(live) > 1 else []:
-                    play(model, policy, row, np.array([episode]))
                 if len(live) == 1:
                     errors[int(live[0])] = [row, describe_failure(error)]
+                    return
+                for episode in live:  # one at a time, to find which failed
+                    play(model, policy, row, np.array([episode]))
                 return
             totals[live] += model.discount ** (row - starts[live]) * model.with_terminal(node, step)
             states[live] = step.next
@@ -165,7 +166,8 @@ class Walk:
                     at = nodes[live, row - starts[live]]
                     if failure:
                         errors |= {episode: [row, failure] for episode in live.tolist()}
-                    for node in [] if failure else np.unique(at):
+                        continue
+                    for node in np.unique(at):
                         play(model, policy, row, live[at == node])
             notes.append(caught)
         totals[list(errors)] = np.nan

@@ -9,13 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import Array
+from ...arrays import TINY, Array
 from ...errors import SocfwError, UnsupportedError, whole
 from ...model.model import Model
 from ...noise.distributions import Discrete
 from ...search.lattice import Lattice
 from .reach import UnboundedReachError, logarithmic, reach, stretched, usual_sizes
 
+_ROUNDING = 1e-9  # of an axis: given points may leave the bounds by this much
+_GB = 1e9
+_USUAL_MEMORY = 16 * _GB  # where the system does not say
 _OPEN_SPAN = 1e4  # an axis with no finite reach goes out to this many times the state's usual size
 _MULTIPLIES = 100  # a positive state that can reach this many times its initial value is spaced logarithmically
 
@@ -41,7 +44,7 @@ def _given_axis(model: Model, k: int, points: Any) -> Array:
         axis = np.empty(0)
     if axis.ndim != 1 or len(axis) < 2 or not np.isfinite(axis).all() or (np.diff(axis) <= 0).any():
         raise SocfwError(f"The points for {label!r} must be two or more finite numbers in increasing order.")
-    slack = 1e-9 * (axis[-1] - axis[0])
+    slack = _ROUNDING * (axis[-1] - axis[0])
     if axis[0] < states.lower[k] - slack or axis[-1] > states.upper[k] + slack:
         raise SocfwError(f"The points for {label!r} leave its bounds [{states.lower[k]:g}, {states.upper[k]:g}].")
     if states.integer[k] and (axis % 1).any():
@@ -104,7 +107,7 @@ def first_lattice(
             box, slow = reach(model, [np.vstack([a, d.values]) for a, d in zip(atoms, data)], box)
             multiplies = open_ended & (box[0] >= 0) & (states.initial > 0) & (box[1] > _MULTIPLIES * states.initial)
             # The spacing is logarithmic as far below the initial value as the span goes above it.
-            sizes[multiplies] = np.maximum(states.initial**2 / box[1].clip(1e-300), states.initial / _OPEN_SPAN)[
+            sizes[multiplies] = np.maximum(states.initial**2 / box[1].clip(TINY), states.initial / _OPEN_SPAN)[
                 multiplies
             ]
         except UnboundedReachError:
@@ -145,7 +148,7 @@ def _memory() -> float:
     for path in map(Path, ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")):
         if path.exists() and (text := path.read_text().strip()).isdigit():
             limits.append(int(text))
-    return min(limits) if len(limits) > 1 else 16e9
+    return min(limits) if len(limits) > 1 else _USUAL_MEMORY
 
 
 def _bytes_for_a_point(model: Model, atoms: list[int]) -> int:
@@ -160,9 +163,9 @@ def most_points(model: Model, atoms: list[int]) -> float:
 def require_memory(model: Model, counts: Sequence[int], atoms: list[int]) -> None:
     points = math.prod(counts)
     need = points * _bytes_for_a_point(model, atoms)
-    if need > 1e8 and need > _memory():
+    if need > _memory():
         raise UnsupportedError(
             f"A grid of {' x '.join(f'{c:,}' for c in counts)} = {points:,} points with {max(atoms):,} atoms needs "
-            f"about {need / 1e9:,.0f} GB of memory; there are {_memory() / 1e9:.0f} GB. Use fewer points, or "
+            f"about {need / _GB:,.0f} GB of memory; there are {_memory() / _GB:.0f} GB. Use fewer points, or "
             "socfw.SDDP."
         )

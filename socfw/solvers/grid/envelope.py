@@ -18,6 +18,7 @@ from ...search.table import INFEASIBLE, Table, split_hopeless
 
 # A program costs about this many evaluations of a compiled search: on our simplex, and on a library's solver.
 _SIMPLEX_WORK, _LIBRARY_WORK = 100, 30_000
+_SAME_COST = 1e-10  # a mixture this near interpolation needs no branching
 _UNUSED = 1e-11  # a smaller share of a mixture is rounding
 
 
@@ -73,8 +74,9 @@ class EnvelopeSearch:
             for start in range(0, len(x), block):
                 cases = slice(start, start + block)
                 values, points = self._solve(x[cases], xi[cases], independent=tie_breaks is not None)
-                for k in [] if table.convex else np.flatnonzero(values < INFEASIBLE):
-                    values[k], points[k] = self._branch(lattice, x[start + k], xi[start + k], values[k], points[k])
+                if not table.convex:
+                    for k in np.flatnonzero(values < INFEASIBLE):
+                        values[k], points[k] = self._branch(lattice, x[start + k], xi[start + k], values[k], points[k])
                 shares = points[:, program.width :]
                 controls, following = points[:, program.controls].copy(), points[:, program.next].copy()
                 parts.append((values + least, values - shares @ costs, controls, following))
@@ -110,10 +112,8 @@ class EnvelopeSearch:
             used = np.flatnonzero(shares > _UNUSED)
             if value >= best[0]:
                 continue
-            if (
-                used[-1] - used[0] < 2
-                or np.interp(shares @ knots, knots, costs) <= shares @ costs + 1e-10 * costs.max()
-            ):
+            interpolated = np.interp(shares @ knots, knots, costs)
+            if used[-1] - used[0] < 2 or interpolated <= shares @ costs + _SAME_COST * interpolated:
                 best = value, point
                 continue
             middle = np.clip(np.searchsorted(knots, shares @ knots), used[0] + 1, used[-1] - 1)

@@ -14,7 +14,9 @@ from .chain import chain_cost, continuation
 _PATIENCE = 5  # iterations without progress before the shortcuts are dropped
 _PROGRESS = 0.9  # of the least residual so far
 _EARLY = 3  # iterations whose decisions may be poor enough to run off the grid
-_POLISH = 6
+_POLISH = 6  # the most steps of value iteration after convergence
+# A policy's equation is solved well below the target, or early on below the residual, so that no step is wasted.
+_BELOW_TARGET, _BELOW_RESIDUAL = 1e-3, 1e-5
 _COARSEN_ABOVE = 8000  # states times atoms
 _ROUNDING = 1e-12  # of |W|: no residual can be expected below it
 # Where the mean |W| is this many times that at the initial state, each point is held to its own size.
@@ -129,7 +131,8 @@ class _Iterate:
     def evaluate(self, *, against_best_reply: bool) -> None:
         """W <- the cost of keeping the last decisions: under the last probabilities, or their best reply."""
         operator, backups, costs = self.operator, self.backups, self.improved
-        model, lattice, tolerance = operator.model, operator.lattice, max(1e-3 * self.target, 1e-5 * self.distance)
+        model, lattice = operator.model, operator.lattice
+        tolerance = max(_BELOW_TARGET * self.target, _BELOW_RESIDUAL * self.distance)
         if against_best_reply or self.count <= _EARLY:
             backups = [operator.kept_inside(self.costs, node, backup) for node, backup in enumerate(backups)]
         moves, chances = [backup.moves for backup in backups], [backup.chances for backup in backups]

@@ -1,18 +1,26 @@
 """Kernels for a fixed policy's linear equation W = cost + discount * P W.
 
-Symmetric Gauss-Seidel solves it in one sweep when the state only rises or only falls, and
-preconditions GMRES otherwise.
+SciPy's GMRES, with the same preconditioner, makes a whole solve KRYLOV slower (`make bench ARGS=krylov`):
+its steps run in Python, and these systems need few steps of little work each.
+
+Algorithm: one symmetric Gauss-Seidel sweep, up the states and down again, solves the equation exactly
+when the state only rises or only falls. Otherwise restarted GMRES finds the W that a sweep leaves
+unchanged, building an orthonormal basis by Arnoldi's method and triangularising by Givens rotations.
+
+Invariant: after k steps, |goal[k]| is the norm of the change that a sweep would still make.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Array
+from ...arrays import TINY, Array
 from ...jit import compiler, kernel, no_allocation
 from ...search.lattice import Mesh, Stencil, corners
 
 _RESTART = 20
+_NO_WEIGHT = 1e-15  # an interpolation weight that is only rounding
+_ROUNDING = 4e-14  # of |W|: a sweep cannot be expected to change it by less
 vectorised = compiler(fastmath={"reassoc", "contract"})
 
 
@@ -40,7 +48,10 @@ class Rows(NamedTuple):
 def assemble(
     mesh: Mesh, following: Array, costs: Array, chances: Array, slots: Array, stencil: Stencil, rows: Rows
 ) -> None:
-    """One node's rows, merging the atoms that lead to the same grid point. Fills on from starts[0]."""
+    """One node's rows, merging the atoms that lead to the same grid point. Fills on from starts[0].
+
+    `slots` remembers where in the current row each grid point's entry is.
+    """
     (offsets, weights), (starts, columns, entries, expected) = stencil, rows
     filled, atoms, size = starts[0], costs.shape[1], len(mesh.axes)
     for i in range(len(costs)):
@@ -56,7 +67,7 @@ def assemble(
                 slot = slots[offsets[k]]
                 if slot >= begin:
                     entries[slot] += chance * weights[k]
-                elif abs(weights[k]) > 1e-15:
+                elif abs(weights[k]) > _NO_WEIGHT:
                     slots[offsets[k]], columns[filled], entries[filled] = filled, offsets[k], chance * weights[k]
                     filled += 1
             chance = 0.0
@@ -64,7 +75,7 @@ def assemble(
 
 
 @no_allocation
-def _relax(system: System, cost: Array, weight: float, values: Array, ahead: Array) -> None:
+def relax(system: System, cost: Array, weight: float, values: Array, ahead: Array) -> None:
     """One sweep, in place, on the equation with `weight` times the cost."""
     points = len(ahead)
     for node in range(len(system.edge_starts) - 2, -1, -1):
@@ -106,12 +117,12 @@ def solve(system: System, cost: Array, values: Array, points: int, tolerance: fl
     """Improve `values` in place until a sweep changes none by more than `tolerance`."""
     ahead, basis = np.empty(points), np.empty((_RESTART + 1, len(values)))
     upper, rotations, goal = np.zeros((_RESTART + 1, _RESTART)), np.empty((_RESTART, 2)), np.empty(_RESTART + 1)
-    _relax(system, cost, 1.0, values, ahead)
+    relax(system, cost, 1.0, values, ahead)
     for _ in range(cycles):
         change, size, scale = basis[0], 0.0, 0.0
         for i in range(len(values)):
             change[i] = values[i]
-        _relax(system, cost, 1.0, change, ahead)
+        relax(system, cost, 1.0, change, ahead)
         for i in range(len(values)):
             scale = max(scale, abs(change[i]))
             change[i] -= values[i]
@@ -119,7 +130,7 @@ def solve(system: System, cost: Array, values: Array, points: int, tolerance: fl
         goal[0] = np.sqrt(_dot(change, change))
         if not goal[0] < np.inf:
             return False
-        enough = max(tolerance, 4e-14 * scale)
+        enough = max(tolerance, _ROUNDING * scale)
         if size <= enough:
             _mix(values, 1.0, change, 1.0)
             return True
@@ -129,13 +140,13 @@ def solve(system: System, cost: Array, values: Array, points: int, tolerance: fl
             k, fresh = steps, basis[steps + 1]
             for i in range(len(values)):
                 fresh[i] = basis[k, i]
-            _relax(system, cost, 0.0, fresh, ahead)
+            relax(system, cost, 0.0, fresh, ahead)
             _mix(fresh, -1.0, basis[k], 1.0)
             for j in range(k + 1):
                 upper[j, k] = _dot(fresh, basis[j])
                 _mix(fresh, 1.0, basis[j], -upper[j, k])
             length = np.sqrt(_dot(fresh, fresh))
-            _mix(fresh, 1 / max(length, 1e-300), fresh, 0.0)
+            _mix(fresh, 1 / max(length, TINY), fresh, 0.0)
             for j in range(k):
                 a, b = upper[j, k], upper[j + 1, k]
                 upper[j, k] = rotations[j, 0] * a + rotations[j, 1] * b

@@ -13,6 +13,13 @@ from ...model.policy import cross
 from ...noise.distributions import Discrete
 
 _FIRST_STEPS = 3
+# A box that grows by this share of itself has settled; by the second, it will do when the steps run out.
+_SETTLED, _NEARLY_SETTLED = 1e-11, 1e-8
+_SHRINKS = 1e-7  # growth that falls by less than this share a step is steady, and has no finite sum
+_SLOW = 0.8  # a state whose growth falls more slowly can reach far beyond where it lives
+_OVERFLOWS = 1e100
+_ROUNDING = 1e-9
+_LEAST_WIDTH = 1e-4  # of the span, for the dense part of a stretched axis
 
 
 class UnboundedReachError(UnsupportedError):
@@ -54,13 +61,13 @@ def reach(model: Model, noises: Sequence[Array], limits: Array) -> tuple[Array, 
             box = box + outward * growth([node])
         for _ in range(300 * model.graph.cyclic):
             step = growth(range(model.graph.size))
-            if not np.isfinite(step).all() or (step <= 1e-11 * (np.abs(box).max(axis=0))).all():
+            if not np.isfinite(step).all() or (step <= _SETTLED * (np.abs(box).max(axis=0))).all():
                 break
             # Growth that shrinks geometrically is summed at once.
-            ratio = np.zeros(box.shape) if last is None else np.where(step < last * (1 - 1e-7), step / last, 0.0)
-            slow |= (ratio > 0.8).any(axis=0)
+            ratio = np.zeros(box.shape) if last is None else np.where(step < last * (1 - _SHRINKS), step / last, 0.0)
+            slow |= (ratio > _SLOW).any(axis=0)
             box, last = box + outward * step / (1 - ratio), step if last is None else None
-    growing = ~(step <= 1e-8 * np.abs(box).max(axis=0)).all(axis=0) | ~(np.abs(box) < 1e100).all(axis=0)
+    growing = ~(step <= _NEARLY_SETTLED * np.abs(box).max(axis=0)).all(axis=0) | ~(np.abs(box) < _OVERFLOWS).all(axis=0)
     if growing.any():
         label = states.labels[growing.argmax()]
         raise UnboundedReachError(
@@ -68,8 +75,8 @@ def reach(model: Model, noises: Sequence[Array], limits: Array) -> tuple[Array, 
             f"pass Grid(span={{{label!r}: (lower, upper)}}), or leave `points` out."
         )
     size = np.where(box.any(axis=0), np.abs(box).max(axis=0), 1.0)
-    box = box + outward * unknown * np.where(box[1] - box[0] <= 1e-9 * size, size / 2, 0.0)
-    box = np.where(states.integer & unknown, outward * np.ceil(outward * box - 1e-9), box)
+    box = box + outward * unknown * np.where(box[1] - box[0] <= _ROUNDING * size, size / 2, 0.0)
+    box = np.where(states.integer & unknown, outward * np.ceil(outward * box - _ROUNDING), box)
     return box, slow & model.exogenous & ~states.integer
 
 
@@ -85,7 +92,7 @@ def stretched(model: Model, data: Sequence[Discrete], k: int, span: Array, count
         node = stage % model.graph.size
         x = np.where(model.exogenous, model.derived(_transition, node)(x, data[node].sample(64, rng), u), x)
         seen.append(x[:, k])
-    centre, width = np.clip(np.mean(seen), *span), max(2 * np.std(seen), 1e-4 * (span[1] - span[0]))
+    centre, width = np.clip(np.mean(seen), *span), max(2 * np.std(seen), _LEAST_WIDTH * (span[1] - span[0]))
     first, last = np.arcsinh((span - centre) / width)
     axis = centre + width * np.sinh(np.linspace(first, last, count))
     axis[[0, -1]] = span

@@ -142,9 +142,18 @@ class GridPolicy(GreedyPolicy):
 
 
 class GridSolution(Solution):
-    """`values` is W on `grid`, infinite where there is no feasible policy. `error_bound`, the residual
-    over 1 - discount, bounds its distance from the grid's fixed point; `grid_error` is the most that W
-    moves on a grid half as fine."""
+    """A solution on a grid.
+
+    Attributes:
+        values: W at the grid's points, with a leading axis for the node if there are several. It is
+            infinite where there is no feasible policy.
+        grid: The knots, by state name.
+        residual: max |T W - W|.
+        error_bound: The residual over 1 - discount, which bounds the distance from the grid's fixed point.
+        grid_error: The most that W moves on a grid half as fine, if `estimate_error` was set.
+        extrapolations: How many decisions lead beyond the grid.
+        bellman_operator: The operator T on this grid.
+    """
 
     policy: GridPolicy
     #: True if the even grid of the default size passed its check as it was.
@@ -171,6 +180,7 @@ class GridSolution(Solution):
 
     @property
     def values(self) -> Array:
+        """W at the grid's points, in the problem's own sense."""
         return in_own_sense(self.model, self.policy.costs.reshape(self.bellman_operator.shape))
 
     def interpolated(self, node: int, states: Array) -> Array:

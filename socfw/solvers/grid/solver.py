@@ -18,7 +18,7 @@ from ...noise.distributions import bind_nodes
 from ...search.effort import EVALUATIONS_PER_SECOND, MOST_INTEGERS, Effort
 from ...search.lattice import Lattice
 from ...search.table import HOPELESS
-from ..base import Solution, Solver
+from ..base import Solver
 from ..exact import exact_solution
 from . import iteration
 from .absorption import longest_duration
@@ -33,6 +33,7 @@ from .stages import needs_programs, predicted_work, short_scans_suffice
 # Points on each axis, by the number of states.
 DEFAULT_POINTS = {1: 401, 2: 81, 3: 25, 4: 13}
 _PROGRAM_POINTS = {1: 101, 2: 21, 3: 9, 4: 5}
+_ENUMERATION_SECONDS = 15
 _FEW_INTEGERS = 256  # enumerated for each control, where all of them would take too long
 _LEAKED = 1e-6  # expected discounted visits beyond a span that refinement was free to widen
 
@@ -40,13 +41,26 @@ _LEAKED = 1e-6  # expected discounted visits beyond a span that refinement was f
 class Grid(Solver):
     """Dynamic programming on a grid of one to four states, with continuous decisions.
 
-    Without `points`, the grid is refined until `solution.error` meets the accuracy, or about `budget`
-    seconds of work are spent. `points` is a count, an array, or either by state name, and is kept as it
-    is; an integer state takes every integer unless given an array. `span` sets the range of unbounded
-    states. Iteration stops when the error bound, residual / (1 - discount), is within `tolerance` of the
-    mean |W|. A finite horizon is solved by backward induction. `scan` is the number of points tried along
-    each control of a non-convex stage. `estimate_error` also solves at half the resolution, for
-    `solution.grid_error`.
+    Iteration stops when residual / (1 - discount), which bounds the distance from the grid's fixed point,
+    is within `tolerance` of the mean |W|. A finite horizon is solved by backward induction.
+
+    Args:
+        points: A count, an array of knots, or either by state name; it is kept as it is. An integer state
+            takes every integer unless given an array. Without `points`, the grid is refined until
+            `solution.error` meets the accuracy.
+        algorithm: "policy_iteration" or "value_iteration".
+        span: (lower, upper) by name, for states that are unbounded.
+        tolerance: See above.
+        max_iterations: By default 200, or a million for value iteration.
+        scan: The points tried along each control of a non-convex stage.
+        estimate_error: Also solve at half the resolution, for `solution.grid_error`.
+        budget: Roughly the most seconds of one core to spend on refinement.
+
+    Example:
+        >>> import problems, socfw
+        >>> solution = socfw.solve(problems.ROSP(), [0.4, 0.7, 1.1, 2.6], solver=socfw.Grid(points=11))
+        >>> solution.values.shape, round(solution.objective, 3), round(solution.error, 3)
+        ((11,), 1.53, 0.003)
     """
 
     def __init__(
@@ -103,7 +117,7 @@ class Grid(Solver):
     def fixed_point(self, operator: BellmanOperator) -> iteration.FixedPoint:
         return iteration.fixed_point(operator, self._settings)._replace(backups=None)
 
-    def solve(self, model: Model, beliefs: Sequence[Belief]) -> Solution:
+    def solve(self, model: Model, beliefs: Sequence[Belief]) -> GridSolution:
         solution = self._refined(model, beliefs) if self.points is None else self._as_given(model, beliefs)
         if solution.extrapolations:
             warn(
@@ -136,11 +150,7 @@ class Grid(Solver):
     def _refined(self, model: Model, beliefs: Sequence[Belief]) -> GridSolution:
         require_absorption(model, beliefs)
         count, states = default_points(model, beliefs), model.states
-        values = np.where(
-            states.integer & np.isfinite(states.upper - states.lower), states.upper - states.lower + 1, count
-        )
-        whole_range = states.integer.any() or model.controls.integer.any()
-        affordable = not whole_range or predicted_work(model, beliefs, values.prod()) <= 15 * EVALUATIONS_PER_SECOND
+        affordable = _integers_are_affordable(model, beliefs, count)
         if self.span is None and model.bounded and affordable:
             lattice, open_ended, usual = self.lattice(model, beliefs), np.zeros(states.size, dtype=bool), True
         else:
@@ -173,7 +183,7 @@ class Grid(Solver):
         """The budget once the first grid has failed its check."""
         return self.budget
 
-    def restore(self, model: Model, beliefs: Sequence[Belief], arrays: dict[str, Array]) -> Solution:
+    def restore(self, model: Model, beliefs: Sequence[Belief], arrays: dict[str, Array]) -> GridSolution:
         lattice = Lattice([arrays[f"axis_{k}"] for k in range(model.states.size)])
         if arrays["costs"].shape != (model.graph.size, lattice.size) or min(lattice.shape) < 2:
             raise ValueError("the values do not match the grid")
@@ -207,6 +217,15 @@ def default_points(model: Model, beliefs: Sequence[Belief]) -> int:
     return (_PROGRAM_POINTS if needs_programs(model, beliefs) else DEFAULT_POINTS)[model.states.size]
 
 
+def _integers_are_affordable(model: Model, beliefs: Sequence[Belief], count: int) -> bool:
+    """Whether there is time for every value of each integer state and control."""
+    states, widths = model.states, model.states.upper - model.states.lower
+    if not (states.integer.any() or model.controls.integer.any()):
+        return True
+    points = np.where(states.integer & np.isfinite(widths), widths + 1, count).prod()
+    return predicted_work(model, beliefs, points) <= _ENUMERATION_SECONDS * EVALUATIONS_PER_SECOND
+
+
 def require_absorption(model: Model, beliefs: Sequence[Belief]) -> None:
     """Refuse a horizon with no end and no discount, unless every policy is absorbed."""
     if not model.endless or "duration" in vars(model):
@@ -235,7 +254,23 @@ def _measure_error(settings: iteration.Settings, budget: float, solution: GridSo
 def bellman_operator(
     problem: Problem, data: Any = None, method: Method | None = None, solver: Grid | None = None
 ) -> BellmanOperator:
-    """The operator whose fixed point `solve` finds, to experiment with."""
+    """The operator T whose fixed point `solve` finds, to experiment with.
+
+    Args:
+        problem: As for `solve`.
+        data: As for `solve`.
+        method: As for `solve`.
+        solver: The `Grid` whose points to use. It is not refined.
+
+    Returns:
+        A function from W on its `grid`, an array of its `shape`, to T W.
+
+    Example:
+        >>> import problems, socfw
+        >>> operator = socfw.bellman_operator(problems.ROSP(), [1.0, 3.0], solver=socfw.Grid(points=3))
+        >>> operator([0, 0, 0]).tolist()  # with nothing to follow, sell all at the mean price
+        [0.0, 1.0, 2.0]
+    """
     model = Model(problem)
     if not isinstance(solver, Grid | None):
         raise SocfwError("The Bellman operator lives on a grid: pass a socfw.Grid as the solver.")

@@ -80,7 +80,7 @@ def test_a_killed_study_resumes_without_redoing_anything(alone, tmp_path, monkey
     finished = {tuple(json.loads(line)["task"]) for line in log.read_text().split("\n")[1:-1]}
     with log.open("a") as file:
         file.write('{"task": [3, 19')
-    from socfw.evaluation.studies.compare import Replications
+    from socfw.evaluation.studies.replications import Replications
 
     run, redone = Replications.run, []
     monkeypatch.setattr(Replications, "run", lambda self, task: redone.append(task) or run(self, task))

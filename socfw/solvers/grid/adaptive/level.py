@@ -12,12 +12,14 @@ from ...particles import follow, resample
 from ..bellman import BellmanOperator
 from ..iteration import FixedPoint
 from ..solution import GridPolicy, GridSolution
-from .bends import FINEST, measure_cells
+from .bends import measure_cells
 from .visits import Visits, find_visits
 
 _PARTICLES, _STAGES = 48, 60
 _MOST_CASES = 4000  # in one stage of a walk
-_NARROWEST = 1e-60
+_WORTH_A_KNOT = 1e-4  # of the sum of the residuals
+_NEAR_ZERO = 1e-14  # of a state's usual size: the narrowest cell beside zero
+_NARROWEST = 1e-60  # of that, beside an infinite cost
 _NOWHERE = 1e-18  # of the span: the narrowest cell for a state that never leaves zero
 
 
@@ -56,7 +58,7 @@ class Level:
         widths = []
         for axis, visits, integer in zip(self.lattice.axes, self.marginals, self.model.states.integer):
             usual = np.abs(axis) @ visits / visits.sum()
-            widths.append(1.0 if integer else max(1e-6 * FINEST * usual, _NOWHERE * (axis[-1] - axis[0])))
+            widths.append(1.0 if integer else max(_NEAR_ZERO * usual, _NOWHERE * (axis[-1] - axis[0])))
         # Beside an infinite cost, no cell is too narrow to matter.
         return [_NARROWEST * width if edges.any() else width for width, edges in zip(widths, self.operator.singular.T)]
 
@@ -92,7 +94,9 @@ class Level:
             gaps = np.where(read >= HOPELESS, 0.0, np.where(lost, np.abs(read) + size, np.abs(exact - read)))
             weighted.append(weights * gaps)
         gaps, states = np.concatenate(weighted), np.vstack([part[1] for part in parts])
-        return Residuals(float(gaps.sum()), states[np.argsort(-gaps)[: np.count_nonzero(gaps > 1e-4 * gaps.sum())]])
+        return Residuals(
+            float(gaps.sum()), states[np.argsort(-gaps)[: np.count_nonzero(gaps > _WORTH_A_KNOT * gaps.sum())]]
+        )
 
     @cached_property
     def one_step(self) -> Residuals:

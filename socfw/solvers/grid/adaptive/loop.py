@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....arrays import Array
+from ....arrays import TINY, Array
 from ....errors import SocfwError, collect_warnings
 from ....progress import status
 from ....search.effort import EVALUATIONS_PER_SECOND, Effort
@@ -30,6 +30,7 @@ from .refinement import Request, refine
 from .rescue import first_level, solve_level
 
 _MOST_ROUNDS = 14
+_SMALLEST_USE = 1e-9  # of its range: where the scan of a control that is never used begins
 _SETTLE = 0.02  # a trial grid is iterated to this share of the accuracy
 _ROUNDING = 1e-12  # of the objective: no error is claimed to be smaller
 
@@ -129,7 +130,7 @@ class Refiner:
 
     def _trial_settings(self, level: Level) -> iteration.Settings:
         costs = np.abs(level.found.costs)
-        share = abs(level.solution.objective) / max(costs[costs < HOPELESS].mean(), 1e-300)
+        share = abs(level.solution.objective) / max(costs[costs < HOPELESS].mean(), TINY)
         tolerance = max(self.settings.tolerance, _SETTLE * level.model.accuracy * min(share, 1.0))
         return iteration.Settings("policy_iteration", min(tolerance, _SETTLE * level.model.accuracy), None)
 
@@ -143,6 +144,6 @@ def _effort(level: Level, round_: int) -> Effort:
     model, sizes = level.model, level.visits.control_sizes
     widths = model.controls.upper - model.controls.lower
     # A control that is never used has no scale of its own: a use of any size may have been missed.
-    unknown = 1e-9 * np.where(np.isfinite(widths), widths, (level.lattice.upper - level.lattice.lower).max())
+    unknown = _SMALLEST_USE * np.where(np.isfinite(widths), widths, (level.lattice.upper - level.lattice.lower).max())
     stretch = 1.4 + 0.13 * (round_ % 3)
     return replace(level.operator.effort, stretch=stretch, usual_sizes=np.where(sizes > 0, sizes, unknown))

@@ -4,13 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....arrays import Array
-from ....search.lattice import Lattice
+from ....arrays import TINY, Array
+from ....search.lattice import ON_EDGE, Lattice
 from ....search.table import HOPELESS
 from .bends import FINEST, measure_cells
 from .level import Level
 
 _RARE = 1e-7  # of all visits: a knot with fewer is not where the problem lives
+_SLIGHT = (1e-3, 1e-2)  # of the target
 _SEAT = 0.1  # of all visits: a knot with more may be where the policy comes to rest
 _LOOSE = 16  # an axis this many times as long as the range that is visited has loose bounds
 _LEAKED = 1e-9  # visits beyond the grid that call for a wider one
@@ -19,7 +20,8 @@ _MOST_GAIN = 64  # the most that one refinement aims to divide the error by
 _RUNG_RATIO, _SINGLE_KNOTS = {1: 2.0, 2: 3.0}, {1: 128, 2: 12}
 # How far a ladder goes into a cell: beside a steep edge, and around a policy that never leaves its first cell.
 _SHORT_LADDER, _LONG_LADDER = 1e-3, 1e-7
-_SINGULAR_DEPTH, _LARGEST_VALUE = 1e-12, 1e18
+# Toward an infinite cost: one round's ladder, and where they stop, by the state's usual size or by the objective.
+_SINGULAR_LADDER, _SINGULAR_DEPTH, _LARGEST_VALUE = 1e-4, 1e-12, 1e18
 
 
 class Refinement(NamedTuple):
@@ -52,7 +54,7 @@ def refine(level: Level, request: Request) -> Refinement | None:
     spare = 0.05 * min(total, request.target) if request.trial else 0.1 * request.target
     whole = np.zeros(len(errors), dtype=bool)
     whole[order[np.cumsum(errors[order]) <= spare]] = True
-    gains = [4.0] if request.trial else [4 * request.error / max(request.target, 1e-300), 12.0, 4.0]
+    gains = [4.0] if request.trial else [4 * request.error / max(request.target, TINY), 12.0, 4.0]
     for frugal in (False, True):
         for gain in np.unique(np.clip(gains, 4, _MOST_GAIN))[::-1]:
             parts = _parts(errors, total / gain) if gain > 4 else np.full(len(errors), 2)
@@ -66,7 +68,7 @@ def refine(level: Level, request: Request) -> Refinement | None:
 def _parts(errors: Array, goal: float) -> Array:
     """The fewest parts for each cell that bring the error, which falls with their square, down to the goal."""
     roots = np.cbrt(errors)
-    return np.clip(np.rint(roots * np.sqrt(roots.sum() / max(goal, 1e-300))), 2, 32).astype(int)
+    return np.clip(np.rint(roots * np.sqrt(roots.sum() / max(goal, TINY))), 2, 32).astype(int)
 
 
 def subdivided(knots: Array, parts: Array) -> Array:
@@ -105,9 +107,8 @@ class _Axis:
         self.low, self.high = self.knots[self.lived[[0, -1]]]
         self.loose = _LOOSE * (self.high - self.low) < self.knots[-1] - self.knots[0]
         # Below this, a cell's error is not worth a knot of its own.
-        self.slight = min(
-            0.01 * request.target, 0.1 * sum(cells["error"].sum() for cells in level.cells) + 1e-3 * request.target
-        )
+        total = sum(cells["error"].sum() for cells in level.cells)
+        self.slight = float(np.clip(0.1 * total, *(share * request.target for share in _SLIGHT)))
 
     def refined(self, parts: Array) -> Array:
         level, request, knots = self.level, self.request, self.knots
@@ -150,7 +151,7 @@ class _Axis:
         near[[0, -1]] = True
         if self.loose:
             distance = np.maximum(self.low - knots, knots - self.high)
-            rung = np.floor(np.log(np.maximum(distance, 1e-300)) / np.log(self.ratio))
+            rung = np.floor(np.log(np.maximum(distance, TINY)) / np.log(self.ratio))
             outer = np.concatenate([[True], rung[1:] != rung[:-1]])
             return knots[near | outer | ((distance <= 0) & (not self.frugal))]
         if self.request.trial or self.frugal:
@@ -162,28 +163,30 @@ class _Axis:
         knots, cells, rungs = self.knots, self.cells, []
         most = 16 if self.dimensions == 1 else 2
         steep = (cells["hidden"] > self.slight) | (cells["frontier"] > 0.01 * self.visits.sum())
-        for end, (origin, toward) in (("from_left", (0, 1)), ("from_right", (1, 0))):
-            weights = cells[end] * steep
-            for cell in np.argsort(-weights)[: min(most, np.count_nonzero(weights))] if steep.any() else []:
-                rungs.append(ladder(knots[cell + origin], knots[cell + toward], _SHORT_LADDER, self.ratio))
+        for cell in _heaviest(cells["from_left"] * steep, most):
+            rungs.append(ladder(knots[cell], knots[cell + 1], _SHORT_LADDER, self.ratio))
+        for cell in _heaviest(cells["from_right"] * steep, most):
+            rungs.append(ladder(knots[cell + 1], knots[cell], _SHORT_LADDER, self.ratio))
         # A policy can sit on a knot when its best state is nearer to that knot than to any half-way point.
         curved = np.concatenate([[False], cells["error"] > 0, [False]])
         seats = self.visits * (curved[1:] & curved[:-1]) * (self.visits > _SEAT * self.visits.sum())
-        for knot in np.argsort(-seats)[: min(most // 2, np.count_nonzero(seats))] if seats.any() else []:
-            rungs += [
-                ladder(knots[knot], knots[knot + side], 0.05 * self.dimensions**2, self.ratio) for side in (-1, 1)
-            ]
+        depth = 0.05 * self.dimensions**2
+        for knot in _heaviest(seats, most // 2):
+            rungs += [ladder(knots[knot], knots[knot + side], depth, self.ratio) for side in (-1, 1)]
         if self.request.trial and self.loose and self.lived[-1] - self.lived[0] < 4:
             centre, edge = self.level.model.states.initial[self.k], self.lived[[0, -1]] + [-1, 1]
             rungs += [ladder(centre, end, _LONG_LADDER, self.ratio) for end in knots[edge.clip(0, len(knots) - 1)]]
+        return rungs + self._toward_infinite_costs()
+
+    def _toward_infinite_costs(self) -> list[Array]:
+        """A policy may go ever nearer to such an edge, so the rungs go on as far as the values allow."""
+        knots, costs, rungs = self.knots, self.level.found.costs, []
         for side in np.flatnonzero(self.level.operator.singular[:, self.k]):
-            # Toward an infinite cost a policy goes ever nearer, so the rungs go on as far as the values allow.
             origin, toward = knots[[0, 1]] if side == 0 else knots[[-1, -2]]
-            costs, usual = self.level.found.costs, np.abs(knots - origin) @ self.visits / self.visits.sum()
-            if abs(toward - origin) > _SINGULAR_DEPTH * usual and np.abs(
-                costs[costs < HOPELESS]
-            ).max() < _LARGEST_VALUE * abs(self.level.solution.objective):
-                rungs.append(ladder(origin, toward, 1e-4, self.ratio))
+            usual = np.abs(knots - origin) @ self.visits / self.visits.sum()
+            room = np.abs(costs[costs < HOPELESS]).max() < _LARGEST_VALUE * abs(self.level.solution.objective)
+            if room and abs(toward - origin) > _SINGULAR_DEPTH * usual:
+                rungs.append(ladder(origin, toward, _SINGULAR_LADDER, self.ratio))
         return rungs
 
     def _filling(self) -> list[Array]:
@@ -203,11 +206,17 @@ class _Axis:
         ends = []
         for side, sign, limit in ((0, -1, states.lower[k]), (-1, 1, states.upper[k])):
             overshoot, cell = sign * (level.visits.box[side, k] - knots[side]), level.lattice.edge_cells[side, k]
-            if overshoot > 1e-5 * cell:
+            if overshoot > ON_EDGE * cell:
                 reach = max(8 * overshoot, knots[-1] - knots[0])
                 end = np.clip(knots[side] + sign * reach, *sorted((knots[side], limit)))
                 ends += [end, *ladder(knots[side], end, min(0.4, min(cell, overshoot) / reach), self.ratio)]
         return np.unique(np.concatenate([knots, np.rint(ends) if states.integer[k] else ends]))
+
+
+def _heaviest(weights: Array, most: int) -> Array:
+    """The places of the largest positive weights."""
+    places = np.flatnonzero(weights)
+    return places[np.argsort(-weights[places])[:most]]
 
 
 def _complete(knots: Array, integer: bool) -> bool:

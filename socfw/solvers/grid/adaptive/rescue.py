@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....arrays import Array
+from ....arrays import TINY, Array
 from ....errors import InfeasibleError, SocfwError, UnsupportedError
 from ....model.model import RECOURSE
 from ....progress import status
@@ -20,7 +20,7 @@ from ....search.box import UnboundedStageError
 from ....search.effort import EVALUATIONS_PER_SECOND
 from ....search.intervals import domains
 from ....search.lattice import Lattice
-from ....search.table import HOPELESS, INFEASIBLE
+from ....search.table import HOPELESS, INFEASIBLE, LEAST_SHORTFALL
 from ...exact import exact_solution
 from .. import iteration
 from ..bellman import BellmanOperator
@@ -30,6 +30,7 @@ from .level import Level
 from .refinement import ladder, merged, subdivided
 
 _MOST_ROUNDS = 10
+_PROGRESS = 0.6  # a violation that two refinements leave above this share of itself is real
 _PATHS, _LONGEST_PATH = 24, 2000
 _WIDENINGS = 3
 _NEAR = 1e-14  # of a state: a tight path needs its own states as knots, however near another
@@ -97,7 +98,7 @@ def feasible_level(level: Level, settings: iteration.Settings, budget: Callable[
         status(f"Grid: looking for a feasible policy on {level.lattice.size:,} points")
         found = _least_short(level)
         violations.append(found.violation)
-        stuck = exact is None and len(violations) > 2 and min(violations[-2:]) > 0.6 * violations[-3] > 0
+        stuck = exact is None and len(violations) > 2 and min(violations[-2:]) > _PROGRESS * violations[-3] > 0
         if stuck or (exact is None and found.violation > 0 and level.model.states.integer.all() and _whole(level)):
             raise InfeasibleError(found.message)
         if level.operator.effort.spent[0] + 2 * level.work > budget() * EVALUATIONS_PER_SECOND:
@@ -128,12 +129,14 @@ def _least_short(level: Level) -> Shortfall:
             if (blocked := np.flatnonzero(alone >= HOPELESS)).size:
                 row, atom = divmod(int(blocked[0]), len(atoms))
                 message = message or explain_conflict(model, node, states[row], atoms[atom])
-                worst = max(worst, float(np.minimum(alone[blocked], 1e200).max()) / INFEASIBLE)
+                worst = max(worst, min(alone[blocked].max() / INFEASIBLE, 1 / LEAST_SHORTFALL))
             found = operator.decide(level.solution.policy.table(node), node, states)
             cases = np.flatnonzero((found.value >= HOPELESS) & (alone < HOPELESS))
             cases = cases[np.argsort(-found.value[cases], kind="stable")]
             cases = cases[np.sort(np.unique(found.next[cases], axis=0, return_index=True)[1])[:_PATHS]]
-            for child in model.graph.successors[node] if len(cases) else []:
+            if not len(cases):
+                continue
+            for child in model.graph.successors[node]:
                 following.setdefault(child, []).append(found.next[cases].clip(model.states.lower, model.states.upper))
         waiting = {node: np.vstack(parts)[:_PATHS] for node, parts in following.items()}
         if not waiting or (worst and model.graph.cyclic):
@@ -148,10 +151,10 @@ def _around(level: Level, states: Array) -> Lattice:
     lattice, costs, axes = level.lattice, level.found.costs, []
     single = lattice.size == max(lattice.shape)
     states = states if single else states[np.unique(np.linspace(0, len(states) - 1, 40).astype(int))]
-    shortfalls = np.where(costs >= HOPELESS, np.minimum(costs / INFEASIBLE, 1e50), 0.0)
+    shortfalls = np.where(costs >= HOPELESS, costs / INFEASIBLE, 0.0)
     mass = np.tile(lattice.spread(states, np.ones(len(states))), (len(costs), 1))
     for k, (knots, integer) in enumerate(zip(lattice.axes, level.model.states.integer)):
-        finest = 1.0 if integer else 1e-300
+        finest = 1.0 if integer else TINY
         per_node = [measure_cells(lattice, row, mass[0], k, finest) for row in shortfalls]
         dips = np.concatenate([cells["kink_at"][cells["kink"] > 0] for cells in per_node])[: 400 if single else 20]
         parts = np.where(per_node[0]["visits"] > 0, 4 if single and len(states) < 500 else 2, 1)

@@ -1,4 +1,10 @@
-"""Where a grid's policy goes: the expected discounted number of visits to each grid point."""
+"""Where a grid's policy goes: the expected discounted number of visits to each grid point.
+
+Algorithm: on a finite horizon, one pass forward. On a cycle, the initial state's mass is pushed through
+the policy's chain in Gauss-Seidel sweeps, and what is left is summed as a geometric tail.
+
+Invariant: the visits counted, plus the visits that the waiting mass will make, are the total.
+"""
 
 from dataclasses import dataclass, field
 
@@ -19,6 +25,7 @@ _IMPORTANT = 100.0  # a point whose |W| is over this many times the objective co
 _SAMPLE = 96  # next states kept over all nodes of a cycle
 _ROUGHLY = 0.03  # the visits steer refinement, which needs no more than this
 _MOST_SWEEPS = 200
+_SLOWEST_DECAY = 1 - 1e-12  # keeps the tail finite, which the duration then caps
 
 
 @dataclass
@@ -142,7 +149,7 @@ def _accumulate(system: krylov.System, waiting: Array, points: int, duration: fl
             break
         for i in range(size if last_sum else 0):
             change += abs(fresh[i] / fresh_sum - last[i] / last_sum)
-        ratio = min(fresh_sum / last_sum, 1 - 1e-12) if last_sum else 0.0
+        ratio = min(fresh_sum / last_sum, _SLOWEST_DECAY) if last_sum else 0.0
         tail = min(ratio / (1 - ratio), left * duration / fresh_sum)
         if last_sum and change * left * duration <= _ROUGHLY * (counted + tail * fresh_sum):
             break

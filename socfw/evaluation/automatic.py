@@ -1,0 +1,133 @@
+"""The default evaluator, which picks the way that suits the policy."""
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import (
+    InfeasibleError,
+    SocfwError,
+    warn,
+)
+from ..model.model import Model
+from ..model.policy import Policy
+from ..noise.distributions import Discrete, Distribution
+from ..noise.rollout import Evaluation, estimate
+from ..search.lattice import Lattice
+from ..solvers.grid.axes import even_lattice
+from ..solvers.grid.solution import GridPolicy
+from ..solvers.grid.solver import DEFAULT_POINTS
+from ..solvers.particles import unrecorded
+from .enumeration import enumerated_value
+from .evaluators import Evaluator, cached_atoms, on_grid
+
+_TOO_COARSE = 5e-3  # of the value: a grid with a larger error gives way to simulation
+_ROUNDING = 1e-9
+STUDY_CELLS = 256
+
+
+class _Effort(NamedTuple):
+    """The decisions that enumeration may ask for, and the size of an evaluation grid."""
+
+    decisions: int
+    points: int  # on each axis; 0 for the grid solver's default
+    cells: int
+    cells_for_two_states: int
+    most_cases: float
+
+
+# By whether the policy is fast, and whether this is one of a study's many evaluations.
+_EFFORTS = {
+    (True, False): _Effort(50_000, 0, 1024, 128, 3e7),
+    (True, True): _Effort(2000, 0, STUDY_CELLS, 96, 3e7),
+    (False, False): _Effort(500, 101, 48, 48, 5000),
+    (False, True): _Effort(500, 41, 48, 48, 5000),
+}
+_DECISIONS_ON_A_CYCLE = 2000  # states that recur do so soon, or not at all
+_PATHS, _SLOW_DECISIONS = 2000, 6000
+
+
+class Automatic(Evaluator):
+    """Exact where the policy reaches few states; on a grid for one or two states; by simulation otherwise.
+
+    `light` is for studies, which average over many evaluations: fewer atoms and paths, and the
+    grid's error is only looked at when `check` is set. Without `grid`, none is tried.
+    """
+
+    def __init__(self, *, light: bool = False, check: bool = True, grid: bool = True) -> None:
+        self.light, self.check, self.grid = light, check, grid
+
+    def evaluate(
+        self, model: Model, policy: Policy, truth: Sequence[Distribution], rng: np.random.Generator
+    ) -> Evaluation:
+        effort, finite = _EFFORTS[bool(policy.fast), self.light], [d.merged for d in truth if isinstance(d, Discrete)]
+        grid = self.grid and not (isinstance(policy, GridPolicy) and policy.has_hopeless_states)
+        # In a study, a quick policy is judged on the grid sooner than its states are found.
+        grid_is_quicker = grid and self.light and policy.fast and model.states.size == 1
+        if len(finite) == len(truth) and not grid_is_quicker:
+            most = min(effort.decisions, _DECISIONS_ON_A_CYCLE) if model.graph.cyclic else effort.decisions
+            if (value := enumerated_value(model, policy, finite, most)) is not None:
+                return Evaluation(value)
+        if grid and (result := self._try_grid(model, policy, truth, effort)) is not None:
+            return result
+        stages = 5 * model.duration if model.graph.cyclic else model.graph.size
+        paths = _PATHS if policy.fast else int(np.clip(_SLOW_DECISIONS / stages, 40, 500))
+        return estimate(model, policy, truth, max(10, paths // 20) if self.light else paths, rng)
+
+    def _try_grid(
+        self, model: Model, policy: Policy, truth: Sequence[Distribution], effort: _Effort
+    ) -> Evaluation | None:
+        states = model.states
+        if states.size > (2 if policy.fast else 1) or any(getattr(d, "joint", False) for d in truth):
+            return None
+        if not policy.fast and model.graph.size > 1:
+            return None
+        # A search over several controls costs as much as dozens over one.
+        costly = states.size > 1 or (self.light and model.controls.size > 1)
+        cells = effort.cells_for_two_states if costly else effort.cells
+        try:
+            atoms = model.derived(cached_atoms, cells, *truth)
+            lattice = _lattice(model, policy, effort.points or DEFAULT_POINTS[states.size])
+        except SocfwError:
+            return None
+        if lattice is None or lattice.size * sum(len(a.values) for a in atoms) > effort.most_cases:
+            return None
+        try:
+            if not lattice.covers(states.lower, states.upper) and _leaves(model, policy, atoms, lattice):
+                return None
+            result, beyond = on_grid(model, policy, truth, lattice, cells, self.check)
+        except InfeasibleError:
+            return None  # perhaps only at states that the policy never reaches
+        if (result.grid_error or 0.0) > _TOO_COARSE * abs(result.mean) + _ROUNDING * model.unit:
+            if policy.fast and not self.light:
+                return None
+            warn(
+                "coarse",
+                f"A policy's value, {result.mean:.6g}, may be off by {result.grid_error:.2g} on the evaluation "
+                "grid. Pass evaluator=socfw.GridEvaluator(points=...) or socfw.Simulation().",
+            )
+        return None if beyond else result
+
+
+def _lattice(model: Model, policy: Policy, points: int) -> Lattice | None:
+    """The policy's own grid where that is the better one, or the only one; else an even grid over the bounds."""
+    states, even = model.states, model.derived(even_lattice, points) if model.bounded else None
+    if not isinstance(policy, GridPolicy) or policy.model.states.labels != states.labels:
+        return even
+    own, sizes = policy.lattice, policy.operator.effort.usual_sizes
+    if (own.lower < states.lower).any() or (own.upper > states.upper).any():
+        return even
+    if even is None:
+        return own
+    refined = sizes is not None and sizes.any()
+    return own if (refined or own.size > even.size) and own.covers(states.lower, states.upper) else even
+
+
+def _leaves(model: Model, policy: Policy, truth: Sequence[Discrete], lattice: Lattice) -> bool:
+    """Whether the truth drives the state off the grid from one of its corners."""
+    corners = np.array(list(itertools.product(*zip(lattice.lower, lattice.upper))))
+    with unrecorded(policy):
+        ahead = [policy.play(model, node, corners, given.values)[1] for node, given in enumerate(truth)]
+    return any(lattice.beyond(following).any() for following in ahead)
