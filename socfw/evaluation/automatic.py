@@ -46,7 +46,7 @@ _EFFORTS = {
     (False, True): _Effort(500, 41, 48, 48, 5000),
 }
 _DECISIONS_ON_A_CYCLE = 2000  # states that recur do so soon, or not at all
-_PATHS, _SLOW_DECISIONS = 2000, 6000
+_PATHS, _SLOW_DECISIONS, _STUDY_DECISIONS = 2000, 6000, 4000
 
 
 class Automatic(Evaluator):
@@ -74,7 +74,10 @@ class Automatic(Evaluator):
             return result
         stages = 5 * model.duration if model.graph.cyclic else model.graph.size
         paths = _PATHS if policy.fast else int(np.clip(_SLOW_DECISIONS / stages, 40, 500))
-        return estimate(model, policy, truth, max(10, paths // 20) if self.light else paths, rng)
+        if self.light:
+            # Paths are followed side by side, so on a short horizon many cost little more than a few.
+            paths = max(10, paths // 20, min(paths, int(_STUDY_DECISIONS / stages)) if policy.fast else 0)
+        return estimate(model, policy, truth, paths, rng)
 
     def _try_grid(
         self, model: Model, policy: Policy, truth: Sequence[Distribution], effort: _Effort

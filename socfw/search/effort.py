@@ -1,11 +1,26 @@
 """How thoroughly controls are searched."""
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 
 from ..arrays import Array
+from ..errors import SocfwError
 
 MOST_INTEGERS = 100_000
 EVALUATIONS_PER_SECOND = 40e6  # turns a budget in seconds into a count, which every machine reads alike
+_limit: ContextVar[tuple[float, Callable[[], bool]] | None] = ContextVar("limit", default=None)
+
+
+@contextmanager
+def giving_up_after(seconds: float, when: Callable[[], bool]) -> Iterator[None]:
+    """Searches that have spent this much work raise an error, if `when()` then holds."""
+    token = _limit.set((seconds, when))
+    try:
+        yield
+    finally:
+        _limit.reset(token)
 
 
 @dataclass(frozen=True)
@@ -26,3 +41,7 @@ class Effort:
     convex: bool = False
     #: A count of evaluations so far, as a clock that reads the same on every machine.
     spent: list[int] = field(default_factory=lambda: [0], compare=False)
+
+    def check_limit(self) -> None:
+        if (limit := _limit.get()) and self.spent[0] > limit[0] * EVALUATIONS_PER_SECOND and limit[1]():
+            raise SocfwError(f"Grid gave way to another solver after about {limit[0]:g} s of work.")

@@ -59,6 +59,19 @@ def read_at(lattice: Lattice, table: Table, origins: Array, points: Array) -> Ar
     return out
 
 
+def snapped(lattice: Lattice, slack: float, origins: Array, points: Array) -> Array:
+    """The points, with each coordinate that `read` would take for a knot moved onto it."""
+    points = points.copy()
+    for k, knots in enumerate(lattice.axes):
+        y = points[:, k]
+        after = knots.searchsorted(y).clip(1, len(knots) - 1)
+        left, right = knots[after - 1], knots[after]
+        knot = np.where(y - left < right - y, left, right)
+        near = AT_KNOT * (right - left) + slack * (np.abs(origins[:, k]) + np.abs(y))
+        points[:, k] = np.where(np.abs(y - knot) <= 2 * near, knot, y)
+    return points
+
+
 @inline
 def score(violation: float) -> float:
     return INFEASIBLE * min(max(violation, LEAST_SHORTFALL), 1 / LEAST_SHORTFALL)

@@ -15,7 +15,7 @@ from .particles import follow, resample, unrecorded
 _STATES, _SLOW_STATES = 48, 3  # at which the two sets of atoms are compared
 # Neither is a simple ratio: atoms that share their cells' edges can share their error too.
 _FINER, _COARSER = 3.3, 0.45
-_MOST_ATOMS = 20_000
+_MOST_ATOMS, _MOST_CASES = 20_000, 40_000
 _SAFETY = 2.0  # the other atoms have an error of their own
 _SAME = 1e-9  # atoms this near are the same, as a forecast of the mean is
 
@@ -54,7 +54,8 @@ def _movement(solution: Solution, others: Sequence[Belief]) -> float:
         return 0.0
     rows = np.vstack([np.column_stack([np.full(len(layer.states), layer.node), layer.states]) for layer in layers])
     weights = np.concatenate([layer.weights for layer in layers])
-    rows, weights = resample(rows, weights, _STATES if fast else _SLOW_STATES)
+    affordable = max(_SLOW_STATES, _MOST_CASES // max(len(belief.atoms) for belief in others))
+    rows, weights = resample(rows, weights, min(_STATES, affordable) if fast else _SLOW_STATES)
     moves = np.empty(len(rows))
     for node in np.unique(rows[:, 0]).astype(int).tolist():
         here = rows[:, 0] == node

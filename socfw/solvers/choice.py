@@ -1,6 +1,7 @@
 """The default solver: try the sound ones in turn, until one meets the accuracy."""
 
 from collections.abc import Iterator, Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -10,10 +11,11 @@ from ..errors import InfeasibleError, SocfwError, UnsupportedError, collect_warn
 from ..model.model import Model
 from ..programs.lowering.stage import StageProgram
 from ..progress import status
-from ..search.effort import EVALUATIONS_PER_SECOND
+from ..search.effort import EVALUATIONS_PER_SECOND, giving_up_after
 from .base import Solution, Solver
 from .extensive import ExtensiveForm
 from .grid.reach import UnboundedReachError
+from .grid.solution import GridSolution
 from .grid.solver import Grid, default_points
 from .grid.stages import most_free_controls, predicted_work
 from .receding import RecedingHorizon
@@ -84,6 +86,10 @@ class _GridWithRivals(Grid):
 
     hurried = False
 
+    def solve(self, model: Model, beliefs: Sequence[Belief]) -> GridSolution:
+        with giving_up_after(_SLOW_GRID / 2, cache(lambda: self.refining_budget(model, beliefs) < self.budget)):
+            return super().solve(model, beliefs)
+
     def refining_budget(self, model: Model, beliefs: Sequence[Belief]) -> float:
         exact = _takes(ExtensiveForm(max_vertices=_SMALL_TREE), model, beliefs)
         self.hurried = exact or (_linear(model) and _takes(SDDP(), model, beliefs))
@@ -124,7 +130,8 @@ def first_accurate(model: Model, beliefs: Sequence[Belief]) -> Solution:
             # A program proves infeasibility, where a grid only has evidence of it.
             if isinstance(error, InfeasibleError) and not isinstance(solver, Grid) and not attempts:
                 raise
-            failures.append(error)
+            if not getattr(solver, "hurried", False):  # a hurried grid has another turn
+                failures.append(error)
             continue
         attempts.append(_Attempt(solution, notes))
         if accurate or interrupted:

@@ -97,15 +97,16 @@ class Replications:
         if "coarse" in notes:
             self.off_grid.add(name)
 
-    def score(self, name: str, data: Sequence[Discrete], size: int, replication: int) -> tuple[float, float]:
+    def score(self, name: str, data: Sequence[Discrete], size: int, replication: int) -> tuple[float, float, float]:
         policy, predicted = self.contenders[name].train(self.model, data, self.calibrations[name, size].solver)
         check = replication == 0 and not (policy.fast and self.calibrations[name, size].error)
         evaluator = self.evaluator or Automatic(light=True, check=check, grid=name not in self.off_grid)
         rng = np.random.default_rng([self.seed, size, replication, 1])
-        value = float(evaluator.evaluate(self.model, policy, self.truth, rng).mean)
+        found = evaluator.evaluate(self.model, policy, self.truth, rng)
+        value = float(found.mean)
         if not np.isfinite(value):
             raise SocfwError(f"The out-of-sample value is {value}.")
-        return value, predicted
+        return value, predicted, float(found.stderr)
 
     def run(self, task: tuple[int, ...]) -> list[dict[str, Any]]:
         size, start, stop = task
@@ -116,7 +117,7 @@ class Replications:
                 run: dict[str, Any] = {"method": name, "n_samples": size, "replication": replication}
                 with collect_warnings() as run["warnings"]:
                     try:
-                        run["value"], run["predicted"] = self.score(name, data, size, replication)
+                        run["value"], run["predicted"], run["stderr"] = self.score(name, data, size, replication)
                     except Exception as error:
                         # A solver that refuses the first sample set refuses the pairing, not the samples.
                         if isinstance(error, UnsupportedError) and replication == 0:

@@ -21,7 +21,8 @@ class Study(Comparison):
             out-of-sample objective over the sample sets, and `predicted` the mean of the method's own.
             `disappointment` is how much worse it did than that, and `regret` than `optimum`. The worst
             `quantile` share of sample sets fall short of `quantile`. `failures` counts those left out.
-        runs: Every replication.
+        runs: Every replication. Its `stderr` is zero unless its value was simulated; that noise then
+            widens `quantile` too.
         differences: The paired intervals.
         winners: At each N, the method that beats every other, or None.
         optimum: The value of the policy that knows the truth.
@@ -39,6 +40,7 @@ class Study(Comparison):
     ) -> None:
         self.job, self.problem, self.optimum, self.settings = job, job.model.problem, optimum, settings
         self.runs = pd.DataFrame(runs, columns=["method", "n_samples", "replication", "value", "predicted"])
+        self.runs["stderr"] = [run.get("stderr", np.nan) for run in runs]
         failed = [run for run in runs if "error" in run]
         self.failures = pd.DataFrame(failed, columns=["method", "n_samples", "replication", "error", "samples"])
         sign, names, confidence = job.model.sign, list(job.contenders), settings["confidence"]

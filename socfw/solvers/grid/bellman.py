@@ -13,7 +13,7 @@ from ...model.model import Model
 from ...search.effort import Effort
 from ...search.lattice import Lattice
 from ...search.sweep import Results
-from ...search.table import HOPELESS, INFEASIBLE, LEAST_SHORTFALL, Table
+from ...search.table import HOPELESS, INFEASIBLE, LEAST_SHORTFALL, Table, snapped
 from .chain import Moves, continuation
 from .stages import searches
 
@@ -83,6 +83,7 @@ class BellmanOperator:
 
     def decide(self, table: Table, node: int, states: Array, incumbent: Array | None = None) -> Results:
         """The best decisions at these states, under every atom."""
+        self.effort.check_limit()
         atoms = self.beliefs[node].atoms
         return self.searches[node].minimise(
             self.lattice, table, states, atoms, crossed=True, effort=self.effort, incumbent=incumbent
@@ -95,6 +96,9 @@ class BellmanOperator:
         belief, found = self.beliefs[node], self.decide(table, node, states, incumbent)
         stencil, values = getattr(self.searches[node], "stencil", None), found.value.reshape(len(states), -1)
         hopeless = None
+        if len(table.shortfalls):
+            # A decision may end a rounding error into a hopeless cell, where the policy's chain must not follow it.
+            found.next[:] = snapped(self.lattice, table.slack, np.repeat(states, values.shape[1], axis=0), found.next)
         if values.max() >= HOPELESS:
             self._step_inside(table, node, states, found)
             worst = (values if belief.probabilities is None else values[:, belief.probabilities > 0]).max(axis=1)

@@ -13,6 +13,7 @@ from .chain import chain_cost, continuation
 
 _PATIENCE = 5  # iterations without progress before the shortcuts are dropped
 _PROGRESS = 0.9  # of the least residual so far
+_REPEATED = 1e-6  # a residual that moves by less than this share of itself is stuck
 _EARLY = 3  # iterations whose decisions may be poor enough to run off the grid
 _POLISH = 6  # the most steps of value iteration after convergence
 # A policy's equation is solved well below the target, or early on below the residual, so that no step is wasted.
@@ -207,10 +208,13 @@ def _newton(run: _Iterate, *, local: bool) -> None:
 
 
 def _hoffman_karp(run: _Iterate) -> None:
-    """Global searches, each policy judged against its own worst case. This converges."""
-    while not (run.settled or run.exhausted):
+    """Global searches, each policy judged against its own worst case. This converges, or rounding stops it."""
+    repeats = 0
+    while not (run.settled or run.exhausted) and repeats < 2 * _PATIENCE:
+        before = run.distance
         run.evaluate(against_best_reply=True)
         run.improve(local=False)
+        repeats = repeats + 1 if abs(run.distance - before) <= _REPEATED * before else 0
 
 
 def _polish(run: _Iterate, local: bool) -> None:

@@ -65,6 +65,21 @@ def test_a_single_feasible_state_between_knots():
     assert socfw.solve(problem, solver=Grid()).objective == pytest.approx(expected, rel=1e-3)
 
 
+def test_two_controls_that_press_against_the_limit_converge():
+    prices = [20, 15, 30, 60, 90, 40]
+    problem = build(
+        discount=0.98,
+        horizon=socfw.Periodic(6),
+        states={"charge": State(0, 10, initial=2)},
+        controls={"buy": Control(0, 3), "sell": Control(0, 3)},
+        constraints=lambda s: [s.charge + 0.9 * s.buy - s.sell >= 8] if s.node == 5 else [],
+        transition=lambda s: {"charge": s.charge + 0.9 * s.buy - s.sell},
+        objective=lambda s: prices[s.node] * (s.buy - s.sell),
+    )
+    grid, cuts = (socfw.solve(problem, solver=solver) for solver in (Grid(), socfw.SDDP()))
+    assert grid.iterations < 10 and grid.objective == pytest.approx(cuts.objective, rel=1e-3)
+
+
 def test_two_states_with_a_joint_final_level():
     problem = build(
         horizon=Finite(4),

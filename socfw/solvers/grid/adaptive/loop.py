@@ -136,7 +136,10 @@ class Refiner:
 
 
 def _total(level: Level, *estimates: float) -> float:
-    return max(estimates) + level.unsettled + _ROUNDING * abs(level.solution.objective)
+    model, share = level.model, _ROUNDING
+    if model.endless:
+        share += (1 - model.discount) * model.duration  # the discount that stands in for none
+    return max(estimates) + level.unsettled + share * abs(level.solution.objective)
 
 
 def _effort(level: Level, round_: int) -> Effort:
