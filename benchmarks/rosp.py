@@ -143,6 +143,6 @@ def ambiguous(name: str, arguments: list[float], robust: bool) -> Work:
 
     def work(_: int) -> list[float]:
         solution = socfw.solve(Storage(), prices, socfw.DRO(ambiguity) if robust else socfw.SDP())
-        return [solution.objective, solution.error_bound]
+        return [solution.objective, solution.summary()["error_bound"]]
 
     return work

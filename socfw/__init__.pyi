@@ -18,12 +18,8 @@ from .errors import (
     SocfwWarning as SocfwWarning,
     UnsupportedError as UnsupportedError,
 )
-from .evaluation.evaluate import (
-    Evaluator as Evaluator,
-    GridEvaluator as GridEvaluator,
-    Simulation as Simulation,
-    evaluate as evaluate,
-)
+from .evaluation.evaluate import evaluate as evaluate
+from .evaluation.evaluators import Evaluator as Evaluator, GridEvaluator as GridEvaluator, Simulation as Simulation
 from .evaluation.simulate import simulate as simulate
 from .evaluation.studies.backtest import backtest as backtest
 from .evaluation.studies.compare import compare as compare

@@ -6,11 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import (
-    InfeasibleError,
-    SocfwError,
-    warn,
-)
+from ..errors import InfeasibleError, SocfwError, warn
 from ..model.model import Model
 from ..model.policy import Policy
 from ..noise.distributions import Discrete, Distribution

@@ -5,12 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..ambiguity.methods import SDP, form_beliefs
-from ..errors import (
-    SocfwError,
-    instance,
-    warning_once,
-    whole,
-)
+from ..errors import SocfwError, instance, warning_once, whole
 from ..model.model import Model
 from ..model.policy import Policy
 from ..model.problem import Problem
@@ -20,9 +15,7 @@ from ..progress import working
 from ..solvers.grid.solver import require_absorption
 from .automatic import Automatic
 from .equation import truth_atoms
-from .evaluators import Evaluator, GridEvaluator, Simulation
-
-__all__ = ["Evaluator", "GridEvaluator", "Simulation", "evaluate"]
+from .evaluators import Evaluator, Simulation
 
 
 def evaluate(

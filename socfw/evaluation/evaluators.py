@@ -7,11 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import (
-    UnsupportedError,
-    warn,
-    whole,
-)
+from ..errors import UnsupportedError, warn, whole
 from ..model.model import Model
 from ..model.policy import Policy
 from ..model.problem import Interface

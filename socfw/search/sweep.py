@@ -116,8 +116,8 @@ def _descend_from(task: Task, space: Workspace, guess: Array, warm: bool, case: 
     lines = 1 if len(mesh.axes) == 1 else corners(mesh, z, out + at.NEXT, 1, plan.axis, space.stencil)
     ray = Ray(mesh, task.table.values, plan.axis, space.stencil, lines, z[out + at.NEXT + plan.axis], z[out + at.RATE])
     span = width(ray, low, high)
-    step = max(guess["step"], span / (8 * mesh.axes[plan.axis].count)) if warm else span / 8
-    within = Range(low, high, max(low, min(guess["start"], high)), step, task.scan.far)
+    step = max(float(guess["step"]), span / (8 * mesh.axes[plan.axis].count)) if warm else span / 8
+    within = Range(low, high, max(low, min(float(guess["start"]), high)), step, task.scan.far)
     u, f, cost = descend(plan, z, ray, task.tie_breaks[0], within)
     if not f < np.inf:
         return False

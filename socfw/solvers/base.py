@@ -70,7 +70,7 @@ class Solution:
         message: str = "",
     ) -> None:
         self.model, self.problem, self.beliefs, self.policy = model, model.problem, beliefs, policy
-        self.converged, self.iterations, self.message = converged, iterations, message
+        self.converged, self.iterations, self.message = bool(converged), iterations, message
         if objective is not None:
             self.objective = float(objective)
         if error is not None:
@@ -176,7 +176,7 @@ class Solution:
             >>> import problems, socfw
             >>> solution = socfw.solve(problems.ROSP(), [0.4, 0.7, 1.1, 2.6])
             >>> solution.value(stock=[0.5, 1.0]).round(3).tolist()
-            [0.919, 1.532]
+            [0.917, 1.532]
         """
         node, seen = self.model.graph.node(node), bool(values.keys() & self.model.noises.shapes.keys())
         x, xi, batch = self.model.point(values, seen)

@@ -200,6 +200,7 @@ def test_ctrl_c_returns_the_policy_so_far(monkeypatch):
         return iterate(self, count)
 
     monkeypatch.setattr(Trainer, "iterate", interrupted)
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts with it ignored
     with pytest.warns(SocfwWarning, match="interrupted"):
         solution = socfw.solve(Hydrothermal(), INFLOWS, solver=SDDP())
     assert solution.iterations <= 5 and 0 < solution.objective < 374.146

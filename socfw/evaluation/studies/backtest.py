@@ -223,7 +223,7 @@ def backtest(
         >>> prices = [1.0, 3.0] * 6
         >>> result = socfw.backtest(problems.ROSP(), {"SDP": socfw.SDP()}, prices, window=4, stages=2, step=2)
         >>> result.table["mean"].round(2).tolist()  # SDP, then foresight
-        [2.47, 2.47]
+        [2.45, 2.47]
     """
     model, entries = Model(problem, accuracy), contenders(methods, solver)
     if FORESIGHT in entries:

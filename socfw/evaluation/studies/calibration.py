@@ -1,5 +1,6 @@
 """Checks a contender's solver on a few fits, so that the other fits of a study need no check."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -68,19 +69,19 @@ def _quick_solver(entry: Contender, solutions: list[Solution]) -> Solver | None:
         return solutions[0].solver
     grid = entry.solver if isinstance(entry.solver, Grid) else Grid()
     named = grid.with_points(default_points(solutions[0].model, solutions[0].beliefs))
-    return named if all(solution.on_default_grid for solution in solutions) else None
+    return named if all(isinstance(s, GridSolution) and s.on_default_grid for s in solutions) else None
 
 
 def _shared(entry: Contender, solutions: list[Solution]) -> Grid | None:
     """One grid with the knots of all."""
-    if not all(isinstance(s, GridSolution) and s.converged for s in solutions):
+    grids = [s.grid for s in solutions if isinstance(s, GridSolution) and s.converged]
+    if len(grids) < len(solutions):
         return None
     axes = {}
-    for label in solutions[0].grid:
-        knots = np.unique(np.concatenate([s.grid[label] for s in solutions]))
+    for label in grids[0]:
+        knots = np.unique(np.concatenate([grid[label] for grid in grids]))
         axes[label] = merged(knots[[0, -1]], knots, TINY)
-    if np.prod([len(axis) for axis in axes.values()]) > _MOST_GROWTH * max(
-        s.bellman_operator.lattice.size for s in solutions
-    ):
+    sizes = [math.prod(map(len, grid.values())) for grid in (axes, *grids)]
+    if sizes[0] > _MOST_GROWTH * max(sizes[1:]):
         return None
     return (entry.solver if isinstance(entry.solver, Grid) else Grid()).with_points(axes)

@@ -36,7 +36,7 @@ class Backup(NamedTuple):
 
 def in_own_sense(model: Model, costs: Array) -> Array:
     """Costs as the user sees them: in the problem's sense, and infinite where there is no feasible policy."""
-    return model.sign * np.where(costs >= HOPELESS, np.inf, costs)
+    return model.sign * np.where(costs >= HOPELESS, np.inf, costs) + 0.0
 
 
 class BellmanOperator:

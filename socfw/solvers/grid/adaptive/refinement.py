@@ -108,7 +108,7 @@ class _Axis:
         self.loose = _LOOSE * (self.high - self.low) < self.knots[-1] - self.knots[0]
         # Below this, a cell's error is not worth a knot of its own.
         total = sum(cells["error"].sum() for cells in level.cells)
-        self.slight = float(np.clip(0.1 * total, *(share * request.target for share in _SLIGHT)))
+        self.slight = float(np.clip(0.1 * total, _SLIGHT[0] * request.target, _SLIGHT[1] * request.target))
 
     def refined(self, parts: Array) -> Array:
         level, request, knots = self.level, self.request, self.knots
