@@ -1,6 +1,6 @@
 """Kernels for a fixed policy's linear equation W = cost + discount * P W.
 
-SciPy's GMRES, with the same preconditioner, makes a whole solve KRYLOV slower (`make bench ARGS=krylov`):
+SciPy's GMRES, with the same preconditioner, makes a whole solve about a fifth slower (`make bench ARGS=krylov`):
 its steps run in Python, and these systems need few steps of little work each.
 
 Algorithm: one symmetric Gauss-Seidel sweep, up the states and down again, solves the equation exactly
