@@ -58,3 +58,18 @@ class TwoFactorStorage(socfw.Problem):
 
     def objective(self, s: Any) -> Any:
         return (s.slow + s.fast + s.shock) * (s.stock + 1 - s.keep) - 0.02 * np.square(s.keep)
+
+
+class Battery(socfw.Problem):
+    sense, discount, noises, horizon = "max", 0.9999, ("price",), socfw.Periodic(24)
+    states = {"charge": socfw.State(0, 4, initial=0)}
+    controls = {"buy": socfw.Control(0, 1), "sell": socfw.Control(0, 1)}
+
+    def constraints(self, s: Any) -> list[Any]:
+        return [s.buy + s.sell <= 1]
+
+    def transition(self, s: Any) -> dict[str, Any]:
+        return {"charge": s.charge + 0.95 * s.buy - s.sell / 0.95}
+
+    def objective(self, s: Any) -> Any:
+        return s.price * (s.sell - s.buy)

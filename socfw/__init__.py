@@ -16,6 +16,11 @@ _HOMES = {
     "model.policy": "Policy GreedyPolicy Decision",
     "noise.rollout": "Evaluation",
     "noise.calendar": "split_history",
+    "noise.processes.base": "Process",
+    "noise.processes.independent": "Independent",
+    "noise.processes.autoregression": "Autoregression",
+    "noise.processes.chain": "MarkovChain",
+    "noise.processes.forecast": "Forecast",
     "ambiguity.base": "Ambiguity Method Belief",
     "ambiguity.methods": "SDP MPC DRO DOO",
     "ambiguity.moments": "MeanConstrained MeanVariance",
@@ -34,7 +39,7 @@ _HOMES = {
     "evaluation.simulate": "simulate",
     "evaluation.studies.compare": "compare",
     "evaluation.studies.study": "Study",
-    "evaluation.studies.backtest": "backtest",
+    "evaluation.studies.backtest": "backtest Backtest",
     "evaluation.studies.cross_validation": "CrossValidated",
     "theory.diagnosis": "diagnose",
     "theory.checks": "Check",
@@ -47,6 +52,7 @@ _HOMES = {
     "io.stochoptformat.write": "write_stochoptformat",
     "io.stochoptformat.result": "write_stochoptformat_result",
     "report.plots": "plot_comparison plot_policy plot_value plot_fan",
+    "report.process": "plot_process",
     "report.page": "write_report",
 }
 _MODULES = {name: module for module, names in _HOMES.items() for name in names.split()}

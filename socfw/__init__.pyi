@@ -21,7 +21,7 @@ from .errors import (
 from .evaluation.evaluate import evaluate as evaluate
 from .evaluation.evaluators import Evaluator as Evaluator, GridEvaluator as GridEvaluator, Simulation as Simulation
 from .evaluation.simulate import simulate as simulate
-from .evaluation.studies.backtest import backtest as backtest
+from .evaluation.studies.backtest import Backtest as Backtest, backtest as backtest
 from .evaluation.studies.compare import compare as compare
 from .evaluation.studies.cross_validation import CrossValidated as CrossValidated
 from .evaluation.studies.study import Study as Study
@@ -44,6 +44,11 @@ from .model.problem import Problem as Problem, Values as Values
 from .model.variables import Control as Control, State as State
 from .noise.calendar import split_history as split_history
 from .noise.distributions import Discrete as Discrete, PerNode as PerNode
+from .noise.processes.autoregression import Autoregression as Autoregression
+from .noise.processes.base import Process as Process
+from .noise.processes.chain import MarkovChain as MarkovChain
+from .noise.processes.forecast import Forecast as Forecast
+from .noise.processes.independent import Independent as Independent
 from .noise.rollout import Evaluation as Evaluation
 from .report.page import write_report as write_report
 from .report.plots import (
@@ -52,6 +57,7 @@ from .report.plots import (
     plot_policy as plot_policy,
     plot_value as plot_value,
 )
+from .report.process import plot_process as plot_process
 from .solvers.base import Solution as Solution, Solver as Solver
 from .solvers.entry import solve as solve
 from .solvers.extensive import ExtensiveForm as ExtensiveForm, to_pyomo as to_pyomo

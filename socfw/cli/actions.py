@@ -6,7 +6,7 @@ import itertools
 import shlex
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -136,11 +136,19 @@ def compare(args: Any) -> None:
     problem, truth = inputs.problem_and_data(args, "example_truth")
     if args.replications is None:
         model = socfw.Model(problem)
-        args.replications = 500 if model.states.size == model.controls.size == model.graph.size == 1 else 50
+        args.replications = 500 if model.states.size == model.controls.size == model.graph.size == 1 and not args.process else 50
+    process = truth if isinstance(truth, socfw.Process) else None
+    methods = specs.methods(args.methods, process and process.season)
+    if process and not any(isinstance(entry, tuple) for entry in methods.values()):
+        # The question is whether memory is worth estimating, so each method runs with it and without.
+        methods |= {f"{name}@{args.process}": (entry, process) for name, entry in methods.items()}
+    if args.sample_sizes is None:
+        cycle = process.history.clock.cycle(process.season) if process else 0
+        args.sample_sizes = ",".join(str(max(cycle, 10) * k) for k in (2, 5, 20)) if process else "2,5,10,20,50"
     with _workers(args) as options:
         study = socfw.compare(
             problem,
-            specs.methods(args.methods),
+            methods,
             specs.distribution(args.truth) if args.truth else truth,
             sample_sizes=specs.sizes(args.sample_sizes),
             replications=args.replications,
@@ -158,13 +166,15 @@ def backtest(args: Any) -> None:
         raise SocfwError("A backtest needs a history. Give --data FILE.")
     problem = specs.problem(args.problem, args.parameters)
     history, graph = inputs.history(args, problem), problem.horizon
-    usual = max(60, 5 * graph.size if graph.cyclic or args.by else 0)
+    season = inputs.usual_season(args, problem, history) if args.process or "@" in "".join(args.methods or []) else None
+    usual = max(60, (30 if season else 5) * graph.size if graph.cyclic or args.by else 0)
     window = min(usual, max(3, len(history) // 4)) if args.window is None else args.window
     with _workers(args) as options:
         result = socfw.backtest(
             problem,
-            specs.methods(args.methods),
+            specs.methods(args.methods, season),
             history,
+            process=args.process and specs.process(args.process, season),
             window=window,
             refit=args.refit,
             refit_every=args.refit_every,
@@ -202,10 +212,15 @@ def verify(args: Any) -> None:
 def decide(args: Any) -> None:
     if args.parameters and not args.problem:
         raise SocfwError("--set needs --problem. A saved policy holds only for the parameters it was solved with.")
-    solution = socfw.load(args.file, specs.problem(args.problem, args.parameters) if args.problem else None)
-    model, values = solution.model, specs.assignments(args.values)
+    problem = specs.problem(args.problem, args.parameters) if args.problem else None
+    solution = socfw.load(args.file, problem, process=args.process and specs.process(args.process))
+    model, values = solution.model.base, specs.assignments(args.values)
     node = values.pop("node", 0)
     shapes = model.states.shapes | model.noises.shapes
+    options = {name: values.pop(name) for name in ("date", "past", "forecast") if name in values and name not in shapes}
+    for name in options.keys() - {"date"} if model.noises.size > 1 else ():
+        with suppress(ValueError):
+            options[name] = np.reshape(options[name], (-1, model.noises.size))
     for name, value in values.items():
         if isinstance(value, str) or np.array(value, dtype=object).shape != shapes.get(name, ()):
             wanted = f"{shapes[name][0]} numbers, with commas between" if shapes.get(name) else "one number, as 2.9"
@@ -221,7 +236,7 @@ def decide(args: Any) -> None:
         noise = model.problem.observe(Values("observe", node, model.states.numbers(values)), row)
         values |= model.noises.unpack(np.ravel(noise))
         say(f"Read {', '.join(observed)} as an observation: {model.noises.describe(np.ravel(noise))}.", aside=True)
-    decision = solution.policy(node=node, **values)
+    decision = solution.policy(node=node, **values, **options)
     if args.json:
         print_json(
             {"controls": decision.controls, "next_state": decision.next_state, "objective": decision.objective},
@@ -248,6 +263,7 @@ def list_names(args: Any) -> None:
     others = {
         "methods": ["sdp", "mpc", "dro", "doo"],
         "ambiguity_sets": list(specs.SETS),
+        "processes": list(specs.PROCESSES),
         "solvers": list(specs.SOLVERS),
     }
     if args.json:

@@ -39,6 +39,7 @@ def solve(
     *,
     data: o.Data = None,
     column: o.Column = None,
+    process: o.Process = None,
     method: Annotated[str, Option(help="sdp, mpc, or dro or doo with a set, as dro:wasserstein:0.1.")] = "sdp",
     parameters: o.Set = None,
     solver: o.Solver = None,
@@ -72,10 +73,13 @@ def compare(
     *,
     data: o.Data = None,
     column: o.Column = None,
+    process: o.Process = None,
     truth: Annotated[str | None, Option(help="A distribution in place of --data, as 'lognormal(-0.5,1)'.")] = None,
     methods: o.Methods = None,
     parameters: o.Set = None,
-    sample_sizes: Annotated[str, Option(help="The numbers of samples to try.")] = "2,5,10,20,50",
+    sample_sizes: Annotated[
+        str | None, Option(help="The numbers of samples to try. Default: 2,5,10,20,50, and more with --process.")
+    ] = None,
     replications: Annotated[
         int | None, Option(help="Sample sets of each size. Default: 500 for one state, control and node; else 50.")
     ] = None,
@@ -112,6 +116,7 @@ def verify(
     *,
     data: o.Data = None,
     column: o.Column = None,
+    process: o.Process = None,
     truth: Annotated[str | None, Option(help="The true distribution, as 'exponential(1)'. Default: the data.")] = None,
     ambiguity: Annotated[str, Option(help="The set for Theorem 3.3 and Corollary 3.4, as cvar:0.5.")] = "mean",
     parameters: o.Set = None,
@@ -136,6 +141,7 @@ def backtest(
     *,
     data: o.Data = None,
     column: o.Column = None,
+    process: o.Process = None,
     methods: o.Methods = None,
     parameters: o.Set = None,
     window: Annotated[
@@ -172,9 +178,10 @@ def backtest(
 def decide(
     file: Annotated[str, Argument(help="A solution saved by `socfw solve --save`.", show_default=False)],
     values: Annotated[
-        list[str] | None, Argument(metavar="NAME=VALUE...", help="Today's states and noises, and node if need be.")
+        list[str] | None, Argument(metavar="NAME=VALUE...", help="Today's states and noises; and node, date, past or forecast if need be.")
     ] = None,
     problem: Annotated[str | None, Option(help="The problem, if it is not a registered one: file.py:Class.")] = None,
+    process: Annotated[str | None, Option(help="The process, if it is your own: file.py:Class.")] = None,
     parameters: o.Set = None,
     json: o.Json = False,
 ) -> None:
@@ -184,5 +191,5 @@ def decide(
 
 @app.command("list")
 def list_names(json: o.Json = False) -> None:
-    """List the problems, methods, ambiguity sets and solvers."""
+    """List the problems, methods, ambiguity sets, processes and solvers."""
     _run("list_names", locals())

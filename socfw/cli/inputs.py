@@ -1,5 +1,6 @@
 """The problem and the data that a command was given."""
 
+from contextlib import suppress
 from typing import Any
 
 import socfw
@@ -7,6 +8,8 @@ import socfw
 from ..errors import SocfwError
 from ..noise.calendar import PERIODS, calendar_nodes, split_rows
 from ..noise.distributions import PerNode
+from ..noise.joined.timeline import period
+from ..noise.processes.history import read_history
 from . import specs
 from .output import say
 
@@ -42,6 +45,21 @@ def history(args: Any, problem: Any) -> Any:
     return frame.set_axis(labels, axis=1) if unnamed and frame.shape[1] == len(labels) else frame
 
 
+def usual_season(args: Any, problem: Any, frame: Any) -> str | int | None:
+    """For a process that names none: --by, or the season that repeats when a periodic horizon does."""
+    length = period(problem.horizon)
+    if args.by or length < 2:
+        return args.by
+    if not hasattr(frame.index, "month"):
+        return length
+    clock = read_history(frame).clock
+    for name in ("hour", "hour_of_week", "weekday", "month", "quarter"):
+        with suppress(SocfwError):
+            if clock.cycle(name) == length:
+                return name
+    return None
+
+
 def problem_and_data(args: Any, example: str = "example_data") -> tuple[Any, Any]:
     """The problem, and --data fitted and shared among its nodes; without --data, the problem's `example`."""
     problem = specs.problem(args.problem, args.parameters)
@@ -49,11 +67,19 @@ def problem_and_data(args: Any, example: str = "example_data") -> tuple[Any, Any
     if args.data is None:
         if args.column:
             raise SocfwError("--column needs --data FILE.")
+        if args.process:
+            raise SocfwError("--process needs a history to be fitted to. Give --data FILE.")
         data = getattr(problem, example)()
         if data is None and model.noises.size and not getattr(args, "truth", None):
             raise SocfwError(f"{type(problem).__name__} has no data of its own. Give --data FILE.")
         return problem, data
     frame = data = history(args, problem)
+    if args.process:
+        if _fits_itself(problem) and args.fit:
+            raise SocfwError(f"{type(problem).__name__} fits itself to the history. Give --no-fit too, or no --process.")
+        fitted = specs.process(args.process, usual_season(args, problem, frame)).fit(frame)
+        say(str(fitted), aside=True)
+        return problem, fitted
     named_as_noises = [name.casefold() for name in frame.columns] == [label.casefold() for label in model.noises.labels]
     if args.fit and _fits_itself(problem) and not named_as_noises:
         problem, data = problem.fit(frame)

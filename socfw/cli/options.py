@@ -32,7 +32,17 @@ Fit = Annotated[
 Methods = Annotated[
     list[str] | None,
     Option(
-        "--method", help="sdp, mpc, or dro or doo with a set, as dro:wasserstein:0.1. Repeatable. Default: sdp and mpc."
+        "--method",
+        help="sdp, mpc, or dro or doo with a set, as dro:wasserstein:0.1. Add @ and a process of its own, as "
+        "sdp@ar:hour. Repeatable. Default: sdp and mpc.",
+    ),
+]
+Process = Annotated[
+    str | None,
+    Option(
+        metavar="SPEC",
+        help="How the noise depends on its past: independent, ar[:ORDER][:FORM] or markov:STATES, each with an "
+        "optional :SEASON; forecast:LAG or forecast:FILE; or file.py:Class.",
     ),
 ]
 Solver = Annotated[

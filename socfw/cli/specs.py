@@ -11,6 +11,8 @@ import socfw
 
 from ..errors import SocfwError, suggest
 from ..io.registry import import_file, registered_class
+from ..io.tables.forecasts import read_forecasts
+from ..noise.processes.autoregression import FORMS
 
 SETS = {
     "mean": "MeanConstrained",
@@ -22,6 +24,8 @@ SETS = {
     "cvar": "CVaR",
 }
 _SHORT = {"mean-constrained": "mean", "chi2": "chi-squared", "kl": "kullback-leibler", "tv": "total-variation"}
+PROCESSES = {"independent": "Independent", "ar": "Autoregression", "markov": "MarkovChain", "forecast": "Forecast"}
+_SHORT_PROCESSES = {"autoregression": "ar", "markov-chain": "markov", "markovchain": "markov", "iid": "independent"}
 SOLVERS = {"grid": "Grid", "sddp": "SDDP", "receding-horizon": "RecedingHorizon", "extensive-form": "ExtensiveForm"}
 
 
@@ -82,25 +86,26 @@ def problem(spec: str, pairs: list[str] | None) -> Any:
     return _construct(_class_in_file(file, name), parameters, settable=True)
 
 
-def _class_in_file(file: str, name: str) -> type:
-    """The Problem subclass of that name, or with no name the file's only one."""
+def _class_in_file(file: str, name: str, base: Any = None) -> type:
+    """The subclass of `base`, by default Problem, that has this name; or with no name the file's only one."""
+    base = base or socfw.Problem
     if not Path(file).is_file():
         raise SocfwError(f"Cannot read {file}: there is no such file.")
     # Last on the path: the file may import its neighbours, but they must not hide installed packages.
     sys.path.append(str(Path(file).resolve().parent))
     try:
-        module = import_file("_socfw_user_problem", Path(file))
+        module = import_file(f"_socfw_user_{base.__name__.lower()}", Path(file))
     except Exception as error:
         raise SocfwError(f"{file} could not be imported: {type(error).__name__}: {error}") from error
     classes = {
         n: c
         for n, c in vars(module).items()
-        if isinstance(c, type) and issubclass(c, socfw.Problem) and c is not socfw.Problem
+        if isinstance(c, type) and issubclass(c, base) and not c.__module__.startswith("socfw.")
     }
     if not name and len(classes) == 1:
         (name,) = classes
     if name not in classes:
-        raise SocfwError(f"{file} has no Problem subclass {name!r}; write file.py:Class. {suggest(name, classes)}")
+        raise SocfwError(f"{file} has no {base.__name__} subclass {name!r}; write file.py:Class. {suggest(name, classes)}")
     return classes[name]
 
 
@@ -150,9 +155,38 @@ def method(spec: str) -> Any:
     return (socfw.DRO if name == "dro" else socfw.DOO)(ambiguity(rest or "mean"))
 
 
-def methods(specs: list[str] | None) -> dict[str, Any]:
+def process(spec: str, usual_season: Any = None) -> Any:
+    """An unfitted process. It takes `usual_season` unless it names a season, or `none`."""
+    file, _, name = (spec, "", "") if spec.endswith(".py") else spec.rpartition(":")
+    if file.endswith(".py"):
+        return _construct(_class_in_file(file, name, socfw.Process), {})
+    name, _, rest = spec.strip().partition(":")
+    name = _SHORT_PROCESSES.get(name.lower(), name.lower())
+    if name not in PROCESSES:
+        raise SocfwError(f"There is no process {name!r}. {suggest(name, PROCESSES)}")
+    if name == "forecast":
+        if not rest:
+            raise SocfwError("forecast needs a lag in rows or a file of forecasts, as forecast:24 or forecast:FILE.")
+        return socfw.Forecast(int(rest) if rest.isdigit() else read_forecasts(rest))
+    words = [word.strip().lower() for word in rest.split(":") if word.strip()]
+    numbers = [int(word) for word in words if word.isdigit()]
+    forms = [word for word in words if word in FORMS and name == "ar"]
+    seasons: list[Any] = [word for word in words if not word.isdigit() and word not in forms]
+    counted = name != "independent"
+    seasons, numbers = seasons + numbers[counted:], numbers[:counted]
+    if len(seasons) > 1 or len(forms) > 1 or (name == "markov" and not numbers):
+        raise SocfwError(f"The process cannot be {spec!r}. Write it as ar:2:hour:log, markov:5:month or independent:hour.")
+    season = usual_season if not seasons else None if seasons == ["none"] else seasons[0]
+    return getattr(socfw, PROCESSES[name])(*numbers, season=season, **dict(zip(["form"], forms)))
+
+
+def methods(specs: list[str] | None, usual_season: Any = None) -> dict[str, Any]:
     words = [word.strip() for spec in specs or ["sdp", "mpc"] for word in re.split(r",(?=\s*[A-Za-z])", spec)]
-    return {word[:3].upper() + word[3:]: method(word) for word in words}
+    found: dict[str, Any] = {}
+    for word in words:
+        rule, _, own = word.partition("@")
+        found[word[:3].upper() + word[3:]] = (method(rule), process(own, usual_season)) if own else method(rule)
+    return found
 
 
 def solver(owner: Any, name: str | None, pairs: list[str] | None, points: int | None, seed: int, progress: bool) -> Any:

@@ -10,14 +10,16 @@ from ..errors import InfeasibleError, SocfwError, warn
 from ..model.model import Model
 from ..model.policy import Policy
 from ..noise.distributions import Discrete, Distribution
-from ..noise.rollout import Evaluation, estimate
+from ..noise.joined.memory import MemoryModel
+from ..noise.rollout import Evaluation, Remembering, estimate
 from ..search.lattice import Lattice
-from ..solvers.grid.axes import even_lattice
+from ..solvers.grid.axes import build_lattice, even_lattice
 from ..solvers.grid.solution import GridPolicy
 from ..solvers.grid.solver import DEFAULT_POINTS
 from ..solvers.particles import unrecorded
 from .enumeration import enumerated_value
 from .evaluators import Evaluator, cached_atoms, on_grid
+from .following import Translated
 
 _TOO_COARSE = 5e-3  # of the value: a grid with a larger error gives way to simulation
 _ROUNDING = 1e-9
@@ -59,16 +61,17 @@ class Automatic(Evaluator):
         self, model: Model, policy: Policy, truth: Sequence[Distribution], rng: np.random.Generator
     ) -> Evaluation:
         effort, finite = _EFFORTS[bool(policy.fast), self.light], [d.merged for d in truth if isinstance(d, Discrete)]
-        grid = self.grid and not (isinstance(policy, GridPolicy) and policy.has_hopeless_states)
+        inner, by_paths = _untranslated(policy), isinstance(policy, Remembering)
+        grid = self.grid and not by_paths and not (isinstance(inner, GridPolicy) and inner.has_hopeless_states)
         # In a study, a quick policy is judged on the grid sooner than its states are found.
         grid_is_quicker = grid and self.light and policy.fast and model.states.size == 1
-        if len(finite) == len(truth) and not grid_is_quicker:
+        if len(finite) == len(truth) and not grid_is_quicker and not by_paths:
             most = min(effort.decisions, _DECISIONS_ON_A_CYCLE) if model.graph.cyclic else effort.decisions
             if (value := enumerated_value(model, policy, finite, most)) is not None:
                 return Evaluation(value)
         if grid and (result := self._try_grid(model, policy, truth, effort)) is not None:
             return result
-        stages = 5 * model.duration if model.graph.cyclic else model.graph.size
+        stages = 5 * model.duration if model.graph.cyclic else model.base.graph.size
         paths = _PATHS if policy.fast else int(np.clip(_SLOW_DECISIONS / stages, 40, 500))
         if self.light:
             # Paths are followed side by side, so on a short horizon many cost little more than a few.
@@ -94,7 +97,10 @@ class Automatic(Evaluator):
         if lattice is None or lattice.size * sum(len(a.values) for a in atoms) > effort.most_cases:
             return None
         try:
-            if not lattice.covers(states.lower, states.upper) and _leaves(model, policy, atoms, lattice):
+            # A memory's span holds all that is likely, so only the problem's own states can leave it to any effect.
+            own = model.base.states
+            covered = Lattice(lattice.axes[: own.size]).covers(own.lower, own.upper)
+            if not covered and _leaves(model, policy, atoms, lattice):
                 return None
             result, beyond = on_grid(model, policy, truth, lattice, cells, self.check)
         except InfeasibleError:
@@ -110,12 +116,29 @@ class Automatic(Evaluator):
         return None if beyond else result
 
 
+def _untranslated(policy: Policy) -> Policy:
+    return policy.policy if isinstance(policy, Translated) else policy
+
+
 def _lattice(model: Model, policy: Policy, points: int) -> Lattice | None:
     """The policy's own grid where that is the better one, or the only one; else an even grid over the bounds."""
+    if isinstance(policy, GridPolicy) and isinstance(model, MemoryModel):
+        return policy.lattice
+    held = _held_lattice(model.base, _untranslated(policy), points)
+    if held is None or not isinstance(model, MemoryModel):
+        return held
+    knots = dict(zip(model.states.labels, held.axes))
+    data = [given.discrete() for given in model.data]
+    return build_lattice(model, data, [given.values for given in data], knots, None, points)
+
+
+def _held_lattice(model: Model, policy: Policy, points: int) -> Lattice | None:
+    """Over the problem's own states."""
     states, even = model.states, model.derived(even_lattice, points) if model.bounded else None
-    if not isinstance(policy, GridPolicy) or policy.model.states.labels != states.labels:
+    if not isinstance(policy, GridPolicy) or policy.model.base.states.labels != states.labels:
         return even
     own, sizes = policy.lattice, policy.operator.effort.usual_sizes
+    own = own if len(own.axes) == states.size else Lattice(own.axes[: states.size])
     if (own.lower < states.lower).any() or (own.upper > states.upper).any():
         return even
     if even is None:

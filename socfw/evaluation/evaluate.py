@@ -9,13 +9,14 @@ from ..errors import SocfwError, instance, warning_once, whole
 from ..model.model import Model
 from ..model.policy import Policy
 from ..model.problem import Problem
-from ..noise.distributions import bind_nodes
+from ..noise.joined.join import with_data
 from ..noise.rollout import Evaluation
 from ..progress import working
 from ..solvers.grid.solver import require_absorption
 from .automatic import Automatic
 from .equation import truth_atoms
 from .evaluators import Evaluator, Simulation
+from .following import played_in
 
 
 def evaluate(
@@ -32,7 +33,7 @@ def evaluate(
     Args:
         problem: The problem to play it in.
         policy: A solution's policy, or your own.
-        truth: Any form of data that `solve` takes.
+        truth: Any form of data that `solve` takes. It need not be the process that the policy was solved with.
         evaluator: By default the value is computed where few reachable states or a grid allow, and
             simulated otherwise.
         paths: Asks for simulation, with this many paths.
@@ -50,14 +51,14 @@ def evaluate(
         >>> round(found.mean, 3), found.method
         (1.394, 'grid')
     """
-    model = Model(problem)
+    model, bound = with_data(Model(problem), truth)
     instance("policy", policy, Policy, "solution.policy")
     if evaluator is not None and paths is not None:
         raise SocfwError("Give either paths or an evaluator, not both.")
     evaluator = evaluator or (Automatic() if paths is None else Simulation(paths=paths))
     instance("evaluator", evaluator, Evaluator, "socfw.Simulation()")
-    bound, rng = bind_nodes(model, truth), np.random.default_rng(whole("seed", seed, 0))
+    rng = np.random.default_rng(whole("seed", seed, 0))
     with warning_once(), working("Evaluating"):
         if model.endless:
             require_absorption(model, form_beliefs(SDP(), truth_atoms(bound, 64)))
-        return evaluator.evaluate(model, policy, bound, rng)
+        return evaluator.evaluate(model, played_in(model, policy), bound, rng)

@@ -8,9 +8,10 @@ from ..errors import instance, warning_once, whole
 from ..model.model import Model
 from ..model.policy import Policy
 from ..model.problem import Problem
-from ..noise.distributions import bind_nodes
+from ..noise.joined.join import with_data
 from ..noise.rollout import roll
 from ..progress import working
+from .following import played_in
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -53,21 +54,22 @@ def simulate(
     """
     import pandas as pd
 
-    model = Model(problem)
+    base = Model(problem)
+    model, bound = with_data(base, truth)
     instance("policy", policy, Policy, "solution.policy")
-    length = whole("stages", stages) if stages is not None else 50 if model.graph.cyclic else model.graph.size
+    length = whole("stages", stages) if stages is not None else 50 if base.graph.cyclic else base.graph.size
     whole("paths times stages", whole("paths", paths) * length, most=_MOST_ROWS)
     rng = np.random.default_rng(whole("seed", seed, 0))
     keys, rows = [], []
     with warning_once(), working("Simulating"):
-        for visit in roll(model, policy, bind_nodes(model, truth), np.full(paths, length), rng):
+        for visit in roll(model, played_in(model, policy), bound, np.full(paths, length), rng):
             total = visit.total(model.discount)
             money = model.sign * np.column_stack([visit.step.cost, model.discount**visit.stage * total]) + 0.0
-            keys.append(np.column_stack(np.broadcast_arrays(visit.paths, visit.stage, visit.node)))
-            rows.append(np.hstack([visit.states, visit.noises, visit.controls, money]))
-    first = [free_name(name, model) for name in ("path", "stage", "node")]
-    last = [free_name(name, model) for name in ("objective", "discounted")]
-    labels = [*model.states.labels, *model.noises.labels, *model.controls.labels, *last]
+            keys.append(np.column_stack(np.broadcast_arrays(visit.paths, visit.stage, model.stages[visit.node].node)))
+            rows.append(np.hstack([*model.reveal(visit.node, visit.states, visit.noises), visit.controls, money]))
+    first = [free_name(name, base) for name in ("path", "stage", "node")]
+    last = [free_name(name, base) for name in ("objective", "discounted")]
+    labels = [*base.states.labels, *base.noises.labels, *base.controls.labels, *last]
     frame = pd.concat(
         [pd.DataFrame(np.vstack(keys), columns=first), pd.DataFrame(np.vstack(rows), columns=labels)], axis=1
     )

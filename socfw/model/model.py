@@ -13,6 +13,7 @@ from ..expressions.graph import uses, walk
 from .horizon import Graph
 from .problem import Problem
 from .reading import Stage
+from .stored_graphs import to_table
 from .variables import Control, Layout, State
 
 # How far a decision may miss a limit, relative to the limit's size, through a solver's rounding.
@@ -22,12 +23,17 @@ ACCURACY = 1e-3  # the relative error in the objective that solvers meet by defa
 _INTEGER_SLACK = 1e-5
 _PARTIAL = ("log", "sqrt", "power")  # undefined for some arguments
 RECOURSE = "Relax a constraint, or add recourse, such as spill or a priced deficit."
+_OPTIONS = {
+    "forecast": "Only a policy that was solved with socfw.RecedingHorizon takes a forecast.",
+    **dict.fromkeys(("past", "date"), "Only a policy that was solved with a process takes it."),
+}
 NEVER_ENDS = (
     "discount must be below 1 on a horizon that never ends, unless every policy reaches states where all decisions "
     "cost nothing. Lower it, or use Finite(T)."
 )
 # Stands for a discount of 1 on such a horizon: it keeps the equations regular at states that absorb.
 _ALMOST_ONE = 1 - 1e-10
+_MANY_STAGES = 1000
 
 
 class Step(NamedTuple):
@@ -36,6 +42,16 @@ class Step(NamedTuple):
     cost: Array
     terminal: Array
     next: Array
+
+
+class Part(NamedTuple):
+    """Some `rows` of a user's question, at one node. `share` is the chance of that node, if it is not yet known."""
+
+    node: int
+    rows: Array | slice
+    states: Array
+    noises: Array
+    share: float = 1.0
 
 
 class _Fault(NamedTuple):
@@ -68,6 +84,9 @@ class Model:
         (['stock'], -1.0, 100)
     """
 
+    #: What a model that is built from another starts with.
+    DECLARED = "accuracy problem sign graph discount endless states controls noises stages".split()
+
     def __init__(self, problem: Problem, accuracy: float = ACCURACY) -> None:
         self.accuracy = number("accuracy", accuracy, 0, 1, above=True)
         instance("problem", problem, Problem, "problems.ROSP()")
@@ -94,8 +113,19 @@ class Model:
         self._derived: dict[Any, Any] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        known = {"duration": self.duration} if self.endless and "duration" in vars(self) else None
-        return Model, (self.problem, self.accuracy), known
+        return Model, (self.problem, self.accuracy), self._known()
+
+    def _known(self) -> dict[str, float] | None:
+        return {"duration": self.duration} if self.endless and "duration" in vars(self) else None
+
+    @property
+    def base(self) -> "Model":
+        """The problem's own model: this one, unless a process was joined to it."""
+        return self
+
+    def summary(self) -> dict[str, Any]:
+        """What a solution's summary says of the model, beyond the problem's name."""
+        return {}
 
     def derived(self, build: Any, *args: Any) -> Any:
         """`build(self, *args)`, computed once: a study solves one model thousands of times."""
@@ -109,6 +139,22 @@ class Model:
         if self.endless:
             raise SocfwError(NEVER_ENDS)
         return float(self.graph.accumulate(np.ones(self.graph.size), self.discount).max())
+
+    @property
+    def stages_ahead(self) -> float:
+        """`duration`, or many where it is not known yet."""
+        return _MANY_STAGES if self.endless else self.duration
+
+    @cached_property
+    def alike(self) -> Array:
+        """For each node, the first whose stage is the same."""
+        firsts: dict[Any, int] = {}
+        tables = (to_table([stage.total, *stage.terms]) for stage in self.stages)
+        keys = (
+            node if table is None else (table.tobytes(), *(equal for _, equal in self.stages[node].rows))
+            for node, table in enumerate(tables)
+        )
+        return np.array([firsts.setdefault(key, node) for node, key in enumerate(keys)])
 
     @cached_property
     def unit(self) -> float:
@@ -137,12 +183,28 @@ class Model:
                 return free
             free = still
 
+    def ask(self, node: Any, values: Mapping[str, Any], with_noise: bool | None) -> tuple[list[Part], tuple[int, ...]]:
+        """A user's keyword arguments as rows, and the shape that they broadcast to.
+
+        With `with_noise` None, the noises are needed only if the node reads any.
+        """
+        stage = self.stages[node := self.graph.node(node)]
+        if with_noise is None:
+            given = self.noises.shapes.keys() <= values.keys()
+            with_noise = given or any(uses(term) & stage.noise_mask for term in stage.terms)
+        x, xi, batch = self.point(values, with_noise)
+        return [Part(node, slice(None), x, xi)], batch
+
+    def reveal(self, node: int, states: Array, noises: Array) -> tuple[Array, Array]:
+        """This model's rows as the problem's own states and noises."""
+        return states, noises
+
     def point(self, values: Mapping[str, Any], with_noise: bool) -> tuple[Array, Array, tuple[int, ...]]:
         """A user's keyword arguments as rows of states and of noises, and the shape they broadcast to."""
         known = [*self.states.shapes, *self.noises.shapes]
         if unknown := values.keys() - set(known):
             name = unknown.pop()
-            raise SocfwError(f"{name!r} is not a state or a noise. {suggest(name, known)}")
+            raise SocfwError(f"{name!r} is not a state or a noise. {_OPTIONS.get(name) or suggest(name, known)}")
         batches = []
         for layout in (self.states, self.noises) if with_noise else (self.states,):
             for name, array in layout.numbers(values).items():

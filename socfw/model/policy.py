@@ -1,6 +1,7 @@
 """Policies: from what a stage sees to its controls."""
 
 import copy
+import math
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,7 +11,6 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import SocfwError, collect_warnings, suggest
-from ..expressions.graph import uses
 from .calls import differ, telling_rows
 from .model import Model
 from .problem import Interface, Problem, Values
@@ -144,21 +144,25 @@ class Policy(Interface):
 
         Args:
             node: The node of the horizon.
-            **values: Every state, and every noise if this node reads any.
+            **values: Every state, and every noise if this node reads any. A policy that was solved with a process
+                also takes `past`, the observations before this one, oldest first, and `date` in place of `node`.
+                One from `RecedingHorizon` takes `forecast`, the noises of the stages after this one.
 
         Returns:
             The controls, the next state and this stage's objective.
         """
         model = self._model()
-        stage = model.stages[model.graph.node(node)]
-        noisy = any(uses(term) & stage.noise_mask for term in stage.terms)
-        x, xi, batch = model.point(values, noisy or model.noises.shapes.keys() <= values.keys())
-        u = self.act(model, stage.node, x, xi)
-        step = model.step(stage.node, x, xi, u)
+        parts, batch = model.ask(node, values, None)
+        states, count = model.base.states, math.prod(batch)
+        u, y, cost = np.empty((count, model.controls.size)), np.empty((count, states.size)), np.empty(count)
+        for part in parts:
+            u[part.rows] = self.act(model, part.node, part.states, part.noises)
+            step = model.step(part.node, part.states, part.noises, u[part.rows])
+            y[part.rows], cost[part.rows] = step.next[:, : states.size], step.cost
         return Decision(
             model.controls.unpack(u.reshape(*batch, u.shape[1])),
-            model.states.unpack(step.next.reshape(*batch, x.shape[1])),
-            model.sign * step.cost.reshape(batch)[()],
+            states.unpack(y.reshape(*batch, states.size)),
+            model.sign * cost.reshape(batch)[()],
         )
 
 
@@ -187,22 +191,14 @@ class GreedyPolicy(Policy):
 
     def check_fits(self, model: Model) -> None:
         """Raise unless `model` has the variables and the number of nodes that this policy was solved for."""
-
-        def outline(m: Model) -> list[Any]:
-            return [m.states.labels, m.noises.labels, m.controls.labels, m.graph.size]
-
-        if model is not self.model and outline(model) != outline(self.model):
-            raise SocfwError(
-                f"This policy was solved for {type(self.problem).__name__}, whose variables or horizon differ "
-                f"from those of the {type(model.problem).__name__} given. Solve that problem instead."
-            )
+        require_same_outline(self.model, model)
 
     def act(self, model: Model, node: int, states: Array, noises: Array) -> Array:
         self.check_fits(model)
         return self.optimise(node, states, noises)[0]
 
     def decide(self, s: Values) -> Mapping[str, Any]:
-        names = [*self.model.states.shapes, *self.model.noises.shapes]
+        names = [*self.model.base.states.shapes, *self.model.base.noises.shapes]
         return self(node=s.node, **{name: getattr(s, name) for name in names}).controls
 
     def _model(self) -> Model:
@@ -210,6 +206,20 @@ class GreedyPolicy(Policy):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({type(self.problem).__name__})"
+
+
+def require_same_outline(solved: Model, given: Model) -> None:
+    def outline(model: Model) -> list[Any]:
+        return [model.states.labels, model.noises.labels, model.controls.labels, model.graph.size]
+
+    if given is solved or outline(given) == outline(solved):
+        return
+    if outline(given.base) == outline(solved.base):
+        raise SocfwError("This needs a policy that was solved with the same process as the data, or with none if it is none.")
+    raise SocfwError(
+        f"This policy was solved for {type(solved.problem).__name__}, whose variables or horizon differ "
+        f"from those of the {type(given.problem).__name__} given. Solve that problem instead."
+    )
 
 
 def cross(states: Array, atoms: Array) -> tuple[Array, Array]:

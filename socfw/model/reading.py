@@ -6,6 +6,7 @@ or that does something else on symbols, is kept as an opaque call, which only th
 
 from collections.abc import Mapping
 from functools import cached_property
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -61,17 +62,14 @@ class Stage:
     """One node as terms in the variables [states, noises, controls], with the objective as a cost.
 
     `cost` is the stage's own; `total` adds the discounted terminal cost times the chance of ending.
+    `node` is the problem's own, which a joined model may number otherwise.
     `rows` are (term, is an equality): the term is at most zero, or zero.
     """
 
     def __init__(self, problem: Problem, node: int, layouts: list[Layout], sign: float, exit_weight: float) -> None:
         self.node = node
-        self.states, self.noises, self.controls = layouts
-        self.first_control = self.states.size + self.noises.size
-        symbols = [Expr("variable", value=i) for i in range(self.first_control + self.controls.size)]
-        self.symbols: list[Term] = list(symbols)
-        self.control_mask = ((1 << self.controls.size) - 1) << self.first_control
-        self.noise_mask = ((1 << self.noises.size) - 1) << self.states.size
+        symbols: list[Term] = [Expr("variable", value=i) for i in range(sum(layout.size for layout in layouts))]
+        self._declare(layouts, symbols)
 
         # A rare draw may change no value that is probed, but it moves its generator.
         before = random_states(problem.objective) if node < 2 else None
@@ -89,6 +87,26 @@ class Stage:
         if before is not None and before != random_states(problem.objective):
             for name, count in {"transition": 3, "objective": 3, "terminal": 1, "bounds": 2, "constraints": 3}.items():
                 refuse_if_stateful(Call(name, getattr(problem, name), node, layouts[:count], lambda *_: []))
+
+    def _declare(self, layouts: list[Layout], symbols: list[Term]) -> None:
+        self.states, self.noises, self.controls = layouts
+        self.symbols, self.first_control = symbols, self.states.size + self.noises.size
+        self.control_mask = ((1 << self.controls.size) - 1) << self.first_control
+        self.noise_mask = ((1 << self.noises.size) - 1) << self.states.size
+
+    def rewired(self, layouts: list[Layout], symbols: list[Term], noises: list[Term], added: list[Term]) -> "Stage":
+        """This stage with more states, whose next values are `added`, and with terms in place of its noises."""
+        stage = Stage.__new__(Stage)
+        stage.node = self.node
+        stage._declare(layouts, symbols)
+        inputs = dict(enumerate([*symbols[: self.states.size], *noises, *symbols[stage.first_control :]]))
+        old = [self.cost, self.terminal, self.total, *self.next, *self.lower, *self.upper, *(t for t, _ in self.rows)]
+        new = iter(substitute(old, inputs))
+        stage.cost, stage.terminal, stage.total = islice(new, 3)
+        stage.next = [*islice(new, self.states.size), *added]
+        stage.lower, stage.upper = (list(islice(new, self.controls.size)) for _ in range(2))
+        stage.rows = [(term, equal) for term, (_, equal) in zip(new, self.rows)]
+        return stage
 
     def _next(self, result: Any, entries: Any) -> list[Any]:
         result = _by_name("transition", result, self.states)

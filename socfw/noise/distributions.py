@@ -231,6 +231,8 @@ def bind(data: Any, names: list[str]) -> Distribution:
     """One node's data, with its columns in the order of `names`."""
     if isinstance(data, Parametric):
         return data
+    if hasattr(data, "innovation"):
+        raise SocfwError(f"{data!r} is a process, which cannot be used here. Give samples or a distribution.")
     if _is_scipy(data):
         return Parametric([data], names)
     if isinstance(data, list | tuple) and data and all(map(_is_scipy, data)):

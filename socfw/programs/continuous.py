@@ -50,7 +50,7 @@ class ContinuousEngine:
 
     def __init__(self, deadline: float = np.inf) -> None:
         self.backends, self.deadline = [make() for make in BACKENDS], deadline
-        self.highs = next(backend for backend in self.backends if isinstance(backend, Highs))
+        self.highs = next((backend for backend in self.backends if isinstance(backend, Highs)), None) or Highs()
         self.has_basis = False
         self._balance: Balance | None = None
         self._scaling: Scaling | None = None

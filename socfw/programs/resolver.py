@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from ..arrays import Array
+from ..expressions.graph import uses
 from .backends import simplex
 from .backends.base import BASIC
 from .backends.simplex import Answers
@@ -29,9 +30,12 @@ class Resolver:
         self.program, self.extra_cost, self.extra_lower, self.extra_upper = program, cost, lower, upper
         self.width = program.width + len(cost)
         self.engine = Engine()
-        varies = program.varies
-        self.pivoting = not (program.cones or len(program.pairs) or program.integer.any() or varies["entries"])
-        self.pivoting &= program.height < simplex.MOST_BINDING
+        size = program.model.states.size
+        self._varying = np.flatnonzero([bool(uses(term)) for term in program.terms["entries"]])
+        self._state_costs = size * program.varies["cost"]
+        self._one_by_one = any(map(uses, program.terms["cost"][size:]))  # new costs need new prices
+        self.pivoting = not (program.cones or len(program.pairs) or program.integer.any())
+        self.pivoting &= program.height < simplex.MOST_BINDING and bool((program.entry_columns[self._varying] < size).all())
         self._hessian: Any = None
         self._lock = threading.Lock()
         self.engine_solves, self.engine_error = 0, 0.0  # totals over the cases that left the kernel
@@ -76,7 +80,7 @@ class Resolver:
         cases = np.arange(count) if order is None else order
         with self._lock:
             while len(cases):
-                batch = cases[:1] if self.program.varies["cost"] else cases
+                batch = cases[:1] if self._one_by_one else cases
                 done = self._carry(numbers, low, high, batch, independent, answers) if self.pivoting else 0
                 if done < len(batch):
                     case, done = cases[done], done + 1
@@ -109,7 +113,8 @@ class Resolver:
         self._upper[self.program.width : self.width] = self.extra_upper
         cost = np.concatenate([numbers.cost[cases[0]], self.extra_cost])
         shared = simplex.LinearProgram(self._rows, cost, self._lower, self._upper, self._side)
-        limits = simplex.Cases(low, high, numbers.lower, numbers.upper, numbers.row_lower, numbers.row_upper)
+        state_terms = (np.ascontiguousarray(part) for part in (numbers.entries[:, self._varying], numbers.cost[:, : self._state_costs]))
+        limits = simplex.Cases(low, high, numbers.lower, numbers.upper, numbers.row_lower, numbers.row_upper, self._varying, *state_terms)
         done = simplex.carry(shared, limits, cases, independent, answers)
         answers.values[cases[:done]] += numbers.offset[cases[:done], 0]
         return done

@@ -1,6 +1,8 @@
 """What the report shows beyond the comparison itself: one trained policy for each method, and its paths."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -11,6 +13,7 @@ from ..evaluation.simulate import free_name, simulate
 from ..evaluation.studies.study import Study
 from ..model.model import Model
 from ..noise.distributions import PerNode
+from ..noise.processes.base import Process
 from ..solvers.base import Solution
 from ..solvers.entry import solve_model
 
@@ -20,7 +23,7 @@ class Exhibits:
     """`basis` says in words what the policies were trained on, and `walked` what the paths are."""
 
     model: Model
-    data: PerNode
+    data: PerNode | Process
     basis: str
     walked: str
     solutions: dict[str, Solution] = field(default_factory=dict)
@@ -39,9 +42,9 @@ class Exhibits:
 def gather(result: Any) -> Exhibits:
     """The exhibits for a solution, a study or a backtest."""
     if isinstance(result, Solution):
-        data = PerNode(belief.data for belief in result.beliefs)
+        data = result.process or PerNode(belief.data for belief in result.beliefs)
         found = Exhibits(
-            result.model, data, "Trained on the data given.", "Simulated with the noise drawn from the data."
+            result.model.base, data, "Trained on the data given.", "Simulated with the noise drawn from the data."
         )
         found.solutions[type(result.method).__name__] = result
         found.simulate(type(result.method).__name__, result.policy, data, 0)
@@ -49,12 +52,15 @@ def gather(result: Any) -> Exhibits:
     job = result.job
     if isinstance(result, Study):
         size = result.settings["sample_sizes"][-1]
-        model, bound = job.model, job.samples(size, 0)
+        samples = job.samples(size, 0)
+        fits = {name: partial(job.fit, entry, samples) for name, entry in job.contenders.items()}
+        model = job.model
         basis = f"Trained on the study's first set of {size} samples."
         walked = "Simulated with the noise drawn from the truth."
     else:
         end = len(job.history)
-        model, bound = job.fit(end)
+        fits = {name: partial(job.fit, end, entry.process) for name, entry in job.contenders.items()}
+        model = next(iter(fits.values()))()[0].base
         rows = job.history.index[job.schedule.training(end)]
         span = f"{rows[0]} to {rows[-1]}".replace(" 00:00:00", "")
         basis = (
@@ -62,18 +68,21 @@ def gather(result: Any) -> Exhibits:
             f"{model.problem!r}."
         )
         walked = "Over the backtest's episodes."
-    found = Exhibits(model, PerNode(bound), basis, walked)
+    found = Exhibits(model, PerNode([]), basis, walked)
+    with suppress(SocfwError):
+        joined, bound = next(iter(fits.values()))()
+        found.data = getattr(joined, "process", None) or PerNode(bound)
     for name, entry in job.contenders.items():
         policy = entry.rule
         try:
             if isinstance(entry.rule, Method):
-                found.solutions[name] = solve_model(model, bound, entry.rule, entry.solver)
+                found.solutions[name] = solve_model(*fits[name](), entry.rule, entry.solver)
                 policy = found.solutions[name].policy
         except SocfwError as error:
             found.failures.append(f"{name} could not be trained: {error}")
             continue
         if isinstance(result, Study):
-            found.simulate(name, policy, PerNode(job.truth), job.seed)
+            found.simulate(name, policy, getattr(job.world, "process", None) or PerNode(job.truth), job.seed)
         elif len(rows := result.decisions[result.decisions[free_name("method", model)] == name]):
             found.paths[name] = rows
     return found

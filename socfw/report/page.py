@@ -122,10 +122,20 @@ def _diagnosis(found: Exhibits) -> str:
     return _paragraphs([meaning]) + _paragraphs(evidence, "note")
 
 
+def _processes(found: Exhibits) -> str:
+    fitted = {str(s.process): s.process for s in found.solutions.values() if s.process}
+    parts = (
+        _figures([_figure("The fitted process", process.plot)]) + f'<div class="wide">{process._repr_html_()}</div>'
+        for process in fitted.values()
+    )
+    return f"<h2>Process</h2>{''.join(parts)}" if fitted else ""
+
+
 def _policies(found: Exhibits) -> str:
     model, layout = found.model, found.model.states
     steered = [label for label, free in zip(layout.labels, model.exogenous) if not free] or layout.labels
-    node = next((n for n, given in enumerate(found.data.data) if len(given.discrete().values) > 1), 0)
+    by_node = getattr(found.data, "data", [])
+    node = next((n for n, given in enumerate(by_node) if len(given.discrete().values) > 1), 0)
     others = [label for label in layout.labels if label not in steered]
     held = ", ".join(f"{label} {value:.4g}" for label, value in zip(layout.labels[:6], layout.initial))
     context = ""
@@ -197,7 +207,7 @@ def write_report(
         notes += result.warnings
     with collect_warnings() as caught:
         found = gather(result)
-        diagnosis, policies = _diagnosis(found), _policies(found)
+        diagnosis, policies = _diagnosis(found), _processes(found) + _policies(found)
     notes += [f"In drawing this page: {message}" for message in caught.values()]
     shown = {**own, **(settings or {}), "socfw": __version__}
     rows = [

@@ -13,6 +13,9 @@ from ..arrays import Array
 from ..errors import InfeasibleError, SocfwError, collect_warnings, suggest
 from ..evaluation.studies.ranking import Comparison
 from ..evaluation.studies.study import Study
+from ..model.model import Part
+from ..noise.distributions import Discrete
+from ..noise.joined.model import JoinedModel
 from ..solvers.base import Solution
 
 if TYPE_CHECKING:
@@ -29,7 +32,7 @@ def literal(name: Any) -> str:
     return " " + text if text.startswith("_") else text
 
 
-def _axes(ax: "Axes | None") -> "Axes":
+def new_axes(ax: "Axes | None") -> "Axes":
     if ax is None:
         from matplotlib import pyplot
 
@@ -63,7 +66,7 @@ def plot_comparison(result: Comparison, *, ax: "Axes | None" = None) -> "Axes":
         >>> socfw.plot_comparison(study).get_xlabel()
         'Number of samples N'
     """
-    ax = _axes(ax)
+    ax = new_axes(ax)
     if isinstance(result, Study):
         _draw_study(result, ax)
     else:
@@ -117,7 +120,7 @@ def _draw_study(result: Study, ax: "Axes") -> None:
     ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
 
 
-def _pick(labels: list[str], name: str | None, kind: str) -> int:
+def pick(labels: list[str], name: str | None, kind: str) -> int:
     if name is not None and name not in labels:
         raise SocfwError(f"There is no {kind} {name!r}. {suggest(name, labels)}")
     return 0 if name is None else labels.index(name)
@@ -125,11 +128,11 @@ def _pick(labels: list[str], name: str | None, kind: str) -> int:
 
 def _sweep(solution: Solution, state: str | None, at: Mapping[str, float] | None) -> tuple[int, Array]:
     """States along one axis, with the others at their initial values or as in `at`."""
-    layout = solution.model.states
-    k = _pick(layout.labels, state, "state")
+    layout = solution.model.base.states
+    k = pick(layout.labels, state, "state")
     start, (lower, upper) = layout.initial.copy(), solution.domain()
     for name, value in (at or {}).items():
-        start[_pick(layout.labels, name, "state")] = value
+        start[pick(layout.labels, name, "state")] = value
     reach = max(1.0, abs(start[k]))
     ends = [end if np.isfinite(end) else start[k] + side * reach for side, end in ((-1, lower[k]), (1, upper[k]))]
     axis = np.linspace(ends[0], ends[1], 101 if solution.policy.fast else 15)
@@ -137,6 +140,31 @@ def _sweep(solution: Solution, state: str | None, at: Mapping[str, float] | None
     states = np.tile(start, (len(axis), 1))
     states[:, k] = axis
     return k, states
+
+
+def _parts(solution: Solution, node: int, states: Array, noises: Array | None) -> list[Part]:
+    """The problem's rows in the solution's model. A process remembers the end of its history."""
+    model = solution.model
+    if not isinstance(model, JoinedModel):
+        return [Part(node, slice(None), states, states[:, :0] if noises is None else noises)]
+    memory = np.tile(model.process.latest, (len(states), 1))
+    return model.locate(model.timeline.place(node, model.timeline.first), states, memory, noises)
+
+
+def _cost_to_go(solution: Solution, node: int, states: Array) -> Array:
+    parts = _parts(solution, node, states, None)
+    return np.sum([part.share * solution.cost_to_go(part.node, part.states) for part in parts], axis=0)
+
+
+def _samples(solution: Solution, node: int) -> Discrete:
+    """What the problem's noise may be at a node."""
+    model = solution.model
+    if not isinstance(model, JoinedModel):
+        return solution.beliefs[node].data
+    rows, season = model.process.history, model.season(model.timeline.place(node, model.timeline.first))
+    if len(seen := rows.values[rows.seasons == season]) > 2:
+        return Discrete(seen[:, model.columns])
+    return Discrete(model.process.draw(np.tile(model.process.latest, (100, 1)), [season], np.random.default_rng(0))[:, 0, model.columns])
 
 
 def _where_feasible(function: Callable[[Array], Array], states: Array) -> Array:
@@ -178,10 +206,10 @@ def plot_value(
         >>> socfw.plot_value(solution, label="SDP").get_ylabel()
         'Predicted reward from here on'
     """
-    ax, model = _axes(ax), solution.model
+    ax, model = new_axes(ax), solution.model.base
     k, states = _sweep(solution, state, at)
     drawn = len(ax.lines)
-    values = model.sign * _where_feasible(lambda x: solution.cost_to_go(model.graph.node(node), x), states)
+    values = model.sign * _where_feasible(partial(_cost_to_go, solution, model.graph.node(node)), states)
     ax.plot(
         states[:, k],
         values,
@@ -224,18 +252,20 @@ def plot_policy(
         >>> len(socfw.plot_policy(solution).lines)
         3
     """
-    ax, model = _axes(ax), solution.model
+    ax, model = new_axes(ax), solution.model.base
     k, states = _sweep(solution, state, at)
     moved = int(model.exogenous.argmin()) if model.exogenous[k] else k
-    data = solution.beliefs[model.graph.node(node)].data
+    data = _samples(solution, model.graph.node(node))
     order = np.argsort(data.values.sum(axis=1))
     picks = np.unique(np.searchsorted(np.cumsum(data.probabilities[order]), [0.05, 0.5, 0.95]))
 
     def played(noise: Array, x: Array) -> Array:
         noises = np.tile(noise, (len(x), 1))
-        controls = solution.policy.act(model, node, x, noises)
+        controls = np.empty((len(x), model.controls.size))
+        for part in _parts(solution, node, x, noises):
+            controls[part.rows] = solution.policy.act(solution.model, part.node, part.states, part.noises)
         if control:
-            return controls[:, _pick(model.controls.labels, control, "control")]
+            return controls[:, pick(model.controls.labels, control, "control")]
         return model.step(node, x, noises, controls).next[:, moved]
 
     for noise, colour, dashes in zip(
@@ -271,8 +301,8 @@ def plot_fan(paths: pd.DataFrame, column: str, *, ax: "Axes | None" = None) -> "
         >>> socfw.plot_fan(paths, "stock").get_xlabel()
         'Stage'
     """
-    _pick(list(paths.columns), column, "column")
-    ax = _axes(ax)
+    pick(list(paths.columns), column, "column")
+    ax = new_axes(ax)
     # The stage's column gains underscores if the problem has a variable of that name.
     stage = max((name for name in paths.columns if name.rstrip("_") == "stage"), key=len)
     bands = paths.groupby(stage)[column].quantile(np.array([0.05, 0.25, 0.5, 0.75, 0.95])).unstack()
@@ -294,7 +324,7 @@ def plot_fan(paths: pd.DataFrame, column: str, *, ax: "Axes | None" = None) -> "
 
 def plot_episodes(episodes: pd.DataFrame, *, ax: "Axes | None" = None) -> "Axes":
     """Each method's distance from perfect foresight, the last column, by the episode's start."""
-    ax = _axes(ax)
+    ax = new_axes(ax)
     for k, name in enumerate(episodes.columns[:-1]):
         starts = episodes.index.to_timestamp() if isinstance(episodes.index, pd.PeriodIndex) else episodes.index
         gaps = (episodes[name] - episodes.iloc[:, -1]).abs().to_numpy()

@@ -11,7 +11,7 @@ from ..expressions.analysis import affine, convex_when, derivative
 from ..expressions.graph import Function, Term, is_number, make, substitute, uses, walk
 from ..model.model import Model
 from ..model.policy import cross
-from . import codegen, compiled as at, line, sweep
+from . import codegen, compiled as at, line, sweep, valley
 from .batch import BatchSearch
 from .decision import Task, Workspace
 from .effort import Effort
@@ -27,6 +27,7 @@ _TIE = 1e-7
 _TIE_ON_FLAT = 1e-10  # where the table is flat, it holds no iteration error to overcome
 # An unbounded control is followed to here, or further where the states are large.
 _FAR, _FAR_PER_STATE = 1e11, 1e4
+_CURVED = {"square", "power", "log", "exp", "sqrt"}
 _BATCH = 2**14  # cases that a NumPy search takes together
 
 
@@ -36,6 +37,8 @@ class UnboundedStageError(SocfwError):
 
 class BoxSearch:
     """Minimises one node's cost + table(next state). `cost` may replace the stage's own."""
+
+    of_one_stage = True
 
     def __init__(self, model: Model, node: int, avoid_undefined: bool = False, cost: Term = None) -> None:
         self.model, self.node = model, node
@@ -102,7 +105,7 @@ class BoxSearch:
         ties = []
         for index in range(self.stage.first_control, len(self.stage.symbols)):
             ops = {node.op for node in nodes if node.uses >> index & 1}
-            smooth = ops & {"square", "power", "log", "exp", "sqrt"} and not ops & {"maximum", "minimum", "absolute"}
+            smooth = ops & _CURVED and not ops & {"maximum", "minimum", "absolute"}
             ties.append(not smooth)
         return np.array(ties) & np.array([not is_number(low, -np.inf) for low in self.stage.lower])
 
@@ -129,9 +132,10 @@ class BoxSearch:
         if self.can_be_local and len(self.levels) == 1:
             self._add_guesses(code, first_row, parts[-1][out + at.SLOPE], parts[0][out + at.RATE])
         order = np.array([level.control for level in self.levels])
+        curved = any(node.op in _CURVED and node.uses & stage.control_mask for node in walk([self.cost]))
         function = codegen.address(code.source())
         plan = at.Plan(
-            function, stage.first_control, out, intervals, first_row, self.axis, order, stage.controls.integer
+            function, stage.first_control, out, intervals, first_row, self.axis, order, stage.controls.integer, not curved
         )
         return plan, np.array(code.memory)
 
@@ -182,12 +186,12 @@ class BoxSearch:
             cases = Cases(next(rows), next(rows), crossed, incumbent is not None)
 
             def work(begin: int, end: int) -> int:
-                searches = np.empty(depth, line.LINE), np.empty((depth, line.DIPS), line.DIP)
+                searches = np.empty(depth, line.LINE), np.empty((depth, line.DIPS), line.DIP), np.empty(depth, valley.VALLEY)
                 space = Workspace(memory.copy(), new_stencil(size), *searches)
                 return sweep.sweep(task, space, np.empty(atoms, sweep.GUESS), cases, begin, end, results)
 
             effort.spent[0] += sum(
-                threads.split(work, len(states), sweep.block_size.py_func(atoms) if crossed else 2048)
+                threads.split(work, len(states), sweep.block_size.py_func(atoms, depth) if crossed else 2048)
             )
         sound = results.value > -HOPELESS
         if self._open:

@@ -34,6 +34,7 @@ class Plan(NamedTuple):
     axis: int
     order: Array
     integer: Array
+    piecewise_linear: bool  # of the cost, in the controls
 
 
 def _call(context: Any, address: Any, memory: Any, part: Any) -> Any:

@@ -1,9 +1,13 @@
 """The best decision at one state and noise, by one search for each control, nested.
 
-Algorithm: the controls are chosen in `Plan.order`. Each has an interval, given the earlier ones. A
-`line` search tries values in it, and each trial's value is the result of the searches inside it. The
-last control, where the cost is convex in it, is found exactly instead: by a `ray` descent on each
-convex piece of the table. The recursion is unrolled into a loop over `level`.
+Algorithm: the controls are chosen in `Plan.order`. Each has an interval, given the earlier ones. A search tries
+values in it, and each trial's value is the result of the searches inside it. The recursion is unrolled into a
+loop over `level`. Each level takes the first of these that applies:
+
+1. `ray` descents, one on each convex piece of the table. This is for the last control, if it is continuous, its
+   interval is exact, it moves at most one state, linearly, and the cost is convex in it.
+2. A `valley` search, if the whole stage is convex and piecewise linear, the table is convex, and the interval finite.
+3. A `line` search, which scans.
 
 Invariant: `controls` holds the best complete decision met so far, and `least` its value.
 """
@@ -14,7 +18,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..jit import inline, no_allocation
-from . import compiled as at, line
+from . import compiled as at, line, valley
 from .compiled import Plan, call
 from .lattice import Mesh, Stencil, blend, corners
 from .line import Scan
@@ -35,12 +39,13 @@ class Task(NamedTuple):
 
 
 class Workspace(NamedTuple):
-    """One thread's memory: the compiled function's `z`, and a line search with its dips for each control."""
+    """One thread's memory: the compiled function's `z`, and each control's searches."""
 
     z: Array
     stencil: Stencil
     lines: Array
     dips: Array
+    valleys: Array
 
 
 @inline
@@ -64,11 +69,11 @@ def _by_pieces(task: Task, z: Array, stencil: Stencil, low: float, high: float) 
     """The last control, exactly. It starts from z, and is left there. NaN if it needs a scan instead."""
     plan, table, out = task.plan, task.table, task.plan.out
     slot, tie_break = plan.first_control + plan.order[-1], task.tie_breaks[plan.order[-1]]
-    lines = corners(task.mesh, z, out + at.NEXT, 1, plan.axis, stencil)
+    count = corners(task.mesh, z, out + at.NEXT, 1, plan.axis, stencil)
     origin, rate = z[out + at.NEXT + plan.axis], z[out + at.RATE]
-    ray = Ray(task.mesh, table.values, plan.axis, stencil, lines, origin, rate)
+    ray = Ray(task.mesh, table.values, plan.axis, stencil, count, origin, rate)
     if len(table.shortfalls) and rate != 0:
-        first, last = feasible_run(table, stencil, lines)
+        first, last = feasible_run(table, stencil, count)
         if first > last:
             return np.nan
         # If the control cannot reach the run, this leaves the one point nearest to it.
@@ -108,21 +113,30 @@ def begin_level(
     return line.begin(search, dips, low, high, integer, scan, control)
 
 
+@inline
+def _begin_line(task: Task, space: Workspace, level: int, scan: Scan) -> bool:
+    plan, control = task.plan, task.plan.order[level]
+    space.valleys[level].active = 0
+    interval = space.z[plan.intervals + at.INTERVAL * level :]
+    return begin_level(space.lines[level], space.dips[level], interval, plan.integer[control], scan, control, task.table.slack)
+
+
 @no_allocation
 def nested_search(task: Task, space: Workspace, incumbent: bool, guess: float, controls: Array) -> tuple[float, int]:
     """The least value, and the evaluations spent. Leaves the best point, or one that gave NaN, in `controls`.
 
-    With `incumbent`, the decision already in `controls` competes too. The last control starts at `guess`.
+    Searches start from `controls`, and the last from `guess`. With `incumbent`, that decision competes too.
     """
     plan, table, tie_breaks, z = task.plan, task.table, task.tie_breaks, space.z
     depth, out, base = len(plan.order), plan.out, plan.first_control
     for k in range(depth):
-        z[base + k] = controls[k] if incumbent else 0.0
+        z[base + k] = controls[k]
     if not incumbent:
         z[base + plan.order[-1]] = guess
     scan = task.scan
     if table.convex and z[out + at.CONVEX_JOINT]:
         scan = Scan(line.CONVEX_SCAN, scan.usual_sizes, scan.most_integers, scan.far, True)
+    kinked = scan.convex and plan.piecewise_linear and not len(table.shortfalls)
     least, f, work = np.inf, 0.0, 0
     level, entering = depth if incumbent else 0, True
     while level >= 0:
@@ -137,11 +151,17 @@ def nested_search(task: Task, space: Workspace, incumbent: bool, guess: float, c
             if level == depth - 1 and len(table.edges) and z[out + at.CONVEX_INNER] and gap <= 0 and low <= high:
                 f = _by_pieces(task, z, space.stencil, low, high)
                 complete, work = f < np.inf, work + _DESCENT * (len(table.edges) // 2)
-            if not complete:
-                going = begin_level(
-                    space.lines[level], space.dips[level], z[first:], plan.integer[control], scan, control, table.slack
-                )
-                f = space.lines[level].best
+            space.valleys[level].active = kinked and not complete and gap <= 0 and 0 < high - low < np.inf
+            if space.valleys[level].active and not plan.integer[control]:
+                valley.begin(space.valleys[level], low, high, z[base + control], scan.usual_sizes[control])
+                going = True
+            elif not complete:
+                going, f = _begin_line(task, space, level, scan), space.lines[level].best
+        elif space.valleys[level].active:
+            status = valley.advance(space.valleys[level], f)
+            going, f = status == valley.GOING, space.valleys[level].f[valley.BEST]
+            if status == valley.FAILED:
+                going, f = _begin_line(task, space, level, scan), space.lines[level].best
         else:
             going = line.advance(space.lines[level], space.dips[level], f)
             f = space.lines[level].best
@@ -153,7 +173,8 @@ def nested_search(task: Task, space: Workspace, incumbent: bool, guess: float, c
                 for k in range(depth):
                     controls[k] = z[base + k]
         if going:
-            z[base + plan.order[level]] = space.lines[level].trial
+            in_valley = space.valleys[level].active
+            z[base + plan.order[level]] = space.valleys[level].trial if in_valley else space.lines[level].trial
         level, entering = (level + 1, True) if going else (level - 1, False)
         if incumbent:
             level, entering, incumbent = 0, True, False

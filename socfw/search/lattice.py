@@ -154,6 +154,7 @@ def corners(mesh: Mesh, y: Array, start: int, step: int, skip: int, stencil: Ste
 
 @inline
 def blend(table: Array, shift: int, stencil: Stencil, count: int) -> float:
+    """The table, `shift` places on, interpolated with the stencil's first `count` entries."""
     if count == 1:
         return table[shift]
     total = 0.0

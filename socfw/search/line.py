@@ -1,15 +1,16 @@
 """A global search along one control that needs no derivatives.
 
-Algorithm: evaluate a row of scan points, keep the three lowest dips (a point below both neighbours),
-and shrink each by Brent's rule: to the vertex of the parabola through its three points while that
-works, and by golden section otherwise. A wide interval is scanned twice, evenly and then geometrically
-away from zero, so that a loose bound hides nothing near zero. Integers are enumerated, and scanned
-only beyond the number that can be.
+Algorithm: evaluate a row of scan points, and keep the three lowest dips. A dip is a point below both neighbours,
+or beside an end, where a jump could hide one. Shrink each by Brent's rule: to the vertex of the parabola through
+its three points while that works, and by golden section otherwise. A finite interval is scanned evenly. One that
+is unbounded, or far wider than the control's usual size once that is known, is scanned geometrically away from
+zero, so that a loose bound hides nothing near zero. Integers are enumerated up to `Scan.most_integers` of them,
+and a wider range is scanned too.
 
 It is a state machine, so that searches can nest without recursion or run side by side on NumPy
 batches: call `begin`, then `advance` with the value at `line.trial`, for as long as they return True.
 
-Invariant: `line.best` is the least value reported so far, and each dip has left < middle < right.
+Invariant: `line.best` is the least value reported so far, and each dip has left <= middle <= right.
 """
 
 from typing import Any, NamedTuple

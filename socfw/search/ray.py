@@ -20,7 +20,7 @@ from .compiled import COST, SLOPE, Plan, call
 from .lattice import AT_KNOT, Mesh, Stencil, blend, locate
 
 FLAT = 1e-13  # a slope is zero if it can change the value by no more than this share
-_ROUNDING = 1e-15
+_ROUNDING = 1e-15  # a few units in a double's last place
 _NEAR_ZERO = 1e-9  # of the interval: nearer zero than this, a bracket's width is no longer relative to its place
 _WELL_WITHIN = 1e-2  # of FLAT: until then one more step is taken, since it often lands on the exact answer
 _MOST_STEPS = 300
@@ -42,7 +42,7 @@ class Ray(NamedTuple):
 
 
 class Range(NamedTuple):
-    """Where to search: in [low, high], from `start` with a first `step`, and no further than `far`."""
+    """Where to search: in [low, high], from `start` with a first `step`. An unbounded search stops once past `far`."""
 
     low: float
     high: float

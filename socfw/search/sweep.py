@@ -3,10 +3,11 @@
 Algorithm: a *case* is one state with one noise. Cases are taken state by state, and each by the
 cheapest of three ways that applies:
 
-1. One convex control: guess that the decision moves as it did between the last two states, and accept
-   the guess if the slopes on both sides prove it best. All noises are tried in one vectorised call.
-2. One convex control, and the guess failed: a `ray` descent from it.
-3. Otherwise the nested search of `decision`.
+1. One control that `ray` can take, a convex table with no hopeless state, four noises or more and no incumbent:
+   guess that the decision moves as it did between the last two states, and accept the guess if the slopes on
+   both sides prove it best. A vectorised call tries `WIDTH` noises at once.
+2. The same control and table, where no guess was tried or it failed: a `ray` descent from it.
+3. Otherwise the nested search of `decision`, starting from the same guess for each control.
 
 Invariant: a guess is only ever a starting point, and guesses restart at fixed blocks of states, so the
 answers do not depend on the number of threads.
@@ -27,6 +28,7 @@ from .ray import FLAT, Range, Ray, along, descend, width
 
 # For each noise: where to start at the next state (infinite for "on that bound"), the last move, and the last answer.
 GUESS = np.dtype([(name, float) for name in ("start", "step", "last")])
+_GUESSING = 3  # the compiled function's part that tries guesses, with one control
 
 
 class Cases(NamedTuple):
@@ -49,9 +51,9 @@ class Results(NamedTuple):
 
 
 @inline
-def block_size(atoms: int) -> int:
-    """States that share warm starts."""
-    return max(64, 8192 // atoms)
+def block_size(atoms: int, controls: int) -> int:
+    """States that share warm starts. Several controls cost more, so fewer states are worth a thread."""
+    return max(64, 8192 // atoms) if controls == 1 else max(10, 400 // atoms)
 
 
 @inline
@@ -83,7 +85,7 @@ def _try_guesses(
             for j in range(count):
                 z[rows + WIDTH * (at.ROW_NEXT + size + k) + j] = noises[start + j, k]
         z[plan.out + at.GUESSES] = count
-        call(plan.function, z, 3)
+        call(plan.function, z, _GUESSING)
         last = last_rate = ahead = left = right = np.nan
         for j in range(count):
             column, case = np.uint64(rows + j), np.uint64(first_case + start + j)
@@ -134,7 +136,7 @@ def sweep(task: Task, space: Workspace, guesses: Array, cases: Cases, begin: int
     """Optimise the cases of states[begin:end]. Returns about how many evaluations that took."""
     plan, z, (states, noises, crossed, _) = task.plan, space.z, cases
     size, atoms = states.shape[1], len(noises) if crossed else 1
-    block, work = block_size(atoms) if crossed else 1, (end - begin) * atoms * (2 * size - 1)
+    block, work = block_size(atoms, len(plan.order)) if crossed else 1, (end - begin) * atoms * (2 * size - 1)
     one_convex_control = len(plan.order) == 1 and len(task.table.edges) == 2 and not len(task.table.shortfalls)
     for i in range(begin, end):
         warm = i % block > 0
@@ -156,6 +158,10 @@ def sweep(task: Task, space: Workspace, guesses: Array, cases: Cases, begin: int
             if one_convex_control and _descend_from(task, space, guess, warm, case, results):
                 work += 2
                 continue
+            for k in range(0 if incumbent else len(plan.order)):
+                moving = i % block > 1 and crossed
+                previous = results.controls[case - atoms, k] if warm else 0.0
+                results.controls[case, k] = 2 * previous - results.controls[case - 2 * atoms, k] if moving else previous
             results.value[case], spent = nested_search(task, space, incumbent, guess.start, results.controls[case])
             last = results.controls[case, plan.order[-1]]
             guess.start = guess.last = last if abs(last) < np.inf else 0.0
@@ -170,11 +176,13 @@ def sweep(task: Task, space: Workspace, guesses: Array, cases: Cases, begin: int
 def begin_all(
     lines: Array, dips: Array, intervals: Array, integer: bool, scan: Scan, control: int, slack: float, going: Array
 ) -> None:
+    """For `batch`: start one line search for each case."""
     for i in range(len(lines)):
         going[i] = begin_level(lines[i], dips[i], intervals[i], integer, scan, control, slack)
 
 
 @no_allocation
 def advance_all(lines: Array, dips: Array, active: Array, values: Array, going: Array) -> None:
+    """For `batch`: give each active search its value."""
     for k in range(len(active)):
         going[active[k]] = advance(lines[active[k]], dips[active[k]], values[k])

@@ -74,6 +74,7 @@ def snapped(lattice: Lattice, slack: float, origins: Array, points: Array) -> Ar
 
 @inline
 def score(violation: float) -> float:
+    """The cost of an infeasible decision: above any real one, and lower where it misses by less."""
     return INFEASIBLE * min(max(violation, LEAST_SHORTFALL), 1 / LEAST_SHORTFALL)
 
 

@@ -1,6 +1,7 @@
 """The solver interface, and the solution that every solver returns."""
 
 import html
+import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -12,10 +13,11 @@ import numpy as np
 from ..ambiguity.base import Belief, Method
 from ..arrays import TINY, Array
 from ..errors import InfeasibleError, SocfwError
-from ..model.model import Model
+from ..model.model import Model, Part
 from ..model.policy import GreedyPolicy, Policy, cross
 from ..model.problem import Interface
 from ..noise.distributions import Discrete
+from ..noise.processes.base import Process
 from .sizes import term_sizes
 
 _NO_CHANCE = 1e-12  # what a maximiser's rounding leaves on an atom
@@ -75,6 +77,11 @@ class Solution:
             self.objective = float(objective)
         if error is not None:
             self.solver_error = float(error)
+
+    @property
+    def process(self) -> Process | None:
+        """The fitted process, if it was solved with one."""
+        return getattr(self.model, "process", None)
 
     @cached_property
     def objective(self) -> float:
@@ -167,7 +174,8 @@ class Solution:
 
         Args:
             node: The node of the horizon.
-            **values: Each state, and perhaps each noise, by name. Arrays broadcast.
+            **values: Each state, and perhaps each noise, by name. Arrays broadcast. With a process, `past` and
+                `date` are as for the policy; without `past`, W follows the end of the process's history.
 
         Returns:
             A number, or an array of the shape that the arguments broadcast to.
@@ -178,16 +186,17 @@ class Solution:
             >>> solution.value(stock=[0.5, 1.0]).round(3).tolist()
             [0.917, 1.532]
         """
-        node, seen = self.model.graph.node(node), bool(values.keys() & self.model.noises.shapes.keys())
-        x, xi, batch = self.model.point(values, seen)
-        cost = self.stage_costs(node, x, xi) if seen else self.cost_to_go(node, x)
+        seen = bool(values.keys() & self.model.base.noises.shapes.keys())
+        parts, batch = self.model.ask(node, values, seen)
+        cost = np.zeros(math.prod(batch))
+        for at, rows, x, xi, share in parts:
+            cost[rows] += share * (self.stage_costs(at, x, xi) if seen else self.cost_to_go(at, x))
         return self.model.sign * cost.reshape(batch)[()] + 0.0
 
-    def _states(self, values: dict[str, Any]) -> tuple[Array, tuple[int, ...]]:
-        if noises := sorted(values.keys() & self.model.noises.shapes.keys()):
+    def _states(self, node: int, values: dict[str, Any]) -> tuple[list[Part], tuple[int, ...]]:
+        if noises := sorted(values.keys() & self.model.base.noises.shapes.keys()):
             raise SocfwError(f"This takes states only: leave out the noise {noises[0]!r}.")
-        x, _, batch = self.model.point(values, False)
-        return x, batch
+        return self.model.ask(node, values, False)
 
     def marginal_value(self, /, *, node: int = 0, **states: Any) -> dict[str, Any]:
         """The slope of W in each state. For a cost, a water value is the negative of this.
@@ -205,9 +214,9 @@ class Solution:
             >>> round(float(solution.marginal_value(stock=1.0)["stock"]), 2)
             1.2
         """
-        x, batch = self._states(states)
-        slopes = self.model.sign * self.cost_slopes(self.model.graph.node(node), x) + 0.0
-        return self.model.states.unpack(slopes.reshape(*batch, x.shape[1]))
+        (parts, batch), layout = self._states(node, states), self.model.base.states
+        slopes = sum(part.share * self.cost_slopes(part.node, part.states)[:, : layout.size] for part in parts)
+        return layout.unpack(self.model.sign * np.reshape(slopes, (*batch, layout.size)) + 0.0)
 
     def distribution(self, /, *, node: int = 0, **states: Any) -> Discrete:
         """The distribution that the method assumes at one state: the extremal one under DRO and DOO.
@@ -225,13 +234,19 @@ class Solution:
             >>> robust.distribution(stock=1.0)
             Discrete([0.4, 0.7], [0.5, 0.5])
         """
-        x, batch = self._states(states)
+        parts, batch = self._states(node, states)
         if batch:
             raise SocfwError("distribution() takes one state at a time, not arrays.")
-        belief = self.beliefs[self.model.graph.node(node)]
-        chances = belief.weigh(self._atom_costs(node, x))[0] if belief.probabilities is None else belief.probabilities
-        kept = chances > _NO_CHANCE
-        return belief.data.like(belief.atoms[kept], chances[kept] / chances[kept].sum())
+        outcomes, weights = [], []
+        for at, _, x, _, share in parts:
+            belief = self.beliefs[at]
+            chances = belief.weigh(self._atom_costs(at, x))[0] if belief.probabilities is None else belief.probabilities
+            kept = chances > _NO_CHANCE
+            outcomes.append(self.model.reveal(at, *cross(x, belief.atoms[kept]))[1])
+            weights.append(share * chances[kept] / chances[kept].sum())
+        found = Discrete(np.vstack(outcomes), np.concatenate(weights))
+        found.names = self.model.base.noises.labels
+        return found
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a file that `socfw.load` and `socfw decide` read. An earlier file stays whole until then.
@@ -258,6 +273,7 @@ class Solution:
         """The main facts by name, as `socfw solve --json` prints them. It reads `error`."""
         return {
             "problem": type(self.problem).__name__,
+            **self.model.summary(),
             "method": repr(self.method),
             "solver": repr(self.solver),
             "objective": self.objective,

@@ -43,6 +43,13 @@ def run(solver: Solver, model: Model, beliefs: Sequence[Belief]) -> Solution:
     return solution
 
 
+def solve_beliefs(model: Model, beliefs: Sequence[Belief], solver: Solver | None) -> Solution:
+    if solver is None:
+        return first_accurate(model, beliefs)
+    solver.check(model, beliefs)
+    return run(solver, model, beliefs)
+
+
 def _takes(solver: Solver, model: Model, beliefs: Sequence[Belief]) -> bool:
     try:
         solver.check(model, beliefs)
@@ -53,7 +60,7 @@ def _takes(solver: Solver, model: Model, beliefs: Sequence[Belief]) -> bool:
 
 def _grid_goes_first(model: Model, beliefs: Sequence[Belief]) -> bool:
     """The grid is both fast and accurate for few states and few controls."""
-    if model.states.size > 2 or model.derived(most_free_controls) > 2:
+    if model.states.size > 2 or model.base.derived(most_free_controls) > 2:
         return False
     count = default_points(model, beliefs)
     seconds = predicted_work(model, beliefs, count**model.states.size) / EVALUATIONS_PER_SECOND

@@ -6,17 +6,20 @@ from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 
-from ..ambiguity.base import Belief, Method
+from ..ambiguity.base import Method
 from ..ambiguity.methods import SDP, form_beliefs
-from ..errors import SocfwError, instance, warn, warning_once
+from ..errors import SocfwError, UnsupportedError, instance, warn, warning_once
 from ..model.model import ACCURACY, Model
 from ..model.problem import Problem
-from ..noise.distributions import CELLS, Discrete, Distribution, PerNode, bind_nodes
+from ..noise.distributions import CELLS, Discrete, Distribution, PerNode
+from ..noise.joined.join import with_data
+from ..noise.joined.memory import MemoryModel
 from ..progress import working
 from .atoms import atoms_error, beliefs_on
 from .base import Solution, Solver
-from .choice import distance_from_default, first_accurate, run
+from .choice import distance_from_default, solve_beliefs
 from .grid.solver import Grid, require_absorption
+from .lattice import solve_on_lattice
 
 if TYPE_CHECKING:
     from .grid.solution import GridSolution
@@ -65,7 +68,8 @@ def solve(
 
     Args:
         problem: An instance of your `Problem`.
-        data: Samples, a `Discrete`, a SciPy distribution, a `PerNode` of these, or None without noise.
+        data: Samples, a `Discrete`, a SciPy distribution, a `PerNode` of these, a fitted `Process`, or None
+            without noise.
         method: What to believe of the data. `SDP()` by default.
         solver: By default the sound ones are tried in turn, until one meets the accuracy.
         accuracy: The relative error to meet. It binds the default solver, and `Grid()` without `points`.
@@ -85,9 +89,9 @@ def solve(
         >>> round(float(solution.policy(stock=1.0, price=0.6).controls["keep"]), 2)
         0.64
     """
-    model = Model(problem, accuracy)
-    bound = bind_nodes(model, data)
-    warn_if_autocorrelated(model, bound)
+    model, bound = with_data(Model(problem, accuracy), data)
+    if model is model.base:
+        warn_if_autocorrelated(model, bound)
     with warning_once(), working("Solving"):
         return solve_model(model, bound, SDP() if method is None else method, solver)
 
@@ -107,8 +111,13 @@ def solve_model(model: Model, data: Sequence[Distribution], method: Method, solv
             model.probe(node, beliefs[node].atoms)
         model.probed = True
     require_absorption(model, beliefs)
-    solution = _solve_beliefs(model, beliefs, solver)
-    if not all(isinstance(given, Discrete) for given in data):
+    try:
+        solution = solve_beliefs(model, beliefs, solver)
+    except UnsupportedError as refusal:
+        if not isinstance(model, MemoryModel):
+            raise
+        solution = solve_on_lattice(model, beliefs, solver, refusal)
+    if solution.model is model and not all(isinstance(given, Discrete) for given in data):
         solution.measure_atoms = partial(atoms_error, method, data, CELLS)
         if works_to_accuracy(solver):
             solution = _with_enough_atoms(solution, data, method, solver)
@@ -126,13 +135,6 @@ def complete(solution: Solution, solver: Solver | None, method: Method) -> None:
     solution.measure_error = solution.measure_error or distance_from_default
 
 
-def _solve_beliefs(model: Model, beliefs: Sequence[Belief], solver: Solver | None) -> Solution:
-    if solver is None:
-        return first_accurate(model, beliefs)
-    solver.check(model, beliefs)
-    return run(solver, model, beliefs)
-
-
 def _with_enough_atoms(
     solution: Solution, data: Sequence[Distribution], method: Method, solver: Solver | None
 ) -> Solution:
@@ -143,7 +145,7 @@ def _with_enough_atoms(
             beliefs = beliefs_on(method, data, cells)
             if max(len(belief.atoms) for belief in beliefs) > _MOST_ATOMS:
                 break
-            finer = _solve_beliefs(solution.model, beliefs, solver)
+            finer = solve_beliefs(solution.model, beliefs, solver)
         except SocfwError:
             break
         finer.measure_atoms = partial(atoms_error, method, data, cells)
@@ -177,7 +179,8 @@ def warn_if_autocorrelated(model: Model, data: Sequence[Distribution]) -> None:
             warn(
                 "autocorrelated",
                 f"The samples of {label!r} are strongly autocorrelated (lag-1 correlation {lag:.2f}), but the "
-                "problem takes them as independent. Make the last value a state, as problems.ARPrice does "
-                "(`ar-price`), and judge methods in time order with backtest.",
+                "problem takes them as independent. Give socfw.Autoregression().fit(history) in their place "
+                "(--process ar), or make the last value a state as problems.ARPrice does; and judge methods in time "
+                "order with backtest.",
             )
             return

@@ -20,8 +20,8 @@ from .base import Solution
 
 MOST_VARIABLES = 3_000_000
 
-# Solves a tree from a state and a noise, by a deadline.
-Route: TypeAlias = Callable[[Array, Array, float], Outcome]
+# Solves a tree from a state and a noise, by a deadline, perhaps with other noises in the later stages.
+Route: TypeAlias = Callable[[Array, Array, float, Array | None], Outcome]
 
 
 class Start(NamedTuple):
@@ -83,7 +83,7 @@ class TreePolicy(GreedyPolicy):
 
         try:
             stacked = StackedTree(tree, self.endings)
-            stacked.stack(self.model.states.initial, tree.noises)
+            stacked.stack(tree.model.states.initial, tree.noises)
         except UnsupportedError as error:
             if self.solver is None and not isinstance(error, NotConvex):
                 raise
@@ -95,15 +95,16 @@ class TreePolicy(GreedyPolicy):
 
         return PyomoTree(tree, self.endings, self.solver, not_convex).solve
 
-    def plan(self, node: int, state: Array, noise: Array, seconds: float) -> Outcome:
+    def plan(self, node: int, state: Array, noise: Array, seconds: float, ahead: Array | None = None) -> Outcome:
         """The optimum of the tree from one state and noise, or an error that says why there is none."""
         route, deadline = self.route(node), time.monotonic() + seconds
         try:
-            outcome = route(state, noise, deadline)
+            outcome = route(state, noise, deadline, ahead)
         except NotConvex as error:
             # The stage is convex under the noises believed in, but not under this one.
-            outcome = self._by_pyomo(self._tree(node), str(error))(state, noise, deadline)
-        outcome.require("The program over this and later stages", self.model.stages[node].where(state, noise))
+            outcome = self._by_pyomo(self._tree(node), str(error))(state, noise, deadline, ahead)
+        if outcome.status != "optimal":
+            outcome.require("The program over this and later stages", self._tree(node).model.stages[node].where(state, noise))
         return outcome
 
     def optimise(self, node: int, states: Array, noises: Array) -> tuple[Array, Array]:

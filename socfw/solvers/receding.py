@@ -12,13 +12,15 @@ from ..errors import SocfwError, UnsupportedError, warn, whole
 from ..expressions.graph import Expr, Term, substitute, walk
 from ..model.model import Model
 from ..model.reading import read_scalar
+from ..noise.processes.forecast import Forecast
 from ..programs.trees.tree import count_vertices
 from .base import Solver
-from .lookahead import MOST_VARIABLES, Start, TreePolicy, TreeSolution, check_size
+from .lookahead import MOST_VARIABLES, Start, TreeSolution, check_size
+from .planning import PlanningPolicy, planned_beliefs
 
 # The discount at which a default look-ahead ends, and the most stages and vertices that it may have.
 _NEGLIGIBLE = 1e-4
-_LONGEST = 2000
+_LONGEST, _SHORTEST_ON_A_FORECAST = 2000, 48
 _MOST_VERTICES = 50_000
 # Longer look-aheads estimate the error until what lies beyond them is this share of it.
 _SETTLED = 0.1
@@ -34,11 +36,21 @@ def default_lookahead(model: Model) -> int:
     return int(np.ceil(np.log(_NEGLIGIBLE) / np.log(decay))) if decay > 0 else 1
 
 
+def _wanted_lookahead(model: Model) -> int:
+    """Far past a forecast's end there is nothing to plan on."""
+    stages, process = default_lookahead(model.base), getattr(model, "process", None)
+    if not isinstance(process, Forecast) or not model.graph.cyclic:
+        return stages
+    return min(stages, max(2 * len(process.path), 2 * process.period, _SHORTEST_ON_A_FORECAST))
+
+
 class RecedingSolution(TreeSolution):
     """Its error covers the cutting of the look-ahead, and is found from longer ones when first read."""
 
+    policy: PlanningPolicy
+
     def estimate_error(self) -> float:
-        model, depth = self.model, self.policy.depth
+        model, depth = self.model.base, self.policy.depth
         if not self._beyond(depth):
             return super().estimate_error()
         wanted = max(2 * depth, min(default_lookahead(model), 4 * _LONGEST)) if model.graph.cyclic else model.graph.size
@@ -63,7 +75,7 @@ class RecedingSolution(TreeSolution):
 
     def _beyond(self, depth: int) -> float:
         """The share of the horizon's discounted weight that lies past a look-ahead."""
-        model, graph = self.model, self.model.graph
+        model, graph = self.model.base, self.model.base.graph
         if graph.cyclic:
             return (1 - 1 / model.duration) ** depth
         reached, weights = dict(graph.starts), []
@@ -76,25 +88,27 @@ class RecedingSolution(TreeSolution):
         return sum(weights[depth:]) / sum(weights)
 
     def _too_large(self, depth: int) -> bool:
-        model = self.model
-        vertices = count_vertices(model, self.beliefs, dict.fromkeys(model.graph.starts, 1), depth)
+        model = self.model.base
+        vertices = count_vertices(model, self.policy.planned, dict.fromkeys(model.graph.starts, 1), depth)
         return vertices > _MOST_VERTICES or vertices * (model.states.size + model.controls.size) > MOST_VARIABLES
 
     def _plan(self, depth: int) -> Start:
         if not depth:
             return Start(0.0, 0.0, False)
         policy = self.policy
-        return TreePolicy(self.model, self.beliefs, depth, policy.endings, policy.solver, _CHECK_SECONDS).start()
+        return PlanningPolicy(self.model, self.beliefs, depth, policy.endings, policy.solver, _CHECK_SECONDS).start()
 
 
 class RecedingHorizon(Solver):
     """Plans `lookahead` stages, the observed noise first and the forecast after, and plays the first.
 
-    It takes the method `MPC()` only. Its `objective` is the value of the first plan.
+    It takes the method `MPC` only. With a process, the forecast is the conditional mean. `policy(..., forecast=path)`
+    plans on the noises in `path` from the next stage on. Its `objective` is the value of the first plan.
 
     Args:
         lookahead: The stages in each plan. By default it is the whole of a finite horizon, and on a cycle
-            until the discount has fallen to 1e-4, up to 2,000.
+            until the discount has fallen to 1e-4, up to 2,000. With a `Forecast` it is at most twice the
+            forecast's length or the cycle's, or 48.
         terminal: `terminal(s)` values the state where the plan stops, in the problem's sense.
         solver: An installed Pyomo solver to use in place of HiGHS and Clarabel, such as "scip".
 
@@ -125,8 +139,8 @@ class RecedingHorizon(Solver):
     def depth(self, model: Model) -> int:
         """The stages in each plan."""
         if self.lookahead or not model.graph.cyclic:
-            return self.lookahead or model.graph.size
-        return min(default_lookahead(model), _LONGEST)
+            return self.lookahead or model.base.graph.size
+        return min(_wanted_lookahead(model), _LONGEST)
 
     def check(self, model: Model, beliefs: Sequence[Belief]) -> None:
         """Raise `UnsupportedError` unless there is one forecast, and a plan is small enough and readable."""
@@ -136,32 +150,33 @@ class RecedingHorizon(Solver):
                 "For other methods use socfw.Grid or socfw.SDDP."
             )
         remedy = "Give a shorter lookahead, or use socfw.Grid or socfw.SDDP: a plan covers every move between nodes."
-        check_size(model, beliefs, self.depth(model), _MOST_VERTICES, remedy)
-        self._policy(model, beliefs).route(next(iter(model.graph.starts)))
+        check_size(model.base, planned_beliefs(model, beliefs), self.depth(model), _MOST_VERTICES, remedy)
+        self._policy(model, beliefs).route(model.stages[next(iter(model.graph.starts))].node)
 
     def terminal_terms(self, model: Model) -> list[Term]:
         """`terminal` at each node, as a term in the states."""
         if self.terminal is None:
             return []
+        model = model.base
         states = model.stages[0].symbols[: model.states.size]
         terms = [read_scalar("terminal", self.terminal, stage.node, [model.states], states) for stage in model.stages]
         if any(isinstance(node, Expr) and node.op == "call" for node in walk(terms)):
             raise UnsupportedError("terminal() could not be read as an expression. Write it with socfw.math.")
         return terms
 
-    def _policy(self, model: Model, beliefs: Sequence[Belief]) -> TreePolicy:
-        endings = {}
-        for stage, term in zip(model.stages, self.terminal_terms(model)):
-            weight = model.sign * model.discount * float(1 - model.graph.exits[stage.node])
+    def _policy(self, model: Model, beliefs: Sequence[Belief]) -> PlanningPolicy:
+        endings, base = {}, model.base
+        for stage, term in zip(base.stages, self.terminal_terms(base)):
+            weight = base.sign * base.discount * float(1 - base.graph.exits[stage.node])
             endings[stage.node] = weight * substitute([term], dict(enumerate(stage.next)))[0]
-        return TreePolicy(model, beliefs, self.depth(model), endings, self.solver)
+        return PlanningPolicy(model, beliefs, self.depth(model), endings, self.solver)
 
     def solve(self, model: Model, beliefs: Sequence[Belief]) -> RecedingSolution:
         """Make the first plan."""
-        if not self.lookahead and self.depth(model) < default_lookahead(model):
+        if not self.lookahead and self.depth(model) < _wanted_lookahead(model):
             warn(
                 "lookahead",
-                f"The discount calls for a look-ahead of {default_lookahead(model):,} stages; {_LONGEST:,} are "
+                f"The discount calls for a look-ahead of {default_lookahead(model.base):,} stages; {_LONGEST:,} are "
                 "used. Set `lookahead`, or give a `terminal` value.",
             )
         return RecedingSolution(model, beliefs, self._policy(model, beliefs), iterations=1).solved()

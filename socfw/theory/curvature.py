@@ -100,12 +100,12 @@ def stage_conditions(model: Model, solution: GridSolution, noises: Sequence[Arra
     fixed = concave = True
     rng, points = np.random.default_rng(0), solution.policy.lattice.points
     states = points[rng.permutation(len(points))[:300]]
-    for stage, given in zip(model.stages, noises):
+    for node, (stage, given) in enumerate(zip(model.stages, noises)):
         lines = _lines(given)
         atoms = lines.reshape(lines.shape[0] * lines.shape[1], -1)
         # Three decisions at each state: the best for two random noises, and any within the bounds.
         taken = [
-            solution.policy.optimise(stage.node, states, atoms[rng.integers(len(atoms), size=len(states))])[0]
+            solution.policy.optimise(node, states, atoms[rng.integers(len(atoms), size=len(states))])[0]
             for _ in range(2)
         ]
         x, xi = cross(np.tile(states, (3, 1)), atoms)

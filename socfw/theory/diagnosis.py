@@ -13,7 +13,7 @@ from ..arrays import Array
 from ..errors import SocfwError
 from ..model.model import Model
 from ..model.problem import Problem
-from ..noise.distributions import bind_nodes
+from ..noise.joined.join import with_data
 from ..solvers.grid.solver import Grid
 from .bench import Bench
 from .curvature import measure, stage_conditions
@@ -105,7 +105,8 @@ def diagnose(problem: Problem, data: Any = None, *, solver: Grid | None = None) 
 
     Args:
         problem: A problem that the grid can solve.
-        data: At least two different samples, or a distribution, as for `solve`.
+        data: At least two different samples, a distribution or a fitted process, as for `solve`. Under a
+            process, the noise in all this is its innovation.
         solver: The grid to measure on.
 
     Returns:
@@ -116,8 +117,8 @@ def diagnose(problem: Problem, data: Any = None, *, solver: Grid | None = None) 
         >>> socfw.diagnose(problems.ROSP(), [0.4, 0.7, 2.6], solver=socfw.Grid(points=21)).curvature
         'concave'
     """
-    model = Model(problem)
-    beliefs = form_beliefs(MPC(), bind_nodes(model, data))
+    model, bound = with_data(Model(problem), data)
+    beliefs = form_beliefs(MPC(), bound)
     noises = noise_ranges(model, beliefs)
     bench = Bench(model, beliefs, noises, solver)
     solution = bench.solve(beliefs)

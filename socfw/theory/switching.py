@@ -10,10 +10,11 @@ from ..ambiguity.base import Belief
 from ..arrays import Array
 from ..errors import instance, warn, whole
 from ..evaluation.equation import PolicyEquation, at_start, truth_atoms
+from ..evaluation.following import played_in
 from ..model.model import Model
 from ..model.policy import Policy
 from ..model.problem import Problem
-from ..noise.distributions import bind_nodes
+from ..noise.joined.join import with_data
 from ..solvers.grid.solver import Grid
 from .bench import Bench
 
@@ -39,12 +40,12 @@ class GridValues:
 def _equations(
     problem: Problem, policies: list[Policy], truth: Any, solver: Grid | None, cells: int
 ) -> list[PolicyEquation]:
-    model = Model(problem)
-    atoms = truth_atoms(bind_nodes(model, truth), whole("cells", cells, 8))
+    model, bound = with_data(Model(problem), truth)
+    atoms = truth_atoms(bound, whole("cells", cells, 8))
     lattice = Bench(model, [Belief.fixed(a, a) for a in atoms], [a.values for a in atoms], solver).lattice
     for policy in policies:
         instance("Each policy", policy, Policy, "solution.policy")
-    equations = [PolicyEquation(model, policy, atoms, lattice) for policy in policies]
+    equations = [PolicyEquation(model, played_in(model, policy), atoms, lattice) for policy in policies]
     if any(equation.extrapolations() for equation in equations):
         warn("extrapolated", "Some decisions leave the grid, where values are extrapolated. Widen Grid(span=...).")
     return equations

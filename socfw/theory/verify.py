@@ -11,10 +11,13 @@ from ..ambiguity.moments import MeanConstrained
 from ..arrays import TINY
 from ..errors import SocfwError, UnsupportedError
 from ..evaluation.equation import PolicyEquation, at_start, truth_atoms
+from ..evaluation.following import played_in
 from ..model.model import Model
 from ..model.policy import Policy
 from ..model.problem import Problem
-from ..noise.distributions import Discrete, bind_nodes
+from ..noise.distributions import Discrete, Distribution, bind_nodes
+from ..noise.joined.join import with_data
+from ..noise.processes.base import Process
 from ..solvers.grid.solution import GridSolution
 from ..solvers.grid.solver import Grid
 from .bench import Bench
@@ -131,6 +134,15 @@ def _improvement(bench: Bench, truth: list[Discrete], policies: dict[str, Policy
     return next((check for check in checks if check.status != "not_applicable"), checks[0])
 
 
+def _true_noise(model: Model, truth: Any) -> list[Distribution]:
+    if isinstance(truth, Process):
+        raise SocfwError(
+            "The theorems compare two distributions of one noise, so the truth cannot be another process. Give the "
+            "process as the data, and as the truth the distribution of its innovations, or nothing."
+        )
+    return bind_nodes(model, truth)
+
+
 def verify(
     problem: Problem,
     data: Any = None,
@@ -145,7 +157,8 @@ def verify(
     Args:
         problem: A problem that the grid can solve.
         data: The samples that the methods are trained on, as for `solve`.
-        truth: The distribution that policies are judged under. By default, the data.
+        truth: The distribution that policies are judged under. By default, the data. If that is a fitted
+            process, this is the distribution of its innovations.
         ambiguity: The set for Theorem 3.3 and Corollary 3.4. By default, `MeanConstrained()`.
         policies: Theorem 4.4's pair (y, y'), where y' is claimed to be the better. By default, MPC's
             and SDP's, in whichever order meets the hypothesis.
@@ -160,11 +173,10 @@ def verify(
         >>> found.passed, found.checks["corollary_3_4"].status
         (True, 'holds')
     """
-    model = Model(problem)
-    seen = bind_nodes(model, data)
+    model, seen = with_data(Model(problem), data)
     if policies is not None and not (np.iterable(policies) and [isinstance(p, Policy) for p in policies] == [True] * 2):
         raise SocfwError("policies must be a pair of policies, such as (mpc.policy, sdp.policy).")
-    true = seen if truth is None else bind_nodes(model, truth)
+    true = seen if truth is None or truth is data else _true_noise(model, truth)
     atoms = truth_atoms(true, 128 if model.states.size == 1 else 32)
     checks = _equivalences(model, seen, ambiguity or MeanConstrained(), solver)
     sampled = form_beliefs(SDP(), seen)
@@ -175,7 +187,8 @@ def verify(
             "SDP": bench.solve(sampled).policy,
         }
     else:
-        pair = dict(zip(("the first policy", "the second policy"), policies))
+        pair = {f"the {name} policy": played_in(model, policy) for name, policy in zip(("first", "second"), policies)}
     checks += [*_predictions(bench, atoms), _improvement(bench, atoms, pair, policies is None)]
-    checks += problem.theorem_checks(seen, true)
+    if model is model.base:  # a problem's own results are for independent noise
+        checks += problem.theorem_checks(seen, true)
     return Verification({check.name: check for check in checks})

@@ -9,16 +9,21 @@ from ...ambiguity.methods import SDP, form_beliefs
 from ...arrays import TINY, Array
 from ...errors import SocfwError, number, suggest, warn, whole
 from ...model.model import ACCURACY, Model
+from ...model.policy import Policy
 from ...model.problem import Problem
 from ...noise.calendar import PERIODS, calendar_nodes
 from ...noise.distributions import Discrete, bind, bind_nodes, match_columns
+from ...noise.joined.timeline import nodes_by_date
+from ...noise.processes.base import Process
+from ...noise.processes.history import History, read_history
 from ...progress import working
 from ...solvers.base import Solver
 from ...solvers.entry import warn_if_autocorrelated
 from ...solvers.grid.solver import require_absorption
+from ..following import own_model
 from ..simulate import free_name
 from ..workers import parallel
-from .contenders import contenders
+from .contenders import Contender, contenders
 from .ranking import Comparison, interval, listed, outright, overlapping, paired, tally_warnings, unbeaten
 from .walk import Schedule, Walk
 
@@ -38,6 +43,12 @@ class Backtest(Comparison):
         decisions: Every stage played.
         differences: The paired intervals.
         winner: The method that beats every other, or None.
+
+    Example:
+        >>> import problems, socfw
+        >>> result = socfw.backtest(problems.ROSP(), {"MPC": socfw.MPC()}, [1.0, 3.0] * 6, window=4, stages=2)
+        >>> list(result.table)
+        ['method', 'mean', 'stderr', 'low', 'high', 'regret', 'regret_low', 'regret_high', 'failures']
     """
 
     def __init__(self, job: Walk, blocks: list[dict[str, Any]], settings: dict[str, Any]) -> None:
@@ -156,6 +167,22 @@ def _as_frame(model: Model, history: Any) -> pd.DataFrame:
     return frame.sort_index(kind="stable") if dated else frame
 
 
+def _observed(
+    model: Model, entries: dict[str, Contender], frame: pd.DataFrame, window: int
+) -> tuple[History | None, list[Process]]:
+    """The history as processes read it, if there are any. Its time step is that of the first window."""
+    fixed = [own_model(entry.rule) for entry in entries.values() if isinstance(entry.rule, Policy)]
+    processes = [entry.process for entry in entries.values() if entry.process] + [own.process for own in fixed if own]
+    if not processes:
+        return None, []
+    if type(model.problem).observe is not Problem.observe:
+        raise SocfwError(
+            f"{type(model.problem).__name__} turns rows into noises with its own observe(), so it cannot take a "
+            "process too. Use one or the other."
+        )
+    return read_history(frame, read_history(frame.iloc[: max(window, 2)]).clock), processes
+
+
 def _row_nodes(model: Model, history: pd.DataFrame, nodes: Any) -> Array | None:
     graph = model.graph
     if nodes is None:
@@ -185,6 +212,7 @@ def backtest(
     stages: int | None = None,
     step: int | None = None,
     nodes: Any = None,
+    process: Process | None = None,
     solver: Solver | None = None,
     confidence: float = 0.95,
     accuracy: float = ACCURACY,
@@ -205,8 +233,9 @@ def backtest(
         refit_every: Rows between refits. By default `window`.
         stages: Rows in an episode, which starts from the initial state; what is left at its end has no
             value. By default the horizon, or until the discount falls to 1%, and at most a quarter of the history.
-        step: Rows between the starts of episodes.
+        step: Rows between the starts of episodes. By default enough for at most 200 episodes, and at most `stages`.
         nodes: Each row's node: "month", "hour", "weekday", "quarter" or an array.
+        process: For the methods that name none. It is fitted afresh at each refit. Without one, rows are independent.
         solver: For the methods that name none.
         confidence: The level of the intervals.
         accuracy: Each solver is held to it on a few refits. No winner is called inside the errors found.
@@ -225,13 +254,17 @@ def backtest(
         >>> result.table["mean"].round(2).tolist()  # SDP, then foresight
         [2.45, 2.47]
     """
-    model, entries = Model(problem, accuracy), contenders(methods, solver)
+    model, entries = Model(problem, accuracy), contenders(methods, solver, process)
     if FORESIGHT in entries:
         raise SocfwError(f"The name {FORESIGHT!r} is taken by the bound. Call the method something else.")
     frame, graph = _as_frame(model, history), model.graph
     if refit not in _REFITS:
         raise SocfwError(f"refit cannot be {refit!r}. {suggest(refit, _REFITS)}")
-    window, row_nodes = whole("window", window), _row_nodes(model, frame, nodes)
+    observed, processes = _observed(model, entries, frame, whole("window", window))
+    row_nodes = _row_nodes(model, frame, nodes)
+    for season in {process.season for process in processes if process.season and observed and nodes is None}:
+        by_date = nodes_by_date(graph, observed.clock, observed.ticks, season)  # type: ignore[union-attr]
+        row_nodes = row_nodes if by_date is None else by_date
     if model.endless:
         require_absorption(model, form_beliefs(SDP(), bind_nodes(model, frame.iloc[:window])))
     if stages is None:
@@ -250,9 +283,10 @@ def backtest(
     step = int(np.clip(-(-len(possible) // 200), 1, stages)) if step is None else whole("step", step)
     starts = sorted({*possible[::step].tolist(), int(possible[-1])})
     every = window if refit_every is None else whole("refit_every", refit_every)
-    job = Walk(model, entries, frame, Schedule(window, refit, every, stages, starts, row_nodes))
-    job.fit(window)  # bad data fails here, before any work
-    if type(problem).fit is Problem.fit and graph.size == 1:
+    job = Walk(model, entries, frame, Schedule(window, refit, every, stages, starts, row_nodes), observed)
+    for entry in entries.values():
+        job.fit(window, entry.process)  # bad data fails here, before any work
+    if type(problem).fit is Problem.fit and graph.size == 1 and not processes:
         warn_if_autocorrelated(model, [Discrete(frame)])
     confidence = number("confidence", confidence, 0, 0.999999, above=True)
     # Blocks span several episodes' length, so that few refits are repeated where they meet.
@@ -265,7 +299,7 @@ def backtest(
     )
     settings = {
         "problem": repr(problem),
-        "methods": {name: repr(entry.rule) for name, entry in entries.items()},
+        "methods": {name: str(entry) for name, entry in entries.items()},
         "rows": len(frame),
         "window": window,
         "refit": refit,

@@ -9,7 +9,9 @@ from ...ambiguity.methods import SDP, form_beliefs
 from ...errors import SocfwError, instance, number, whole
 from ...model.model import ACCURACY, Model
 from ...model.problem import Problem
-from ...noise.distributions import bind_nodes
+from ...noise.joined.join import with_data
+from ...noise.processes.base import Process
+from ...noise.processes.forecast import Forecast
 from ...progress import working
 from ...solvers.base import Solver
 from ...solvers.entry import warn_if_autocorrelated
@@ -32,6 +34,7 @@ def compare(
     sample_sizes: Iterable[int] = (2, 5, 10),
     replications: int = 200,
     seed: int = 0,
+    process: Process | None = None,
     solver: Solver | None = None,
     evaluator: Evaluator | None = None,
     quantile: float = 0.05,
@@ -48,11 +51,13 @@ def compare(
 
     Args:
         problem: An instance of your `Problem`.
-        methods: By name: a `Method`, a (method, solver) pair, or a fixed `Policy`.
-        truth: Any form of data that `solve` takes. A history is drawn from with replacement.
+        methods: By name: a `Method`, a tuple of one with a solver, a process or both, or a fixed `Policy`.
+        truth: Any form of data that `solve` takes. A history is drawn from with replacement. From a
+            fitted process, each sample set is a history of N rows.
         sample_sizes: The numbers of samples N to try.
         replications: Sample sets of each size.
         seed: The seed of all draws.
+        process: For the methods that name none. It is fitted to each sample set. Without one, rows are independent.
         solver: For the methods that name none.
         evaluator: By default as in `evaluate`, with fewer atoms and paths.
         quantile: The share of sample sets that are the bad case, in the table.
@@ -73,9 +78,12 @@ def compare(
         >>> socfw.compare(problems.ROSP(), methods, stats.expon(), sample_sizes=[100], replications=10).winners
         {100: 'SDP'}
     """
-    model, entries = Model(problem, accuracy), contenders(methods, solver)
-    bound = bind_nodes(model, truth)
-    warn_if_autocorrelated(model, bound)
+    model, entries = Model(problem, accuracy), contenders(methods, solver, process)
+    if isinstance(truth, Forecast):
+        raise SocfwError("A Forecast draws no histories, so it cannot be the truth. Use socfw.backtest.")
+    world, bound = with_data(model, truth)
+    if world is model:
+        warn_if_autocorrelated(model, bound)
     if evaluator is not None:
         instance("evaluator", evaluator, Evaluator, "socfw.Simulation()")
     given = sample_sizes if np.iterable(sample_sizes) else [sample_sizes]
@@ -86,8 +94,8 @@ def compare(
     whole("replications times sample sizes times methods", count * len(sizes) * len(entries), most=_MOST_RUNS)
     quantile, confidence = number("quantile", quantile, 0, 1), number("confidence", confidence, 0, 0.999999, above=True)
     plan = {"sample_sizes": sizes, "replications": count}
-    job = Replications(model, entries, bound, evaluator, whole("seed", seed, 0), plan)
-    require_absorption(model, form_beliefs(SDP(), truth_atoms(bound, 64)) if model.endless else [])
+    job = Replications(model, entries, (world, bound), evaluator, whole("seed", seed, 0), plan)
+    require_absorption(world, form_beliefs(SDP(), truth_atoms(bound, 64)) if model.endless else [])
     with working("Checking the solvers"):
         job.calibrate()
     block = int(np.clip(count // 20, 1, 25))
@@ -102,7 +110,8 @@ def compare(
         )
     settings = {
         "problem": repr(problem),
-        "methods": {name: repr(entry.rule) for name, entry in entries.items()},
+        "methods": {name: str(entry) for name, entry in entries.items()},
+        **({} if world is model else {"truth": repr(truth)}),
         **plan,
         "seed": job.seed,
         "solver": repr(solver) if solver else "automatic",

@@ -1,24 +1,45 @@
 """The `methods` argument of `compare` and `backtest`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from ...ambiguity.base import Method
-from ...errors import SocfwError, instance
+from ...ambiguity.methods import MPC, form_beliefs
+from ...errors import SocfwError, collect_warnings, instance
 from ...model.model import Model
 from ...model.policy import Policy
 from ...model.problem import parameters
 from ...noise.distributions import Distribution
+from ...noise.joined.model import JoinedModel
+from ...noise.processes.base import Process
+from ...noise.processes.forecast import Forecast
 from ...solvers.base import Solver
 from ...solvers.entry import solve_model
 from ...solvers.grid.solver import Grid
+from ...solvers.receding import RecedingHorizon
 
 
 class Contender(NamedTuple):
-    """A method with its solver, or a fixed policy."""
+    """A method with its solver and its process, or a fixed policy."""
 
     rule: Method | Policy
     solver: Solver | None
+    process: Process | None = None
+
+    def __str__(self) -> str:
+        return repr(self.rule) + (f" on {self.process!r}" if self.process else "")
+
+    def suited_to(self, fit: Callable[[], JoinedModel]) -> "Contender":
+        """MPC on a forecast plans afresh at each decision, unless a solver is named or the plan is no program."""
+        if self.solver or not isinstance(self.process, Forecast) or not isinstance(self.rule, MPC):
+            return self
+        try:
+            with collect_warnings():
+                model = fit()
+                RecedingHorizon().check(model, form_beliefs(self.rule, model.data))
+        except SocfwError:
+            return self
+        return self._replace(solver=RecedingHorizon())
 
     @property
     def built_in(self) -> bool:
@@ -26,7 +47,7 @@ class Contender(NamedTuple):
         parts = [self.rule, *filter(None, [getattr(self.rule, "ambiguity", None)])]
         ours = all(type(part).__module__.startswith("socfw.ambiguity.") for part in parts)
         plain = not any(callable(value) for part in parts for value in parameters(part).values())
-        return ours and plain and type(self.solver) in (Grid, type(None))
+        return ours and plain and type(self.solver) in (Grid, type(None)) and self.process is None
 
     def train(self, model: Model, data: Sequence[Distribution], quick: Solver | None = None) -> tuple[Policy, float]:
         """The policy, and the objective that it predicts (NaN for a fixed one).
@@ -44,18 +65,30 @@ class Contender(NamedTuple):
         return solution.policy, solution.objective
 
 
-def contenders(methods: Any, solver: Solver | None) -> dict[str, Contender]:
+def contenders(methods: Any, solver: Solver | None, process: Process | None = None) -> dict[str, Contender]:
     if not isinstance(methods, Mapping) or not methods:
         raise SocfwError("methods must be a dict by name, such as {'SDP': socfw.SDP(), 'MPC': socfw.MPC()}.")
+    if process is not None:
+        instance("process", process, Process, "socfw.Autoregression()")
     found = {}
     for name, entry in methods.items():
-        rule, own = entry if isinstance(entry, tuple) and len(entry) == 2 else (entry, solver)
+        rule, *parts = entry if isinstance(entry, tuple) and len(entry) in (2, 3) else (entry,)
         if not isinstance(rule, Policy):
-            instance(f"methods[{name!r}]", rule, Method, "socfw.SDP(), a (method, solver) pair, or a Policy")
+            instance(f"methods[{name!r}]", rule, Method, "socfw.SDP(), a (method, solver, process) tuple, or a Policy")
+        processes = [part for part in parts if isinstance(part, Process)]
+        solvers = [part for part in parts if not isinstance(part, Process)]
+        if len(processes) > 1 or len([part for part in solvers if part is not None]) > 1:
+            raise SocfwError(f"methods[{name!r}] takes a method, then at most one solver and one process.")
+        own = next((part for part in solvers if part is not None), None) if solvers else solver
         if own is not None:
-            instance("solver", own, Solver, "socfw.Grid()")
-        found[str(name)] = Contender(rule, own)
+            instance(f"The solver or process of {name!r}" if solvers else "solver", own, Solver, "socfw.Grid()")
+        found[str(name)] = Contender(rule, own, None if isinstance(rule, Policy) else (processes or [process])[0])
     return found
+
+
+def for_checkpoint(entries: Mapping[str, Contender]) -> dict[str, tuple[Any, ...]]:
+    """One without a process is a pair, as it is in checkpoints from before there were any."""
+    return {name: entry[: 2 + (entry.process is not None)] for name, entry in entries.items()}
 
 
 def describe_failure(error: Exception) -> str:

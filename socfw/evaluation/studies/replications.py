@@ -1,7 +1,7 @@
 """The work of `compare`: sample sets, each trained on and then judged under the truth."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -11,6 +11,12 @@ from ...model.fingerprint import take_fingerprint
 from ...model.model import ACCURACY, Model
 from ...model.policy import Policy
 from ...noise.distributions import Discrete, Distribution, map_shared
+from ...noise.joined.join import join
+from ...noise.joined.model import JoinedModel
+from ...noise.processes.clock import Clock
+from ...noise.processes.history import History, unbroken
+from ...noise.processes.independent import Independent
+from ...noise.rollout import Evaluation
 from ...progress import status
 from ...solvers.base import Solver
 from ...solvers.entry import solve_model
@@ -19,10 +25,21 @@ from ...solvers.grid.stages import most_free_controls
 from ..automatic import Automatic
 from ..equation import truth_atoms
 from ..evaluators import Evaluator
+from ..following import played_in
 from .calibration import Calibration, calibrate
-from .contenders import Contender, describe_failure
+from .contenders import Contender, describe_failure, for_checkpoint
 
 _CHECKED_FITS = 2  # for each contender, or one for each sample size if that is more
+_WARM_UP = 200  # rows drawn and dropped, so that a history does not begin where the truth does
+
+Samples: TypeAlias = Sequence[Discrete] | History
+
+
+def _listed(samples: Samples) -> list[Any]:
+    """For a failure's record: the samples, or each node's if they differ."""
+    parts: Sequence[Discrete | History] = [samples] if isinstance(samples, History) else samples
+    lists = [(part.values[:, 0] if part.values.shape[1] == 1 else part.values).tolist() for part in parts]
+    return lists[0] if all(part is parts[0] for part in parts) else lists
 
 
 class Replications:
@@ -32,13 +49,19 @@ class Replications:
         self,
         model: Model,
         entries: dict[str, Contender],
-        truth: list[Distribution],
+        truth: tuple[Model, list[Distribution]],
         evaluator: Evaluator | None,
         seed: int,
         plan: dict[str, Any],
     ) -> None:
-        self.model, self.contenders, self.truth = model, entries, truth
+        #: `world` is the model that policies are judged in: the problem's, or that joined to a true process.
+        self.model, (self.world, self.truth) = model, truth
         self.evaluator, self.seed, self.plan = evaluator, seed, plan
+        size = plan["sample_sizes"][-1]
+        self.contenders = {
+            name: entry.suited_to(lambda e=entry: self.fit(e, self.samples(size, 0))[0])  # type: ignore[misc]
+            for name, entry in entries.items()
+        }
         self.calibrations: dict[tuple[str, int], Calibration] = {}
         #: The contenders whose policies an evaluation grid cannot judge.
         self.off_grid: set[str] = set()
@@ -46,26 +69,31 @@ class Replications:
     @property
     def thread_safe(self) -> bool:
         """True for built-in parts on a one-state grid, where no code of the user's runs at all."""
-        model = self.model
-        if self.evaluator or model.states.size > 1 or not model.bounded or any(s.opaque_method for s in model.stages):
+        model = self.world
+        if model is not self.model or self.evaluator or model.states.size > 1 or not model.bounded or any(s.opaque_method for s in model.stages):
             return False
         return model.derived(most_free_controls) <= 2 and all(entry.built_in for entry in self.contenders.values())
 
     def settings(self) -> dict[str, Any]:
         noises = map_shared(lambda given: given.sample(8, np.random.default_rng(0)), self.truth)
         return {
-            "problem": take_fingerprint(self.model, noises),
-            "methods": self.contenders,
-            "truth": self.truth,
+            "problem": take_fingerprint(self.world, noises),
+            "methods": for_checkpoint(self.contenders),
+            "truth": getattr(self.world, "process", self.truth),
             "evaluator": self.evaluator,
             "seed": self.seed,
             **({} if self.model.accuracy == ACCURACY else {"accuracy": self.model.accuracy}),
             **self.plan,
         }
 
-    def samples(self, size: int, replication: int) -> list[Discrete]:
-        """`size` independent draws from each distinct distribution."""
+    def samples(self, size: int, replication: int) -> Samples:
+        """`size` independent draws from each distinct distribution, or a true process's last `size` rows."""
         rng = np.random.default_rng([self.seed, size, replication])
+        if isinstance(self.world, JoinedModel):
+            process = self.world.process
+            seasons = process.seasons_from(process.now - size - _WARM_UP, size + _WARM_UP)
+            drawn = process.draw(process.latest[None], seasons, rng)[0, _WARM_UP:, self.world.columns].T
+            return unbroken(drawn, self.model.noises.labels, process.history.clock, process.now - size)
 
         def draw(given: Distribution) -> Discrete:
             if isinstance(given, Discrete) and given.absent:
@@ -76,6 +104,22 @@ class Replications:
 
         return map_shared(draw, self.truth)
 
+    def fit(self, entry: Contender, samples: Samples) -> tuple[Any, list[Distribution]]:
+        """The model that a contender is solved in, and its data."""
+        if isinstance(samples, History) and isinstance(self.world, JoinedModel):
+            truth = self.world.process
+            fitted = (entry.process or Independent(truth.season if self.model.graph.size > 1 else None)).fit(samples)
+            # Every policy starts where the truth does, whatever its own history ended with.
+            past = np.vstack([samples.values, truth.history.values[-len(samples) :, self.world.columns]])[-len(samples) :]
+            joined = join(self.model, fitted.starting(fitted.ending_before(past, truth.history.now), truth.now))
+            return joined, joined.data
+        if entry.process is None or isinstance(samples, History):
+            return self.model, list(samples)  # type: ignore[arg-type]
+        if any(given is not samples[0] for given in samples):
+            raise UnsupportedError("A process needs a history. Give a fitted process as the truth, such as socfw.Independent.")
+        joined = join(self.model, entry.process.fit(unbroken(samples[0].values, samples[0].names, Clock())))
+        return joined, joined.data
+
     def calibrate(self) -> None:
         """Check each contender's solver on the first sample sets of each size, and its evaluation on one."""
         sizes = self.plan["sample_sizes"]
@@ -83,7 +127,7 @@ class Replications:
         for name, entry in self.contenders.items():
             for size in sizes:
                 status(f"Checking {name} on {size:,} samples")
-                *fits, spare = (lambda n=size, k=k: (self.model, self.samples(n, k)) for k in range(count + 1))
+                *fits, spare = (lambda e=entry, n=size, k=k: self.fit(e, self.samples(n, k)) for k in range(count + 1))
                 self.calibrations[name, size], policy = calibrate(entry, fits, spare)
             if policy is not None and policy.fast and self.evaluator is None:
                 self._check_evaluation(name, policy)
@@ -91,18 +135,23 @@ class Replications:
     def _check_evaluation(self, name: str, policy: Policy) -> None:
         try:
             with collect_warnings() as notes:
-                Automatic(light=True).evaluate(self.model, policy, self.truth, np.random.default_rng(0))
+                self._judged(Automatic(light=True), policy, np.random.default_rng(0))
         except Exception:
             return  # the replications meet the same failure, and record it
         if "coarse" in notes:
             self.off_grid.add(name)
 
-    def score(self, name: str, data: Sequence[Discrete], size: int, replication: int) -> tuple[float, float, float]:
-        policy, predicted = self.contenders[name].train(self.model, data, self.calibrations[name, size].solver)
+    def _judged(self, evaluator: Evaluator, policy: Policy, rng: np.random.Generator) -> Evaluation:
+        return evaluator.evaluate(self.world, played_in(self.world, policy), self.truth, rng)
+
+    def score(self, name: str, samples: Samples, size: int, replication: int) -> tuple[float, float, float]:
+        entry = self.contenders[name]
+        fit = (self.model, []) if isinstance(entry.rule, Policy) else self.fit(entry, samples)
+        policy, predicted = entry.train(*fit, self.calibrations[name, size].solver)
         check = replication == 0 and not (policy.fast and self.calibrations[name, size].error)
         evaluator = self.evaluator or Automatic(light=True, check=check, grid=name not in self.off_grid)
         rng = np.random.default_rng([self.seed, size, replication, 1])
-        found = evaluator.evaluate(self.model, policy, self.truth, rng)
+        found = self._judged(evaluator, policy, rng)
         value = float(found.mean)
         if not np.isfinite(value):
             raise SocfwError(f"The out-of-sample value is {value}.")
@@ -122,29 +171,27 @@ class Replications:
                         # A solver that refuses the first sample set refuses the pairing, not the samples.
                         if isinstance(error, UnsupportedError) and replication == 0:
                             raise UnsupportedError(f"{name}: {error}") from error
-                        shared = all(given is data[0] for given in data)
-                        samples = [(d.values[:, 0] if d.values.shape[1] == 1 else d.values).tolist() for d in data]
-                        run |= {"error": describe_failure(error), "samples": samples[0] if shared else samples}
+                        run |= {"error": describe_failure(error), "samples": _listed(data)}
                 runs.append(run)
         return runs
 
     def optimum(self, solver: Solver | None) -> float:
         """The value of SDP on the truth itself, judged as the methods are."""
-        known = truth_atoms(self.truth, 256 if self.model.states.size == 1 else 64)
+        known = truth_atoms(self.truth, 256 if self.model.states.size == 1 or self.world is not self.model else 64)
         quick = [found.solver for found in self.calibrations.values()]
         # The default grid needs no check here if it passed every other.
-        if solver is None and all(isinstance(s, Grid) and isinstance(s.points, int) for s in quick):
+        if solver is None and self.world is self.model and all(isinstance(s, Grid) and isinstance(s.points, int) for s in quick):
             solver = quick[0]
         reason, candidates = "", [solver, None] if solver else [None]
         for candidate in candidates:
             try:
                 with collect_warnings() as notes:
-                    policy = solve_model(self.model, known, SDP(), candidate).policy
+                    policy = solve_model(self.world, known, SDP(), candidate).policy
                     rng = np.random.default_rng([self.seed, 0, 0, 1])
                     evaluator = self.evaluator or Automatic(light=True, check=False, grid=not self.off_grid)
-                    found = evaluator.evaluate(self.model, policy, self.truth, rng)
+                    found = self._judged(evaluator, policy, rng)
                     if found.stderr and not self.evaluator:
-                        found = Automatic().evaluate(self.model, policy, self.truth, rng)
+                        found = self._judged(Automatic(), policy, rng)
                 if "converged" in notes:
                     warn(
                         "optimum",

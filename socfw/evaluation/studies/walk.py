@@ -1,8 +1,9 @@
 """Walks policies forward through a history. A decision at row t sees no row after t."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,16 +12,26 @@ from ...arrays import Array
 from ...errors import SocfwError, collect_warnings
 from ...model.fingerprint import take_fingerprint
 from ...model.model import ACCURACY, Model
-from ...model.policy import Policy
+from ...model.policy import Policy, require_same_outline
 from ...model.problem import Problem, Values
 from ...noise.calendar import split_rows
 from ...noise.distributions import Distribution, PerNode, bind_nodes
+from ...noise.joined.join import join
+from ...noise.joined.model import JoinedModel
+from ...noise.joined.timeline import period
+from ...noise.processes.base import Process
+from ...noise.processes.history import History
 from ...programs.trees.tree import exogenous_step
 from ...progress import status
 from ...solvers.base import Solver
+from ..following import own_model
 from .calibration import Calibration, calibrate
-from .contenders import Contender, describe_failure
+from .contenders import Contender, describe_failure, for_checkpoint
 from .foresight import perfect_foresight
+from .refits import Refit
+
+# From the row, the start of an episode, the node, and the states and noises, to the controls.
+Decide: TypeAlias = Callable[[int, int, int, Array, Array], Array]
 
 
 @dataclass(frozen=True)
@@ -45,9 +56,16 @@ class Schedule:
 class Walk:
     thread_safe = False  # it calls the user's fit and observe
 
-    def __init__(self, model: Model, entries: dict[str, Contender], history: pd.DataFrame, schedule: Schedule) -> None:
-        self.model, self.contenders, self.history, self.schedule = model, entries, history, schedule
+    def __init__(
+        self, model: Model, entries: dict[str, Contender], history: pd.DataFrame, schedule: Schedule,
+        observed: History | None = None,
+    ) -> None:  # fmt: skip
+        """`observed` is the history as processes read it, if any contender has one."""
+        self.model, self.history, self.schedule, self.observed = model, history, schedule, observed
         self.rows = history.to_numpy(float)
+        self.contenders = {
+            name: entry.suited_to(partial(self.joined, entry.process, schedule.window)) for name, entry in entries.items()
+        }
         #: By contender, then by the row from which it applies.
         self.calibrations: dict[str, dict[int, Calibration]] = {name: {} for name in entries}
 
@@ -57,9 +75,11 @@ class Walk:
         last = schedule.fitted_at(schedule.starts[-1] + schedule.stages - 1)
         ends = [schedule.window + k * schedule.refit_every for k in (0, 4, 16, 64, 256)]
         for name, entry in self.contenders.items():
+            found = Calibration()
             for end in (end for end in ends if end <= last):
                 status(f"Checking {name} on the rows before {end:,}")
-                self.calibrations[name][end] = calibrate(entry, [partial(self.fit, end)])[0]
+                fits = [partial(self.fit, end, entry.process)]
+                self.calibrations[name][end] = found = calibrate(entry, fits, predicts=False, reference=found.reference)[0]
 
     def _quick_solver(self, name: str, end: int) -> Solver | None:
         return [found for row, found in self.calibrations[name].items() if row <= end][-1].solver
@@ -69,7 +89,9 @@ class Walk:
         noises = self._noises(model, np.zeros(4, dtype=int), self.schedule.window - 4)
         record = take_fingerprint(model, [noises] * model.graph.size)
         accuracy = {} if model.accuracy == ACCURACY else {"accuracy": model.accuracy}
-        return {"problem": record, "methods": self.contenders, "history": self.rows, **vars(self.schedule), **accuracy}
+        dates = {} if self.observed is None else {"dates": [self.observed.ticks, self.observed.follows]}
+        methods = for_checkpoint(self.contenders)
+        return {"problem": record, "methods": methods, "history": self.rows, **vars(self.schedule), **accuracy, **dates}
 
     def _fitted(self, end: int) -> tuple[Model, Any]:
         if type(self.model.problem).fit is Problem.fit:
@@ -77,8 +99,18 @@ class Walk:
         problem, data = self.model.problem.fit(self.history.iloc[self.schedule.training(end)].copy())
         return Model(problem, self.model.accuracy), data
 
-    def fit(self, end: int) -> tuple[Model, list[Distribution]]:
+    def joined(self, process: Any, end: int) -> JoinedModel:
+        """The problem with the process fitted to the rows before `end`, from the node that follows them."""
+        assert self.observed is not None
+        nodes, length = self.schedule.nodes, period(self.model.graph)
+        start = (int(nodes[end - 1]) + 1) % length if nodes is not None and length else None
+        return join(self._fitted(end)[0], process.fit(self.observed[self.schedule.training(end)]), start)
+
+    def fit(self, end: int, process: Process | None = None) -> tuple[Model, list[Distribution]]:
         """The model and its data from the rows before `end`."""
+        if process is not None:
+            joined = self.joined(process, end)
+            return joined, joined.data
         model, data = self._fitted(end)
         if self.schedule.nodes is not None and model.graph.size > 1 and not isinstance(data, PerNode):
             rows = data if isinstance(data, pd.DataFrame) else np.asarray(data)
@@ -125,6 +157,22 @@ class Walk:
             result["methods"][name] = self._follow(name, starts, initial, result["warnings"])
         return result
 
+    def _trained(self, name: str, end: int) -> tuple[Model, Decide]:
+        """The problem's model after the refit at `end`, and the contender's decisions in it."""
+        entry, quick, training = self.contenders[name], self._quick_solver(name, end), self.schedule.training(end)
+        own = own_model(entry.rule) if isinstance(entry.rule, Policy) else None
+        if self.observed is None or not (own or entry.process):
+            model, data = self.fit(end)
+            policy = entry.train(model, data, quick)[0]
+            return model, lambda row, start, node, states, noises: policy.act(model, node, states, noises)
+        base, rows = self._fitted(end)[0], self.observed
+        if own:
+            require_same_outline(own.base, base)
+            process, rows = own.process, replace(rows, values=rows.values[:, own.order], names=own.process.history.names)
+        elif entry.process:
+            process = entry.process.fit(rows[training])
+        return base, Refit(base, process, rows, training, lambda joined: entry.train(joined, joined.data, quick)[0]).decide
+
     def _follow(self, name: str, starts: Array, states: Array, notes: list[dict[str, str]]) -> dict[str, Any]:
         """For each episode its log, a row [state, noise, controls, objective] for each stage, or its error."""
         schedule = self.schedule
@@ -132,18 +180,18 @@ class Walk:
         totals, errors = np.zeros(len(starts)), {}
         nodes = np.array([self._nodes(start) for start in starts.tolist()])
 
-        def play(model: Model, policy: Policy, row: int, live: Array) -> None:
+        def play(model: Model, decide: Decide, row: int, live: Array) -> None:
             node, x = int(nodes[live[0], row - starts[live[0]]]), states[live]
             try:
                 xi = self.observe(model, node, x, row)
-                u = policy.act(model, node, x, xi)
+                u = decide(row, int(starts[live[0]]), node, x, xi)
                 step = model.step(node, x, xi, u)
             except Exception as error:
                 if len(live) == 1:
                     errors[int(live[0])] = [row, describe_failure(error)]
                     return
                 for episode in live:  # one at a time, to find which failed
-                    play(model, policy, row, np.array([episode]))
+                    play(model, decide, row, np.array([episode]))
                 return
             totals[live] += model.discount ** (row - starts[live]) * model.with_terminal(node, step)
             states[live] = step.next
@@ -156,8 +204,7 @@ class Walk:
             with collect_warnings() as caught:
                 failure = None
                 try:
-                    model, data = self.fit(end)
-                    policy = self.contenders[name].train(model, data, self._quick_solver(name, end))[0]
+                    model, decide = self._trained(name, end)
                 except Exception as error:
                     failure = describe_failure(error)
                 for row in rows[fits == end].tolist():
@@ -168,7 +215,7 @@ class Walk:
                         errors |= {episode: [row, failure] for episode in live.tolist()}
                         continue
                     for node in np.unique(at):
-                        play(model, policy, row, live[at == node])
+                        play(model, decide, row, live[at == node])
             notes.append(caught)
         totals[list(errors)] = np.nan
         failed = [[episode, *why] for episode, why in sorted(errors.items())]

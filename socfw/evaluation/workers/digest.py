@@ -24,11 +24,14 @@ from ...model.model import Model
 from ...model.policy import BATCH_RECORD, Policy
 from ...model.problem import Interface, Problem, parameters
 from ...noise.distributions import Discrete, Parametric
+from ...noise.joined.model import JoinedModel
+from ...noise.processes.base import Process
 from ...search.lattice import Lattice
 from ...solvers.base import Solution
 
 # Attributes that record what has happened and decide nothing.
 _RECORDS = {BATCH_RECORD, "extrapolations", "history", "progress"}
+_DERIVED = {"planned", "forecast"}  # of a policy that plans: one follows from its beliefs, and one lasts for a call
 # What Python itself puts in a class.
 _CLASS_MACHINERY = {"_abc_impl", "_is_protocol", "__annotate_func__"}
 _LIBRARY_FOLDERS = tuple(sysconfig.get_path(name) for name in ("stdlib", "platstdlib"))
@@ -185,12 +188,15 @@ class Digester:
             ]
         if isinstance(value, Solution):
             return [value.policy, list(value.beliefs)]
+        if isinstance(value, Process):
+            return [kind.__name__, {k: v for k, v in self._attributes(value).items() if k[0] != "_"}]
         if isinstance(value, Policy):
             learnt = {k: v for k, v in self._attributes(value).items() if k not in _RECORDS and k[0] != "_"}
             if "arrays" in learnt:
                 learnt["arrays"] = {k: v for k, v in learnt["arrays"].items() if k not in _RECORDS}
             # A solver's working parts hold compiled code. What they were built from is in the other attributes.
             operator = learnt.pop("operator", None)
+            learnt = {k: v for k, v in learnt.items() if k not in _DERIVED}
             return [kind.__name__, learnt, operator and [operator.programs, replace(operator.effort, spent=[])]]
         if isinstance(value, Interface):
             usual = inspect.signature(kind.__init__).parameters
@@ -213,6 +219,7 @@ class Digester:
             [[equal for _, equal in stage.rows] for stage in model.stages],
             tables,
             None if traced else problem,
+            *([model.process] if isinstance(model, JoinedModel) else []),
         ]
 
     def _distribution(self, given: Any) -> list[Any]:

@@ -14,6 +14,8 @@ from ...model.policy import GreedyPolicy
 from ...model.problem import Interface, parameters
 from ...noise.distributions import Discrete, Parametric
 
+_RENAMED = {"PlanningPolicy": "TreePolicy"}
+
 
 def _ours(kind: Any) -> bool:
     return str(kind.__module__).split(".")[0] in ("socfw", "problems", "numpy", "scipy", "builtins", "abc")
@@ -46,7 +48,7 @@ def outline(value: Any, depth: int = 0) -> Any:
         return inner(source.sample(8, np.random.default_rng(0))) if source else inner([value.mean(), value.support()])
     if isinstance(value, GreedyPolicy):
         learnt = [getattr(value, name, None) for name in ("costs", "arrays", "believed", "depth")]
-        return [type(value).__name__, inner(learnt), inner([b.atoms for b in getattr(value, "beliefs", [])])]
+        return [_RENAMED.get(type(value).__name__, type(value).__name__), inner(learnt), inner([b.atoms for b in getattr(value, "beliefs", [])])]
     if isinstance(value, CodeType):
         return [value.co_code.hex(), inner(value.co_consts), value.co_names]
     if isinstance(value, FunctionType) and not _ours(value):

@@ -15,10 +15,12 @@ from ...model.fingerprint import differences
 from ...model.model import ACCURACY, Model
 from ...model.problem import Problem
 from ...noise.distributions import Discrete
+from ...noise.processes.base import Process
 from ...solvers.base import Solution, Solver
 from ...solvers.entry import complete
 from .. import files
 from ..registry import registered_class
+from . import processes
 from .encoding import decode
 from .saving import FORMAT, MANIFEST, VERSION, problem_parameters
 
@@ -57,7 +59,7 @@ def _read(path: Any) -> tuple[dict[str, Any], dict[str, dict[str, Array]]]:
                 f"{path} has format version {manifest['version']}, which is newer than this socfw's {VERSION}. "
                 "Upgrade socfw."
             )
-        groups: dict[str, dict[str, Array]] = {"solver": {}, "problem": {}, "data": {}}
+        groups: dict[str, dict[str, Array]] = {"solver": {}, "problem": {}, "data": {}, "process": {}}
         for name in set(archive.namelist()) - {MANIFEST}:
             group, _, key = name.removesuffix(".npy").partition("/")
             groups[group][key] = np.lib.format.read_array(io.BytesIO(archive.read(name)), allow_pickle=False)
@@ -122,7 +124,12 @@ def _solver(path: Any, record: dict[str, Any], problem: Problem) -> Solver:
 
 
 def load(
-    path: files.Source, problem: Problem | None = None, *, method: Method | None = None, solver: Solver | None = None
+    path: files.Source,
+    problem: Problem | None = None,
+    *,
+    method: Method | None = None,
+    solver: Solver | None = None,
+    process: Process | None = None,
 ) -> Solution:
     """Open a solution that `Solution.save` wrote, after checking that it was made for this problem.
 
@@ -133,6 +140,7 @@ def load(
         problem: The problem, with the parameters that it was solved with. A registered one may be left out.
         method: The method, if it was your own code.
         solver: The solver, if it was your own code or named an external program.
+        process: The process, if it was your own code. If it is not fitted, it is fitted to the saved history.
 
     Returns:
         The solution, with its policy and value function, without solving again.
@@ -150,10 +158,14 @@ def load(
     try:
         manifest, arrays = _read(path)
         model = Model(_problem(path, manifest["problem"], problem), manifest.get("accuracy", ACCURACY))
+        if "process" in manifest:
+            model = processes.rebuild(path, model, manifest["process"], arrays["process"], process)
+        elif process is not None:
+            raise SocfwError(f"{path} was solved without a process. Leave it out.")
         if changed := _mismatch(model, manifest["problem"], arrays["problem"]):
             raise SocfwError(
                 f"{path} was made for a different problem or parameters ({manifest['problem']['class']}): they "
-                f"differ in {changed}. Give the problem as it was, or solve again."
+                f"differ in {changed}. Give the problem{' and the process' * bool(process)} as it was, or solve again."
             )
         method = method or decode(manifest["method"]["record"]) or UnsavedMethod(manifest["method"]["text"])
         solver = solver or _solver(path, manifest["solver"], model.problem)

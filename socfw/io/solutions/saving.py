@@ -16,11 +16,13 @@ from ...errors import SocfwError
 from ...model.fingerprint import take_fingerprint
 from ...model.problem import parameters
 from ...noise.distributions import bind
+from ...noise.joined.model import JoinedModel
 from ...solvers.base import Solution
 from ...solvers.grid.solver import Grid
 from ...solvers.receding import RecedingHorizon
 from ..files import write_atomically
 from ..registry import registered_name
+from . import processes
 from .encoding import NotData, encode, encode_terminal
 
 FORMAT, VERSION = "socfw-solution", 2
@@ -62,7 +64,7 @@ def _solver(solution: Solution) -> Any:
         model = solution.model
         record = encode(RecedingHorizon(lookahead=solver.depth(model), solver=solver.solver))
         if solver.terminal:
-            record["options"]["terminal"] = encode_terminal(list(model.states.shapes), solver.terminal_terms(model))
+            record["options"]["terminal"] = encode_terminal(list(model.base.states.shapes), solver.terminal_terms(model))
         return record
     if type(solver) is Grid and _as_data(solver) is None:
         return encode(Grid(scan=solver.scan))
@@ -113,6 +115,9 @@ def save(solution: Solution, path: Any) -> None:
         "iterations": int(solution.iterations),
         "message": solution.message,
     }
+    if isinstance(model, JoinedModel):
+        manifest["process"], kept = processes.describe(model)
+        arrays |= {f"process/{name}": array for name, array in kept.items()}
     content = io.BytesIO()
     with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         archive.writestr(MANIFEST, json.dumps(manifest, indent=1))

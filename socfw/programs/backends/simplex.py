@@ -70,7 +70,8 @@ class LinearProgram(NamedTuple):
 class Cases(NamedTuple):
     """The limits that differ, a row for each case: of the first columns, and of the first rows.
 
-    The state is the very first columns, and its limits replace theirs.
+    The state is the very first columns, and its limits replace theirs. Noise that multiplies only the state leaves
+    the inverse as it is: `state_entries` go to `entry_places` in the matrix, and `state_costs` may have no columns.
     """
 
     state_lower: Array
@@ -79,6 +80,9 @@ class Cases(NamedTuple):
     column_upper: Array
     row_lower: Array
     row_upper: Array
+    entry_places: Array
+    state_entries: Array
+    state_costs: Array
 
 
 class Answers(NamedTuple):
@@ -357,6 +361,22 @@ def _set_limits(lp: LinearProgram, cases: Cases, case: int) -> bool:
 
 
 @inline
+def _set_state_terms(lp: LinearProgram, cases: Cases, case: int, size: int, w: _Work) -> int:
+    """Load what multiplies the state in one case, and price it. Returns the inverse's size, if it still holds."""
+    if not len(cases.entry_places) + cases.state_costs.shape[1]:
+        return size
+    for k in range(len(cases.entry_places)):
+        lp.rows.entries[cases.entry_places[k]] = cases.state_entries[case, k]
+    for j in range(cases.state_costs.shape[1]):
+        lp.cost[j] = cases.state_costs[case, j]
+    for j in range(cases.state_lower.shape[1]):
+        size = _NO_INVERSE if lp.side[j] == BASIC else size
+    for j in range(len(lp.cost)):
+        w.price[j] = lp.cost[j]
+    return size if size != _NO_INVERSE and _express(lp, size, w.price, _ROUNDING, w) else _NO_INVERSE
+
+
+@inline
 def _record(lp: LinearProgram, w: _Work, answers: Answers, case: int) -> None:
     value = 0.0
     for j in range(len(lp.cost)):
@@ -404,7 +424,7 @@ def carry(lp: LinearProgram, cases: Cases, order: Array, independent: bool, answ
                 lp.side[j] = AT_LOWER if j < width else BASIC
         if not _set_limits(lp, cases, case):
             return done
-        size = _optimise(lp, size, w)
+        size = _optimise(lp, _set_state_terms(lp, cases, case, size, w), w)
         if size == _NO_INVERSE:
             return done
         _record(lp, w, answers, case)

@@ -38,6 +38,8 @@ class StageProgram:
     become cones, and the objective stays linear.
     """
 
+    of_one_stage = True
+
     def __init__(
         self, model: Model, node: int, known_exogenous: bool = False, linear: bool = False, extra: Term = 0.0
     ) -> None:

@@ -248,21 +248,19 @@ class PyomoTree:
         self.convex = not (not_convex or model.controls.integer.any() or model.states.integer.any())
         if name is not None:
             find_solver(name)
-        if not self._matrices(model.states.initial, tree.noises[0]).linear and name is None:
+        if not self._matrices(model.states.initial, tree.noises).linear and name is None:
             raise self._needs_solver(not_convex)
 
     def _needs_solver(self, reason: str) -> UnsupportedError:
         return UnsupportedError(f"{reason} Here it needs a nonlinear Pyomo solver, by name: solver='scip', say.")
 
-    def _matrices(self, state: Array, noise: Array) -> _Matrices:
-        noises = self.tree.noises.copy()
-        noises[0] = noise
+    def _matrices(self, state: Array, noises: Array) -> _Matrices:
         with _PYOMO:
             return _Matrices(build(self.tree, state, noises, self.endings), self.tree.model.sign)
 
-    def solve(self, state: Array, noise: Array, deadline: float = np.inf) -> Outcome:
+    def solve(self, state: Array, noise: Array, deadline: float = np.inf, ahead: Array | None = None) -> Outcome:
         """From the one root at this state and noise. The point holds the root's controls."""
-        model, name, matrices = self.tree.model, self.name, self._matrices(state, noise)
+        model, name, matrices = self.tree.model, self.name, self._matrices(state, self.tree.observing(noise, ahead))
         if matrices.linear and name in (None, "highs"):
             outcome = Engine(deadline).solve(matrices.program, cold=True)
         elif name is None:

@@ -84,11 +84,9 @@ class StackedTree:
         )  # fmt: skip
         return stacked, stage_costs, offsets
 
-    def solve(self, state: Array, noise: Array, deadline: float = np.inf) -> Outcome:
+    def solve(self, state: Array, noise: Array, deadline: float = np.inf, ahead: Array | None = None) -> Outcome:
         """From the one root at this state and noise. The point holds the root's controls."""
-        noises = self.tree.noises.copy()
-        noises[0] = noise
-        program, stage_costs, offsets = self.stack(state, noises)
+        program, stage_costs, offsets = self.stack(state, self.tree.observing(noise, ahead))
         if self.tree.fixed:
             outcome = Engine(deadline).solve(program, cold=True)
         else:

@@ -125,6 +125,16 @@ class Tree:
         tree.families = [Family(int(nodes[t]), np.array([t - 1]), t, 1, move) for t in range(1, len(nodes))]
         return tree
 
+    def observing(self, noise: Array, ahead: Array | None = None) -> Array:
+        """Each vertex's noise, with this one at the root, and the rows of `ahead` in the stages after it."""
+        noises = self.noises.copy()
+        noises[0] = noise
+        if ahead is not None:
+            stages = np.repeat(np.arange(len(self.levels) - 1), np.diff(self.levels))
+            covered = (stages > 0) & (stages <= len(ahead))
+            noises[covered] = ahead[stages[covered] - 1]
+        return noises
+
     def weigh(self, node: int, costs: Array) -> Array:
         """The probabilities of a family's children, from their costs."""
         return weigh(self.beliefs[node], costs, self.possible[node])

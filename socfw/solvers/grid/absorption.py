@@ -32,7 +32,8 @@ class _ActiveStages(BellmanOperator):
         longest = [replace(b, weigh=partial(_reversed, b.weigh)) if b.convex else b for b in beliefs]
         super().__init__(model, longest, lattice, False, Effort())
         self.searches = [
-            BoxSearch(model, stage.node, cost=-0.5 * make("not_equal", stage.total, 0.0)) for stage in model.stages
+            BoxSearch(model, node, cost=-0.5 * make("not_equal", stage.total, 0.0))
+            for node, stage in enumerate(model.stages)
         ]
         self.ray_axis, nothing = -1, np.zeros((model.graph.size, lattice.size))
         self.active = [

@@ -13,8 +13,9 @@ from ...arrays import TINY, Array
 from ...errors import SocfwError, UnsupportedError, whole
 from ...model.model import Model
 from ...noise.distributions import Discrete
+from ...noise.joined.memory import MemoryModel
 from ...search.lattice import Lattice
-from .reach import UnboundedReachError, logarithmic, reach, stretched, usual_sizes
+from .reach import UnboundedReachError, dense_around, logarithmic, memory_span, reach, stretched, usual_sizes
 
 _ROUNDING = 1e-9  # of an axis: given points may leave the bounds by this much
 _GB = 1e9
@@ -73,7 +74,7 @@ def build_lattice(
     axes = {k: _given_axis(model, k, p) for k, p in enumerate(wanted) if p is not None and not np.isscalar(p)}
     for k, axis in axes.items():
         box[:, k] = axis[0], axis[-1]
-    slow = np.zeros(states.size, dtype=bool)
+    slow, remembered = np.zeros(states.size, dtype=bool), _span_memory(model, box)
     if np.isinf(box).any():
         box, slow = reach(model, [np.vstack([a, d.values]) for a, d in zip(atoms, data)], box)
     box = np.where(states.integer, [np.ceil(box[0]), np.floor(box[1])], box)
@@ -86,9 +87,7 @@ def build_lattice(
             counts.append(default if wanted[k] is None else whole("points", wanted[k], 2))
     require_memory(model, counts, [len(a) for a in atoms])
     for k in set(range(states.size)) - axes.keys():
-        axes[k] = (
-            stretched(model, data, k, box[:, k], counts[k]) if slow[k] else np.linspace(box[0, k], box[1, k], counts[k])
-        )
+        axes[k] = _axis(model, data, k, box[:, k], counts[k], slow[k] or remembered[k])
     return Lattice([axes[k] for k in range(states.size)])
 
 
@@ -102,16 +101,17 @@ def first_lattice(
     """
     states, box = model.states, _spans(model, span)
     open_ended, slow, sizes = np.isinf(box).any(axis=0), np.zeros(states.size, dtype=bool), np.zeros(states.size)
-    if open_ended.any():
+    remembered = _span_memory(model, box)
+    if (unknown := open_ended & ~remembered).any():
         try:
             box, slow = reach(model, [np.vstack([a, d.values]) for a, d in zip(atoms, data)], box)
-            multiplies = open_ended & (box[0] >= 0) & (states.initial > 0) & (box[1] > _MULTIPLIES * states.initial)
+            multiplies = unknown & (box[0] >= 0) & (states.initial > 0) & (box[1] > _MULTIPLIES * states.initial)
             # The spacing is logarithmic as far below the initial value as the span goes above it.
             sizes[multiplies] = np.maximum(states.initial**2 / box[1].clip(TINY), states.initial / _OPEN_SPAN)[
                 multiplies
             ]
         except UnboundedReachError:
-            sizes = open_ended * usual_sizes(model, atoms) / 2
+            sizes = unknown * usual_sizes(model, atoms) / 2
             box = np.where(np.isinf(box), states.initial + 2 * _OPEN_SPAN * sizes * np.sign(box), box)
     box = np.where(states.integer, [np.ceil(box[0]), np.floor(box[1])], box)
     axes = []
@@ -125,9 +125,25 @@ def first_lattice(
         elif sizes[k]:
             axes.append(logarithmic(lower, upper, sizes[k], count))
         else:
-            axes.append(stretched(model, data, k, box[:, k], count) if slow[k] else np.linspace(lower, upper, count))
+            axes.append(_axis(model, data, k, box[:, k], count, slow[k] or remembered[k]))
     require_memory(model, [len(axis) for axis in axes], [len(rows) for rows in atoms])
     return Lattice(axes), open_ended, every_integer and not sizes.any()
+
+
+def _span_memory(model: Model, box: Array) -> Array:
+    """Give a process's memory the span where it lives, in `box`. Returns the states that this was done for."""
+    remembered = np.zeros(model.states.size, dtype=bool)
+    if isinstance(model, MemoryModel):
+        remembered[model.held :] = np.isinf(box[:, model.held :]).any(axis=0)
+        box[:, model.held :] = memory_span(model, box[:, model.held :])
+    return remembered
+
+
+def _axis(model: Model, data: Sequence[Discrete], k: int, span: Array, count: int, persistent: bool) -> Array:
+    if not persistent or model.states.integer[k]:
+        return np.linspace(span[0], span[1], count)
+    remembered = isinstance(model, MemoryModel) and k >= model.held
+    return dense_around(model.usual_memory[0][:, k - model.held], span, count) if remembered else stretched(model, data, k, span, count)
 
 
 def _require_range(label: str, lower: float, upper: float) -> None:
@@ -153,6 +169,8 @@ def _memory() -> float:
 
 def _bytes_for_a_point(model: Model, atoms: list[int]) -> int:
     size, cases = model.states.size, sum(atoms) if model.graph.cyclic else max(atoms)
+    if isinstance(model, MemoryModel) and model.decides_on_memory:
+        cases = (len(atoms) if model.graph.cyclic else 1) + max(atoms) // 4  # one node at a time reads its atoms
     return cases * (8 * (5 + size + 2 * model.controls.size) + 12 * 2**size) + 8 * (size + 30 * len(atoms))
 
 

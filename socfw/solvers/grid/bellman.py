@@ -1,7 +1,8 @@
 """The Bellman operator on a grid."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from ...search.effort import Effort
 from ...search.lattice import Lattice
 from ...search.sweep import Results
 from ...search.table import HOPELESS, INFEASIBLE, LEAST_SHORTFALL, Table, snapped
-from .chain import Moves, continuation
+from .chain import Moves, chain_cost, continuation
 from .stages import searches
 
 # A knot on the grid's edge where the cost is infinite stands for the state this share of a cell inside.
@@ -32,6 +33,7 @@ class Backup(NamedTuple):
     moves: Moves
     chances: Array
     controls: Array
+    after: Any = None  # for a process with memory, the step between the decisions and W
 
 
 def in_own_sense(model: Model, costs: Array) -> Array:
@@ -51,7 +53,7 @@ class BellmanOperator:
         self, model: Model, beliefs: Sequence[Belief], lattice: Lattice, programs: bool, effort: Effort
     ) -> None:
         self.model, self.beliefs, self.lattice, self.programs, self.effort = model, beliefs, lattice, programs, effort
-        self.searches = searches(model, lattice, programs, effort.avoid_undefined)
+        self.searches = self._searches()
         axes = {search.axis if search.can_be_local else -1 for search in self.searches}
         self.ray_axis = axes.pop() if len(axes) == 1 else -1
         self.grid = dict(zip(model.states.labels, lattice.axes))
@@ -59,12 +61,15 @@ class BellmanOperator:
         #: The lower, then the upper edges at which the cost was found to be infinite, as -log 0 is.
         self.singular = np.zeros((2, model.states.size), dtype=bool)
 
+    def _searches(self) -> list[Any]:
+        return searches(self.model, self.lattice, self.programs, self.effort.avoid_undefined)
+
     def __reduce__(self) -> tuple[Any, ...]:
         arguments = self.model, self.beliefs, self.lattice, self.programs, self.effort
-        return BellmanOperator, arguments, {"singular": self.singular}
+        return type(self), arguments, {"singular": self.singular}
 
     def on(self, lattice: Lattice, effort: Effort | None = None) -> "BellmanOperator":
-        return BellmanOperator(self.model, self.beliefs, lattice, self.programs, effort or self.effort)
+        return type(self)(self.model, self.beliefs, lattice, self.programs, effort or self.effort)
 
     def __call__(self, values: Any) -> Array:
         try:
@@ -93,14 +98,11 @@ class BellmanOperator:
         return self.backup_at(self.table(costs, node, local), node, self.lattice.points, incumbent)
 
     def backup_at(self, table: Table, node: int, states: Array, incumbent: Array | None = None) -> Backup:
-        belief, found = self.beliefs[node], self.decide(table, node, states, incumbent)
+        belief, decide = self.beliefs[node], partial(self.decide, table, node)
+        found = self.mended(decide, table, states, decide(states, incumbent))
         stencil, values = getattr(self.searches[node], "stencil", None), found.value.reshape(len(states), -1)
         hopeless = None
-        if len(table.shortfalls):
-            # A decision may end a rounding error into a hopeless cell, where the policy's chain must not follow it.
-            found.next[:] = snapped(self.lattice, table.slack, np.repeat(states, values.shape[1], axis=0), found.next)
         if values.max() >= HOPELESS:
-            self._step_inside(table, node, states, found)
             worst = (values if belief.probabilities is None else values[:, belief.probabilities > 0]).max(axis=1)
             hopeless, void = worst >= HOPELESS, found.value >= HOPELESS
             found.value[void] = found.cost[void] = 0.0
@@ -112,7 +114,17 @@ class BellmanOperator:
             average[hopeless] = np.where(worst == np.inf, 0.0, worst)[hopeless].clip(LEAST_SHORTFALL * INFEASIBLE)
         return Backup(average, Moves(found.cost.reshape(values.shape), found.next, stencil), chances, found.controls)
 
-    def _step_inside(self, table: Table, node: int, states: Array, found: Results) -> None:
+    def mended(self, decide: Callable[[Array], Results], table: Table, states: Array, found: Results) -> Results:
+        """What `decide` found at these states, less the hopelessness that is only rounding or an edge."""
+        if len(table.shortfalls):
+            # A decision may end a rounding error into a hopeless cell, where the policy's chain must not follow it.
+            origins = np.repeat(states, len(found.value) // len(states), axis=0)
+            found.next[:] = snapped(self.lattice, table.slack, origins, found.next)
+        if found.value.max() >= HOPELESS:
+            self._step_inside(decide, states, found)
+        return found
+
+    def _step_inside(self, decide: Callable[[Array], Results], states: Array, found: Results) -> None:
         """Replace the infinite cases on the grid's edge by those just inside it.
 
         Left infinite, such an edge would rule out its whole cell; and where the state can only drift
@@ -127,7 +139,7 @@ class BellmanOperator:
             rows = np.flatnonzero(shift.any(axis=1) & (found.value.reshape(count, -1) == np.inf).any(axis=1))
             if self.programs or not len(rows):
                 continue
-            inside = self.decide(table, node, states[rows] + shift[rows])
+            inside = decide(states[rows] + shift[rows])
             mended = inside.value.reshape(len(rows), -1).max(axis=1) < HOPELESS
             inside.controls[:] = np.nan
             for array, replacement in zip(found, inside):
@@ -142,6 +154,17 @@ class BellmanOperator:
     def local_is_exact(self, costs: Array) -> bool:
         return all(not search.can_be_local or self.table(costs, n).convex for n, search in enumerate(self.searches))
 
+    def cost_of(self, backups: Sequence[Backup], start: Array, tolerance: float, scales: Array | None) -> Array | None:
+        """W when these decisions and probabilities are kept for ever. None if the equation was not solved."""
+        moves, chances = [backup.moves for backup in backups], [backup.chances for backup in backups]
+        return chain_cost(self.model, self.lattice, moves, chances, start, tolerance, scales)
+
+    def reweighed(self, node: int, backup: Backup, costs: Array, feasible: Array) -> Backup:
+        """The same decisions, followed by `costs`, under the probabilities that the belief then gives."""
+        values = backup.moves.values(self.lattice, continuation(self.model, costs, node))
+        chances = self.beliefs[node].weigh(values) * feasible[:, None]
+        return backup._replace(values=np.einsum("ij,ij->i", values, chances), chances=chances)
+
     def kept_inside(self, costs: Array, node: int, backup: Backup) -> Backup:
         """The same decisions, stopped at the grid's edge and charged what `costs` extrapolate past it.
 
@@ -155,15 +178,19 @@ class BellmanOperator:
         excess = lattice.interpolate(table, moves.next) - lattice.interpolate(table, inside)
         return backup._replace(moves=Moves(moves.cost + excess.reshape(moves.cost.shape), inside))
 
+    def case(self, node: int, backup: Backup, index: int) -> tuple[Any, ...]:
+        """The model, the node, the state and the noise of one of a backup's decisions."""
+        state, atom = divmod(index, backup.moves.cost.shape[1])
+        return self.model, node, self.lattice.points[state][None], self.beliefs[node].atoms[atom][None]
+
     def extrapolations(self, node: int, backup: Backup) -> int:
         """How many decisions read the cost-to-go beyond the grid. Also refuses a fractional integer state."""
         states, following = self.model.states, backup.moves.next
         if states.integer.any():
             whole = following[:, states.integer]
-            for case in np.flatnonzero((np.abs(whole - np.rint(whole)) > _FRACTION).any(axis=1))[:1]:
-                state, atom = divmod(case, backup.moves.cost.shape[1])
-                x, xi = self.lattice.points[state], self.beliefs[node].atoms[atom]
-                self.model.step(node, x[None], xi[None], backup.controls[case][None])
+            if (fractional := (np.abs(whole - np.rint(whole)) > _FRACTION).any(axis=1)).any():
+                model, *case = self.case(node, backup, int(fractional.argmax()))
+                model.step(*case, backup.controls[fractional][:1])
         if self.lattice.covers(states.lower, states.upper) or not self.model.graph.successors[node]:
             return 0
         return int(self.lattice.beyond(following).sum())

@@ -9,7 +9,7 @@ from ...progress import status
 from ...search.lattice import Lattice
 from ...search.table import HOPELESS, split_hopeless
 from .bellman import Backup, BellmanOperator
-from .chain import chain_cost, continuation
+from .stages import cases_at_a_point
 
 _PATIENCE = 5  # iterations without progress before the shortcuts are dropped
 _PROGRESS = 0.9  # of the least residual so far
@@ -19,6 +19,7 @@ _POLISH = 6  # the most steps of value iteration after convergence
 # A policy's equation is solved well below the target, or early on below the residual, so that no step is wasted.
 _BELOW_TARGET, _BELOW_RESIDUAL = 1e-3, 1e-5
 _COARSEN_ABOVE = 8000  # states times atoms
+_CASES_IN_A_CALL = 1000  # each further node costs a coarse grid as much as this many, however few its points
 _ROUNDING = 1e-12  # of |W|: no residual can be expected below it
 # Where the mean |W| is this many times that at the initial state, each point is held to its own size.
 _WIDE = 1e3
@@ -71,9 +72,14 @@ def carried_over(old: Lattice, costs: Array, new: Lattice, axis: int) -> Array:
 
 
 class _Iterate:
-    """W in `costs` and, after `improve`, T W in `improved` with how far apart the two are."""
+    """W in `costs` and, after `improve`, T W in `improved` with how far apart the two are.
 
-    def __init__(self, operator: BellmanOperator, costs: Array, tolerance: float, limit: int) -> None:
+    With `in_turn`, each node reads the new values of those after it, as in Gauss-Seidel. That is a contraction
+    too, so its residual bounds the error in the same way, and it looks a whole cycle ahead in one step.
+    """
+
+    def __init__(self, operator: BellmanOperator, costs: Array, tolerance: float, limit: int, in_turn: bool = True) -> None:
+        self.in_turn = in_turn
         self.operator, self.costs, self.tolerance, self.limit = operator, costs, tolerance, limit
         self.backups: list[Backup] = []
         self.count, self.stalled, self.least = 0, 0, np.inf
@@ -103,8 +109,11 @@ class _Iterate:
 
     def _sweep(self, local: bool, incumbents: list[Array | None]) -> None:
         self.backups = []  # before the next ones are made: they are most of the memory
-        self.backups = [self.operator.backup(self.costs, node, local, held) for node, held in enumerate(incumbents)]
-        self.improved = np.array([backup.values for backup in self.backups])
+        self.improved = self.costs.copy()
+        for node in range(len(incumbents) - 1, -1, -1):
+            self.backups.append(self.operator.backup(self.improved if self.in_turn else self.costs, node, local, incumbents[node]))
+            self.improved[node] = self.backups[-1].values
+        self.backups.reverse()
 
     def _spread_hopelessness(self, local: bool) -> None:
         """A point that can only lead to hopeless ones is hopeless too. Repeat until no more are found."""
@@ -132,25 +141,20 @@ class _Iterate:
     def evaluate(self, *, against_best_reply: bool) -> None:
         """W <- the cost of keeping the last decisions: under the last probabilities, or their best reply."""
         operator, backups, costs = self.operator, self.backups, self.improved
-        model, lattice = operator.model, operator.lattice
         tolerance = max(_BELOW_TARGET * self.target, _BELOW_RESIDUAL * self.distance)
         if against_best_reply or self.count <= _EARLY:
             backups = [operator.kept_inside(self.costs, node, backup) for node, backup in enumerate(backups)]
-        moves, chances = [backup.moves for backup in backups], [backup.chances for backup in backups]
         feasible = np.ones(costs.shape, dtype=bool) if self.hopeless is None else ~self.hopeless
         ambiguous = any(belief.probabilities is None for belief in operator.beliefs)
         costs = costs * feasible
         for _ in range(100):
-            solved = chain_cost(model, lattice, moves, chances, costs, tolerance, self.scales)
-            costs, gap = costs if solved is None else solved, 0.0
+            solved = operator.cost_of(backups, costs, tolerance, self.scales)
+            costs = costs if solved is None else solved
             if solved is None or not (against_best_reply and ambiguous):
                 break
-            for node, belief in enumerate(operator.beliefs):
-                values = moves[node].values(lattice, continuation(model, costs, node))
-                chances[node] = belief.weigh(values) * feasible[node, :, None]
-                moved = np.abs(np.einsum("ij,ij->i", values, chances[node]) - costs[node])
-                gap = max(gap, (moved if self.scales is None else moved / self.scales).max())
-            if gap <= 100 * tolerance:
+            backups = [operator.reweighed(node, backup, costs, feasible[node]) for node, backup in enumerate(backups)]
+            moved = np.abs([backup.values for backup in backups] - costs)
+            if (moved if self.scales is None else moved / self.scales).max() <= 100 * tolerance:
                 break
         self.costs = np.where(feasible, costs, self.improved)
 
@@ -163,7 +167,7 @@ class _Iterate:
 def value_iteration(operator: BellmanOperator, tolerance: float, limit: int, start: Array | None = None) -> FixedPoint:
     """W <- T W, from zero by default."""
     zero = np.zeros((operator.model.graph.size, operator.lattice.size))
-    run = _Iterate(operator, zero if start is None else start, tolerance, limit)
+    run = _Iterate(operator, zero if start is None else start, tolerance, limit, in_turn=False)
     run.improve(local=False)
     while not (run.settled or run.exhausted):
         run.costs = run.improved
@@ -239,7 +243,8 @@ def _ragged(run: _Iterate) -> bool:
 
 def _coarse_start(operator: BellmanOperator, tolerance: float, limit: int) -> Array:
     lattice, model = operator.lattice, operator.model
-    if lattice.size * sum(len(belief.atoms) for belief in operator.beliefs) > _COARSEN_ABOVE and lattice.size > 100:
+    cases = lattice.size * sum(cases_at_a_point(model, operator.beliefs)) - _CASES_IN_A_CALL * (model.graph.size - 1)
+    if cases > _COARSEN_ABOVE and lattice.size > 100:
         coarse = operator.on(lattice.thinned({1: 8, 2: 4}.get(len(lattice.shape), 3), model.states.integer))
         if coarse.lattice.size <= lattice.size / 2:
             run = _Iterate(coarse, _coarse_start(coarse, 10 * tolerance, limit), 10 * tolerance, min(limit, 30))

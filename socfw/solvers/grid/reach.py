@@ -11,6 +11,7 @@ from ...expressions.graph import Function
 from ...model.model import Model
 from ...model.policy import cross
 from ...noise.distributions import Discrete
+from ...noise.joined.memory import MemoryModel
 
 _FIRST_STEPS = 3
 # A box that grows by this share of itself has settled; by the second, it will do when the steps run out.
@@ -19,6 +20,7 @@ _SHRINKS = 1e-7  # growth that falls by less than this share a step is steady, a
 _SLOW = 0.8  # a state whose growth falls more slowly can reach far beyond where it lives
 _OVERFLOWS = 1e100
 _ROUNDING = 1e-9
+_MARGIN = 0.75  # of a simulated memory's range, added at each end
 _LEAST_WIDTH = 1e-4  # of the span, for the dense part of a stretched axis
 
 
@@ -93,6 +95,27 @@ def stretched(model: Model, data: Sequence[Discrete], k: int, span: Array, count
         x = np.where(model.exogenous, model.derived(_transition, node)(x, data[node].sample(64, rng), u), x)
         seen.append(x[:, k])
     centre, width = np.clip(np.mean(seen), *span), max(2 * np.std(seen), _LEAST_WIDTH * (span[1] - span[0]))
+    return _sinh_spaced(centre, width, span, count)
+
+
+def memory_span(model: MemoryModel, limits: Array) -> Array:
+    """`limits` with their infinite ends beyond any simulated memory, but not beyond what the innovations can reach."""
+    sample, extremes = model.usual_memory
+    low, high = sample.min(axis=0), sample.max(axis=0)
+    span = np.array([np.maximum(low - _MARGIN * (high - low), extremes[0]), np.minimum(high + _MARGIN * (high - low), extremes[1])])
+    size = np.where(span.any(axis=0), np.abs(span).max(axis=0), 1.0)
+    span += [[-1], [1]] * np.where(span[1] - span[0] <= _ROUNDING * size, size / 2, 0.0)
+    return np.where(np.isinf(limits).any(axis=0), np.clip(span, *limits), limits)
+
+
+def dense_around(sample: Array, span: Array, count: int) -> Array:
+    """An axis whose knots are even over the middle half of the sample, and ever sparser outside it."""
+    low, centre, high = np.quantile(sample, [0.25, 0.5, 0.75])
+    centre, width = np.clip(centre, *span), max(high - low, sample.std() / 2, _LEAST_WIDTH * (span[1] - span[0]))
+    return _sinh_spaced(centre, width, span, count)
+
+
+def _sinh_spaced(centre: float, width: float, span: Array, count: int) -> Array:
     first, last = np.arcsinh((span - centre) / width)
     axis = centre + width * np.sinh(np.linspace(first, last, count))
     axis[[0, -1]] = span

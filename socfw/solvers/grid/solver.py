@@ -14,7 +14,7 @@ from ...arrays import Array
 from ...errors import SocfwError, UnsupportedError, number, suggest, warn, whole
 from ...model.model import NEVER_ENDS, Model
 from ...model.problem import Problem
-from ...noise.distributions import bind_nodes
+from ...noise.joined.join import with_data
 from ...search.effort import EVALUATIONS_PER_SECOND, MOST_INTEGERS, Effort
 from ...search.lattice import Lattice
 from ...search.table import HOPELESS
@@ -27,8 +27,9 @@ from .adaptive.loop import Refiner
 from .adaptive.rescue import feasible_level, solve_level
 from .axes import build_lattice, even_lattice, first_lattice, require_memory
 from .bellman import BellmanOperator
+from .memory.operator import MemoryOperator
 from .solution import GridSolution
-from .stages import needs_programs, predicted_work, short_scans_suffice
+from .stages import decides_on_memory, needs_programs, predicted_work, short_scans_suffice
 
 # Points on each axis, by the number of states.
 DEFAULT_POINTS = {1: 401, 2: 81, 3: 25, 4: 13}
@@ -52,7 +53,8 @@ class Grid(Solver):
         span: (lower, upper) by name, for states that are unbounded.
         tolerance: See above.
         max_iterations: By default 200, or a million for value iteration.
-        scan: The points tried along each control of a non-convex stage.
+        scan: The points tried along each control of a non-convex stage, at least 5. By default 65 for one free
+            control, 33 for two and 9 for three.
         estimate_error: Also solve at half the resolution, for `solution.grid_error`.
         budget: Roughly the most seconds of one core to spend on refinement.
 
@@ -97,7 +99,7 @@ class Grid(Solver):
         """The grid of `points`, or of the default number."""
         default = default_points(model, beliefs)
         data, atoms = [belief.data for belief in beliefs], [belief.atoms for belief in beliefs]
-        if self.span is None and not np.iterable(self.points) and model.bounded:
+        if self.span is None and not np.iterable(self.points) and model.bounded and model is model.base:
             lattice = model.derived(even_lattice, self.points or default)
             require_memory(model, lattice.shape, [len(rows) for rows in atoms])
             return lattice
@@ -112,7 +114,7 @@ class Grid(Solver):
     def operator(self, model: Model, beliefs: Sequence[Belief], lattice: Lattice | None = None) -> BellmanOperator:
         require_absorption(model, beliefs)
         lattice = lattice or self.lattice(model, beliefs)
-        return BellmanOperator(model, beliefs, lattice, needs_programs(model, beliefs), Effort(self.scan))
+        return _operator(model, beliefs, lattice, needs_programs(model, beliefs), Effort(self.scan))
 
     def fixed_point(self, operator: BellmanOperator) -> iteration.FixedPoint:
         return iteration.fixed_point(operator, self._settings)._replace(backups=None)
@@ -158,7 +160,7 @@ class Grid(Solver):
             lattice, open_ended, usual = first_lattice(model, data, atoms, self.span, count, every_integer=affordable)
         integers = MOST_INTEGERS if affordable and model.bounded else _FEW_INTEGERS
         effort = Effort(self.scan, most_integers=integers, convex=not self.scan and short_scans_suffice(model, beliefs))
-        operator = BellmanOperator(model, beliefs, lattice, needs_programs(model, beliefs), effort)
+        operator = _operator(model, beliefs, lattice, needs_programs(model, beliefs), effort)
         level, error, _ = Refiner(self._settings, self.budget, open_ended).solve(
             operator, partial(self.refining_budget, model, beliefs)
         )
@@ -196,7 +198,7 @@ class Grid(Solver):
             sizes = np.array(arrays["control_sizes"], dtype=float).reshape(model.controls.size)
             stretch, integers = number("stretch", stretch, 1, 100), whole("integers", int(integers), most=MOST_INTEGERS)
             effort = Effort(self.scan, stretch, sizes, integers, bool(avoid_undefined), bool(convex))
-        operator = BellmanOperator(model, beliefs, lattice, bool(programs), effort)
+        operator = _operator(model, beliefs, lattice, bool(programs), effort)
         operator.singular |= arrays.get("singular", False)
         solution = GridSolution(operator, found, None if np.isnan(grid_error) else grid_error)
         solution.measure_error = partial(_measure_error, self._settings, self.budget)
@@ -206,6 +208,13 @@ class Grid(Solver):
         named = copy.copy(self)
         named.points = points
         return named
+
+
+def _operator(
+    model: Model, beliefs: Sequence[Belief], lattice: Lattice, programs: bool, effort: Effort
+) -> BellmanOperator:
+    kind = MemoryOperator if decides_on_memory(model, beliefs) else BellmanOperator
+    return kind(model, beliefs, lattice, programs, effort)
 
 
 def default_points(model: Model, beliefs: Sequence[Belief]) -> int:
@@ -271,7 +280,7 @@ def bellman_operator(
         >>> operator([0, 0, 0]).tolist()  # with nothing to follow, sell all at the mean price
         [0.0, 1.0, 2.0]
     """
-    model = Model(problem)
+    model, bound = with_data(Model(problem), data)
     if not isinstance(solver, Grid | None):
         raise SocfwError("The Bellman operator lives on a grid: pass a socfw.Grid as the solver.")
-    return (solver or Grid()).operator(model, form_beliefs(method or SDP(), bind_nodes(model, data)))
+    return (solver or Grid()).operator(model, form_beliefs(method or SDP(), bound))

@@ -9,6 +9,7 @@ from ...ambiguity.base import Belief
 from ...errors import SocfwError, UnsupportedError
 from ...expressions.graph import uses
 from ...model.model import Model
+from ...noise.joined.memory import MemoryModel
 from ...programs.lowering.stage import StageProgram
 from ...search.box import BoxSearch
 from ...search.effort import MOST_INTEGERS
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
 
 Search: TypeAlias = "BoxSearch | EnvelopeSearch"
 _SEARCH_WORK = {0: 2, 1: 4, 2: 200, 3: 10_000}  # evaluations for one state and noise, by the free controls
-_SCANNED = 20
+_SCANNED, _WEIGHED_FOR_A_DECISION = 20, 8
 
 
 def most_free_controls(model: Model) -> int:
@@ -40,7 +41,7 @@ def _require_convex(model: Model, beliefs: Sequence[Belief]) -> None:
 
 def needs_programs(model: Model, beliefs: Sequence[Belief]) -> bool:
     """Nested searches suit up to two free controls, and take three where programs cannot."""
-    free = model.derived(most_free_controls)
+    free = model.base.derived(most_free_controls)
     if free <= 2:
         return False
     try:
@@ -75,21 +76,33 @@ def short_scans_suffice(model: Model, beliefs: Sequence[Belief]) -> bool:
     return all(belief.convex for belief in beliefs)
 
 
+def decides_on_memory(model: Model, beliefs: Sequence[Belief]) -> bool:
+    """Whether one decision at each grid point serves every atom."""
+    return isinstance(model, MemoryModel) and model.decides_on_memory and not needs_programs(model, beliefs)
+
+
+def cases_at_a_point(model: Model, beliefs: Sequence[Belief]) -> list[int]:
+    """For each node, how many decisions one grid point costs. Weighing atoms afresh costs a little too."""
+    if not decides_on_memory(model, beliefs):
+        return [len(belief.atoms) for belief in beliefs]
+    return [1 + len(belief.atoms) // _WEIGHED_FOR_A_DECISION * (belief.probabilities is None) for belief in beliefs]
+
+
 def predicted_work(model: Model, beliefs: Sequence[Belief], points: float) -> float:
     """Roughly how many evaluations one solve on this many grid points takes."""
-    free, controls, states = model.derived(most_free_controls), model.controls, model.states
+    free, controls, states = model.base.derived(most_free_controls), model.controls, model.states
     if needs_programs(model, beliefs):
         from .envelope import program_work
 
         each: float = program_work(model.derived(StageProgram, 0), points)
     else:
         # The last control is found by slopes only if it moves one state at most.
-        each = _SEARCH_WORK[free] * (_SCANNED if model.derived(_last_moves_several) else 1)
+        each = _SEARCH_WORK[free] * (_SCANNED if model.base.derived(_last_moves_several) else 1)
     if controls.integer.any():
         widest = (states.upper - states.lower).max()
         each *= np.prod(np.minimum(controls.upper - controls.lower, min(widest, MOST_INTEGERS))[controls.integer] + 1)
     each *= 5 if any(stage.opaque_method for stage in model.stages) else 1
-    return float(each * points * sum(len(belief.atoms) for belief in beliefs) * (4 if model.graph.cyclic else 1))
+    return float(each * points * sum(cases_at_a_point(model, beliefs)) * (4 if model.graph.cyclic else 1))
 
 
 def searches(model: Model, lattice: Lattice, programs: bool, avoid_undefined: bool) -> list[Search]:

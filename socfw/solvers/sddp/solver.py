@@ -1,5 +1,6 @@
 """The SDDP solver: what it accepts, and when it stops."""
 
+import copy
 import signal
 import sys
 import threading
@@ -80,6 +81,12 @@ class SDDP(Solver):
         self.bound = None if bound is None else number("bound", bound, -np.inf)
         self.seed, self.tolerance = whole("seed", seed, 0), number("tolerance", tolerance)
         self._resume, self.progress = resume, progress
+
+    def afresh(self) -> "SDDP":
+        """With the same options, but resuming nothing."""
+        other = copy.copy(self)
+        other._resume = None
+        return other
 
     def _by_default(self) -> bool:
         """Whether the user left it to the solver when to stop."""

@@ -49,7 +49,9 @@ class Level:
     @cached_property
     def marginals(self) -> list[Array]:
         """The visits to each knot of each axis, by importance."""
-        mass = (self.visits.mass.sum(axis=0) * self.visits.importance).reshape(self.lattice.shape)
+        visits = self.visits
+        mass = visits.mass if visits.after is None else (visits.mass + visits.after[1]) / 2
+        mass = (mass.sum(axis=0) * visits.importance).reshape(self.lattice.shape)
         return [np.moveaxis(mass, k, 0).reshape(len(axis), -1).sum(axis=1) for k, axis in enumerate(self.lattice.axes)]
 
     @cached_property
@@ -66,7 +68,11 @@ class Level:
     def cells(self) -> list[Array]:
         # No decision chooses the initial state, and refinement makes it a knot.
         mass = np.maximum(self.visits.mass - self.visits.start, 0.0)
-        return [measure_cells(self.lattice, self.found.costs, mass, k, f) for k, f in enumerate(self.finest)]
+        held, after = self.model.base.states.size, self.visits.after
+        return [
+            measure_cells(self.lattice, *(after if after and k >= held else (self.found.costs, mass)), k, finest)
+            for k, finest in enumerate(self.finest)
+        ]
 
     @property
     def jumps(self) -> float:

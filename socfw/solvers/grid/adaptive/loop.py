@@ -25,6 +25,7 @@ from ...exact import exact_solution
 from .. import iteration
 from ..axes import most_points
 from ..bellman import BellmanOperator
+from ..stages import cases_at_a_point
 from .level import Level
 from .refinement import Request, refine
 from .rescue import first_level, solve_level
@@ -125,7 +126,7 @@ class Refiner:
         affordable = level.lattice.size * left / (1.5 * max(level.work, 1))
         if level.operator.programs:
             affordable = np.sqrt(max(affordable, 0) * level.lattice.size)  # each program grows with the grid too
-        atoms = [len(belief.atoms) for belief in level.operator.beliefs]
+        atoms = cases_at_a_point(level.model, level.operator.beliefs)
         return min(affordable, max(growth * level.lattice.size, 5000), most_points(level.model, atoms) / 4)
 
     def _trial_settings(self, level: Level) -> iteration.Settings:

@@ -19,6 +19,8 @@ from .. import krylov
 from ..bellman import Backup, BellmanOperator
 from ..chain import Moves, assemble, rescale
 from ..iteration import FixedPoint
+from ..memory.chain import visits_of
+from ..memory.operator import MemoryOperator
 
 _UNVISITED = 1e-13  # fewer visits than this, times their importance, are none
 _IMPORTANT = 100.0  # a point whose |W| is over this many times the objective counts in proportion
@@ -45,6 +47,8 @@ class Visits:
     reached: list[tuple[int, Array, Array]] = field(default_factory=list)
     beyond: float = 0.0
     extrapolations: int = 0
+    #: With a memory: V and its visits, whose bends along the memory are what interpolation misses.
+    after: tuple[Array, Array] | None = None
 
 
 def find_visits(operator: BellmanOperator, found: FixedPoint, objective: float) -> Visits:
@@ -54,7 +58,9 @@ def find_visits(operator: BellmanOperator, found: FixedPoint, objective: float) 
     sizes = np.where(found.costs < HOPELESS, np.abs(found.costs), 0.0).max(axis=0)
     importance = np.maximum(sizes / (_IMPORTANT * abs(objective) or np.inf), 1.0)
     visits = Visits(start.copy(), start, np.array([initial, initial]), np.zeros(model.controls.size), importance)
-    if graph.backward_order:
+    if isinstance(operator, MemoryOperator):
+        _follow_memory(visits, operator, found)
+    elif graph.backward_order:
         for node in reversed(graph.backward_order):
             rows = np.flatnonzero(visits.mass[node] * importance > _UNVISITED)
             if len(rows):
@@ -71,13 +77,42 @@ def find_visits(operator: BellmanOperator, found: FixedPoint, objective: float) 
         counted = _accumulate(system, (start * importance).ravel(), lattice.size, model.duration)
         visits.mass = counted.reshape(start.shape) / importance
         for node, backup in enumerate(backups):
-            following, weights = _note(visits, operator, node, slice(None), backup)
-            if len(weights) and graph.successors[node]:
-                weights = weights * _importance_at(lattice, importance, following)
-                following, weights = resample(following, weights, max(8, _SAMPLE // graph.size))
-                visits.reached.append((node, following, weights / _importance_at(lattice, importance, following)))
+            _sample(visits, operator, node, *_note(visits, operator, node, slice(None), backup))
     visits.control_sizes /= visits.mass.sum()
     return visits
+
+
+def _follow_memory(visits: Visits, operator: MemoryOperator, found: FixedPoint) -> None:
+    model, graph, memories = operator.model, operator.model.graph, operator.memories
+    backups = found.backups or ([operator.backup(found.costs, n) for n in range(graph.size)] if graph.cyclic else None)
+    if backups:
+        visits.mass = visits_of(model, operator.links(backups), visits.start, _ROUGHLY / model.duration)
+    visits.after = values, mass = np.zeros(found.costs.shape), np.zeros(found.costs.shape)
+    for node in reversed(graph.backward_order or range(graph.size)):
+        backup = backups[node] if backups else operator.backup(found.costs, node)
+        values[node], mass[node] = backup.after.values, np.maximum(backup.after.average.spread(visits.mass[node]), 0.0)
+        following, weights = _note(visits, operator, node, slice(None), backup, mass)
+        if backups:
+            _sample(visits, operator, node, following, weights)
+        else:
+            for child, chance in graph.successors[node].items():
+                flow = operator.lattice.spread(following, weights)
+                visits.mass[child] += model.discount * chance * flow * (found.costs[child] < HOPELESS)
+        belief, arrivals = operator.beliefs[node], operator.arrivals(node)
+        chances = np.full(len(belief.atoms), 1 / len(belief.atoms)) if belief.probabilities is None else belief.probabilities
+        weights = np.outer(visits.mass[node].reshape(-1, memories.size).sum(axis=0), chances).ravel()
+        if (leaves := memories.beyond(arrivals) & (weights > _UNVISITED)).any():
+            box, away = visits.box[:, model.held :], arrivals[leaves]
+            box[:] = np.minimum(box[0], away.min(axis=0)), np.maximum(box[1], away.max(axis=0))
+            visits.beyond += float(weights[leaves].sum())
+
+
+def _sample(visits: Visits, operator: BellmanOperator, node: int, following: Array, weights: Array) -> None:
+    lattice, graph = operator.lattice, operator.model.graph
+    if len(weights) and graph.successors[node]:
+        weights = weights * _importance_at(lattice, visits.importance, following)
+        following, weights = resample(following, weights, max(8, _SAMPLE // graph.size))
+        visits.reached.append((node, following, weights / _importance_at(lattice, visits.importance, following)))
 
 
 def _importance_at(lattice: Lattice, importance: Array, points: Array) -> Array | float:
@@ -85,10 +120,10 @@ def _importance_at(lattice: Lattice, importance: Array, points: Array) -> Array 
 
 
 def _note(
-    visits: Visits, operator: BellmanOperator, node: int, rows: Array | slice, backup: Backup
+    visits: Visits, operator: BellmanOperator, node: int, rows: Array | slice, backup: Backup, mass: Array | None = None
 ) -> tuple[Array, Array]:
     """Add the decisions at one node's `rows` to the totals. Returns the next states that count, and their weights."""
-    weights = visits.mass[node, rows, None] * backup.chances
+    weights = (visits.mass if mass is None else mass)[node, rows, None] * backup.chances
     cases, weights = np.flatnonzero(weights * visits.importance[rows, None] > _UNVISITED), weights.ravel()
     following, weights = backup.moves.next[cases], weights[cases]
     visits.control_sizes += weights @ np.fmax(np.abs(backup.controls[cases]), 0.0)

@@ -1,0 +1,30 @@
+"""The model that a problem and its data make together."""
+
+from typing import Any
+
+from ...model.model import Model
+from ..distributions import Distribution, bind_nodes
+from ..processes.base import Process
+from ..processes.forecast import Forecast
+from .memory import MemoryModel
+from .model import JoinedModel
+from .regimes import RegimeModel
+from .timeline import period
+
+
+def join(base: Model, process: Process, start: int | None = None) -> JoinedModel:
+    """`start`, if given, is the node of the row after the process's history."""
+    process.require_fitted()
+    if isinstance(process, Forecast):
+        process = process.repeating(period(base.graph) or 1)
+    if process.layout.size and process.regimes(0) is None:
+        return MemoryModel(base, process, start)
+    return RegimeModel(base, process, start)
+
+
+def with_data(model: Model, data: Any) -> tuple[Model, list[Distribution]]:
+    """The model to work on, and its noise at each node. It is `model` itself unless the data is a process."""
+    if not isinstance(data, Process):
+        return model, bind_nodes(model, data)
+    joined = join(model, data)
+    return joined, joined.data

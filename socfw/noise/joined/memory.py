@@ -1,0 +1,193 @@
+"""Memory as further states, with the innovation as the noise."""
+
+import copy
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...arrays import Array
+from ...errors import SocfwError
+from ...expressions.graph import Expr, Term
+from ...model.calls import differ
+from ...model.horizon import Graph
+from ...model.model import Model, Part
+from ...model.problem import Values
+from ...model.reading import read
+from ...model.variables import Layout
+from ..distributions import Discrete, Distribution, map_shared
+from ..processes.base import Process, balanced
+from .model import JoinedModel
+
+_SAMPLE_PATHS, _SAMPLE_STAGES = 64, 96
+_ROUND_TRIP = 1e-8  # of the noise's size: how well `last_noise` must undo `remember`
+
+
+class Draws(NamedTuple):
+    """One stage of some paths of the process, in its own columns."""
+
+    phase: int
+    noises: Array
+    memory: Array  # after the stage
+
+
+def _free(name: str, base: Model) -> str:
+    while any(name in layout.shapes for layout in (base.states, base.noises, base.controls)):
+        name += "_"
+    return name
+
+
+def with_memory(base: Model, memory: Layout) -> Layout:
+    """The problem's states, then the memory."""
+    states = Layout("state", base.states.shapes | {_free("memory", base): (memory.size,) * (memory.size > 1)})
+    for field in ("lower", "upper", "initial", "integer"):
+        setattr(states, field, np.concatenate([getattr(base.states, field), getattr(memory, field)]))
+    return states
+
+
+class MemoryModel(JoinedModel):
+    """Its nodes are the timeline's places. The states from `held` on are the memory."""
+
+    def __init__(self, base: Model, process: Process, start: int | None = None) -> None:
+        super().__init__(base, process, start)
+        timeline, self.held = self.timeline, base.states.size
+        self.graph = Graph.from_successors(timeline.successors, initial=_chances(timeline.starts, len(timeline.places)))
+        self.states = with_memory(base, process.layout)
+        self.states.initial[self.held :] = process.latest
+        width = process.innovations[0].discrete().values.shape[1]
+        names = [base.noises.labels[k] for k in self.order] if width == len(self.order) else range(width)
+        self.noises = Layout("noise", {_free(f"{name} innovation", base): () for name in names})
+        self.data = map_shared(self._renamed, [process.innovations[timeline.seasons[p.phase]] for p in timeline.places])
+        self._symbols: list[Term] = [Expr("variable", value=k) for k in range(self.states.size + width + base.controls.size)]
+        self._traced: dict[int, tuple[list[Term], list[Term]]] = {}
+        layouts = [self.states, self.noises, self.controls]
+        self.stages = [
+            base.stages[node].rewired(layouts, self._symbols, *self._trace(timeline.seasons[phase]))
+            for node, phase in timeline.places
+        ]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return MemoryModel, (self.base, self.process, self.start), self._known()
+
+    def _renamed(self, given: Distribution) -> Distribution:
+        renamed = copy.copy(given) if isinstance(given, Discrete) else type(given)(given.parts, self.noises.labels)
+        vars(renamed).pop("merged", None)
+        renamed.names = self.noises.labels
+        return renamed
+
+    @cached_property
+    def _arguments(self) -> list[Layout]:
+        memory = copy.copy(self.process.layout)
+        memory.shapes = {"memory": (memory.size,)}
+        return [memory, Layout("noise", {"innovation": (self.noises.size,)})]
+
+    def _trace(self, season: int) -> tuple[list[Term], list[Term]]:
+        """The problem's noises and the next memory, as terms in the memory and the innovation."""
+        if season not in self._traced:
+            process, width = self.process, len(self.columns)
+
+            def both(s: Values) -> tuple[Any, Any]:
+                noise = process.noise(s.memory, s.innovation, season)
+                noise = noise if np.ndim(noise) and not isinstance(noise, list | tuple) else np.stack(np.atleast_1d(noise))
+                return noise, process.remember(s.memory, noise, season)
+
+            def flatten(result: Any, entries: Any) -> list[Any]:
+                return entries("The noise", result[0], (width,)) + entries("The memory", result[1], (process.layout.size,))
+
+            inputs = self._symbols[self.held : self.states.size + self.noises.size]
+            terms = read(f"{type(process).__name__}.noise() or remember", both, season, self._arguments, inputs, flatten)
+            self._traced[season] = [terms[k] for k in self.columns], terms[width:]
+        return self._traced[season]
+
+    def place(self, node: int) -> int:
+        return node
+
+    def advance(self, node: int, memory: Array, innovations: Array) -> tuple[Array, Array]:
+        """For rows: the problem's noises, and the next memory."""
+        with np.errstate(all="ignore"):
+            noises, following = self.process.step(memory, innovations, self.season(node))
+        return noises[:, self.columns], following
+
+    def reveal(self, node: int, states: Array, noises: Array) -> tuple[Array, Array]:
+        found = self.process.call("noise", states[:, self.held :], noises, self.season(node))
+        return states[:, : self.held], found[:, self.columns]
+
+    def locate(self, place: int, states: Array, memory: Array, noises: Array | None) -> list[Part]:
+        innovations = np.zeros((len(states), self.noises.size))
+        if noises is not None:
+            with np.errstate(all="ignore"):
+                innovations = self.process.call("innovation", memory, noises[:, self.order], self.season(place))
+            if not np.isfinite(innovations).all():
+                seen = self.base.noises.describe(noises[np.isfinite(innovations).all(axis=1).argmin()])
+                raise SocfwError(f"{self.process!r} cannot take the observation {seen}.")
+        return [Part(place, slice(None), np.hstack([states, memory]), innovations)]
+
+    def outlook(self, node: int, state: Array, noise: Array, forecasts: Sequence[Array], stages: int) -> Array:
+        memory, nodes = self.advance(node, state[None, self.held :], noise[None])[1], []
+        while len(nodes) < stages and self.graph.successors[node]:
+            nodes.append(node := max(self.graph.successors[node]))
+        if all(np.array_equal(forecasts[n], self.data[n].discrete().mean) for n in set(nodes)):
+            return self.process.expected(memory[0], [self.season(n) for n in nodes])[:, self.columns]
+        path = np.empty((len(nodes), len(self.columns)))
+        for stage, later in enumerate(nodes):
+            path[stage : stage + 1], memory = self.advance(later, memory, forecasts[later][None])
+        return path
+
+    def noises_at(self, node: int, memory: Array) -> Array:
+        """The problem's noises that leave these memories. Only if `decides_on_memory`."""
+        found = np.asarray(self.process.last_noise(memory, self.season(node)), dtype=float)
+        return found.reshape(len(memory), -1)[:, self.columns]
+
+    @cached_property
+    def decides_on_memory(self) -> bool:
+        """Whether the next memory tells the noise, so that a decision depends on nothing else of the process."""
+        first = next(iter(self.graph.starts))
+        if self.process.last_noise(self.process.latest, self.season(first)) is None:
+            return False
+        atoms = self.data[first].discrete().values[:5]
+        noises, memory = self.advance(first, np.tile(self.process.latest, (len(atoms), 1)), atoms)
+        try:
+            wrong = differ(self.noises_at(first, memory), noises, _ROUND_TRIP * np.abs(noises).max()).any()
+        except (ValueError, IndexError, TypeError):
+            wrong = True
+        if wrong:
+            raise SocfwError(
+                f"{type(self.process).__name__}.last_noise() must give, for rows of memories, the noises that left "
+                "them. Correct it, or leave it out."
+            )
+        return True
+
+    def draws(self, paths: int, stages: int, seed: int) -> list[Draws]:
+        """Paths from the start. The last two keep to the least and the greatest innovation."""
+        rng, timeline, found = np.random.default_rng(seed), self.timeline, []
+        memory, phase = np.tile(self.process.latest, (paths + 2, 1)), timeline.first
+        for _ in range(stages):
+            given = self.process.innovations[timeline.seasons[phase]].discrete()
+            innovations = np.vstack([balanced(given, paths, rng), given.values.min(axis=0), given.values.max(axis=0)])
+            with np.errstate(all="ignore"):
+                noises, memory = self.process.step(memory, innovations, timeline.seasons[phase])
+            found.append(Draws(phase, noises, memory))
+            phase = timeline.following(phase)
+        return found
+
+    @cached_property
+    def usual_memory(self) -> tuple[Array, Array]:
+        """Where the memory lives, as a sample; and the box that a run of extreme innovations takes it to."""
+        cyclic, process = self.graph.cyclic, self.process
+        stages = max(len(self.timeline.seasons), min(_SAMPLE_STAGES, int(5 * self.base.stages_ahead))) if cyclic else self.graph.size
+        memories = np.array([draws.memory for draws in self.draws(_SAMPLE_PATHS, stages, 0)])
+        sample = np.vstack([process.latest, memories[:, :-2].reshape(-1, memories.shape[2])])
+        if not np.isfinite(sample).all():
+            raise SocfwError(f"The paths of {process!r} overflow, or are NaN. Give it parameters that keep it stable.")
+        if cyclic:
+            # A policy on a cycle is used long after the start, at any memory like those of the history.
+            sample = np.vstack([sample, process.recall(process.history)])
+        extremes = np.vstack([sample, memories[:, -2:].reshape(-1, memories.shape[2])])
+        return sample, np.array([np.fmin.reduce(extremes), np.fmax.reduce(extremes)])
+
+
+def _chances(starts: dict[int, float], size: int) -> Array:
+    chances = np.zeros(size)
+    chances[list(starts)] = list(starts.values())
+    return chances

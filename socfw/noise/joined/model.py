@@ -1,0 +1,133 @@
+"""What the two ways of joining share: a horizon of places, and questions in the user's own names."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ...arrays import Array
+from ...errors import SocfwError, warn
+from ...model.model import Model, Part
+from ...model.policy import Policy
+from ..distributions import Discrete, Distribution, match_columns
+from ..processes.base import Process
+from ..processes.history import tick_of, when
+from .timeline import Timeline, nodes_by_date, period
+
+_FORGOTTEN = 0.02  # `past` is long enough once this share of a different starting memory is left
+
+
+class JoinedModel(Model, ABC):
+    """`problem` and `base` are the user's. `data` is the distribution of this model's own noise at each node."""
+
+    data: list[Distribution]
+
+    def __init__(self, base: Model, process: Process, start: int | None) -> None:
+        vars(self).update({name: vars(base)[name] for name in Model.DECLARED})
+        self._base, self.process, self.start, self.probed, self._derived = base, process, start, False, {}
+        self.timeline = Timeline(base.graph, process, start)
+        #: For each of the problem's noises, its column in the process; and the inverse.
+        self.columns = _columns(base, process)
+        self.order = np.argsort(self.columns)
+
+    @property
+    def base(self) -> Model:
+        return self._base
+
+    @abstractmethod
+    def place(self, node: int) -> int:
+        """The timeline's place that one of this model's nodes belongs to."""
+
+    @abstractmethod
+    def locate(self, place: int, states: Array, memory: Array, noises: Array | None) -> list[Part]:
+        """The inverse of `reveal`: the problem's rows in this model, given the memory before the stage."""
+
+    @abstractmethod
+    def outlook(self, node: int, state: Array, noise: Array, forecasts: Sequence[Array], stages: int) -> Array:
+        """The conditional mean of the problem's noise in the next stages, if this model's own is `forecasts`."""
+
+    def season(self, place: int) -> int:
+        return self.timeline.seasons[self.timeline.places[place].phase]
+
+    def remember(self, place: int, memory: Array, noises: Array) -> Array:
+        """The memory after rows of the problem's noises."""
+        if not memory.shape[1]:
+            return memory
+        return self.process.call("remember", memory, noises[:, self.order], self.season(place))
+
+    def decide(self, policy: Policy, place: int, states: Array, memory: Array, noises: Array) -> Array:
+        """The controls of a policy of this model, at the problem's own states and noises."""
+        controls = np.empty((len(states), self.controls.size))
+        for part in self.locate(place, states, memory, noises):
+            controls[part.rows] = policy.act(self, part.node, part.states, part.noises)
+        return controls
+
+    def ask(self, node: Any, values: Mapping[str, Any], with_noise: bool | None) -> tuple[list[Part], tuple[int, ...]]:
+        """Also takes `date` and `past`, unless the problem has variables of those names."""
+        base, values = self.base, dict(values)
+        names = base.states.shapes.keys() | base.noises.shapes.keys()
+        date, past = (None if name in names else values.pop(name, None) for name in ("date", "past"))
+        place, seen = self._asked_place(base.graph.node(node), date), with_noise is not False
+        x, xi, batch = base.point(values, seen)
+        memory = np.tile(self._asked_memory(place, past, seen), (len(x), 1))
+        return self.locate(place, x, memory, xi if seen else None), batch
+
+    def _asked_place(self, node: int, date: Any) -> int:
+        timeline = self.timeline
+        if date is None:
+            if timeline.by_date and timeline.extended:
+                raise SocfwError(f"The node does not tell the season {timeline.season!r}. Give date= too.")
+            return timeline.place(node, 0)
+        tick, graph = tick_of(timeline.clock, date), self.base.graph
+        here = [k for k, place in enumerate(timeline.places) if place.phase == timeline.phase_at(tick)]
+        if not graph.cyclic:
+            if not 0 <= tick - timeline.now < graph.size:
+                raise SocfwError(f"{date} is outside the horizon, which begins at {when(timeline.clock, timeline.now)}.")
+            node = timeline.places[here[0]].node if len(here) == 1 else node or tick - timeline.now
+        elif period(graph) and len(here) == 1:
+            node = timeline.places[here[0]].node
+        elif (dated := nodes_by_date(graph, timeline.clock, np.array([tick]), timeline.season)) is not None:
+            node = int(dated[0])
+        return timeline.place(node, timeline.phase_at(tick))
+
+    def _asked_memory(self, place: int, past: Any, seen: bool) -> Array:
+        process = self.process
+        needed = max(process.lags - seen, 0) if process.lags is not None else int(process.layout.size > 0)
+        if past is None and not (needed and seen):
+            return process.layout.initial if seen else process.latest
+        values = np.empty((0, 0)) if past is None else process.aligned(np.atleast_1d(past) if np.isscalar(past) else past).values
+        if len(values) < needed:
+            wanted = "the earlier" if process.lags is None else f"at least {needed} earlier"
+            raise SocfwError(f"{process!r} remembers more than this. Give {wanted} observation(s), oldest first, as past=.")
+        rows = process.ending_before(values, self.timeline.tick(self.timeline.places[place].phase))
+        memory = process.recall(rows)[-1]
+        if process.lags is None:
+            shift = process.recall(process.history).std(axis=0)
+            if (np.abs(process.recall(rows, process.layout.initial + shift)[-1] - memory) > _FORGOTTEN * shift).any():
+                warn("past", f"{process!r} remembers more than the {len(rows)} row(s) of past=. Give more of them.")
+        return memory
+
+    def summary(self) -> dict[str, Any]:
+        timeline, facts = self.timeline, {"process": repr(self.process)}
+        dated = timeline.clock.dated and not timeline.by_date and len(timeline.seasons) > 1
+        return facts | ({"begins": when(timeline.clock, timeline.now)} if dated else {})
+
+    def named(self, values: Array, probabilities: Array | None = None) -> Discrete:
+        """A distribution of this model's noise."""
+        given = Discrete(values, probabilities)
+        given.names = self.noises.labels
+        return given
+
+
+def _columns(base: Model, process: Process) -> Array:
+    """By name, or in order where the problem has a single noise or the history no names."""
+    labels, names, width = base.noises.labels, process.history.names, process.history.values.shape[1]
+    if width != len(labels):
+        raise SocfwError(
+            f"{process!r} has {width} column(s){f' {names}' if names else ''}, but the problem's noises are {labels}. "
+            "Fit it to one column for each."
+        )
+    if names is None or (len(base.noises.shapes) == 1 and set(names) != set(labels)):
+        return np.arange(width)
+    return np.array([names.index(name) for name in match_columns(names, labels)])

@@ -1,0 +1,1 @@
+"""Noise with memory: processes, and how they are fitted to a history."""

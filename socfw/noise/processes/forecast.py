@@ -1,0 +1,225 @@
+"""Noise that follows a forecast."""
+
+import copy
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from ...arrays import Array
+from ...errors import SocfwError, warn, whole
+from ..distributions import Discrete, Distribution
+from .base import Process
+from .history import History, local_times, when
+from .tables import aligned
+
+_MOST_ORIGINS = 40  # past forecasts whose errors are kept
+_FURTHEST = 10_000  # rows ahead that a table is read
+_LEADS_SHOWN = 8
+
+
+class _Table(NamedTuple):
+    """Sorted by target, then by issue."""
+
+    issued: Array
+    targets: Array
+    values: Array
+
+
+class Forecast(Process):
+    """The noise is a forecast, plus an error like those that earlier forecasts made as far ahead.
+
+    With `MPC()` on `RecedingHorizon`, each decision plans on the newest forecast. Past the forecast's end, its last
+    cycle repeats: the last day on a horizon of 24 hours, and the last value on one without a cycle.
+
+    Args:
+        source: A lag in rows, so that 24 forecasts each hour by the same hour yesterday. Or a function from
+            the past rows, as a DataFrame, to the values of the next ones. Or a table of three columns, the issue
+            time, the target time and the value, with a further column for each further noise. A decision sees
+            what was issued up to its own row's time.
+
+    Attributes:
+        path: The forecast of the rows after the history, rows by noises.
+
+    Example:
+        >>> import socfw
+        >>> socfw.Forecast(2).fit([1, 9, 2, 8, 3, 7]).path.ravel().tolist()
+        [3.0, 7.0]
+    """
+
+    lags = 0
+    estimated = ("path", "errors", "past_errors", "period")
+    path: Array
+    errors: list[Array]  # for each row of `path`, with a mean of zero
+    past_errors: list[Array]  # the same, by the rows ahead
+    #: The rows that repeat past the forecast's end.
+    period = 1
+
+    def __init__(self, source: int | Callable[[Any], Any] | Any) -> None:
+        self.source = source
+        self._table = None if callable(source) or np.isscalar(source) else _read_table(source)
+        if np.isscalar(source):
+            self.period = whole("A forecast's lag", source)
+
+    def __repr__(self) -> str:
+        if self._table is not None:
+            return f"Forecast(a table of {len(self._table.values):,} rows)"
+        return f"Forecast({getattr(self.source, '__name__', self.source)})"
+
+    def estimate(self, history: History) -> None:
+        if np.isscalar(self.source) and len(history) < self.period:
+            raise SocfwError(f"The history is too short for {self!r}: it has {len(history)} rows. Give a longer one.")
+        if self._table is not None:
+            if not history.clock.dated:
+                raise SocfwError("A table of forecasts needs a history indexed by date, as socfw.read_samples returns.")
+            if self._table.values.shape[1] != history.values.shape[1]:
+                raise SocfwError(
+                    f"The history has {history.values.shape[1]} noise(s), so the table of forecasts needs as many "
+                    f"columns of values after its two of times; it has {self._table.values.shape[1]}."
+                )
+            self._target_ticks = history.clock.ticks(self._table.targets)
+        self.path, self.past_errors = self.ahead(history, history.now), self._errors(history)
+        self._spread(0)
+
+    def _errors(self, history: History) -> list[Array]:
+        """By lead: what happened, less what was forecast, from origins spread over the history."""
+        by_lead: list[list[Array]] = []
+        first = self.period if np.isscalar(self.source) else len(history) // 2
+        origins = np.arange(max(first, 1), len(history))
+        for origin in origins[np.unique(np.linspace(0, len(origins) - 1, _MOST_ORIGINS).astype(int))[: len(origins)]]:
+            path = self.ahead(history[:origin], int(history.ticks[origin]), quiet=True)
+            known = int(np.r_[history.follows[origin : origin + len(path)], False].argmin())
+            for lead, error in enumerate(history.values[origin : origin + known] - path[:known]):
+                by_lead += [[]] if lead == len(by_lead) else []
+                by_lead[lead].append(error)
+        return [np.array(rows) - np.mean(rows, axis=0) for rows in by_lead if 2 * len(rows) >= len(by_lead[0])]
+
+    def _spread(self, elapsed: int) -> None:
+        """Give each row of the path its errors. The first `elapsed` have happened, and have none."""
+        none, past = np.zeros((1, self.path.shape[1])), self.past_errors
+        leads = range(-elapsed, max(len(self.path) - elapsed, 1))
+        self.errors = [past[min(lead, len(past) - 1)] if lead >= 0 and past else none for lead in leads]
+        self.innovations = [Discrete(self.errors[-1])]
+
+    def ahead(self, past: History, now: int, *, quiet: bool = False) -> Array:
+        """The forecast of the rows after `past`, as it stands at the tick `now`. It may be empty."""
+        width = past.values.shape[1]
+        if self._table is not None:
+            return self._from_table(self._table, past, now, quiet)
+        if np.isscalar(self.source):
+            return past.values[-self.period :] if len(past) >= self.period else np.empty((0, width))
+        try:
+            path = np.array(self.source(past.frame()), dtype=float).reshape(-1, width)  # type: ignore[operator]
+        except Exception as error:
+            if quiet:
+                return np.empty((0, width))  # it may need more rows than an early origin has
+            raise SocfwError(
+                f"{self!r} failed on the {len(past)} rows to {past.where(len(past) - 1)}: {type(error).__name__}: "
+                f"{error}. It is given a DataFrame, and must return the values of the next rows."
+            ) from error
+        if not np.isfinite(path).all():
+            if quiet:
+                return np.empty((0, width))
+            raise SocfwError(f"{self!r} gives NaN or an infinite value after {past.where(len(past) - 1)}.")
+        return path
+
+    def _from_table(self, table: _Table, past: History, now: int, quiet: bool) -> Array:
+        first, last = self._target_ticks.searchsorted([min(now, past.now), past.now + _FURTHEST])
+        rows = first + np.flatnonzero(table.issued[first:last] <= past.clock.times(now))
+        if not len(rows) and not quiet:
+            warn("forecast", f"No forecast was issued for {when(past.clock, now)} or later, so the past repeats.")
+        rows = rows[self._target_ticks[rows] >= past.now]
+        if not len(rows):
+            return np.empty((0, table.values.shape[1]))
+        newest = rows[np.r_[np.diff(self._target_ticks[rows]) > 0, True]]
+        leads = self._target_ticks[newest] - past.now
+        wanted = np.arange(leads[-1] + 1)
+        return np.column_stack([np.interp(wanted, leads, column) for column in table.values[newest].T])
+
+    def extended(self, past: History, path: Array, length: int) -> Array:
+        """The first `length` rows of a forecast, with its last cycle repeated past its end."""
+        cycle = np.vstack([past.values[-self.period :], path])[-self.period :]
+        return np.vstack([path, cycle[np.arange(max(length - len(path), 0)) % len(cycle)]])[:length]
+
+    def repeating(self, period: int) -> Self:
+        """A copy for a horizon with this cycle. A lag keeps its own."""
+        other = copy.copy(self)
+        other.period = self.period if np.isscalar(self.source) else period
+        return other
+
+    def starting(self, rows: History, tick: int, memory: Array | None = None, elapsed: int = 0) -> Self:
+        """With the forecast after `rows`, as it stands at `tick`. The last `elapsed` rows are the first stages."""
+        moved = super().starting(rows[: len(rows) - elapsed], tick - elapsed)
+        skipped = self.ending_before(rows.values, tick) if self._table is not None else rows
+        moved.path = np.vstack([rows.values[len(rows) - elapsed :], self.ahead(skipped, tick, quiet=memory is not None)])
+        moved._spread(elapsed)
+        return moved
+
+    def freeze(self) -> None:
+        """Let the path be its own source. A saved solution keeps no code, and no whole table."""
+        self.source, self._target_ticks = None, self.now + np.arange(len(self.path))
+        times = self.history.clock.times(self._target_ticks)
+        self._table = _Table(self.history.clock.times(self.now - 1).repeat(len(times)), times, self.path)
+
+    def outcomes(self, length: int) -> list[Distribution]:
+        """The noise in each of the next rows."""
+        path = self.extended(self.history, self.path, length)
+        return [Discrete(value + self.errors[min(lead, len(self.errors) - 1)]) for lead, value in enumerate(path)]
+
+    def noise(self, memory: Array, innovation: Array, season: int) -> Array:
+        return innovation
+
+    def innovation(self, memory: Array, noise: Array, season: int) -> Array:
+        return noise
+
+    def remember(self, memory: Array, noise: Array, season: int) -> Array:
+        return memory
+
+    def draw(self, memory: Array, seasons: list[int], rng: np.random.Generator) -> Array:
+        return np.stack([given.sample(len(memory), rng) for given in self.outcomes(len(seasons))], axis=1)
+
+    def expected(self, memory: Array, seasons: list[int]) -> Array:
+        return self.extended(self.history, self.path, len(seasons))
+
+    def residuals(self) -> tuple[Array, Array]:
+        """The error one row ahead, for the later rows."""
+        rows = self.history
+        errors = np.full(rows.values.shape, np.nan)
+        for row in range(max(len(rows) - _FURTHEST // 10, 1), len(rows)):
+            if len(path := self.ahead(rows[:row], int(rows.ticks[row]), quiet=True)):
+                errors[row] = rows.values[row] - path[0]
+        return np.nan_to_num(errors), ~np.isnan(errors[:, 0])
+
+    def describe(self) -> list[str]:
+        rows = [["rows ahead", "forecast", "error's spread"]]
+        for lead in range(0, len(self.path), max(1, -(-len(self.path) // _LEADS_SHOWN))):
+            numbers = (self.path[lead], self.errors[lead].std(axis=0))
+            rows.append([str(lead + 1), *(", ".join(f"{value:.4g}" for value in part) for part in numbers)])
+        return aligned(rows)
+
+
+def _read_table(source: Any) -> _Table:
+    import pandas as pd
+
+    try:
+        frame = source.to_frame() if isinstance(source, pd.Series) else pd.DataFrame(source)
+        if isinstance(frame.index, pd.MultiIndex | pd.DatetimeIndex) and frame.select_dtypes(exclude="number").shape[1] < 2:
+            frame = frame.reset_index()
+        columns = list(frame)
+        for place, word in enumerate(("issue", "target")):
+            if named := [name for name in columns if word in str(name).lower()]:
+                columns.insert(place, columns.pop(columns.index(named[0])))
+        if len(columns) < 3 or any(pd.api.types.is_numeric_dtype(frame[name]) for name in columns[:2]):
+            raise ValueError(f"its columns are {columns}")
+        issued, targets = (local_times(frame[name]) for name in columns[:2])
+        values = frame[columns[2:]].to_numpy(float)
+    except (TypeError, ValueError) as error:
+        raise SocfwError(
+            "A forecast's source is a lag in rows, a function of the past, or a table with the columns issue time, "
+            f"target time and value. This is none of them: {error}."
+        ) from None
+    kept = np.flatnonzero(np.isfinite(values).all(axis=1))
+    if len(kept) < len(values):
+        warn("skipped", f"{len(values) - len(kept):,} row(s) of the forecasts have a missing value, and are left out.")
+    order = kept[np.lexsort((issued[kept], targets[kept]))]
+    return _Table(issued[order], targets[order], values[order])

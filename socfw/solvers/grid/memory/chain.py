@@ -1,0 +1,256 @@
+"""The chain that fixed decisions make of the grid, kept as two factors: average over the memory, then decide.
+
+Their product would have a row for each point with an entry for most memories, at every node.
+
+Algorithm: one sweep takes the nodes last first, and is exact but for the *returns*: nodes that it reads before it has
+reached them. A cycle has one. GMRES finds the values at the returns that a sweep leaves unchanged.
+
+Invariant: a sweep reads each node's successors either from this sweep, or from the returns that it was given.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ....arrays import Array
+from ....jit import kernel, no_allocation
+from ....model.model import Model
+from ....search.lattice import Lattice, new_stencil
+from ....search.table import HOPELESS
+from .. import krylov
+
+_RESTART, _CYCLES = 40, 4
+_ROUNDING = 1e-13  # of |W|: a sweep cannot be expected to change it by less
+_FACTORISABLE = 50_000
+
+
+class Sparse(NamedTuple):
+    """A matrix in compressed rows."""
+
+    starts: Array
+    columns: Array
+    entries: Array
+
+    def scipy(self, width: int) -> Any:
+        from scipy import sparse
+
+        return sparse.csr_array((self.entries, self.columns, self.starts), (len(self.starts) - 1, width))
+
+
+def interpolation(lattice: Lattice, points: Array, chances: Array) -> Sparse:
+    """Row i reads a table at the points of row i of `chances`, rows by atoms, and weighs them."""
+    (count, atoms), corners = chances.shape, 2 ** len(lattice.shape)
+    room = count * min(lattice.size, atoms * corners)
+    rows = krylov.Rows(np.zeros(count + 1, np.int64), np.empty(room, np.uint32), np.empty(room), np.empty(count))
+    weights, slots = np.broadcast_to(chances, chances.shape), np.full(lattice.size, -1)
+    stencil = new_stencil(len(lattice.shape))
+    krylov.assemble(lattice.mesh, points.ravel(), np.zeros(chances.shape), weights, slots, stencil, rows)
+    return Sparse(rows.starts, rows.columns[: rows.starts[-1]], rows.chances[: rows.starts[-1]])
+
+
+class Average(NamedTuple):
+    """From V to W. `matrix` has a row for each memory, or where the chances vary with the state for each point.
+
+    Its columns are the `memories`. `feasible` is 0 at the hopeless points of W, and 1 elsewhere.
+    """
+
+    matrix: Sparse
+    memories: int
+    feasible: Array
+
+    def __call__(self, values: Array) -> Array:
+        out = np.empty(len(values))
+        _average(self.matrix, self.memories, self.feasible, values, out, np.empty((self.memories + 1, len(out) // self.memories)))
+        return out
+
+    def spread(self, mass: Array) -> Array:
+        """The transpose."""
+        out = np.zeros(len(mass))
+        _spread(self.matrix, self.memories, self.feasible * mass, out)
+        return out
+
+    def whole(self) -> Any:
+        from scipy import sparse
+
+        size, part = len(self.feasible), self.matrix.scipy(self.memories)
+        rows = sparse.vstack([part] * (size // part.shape[0]), format="csr")
+        shifts = np.repeat(np.arange(size) // self.memories * self.memories, np.diff(rows.indptr))
+        return sparse.diags_array(self.feasible) @ sparse.csr_array((rows.data, rows.indices + shifts, rows.indptr), (size, size))
+
+
+@no_allocation
+def _average(matrix: Sparse, memories: int, feasible: Array, values: Array, out: Array, room: Array) -> None:
+    starts, columns, entries = matrix
+    others = len(values) // memories
+    if len(starts) - 1 > memories:
+        for i in range(len(values)):
+            total, first = 0.0, i // memories * memories
+            for e in range(starts[i], starts[i + 1]):
+                total += entries[e] * values[first + columns[e]]
+            out[i] = feasible[i] * total
+        return
+    # With the memory first, each entry adds one whole row, which vectorises.
+    for i in range(others):
+        for m in range(memories):
+            room[m, i] = values[i * memories + m]
+    sums = room[memories]
+    for m in range(memories):
+        sums[:] = 0.0
+        for e in range(starts[m], starts[m + 1]):
+            row, weight = room[columns[e]], entries[e]
+            for i in range(others):
+                sums[i] += weight * row[i]
+        for i in range(others):
+            out[i * memories + m] = feasible[i * memories + m] * sums[i]
+
+
+@no_allocation
+def _spread(matrix: Sparse, memories: int, mass: Array, out: Array) -> None:
+    starts, columns, entries = matrix
+    for i in range(len(mass)):
+        if mass[i] != 0:
+            row, first = i % (len(starts) - 1), i // memories * memories
+            for e in range(starts[row], starts[row + 1]):
+                out[first + columns[e]] += entries[e] * mass[i]
+
+
+class Link(NamedTuple):
+    """One node: W = average(cost + decide @ what follows)."""
+
+    average: Average
+    cost: Array
+    decide: Sparse
+
+
+class _Packed(NamedTuple):
+    """All nodes' links end to end, with the graph's discounted edges. Node n's average is at `firsts[n]` onward."""
+
+    averages: Sparse
+    firsts: Array
+    rows: Array
+    memories: int
+    feasible: Array
+    costs: Array
+    decide: Sparse
+    edges: Sparse
+
+
+def _stacked(parts: Sequence[Sparse]) -> Sparse:
+    offsets = np.cumsum([0] + [len(part.entries) for part in parts])
+    starts = np.concatenate([*(part.starts[:-1] + offset for part, offset in zip(parts, offsets)), offsets[-1:]])
+    return Sparse(starts, *(np.concatenate([part[k] for part in parts]) for k in (1, 2)))
+
+
+def _pack(model: Model, links: Sequence[Link]) -> _Packed:
+    distinct = {id(link.average.matrix): link.average.matrix for link in links}
+    firsts = dict(zip(distinct, np.cumsum([0] + [len(matrix.starts) - 1 for matrix in distinct.values()])))
+    starts, targets, chances = model.graph.edges
+    return _Packed(
+        _stacked(list(distinct.values())),
+        np.array([firsts[id(link.average.matrix)] for link in links]),
+        np.array([len(link.average.matrix.starts) for link in links]),
+        links[0].average.memories,
+        np.array([link.average.feasible for link in links]),
+        np.array([link.cost for link in links]),
+        _stacked([link.decide for link in links]),
+        Sparse(starts, targets.astype(np.uint32), model.discount * chances),
+    )
+
+
+@kernel
+def _sweep(chain: _Packed, weight: float, values: Array) -> None:
+    """In place, with `weight` times the cost."""
+    points, edges, decide = values.shape[1], chain.edges, chain.decide
+    ahead, after, room = np.empty(points), np.empty(points), np.empty((chain.memories + 1, points // chain.memories))
+    for node in range(len(values) - 1, -1, -1):
+        ahead[:] = 0.0
+        for e in range(edges.starts[node], edges.starts[node + 1]):
+            for i in range(points):
+                ahead[i] += edges.entries[e] * values[edges.columns[e], i]
+        for i in range(points):
+            total = weight * chain.costs[node, i]
+            for e in range(decide.starts[node * points + i], decide.starts[node * points + i + 1]):
+                total += decide.entries[e] * ahead[decide.columns[e]]
+            after[i] = total
+        starts = chain.averages.starts[chain.firsts[node] : chain.firsts[node] + chain.rows[node]]
+        matrix = Sparse(starts, chain.averages.columns, chain.averages.entries)
+        _average(matrix, chain.memories, chain.feasible[node], after, values[node], room)
+
+
+def _returns(model: Model) -> list[int]:
+    return sorted({child for node, row in enumerate(model.graph.successors) for child in row if child <= node})
+
+
+@cache
+def _libraries() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def _fixed_point(step: Callable[[Array], Array], change: Array, tolerance: float) -> tuple[Array, bool]:
+    """The z with z = change + step(z), and whether it is within the tolerance."""
+    from scipy.sparse.linalg import LinearOperator, gmres
+
+    operator = LinearOperator((len(change),) * 2, lambda z: z - step(z), dtype=float)
+    # BLAS would wake its threads for each short sum, which on a busy machine takes a thousand times as long.
+    with _libraries().limit(limits=1):
+        found, failed = gmres(operator, change, rtol=0.0, atol=tolerance, restart=_RESTART, maxiter=_CYCLES)
+    return found, not failed
+
+
+def cost_of(model: Model, links: Sequence[Link], start: Array, tolerance: float, scales: Array | None) -> Array | None:
+    """W, nodes by points, when these decisions are kept for ever. With `scales`, the tolerance is on W / scales."""
+    returns, chain, values = model.derived(_returns), _pack(model, links), start.copy()
+    units, first = 1.0 if scales is None else scales, start[returns]
+
+    def sweep(at_returns: Array, weight: float) -> Array:
+        values[returns] = at_returns
+        _sweep(chain, weight, values)
+        return values[returns]
+
+    if returns:
+        change = (sweep(first, 1.0) - first) / units
+        # The tolerance is on the largest change, and GMRES measures their length.
+        enough = max(tolerance, _ROUNDING * np.abs(first / units).max()) * np.sqrt(change.size) / 3
+        moved, solved = _fixed_point(
+            lambda z: (sweep(z.reshape(change.shape) * units, 0.0) / units).ravel(), change.ravel(), enough
+        )
+        first = first + moved.reshape(first.shape) * units
+        if not solved and len(links) == 1 and start.size <= _FACTORISABLE:
+            first = _factorised(model, links[0], first)
+    sweep(first, 1.0)
+    return values if np.abs(values).max() < HOPELESS else None
+
+
+def _factorised(model: Model, link: Link, otherwise: Array) -> Array:
+    from scipy import sparse
+
+    size, weight = len(link.cost), model.discount * model.graph.successors[0][0]
+    matrix = sparse.eye_array(size) - weight * link.average.whole() @ link.decide.scipy(size)
+    try:
+        return sparse.linalg.splu(matrix.tocsc()).solve(link.average(link.cost))[None]
+    except RuntimeError:
+        return otherwise
+
+
+def visits_of(model: Model, links: Sequence[Link], start: Array, tolerance: float) -> Array:
+    """The expected discounted visits to each point of W, on a cycle. This is the transpose of `cost_of`."""
+    returns, mass = model.derived(_returns), np.zeros(start.shape)
+    moves = [link.decide.scipy(start.shape[1]).T for link in links]
+
+    def sweep(returning: Array, with_start: bool) -> Array:
+        waiting = start * with_start
+        waiting[returns] += returning.reshape(len(returns), -1)
+        for node, link in enumerate(links):
+            mass[node], waiting[node] = waiting[node], 0.0
+            flow = model.discount * (moves[node] @ link.average.spread(mass[node]))
+            for child, chance in model.graph.successors[node].items():
+                waiting[child] += chance * flow
+        return waiting[returns].ravel()
+
+    first = sweep(np.zeros(len(returns) * start.shape[1]), True)
+    sweep(_fixed_point(lambda z: sweep(z, False), first, tolerance * np.abs(first).max())[0], True)
+    return np.maximum(mass, 0.0)
