@@ -11,12 +11,13 @@ from ..expressions.analysis import affine, convex_when, derivative
 from ..expressions.graph import Function, Term, is_number, make, substitute, uses, walk
 from ..model.model import Model
 from ..model.policy import cross
-from . import codegen, compiled as at, line, sweep, valley
+from . import codegen, compiled as at, sweep
 from .batch import BatchSearch
 from .decision import Task, Workspace
 from .effort import Effort
 from .intervals import domains, eliminate, free_controls, largest, magnitude
 from .lattice import Lattice, new_stencil
+from .lines import line, valley
 from .sweep import Cases, Results
 from .table import HOPELESS, ONE_PIECE, Table, split_hopeless
 

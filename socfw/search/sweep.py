@@ -23,8 +23,8 @@ from . import compiled as at
 from .compiled import WIDTH, call
 from .decision import Task, Workspace, begin_level, nested_search
 from .lattice import corners
-from .line import Scan, advance
-from .ray import FLAT, Range, Ray, along, descend, width
+from .lines.line import Scan, advance
+from .lines.ray import FLAT, Range, Ray, along, descend, width
 
 # For each noise: where to start at the next state (infinite for "on that bound"), the last move, and the last answer.
 GUESS = np.dtype([(name, float) for name in ("start", "step", "last")])

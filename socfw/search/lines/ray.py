@@ -14,10 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
-from ..jit import inline
-from .compiled import COST, SLOPE, Plan, call
-from .lattice import AT_KNOT, Mesh, Stencil, blend, locate
+from ...arrays import Array
+from ...jit import inline
+from ..compiled import COST, SLOPE, Plan, call
+from ..lattice import AT_KNOT, Mesh, Stencil, blend, locate
 
 FLAT = 1e-13  # a slope is zero if it can change the value by no more than this share
 _ROUNDING = 1e-15  # a few units in a double's last place

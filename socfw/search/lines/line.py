@@ -17,8 +17,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
-from ..jit import no_allocation
+from ...arrays import Array
+from ...jit import no_allocation
 
 DIPS = 3
 _GOLDEN = 0.3819660112501051

@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from ..jit import inline
-from .table import HOPELESS
+from ...jit import inline
+from ..table import HOPELESS
 
 _KEPT, BEST = 5, 2
 _ENOUGH = 1e-13  # of the value: a smaller gain is within what the searches inside this one leave

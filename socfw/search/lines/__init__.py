@@ -1,0 +1,1 @@
+"""Searches along one control: `ray` by slopes, `valley` by convexity, and `line` by scanning."""
