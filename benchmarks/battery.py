@@ -39,16 +39,26 @@ def ours(path: str, method: str) -> Callable[[int], list[float]]:
 
 
 @njit(cache=True)
-def _best(ahead: np.ndarray, charge: int, price: float) -> tuple[float, int]:
-    """Over the charges that one hour can reach."""
+def _best(ahead: np.ndarray, charge: float, price: float) -> tuple[float, float]:
+    """The value and the next charge: an end of what one hour can reach, no change, or a knot between."""
     step = CAPACITY / (CHARGES - 1)
+    low, high = max(charge - POWER / EFFICIENCY, 0.0), min(charge + POWER * EFFICIENCY, CAPACITY)
     best, chosen = -np.inf, charge
-    for level in range(max(0, charge - int(POWER / EFFICIENCY / step)), min(CHARGES, charge + int(POWER * EFFICIENCY / step) + 1)):
-        change = (level - charge) * step
-        value = ahead[level] - price * (change / EFFICIENCY if change > 0 else change * EFFICIENCY)
+    for level in (charge, low, high):
+        k = min(int(level / step), CHARGES - 2)
+        value = ahead[k] + (level / step - k) * (ahead[k + 1] - ahead[k]) + _reward(level - charge, price)
         if value > best:
             best, chosen = value, level
+    for k in range(int(low / step) + 1, min(int(high / step), CHARGES - 1) + 1):
+        value = ahead[k] + _reward(k * step - charge, price)
+        if value > best:
+            best, chosen = value, k * step
     return best, chosen
+
+
+@njit(cache=True)
+def _reward(change: float, price: float) -> float:
+    return -price * change * (1 / EFFICIENCY if change > 0 else EFFICIENCY)
 
 
 @njit(cache=True)
@@ -71,23 +81,23 @@ def _train(means: np.ndarray, slope: float, innovations: np.ndarray, knots: np.n
                 _read(after, knots, slope * knots[k] + innovation, DISCOUNT / INNOVATIONS, following[hour, k])
         for k in range(DEVIATIONS):
             for charge in range(CHARGES):
-                after[k, charge] = _best(following[hour, k], charge, means[hour] + knots[k])[0]
+                after[k, charge] = _best(following[hour, k], charge * CAPACITY / (CHARGES - 1), means[hour] + knots[k])[0]
     return following
 
 
 @njit(cache=True)
 def _play(following: np.ndarray, means: np.ndarray, knots: np.ndarray, hours: np.ndarray, seen: np.ndarray) -> float:
-    charge, total = 0, 0.0
+    charge, total = 0.0, 0.0
     for t in range(len(seen)):
         ahead = np.zeros(CHARGES)
         _read(following[hours[t]], knots, seen[t] - means[hours[t]], 1.0, ahead)
-        value, charge = _best(ahead, charge, seen[t])
-        total += DISCOUNT**t * (value - ahead[charge])
+        level = _best(ahead, charge, seen[t])[1]
+        total, charge = total + DISCOUNT**t * _reward(level - charge, seen[t]), level
     return total
 
 
 def by_hand(path: str) -> Callable[[int], list[float]]:
-    """A programme for this one model: hourly means, one coefficient, and decisions on the grid of charges."""
+    """A programme for this one model: hourly means, one coefficient, and a fixed grid with no check of its error."""
     history = prices(path)
     values, hours = history.to_numpy()[:, 0], history.index.hour.to_numpy()
 

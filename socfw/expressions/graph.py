@@ -83,3 +83,15 @@ class Function:
     def __call__(self, *blocks: Array) -> Array:
         with np.errstate(all="ignore"):
             return self.outputs(self.node_values(*blocks), len(blocks[0]))
+
+    def crossed(self, rows: Array, columns: Array, cases: Array) -> Array:
+        """At each of `rows` with each of `columns`, and a row of `cases` for each such pair. No call may be opaque."""
+        shape = len(rows), len(columns)
+        blocks = rows[None], columns[:, None], cases.reshape(*shape, -1).transpose(1, 0, 2)
+        with np.errstate(all="ignore"):
+            values = self.node_values(*blocks)
+        result = np.empty((*shape, len(self.constants)))
+        result[:] = self.constants
+        for k, term in self.varying:
+            result[..., k] = values[id(term)]
+        return result.reshape(-1, len(self.constants))

@@ -85,7 +85,7 @@ class Model:
     """
 
     #: What a model that is built from another starts with.
-    DECLARED = "accuracy problem sign graph discount endless states controls noises stages".split()
+    DECLARED = "accuracy problem sign graph discount endless states controls noises".split()
 
     def __init__(self, problem: Problem, accuracy: float = ACCURACY) -> None:
         self.accuracy = number("accuracy", accuracy, 0, 1, above=True)
@@ -240,19 +240,23 @@ class Model:
 
         limits = stage.limits(x, xi)
         lower, upper = limits[:, : u.shape[1]], limits[:, u.shape[1] :]
-        control_scale, state_scale = self._scale(u, self.controls), self._scale(x, self.states)
-        if fault := _outside(self.controls, u, lower, upper, control_scale):
+        # Most decisions meet every limit exactly, and need no tolerance worked out.
+        exact = not self.controls.integer.any() and ((u >= lower) & (u <= upper) & np.isfinite(u)).all()
+        if not exact and (fault := _outside(self.controls, u, lower, upper, self._scale(u, self.controls))):
             raise refuse(fault.row, f"the control {fault.text}")
-        out = stage.outcome(x, xi, u)
-        costs, y, rows = out[:, :2], out[:, 2 : 2 + size], out[:, 2 + size :]
-        if fault := _outside(self.states, y, self.states.lower, self.states.upper, state_scale):
+        out, states = stage.outcome(x, xi, u), self.states
+        costs, y, gaps = out[:, :2], out[:, 2 : 2 + size], out[:, 2 + size :]
+        if any(equal for _, equal in stage.rows):
+            gaps = np.where([equal for _, equal in stage.rows], np.abs(gaps), gaps)
+        exact = not states.integer.any() and np.isfinite(out).all() and ((y >= states.lower) & (y <= states.upper)).all()
+        if exact and (gaps <= 0).all():
+            return Step(cost=costs[:, 0], terminal=costs[:, 1], next=y.copy())
+        control_scale, state_scale = self._scale(u, self.controls), self._scale(x, states)
+        if fault := _outside(states, y, states.lower, states.upper, state_scale):
             raise refuse(fault.row, f"the next {fault.text}")
-        if stage.rows:
-            gaps = np.where([equal for _, equal in stage.rows], np.abs(rows), rows)
-            met = gaps <= SLACK * (control_scale + state_scale - self.unit)
-            if not met.all():
-                row, k = np.argwhere(~met)[0]
-                raise refuse(row, f"constraint {k} is broken by {gaps[row, k]:.6g}")
+        if not (met := gaps <= SLACK * (control_scale + state_scale - self.unit)).all():
+            row, k = np.argwhere(~met)[0]
+            raise refuse(row, f"constraint {k} is broken by {gaps[row, k]:.6g}")
         if not np.isfinite(costs).all():
             row, k = np.argwhere(~np.isfinite(costs))[0]
             raise refuse(row, f"{('objective', 'terminal')[k]}() is NaN or infinite", SocfwError)

@@ -94,12 +94,15 @@ class Stage:
         self.control_mask = ((1 << self.controls.size) - 1) << self.first_control
         self.noise_mask = ((1 << self.noises.size) - 1) << self.states.size
 
-    def rewired(self, layouts: list[Layout], symbols: list[Term], noises: list[Term], added: list[Term]) -> "Stage":
-        """This stage with more states, whose next values are `added`, and with terms in place of its noises."""
+    def rewired(self, layouts: list[Layout], symbols: list[Term], noises: list[Term], added: list[Term], controls: list[Term] | None = None) -> "Stage":
+        """This stage with more states, whose next values are `added`, and with terms in place of its noises.
+
+        With terms in place of its `controls` too, the bounds are left for the caller to restate.
+        """
         stage = Stage.__new__(Stage)
         stage.node = self.node
         stage._declare(layouts, symbols)
-        inputs = dict(enumerate([*symbols[: self.states.size], *noises, *symbols[stage.first_control :]]))
+        inputs = dict(enumerate([*symbols[: self.states.size], *noises, *(controls or symbols[stage.first_control :])]))
         old = [self.cost, self.terminal, self.total, *self.next, *self.lower, *self.upper, *(t for t, _ in self.rows)]
         new = iter(substitute(old, inputs))
         stage.cost, stage.terminal, stage.total = islice(new, 3)

@@ -1,5 +1,6 @@
 """The stage optimiser for a few controls: nested line searches against a tabulated cost-to-go."""
 
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +12,7 @@ from ..expressions.analysis import affine, convex_when, derivative
 from ..expressions.graph import Function, Term, is_number, make, substitute, uses, walk
 from ..model.model import Model
 from ..model.policy import cross
+from ..model.reading import Stage
 from . import codegen, compiled as at, sweep
 from .batch import BatchSearch
 from .decision import Task, Workspace
@@ -18,6 +20,7 @@ from .effort import Effort
 from .intervals import domains, eliminate, free_controls, largest, magnitude
 from .lattice import Lattice, new_stencil
 from .lines import line, valley
+from .reduction import reduce_to_next_state
 from .sweep import Cases, Results
 from .table import HOPELESS, ONE_PIECE, Table, split_hopeless
 
@@ -37,13 +40,16 @@ class UnboundedStageError(SocfwError):
 
 
 class BoxSearch:
-    """Minimises one node's cost + table(next state). `cost` may replace the stage's own."""
+    """Minimises one node's cost + table(next state). `cost` may replace the stage's own.
+
+    `reduced` replaces the whole stage by one that is known to be convex in its one control.
+    """
 
     of_one_stage = True
 
-    def __init__(self, model: Model, node: int, avoid_undefined: bool = False, cost: Term = None) -> None:
+    def __init__(self, model: Model, node: int, avoid_undefined: bool = False, cost: Term = None, reduced: Stage | None = None) -> None:
         self.model, self.node = model, node
-        self.stage = stage = model.stages[node]
+        self.stage = stage = reduced or model.stages[node]
         self.cost = stage.total if cost is None else cost
         nonnegative = domains(stage, stage.control_mask | avoid_undefined * ((1 << stage.states.size) - 1))
         self.levels, rest = eliminate(stage, nonnegative)
@@ -61,10 +67,11 @@ class BoxSearch:
         simple = not rest and len(along) <= 1 and self.motion is not None and not stage.opaque_method
         simple = simple and not stage.controls.integer[self.levels[-1].control]
         self.convex_inner = convex_when(self.cost, 1 << inner, stage.ranges) if simple else 0.0
+        self.convex_inner = 1.0 if reduced else self.convex_inner
         linear = [*(stage.next[k] for k in self.moved), *(term for term, _ in stage.rows)]
         jointly = simple and len(self.moved) <= 1 and all(affine(t, stage.control_mask) is not None for t in linear)
         self.convex_joint = convex_when(self.cost, stage.control_mask, stage.ranges) if jointly else 0.0
-        self.inner = inner
+        self.inner, self._may_reduce = inner, cost is None and not nonnegative
 
     @property
     def can_be_local(self) -> bool:
@@ -153,14 +160,18 @@ class BoxSearch:
 
     def minimise(
         self, lattice: Lattice, table: Table, states: Array, noises: Array, *, crossed: bool, effort: Effort,
-        tie_breaks: Array | None = None, incumbent: Array | None = None,
+        tie_breaks: Array | None = None, incumbent: Array | None = None, with_controls: bool = True,
     ) -> Results:  # fmt: skip
         """The best decision for each case: a state with its own noise, or if `crossed` with each noise.
 
         A case with no feasible decision has a value of at least HOPELESS, and the decision that falls
         least short. The answer is never worse than `incumbent`, an earlier answer's controls, unless the
-        table lets the search be local.
+        table lets the search be local. Without `with_controls`, they may be NaN.
         """
+        if crossed and tie_breaks is None and table.convex and not len(table.shortfalls) and self._reduced:
+            with suppress(SocfwError):  # the search over both controls meets the same fault, and names it
+                if found := self._by_next_state(lattice, table, states, noises, effort, with_controls):
+                    return found
         depth, atoms, size = len(self.levels), len(noises) if crossed else 1, states.shape[1]
         count = len(states) * atoms
         # One allocation: the allocator keeps a large block for reuse, but hands several smaller ones
@@ -201,6 +212,21 @@ class BoxSearch:
             case = int(sound.argmin())
             self._refuse(states[case // atoms], noises[case % atoms if crossed else case], controls[case], scan.far)
         return results
+
+    @cached_property
+    def _reduced(self) -> "tuple[BoxSearch, Function] | None":
+        found = reduce_to_next_state(self.stage) if self._may_reduce else None
+        return found and (BoxSearch(self.model, self.node, reduced=found.stage), found.controls)
+
+    def _by_next_state(self, lattice: Lattice, table: Table, states: Array, noises: Array, effort: Effort, with_controls: bool) -> Results | None:
+        """The same values, where ties need no settling. None if any case is infeasible."""
+        assert self._reduced
+        search, controls = self._reduced
+        found = search.minimise(lattice, table, states, noises, crossed=True, effort=effort)
+        if not found.value.max() < HOPELESS:
+            return None
+        unknown = np.full((len(found.value), 2), np.nan)
+        return found._replace(controls=controls.crossed(states, noises, found.controls) if with_controls else unknown)
 
     @cached_property
     def _open(self) -> list[int]:

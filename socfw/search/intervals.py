@@ -23,13 +23,15 @@ _EXACT_ARITHMETIC = 1e-3
 @dataclass
 class Level:
     """One control's interval, given the earlier ones. It is empty where `gap` is positive, by more
-    than rounding in terms of that `size`."""
+    than rounding in terms of that `size`. `low` and `high` are its ends before rounding is allowed for."""
 
     control: int
     lower: Term
     upper: Term
     gap: Term
     size: Term
+    low: Term
+    high: Term
 
 
 def largest(terms: list[Term], least: Term) -> Term:
@@ -113,9 +115,9 @@ def _order(stage: Stage) -> list[int]:
     return order
 
 
-def eliminate(stage: Stage, nonnegative: list[Term]) -> tuple[list[Level], list[Term]]:
+def eliminate(stage: Stage, nonnegative: list[Term], order: list[int] | None = None) -> tuple[list[Level], list[Term]]:
     """The levels, outermost first, and the constraints that they do not enforce."""
-    order = _order(stage)
+    order = order or _order(stage)
     innermost = stage.first_control + order[-1]
     rows: list[Affine] = []
     rest: list[Term] = []
@@ -163,7 +165,7 @@ def eliminate(stage: Stage, nonnegative: list[Term]) -> tuple[list[Level], list[
         lower = make("minimum", low, own_high) if lows else low
         upper = make("maximum", high, own_low) if highs else high
         gap = largest(blocked, low - high)
-        levels.insert(0, Level(control, lower, upper, gap, _EXACT_ARITHMETIC * (magnitude(gap) + least_size)))
+        levels.insert(0, Level(control, lower, upper, gap, _EXACT_ARITHMETIC * (magnitude(gap) + least_size), low, high))
     return levels, rest
 
 

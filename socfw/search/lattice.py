@@ -86,8 +86,11 @@ class Lattice:
 
     def beyond(self, points: Array) -> Array:
         """Which points lie outside, by more than rounding."""
-        below, above = ON_EDGE * self.edge_cells
-        return ((points < self.lower - below) | (points > self.upper + above)).any(axis=-1)
+        return ((points < self._outer[0]) | (points > self._outer[1])).any(axis=-1)
+
+    @cached_property
+    def _outer(self) -> tuple[Array, Array]:
+        return self.lower - ON_EDGE * self.edge_cells[0], self.upper + ON_EDGE * self.edge_cells[1]
 
     def covers(self, lower: Array, upper: Array) -> bool:
         return bool((self.lower <= lower).all() and (self.upper >= upper).all())

@@ -106,10 +106,10 @@ def solve_model(model: Model, data: Sequence[Distribution], method: Method, solv
         instance("solver", solver, Solver, "socfw.Grid()")
     method = method.select(model, data[0] if all(d is data[0] for d in data) else PerNode(data), solver)
     beliefs = form_beliefs(method, data)
-    if not model.probed:
+    if not model.base.probed:
         for node in model.graph.starts:
             model.probe(node, beliefs[node].atoms)
-        model.probed = True
+        model.base.probed = True
     require_absorption(model, beliefs)
     try:
         solution = solve_beliefs(model, beliefs, solver)

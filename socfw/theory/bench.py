@@ -1,5 +1,6 @@
 """One grid on which several methods and policies are compared point by point."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -9,6 +10,8 @@ from ..ambiguity.base import Belief
 from ..arrays import Array
 from ..errors import InfeasibleError, SocfwError, instance, warn
 from ..model.model import Model
+from ..noise.joined.memory import MemoryModel
+from ..solvers.grid.reach import UnboundedReachError, reach
 from ..solvers.grid.solution import GridSolution
 from ..solvers.grid.solver import Grid
 
@@ -25,7 +28,21 @@ class Bench:
         self.model, self.solver = model, solver or Grid(tolerance=GRID_TOLERANCE)
         instance("solver", self.solver, Grid, "socfw.Grid(points=101)")
         wide = [replace(b, atoms=np.vstack([b.atoms, more])) for b, more in zip(beliefs, noises)]
-        self.lattice = self.solver.lattice(model, wide)
+        self.lattice = self._spanning_memory(wide).lattice(model, wide)
+
+    def _spanning_memory(self, beliefs: Sequence[Belief]) -> Grid:
+        """A memory that is stopped at the grid's edge bends the values there, so span all that it can reach."""
+        model, solver, held = self.model, copy.copy(self.solver), self.model.base.states.size
+        if not isinstance(model, MemoryModel) or solver.span is not None:
+            return solver
+        limits = np.array([model.states.lower, model.states.upper])
+        try:
+            box = reach(model, [belief.atoms for belief in beliefs], limits)[0]
+        except UnboundedReachError:
+            warn("extrapolated", "The process's memory can leave any grid, which can bend the values at its edge.")
+            return solver
+        solver.span = dict(zip(model.states.labels[held:], box.T[held:]))
+        return solver
 
     def solve(self, beliefs: Sequence[Belief], *, coarse: bool = False) -> GridSolution:
         """The fixed point under these beliefs; with `coarse`, on every second point of the grid."""

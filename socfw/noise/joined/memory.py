@@ -14,13 +14,13 @@ from ...model.calls import differ
 from ...model.horizon import Graph
 from ...model.model import Model, Part
 from ...model.problem import Values
-from ...model.reading import read
+from ...model.reading import Stage, read
 from ...model.variables import Layout
 from ..distributions import Discrete, Distribution, map_shared
 from ..processes.base import Process, balanced
 from .model import JoinedModel
 
-_SAMPLE_PATHS, _SAMPLE_STAGES = 64, 96
+_SAMPLE_PATHS, _SAMPLE_STAGES = 128, 72
 _ROUND_TRIP = 1e-8  # of the noise's size: how well `last_noise` must undo `remember`
 
 
@@ -59,13 +59,20 @@ class MemoryModel(JoinedModel):
         names = [base.noises.labels[k] for k in self.order] if width == len(self.order) else range(width)
         self.noises = Layout("noise", {_free(f"{name} innovation", base): () for name in names})
         self.data = map_shared(self._renamed, [process.innovations[timeline.seasons[p.phase]] for p in timeline.places])
-        self._symbols: list[Term] = [Expr("variable", value=k) for k in range(self.states.size + width + base.controls.size)]
         self._traced: dict[int, tuple[list[Term], list[Term]]] = {}
-        layouts = [self.states, self.noises, self.controls]
-        self.stages = [
-            base.stages[node].rewired(layouts, self._symbols, *self._trace(timeline.seasons[phase]))
+
+    @cached_property
+    def stages(self) -> list[Stage]:  # type: ignore[override]
+        """Built when first needed. The grid's refits in a study need none."""
+        layouts, timeline = [self.states, self.noises, self.controls], self.timeline
+        return [
+            self.base.stages[node].rewired(layouts, self._symbols, *self._trace(timeline.seasons[phase]))
             for node, phase in timeline.places
         ]
+
+    @cached_property
+    def _symbols(self) -> list[Term]:
+        return [Expr("variable", value=k) for k in range(self.states.size + self.noises.size + self.controls.size)]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return MemoryModel, (self.base, self.process, self.start), self._known()
@@ -161,12 +168,14 @@ class MemoryModel(JoinedModel):
     def draws(self, paths: int, stages: int, seed: int) -> list[Draws]:
         """Paths from the start. The last two keep to the least and the greatest innovation."""
         rng, timeline, found = np.random.default_rng(seed), self.timeline, []
+        atoms = {season: self.process.innovations[season].discrete() for season in set(timeline.seasons)}
+        extremes = {season: [given.values.min(axis=0), given.values.max(axis=0)] for season, given in atoms.items()}
         memory, phase = np.tile(self.process.latest, (paths + 2, 1)), timeline.first
         for _ in range(stages):
-            given = self.process.innovations[timeline.seasons[phase]].discrete()
-            innovations = np.vstack([balanced(given, paths, rng), given.values.min(axis=0), given.values.max(axis=0)])
+            season = timeline.seasons[phase]
+            innovations = np.concatenate([balanced(atoms[season], paths, rng), extremes[season]])
             with np.errstate(all="ignore"):
-                noises, memory = self.process.step(memory, innovations, timeline.seasons[phase])
+                noises, memory = self.process.step(memory, innovations, season)
             found.append(Draws(phase, noises, memory))
             phase = timeline.following(phase)
         return found

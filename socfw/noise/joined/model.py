@@ -25,7 +25,7 @@ class JoinedModel(Model, ABC):
 
     def __init__(self, base: Model, process: Process, start: int | None) -> None:
         vars(self).update({name: vars(base)[name] for name in Model.DECLARED})
-        self._base, self.process, self.start, self.probed, self._derived = base, process, start, False, {}
+        self._base, self.process, self.start, self._derived = base, process, start, {}
         self.timeline = Timeline(base.graph, process, start)
         #: For each of the problem's noises, its column in the process; and the inverse.
         self.columns = _columns(base, process)

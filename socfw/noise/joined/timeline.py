@@ -51,7 +51,8 @@ class Timeline:
         if self.by_date:
             length = self._cycle()
             # A cycle's node 0 is January, midnight or Monday. Any other horizon begins after the history.
-            self.first = self.phase_at(self.now) if start is not None or period(graph) < 2 else min(starts) % length
+            now = int(self.clock.positions(np.array([self.now]), self.season)[0])
+            self.first = (now if start is not None or period(graph) < 2 else min(starts)) % length
         elif isinstance(process, Forecast) and graph.cyclic:
             self.wrap = max(len(process.path), 1)
             length, dated = self.wrap + process.period, nodes_by_date(graph, self.clock, np.array([self.now]))
@@ -114,7 +115,7 @@ class Timeline:
 
     def phase_at(self, tick: int) -> int:
         if self.by_date:
-            return int(self.clock.positions(np.array([tick]), self.season)[0] % self.clock.cycle(self.season))
+            return int(self.clock.positions(np.array([tick]), self.season)[0] % len(self.seasons))
         return self.following(0, max(tick - self.now, 0))
 
     def tick(self, phase: int) -> int:

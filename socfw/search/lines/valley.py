@@ -89,7 +89,13 @@ def advance(valley: Any, f: float) -> int:
     valley.steps += 1
     if not abs(f) < HOPELESS or valley.steps > _MOST_STEPS:
         return FAILED
-    _keep(valley, valley.trial, f)
+    side, u = 1 if valley.trial > valley.u[BEST] else -1, valley.trial
+    unclear = abs(f - valley.f[BEST]) <= _ENOUGH * abs(f)
+    if unclear and np.isnan(valley.u[BEST + side]) and valley.low < u < valley.high:
+        # Too short a step to show a slope through rounding, so it rules nothing out.
+        valley.trial = min(max(valley.u[BEST] + _FIRST_STRIDE * (u - valley.u[BEST]), valley.low), valley.high)
+        return GOING if valley.trial != u else FAILED
+    _keep(valley, u, f)
     (below, back), (above, ahead) = _prospect(valley, -1), _prospect(valley, 1)
     best = valley.u[BEST]
     if max(below, above) <= _ENOUGH * abs(valley.f[BEST]):
@@ -97,5 +103,7 @@ def advance(valley: Any, f: float) -> int:
     # A side with no point yet goes first: it gives the other side its line.
     left = below > above or (below == above and np.isnan(valley.u[BEST - 1]))
     valley.trial = max(best - back, valley.low) if left else min(best + ahead, valley.high)
-    repeated = valley.trial == best or valley.trial == valley.u[BEST - 1 if left else BEST + 1]
-    return FOUND if repeated else GOING
+    neighbour = valley.u[BEST - 1 if left else BEST + 1]
+    if valley.trial == best or valley.trial == neighbour:
+        return FAILED if np.isnan(neighbour) else FOUND  # the step is lost in rounding
+    return GOING

@@ -131,10 +131,10 @@ def first_lattice(
 
 
 def _span_memory(model: Model, box: Array) -> Array:
-    """Give a process's memory the span where it lives, in `box`. Returns the states that this was done for."""
+    """Give a process's memory the span where it lives, in `box`. Returns which states are memory."""
     remembered = np.zeros(model.states.size, dtype=bool)
     if isinstance(model, MemoryModel):
-        remembered[model.held :] = np.isinf(box[:, model.held :]).any(axis=0)
+        remembered[model.held :] = True
         box[:, model.held :] = memory_span(model, box[:, model.held :])
     return remembered
 

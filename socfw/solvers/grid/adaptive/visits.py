@@ -7,6 +7,7 @@ Invariant: the visits counted, plus the visits that the waiting mass will make, 
 """
 
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -84,12 +85,13 @@ def find_visits(operator: BellmanOperator, found: FixedPoint, objective: float) 
 
 def _follow_memory(visits: Visits, operator: MemoryOperator, found: FixedPoint) -> None:
     model, graph, memories = operator.model, operator.model.graph, operator.memories
-    backups = found.backups or ([operator.backup(found.costs, n) for n in range(graph.size)] if graph.cyclic else None)
+    backup_at = partial(operator.backup, found.costs, with_controls=True)
+    backups = [backup_at(node) for node in range(graph.size)] if graph.cyclic else None
     if backups:
         visits.mass = visits_of(model, operator.links(backups), visits.start, _ROUGHLY / model.duration)
     visits.after = values, mass = np.zeros(found.costs.shape), np.zeros(found.costs.shape)
     for node in reversed(graph.backward_order or range(graph.size)):
-        backup = backups[node] if backups else operator.backup(found.costs, node)
+        backup = backups[node] if backups else backup_at(node)
         values[node], mass[node] = backup.after.values, np.maximum(backup.after.average.spread(visits.mass[node]), 0.0)
         following, weights = _note(visits, operator, node, slice(None), backup, mass)
         if backups:

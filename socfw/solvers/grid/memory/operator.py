@@ -72,30 +72,34 @@ class MemoryOperator(BellmanOperator):
         """The next memory from each memory of the grid, under each atom."""
         return self._once(self._arrivals, node)
 
+    def _inside(self, node: int) -> Array:
+        """`arrivals`, stopped at the edge, where next to no path goes. Extrapolation would spoil convexity."""
+        return self.arrivals(node).clip(self.memories.lower, self.memories.upper)
+
     def _reading(self, node: int) -> Any:
         ones = np.ones((len(self.arrivals(node)), 1))
-        return interpolation(self.memories, self.arrivals(node), ones).scipy(self.memories.size)
+        return interpolation(self.memories, self._inside(node), ones).scipy(self.memories.size)
 
     def _average(self, node: int) -> Average:
         chances = np.broadcast_to(self.beliefs[node].probabilities, (self.memories.size, len(self.beliefs[node].atoms)))  # type: ignore[arg-type]
-        return Average(interpolation(self.memories, self.arrivals(node), chances), self.memories.size, self._ones)
+        return Average(interpolation(self.memories, self._inside(node), chances), self.memories.size, self._ones)
 
-    def decide_after(self, table: Table, node: int, states: Array, incumbent: Array | None = None, on: Any = None) -> Results:
-        """The best decisions at these states, at each of the grid's memories. `on` is the table's own operator."""
+    def decide_after(self, table: Table, node: int, states: Array, lattice: Lattice | None = None, **options: Any) -> Results:
+        """The best decisions at these states, at each of the grid's memories. `lattice` is the table's, if another."""
         self.effort.check_limit()
-        return self.searches[node].inner.minimise(
-            (on or self).lattice, table, states, self._once(self._observed, node), crossed=True, effort=self.effort,
-            incumbent=incumbent,
-        )  # fmt: skip
+        seen, search = self._once(self._observed, node), self.searches[node].inner
+        return search.minimise(lattice or self.lattice, table, states, seen, crossed=True, effort=self.effort, **options)
 
-    def backup(self, costs: Array, node: int, local: bool = False, incumbent: Array | None = None) -> Backup:
+    def backup(
+        self, costs: Array, node: int, local: bool = False, incumbent: Array | None = None, with_controls: bool = False
+    ) -> Backup:
         table = self.table(costs, node, local)
-        decide = partial(self.decide_after, table, node)
-        return self._averaged(node, self.mended(decide, table, self._others, decide(self._others, incumbent)))
+        decide = partial(self.decide_after, table, node, with_controls=with_controls)
+        return self._averaged(node, self.mended(decide, table, self._others, decide(self._others, incumbent=incumbent)))
 
     def following(self, other: BellmanOperator, table: Table, node: int, costs: Array) -> Backup:
         """The backup of `costs` with the decisions that a table of another grid gives."""
-        found = self.decide_after(table, node, self._others, on=other)
+        found = self.decide_after(table, node, self._others, other.lattice, with_controls=False)
         found.value[:] = found.cost + self.lattice.interpolate(continuation(self.model, costs, node), found.next)
         return self._averaged(node, found)
 
@@ -131,7 +135,7 @@ class MemoryOperator(BellmanOperator):
         reading, count = self._once(self._reading, node), self.memories.size
         values = self._by_atom(reading, after)
         chances = belief.weigh(values)
-        arrivals = np.tile(self.arrivals(node), (self.lattice.size // count, 1))
+        arrivals = np.tile(self._inside(node), (self.lattice.size // count, 1))
         average = Average(interpolation(self.memories, arrivals, chances), count, self._ones)
         return np.einsum("ij,ij->i", values, chances), average
 
@@ -152,12 +156,18 @@ class MemoryOperator(BellmanOperator):
 
     def case(self, node: int, backup: Backup, index: int) -> tuple[Any, ...]:
         held, point = self.model.held, self.lattice.points[index][None]
-        return self.model.base, self.model.stages[node].node, point[:, :held], self.model.noises_at(node, point[:, held:])
+        return self.model.base, self.model.timeline.places[node].node, point[:, :held], self.model.noises_at(node, point[:, held:])
 
     def extrapolations(self, node: int, backup: Backup) -> int:
         """The memory always leaves the grid from its edge, which counts only if it lives there."""
-        count = super().extrapolations(node, backup)
-        return count + self._span_is_short * int(self.memories.beyond(self.arrivals(node)).sum())
+        whole = not self.model.states.integer.any() and self._covers
+        count = 0 if whole else super().extrapolations(node, backup)
+        return count + (int(self.memories.beyond(self.arrivals(node)).sum()) if self._span_is_short else 0)
+
+    @cached_property
+    def _covers(self) -> bool:
+        own = self.model.base.states
+        return Lattice(self.lattice.axes[: own.size]).covers(own.lower, own.upper)
 
     @cached_property
     def _span_is_short(self) -> bool:

@@ -35,7 +35,7 @@ class MemorySearch:
     def __init__(self, model: MemoryModel, node: int, avoid_undefined: bool) -> None:
         self.model, self.node = model, node
         observed = model.base.derived(_Observed, model.states.size - model.held)
-        self.inner = inner = observed.derived(BoxSearch, model.stages[node].node, avoid_undefined)
+        self.inner = inner = observed.derived(BoxSearch, model.timeline.places[node].node, avoid_undefined)
         self.axis, self.can_be_local = inner.axis, inner.can_be_local
         self.tabulate, self.tie_breaks = inner.tabulate, inner.tie_breaks
 
