@@ -81,7 +81,9 @@ def _train(means: np.ndarray, slope: float, innovations: np.ndarray, knots: np.n
                 _read(after, knots, slope * knots[k] + innovation, DISCOUNT / INNOVATIONS, following[hour, k])
         for k in range(DEVIATIONS):
             for charge in range(CHARGES):
-                after[k, charge] = _best(following[hour, k], charge * CAPACITY / (CHARGES - 1), means[hour] + knots[k])[0]
+                after[k, charge] = _best(following[hour, k], charge * CAPACITY / (CHARGES - 1), means[hour] + knots[k])[
+                    0
+                ]
     return following
 
 

@@ -2,6 +2,7 @@
 
 from .ar_price import ARPrice
 from .battery import Battery
+from .gas_storage import GasStorage
 from .growth import Growth
 from .hydrothermal import Hydrothermal
 from .inventory import Inventory
@@ -13,6 +14,7 @@ __all__ = [
     "ROSP",
     "ARPrice",
     "Battery",
+    "GasStorage",
     "Growth",
     "Hydrothermal",
     "Inventory",

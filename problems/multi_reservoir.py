@@ -1,6 +1,6 @@
 """Monthly hydrothermal scheduling over a network of regions."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -9,6 +9,9 @@ from socfw import Control, State, Values
 from socfw.math import dot, sum
 
 from .power_system import read_system, small_system
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class MultiReservoir(socfw.Problem):
@@ -80,11 +83,29 @@ class MultiReservoir(socfw.Problem):
     def inflows(self, years: Any = None) -> socfw.PerNode:
         """The data: the known first inflow, then each month's inflows in `years` (all by default)."""
         system = self.system
-        if years is not None and (missing := set(years) - set(system.years)):
-            raise socfw.SocfwError(f"There is no complete record of the inflows in {missing.pop()}.")
-        record = system.inflows if years is None else system.inflows[np.isin(system.years, years)]
+        record = system.inflows[self._kept(years)]
         first = system.first_inflow if self.first_inflow is None else self.first_inflow
         return socfw.PerNode([[first], *(record[:, stage % 12] for stage in range(1, self.stages))])
+
+    def history(self, years: Any = None) -> "pd.DataFrame":
+        """The monthly inflows in `years` (all complete ones by default), by date, for a process to be fitted to.
+
+        It ends in December, so that the horizon begins in January. Under a process that month's inflow is random too.
+        """
+        import pandas as pd
+
+        system = self.system
+        kept = self._kept(years)
+        months = 12 * (system.years[kept, None] - 1970) + np.arange(12)
+        dates = months.ravel().astype("datetime64[M]").astype("datetime64[s]")
+        columns = [f"inflow[{region}]" for region in range(len(system.capacity))]
+        return pd.DataFrame(system.inflows[kept].reshape(len(dates), -1), index=dates, columns=columns)
+
+    def _kept(self, years: Any) -> np.ndarray:
+        known = self.system.years
+        if years is not None and (missing := set(years) - set(known)):
+            raise socfw.SocfwError(f"There is no complete record of the inflows in {missing.pop()}.")
+        return np.isin(known, known if years is None else list(years))
 
     def example_data(self) -> socfw.PerNode:
         return self.inflows()

@@ -122,3 +122,59 @@ def tank(target, rate=1.37, unit=1.0):
         transition=lambda s: {"level": s.level + s.fill - unit * s.leak},
         objective=lambda s: COSTS[s.node] * s.fill / unit,
     )
+
+
+class Seller(socfw.Problem):
+    """`problems.ARPrice` with no price state."""
+
+    discount, noises = 0.95, ("price",)
+    states = {"stock": State(0, 4, initial=2)}
+    controls = {"keep": Control(0, 4)}
+
+    def bounds(self, s):
+        return {"keep": (0, s.stock + 1)}
+
+    def transition(self, s):
+        return {"stock": s.keep}
+
+    def objective(self, s):
+        return 0.05 * s.keep - s.price * (s.stock + 1 - s.keep)
+
+
+class Dam(socfw.Problem):
+    horizon, noises = socfw.Finite(4), ("inflow",)
+    states = {"water": State(0, 10, initial=4)}
+    controls = {"release": Control(0, 6), "spill": Control(0, None)}
+
+    def transition(self, s):
+        return {"water": s.water + s.inflow - s.release - s.spill}
+
+    def objective(self, s):
+        return (6 - s.release) + 4 * socfw.math.maximum(3 - s.release, 0)
+
+
+class Smoothing(socfw.Process):
+    def __init__(self, weight=0.4):
+        self.weight = weight
+
+    def estimate(self, history):
+        self.memory = State(initial=history.values.mean())
+
+    def noise(self, memory, innovation, season):
+        return memory * innovation
+
+    def innovation(self, memory, noise, season):
+        return noise / memory
+
+    def remember(self, memory, noise, season):
+        return memory + self.weight * (noise - memory)
+
+
+def persistent(count, slope=0.7, *, level=3.0, spread=0.3, seed=0, frequency="D", start="2021-01-04"):
+    """A dated autoregression, drawn without socfw."""
+    import pandas as pd
+
+    values, deviation = [], 0.0
+    for shock in np.random.default_rng(seed).uniform(-1, 1, count) * spread * np.sqrt(3):
+        values.append(level + (deviation := slope * deviation + shock))
+    return pd.Series(values, index=pd.date_range(start, periods=count, freq=frequency))

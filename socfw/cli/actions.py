@@ -136,7 +136,9 @@ def compare(args: Any) -> None:
     problem, truth = inputs.problem_and_data(args, "example_truth")
     if args.replications is None:
         model = socfw.Model(problem)
-        args.replications = 500 if model.states.size == model.controls.size == model.graph.size == 1 and not args.process else 50
+        args.replications = (
+            500 if model.states.size == model.controls.size == model.graph.size == 1 and not args.process else 50
+        )
     process = truth if isinstance(truth, socfw.Process) else None
     methods = specs.methods(args.methods, process and process.season)
     if process and not any(isinstance(entry, tuple) for entry in methods.values()):
@@ -217,7 +219,9 @@ def decide(args: Any) -> None:
     model, values = solution.model.base, specs.assignments(args.values)
     node = values.pop("node", 0)
     shapes = model.states.shapes | model.noises.shapes
-    options = {name: values.pop(name) for name in ("date", "past", "forecast") if name in values and name not in shapes}
+    options: dict[str, Any] = {
+        name: values.pop(name) for name in ("date", "past", "forecast") if name in values and name not in shapes
+    }
     for name in options.keys() - {"date"} if model.noises.size > 1 else ():
         with suppress(ValueError):
             options[name] = np.reshape(options[name], (-1, model.noises.size))

@@ -178,7 +178,10 @@ def backtest(
 def decide(
     file: Annotated[str, Argument(help="A solution saved by `socfw solve --save`.", show_default=False)],
     values: Annotated[
-        list[str] | None, Argument(metavar="NAME=VALUE...", help="Today's states and noises; and node, date, past or forecast if need be.")
+        list[str] | None,
+        Argument(
+            metavar="NAME=VALUE...", help="Today's states and noises; and node, date, past or forecast if need be."
+        ),
     ] = None,
     problem: Annotated[str | None, Option(help="The problem, if it is not a registered one: file.py:Class.")] = None,
     process: Annotated[str | None, Option(help="The process, if it is your own: file.py:Class.")] = None,

@@ -76,7 +76,9 @@ def problem_and_data(args: Any, example: str = "example_data") -> tuple[Any, Any
     frame = data = history(args, problem)
     if args.process:
         if _fits_itself(problem) and args.fit:
-            raise SocfwError(f"{type(problem).__name__} fits itself to the history. Give --no-fit too, or no --process.")
+            raise SocfwError(
+                f"{type(problem).__name__} fits itself to the history. Give --no-fit too, or no --process."
+            )
         fitted = specs.process(args.process, usual_season(args, problem, frame)).fit(frame)
         say(str(fitted), aside=True)
         return problem, fitted

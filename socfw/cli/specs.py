@@ -105,7 +105,9 @@ def _class_in_file(file: str, name: str, base: Any = None) -> type:
     if not name and len(classes) == 1:
         (name,) = classes
     if name not in classes:
-        raise SocfwError(f"{file} has no {base.__name__} subclass {name!r}; write file.py:Class. {suggest(name, classes)}")
+        raise SocfwError(
+            f"{file} has no {base.__name__} subclass {name!r}; write file.py:Class. {suggest(name, classes)}"
+        )
     return classes[name]
 
 
@@ -175,7 +177,9 @@ def process(spec: str, usual_season: Any = None) -> Any:
     counted = name != "independent"
     seasons, numbers = seasons + numbers[counted:], numbers[:counted]
     if len(seasons) > 1 or len(forms) > 1 or (name == "markov" and not numbers):
-        raise SocfwError(f"The process cannot be {spec!r}. Write it as ar:2:hour:log, markov:5:month or independent:hour.")
+        raise SocfwError(
+            f"The process cannot be {spec!r}. Write it as ar:2:hour:log, markov:5:month or independent:hour."
+        )
     season = usual_season if not seasons else None if seasons == ["none"] else seasons[0]
     return getattr(socfw, PROCESSES[name])(*numbers, season=season, **dict(zip(["form"], forms)))
 

@@ -42,11 +42,16 @@ class PolicyEquation:
     def extrapolations(self) -> int:
         """A memory always leaves the grid from its edge, which counts only if it lives there."""
         model, lattice, states = self.model, self.lattice, self.model.states
-        if isinstance(model, MemoryModel) and not Lattice(lattice.axes[model.held :]).beyond(model.usual_memory[0]).any():
+        if (
+            isinstance(model, MemoryModel)
+            and not Lattice(lattice.axes[model.held :]).beyond(model.usual_memory[0]).any()
+        ):
             lattice, states = Lattice(lattice.axes[: model.held]), model.base.states
         if lattice.covers(states.lower, states.upper):
             return 0
-        leaving = (lattice.beyond(m.next[..., : states.size]) for m, row in zip(self.moves, model.graph.successors) if row)
+        leaving = (
+            lattice.beyond(m.next[..., : states.size]) for m, row in zip(self.moves, model.graph.successors) if row
+        )
         return sum(int(cases.sum()) for cases in leaving)
 
     def _at(self, costs: Array, node: int) -> Array:

@@ -1,5 +1,7 @@
 """Horizons. Each is a graph of nodes; a stage is one visit to a node."""
 
+from __future__ import annotations  # so that help() shows ArrayLike by name, and not its whole union
+
 from functools import cached_property
 from typing import Any
 
@@ -37,7 +39,7 @@ class Graph:
         self._link([{int(j): float(row[j]) for j in np.flatnonzero(row)} for row in _square(matrix)], initial)
 
     @staticmethod
-    def from_successors(successors: list[dict[int, float]], *, initial: ArrayLike = 0) -> "Graph":
+    def from_successors(successors: list[dict[int, float]], *, initial: ArrayLike = 0) -> Graph:
         """A large sparse graph, from each node's {successor: probability}."""
         graph = Graph.__new__(Graph)
         graph._link([dict(row) for row in successors], initial)

@@ -248,7 +248,9 @@ class Model:
         costs, y, gaps = out[:, :2], out[:, 2 : 2 + size], out[:, 2 + size :]
         if any(equal for _, equal in stage.rows):
             gaps = np.where([equal for _, equal in stage.rows], np.abs(gaps), gaps)
-        exact = not states.integer.any() and np.isfinite(out).all() and ((y >= states.lower) & (y <= states.upper)).all()
+        exact = (
+            not states.integer.any() and np.isfinite(out).all() and ((y >= states.lower) & (y <= states.upper)).all()
+        )
         if exact and (gaps <= 0).all():
             return Step(cost=costs[:, 0], terminal=costs[:, 1], next=y.copy())
         control_scale, state_scale = self._scale(u, self.controls), self._scale(x, states)

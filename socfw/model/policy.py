@@ -215,7 +215,9 @@ def require_same_outline(solved: Model, given: Model) -> None:
     if given is solved or outline(given) == outline(solved):
         return
     if outline(given.base) == outline(solved.base):
-        raise SocfwError("This needs a policy that was solved with the same process as the data, or with none if it is none.")
+        raise SocfwError(
+            "This needs a policy that was solved with the same process as the data, or with none if it is none."
+        )
     raise SocfwError(
         f"This policy was solved for {type(solved.problem).__name__}, whose variables or horizon differ "
         f"from those of the {type(given.problem).__name__} given. Solve that problem instead."

@@ -94,7 +94,14 @@ class Stage:
         self.control_mask = ((1 << self.controls.size) - 1) << self.first_control
         self.noise_mask = ((1 << self.noises.size) - 1) << self.states.size
 
-    def rewired(self, layouts: list[Layout], symbols: list[Term], noises: list[Term], added: list[Term], controls: list[Term] | None = None) -> "Stage":
+    def rewired(
+        self,
+        layouts: list[Layout],
+        symbols: list[Term],
+        noises: list[Term],
+        added: list[Term],
+        controls: list[Term] | None = None,
+    ) -> "Stage":
         """This stage with more states, whose next values are `added`, and with terms in place of its noises.
 
         With terms in place of its `controls` too, the bounds are left for the caller to restate.

@@ -1,5 +1,7 @@
 """States and controls, and their place in flat arrays."""
 
+from __future__ import annotations  # so that help() shows ArrayLike by name, and not its whole union
+
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple, TypeAlias
@@ -85,7 +87,7 @@ class Layout:
         self.initial = np.zeros(self.size)
 
     @classmethod
-    def declare(cls, kind: type, variables: Any) -> "Layout":
+    def declare(cls, kind: type, variables: Any) -> Layout:
         """Check a problem's `states` or `controls`."""
         word = kind.__name__.lower()
         if not isinstance(variables, Mapping) or not variables:

@@ -1,5 +1,7 @@
 """Every form of noise data, brought to one interface: draw samples, or give finite atoms."""
 
+from __future__ import annotations  # so that help() shows ArrayLike by name, and not its whole union
+
 import sys
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
@@ -94,12 +96,12 @@ class Discrete:
         """`count` independent draws from `rng`, one to a row."""
         return self.values[rng.choice(len(self.values), size=count, p=self.probabilities)]
 
-    def discrete(self, cells: int = CELLS) -> "Discrete":
+    def discrete(self, cells: int = CELLS) -> Discrete:
         """Itself. A continuous distribution answers the same call with about `cells` atoms."""
         return self
 
     @cached_property
-    def merged(self) -> "Discrete":
+    def merged(self) -> Discrete:
         """The same distribution without repeated or impossible outcomes, in ascending order."""
         if not self.values.shape[1]:
             return self
@@ -110,7 +112,7 @@ class Discrete:
         firsts = np.flatnonzero(np.r_[True, (values[1:] != values[:-1]).any(axis=1)])
         return self.like(values[firsts], np.add.reduceat(chances[order], firsts))
 
-    def like(self, values: Array, probabilities: Array | None = None) -> "Discrete":
+    def like(self, values: Array, probabilities: Array | None = None) -> Discrete:
         """Other outcomes of the same noises."""
         other = Discrete(values, probabilities)
         other.names = self.names

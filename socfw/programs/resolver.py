@@ -35,7 +35,9 @@ class Resolver:
         self._state_costs = size * program.varies["cost"]
         self._one_by_one = any(map(uses, program.terms["cost"][size:]))  # new costs need new prices
         self.pivoting = not (program.cones or len(program.pairs) or program.integer.any())
-        self.pivoting &= program.height < simplex.MOST_BINDING and bool((program.entry_columns[self._varying] < size).all())
+        self.pivoting &= program.height < simplex.MOST_BINDING and bool(
+            (program.entry_columns[self._varying] < size).all()
+        )
         self._hessian: Any = None
         self._lock = threading.Lock()
         self.engine_solves, self.engine_error = 0, 0.0  # totals over the cases that left the kernel
@@ -113,8 +115,13 @@ class Resolver:
         self._upper[self.program.width : self.width] = self.extra_upper
         cost = np.concatenate([numbers.cost[cases[0]], self.extra_cost])
         shared = simplex.LinearProgram(self._rows, cost, self._lower, self._upper, self._side)
-        state_terms = (np.ascontiguousarray(part) for part in (numbers.entries[:, self._varying], numbers.cost[:, : self._state_costs]))
-        limits = simplex.Cases(low, high, numbers.lower, numbers.upper, numbers.row_lower, numbers.row_upper, self._varying, *state_terms)
+        state_terms = (
+            np.ascontiguousarray(part)
+            for part in (numbers.entries[:, self._varying], numbers.cost[:, : self._state_costs])
+        )
+        limits = simplex.Cases(
+            low, high, numbers.lower, numbers.upper, numbers.row_lower, numbers.row_upper, self._varying, *state_terms
+        )
         done = simplex.carry(shared, limits, cases, independent, answers)
         answers.values[cases[:done]] += numbers.offset[cases[:done], 0]
         return done

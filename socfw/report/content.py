@@ -76,7 +76,8 @@ def gather(result: Any) -> Exhibits:
         policy = entry.rule
         try:
             if isinstance(entry.rule, Method):
-                found.solutions[name] = solve_model(*fits[name](), entry.rule, entry.solver)
+                joined, bound = fits[name]()
+                found.solutions[name] = solve_model(joined, bound, entry.rule, entry.solver)
                 policy = found.solutions[name].policy
         except SocfwError as error:
             found.failures.append(f"{name} could not be trained: {error}")

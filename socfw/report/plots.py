@@ -164,7 +164,11 @@ def _samples(solution: Solution, node: int) -> Discrete:
     rows, season = model.process.history, model.season(model.timeline.place(node, model.timeline.first))
     if len(seen := rows.values[rows.seasons == season]) > 2:
         return Discrete(seen[:, model.columns])
-    return Discrete(model.process.draw(np.tile(model.process.latest, (100, 1)), [season], np.random.default_rng(0))[:, 0, model.columns])
+    return Discrete(
+        model.process.draw(np.tile(model.process.latest, (100, 1)), [season], np.random.default_rng(0))[
+            :, 0, model.columns
+        ]
+    )
 
 
 def _where_feasible(function: Callable[[Array], Array], states: Array) -> Array:

@@ -40,7 +40,9 @@ def plot_process(process: Process, *, column: str | int = 0, ax: "Axes | None" =
     first, memories, times = max(len(rows) - shown, 0), process.recall(rows), rows.frame().index
     ax.plot(times[first:], rows.values[first:, k], color="0.2", lw=1, label="history")
     expected = [
-        process.starting(rows[:row], int(rows.ticks[row]), memories[row]).expected(memories[row], [rows.seasons[row]])[0, k]
+        process.starting(rows[:row], int(rows.ticks[row]), memories[row]).expected(memories[row], [rows.seasons[row]])[
+            0, k
+        ]
         for row in range(first + 1, len(rows))
     ]
     ax.plot(times[first + 1 :], expected, "--", color=COLOURS[1], lw=1, label="expected one row before")

@@ -47,7 +47,9 @@ class BoxSearch:
 
     of_one_stage = True
 
-    def __init__(self, model: Model, node: int, avoid_undefined: bool = False, cost: Term = None, reduced: Stage | None = None) -> None:
+    def __init__(
+        self, model: Model, node: int, avoid_undefined: bool = False, cost: Term = None, reduced: Stage | None = None
+    ) -> None:
         self.model, self.node = model, node
         self.stage = stage = reduced or model.stages[node]
         self.cost = stage.total if cost is None else cost
@@ -143,7 +145,15 @@ class BoxSearch:
         curved = any(node.op in _CURVED and node.uses & stage.control_mask for node in walk([self.cost]))
         function = codegen.address(code.source())
         plan = at.Plan(
-            function, stage.first_control, out, intervals, first_row, self.axis, order, stage.controls.integer, not curved
+            function,
+            stage.first_control,
+            out,
+            intervals,
+            first_row,
+            self.axis,
+            order,
+            stage.controls.integer,
+            not curved,
         )
         return plan, np.array(code.memory)
 
@@ -198,7 +208,11 @@ class BoxSearch:
             cases = Cases(next(rows), next(rows), crossed, incumbent is not None)
 
             def work(begin: int, end: int) -> int:
-                searches = np.empty(depth, line.LINE), np.empty((depth, line.DIPS), line.DIP), np.empty(depth, valley.VALLEY)
+                searches = (
+                    np.empty(depth, line.LINE),
+                    np.empty((depth, line.DIPS), line.DIP),
+                    np.empty(depth, valley.VALLEY),
+                )
                 space = Workspace(memory.copy(), new_stencil(size), *searches)
                 return sweep.sweep(task, space, np.empty(atoms, sweep.GUESS), cases, begin, end, results)
 
@@ -218,7 +232,9 @@ class BoxSearch:
         found = reduce_to_next_state(self.stage) if self._may_reduce else None
         return found and (BoxSearch(self.model, self.node, reduced=found.stage), found.controls)
 
-    def _by_next_state(self, lattice: Lattice, table: Table, states: Array, noises: Array, effort: Effort, with_controls: bool) -> Results | None:
+    def _by_next_state(
+        self, lattice: Lattice, table: Table, states: Array, noises: Array, effort: Effort, with_controls: bool
+    ) -> Results | None:
         """The same values, where ties need no settling. None if any case is infeasible."""
         assert self._reduced
         search, controls = self._reduced
@@ -242,7 +258,8 @@ class BoxSearch:
                 raise UnboundedStageError(
                     f"The stage is unbounded in the control {label!r} at {place}. Give it bounds."
                 )
-        self.model.explain(self.node, x, xi, u)
+        if self.stage is self.model.stages[self.node]:
+            self.model.explain(self.node, x, xi, u)
         raise SocfwError(f"The stage's value is NaN or infinite at {place}. Check the model there.")
 
     @cached_property

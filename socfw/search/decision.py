@@ -119,7 +119,9 @@ def _begin_line(task: Task, space: Workspace, level: int, scan: Scan) -> bool:
     plan, control = task.plan, task.plan.order[level]
     space.valleys[level].active = 0
     interval = space.z[plan.intervals + at.INTERVAL * level :]
-    return begin_level(space.lines[level], space.dips[level], interval, plan.integer[control], scan, control, task.table.slack)
+    return begin_level(
+        space.lines[level], space.dips[level], interval, plan.integer[control], scan, control, task.table.slack
+    )
 
 
 @no_allocation

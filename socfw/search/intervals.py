@@ -165,7 +165,9 @@ def eliminate(stage: Stage, nonnegative: list[Term], order: list[int] | None = N
         lower = make("minimum", low, own_high) if lows else low
         upper = make("maximum", high, own_low) if highs else high
         gap = largest(blocked, low - high)
-        levels.insert(0, Level(control, lower, upper, gap, _EXACT_ARITHMETIC * (magnitude(gap) + least_size), low, high))
+        levels.insert(
+            0, Level(control, lower, upper, gap, _EXACT_ARITHMETIC * (magnitude(gap) + least_size), low, high)
+        )
     return levels, rest
 
 

@@ -86,7 +86,7 @@ class Lattice:
 
     def beyond(self, points: Array) -> Array:
         """Which points lie outside, by more than rounding."""
-        return ((points < self._outer[0]) | (points > self._outer[1])).any(axis=-1)
+        return np.asarray(((points < self._outer[0]) | (points > self._outer[1])).any(axis=-1))
 
     @cached_property
     def _outer(self) -> tuple[Array, Array]:

@@ -43,7 +43,9 @@ def reduce_to_next_state(stage: Stage) -> Reduction | None:
     controls[bound] = (following - motion.get(-1, 0.0) - rates[free] * other) / rates[bound]
     both = _with_controls(stage, controls, axis, 2)
     limits = ((stage.lower[bound], -1), (stage.upper[bound], 1))
-    both.rows += [(side * (controls[bound] - limit), False) for limit, side in limits if not is_number(limit, side * np.inf)]
+    both.rows += [
+        (side * (controls[bound] - limit), False) for limit, side in limits if not is_number(limit, side * np.inf)
+    ]
     both.lower = [stage.states.lower[axis], stage.lower[free]]
     both.upper = [stage.states.upper[axis], stage.upper[free]]
     (outer, inner), _ = eliminate(both, [], order=[0, 1])

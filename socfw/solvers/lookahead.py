@@ -104,7 +104,9 @@ class TreePolicy(GreedyPolicy):
             # The stage is convex under the noises believed in, but not under this one.
             outcome = self._by_pyomo(self._tree(node), str(error))(state, noise, deadline, ahead)
         if outcome.status != "optimal":
-            outcome.require("The program over this and later stages", self._tree(node).model.stages[node].where(state, noise))
+            outcome.require(
+                "The program over this and later stages", self._tree(node).model.stages[node].where(state, noise)
+            )
         return outcome
 
     def optimise(self, node: int, states: Array, noises: Array) -> tuple[Array, Array]:

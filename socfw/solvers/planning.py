@@ -88,7 +88,10 @@ class PlanningPolicy(TreePolicy):
             if len(ahead) < self.depth - 1:
                 outlook = model.outlook(node, state, noise, self._forecasts, self.depth - 1)
                 ahead = np.vstack([ahead, outlook[len(ahead) :]])
-            node, (state, noise) = model.stages[node].node, (rows[0] for rows in model.reveal(node, state[None], noise[None]))
+            node, (state, noise) = (
+                model.stages[node].node,
+                (rows[0] for rows in model.reveal(node, state[None], noise[None])),
+            )
         elif not len(ahead):
             return super().plan(node, state, noise, seconds)
         warm = self._warm_plan(node) if self.solver is None and seconds == np.inf else None

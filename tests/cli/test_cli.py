@@ -4,8 +4,9 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
-from models import TESTS
+from models import TESTS, persistent
 
 from socfw.cli import main
 
@@ -148,3 +149,51 @@ def test_the_default_accuracy_is_the_librarys():
     from socfw.model.model import ACCURACY
 
     assert DEFAULT_ACCURACY == ACCURACY
+
+
+def test_the_accuracy_can_be_set(run):
+    loose, tight = (json.loads(run(f"solve rosp --accuracy {accuracy} --json")[1]) for accuracy in (1e-2, 1e-7))
+    assert tight["error"] <= 1.6e-7 < loose["error"] and tight["objective"] == pytest.approx(1.531884, abs=1e-6)
+
+
+def test_processes_from_a_file_to_a_decision(run):
+    history = 50 + 10 * persistent(24 * 10, spread=1.0, frequency="h")
+    history.rename("Price").to_csv("h.csv", index_label="Date")
+    code, out, notes = run("solve battery --data h.csv --process ar --points 11 --save a --json --report a.html")
+    assert code == 0 and json.loads(out)["process"] == "Autoregression(season='hour')" and "lag 1" in notes
+    by_node, by_date = (
+        run(f"decide a charge=1 price=99 {at} --json")[1] for at in ("node=18", "date=2024-05-01T18:00")
+    )
+    assert by_node == by_date and json.loads(by_node)["controls"]["sell"] == pytest.approx(0.95)
+
+    assert run("solve battery --data h.csv --process forecast:24 --method mpc --solver receding --save b")[0] == 0
+    rising, falling = (run(f"decide b charge=1 price=60 forecast={path} --json")[1] for path in ("200,200", "1,1"))
+    assert json.loads(rising)["controls"]["buy"] > 0 and json.loads(falling)["controls"]["sell"] > 0
+
+    pd.DataFrame({"issue": history.index.floor("D"), "target": history.index, "v": history}).to_csv(
+        "f.csv", index=False
+    )
+    methods = "--method mpc@forecast:f.csv --method sdp@markov:3 --method sdp"
+    code, out, _ = run(
+        f"backtest battery --data h.csv --process ar:hour {methods} --window 168 --stages 24 --step 24 --json"
+    )
+    assert code == 0 and json.loads(out)["settings"]["methods"]["SDP"] == "SDP() on Autoregression(season='hour')"
+
+
+def test_a_process_as_the_truth_of_compare_and_verify(run):
+    code, out, _ = run(
+        "compare rosp --data p.csv --column Price --process ar --sample-sizes 30 --replications 3 --points 15 --json"
+    )
+    assert code == 0 and list(json.loads(out)["settings"]["methods"]) == ["SDP", "MPC", "SDP@ar", "MPC@ar"]
+    assert run("verify rosp --data p.csv --column Price --process ar --points 15")[0] == 0
+    own = f"--process {MODELS}:Smoothing"
+    assert run(f"solve rosp --data p.csv --column Price {own} --solver receding --method mpc --save c")[0] == 0
+    assert run(f"decide c stock=1 price=2 past={','.join('1' * 20)} {own}")[0] == 0
+
+
+@pytest.mark.parametrize(
+    "spec", ["arr", "markov", "ar:hour:month", "ar:hourly", "forecast", "forecast:absent.csv", "ar:0"]
+)
+def test_a_bad_process_is_refused(run, spec):
+    code, _, message = run(f"solve rosp --data p.csv --column Price --process {spec}")
+    assert code == 2 and "Traceback" not in message

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import TINY
-from ...errors import collect_warnings
+from ...errors import SocfwError, collect_warnings
 from ...model.model import Model
 from ...model.policy import Policy
 from ...noise.distributions import Distribution
@@ -46,7 +46,11 @@ class Calibration(NamedTuple):
 
 
 def calibrate(
-    entry: Contender, fits: Sequence[Callable[[], Fit]], spare: Callable[[], Fit] | None = None, *, predicts: bool = True,
+    entry: Contender,
+    fits: Sequence[Callable[[], Fit]],
+    spare: Callable[[], Fit] | None = None,
+    *,
+    predicts: bool = True,
     reference: Solver | None = None,
 ) -> tuple[Calibration, Policy | None]:
     """Also returns one of the policies. A grid that the fits refine is kept if it is accurate on `spare` too.
@@ -96,7 +100,10 @@ def _coarsest(entry: Contender, solutions: list[Solution], predicts: bool) -> Ca
     grids = [s for s in solutions if isinstance(s, GridSolution) and isinstance(s.bellman_operator, MemoryOperator)]
     if len(grids) < len(solutions) or not all(s.converged for s in grids):
         return None
-    grid, usual = entry.solver if isinstance(entry.solver, Grid) else Grid(), default_points(grids[0].model, grids[0].beliefs)
+    grid, usual = (
+        entry.solver if isinstance(entry.solver, Grid) else Grid(),
+        default_points(grids[0].model, grids[0].beliefs),
+    )
     for share in _SHARES_OF_DEFAULT:
         trial = grid.with_points(round(share * (usual - 1)) + 1)
         try:
@@ -108,7 +115,9 @@ def _coarsest(entry: Contender, solutions: list[Solution], predicts: bool) -> Ca
             for s, other in zip(grids, others)
         ]
         if all(other.converged and s.accepts(error) for s, other, error in zip(grids, others, errors)):
-            return Calibration(trial, max(errors), max(e / max(abs(s.objective), e, TINY) for s, e in zip(grids, errors)))
+            return Calibration(
+                trial, max(errors), max(e / max(abs(s.objective), e, TINY) for s, e in zip(grids, errors))
+            )
     return None
 
 
@@ -116,10 +125,16 @@ def policy_loss(accurate: GridSolution, other: GridSolution) -> float:
     """How much worse the other's policy is, with both played on the accurate grid, whose own error then cancels."""
     operator, costs, model = accurate.bellman_operator, accurate.policy.costs, accurate.model
     assert isinstance(operator, MemoryOperator)
-    if accurate.policy.has_hopeless_states or other.policy.has_hopeless_states or model.graph.size * costs.shape[1] > _MOST_JUDGED:
+    if (
+        accurate.policy.has_hopeless_states
+        or other.policy.has_hopeless_states
+        or model.graph.size * costs.shape[1] > _MOST_JUDGED
+    ):
         return abs(other.objective - accurate.objective) + accurate.error
     backups = [operator.following(other.bellman_operator, other.policy.table(n), n, costs) for n in range(len(costs))]
-    played = operator.cost_of(backups, costs, _SETTLED * model.accuracy * abs(accurate.objective) / model.duration, None)
+    played = operator.cost_of(
+        backups, costs, _SETTLED * model.accuracy * abs(accurate.objective) / model.duration, None
+    )
     return np.inf if played is None else abs(at_start(model, operator.lattice, played) - accurate.objective)
 
 

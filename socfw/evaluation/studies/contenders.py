@@ -82,7 +82,7 @@ def contenders(methods: Any, solver: Solver | None, process: Process | None = No
         own = next((part for part in solvers if part is not None), None) if solvers else solver
         if own is not None:
             instance(f"The solver or process of {name!r}" if solvers else "solver", own, Solver, "socfw.Grid()")
-        found[str(name)] = Contender(rule, own, None if isinstance(rule, Policy) else (processes or [process])[0])
+        found[str(name)] = Contender(rule, own, None if isinstance(rule, Policy) else next(iter(processes), process))
     return found
 
 

@@ -40,7 +40,9 @@ class Refit:
             try:
                 self._memory = process.call("remember", memory, rows.values[[earlier]], rows.seasons[earlier])
             except SocfwError:
-                self._memory = process.layout.initial[None]  # that row failed its own episodes, and is a gap to the rest
+                self._memory = process.layout.initial[
+                    None
+                ]  # that row failed its own episodes, and is a gap to the rest
         self._row = row
         return self._memory if rows.follows[row] else process.layout.initial[None]
 
@@ -65,7 +67,9 @@ class Refit:
         if key not in self._policies or self._stale(*self._policies[key], row):
             begun = row if cyclic else start
             if isinstance(process, Forecast):
-                process = process.starting(self.rows[max(begun - self.window, 0) : row], int(self.rows.ticks[row]), elapsed=row - begun)
+                process = process.starting(
+                    self.rows[max(begun - self.window, 0) : row], int(self.rows.ticks[row]), elapsed=row - begun
+                )
             else:
                 process = process.starting(self._past(begun), int(self.rows.ticks[begun]))
             try:
@@ -81,7 +85,11 @@ class Refit:
         own, tick = own_model(policy), int(self.rows.ticks[row])
         assert own is not None
         timeline = own.timeline
-        phase = timeline.phase_at(tick) if timeline.by_date else timeline.following(0, row - (begun if own.base.graph.cyclic else start))
+        phase = (
+            timeline.phase_at(tick)
+            if timeline.by_date
+            else timeline.following(0, row - (begun if own.base.graph.cyclic else start))
+        )
         if isinstance(policy, PlanningPolicy) and replans(policy):
             policy = with_forecast(policy, self._past(row + 1), tick)
         memory = self._memory_before(row).repeat(len(states), axis=0)

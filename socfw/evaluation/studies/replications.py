@@ -70,7 +70,13 @@ class Replications:
     def thread_safe(self) -> bool:
         """True for built-in parts on a one-state grid, where no code of the user's runs at all."""
         model = self.world
-        if model is not self.model or self.evaluator or model.states.size > 1 or not model.bounded or any(s.opaque_method for s in model.stages):
+        if (
+            model is not self.model
+            or self.evaluator
+            or model.states.size > 1
+            or not model.bounded
+            or any(s.opaque_method for s in model.stages)
+        ):
             return False
         return model.derived(most_free_controls) <= 2 and all(entry.built_in for entry in self.contenders.values())
 
@@ -110,13 +116,17 @@ class Replications:
             truth = self.world.process
             fitted = (entry.process or Independent(truth.season if self.model.graph.size > 1 else None)).fit(samples)
             # Every policy starts where the truth does, whatever its own history ended with.
-            past = np.vstack([samples.values, truth.history.values[-len(samples) :, self.world.columns]])[-len(samples) :]
+            past = np.vstack([samples.values, truth.history.values[-len(samples) :, self.world.columns]])[
+                -len(samples) :
+            ]
             joined = join(self.model, fitted.starting(fitted.ending_before(past, truth.history.now), truth.now))
             return joined, joined.data
         if entry.process is None or isinstance(samples, History):
             return self.model, list(samples)  # type: ignore[arg-type]
         if any(given is not samples[0] for given in samples):
-            raise UnsupportedError("A process needs a history. Give a fitted process as the truth, such as socfw.Independent.")
+            raise UnsupportedError(
+                "A process needs a history. Give a fitted process as the truth, such as socfw.Independent."
+            )
         joined = join(self.model, entry.process.fit(unbroken(samples[0].values, samples[0].names, Clock())))
         return joined, joined.data
 
@@ -146,8 +156,8 @@ class Replications:
 
     def score(self, name: str, samples: Samples, size: int, replication: int) -> tuple[float, float, float]:
         entry = self.contenders[name]
-        fit = (self.model, []) if isinstance(entry.rule, Policy) else self.fit(entry, samples)
-        policy, predicted = entry.train(*fit, self.calibrations[name, size].solver)
+        model, data = (self.model, []) if isinstance(entry.rule, Policy) else self.fit(entry, samples)
+        policy, predicted = entry.train(model, data, self.calibrations[name, size].solver)
         check = replication == 0 and not (policy.fast and self.calibrations[name, size].error)
         evaluator = self.evaluator or Automatic(light=True, check=check, grid=name not in self.off_grid)
         rng = np.random.default_rng([self.seed, size, replication, 1])
@@ -180,7 +190,11 @@ class Replications:
         known = truth_atoms(self.truth, 256 if self.model.states.size == 1 or self.world is not self.model else 64)
         quick = [found.solver for found in self.calibrations.values()]
         # The default grid needs no check here if it passed every other.
-        if solver is None and self.world is self.model and all(isinstance(s, Grid) and isinstance(s.points, int) for s in quick):
+        if (
+            solver is None
+            and self.world is self.model
+            and all(isinstance(s, Grid) and isinstance(s.points, int) for s in quick)
+        ):
             solver = quick[0]
         reason, candidates = "", [solver, None] if solver else [None]
         for candidate in candidates:

@@ -19,8 +19,8 @@ class Study(Comparison):
     Attributes:
         table: A row for each method and N, in the problem's own sense. `mean` and `stderr` are the
             out-of-sample objective over the sample sets, and `predicted` the mean of the method's own.
-            `disappointment` is how much worse it did than that, and `regret` than `optimum`. The worst
-            `quantile` share of sample sets fall short of `quantile`. `failures` counts those left out.
+            `disappointment` is how much worse it did than that, and `regret` than `optimum`. The column
+            `quantile` is the bad case: by default 5% of sample sets do worse. `failures` counts those left out.
         runs: Every replication. Its `stderr` is zero unless its value was simulated; that noise then
             widens `quantile` too.
         differences: The paired intervals.

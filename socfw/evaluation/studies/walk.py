@@ -64,7 +64,8 @@ class Walk:
         self.model, self.history, self.schedule, self.observed = model, history, schedule, observed
         self.rows = history.to_numpy(float)
         self.contenders = {
-            name: entry.suited_to(partial(self.joined, entry.process, schedule.window)) for name, entry in entries.items()
+            name: entry.suited_to(partial(self.joined, entry.process, schedule.window))
+            for name, entry in entries.items()
         }
         #: By contender, then by the row from which it applies.
         self.calibrations: dict[str, dict[int, Calibration]] = {name: {} for name in entries}
@@ -79,7 +80,9 @@ class Walk:
             for end in (end for end in ends if end <= last):
                 status(f"Checking {name} on the rows before {end:,}")
                 fits = [partial(self.fit, end, entry.process)]
-                self.calibrations[name][end] = found = calibrate(entry, fits, predicts=False, reference=found.reference)[0]
+                self.calibrations[name][end] = found = calibrate(
+                    entry, fits, predicts=False, reference=found.reference
+                )[0]
 
     def _quick_solver(self, name: str, end: int) -> Solver | None:
         return [found for row, found in self.calibrations[name].items() if row <= end][-1].solver
@@ -168,10 +171,15 @@ class Walk:
         base, rows = self._fitted(end)[0], self.observed
         if own:
             require_same_outline(own.base, base)
-            process, rows = own.process, replace(rows, values=rows.values[:, own.order], names=own.process.history.names)
+            process, rows = (
+                own.process,
+                replace(rows, values=rows.values[:, own.order], names=own.process.history.names),
+            )
         elif entry.process:
             process = entry.process.fit(rows[training])
-        return base, Refit(base, process, rows, training, lambda joined: entry.train(joined, joined.data, quick)[0]).decide
+        return base, Refit(
+            base, process, rows, training, lambda joined: entry.train(joined, joined.data, quick)[0]
+        ).decide
 
     def _follow(self, name: str, starts: Array, states: Array, notes: list[dict[str, str]]) -> dict[str, Any]:
         """For each episode its log, a row [state, noise, controls, objective] for each stage, or its error."""

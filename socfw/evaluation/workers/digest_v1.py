@@ -48,7 +48,11 @@ def outline(value: Any, depth: int = 0) -> Any:
         return inner(source.sample(8, np.random.default_rng(0))) if source else inner([value.mean(), value.support()])
     if isinstance(value, GreedyPolicy):
         learnt = [getattr(value, name, None) for name in ("costs", "arrays", "believed", "depth")]
-        return [_RENAMED.get(type(value).__name__, type(value).__name__), inner(learnt), inner([b.atoms for b in getattr(value, "beliefs", [])])]
+        return [
+            _RENAMED.get(type(value).__name__, type(value).__name__),
+            inner(learnt),
+            inner([b.atoms for b in getattr(value, "beliefs", [])]),
+        ]
     if isinstance(value, CodeType):
         return [value.co_code.hex(), inner(value.co_consts), value.co_names]
     if isinstance(value, FunctionType) and not _ours(value):

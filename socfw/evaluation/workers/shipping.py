@@ -25,7 +25,13 @@ class Parcel(NamedTuple):
 
 def _digests(job: Any, digester: Digester) -> dict[str, str]:
     """Of the parts that can hold a user's code. The rest is data, which pickling keeps whole."""
-    parts = {"problem": "model", "methods": "contenders", "truth": "truth", "true process": "world", "evaluator": "evaluator"}
+    parts = {
+        "problem": "model",
+        "methods": "contenders",
+        "truth": "truth",
+        "true process": "world",
+        "evaluator": "evaluator",
+    }
     return {title: digester([getattr(job, name, None)]) for title, name in parts.items()}
 
 

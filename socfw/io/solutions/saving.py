@@ -64,7 +64,9 @@ def _solver(solution: Solution) -> Any:
         model = solution.model
         record = encode(RecedingHorizon(lookahead=solver.depth(model), solver=solver.solver))
         if solver.terminal:
-            record["options"]["terminal"] = encode_terminal(list(model.base.states.shapes), solver.terminal_terms(model))
+            record["options"]["terminal"] = encode_terminal(
+                list(model.base.states.shapes), solver.terminal_terms(model)
+            )
         return record
     if type(solver) is Grid and _as_data(solver) is None:
         return encode(Grid(scan=solver.scan))

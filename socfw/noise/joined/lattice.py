@@ -53,7 +53,9 @@ def lattice_model(model: MemoryModel, believed: Sequence[Discrete], count: int, 
         innovations = np.empty((len(memory), given.values.shape[1]))
         for origin in range(origins.max() + 1):
             innovations[origins == origin] = balanced(given, int((origins == origin).sum()), rng)
-        targets = nearest(np.hstack(process.step(memory, innovations, timeline.seasons[phase])) / scales, centres[phase])
+        targets = nearest(
+            np.hstack(process.step(memory, innovations, timeline.seasons[phase])) / scales, centres[phase]
+        )
         counts = np.zeros((origins.max() + 1, len(centres[phase])))
         np.add.at(counts, (origins, targets), 1)
         return counts / counts.sum(axis=1, keepdims=True)

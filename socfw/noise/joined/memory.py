@@ -1,7 +1,6 @@
 """Memory as further states, with the innovation as the noise."""
 
 import copy
-from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -96,14 +95,22 @@ class MemoryModel(JoinedModel):
 
             def both(s: Values) -> tuple[Any, Any]:
                 noise = process.noise(s.memory, s.innovation, season)
-                noise = noise if np.ndim(noise) and not isinstance(noise, list | tuple) else np.stack(np.atleast_1d(noise))
+                noise = (
+                    np.stack(noise if isinstance(noise, list | tuple) else [noise])
+                    if not getattr(noise, "ndim", 0)
+                    else noise
+                )
                 return noise, process.remember(s.memory, noise, season)
 
             def flatten(result: Any, entries: Any) -> list[Any]:
-                return entries("The noise", result[0], (width,)) + entries("The memory", result[1], (process.layout.size,))
+                return entries("The noise", result[0], (width,)) + entries(
+                    "The memory", result[1], (process.layout.size,)
+                )
 
             inputs = self._symbols[self.held : self.states.size + self.noises.size]
-            terms = read(f"{type(process).__name__}.noise() or remember", both, season, self._arguments, inputs, flatten)
+            terms = read(
+                f"{type(process).__name__}.noise() or remember", both, season, self._arguments, inputs, flatten
+            )
             self._traced[season] = [terms[k] for k in self.columns], terms[width:]
         return self._traced[season]
 
@@ -130,8 +137,9 @@ class MemoryModel(JoinedModel):
                 raise SocfwError(f"{self.process!r} cannot take the observation {seen}.")
         return [Part(place, slice(None), np.hstack([states, memory]), innovations)]
 
-    def outlook(self, node: int, state: Array, noise: Array, forecasts: Sequence[Array], stages: int) -> Array:
-        memory, nodes = self.advance(node, state[None, self.held :], noise[None])[1], []
+    def outlook(self, node: int, state: Array, noise: Array, forecasts: Array, stages: int) -> Array:
+        memory = self.advance(node, state[None, self.held :], noise[None])[1]
+        nodes: list[int] = []
         while len(nodes) < stages and self.graph.successors[node]:
             nodes.append(node := max(self.graph.successors[node]))
         if all(np.array_equal(forecasts[n], self.data[n].discrete().mean) for n in set(nodes)):
@@ -155,7 +163,7 @@ class MemoryModel(JoinedModel):
         atoms = self.data[first].discrete().values[:5]
         noises, memory = self.advance(first, np.tile(self.process.latest, (len(atoms), 1)), atoms)
         try:
-            wrong = differ(self.noises_at(first, memory), noises, _ROUND_TRIP * np.abs(noises).max()).any()
+            wrong = bool(differ(self.noises_at(first, memory), noises, _ROUND_TRIP * np.abs(noises).max()).any())
         except (ValueError, IndexError, TypeError):
             wrong = True
         if wrong:
@@ -184,7 +192,11 @@ class MemoryModel(JoinedModel):
     def usual_memory(self) -> tuple[Array, Array]:
         """Where the memory lives, as a sample; and the box that a run of extreme innovations takes it to."""
         cyclic, process = self.graph.cyclic, self.process
-        stages = max(len(self.timeline.seasons), min(_SAMPLE_STAGES, int(5 * self.base.stages_ahead))) if cyclic else self.graph.size
+        stages = (
+            max(len(self.timeline.seasons), min(_SAMPLE_STAGES, int(5 * self.base.stages_ahead)))
+            if cyclic
+            else self.graph.size
+        )
         memories = np.array([draws.memory for draws in self.draws(_SAMPLE_PATHS, stages, 0)])
         sample = np.vstack([process.latest, memories[:, :-2].reshape(-1, memories.shape[2])])
         if not np.isfinite(sample).all():

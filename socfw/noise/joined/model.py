@@ -1,7 +1,7 @@
 """What the two ways of joining share: a horizon of places, and questions in the user's own names."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -44,7 +44,7 @@ class JoinedModel(Model, ABC):
         """The inverse of `reveal`: the problem's rows in this model, given the memory before the stage."""
 
     @abstractmethod
-    def outlook(self, node: int, state: Array, noise: Array, forecasts: Sequence[Array], stages: int) -> Array:
+    def outlook(self, node: int, state: Array, noise: Array, forecasts: Array, stages: int) -> Array:
         """The conditional mean of the problem's noise in the next stages, if this model's own is `forecasts`."""
 
     def season(self, place: int) -> int:
@@ -83,7 +83,9 @@ class JoinedModel(Model, ABC):
         here = [k for k, place in enumerate(timeline.places) if place.phase == timeline.phase_at(tick)]
         if not graph.cyclic:
             if not 0 <= tick - timeline.now < graph.size:
-                raise SocfwError(f"{date} is outside the horizon, which begins at {when(timeline.clock, timeline.now)}.")
+                raise SocfwError(
+                    f"{date} is outside the horizon, which begins at {when(timeline.clock, timeline.now)}."
+                )
             node = timeline.places[here[0]].node if len(here) == 1 else node or tick - timeline.now
         elif period(graph) and len(here) == 1:
             node = timeline.places[here[0]].node
@@ -96,10 +98,16 @@ class JoinedModel(Model, ABC):
         needed = max(process.lags - seen, 0) if process.lags is not None else int(process.layout.size > 0)
         if past is None and not (needed and seen):
             return process.layout.initial if seen else process.latest
-        values = np.empty((0, 0)) if past is None else process.aligned(np.atleast_1d(past) if np.isscalar(past) else past).values
+        values = (
+            np.empty((0, 0))
+            if past is None
+            else process.aligned(np.atleast_1d(past) if np.isscalar(past) else past).values
+        )
         if len(values) < needed:
             wanted = "the earlier" if process.lags is None else f"at least {needed} earlier"
-            raise SocfwError(f"{process!r} remembers more than this. Give {wanted} observation(s), oldest first, as past=.")
+            raise SocfwError(
+                f"{process!r} remembers more than this. Give {wanted} observation(s), oldest first, as past=."
+            )
         rows = process.ending_before(values, self.timeline.tick(self.timeline.places[place].phase))
         memory = process.recall(rows)[-1]
         if process.lags is None:

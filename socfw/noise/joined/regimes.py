@@ -1,6 +1,5 @@
 """Memory as further nodes: each place of the timeline, in each of a few regimes."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -67,7 +66,9 @@ class RegimeModel(JoinedModel):
             initial[self.firsts[place] : self.firsts[place + 1]] = chance * regimes.first
         self.graph = Graph.from_successors(successors, initial=initial)
         self.stages = [base.stages[timeline.places[place].node] for place in self._places]
-        self.data = map_shared(self._in_order, [given for _, phase in timeline.places for given in regimes.noises[phase]])
+        self.data = map_shared(
+            self._in_order, [given for _, phase in timeline.places for given in regimes.noises[phase]]
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
         return RegimeModel, (self.base, self.process, self.start, self.regimes), self._known()
@@ -114,8 +115,9 @@ class RegimeModel(JoinedModel):
         noises, following = process.step(np.tile(memory, (len(given.values), 1)), given.values, season)
         return np.bincount(self._regime(phase, following, noises), given.probabilities, len(self.regimes.noises[phase]))
 
-    def outlook(self, node: int, state: Array, noise: Array, forecasts: Sequence[Array], stages: int) -> Array:
-        place, path = self.place(node), []
+    def outlook(self, node: int, state: Array, noise: Array, forecasts: Array, stages: int) -> Array:
+        place = self.place(node)
+        path: list[Array] = []
         chances = np.eye(self.firsts[place + 1] - self.firsts[place])[node - self.firsts[place]]
         while len(path) < stages and self.timeline.successors[place]:
             chances = chances @ self.regimes.moves[self.timeline.places[place].phase]

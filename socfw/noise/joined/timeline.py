@@ -111,7 +111,11 @@ class Timeline:
 
     def following(self, phase: int, stages: int = 1) -> int:
         length = len(self.seasons)
-        return phase + stages if phase + stages < length else self.wrap + (phase + stages - self.wrap) % (length - self.wrap)
+        return (
+            phase + stages
+            if phase + stages < length
+            else self.wrap + (phase + stages - self.wrap) % (length - self.wrap)
+        )
 
     def phase_at(self, tick: int) -> int:
         if self.by_date:

@@ -1,5 +1,7 @@
 """Noise that returns to its seasonal mean."""
 
+from __future__ import annotations  # so that help() shows ArrayLike by name, and not its whole union
+
 from typing import Any, Self
 
 import numpy as np
@@ -61,8 +63,14 @@ class Autoregression(Process):
 
     @classmethod
     def given(
-        cls, coefficients: ArrayLike, innovations: Any, *, mean: ArrayLike = 0.0, past: Any = None, form: str = "additive"
-    ) -> Self:  # fmt: skip
+        cls,
+        coefficients: ArrayLike,
+        innovations: Any,
+        *,
+        mean: ArrayLike = 0.0,
+        past: Any = None,
+        form: str = "additive",
+    ) -> Self:
         """A process with known parameters, and no seasons. It counts as fitted.
 
         Args:
@@ -159,7 +167,9 @@ class Autoregression(Process):
     def _carried(self, memory: Array, season: int) -> Any:
         """The deviation that the memory predicts."""
         width = self.means.shape[1]
-        terms = (memory[..., lag * width : (lag + 1) * width] * row for lag, row in enumerate(self.coefficients[season]))
+        terms = (
+            memory[..., lag * width : (lag + 1) * width] * row for lag, row in enumerate(self.coefficients[season])
+        )
         return sum(terms, 0.0)
 
     def noise(self, memory: Array, innovation: Array, season: int) -> Any:

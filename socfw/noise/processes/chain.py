@@ -1,5 +1,7 @@
 """Noise that moves between a few regimes."""
 
+from __future__ import annotations  # so that help() shows ArrayLike by name, and not its whole union
+
 from typing import Any, Self
 
 import numpy as np

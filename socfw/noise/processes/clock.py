@@ -21,7 +21,7 @@ Season: TypeAlias = str | int | None
 
 
 class _Kind(NamedTuple):
-    count: int
+    seasons: int
     cycle: str
     longest_step: int  # in seconds: with rows further apart, some seasons have none
 
@@ -47,7 +47,7 @@ def checked_season(season: Any) -> Season:
 
 
 def season_count(season: Season) -> int:
-    return SEASONS[season].count if isinstance(season, str) else season or 1
+    return SEASONS[season].seasons if isinstance(season, str) else season or 1
 
 
 @dataclass(frozen=True)
@@ -103,7 +103,7 @@ class Clock:
         if not self.dated:
             raise SocfwError(
                 f"The season {season!r} needs a history indexed by date, as socfw.read_samples returns. For rows "
-                f"without dates give the cycle's length, as season={SEASONS[season].count}."
+                f"without dates give the cycle's length, as season={SEASONS[season].seasons}."
             )
         cycle = SEASONS[season].cycle
         span = {"day": DAY, "week": WEEK, "year": 365 * DAY}[cycle]

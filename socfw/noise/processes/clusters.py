@@ -31,6 +31,8 @@ def cluster(points: Array, count: int) -> Array:
         if np.array_equal(groups, before):  # type: ignore[arg-type]
             break
         sizes = np.bincount(groups)
-        centres = np.column_stack([np.bincount(groups, column) for column in points.T])[sizes > 0] / sizes[sizes > 0, None]
+        centres = (
+            np.column_stack([np.bincount(groups, column) for column in points.T])[sizes > 0] / sizes[sizes > 0, None]
+        )
     centres = centres[np.argsort(centres @ direction)]
     return centres[np.unique(nearest(points, centres))]

@@ -83,7 +83,7 @@ class Forecast(Process):
 
     def _errors(self, history: History) -> list[Array]:
         """By lead: what happened, less what was forecast, from origins spread over the history."""
-        by_lead: list[list[Array]] = []
+        by_lead: list[list[Any]] = []
         first = self.period if np.isscalar(self.source) else len(history) // 2
         origins = np.arange(max(first, 1), len(history))
         for origin in origins[np.unique(np.linspace(0, len(origins) - 1, _MOST_ORIGINS).astype(int))[: len(origins)]]:
@@ -151,7 +151,9 @@ class Forecast(Process):
         """With the forecast after `rows`, as it stands at `tick`. The last `elapsed` rows are the first stages."""
         moved = super().starting(rows[: len(rows) - elapsed], tick - elapsed)
         skipped = self.ending_before(rows.values, tick) if self._table is not None else rows
-        moved.path = np.vstack([rows.values[len(rows) - elapsed :], self.ahead(skipped, tick, quiet=memory is not None)])
+        moved.path = np.vstack(
+            [rows.values[len(rows) - elapsed :], self.ahead(skipped, tick, quiet=memory is not None)]
+        )
         moved._spread(elapsed)
         return moved
 
@@ -203,7 +205,10 @@ def _read_table(source: Any) -> _Table:
 
     try:
         frame = source.to_frame() if isinstance(source, pd.Series) else pd.DataFrame(source)
-        if isinstance(frame.index, pd.MultiIndex | pd.DatetimeIndex) and frame.select_dtypes(exclude="number").shape[1] < 2:
+        if (
+            isinstance(frame.index, pd.MultiIndex | pd.DatetimeIndex)
+            and frame.select_dtypes(exclude="number").shape[1] < 2
+        ):
             frame = frame.reset_index()
         columns = list(frame)
         for place, word in enumerate(("issue", "target")):

@@ -39,7 +39,9 @@ class History:
     def __getitem__(self, rows: slice) -> "History":
         follows = self.follows[rows].copy()
         follows[:1] = False
-        return replace(self, values=self.values[rows], follows=follows, seasons=self.seasons[rows], ticks=self.ticks[rows])
+        return replace(
+            self, values=self.values[rows], follows=follows, seasons=self.seasons[rows], ticks=self.ticks[rows]
+        )
 
     @property
     def now(self) -> int:

@@ -64,7 +64,11 @@ def _prospect(valley: Any, side: int) -> tuple[float, float]:
     points, values = valley.u, valley.f
     best, least = points[BEST], values[BEST]
     room = valley.high - best if side > 0 else best - valley.low
-    near, far, behind = abs(points[BEST + side] - best), abs(points[BEST + 2 * side] - best), abs(points[BEST - side] - best)
+    near, far, behind = (
+        abs(points[BEST + side] - best),
+        abs(points[BEST + 2 * side] - best),
+        abs(points[BEST - side] - best),
+    )
     # How fast the function may go on falling past the best point. NaN if there is no point behind it.
     fall = (values[BEST - side] - least) / behind
     if not room > 0:

@@ -142,8 +142,9 @@ def _span_memory(model: Model, box: Array) -> Array:
 def _axis(model: Model, data: Sequence[Discrete], k: int, span: Array, count: int, persistent: bool) -> Array:
     if not persistent or model.states.integer[k]:
         return np.linspace(span[0], span[1], count)
-    remembered = isinstance(model, MemoryModel) and k >= model.held
-    return dense_around(model.usual_memory[0][:, k - model.held], span, count) if remembered else stretched(model, data, k, span, count)
+    if isinstance(model, MemoryModel) and k >= model.held:
+        return dense_around(model.usual_memory[0][:, k - model.held], span, count)
+    return stretched(model, data, k, span, count)
 
 
 def _require_range(label: str, lower: float, upper: float) -> None:

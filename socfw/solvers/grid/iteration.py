@@ -78,7 +78,9 @@ class _Iterate:
     too, so its residual bounds the error in the same way, and it looks a whole cycle ahead in one step.
     """
 
-    def __init__(self, operator: BellmanOperator, costs: Array, tolerance: float, limit: int, in_turn: bool = True) -> None:
+    def __init__(
+        self, operator: BellmanOperator, costs: Array, tolerance: float, limit: int, in_turn: bool = True
+    ) -> None:
         self.in_turn = in_turn
         self.operator, self.costs, self.tolerance, self.limit = operator, costs, tolerance, limit
         self.backups: list[Backup] = []
@@ -111,7 +113,9 @@ class _Iterate:
         self.backups = []  # before the next ones are made: they are most of the memory
         self.improved = self.costs.copy()
         for node in range(len(incumbents) - 1, -1, -1):
-            self.backups.append(self.operator.backup(self.improved if self.in_turn else self.costs, node, local, incumbents[node]))
+            self.backups.append(
+                self.operator.backup(self.improved if self.in_turn else self.costs, node, local, incumbents[node])
+            )
             self.improved[node] = self.backups[-1].values
         self.backups.reverse()
 

@@ -102,7 +102,9 @@ def memory_span(model: MemoryModel, limits: Array) -> Array:
     """`limits` with their infinite ends beyond any simulated memory, but not beyond what the innovations can reach."""
     sample, extremes = model.usual_memory
     low, high = sample.min(axis=0), sample.max(axis=0)
-    span = np.array([np.maximum(low - _MARGIN * (high - low), extremes[0]), np.minimum(high + _MARGIN * (high - low), extremes[1])])
+    span = np.array(
+        [np.maximum(low - _MARGIN * (high - low), extremes[0]), np.minimum(high + _MARGIN * (high - low), extremes[1])]
+    )
     size = np.where(span.any(axis=0), np.abs(span).max(axis=0), 1.0)
     span += [[-1], [1]] * np.where(span[1] - span[0] <= _ROUNDING * size, size / 2, 0.0)
     return np.where(np.isinf(limits).any(axis=0), np.clip(span, *limits), limits)

@@ -17,6 +17,7 @@ from .conflict import explain_conflict
 from .iteration import FixedPoint
 
 _SLOPE_STEP = 0.04  # of a cell
+_LEAST_SIZE = 1e-2  # of a cell: what rounding is measured against, for a knot at zero
 
 
 class GridPolicy(GreedyPolicy):
@@ -81,7 +82,7 @@ class GridPolicy(GreedyPolicy):
             after = knots.searchsorted(x[:, k]).clip(1, len(knots) - 1)
             for knot in (knots[after - 1], knots[after]):
                 near = np.abs(x[:, k] - knot) <= 0.1 * SLACK * np.maximum(
-                    np.abs(knot), 1e-2 * (knots[after] - knots[after - 1])
+                    np.abs(knot), _LEAST_SIZE * (knots[after] - knots[after - 1])
                 )
                 snapped[near, k] = knot[near]
         found = self._minimise(node, table, snapped, xi, False)

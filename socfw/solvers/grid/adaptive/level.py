@@ -68,11 +68,9 @@ class Level:
     def cells(self) -> list[Array]:
         # No decision chooses the initial state, and refinement makes it a knot.
         mass = np.maximum(self.visits.mass - self.visits.start, 0.0)
-        held, after = self.model.base.states.size, self.visits.after
-        return [
-            measure_cells(self.lattice, *(after if after and k >= held else (self.found.costs, mass)), k, finest)
-            for k, finest in enumerate(self.finest)
-        ]
+        held, before = self.model.base.states.size, (self.found.costs, mass)
+        bends = [before] * held + [self.visits.after or before] * (len(self.finest) - held)
+        return [measure_cells(self.lattice, *bends[k], k, finest) for k, finest in enumerate(self.finest)]
 
     @property
     def jumps(self) -> float:

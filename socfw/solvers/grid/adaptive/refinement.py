@@ -13,6 +13,7 @@ from .level import Level
 _RARE = 1e-7  # of all visits: a knot with fewer is not where the problem lives
 _SLIGHT = (1e-3, 1e-2)  # of the target
 _SEAT = 0.1  # of all visits: a knot with more may be where the policy comes to rest
+_BUSY_FRONTIER = 0.01  # of all visits: a policy that presses against a limit this often gets a ladder there
 _LOOSE = 16  # an axis this many times as long as the range that is visited has loose bounds
 _LEAKED = 1e-9  # visits beyond the grid that call for a wider one
 _MOST_GAIN = 64  # the most that one refinement aims to divide the error by
@@ -162,7 +163,7 @@ class _Axis:
         """Geometric steps into cells that may hide any scale at all."""
         knots, cells, rungs = self.knots, self.cells, []
         most = 16 if self.dimensions == 1 else 2
-        steep = (cells["hidden"] > self.slight) | (cells["frontier"] > 0.01 * self.visits.sum())
+        steep = (cells["hidden"] > self.slight) | (cells["frontier"] > _BUSY_FRONTIER * self.visits.sum())
         for cell in _heaviest(cells["from_left"] * steep, most):
             rungs.append(ladder(knots[cell], knots[cell + 1], _SHORT_LADDER, self.ratio))
         for cell in _heaviest(cells["from_right"] * steep, most):

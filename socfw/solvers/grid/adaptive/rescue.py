@@ -32,7 +32,7 @@ from .refinement import ladder, merged, subdivided
 _MOST_ROUNDS = 10
 _PROGRESS = 0.6  # a violation that two refinements leave above this share of itself is real
 _PATHS, _LONGEST_PATH = 24, 2000
-_WIDENINGS = 3
+_WIDENINGS, _WIDER = 3, 100  # how often a span may be widened, and by what factor
 _NEAR = 1e-14  # of a state: a tight path needs its own states as knots, however near another
 
 
@@ -79,9 +79,9 @@ def _bounded_level(operator: BellmanOperator, settings: iteration.Settings, open
         except UnboundedStageError:
             axes = list(operator.lattice.axes)
             for k in np.flatnonzero(open_ended & ~states.integer):
-                reach = 100 * (axes[k][-1] - axes[k][0])
+                reach = _WIDER * (axes[k][-1] - axes[k][0])
                 ends = np.clip([axes[k][0] - reach, axes[k][-1] + reach], states.lower[k], states.upper[k])
-                rungs = [ladder(axes[k][side], ends[side], 1e-2, 3.0) for side in (0, -1)]
+                rungs = [ladder(axes[k][side], ends[side], 1 / _WIDER, 3.0) for side in (0, -1)]
                 axes[k] = np.unique(np.concatenate([axes[k], ends, *rungs]))
             operator = operator.on(Lattice(axes))
     return solve_level(operator, settings)

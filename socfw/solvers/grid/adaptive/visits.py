@@ -101,7 +101,9 @@ def _follow_memory(visits: Visits, operator: MemoryOperator, found: FixedPoint) 
                 flow = operator.lattice.spread(following, weights)
                 visits.mass[child] += model.discount * chance * flow * (found.costs[child] < HOPELESS)
         belief, arrivals = operator.beliefs[node], operator.arrivals(node)
-        chances = np.full(len(belief.atoms), 1 / len(belief.atoms)) if belief.probabilities is None else belief.probabilities
+        chances = (
+            np.full(len(belief.atoms), 1 / len(belief.atoms)) if belief.probabilities is None else belief.probabilities
+        )
         weights = np.outer(visits.mass[node].reshape(-1, memories.size).sum(axis=0), chances).ravel()
         if (leaves := memories.beyond(arrivals) & (weights > _UNVISITED)).any():
             box, away = visits.box[:, model.held :], arrivals[leaves]
@@ -114,7 +116,9 @@ def _sample(visits: Visits, operator: BellmanOperator, node: int, following: Arr
     if len(weights) and graph.successors[node]:
         weights = weights * _importance_at(lattice, visits.importance, following)
         following, weights = resample(following, weights, max(8, _SAMPLE // graph.size))
-        visits.reached.append((node, following, weights / _importance_at(lattice, visits.importance, following)))
+        weights = weights / _importance_at(lattice, visits.importance, following)
+        # Rounding may leave a next state just outside its bounds, where the model need not be defined.
+        visits.reached.append((node, following.clip(operator.model.states.lower, operator.model.states.upper), weights))
 
 
 def _importance_at(lattice: Lattice, importance: Array, points: Array) -> Array | float:

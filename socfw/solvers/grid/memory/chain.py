@@ -62,7 +62,14 @@ class Average(NamedTuple):
 
     def __call__(self, values: Array) -> Array:
         out = np.empty(len(values))
-        _average(self.matrix, self.memories, self.feasible, values, out, np.empty((self.memories + 1, len(out) // self.memories)))
+        _average(
+            self.matrix,
+            self.memories,
+            self.feasible,
+            values,
+            out,
+            np.empty((self.memories + 1, len(out) // self.memories)),
+        )
         return out
 
     def spread(self, mass: Array) -> Array:
@@ -77,7 +84,9 @@ class Average(NamedTuple):
         size, part = len(self.feasible), self.matrix.scipy(self.memories)
         rows = sparse.vstack([part] * (size // part.shape[0]), format="csr")
         shifts = np.repeat(np.arange(size) // self.memories * self.memories, np.diff(rows.indptr))
-        return sparse.diags_array(self.feasible) @ sparse.csr_array((rows.data, rows.indices + shifts, rows.indptr), (size, size))
+        return sparse.diags_array(self.feasible) @ sparse.csr_array(
+            (rows.data, rows.indices + shifts, rows.indptr), (size, size)
+        )
 
 
 @no_allocation

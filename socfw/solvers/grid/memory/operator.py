@@ -45,7 +45,9 @@ class MemoryOperator(BellmanOperator):
     @cached_property
     def _others(self) -> Array:
         """Each of the other states once, beside a memory that plays no part and is on no edge."""
-        return self.lattice.points[np.ravel_multi_index([n // 2 for n in self.memories.shape], self.memories.shape) :: self.memories.size]
+        return self.lattice.points[
+            np.ravel_multi_index([n // 2 for n in self.memories.shape], self.memories.shape) :: self.memories.size
+        ]
 
     @cached_property
     def _ones(self) -> Array:
@@ -84,11 +86,15 @@ class MemoryOperator(BellmanOperator):
         chances = np.broadcast_to(self.beliefs[node].probabilities, (self.memories.size, len(self.beliefs[node].atoms)))  # type: ignore[arg-type]
         return Average(interpolation(self.memories, self._inside(node), chances), self.memories.size, self._ones)
 
-    def decide_after(self, table: Table, node: int, states: Array, lattice: Lattice | None = None, **options: Any) -> Results:
+    def decide_after(
+        self, table: Table, node: int, states: Array, lattice: Lattice | None = None, **options: Any
+    ) -> Results:
         """The best decisions at these states, at each of the grid's memories. `lattice` is the table's, if another."""
         self.effort.check_limit()
         seen, search = self._once(self._observed, node), self.searches[node].inner
-        return search.minimise(lattice or self.lattice, table, states, seen, crossed=True, effort=self.effort, **options)
+        return search.minimise(
+            lattice or self.lattice, table, states, seen, crossed=True, effort=self.effort, **options
+        )
 
     def backup(
         self, costs: Array, node: int, local: bool = False, incumbent: Array | None = None, with_controls: bool = False
@@ -152,11 +158,18 @@ class MemoryOperator(BellmanOperator):
     def reweighed(self, node: int, backup: Backup, costs: Array, feasible: Array) -> Backup:
         after = backup.moves.values(self.lattice, continuation(self.model, costs, node))[:, 0]
         values, average = self._weighed(node, after)
-        return backup._replace(values=values * feasible, after=Averaged(after, average._replace(feasible=1.0 * feasible)))
+        return backup._replace(
+            values=values * feasible, after=Averaged(after, average._replace(feasible=1.0 * feasible))
+        )
 
     def case(self, node: int, backup: Backup, index: int) -> tuple[Any, ...]:
         held, point = self.model.held, self.lattice.points[index][None]
-        return self.model.base, self.model.timeline.places[node].node, point[:, :held], self.model.noises_at(node, point[:, held:])
+        return (
+            self.model.base,
+            self.model.timeline.places[node].node,
+            point[:, :held],
+            self.model.noises_at(node, point[:, held:]),
+        )
 
     def extrapolations(self, node: int, backup: Backup) -> int:
         """The memory always leaves the grid from its edge, which counts only if it lives there."""

@@ -61,5 +61,7 @@ def _repeats(states: Array, held: int) -> int:
     if not count or len(states) % count:
         return 0
     blocks = states.reshape(-1, count, states.shape[1])
-    regular = (blocks[:, :, :held] == blocks[:, :1, :held]).all() and (blocks[:, :, held:] == blocks[:1, :, held:]).all()
+    regular = (blocks[:, :, :held] == blocks[:, :1, :held]).all() and (
+        blocks[:, :, held:] == blocks[:1, :, held:]
+    ).all()
     return count * bool(regular)

@@ -1,0 +1,80 @@
+"""A gas store that trades on a yearly cycle of prices."""
+
+from typing import Any
+
+import numpy as np
+
+import socfw
+from socfw import Control, State, Values
+
+
+class GasStorage(socfw.Problem):
+    """Inject and withdraw gas at each period's price.
+
+    Pressure slows injection as the store fills, and withdrawal as it empties. Give it prices with a season, such as
+    `socfw.Autoregression(season="month", form="log").fit(prices)`.
+
+    Args:
+        discount: The factor applied once a period.
+        capacity: The most gas that it holds.
+        injection: The most that is injected in one period, into an empty store.
+        withdrawal: The most that is withdrawn in one period, from a full store.
+        slowest: The share of each rate that is left at the other extreme. Between the two it is linear in the level.
+        fuel: The share of injected gas that the compressors burn.
+        cost: The cost of moving one unit, in or out.
+        initial_level: The gas at the first period.
+        periods: The periods in a year: 12, 52, 261 business days or 365. The default rates and discount suit 12.
+
+    Example:
+        >>> import problems, socfw
+        >>> store = problems.GasStorage()
+        >>> policy = socfw.solve(store, store.example_data()).policy
+        >>> float(policy(level=0.0, price=2.0, node=6).controls["inject"])
+        25.0
+    """
+
+    sense = "max"
+    noises = ("price",)
+
+    def __init__(
+        self,
+        *,
+        discount: float = 0.995,
+        capacity: float = 100.0,
+        injection: float = 25.0,
+        withdrawal: float = 50.0,
+        slowest: float = 0.4,
+        fuel: float = 0.015,
+        cost: float = 0.02,
+        initial_level: float = 0.0,
+        periods: int = 12,
+    ) -> None:
+        self.discount, self.capacity, self.injection, self.withdrawal = discount, capacity, injection, withdrawal
+        self.slowest, self.fuel, self.cost, self.initial_level, self.periods = (
+            slowest,
+            fuel,
+            cost,
+            initial_level,
+            periods,
+        )
+        self.horizon = socfw.Periodic(periods)
+        self.states = {"level": State(0, capacity, initial=initial_level)}
+        self.controls = {"inject": Control(0, injection), "withdraw": Control(0, withdrawal)}
+
+    def bounds(self, s: Values) -> dict[str, Any]:
+        full = s.level / self.capacity
+        return {
+            "inject": (0, self.injection * (1 - (1 - self.slowest) * full)),
+            "withdraw": (0, self.withdrawal * (self.slowest + (1 - self.slowest) * full)),
+        }
+
+    def transition(self, s: Values) -> dict[str, Any]:
+        return {"level": s.level + s.inject - s.withdraw}
+
+    def objective(self, s: Values) -> Any:
+        return s.price * (s.withdraw - (1 + self.fuel) * s.inject) - self.cost * (s.inject + s.withdraw)
+
+    def example_data(self) -> socfw.PerNode:
+        """Made-up prices: a winter peak, scaled by four kinds of market."""
+        shape = 3 + 0.6 * np.cos(2 * np.pi * np.arange(self.periods) / self.periods)
+        return socfw.PerNode([level * np.array([0.8, 0.95, 1.0, 1.25]) for level in shape])
