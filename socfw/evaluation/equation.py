@@ -11,9 +11,9 @@ from ..model.model import Model
 from ..model.policy import Policy
 from ..noise import quantise
 from ..noise.distributions import Discrete, Distribution, map_shared
-from ..noise.joined.memory import MemoryModel
 from ..search.lattice import Lattice
 from ..solvers.grid.chain import Moves, chain_cost, continuation
+from ..solvers.grid.reach import guarded_part
 from ..solvers.particles import follow, unrecorded
 
 
@@ -40,19 +40,10 @@ class PolicyEquation:
         ]
 
     def extrapolations(self) -> int:
-        """A memory always leaves the grid from its edge, which counts only if it lives there."""
-        model, lattice, states = self.model, self.lattice, self.model.states
-        if (
-            isinstance(model, MemoryModel)
-            and not Lattice(lattice.axes[model.held :]).beyond(model.usual_memory[0]).any()
-        ):
-            lattice, states = Lattice(lattice.axes[: model.held]), model.base.states
-        if lattice.covers(states.lower, states.upper):
+        if (guarded := guarded_part(self.model, self.lattice)) is None:
             return 0
-        leaving = (
-            lattice.beyond(m.next[..., : states.size]) for m, row in zip(self.moves, model.graph.successors) if row
-        )
-        return sum(int(cases.sum()) for cases in leaving)
+        onward = (moves.next for moves, row in zip(self.moves, self.model.graph.successors) if row)
+        return sum(int(guarded.beyond(states[..., : len(guarded.axes)]).sum()) for states in onward)
 
     def _at(self, costs: Array, node: int) -> Array:
         return self.moves[node].values(self.lattice, continuation(self.model, costs, node)) @ self.chances[node]

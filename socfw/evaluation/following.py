@@ -117,4 +117,4 @@ def with_forecast(policy: PlanningPolicy, past: History, now: int) -> PlanningPo
     """The policy with its process's forecast of the rows after `past`, as it stands at the tick `now`."""
     own = policy.model
     assert isinstance(own, JoinedModel) and isinstance(own.process, Forecast)
-    return policy.given(own.process.extended(past, own.process.ahead(past, now), policy.depth - 1)[:, own.columns])
+    return policy.given(own.process.planned(past, now, policy.depth - 1)[:, own.columns])

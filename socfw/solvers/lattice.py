@@ -12,6 +12,7 @@ from ..noise.joined.lattice import lattice_model
 from ..noise.joined.memory import MemoryModel
 from .base import Solution, Solver
 from .choice import solve_beliefs
+from .receding import RecedingHorizon
 from .sddp.solver import SDDP
 
 REGIMES = 16  # a stage; SDDP's work grows with their number
@@ -47,10 +48,13 @@ def _solved(model: MemoryModel, beliefs: Sequence[Belief], solver: Solver | None
 
 
 def _lattice_error(model: MemoryModel, beliefs: Sequence[Belief], solution: Solution) -> float:
-    """The distance from a lattice of half the regimes, fitted to other paths."""
+    """The distance from a lattice of half the regimes, fitted to other paths; or for one forecast, from its plan."""
     solver = solution.solver.afresh() if isinstance(solution.solver, SDDP) else solution.solver
     try:
         with collect_warnings():
+            if all(len(belief.atoms) == 1 for belief in beliefs):
+                plan = solve_beliefs(model, beliefs, RecedingHorizon())
+                return abs(solution.objective - plan.objective) + plan.error
             return abs(solution.objective - _solved(model, beliefs, solver, REGIMES // 2).objective)
     except SocfwError:
         return np.inf

@@ -35,9 +35,10 @@ class Bench:
         model, solver, held = self.model, copy.copy(self.solver), self.model.base.states.size
         if not isinstance(model, MemoryModel) or solver.span is not None:
             return solver
-        limits = np.array([model.states.lower, model.states.upper])
+        limits, atoms = np.array([model.states.lower, model.states.upper]), [belief.atoms for belief in beliefs]
         try:
-            box = reach(model, [belief.atoms for belief in beliefs], limits)[0]
+            limits[:, :held] = reach(model, atoms, limits)[0][:, :held]
+            box = reach(model, atoms, limits, for_ever=True)[0]
         except UnboundedReachError:
             warn("extrapolated", "The process's memory can leave any grid, which can bend the values at its edge.")
             return solver

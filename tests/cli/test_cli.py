@@ -167,7 +167,7 @@ def test_processes_from_a_file_to_a_decision(run):
     assert by_node == by_date and json.loads(by_node)["controls"]["sell"] == pytest.approx(0.95)
 
     assert run("solve battery --data h.csv --process forecast:24 --method mpc --solver receding --save b")[0] == 0
-    rising, falling = (run(f"decide b charge=1 price=60 forecast={path} --json")[1] for path in ("200,200", "1,1"))
+    rising, falling = (run(f"decide b charge=3 price=60 forecast={path} --json")[1] for path in ("200,200", "1,1"))
     assert json.loads(rising)["controls"]["buy"] > 0 and json.loads(falling)["controls"]["sell"] > 0
 
     pd.DataFrame({"issue": history.index.floor("D"), "target": history.index, "v": history}).to_csv(

@@ -155,6 +155,16 @@ def test_a_forecast_reads_only_what_was_issued():
         Forecast(table).fit(persistent(10, frequency="h", start="2024-02-01"))
 
 
+def test_a_forecast_learns_whether_its_errors_persist():
+    history = persistent(600, 0.9)
+    assert Forecast(50).fit(history).error_persistence == pytest.approx(0.9, abs=0.15)
+    best = Forecast(lambda past: 3 + (past.iloc[-1, 0] - 3) * 0.9 ** np.arange(1, 4)).fit(history)
+    assert best.error_persistence == 0
+    assert best.expected(best.latest, [0] * 8)[:, 0] == pytest.approx(
+        3 + (history.iloc[-1] - 3) * 0.9 ** np.arange(1, 9), abs=0.1
+    )
+
+
 def test_methods_that_take_one_point_only_are_called_by_row():
     class ByPoint(Smoothing):
         def noise(self, memory, innovation, season):

@@ -31,8 +31,8 @@ def give_up(*_):
 def judge_in_time(seed, options):
     """A solve that is cut off counts as refused. Compiled code is cut off only when it returns."""
     solver = getattr(socfw, SOLVERS[options.solver])() if options.solver else None
-    signal.signal(signal.SIGALRM, give_up)
-    signal.alarm(options.limit)
+    signal.signal(signal.SIGPROF, give_up)
+    signal.setitimer(signal.ITIMER_PROF, options.limit)
     try:
         return judge(seed, solver, plain=options.plain)
     except OutOfTime:
@@ -40,7 +40,7 @@ def judge_in_time(seed, options):
         about = seed, given.family, str(given.disguise)
         return Verdict(*about, ("refused", "slow"), "none", None, given.truth, math.nan, options.limit, "Out of time.")
     finally:
-        signal.alarm(0)
+        signal.setitimer(signal.ITIMER_PROF, 0)
 
 
 def tabulate(verdicts, field):
@@ -77,7 +77,9 @@ def main():
     parser.add_argument("--solver", choices=SOLVERS, help="in place of the default")
     parser.add_argument("--jobs", type=int, default=1, help="how many processes")
     parser.add_argument("--plain", action="store_true", help="leave the disguises off")
-    parser.add_argument("--limit", type=int, default=120, help="seconds before a solve is cut off, or 0 for never")
+    parser.add_argument(
+        "--limit", type=int, default=120, help="processor seconds before a solve is cut off, or 0 for never"
+    )
     options = parser.parse_args()
     if options.count < 1 or min(options.seeds or [options.start]) < 0:
         parser.error("--count must be positive, and seeds must not be negative")

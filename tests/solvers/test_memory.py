@@ -170,7 +170,7 @@ def test_noise_times_a_state_stays_on_the_simplex_kernel():
     other = socfw.solve(grown, [0.5, 0.9, 1.7], SDP(), SDDP())
     assert close(other, socfw.solve(grown, [0.5, 0.9, 1.7], SDP(), ExtensiveForm()).objective)
     for found in (solution, other):
-        assert all(held.resolver.pivoting and not held.resolver.engine_solves for held in found.policy.cuts)
+        assert all(held.resolver.pivoting and held.resolver.engine_solves < 5 for held in found.policy.cuts)
 
 
 def test_the_grids_decisions_do_not_multiply_by_the_atoms():

@@ -35,6 +35,14 @@ def lattice_model(model: MemoryModel, believed: Sequence[Discrete], count: int, 
     by_phase: list[list[Array]] = [[] for _ in range(phases)]
     for phase, noises, memory in model.draws(max(paths, count), stages, seed):
         by_phase[phase].append(np.hstack([noises, memory])[:-2])
+    by_place = {place.phase: given for place, given in zip(timeline.places, believed)}
+    if all(len(given.values) == 1 for given in believed):
+        # One path is believed in, as under MPC. It gets half the rows, so that regimes settle on it.
+        memory, phase = process.latest[None], timeline.first
+        for _ in range(stages):
+            noises, memory = process.step(memory, by_place.get(phase, believed[0]).values, timeline.seasons[phase])
+            by_phase[phase].append(np.hstack([noises, memory]).repeat(paths, axis=0))
+            phase = timeline.following(phase)
     samples, width = [np.vstack(parts) for parts in by_phase], len(model.columns)
     scales = np.mean([rows.std(axis=0) for rows in samples], axis=0)
     scales = np.where(scales > 0, scales, 1.0)
@@ -45,7 +53,6 @@ def lattice_model(model: MemoryModel, believed: Sequence[Discrete], count: int, 
         groups.append(nearest(rows / scales, centres[-1]))
         means = [rows[groups[-1] == k, :width].mean(axis=0) for k in range(len(centres[-1]))]
         noises_by_phase.append([Discrete(mean[None]) for mean in means])
-    by_place = {place.phase: given for place, given in zip(timeline.places, believed)}
 
     def counted(origins: Array, memory: Array, phase: int) -> Array:
         given = by_place.get(phase) or process.innovations[timeline.seasons[phase]].discrete()

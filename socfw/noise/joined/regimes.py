@@ -123,7 +123,10 @@ class RegimeModel(JoinedModel):
             chances = chances @ self.regimes.moves[self.timeline.places[place].phase]
             place = max(self.timeline.successors[place])
             path.append(chances @ forecasts[self.firsts[place] : self.firsts[place + 1]])
-        return np.reshape(path, (-1, self.noises.size))
+        rows = np.reshape(path, (-1, self.noises.size))
+        if isinstance(self.process, Forecast):
+            return rows + self.process.carried((noise - forecasts[node])[self.order], len(rows))[:, self.columns]
+        return rows
 
     def summary(self) -> dict[str, Any]:
         return super().summary() | ({"regimes": max(map(len, self.regimes.noises))} if self.approximate else {})

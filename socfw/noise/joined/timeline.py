@@ -54,7 +54,7 @@ class Timeline:
             now = int(self.clock.positions(np.array([self.now]), self.season)[0])
             self.first = (now if start is not None or period(graph) < 2 else min(starts)) % length
         elif isinstance(process, Forecast) and graph.cyclic:
-            self.wrap = max(len(process.path), 1)
+            self.wrap = process.settled
             length, dated = self.wrap + process.period, nodes_by_date(graph, self.clock, np.array([self.now]))
             starts = starts if start is not None or dated is None else {int(dated[0]): 1.0}
         elif isinstance(process, Forecast) or process.season:

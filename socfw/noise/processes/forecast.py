@@ -6,15 +6,18 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from ...arrays import Array
+from ...arrays import TINY, Array
 from ...errors import SocfwError, warn, whole
 from ..distributions import Discrete, Distribution
 from .base import Process
 from .history import History, local_times, when
+from .pooling import seasonal_means
 from .tables import aligned
 
 _MOST_ORIGINS = 40  # past forecasts whose errors are kept
 _FURTHEST = 10_000  # rows ahead that a table is read
+_FADING = 48  # rows past a forecast's end, for which its last deviation is followed
+_STANDARD_ERRORS = 3
 _LEADS_SHOWN = 8
 
 
@@ -29,8 +32,9 @@ class _Table(NamedTuple):
 class Forecast(Process):
     """The noise is a forecast, plus an error like those that earlier forecasts made as far ahead.
 
-    With `MPC()` on `RecedingHorizon`, each decision plans on the newest forecast. Past the forecast's end, its last
-    cycle repeats: the last day on a horizon of 24 hours, and the last value on one without a cycle.
+    With `MPC()` on `RecedingHorizon`, each decision plans on the newest forecast, and carries the present row's error
+    forward as far as errors have persisted. Past the forecast's end the noise returns to the history's mean for
+    each node of the horizon's cycle; a lag repeats instead.
 
     Args:
         source: A lag in rows, so that 24 forecasts each hour by the same hour yesterday. Or a function from
@@ -48,12 +52,15 @@ class Forecast(Process):
     """
 
     lags = 0
-    estimated = ("path", "errors", "past_errors", "period")
+    estimated = ("path", "errors", "past_errors", "error_persistence", "period", "usual", "persistence")
     path: Array
     errors: list[Array]  # for each row of `path`, with a mean of zero
     past_errors: list[Array]  # the same, by the rows ahead
-    #: The rows that repeat past the forecast's end.
+    error_persistence: Array  # the share of one row's error that is in the next row's, under a new forecast
+    #: The cycle that the noise follows past the forecast's end, its means, and how a deviation from them persists.
     period = 1
+    usual: Array
+    persistence: Array
 
     def __init__(self, source: int | Callable[[Any], Any] | Any) -> None:
         self.source = source
@@ -78,21 +85,38 @@ class Forecast(Process):
                     f"columns of values after its two of times; it has {self._table.values.shape[1]}."
                 )
             self._target_ticks = history.clock.ticks(self._table.targets)
-        self.path, self.past_errors = self.ahead(history, history.now), self._errors(history)
+        self.path = self.ahead(history, history.now)
+        self._learn_errors(history)
+        self._learn_cycle(history)
         self._spread(0)
 
-    def _errors(self, history: History) -> list[Array]:
-        """By lead: what happened, less what was forecast, from origins spread over the history."""
-        by_lead: list[list[Any]] = []
-        first = self.period if np.isscalar(self.source) else len(history) // 2
-        origins = np.arange(max(first, 1), len(history))
-        for origin in origins[np.unique(np.linspace(0, len(origins) - 1, _MOST_ORIGINS).astype(int))[: len(origins)]]:
-            path = self.ahead(history[:origin], int(history.ticks[origin]), quiet=True)
-            known = int(np.r_[history.follows[origin : origin + len(path)], False].argmin())
-            for lead, error in enumerate(history.values[origin : origin + known] - path[:known]):
-                by_lead += [[]] if lead == len(by_lead) else []
-                by_lead[lead].append(error)
-        return [np.array(rows) - np.mean(rows, axis=0) for rows in by_lead if 2 * len(rows) >= len(by_lead[0])]
+    def _errors_from(self, history: History, origin: int) -> Array:
+        """What happened from this row on, less what was forecast just before it."""
+        path = self.ahead(history[:origin], int(history.ticks[origin]), quiet=True)
+        known = int(np.r_[history.follows[origin : origin + len(path)], False].argmin())
+        return history.values[origin : origin + known] - path[:known]
+
+    def _learn_errors(self, history: History) -> None:
+        """From origins spread over the history."""
+        origins = np.arange(max(self.period if np.isscalar(self.source) else len(history) // 2, 1), len(history))
+        origins = origins[np.unique(np.linspace(0, len(origins) - 1, _MOST_ORIGINS).astype(int))[: len(origins)]]
+        errors = [self._errors_from(history, origin) for origin in origins]
+        by_lead = [
+            [rows[lead] for rows in errors if len(rows) > lead] for lead in range(max(map(len, errors), default=0))
+        ]
+        self.past_errors = [rows - np.mean(rows, axis=0) for rows in by_lead if 2 * len(rows) >= len(by_lead[0])]
+        pairs = [
+            (rows[0], following[0])
+            for origin, rows in zip(origins, errors)
+            if len(rows) and origin + 1 < len(history) and len(following := self._errors_from(history, origin + 1))
+        ]
+        self.error_persistence = _persistence(np.reshape(pairs, (-1, 2, history.values.shape[1])))
+
+    def _learn_cycle(self, history: History) -> None:
+        by_node = history.with_season(self.period if self.period > 1 else None)
+        self.usual = seasonal_means(history.values, by_node, self.period)
+        deviations, rows = history.values - self.usual[by_node.seasons], np.flatnonzero(history.follows)
+        self.persistence = _persistence(np.stack([deviations[rows - 1], deviations[rows]], axis=1))
 
     def _spread(self, elapsed: int) -> None:
         """Give each row of the path its errors. The first `elapsed` have happened, and have none."""
@@ -127,7 +151,7 @@ class Forecast(Process):
         first, last = self._target_ticks.searchsorted([min(now, past.now), past.now + _FURTHEST])
         rows = first + np.flatnonzero(table.issued[first:last] <= past.clock.times(now))
         if not len(rows) and not quiet:
-            warn("forecast", f"No forecast was issued for {when(past.clock, now)} or later, so the past repeats.")
+            warn("forecast", f"No forecast was issued for {when(past.clock, now)} or later. Past means stand in.")
         rows = rows[self._target_ticks[rows] >= past.now]
         if not len(rows):
             return np.empty((0, table.values.shape[1]))
@@ -136,15 +160,40 @@ class Forecast(Process):
         wanted = np.arange(leads[-1] + 1)
         return np.column_stack([np.interp(wanted, leads, column) for column in table.values[newest].T])
 
-    def extended(self, past: History, path: Array, length: int) -> Array:
-        """The first `length` rows of a forecast, with its last cycle repeated past its end."""
-        cycle = np.vstack([past.values[-self.period :], path])[-self.period :]
-        return np.vstack([path, cycle[np.arange(max(length - len(path), 0)) % len(cycle)]])[:length]
+    def extended(self, past: History, path: Array, first: int, length: int) -> Array:
+        """The first `length` rows of a forecast that begins at the tick `first`, and of what follows it."""
+        known, beyond = np.vstack([past.values[-self.period :], path]), np.arange(max(length - len(path), 0))
+        if np.isscalar(self.source):
+            return np.vstack([path, known[-self.period :][beyond % min(self.period, len(known))]])[:length]
+        end = first + len(path)
+        fading = (known[-1] - self.usual[(end - 1) % self.period]) * self.persistence ** (beyond[:, None] + 1)
+        return np.vstack([path, self.usual[(end + beyond) % self.period] + fading * (beyond < _FADING)[:, None]])[
+            :length
+        ]
+
+    @property
+    def settled(self) -> int:
+        """The rows after which `extended` repeats with `period`."""
+        return max(len(self.path), 1) + _FADING * (not np.isscalar(self.source))
+
+    def carried(self, error: Array, length: int) -> Array:
+        """What the present row's error adds to each of the next rows' forecasts."""
+        return error * self.error_persistence ** np.arange(1, length + 1)[:, None]
+
+    def planned(self, past: History, now: int, length: int) -> Array:
+        """The path that a decision at the last row of `past` plans on."""
+        path = self.extended(past, self.ahead(past, now), past.now, length)
+        if self.error_persistence.any() and len(past) > 1 and len(errors := self._errors_from(past, len(past) - 1)):
+            return path + self.carried(errors[0], length)
+        return path
 
     def repeating(self, period: int) -> Self:
-        """A copy for a horizon with this cycle. A lag keeps its own."""
+        """For a horizon with this cycle. A lag keeps its own."""
+        if np.isscalar(self.source) or period == self.period:
+            return self
         other = copy.copy(self)
-        other.period = self.period if np.isscalar(self.source) else period
+        other.period = period
+        other._learn_cycle(self.history)
         return other
 
     def starting(self, rows: History, tick: int, memory: Array | None = None, elapsed: int = 0) -> Self:
@@ -165,7 +214,7 @@ class Forecast(Process):
 
     def outcomes(self, length: int) -> list[Distribution]:
         """The noise in each of the next rows."""
-        path = self.extended(self.history, self.path, length)
+        path = self.extended(self.history, self.path, self.now, length)
         return [Discrete(value + self.errors[min(lead, len(self.errors) - 1)]) for lead, value in enumerate(path)]
 
     def noise(self, memory: Array, innovation: Array, season: int) -> Array:
@@ -181,7 +230,7 @@ class Forecast(Process):
         return np.stack([given.sample(len(memory), rng) for given in self.outcomes(len(seasons))], axis=1)
 
     def expected(self, memory: Array, seasons: list[int]) -> Array:
-        return self.extended(self.history, self.path, len(seasons))
+        return self.extended(self.history, self.path, self.now, len(seasons))
 
     def residuals(self) -> tuple[Array, Array]:
         """The error one row ahead, for the later rows."""
@@ -197,7 +246,16 @@ class Forecast(Process):
         for lead in range(0, len(self.path), max(1, -(-len(self.path) // _LEADS_SHOWN))):
             numbers = (self.path[lead], self.errors[lead].std(axis=0))
             rows.append([str(lead + 1), *(", ".join(f"{value:.4g}" for value in part) for part in numbers)])
-        return aligned(rows)
+        shares = ", ".join(f"{share:.2f}" for share in self.error_persistence)
+        return [*aligned(rows), f"The share of an error that lasts to the next row: {shares}."]
+
+
+def _persistence(pairs: Array) -> Array:
+    """For each noise, the slope of each pair's second on its first, in [0, 1]. It is 0 unless chance cannot explain it."""
+    before, after = pairs[:, 0], pairs[:, 1]
+    product, squares = (before * after).sum(axis=0), np.maximum((pairs**2).sum(axis=0), TINY)
+    clear = product / np.sqrt(squares[0]) / np.sqrt(squares[1]) * np.sqrt(len(pairs)) > _STANDARD_ERRORS
+    return np.where(clear, np.minimum(product / squares[0], 1.0), 0.0)
 
 
 def _read_table(source: Any) -> _Table:

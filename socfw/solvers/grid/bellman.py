@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from ...search.lattice import Lattice
 from ...search.sweep import Results
 from ...search.table import HOPELESS, INFEASIBLE, LEAST_SHORTFALL, Table, snapped
 from .chain import Moves, chain_cost, continuation
+from .reach import guarded_part
 from .stages import searches
 
 # A knot on the grid's edge where the cost is infinite stands for the state this share of a cell inside.
@@ -191,6 +192,10 @@ class BellmanOperator:
             if (fractional := (np.abs(whole - np.rint(whole)) > _FRACTION).any(axis=1)).any():
                 model, *case = self.case(node, backup, int(fractional.argmax()))
                 model.step(*case, backup.controls[fractional][:1])
-        if self.lattice.covers(states.lower, states.upper) or not self.model.graph.successors[node]:
+        if self.guarded is None or not self.model.graph.successors[node]:
             return 0
-        return int(self.lattice.beyond(following).sum())
+        return int(self.guarded.beyond(following[:, : len(self.guarded.axes)]).sum())
+
+    @cached_property
+    def guarded(self) -> Lattice | None:
+        return guarded_part(self.model, self.lattice)

@@ -12,6 +12,7 @@ from ...model.model import Model
 from ...model.policy import cross
 from ...noise.distributions import Discrete
 from ...noise.joined.memory import MemoryModel
+from ...search.lattice import Lattice
 
 _FIRST_STEPS = 3
 # A box that grows by this share of itself has settled; by the second, it will do when the steps run out.
@@ -44,8 +45,11 @@ def _image(model: Model, node: int, noises: Array, box: Array) -> Array:
     return np.clip(image, model.states.lower, model.states.upper)
 
 
-def reach(model: Model, noises: Sequence[Array], limits: Array) -> tuple[Array, Array]:
-    """`limits` with its infinite ends replaced, and which states revert slowly enough to stretch it."""
+def reach(model: Model, noises: Sequence[Array], limits: Array, for_ever: bool = False) -> tuple[Array, Array]:
+    """`limits` with its infinite ends replaced, and which states revert slowly enough to stretch it.
+
+    With `for_ever`, no stage leaves the box from any point of it, even on a finite horizon.
+    """
     states, outward = model.states, np.array([[-1.0], [1.0]])
     unknown = np.isinf(limits)
     box = np.where(unknown, np.clip(states.initial, *limits), limits)
@@ -61,7 +65,7 @@ def reach(model: Model, noises: Sequence[Array], limits: Array) -> tuple[Array, 
     with np.errstate(all="ignore"):
         for node in reversed(model.graph.backward_order or []):
             box = box + outward * growth([node])
-        for _ in range(300 * model.graph.cyclic):
+        for _ in range(300 * (for_ever or model.graph.cyclic)):
             step = growth(range(model.graph.size))
             if not np.isfinite(step).all() or (step <= _SETTLED * (np.abs(box).max(axis=0))).all():
                 break
@@ -108,6 +112,17 @@ def memory_span(model: MemoryModel, limits: Array) -> Array:
     size = np.where(span.any(axis=0), np.abs(span).max(axis=0), 1.0)
     span += [[-1], [1]] * np.where(span[1] - span[0] <= _ROUNDING * size, size / 2, 0.0)
     return np.where(np.isinf(limits).any(axis=0), np.clip(span, *limits), limits)
+
+
+def guarded_part(model: Model, lattice: Lattice) -> Lattice | None:
+    """The leading axes on which leaving the grid counts as extrapolation; None if no state can leave.
+
+    A process's memory always leaves from the grid's edge, which counts only if it lives there.
+    """
+    states, held = model.states, model.base.states.size
+    if isinstance(model, MemoryModel) and not Lattice(lattice.axes[held:]).beyond(model.usual_memory[0]).any():
+        lattice, states = Lattice(lattice.axes[:held]), model.base.states
+    return None if lattice.covers(states.lower, states.upper) else lattice
 
 
 def dense_around(sample: Array, span: Array, count: int) -> Array:

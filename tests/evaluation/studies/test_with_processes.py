@@ -121,14 +121,14 @@ def test_a_backtest_plays_what_the_policy_would_be_asked():
 
 @pytest.mark.parametrize("method", [MPC(), (MPC(), Grid(points=41))], ids=["planned", "on a grid"])
 def test_a_perfect_forecast_is_nearly_foresight(method):
-    history = hourly(7)
+    history = hourly(7).shift(12, freq="h")[12:]  # dear in the evening, so that an episode ends empty
     table = published(history).assign(issue=lambda frame: frame.issue - pd.Timedelta(days=1))
     result = socfw.backtest(Battery(), {"MPC": method}, history, process=Forecast(table), window=48, stages=48, step=48)
     assert 0.97 < result.table["mean"][0] / result.table["mean"][1] <= 1 + 1e-9
 
 
 def test_a_users_process_in_a_backtest_on_sddp_and_on_workers(tmp_path):
-    history, methods = persistent(40), {"own": (SDP(), SDDP(), Smoothing()), "ar": (MPC(), Autoregression())}
+    history, methods = persistent(24), {"own": (SDP(), SDDP(), Smoothing()), "ar": (MPC(), Autoregression())}
     options = {"window": 8, "step": 8, "checkpoint": tmp_path / "log"}
     one = socfw.backtest(Dam(), methods, history, window=8, step=8)
     many = socfw.backtest(Dam(), methods, history, n_jobs=2, **options)

@@ -172,17 +172,5 @@ class MemoryOperator(BellmanOperator):
         )
 
     def extrapolations(self, node: int, backup: Backup) -> int:
-        """The memory always leaves the grid from its edge, which counts only if it lives there."""
-        whole = not self.model.states.integer.any() and self._covers
-        count = 0 if whole else super().extrapolations(node, backup)
-        return count + (int(self.memories.beyond(self.arrivals(node)).sum()) if self._span_is_short else 0)
-
-    @cached_property
-    def _covers(self) -> bool:
-        own = self.model.base.states
-        return Lattice(self.lattice.axes[: own.size]).covers(own.lower, own.upper)
-
-    @cached_property
-    def _span_is_short(self) -> bool:
-        sample = self.model.usual_memory[0]
-        return bool(self.memories.beyond(np.array([sample.min(axis=0), sample.max(axis=0)])).any())
+        count, short = super().extrapolations(node, backup), self.guarded is self.lattice
+        return count + (int(self.memories.beyond(self.arrivals(node)).sum()) if short else 0)
