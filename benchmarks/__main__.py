@@ -16,6 +16,10 @@ import numpy as np
 from . import rosp
 from .harness import Timing, measure
 
+# What counts as a right answer: each is a little above what the stated grid gives.
+_ROSP_ERROR, _GROWTH_ERROR, _GROWTH_RESIDUAL, _FIXED_POINT, _LARGE_FIXED_POINT = 1e-4, 2e-5, 1e-7, 1e-5, 1e-3
+_BATTERY_SHARE = 0.87
+
 
 class Pair(NamedTuple):
     """`target` is the least ratio of the other side's time to ours; None where it is only reported."""
@@ -44,14 +48,21 @@ def solve() -> Iterator[Pair]:
     ):
         mine, theirs = np.abs(ours.answer - exact).max(), np.abs(values - exact).max()
         yield Pair(
-            f"ROSP solve / {name}", ours, other, target, f"error {mine:.1e} / {theirs:.1e}", mine <= 1.1 * theirs < 1e-4
+            f"ROSP solve / {name}",
+            ours,
+            other,
+            target,
+            f"error {mine:.1e} / {theirs:.1e}",
+            mine <= 1.1 * theirs < _ROSP_ERROR,
         )
 
 
 def growth() -> Iterator[Pair]:
     sides = measure("growth.ours"), measure("growth.classic", repeats=5)
     check = "policy error {:.1e} / {:.1e}".format(*(side.answer["error"] for side in sides))
-    correct = all(side.answer["error"] < 2e-5 and side.answer["residual"] <= 1e-7 for side in sides)
+    correct = all(
+        side.answer["error"] < _GROWTH_ERROR and side.answer["residual"] <= _GROWTH_RESIDUAL for side in sides
+    )
     yield Pair("Growth / monotone, concave VI", *sides, 3, check, correct)
 
 
@@ -93,7 +104,7 @@ def robust() -> Iterator[Pair]:
     nominal = rosp.exact(rosp.quantiles(50)).objective
     for name, arguments in sets.items():
         dro, sdp = (measure("rosp.ambiguous", name, arguments, flag, repeats=41) for flag in (True, False))
-        correct = dro.answer[0] < nominal and max(dro.answer[1], sdp.answer[1]) < 1e-5
+        correct = dro.answer[0] < nominal and max(dro.answer[1], sdp.answer[1]) < _FIXED_POINT
         yield Pair(
             f"DRO {name} / SDP", dro, sdp, 1 / 3, f"objective {dro.answer[0]:.4f} / {sdp.answer[0]:.4f}", correct
         )
@@ -120,6 +131,18 @@ def brazil(folder: Path) -> Iterator[Pair]:
     yield Pair(
         "Brazil / textbook SDDP", *sides, 5, check, all(16.70e6 <= side.answer["bound"] < 16.72e6 for side in sides)
     )
+
+
+def battery(path: Path) -> Iterator[Pair]:
+    if not path.is_file():
+        print(f"The battery is skipped: {path} does not exist. Name its file with --prices.", file=sys.stderr)
+        return
+    other = measure("battery.by_hand", str(path), repeats=3)
+    for method in ("SDP", "MPC"):
+        ours = measure("battery.ours", str(path), method, repeats=1)
+        mine, theirs = (side.answer[0] / ours.answer[1] for side in (ours, other))
+        check = f"share of foresight {mine:.1%} / {theirs:.1%}"
+        yield Pair(f"Battery backtest, {method} / Numba by hand", ours, other, 1 / 5, check, mine >= _BATTERY_SHARE)
 
 
 def _launch(*command: str, repeats: int = 11, **environment: str) -> Timing:
@@ -165,16 +188,21 @@ def scale() -> bool:
     print(
         f"`socfw solve rosp`: {cold.first:.1f} s with an empty kernel cache, then {2 * cold.median - cold.first:.1f} s."
     )
-    return fine and big.megabytes < 4000 and big.answer[1] < 1e-3
+    return fine and big.megabytes < 4000 and big.answer[1] < _LARGE_FIXED_POINT
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument(
-        "names", nargs="*", help="solve, growth, study, robust, krylov, brazil, startup or scale (default: all)"
+        "names",
+        nargs="*",
+        help="solve, growth, study, robust, krylov, brazil, battery, startup or scale (default: all)",
     )
     parser.add_argument(
         "--brazil", type=Path, default=Path("../shared/data/brazil"), help="the Brazilian system's folder"
+    )
+    parser.add_argument(
+        "--prices", type=Path, default=Path("../shared/data/prices/smard-hourly.csv"), help="SMARD's hourly prices"
     )
     options = parser.parse_args()
     suites = {
@@ -184,6 +212,7 @@ def main() -> None:
         "robust": robust(),
         "krylov": krylov(),
         "brazil": brazil(options.brazil),
+        "battery": battery(options.prices),
         "startup": startup(),
     }
     if unknown := set(options.names) - {*suites, "scale"}:

@@ -1,5 +1,6 @@
 """The stage optimiser for a few controls: nested line searches against a tabulated cost-to-go."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
 
@@ -191,30 +192,19 @@ class BoxSearch:
         results = Results(block[:count], block[count : 2 * count], controls, following.reshape(count, size))
         if incumbent is not None:
             controls[:] = incumbent
-        zeros = np.zeros(depth)
-        ties, sizes = (zeros if given is None else given for given in (tie_breaks, effort.usual_sizes))
-        points, far = int((effort.scan or self.default_scan) * effort.stretch), _FAR_PER_STATE * lattice.magnitude
-        points = line.CONVEX_SCAN if effort.convex and not len(table.shortfalls) else points
-        scan = line.Scan(points, sizes, effort.most_integers, max(_FAR, far), False)
+        scan, ties = self._settings(lattice, table, effort, tie_breaks)
         if self.stage.opaque_method:
             given = np.hstack(cross(states, noises) if crossed else (states, noises))
             for part in (slice(start, start + _BATCH) for start in range(0, count, _BATCH)):
                 batch = BatchSearch(self._functions, lattice, table, scan, ties, given[part])
                 effort.spent[0] += batch.run(Results(*(array[part] for array in results)), incumbent is not None)
         else:
-            plan, memory = self._compiled
-            task = Task(plan, lattice.mesh, table, scan, ties)
+            task = Task(self._compiled[0], lattice.mesh, table, scan, ties)
             rows = (np.require(array, float, ["C", "W"]) for array in (states, noises))
             cases = Cases(next(rows), next(rows), crossed, incumbent is not None)
 
             def work(begin: int, end: int) -> int:
-                searches = (
-                    np.empty(depth, line.LINE),
-                    np.empty((depth, line.DIPS), line.DIP),
-                    np.empty(depth, valley.VALLEY),
-                )
-                space = Workspace(memory.copy(), new_stencil(size), *searches)
-                return sweep.sweep(task, space, np.empty(atoms, sweep.GUESS), cases, begin, end, results)
+                return sweep.sweep(task, self._workspace(), np.empty(atoms, sweep.GUESS), cases, begin, end, results)
 
             effort.spent[0] += sum(
                 threads.split(work, len(states), sweep.block_size.py_func(atoms, depth) if crossed else 2048)
@@ -226,6 +216,36 @@ class BoxSearch:
             case = int(sound.argmin())
             self._refuse(states[case // atoms], noises[case % atoms if crossed else case], controls[case], scan.far)
         return results
+
+    def _settings(
+        self, lattice: Lattice, table: Table, effort: Effort, tie_breaks: Array | None
+    ) -> tuple[line.Scan, Array]:
+        zeros = np.zeros(len(self.levels))
+        ties, sizes = (zeros if given is None else given for given in (tie_breaks, effort.usual_sizes))
+        points, far = int((effort.scan or self.default_scan) * effort.stretch), _FAR_PER_STATE * lattice.magnitude
+        points = line.CONVEX_SCAN if effort.convex and not len(table.shortfalls) else points
+        return line.Scan(points, sizes, effort.most_integers, max(_FAR, far), False), ties
+
+    def _workspace(self) -> Workspace:
+        depth = len(self.levels)
+        searches = np.empty(depth, line.LINE), np.empty((depth, line.DIPS), line.DIP), np.empty(depth, valley.VALLEY)
+        return Workspace(self._compiled[1].copy(), new_stencil(self.stage.states.size), *searches)
+
+    def one_by_one(
+        self, lattice: Lattice, table: Table, effort: Effort, tie_breaks: Array, cases: Cases, results: Results
+    ) -> Callable[[int], bool]:
+        """A function that solves one case of a traced stage, and says whether its answer is an ordinary one.
+
+        It is for states that each follow from the last, where `minimise` would spend its time in setting up.
+        """
+        task = Task(self._compiled[0], lattice.mesh, table, *self._settings(lattice, table, effort, tie_breaks))
+        space, guesses, far = self._workspace(), np.empty(1, sweep.GUESS), task.scan.far / 2
+
+        def solve(case: int) -> bool:
+            sweep.sweep(task, space, guesses, cases, case, case + 1, results)
+            return abs(results.value[case]) < HOPELESS and all(abs(results.controls[case, k]) < far for k in self._open)
+
+        return solve
 
     @cached_property
     def _reduced(self) -> "tuple[BoxSearch, Function] | None":

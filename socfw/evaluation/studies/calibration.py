@@ -106,6 +106,8 @@ def _coarsest(entry: Contender, solutions: list[Solution], predicts: bool) -> Ca
     )
     for share in _SHARES_OF_DEFAULT:
         trial = grid.with_points(round(share * (usual - 1)) + 1)
+        if not predicts and entry.solver is None:
+            trial.tolerance = grids[0].model.accuracy  # decisions settle long before values do, and are checked below
         try:
             others = [trial.solve(s.model, s.beliefs) for s in grids]
         except SocfwError:

@@ -1,6 +1,7 @@
-"""One refit of a contender that has a process, as a backtest plays it. At row t it reads no row after t."""
+"""One refit of a contender, as a backtest plays it. A decision at row t depends on no row after t."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,8 +14,33 @@ from ...noise.joined.model import JoinedModel
 from ...noise.processes.base import Process
 from ...noise.processes.forecast import Forecast
 from ...noise.processes.history import History
+from ...solvers.grid.solution import GridPolicy
 from ...solvers.planning import PlanningPolicy
 from ..following import own_model, replans, with_forecast
+
+
+class Stretch(NamedTuple):
+    """The first rows of a stretch of one episode: their controls, and their states with the one after."""
+
+    states: Array
+    controls: Array
+
+
+class PlainRefit:
+    """For a policy with no process."""
+
+    def __init__(self, model: Model, policy: Policy) -> None:
+        self.base, self.policy = model, policy
+
+    def decide(self, row: int, start: int, node: int, states: Array, noises: Array) -> Array:
+        return self.policy.act(self.base, node, states, noises)
+
+    def stretch(self, first: int, start: int, nodes: Array, state: Array, noises: Array) -> Stretch | None:
+        """What `decide` would give at the rows from `first` on, where a grid can give it with less ado."""
+        if type(self.policy) is not GridPolicy or self.policy.model is not self.base:
+            return None
+        states = np.tile(state, (len(nodes) + 1, 1))
+        return Stretch(states, self.policy.along(nodes, states, noises))
 
 
 class Refit:
@@ -28,23 +54,21 @@ class Refit:
         self, base: Model, process: Process, rows: History, training: slice, train: Callable[[JoinedModel], Policy]
     ) -> None:
         self.base, self.process, self.rows, self.train = base, process, rows.with_season(process.season), train
-        self.window, self._row = training.stop - training.start, training.stop
+        self.window, self._first, self._row = training.stop - training.start, training.start, training.stop
         self._memory = process.recall(self.rows[training])[-1:]
         self._policies: dict[int | None, tuple[Policy, int]] = {}
         self._failures: dict[int | None, Exception] = {}
 
     def _memory_before(self, row: int) -> Array:
-        rows, process = self.rows, self.process
+        rows, process, blank = self.rows, self.process, self.process.layout.initial[None]
         for earlier in range(self._row, row if process.layout.size else 0):
-            memory = self._memory if rows.follows[earlier] else process.layout.initial[None]
+            memory = self._memory if rows.follows[earlier] else blank
             try:
                 self._memory = process.call("remember", memory, rows.values[[earlier]], rows.seasons[earlier])
             except SocfwError:
-                self._memory = process.layout.initial[
-                    None
-                ]  # that row failed its own episodes, and is a gap to the rest
+                self._memory = blank  # that row failed its own episodes, and is a gap to the rest
         self._row = row
-        return self._memory if rows.follows[row] else process.layout.initial[None]
+        return self._memory if rows.follows[row] else blank
 
     def _past(self, row: int) -> History:
         return self.rows[max(row - self.window, 0) : row]
@@ -84,13 +108,30 @@ class Refit:
         policy, begun = self._policy(row, start, node)
         own, tick = own_model(policy), int(self.rows.ticks[row])
         assert own is not None
-        timeline = own.timeline
-        phase = (
-            timeline.phase_at(tick)
-            if timeline.by_date
-            else timeline.following(0, row - (begun if own.base.graph.cyclic else start))
-        )
         if isinstance(policy, PlanningPolicy) and replans(policy):
             policy = with_forecast(policy, self._past(row + 1), tick)
-        memory = self._memory_before(row).repeat(len(states), axis=0)
-        return own.decide(policy, timeline.place(node, phase), states, memory, noises)
+        memory, elapsed = self._memory_before(row).repeat(len(states), axis=0), row - begun
+        place = own.timeline.place_at(node, tick, elapsed if self.base.graph.cyclic else row - start)
+        return own.decide(policy, place, states, memory, noises)
+
+    def stretch(self, first: int, start: int, nodes: Array, state: Array, noises: Array) -> Stretch | None:
+        """As for `PlainRefit`."""
+        if isinstance(self.process, Forecast):
+            return None
+        policy, count = self._policy(first, start, int(nodes[0]))[0], len(nodes)
+        own, rows = own_model(policy), self.rows[self._first : first + count]
+        if own is None or type(policy) is not GridPolicy:
+            return None
+        memories, ticks = self.process.recall(rows)[-count - 1 : -1], rows.ticks[-count:].tolist()
+        places = [own.timeline.place_at(node, ticks[k], first + k - start) for k, node in enumerate(nodes.tolist())]
+        joined, states = np.empty(count, dtype=int), np.zeros((count + 1, own.states.size))
+        seen = np.empty((count, own.noises.size))
+        for place in set(places):
+            here = np.flatnonzero(np.equal(places, place))
+            for part in own.locate(place, np.tile(state, (len(here), 1)), memories[here], noises[here]):
+                joined[here[part.rows]], states[here[part.rows]], seen[here[part.rows]] = (
+                    part.node,
+                    part.states,
+                    part.noises,
+                )
+        return Stretch(states[:, : len(state)], policy.along(joined, states, seen))

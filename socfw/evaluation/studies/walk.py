@@ -1,9 +1,8 @@
 """Walks policies forward through a history. A decision at row t sees no row after t."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -27,11 +26,11 @@ from ...solvers.base import Solver
 from ..following import own_model
 from .calibration import Calibration, calibrate
 from .contenders import Contender, describe_failure, for_checkpoint
+from .episodes import Episodes
 from .foresight import perfect_foresight
-from .refits import Refit
+from .refits import PlainRefit, Refit
 
-# From the row, the start of an episode, the node, and the states and noises, to the controls.
-Decide: TypeAlias = Callable[[int, int, int, Array, Array], Array]
+_FEW_AT_ONCE = 4
 
 
 @dataclass(frozen=True)
@@ -160,71 +159,39 @@ class Walk:
             result["methods"][name] = self._follow(name, starts, initial, result["warnings"])
         return result
 
-    def _trained(self, name: str, end: int) -> tuple[Model, Decide]:
-        """The problem's model after the refit at `end`, and the contender's decisions in it."""
+    def _trained(self, name: str, end: int) -> PlainRefit | Refit:
         entry, quick, training = self.contenders[name], self._quick_solver(name, end), self.schedule.training(end)
         own = own_model(entry.rule) if isinstance(entry.rule, Policy) else None
         if self.observed is None or not (own or entry.process):
             model, data = self.fit(end)
-            policy = entry.train(model, data, quick)[0]
-            return model, lambda row, start, node, states, noises: policy.act(model, node, states, noises)
+            return PlainRefit(model, entry.train(model, data, quick)[0])
         base, rows = self._fitted(end)[0], self.observed
         if own:
             require_same_outline(own.base, base)
-            process, rows = (
-                own.process,
-                replace(rows, values=rows.values[:, own.order], names=own.process.history.names),
-            )
+            process, rows = own.process, replace(rows, values=rows.values[:, own.order])
         elif entry.process:
             process = entry.process.fit(rows[training])
-        return base, Refit(
-            base, process, rows, training, lambda joined: entry.train(joined, joined.data, quick)[0]
-        ).decide
+        return Refit(base, process, rows, training, lambda joined: entry.train(joined, joined.data, quick)[0])
 
     def _follow(self, name: str, starts: Array, states: Array, notes: list[dict[str, str]]) -> dict[str, Any]:
         """For each episode its log, a row [state, noise, controls, objective] for each stage, or its error."""
         schedule = self.schedule
-        logs: list[list[list[float]]] = [[] for _ in starts]
-        totals, errors = np.zeros(len(starts)), {}
-        nodes = np.array([self._nodes(start) for start in starts.tolist()])
-
-        def play(model: Model, decide: Decide, row: int, live: Array) -> None:
-            node, x = int(nodes[live[0], row - starts[live[0]]]), states[live]
-            try:
-                xi = self.observe(model, node, x, row)
-                u = decide(row, int(starts[live[0]]), node, x, xi)
-                step = model.step(node, x, xi, u)
-            except Exception as error:
-                if len(live) == 1:
-                    errors[int(live[0])] = [row, describe_failure(error)]
-                    return
-                for episode in live:  # one at a time, to find which failed
-                    play(model, decide, row, np.array([episode]))
-                return
-            totals[live] += model.discount ** (row - starts[live]) * model.with_terminal(node, step)
-            states[live] = step.next
-            for episode, line in zip(live, np.column_stack([x, xi, u, model.sign * step.cost]).tolist()):
-                logs[episode].append(line)
-
+        episodes = Episodes(starts, np.array([self._nodes(start) for start in starts.tolist()]), states)
         rows = np.unique(starts[:, None] + np.arange(schedule.stages))
         fits = np.array([schedule.fitted_at(row) for row in rows.tolist()])
+        # Episodes that overlap are played side by side. A few long ones are quicker one at a time.
+        alone = len(starts) * schedule.stages <= _FEW_AT_ONCE * len(rows)
+        alone &= type(self.model.problem).observe is Problem.observe
         for end in np.unique(fits).tolist():
+            served = rows[fits == end].tolist()
             with collect_warnings() as caught:
-                failure = None
                 try:
-                    model, decide = self._trained(name, end)
+                    refit = self._trained(name, end)
                 except Exception as error:
-                    failure = describe_failure(error)
-                for row in rows[fits == end].tolist():
-                    live = np.flatnonzero((starts <= row) & (row < starts + schedule.stages))
-                    live = np.array([episode for episode in live.tolist() if episode not in errors], dtype=int)
-                    at = nodes[live, row - starts[live]]
-                    if failure:
-                        errors |= {episode: [row, failure] for episode in live.tolist()}
-                        continue
-                    for node in np.unique(at):
-                        play(model, decide, row, live[at == node])
+                    episodes.fail(served, describe_failure(error))
+                else:
+                    if alone:
+                        episodes.play_stretches(refit, served[-1] + 1, self.rows)
+                    episodes.play_rows(refit, served, self.observe)
             notes.append(caught)
-        totals[list(errors)] = np.nan
-        failed = [[episode, *why] for episode, why in sorted(errors.items())]
-        return {"totals": (self.model.sign * totals).tolist(), "logs": logs, "errors": failed}
+        return episodes.results(self.model.sign)

@@ -126,6 +126,10 @@ class Timeline:
         """A time at which the seasons are those of this phase."""
         return phase if self.by_date else self.now + phase
 
+    def place_at(self, node: int, tick: int, elapsed: int) -> int:
+        """The place of a row at this node and time, `elapsed` stages after the start."""
+        return self.place(node, self.phase_at(tick) if self.by_date else self.following(0, elapsed))
+
     def place(self, node: int, phase: int) -> int:
         """The node's place in this phase, or else in the nearest: a change of the clocks puts the two out of step."""
         if node not in self.of_node:

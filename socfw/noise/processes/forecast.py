@@ -63,7 +63,7 @@ class Forecast(Process):
     persistence: Array
 
     def __init__(self, source: int | Callable[[Any], Any] | Any) -> None:
-        self.source = source
+        self.source: Any = source
         self._table = None if callable(source) or np.isscalar(source) else _read_table(source)
         if np.isscalar(source):
             self.period = whole("A forecast's lag", source)
@@ -133,7 +133,7 @@ class Forecast(Process):
         if np.isscalar(self.source):
             return past.values[-self.period :] if len(past) >= self.period else np.empty((0, width))
         try:
-            path = np.array(self.source(past.frame()), dtype=float).reshape(-1, width)  # type: ignore[operator]
+            path = np.array(self.source(past.frame()), dtype=float).reshape(-1, width)
         except Exception as error:
             if quiet:
                 return np.empty((0, width))  # it may need more rows than an early origin has
@@ -251,7 +251,7 @@ class Forecast(Process):
 
 
 def _persistence(pairs: Array) -> Array:
-    """For each noise, the slope of each pair's second on its first, in [0, 1]. It is 0 unless chance cannot explain it."""
+    """For each noise, the slope of the pairs' seconds on their firsts, in [0, 1]; 0 if chance can explain it."""
     before, after = pairs[:, 0], pairs[:, 1]
     product, squares = (before * after).sum(axis=0), np.maximum((pairs**2).sum(axis=0), TINY)
     clear = product / np.sqrt(squares[0]) / np.sqrt(squares[1]) * np.sqrt(len(pairs)) > _STANDARD_ERRORS

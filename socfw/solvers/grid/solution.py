@@ -9,7 +9,7 @@ from ...arrays import Array
 from ...errors import InfeasibleError, warn
 from ...model.model import RECOURSE, SLACK, Model
 from ...model.policy import GreedyPolicy, cross
-from ...search.sweep import Results
+from ...search.sweep import Cases, Results
 from ...search.table import HOPELESS, Table, read_at, split_hopeless
 from ..base import Solution
 from .bellman import BellmanOperator, in_own_sense
@@ -52,14 +52,46 @@ class GridPolicy(GreedyPolicy):
         return float(at_start or (costs[costs > 0].min() if costs.any() else self.model.unit))
 
     def _minimise(self, node: int, table: Table, states: Array, noises: Array, crossed: bool) -> Results:
+        search, effort, ties = self.operator.searches[node], self.operator.effort, self._ties(node)
+        return search.minimise(self.lattice, table, states, noises, crossed=crossed, effort=effort, tie_breaks=ties)
+
+    def _ties(self, node: int) -> Array:
         search, effort = self.operator.searches[node], self.operator.effort
         if node not in self._tie_breaks:
             # Without a discount, a tie may be between going on and standing still for ever.
             size = 0.0 if self.model.endless else self._size
             self._tie_breaks[node] = search.tie_breaks(self.lattice, self.table(node), effort, size)
-        return search.minimise(
-            self.lattice, table, states, noises, crossed=crossed, effort=effort, tie_breaks=self._tie_breaks[node]
-        )
+        return self._tie_breaks[node]
+
+    def along(self, nodes: Array, states: Array, noises: Array) -> Array:
+        """The controls along a known path of the noise, up to the first row that needs more than a plain search.
+
+        The problem's own states are read from the first row of `states`, and filled in for the rest and one more.
+        """
+        own, count, searches = self.model.base.states, len(nodes), self.operator.searches
+        groups = {node: np.flatnonzero(nodes == node) for node in np.unique(nodes).tolist()}
+        inner = {node: getattr(searches[node], "box", searches[node]) for node in groups}
+        controls = np.empty((count, self.model.controls.size))
+        if self.operator.programs or any(search.stage.opaque_method for search in inner.values()):
+            return controls[:0]
+        seen = np.empty((count, next(iter(inner.values())).stage.noises.size))
+        cases = Cases(states, seen, False, False)
+        found = Results(np.empty(count), np.empty(count), controls, np.empty((count, states.shape[1])))
+        solvers = {}
+        for node, rows in groups.items():
+            direct = inner[node] is searches[node]
+            seen[rows] = noises[rows] if direct else searches[node].observed(states[rows, own.size :], noises[rows])
+            settings = self.lattice, self.table(node), self.operator.effort, self._ties(node)
+            solvers[node] = inner[node].one_by_one(*settings, cases, found)
+        for row, node in enumerate(nodes.tolist()):
+            if not solvers[node](row):
+                count = row
+                break
+            following = np.minimum(np.maximum(found.next[row, : own.size], own.lower), own.upper)
+            states[row + 1, : own.size] = np.where(own.integer, np.rint(following), following)
+        onward = np.flatnonzero([bool(self.model.graph.successors[node]) for node in nodes[:count].tolist()])
+        self.report_beyond(found.next[onward], states[onward])
+        return controls[:count] + 0.0
 
     def _search(self, node: int, states: Array, noises: Array, crossed: bool) -> Results:
         found = self._minimise(node, self.table(node), states, noises, crossed)

@@ -121,7 +121,8 @@ def test_a_backtest_plays_what_the_policy_would_be_asked():
 
 @pytest.mark.parametrize("method", [MPC(), (MPC(), Grid(points=41))], ids=["planned", "on a grid"])
 def test_a_perfect_forecast_is_nearly_foresight(method):
-    history = hourly(7).shift(12, freq="h")[12:]  # dear in the evening, so that an episode ends empty
+    history = hourly(7)
+    history += 6 * history.index.hour  # dearest at night, so that an episode ends empty
     table = published(history).assign(issue=lambda frame: frame.issue - pd.Timedelta(days=1))
     result = socfw.backtest(Battery(), {"MPC": method}, history, process=Forecast(table), window=48, stages=48, step=48)
     assert 0.97 < result.table["mean"][0] / result.table["mean"][1] <= 1 + 1e-9
@@ -149,6 +150,7 @@ def test_memory_pays_on_german_prices(shared):
     assert means[1] / means[2] < 0.85 < means[0] / means[2]
 
 
+RATIOS = Autoregression.given(0.4, [0.5, 1, 1.5], mean=1, form="multiplicative")
 BUYER = variant(Seller, bounds=lambda s: {}, objective=lambda s: 0.05 * s.keep + s.price * (s.keep - s.stock + 1))
 
 
@@ -156,7 +158,7 @@ BUYER = variant(Seller, bounds=lambda s: {}, objective=lambda s: 0.05 * s.keep +
     "problem, process, curvature, theorem, corollary",
     [
         (Seller(), PRICE, "concave", "holds", "not_applicable"),
-        (Seller(), Autoregression.given(0.4, [0.5, 1, 1.5], mean=1, form="multiplicative"), "concave", "holds", "not_applicable"),
+        (Seller(), RATIOS, "concave", "holds", "not_applicable"),
         (Seller(), Autoregression.given(0.6, [-0.4, 0, 0.4], form="log"), "concave", "holds", "not_applicable"),
         (BUYER, Autoregression.given(0.6, [-0.4, 0, 0.4], form="log"), "neither", "not_applicable", "not_applicable"),
         (Dam(), Autoregression.given(0.5, [-1.2, 0, 1.2], mean=3), "convex", "not_applicable", "holds"),
@@ -171,3 +173,16 @@ def test_theorem_3_3_on_the_innovations(problem, process, curvature, theorem, co
     values = checks["theorem_3_3"].values
     assert (abs(values["DRO"] - values["MPC"]) < 1e-4) == (theorem == "holds")
     assert "fails" not in {check.status for check in checks.values()}
+
+
+@pytest.mark.parametrize("process", [None, Autoregression(2, "hour"), MarkovChain(3, "hour"), Smoothing()], ids=repr)
+def test_an_episode_played_at_once_is_the_same_as_row_by_row(process, monkeypatch):
+    from socfw.evaluation.studies import walk
+
+    def decisions():
+        options = {"window": 120, "refit_every": 40, "stages": 48, "step": 48, "solver": Grid(points=9)}
+        return socfw.backtest(Battery(), {"SDP": SDP()}, hourly(), process=process, **options).decisions.iloc[:, 4:]
+
+    at_once = decisions()
+    monkeypatch.setattr(walk, "_FEW_AT_ONCE", 0)
+    assert np.allclose(at_once, decisions(), atol=1e-9) and at_once.sell.sum() > 0

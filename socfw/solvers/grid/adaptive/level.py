@@ -69,8 +69,8 @@ class Level:
         # No decision chooses the initial state, and refinement makes it a knot.
         mass = np.maximum(self.visits.mass - self.visits.start, 0.0)
         held, before = self.model.base.states.size, (self.found.costs, mass)
-        bends = [before] * held + [self.visits.after or before] * (len(self.finest) - held)
-        return [measure_cells(self.lattice, *bends[k], k, finest) for k, finest in enumerate(self.finest)]
+        bends: list[tuple[Array, Array]] = [before] * held + [self.visits.after or before] * (len(self.finest) - held)
+        return [measure_cells(self.lattice, *bend, k, self.finest[k]) for k, bend in enumerate(bends)]
 
     @property
     def jumps(self) -> float:

@@ -91,7 +91,7 @@ class MemoryOperator(BellmanOperator):
     ) -> Results:
         """The best decisions at these states, at each of the grid's memories. `lattice` is the table's, if another."""
         self.effort.check_limit()
-        seen, search = self._once(self._observed, node), self.searches[node].inner
+        seen, search = self._once(self._observed, node), self.searches[node].box
         return search.minimise(
             lattice or self.lattice, table, states, seen, crossed=True, effort=self.effort, **options
         )

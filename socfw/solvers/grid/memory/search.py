@@ -35,9 +35,9 @@ class MemorySearch:
     def __init__(self, model: MemoryModel, node: int, avoid_undefined: bool) -> None:
         self.model, self.node = model, node
         observed = model.base.derived(_Observed, model.states.size - model.held)
-        self.inner = inner = observed.derived(BoxSearch, model.timeline.places[node].node, avoid_undefined)
-        self.axis, self.can_be_local = inner.axis, inner.can_be_local
-        self.tabulate, self.tie_breaks = inner.tabulate, inner.tie_breaks
+        self.box = box = observed.derived(BoxSearch, model.timeline.places[node].node, avoid_undefined)
+        self.axis, self.can_be_local = box.axis, box.can_be_local
+        self.tabulate, self.tie_breaks = box.tabulate, box.tie_breaks
 
     def observed(self, memory: Array, innovations: Array) -> Array:
         """Rows of the problem's noises beside the next memory."""
@@ -50,9 +50,9 @@ class MemorySearch:
         if crossed and (count := _repeats(states, held)):
             # The search runs along the other states, and starts each from its neighbour's answer.
             seen = self.observed(*cross(states[:count, held:], noises))
-            return self.inner.minimise(lattice, table, states[::count], seen, crossed=True, **options)
+            return self.box.minimise(lattice, table, states[::count], seen, crossed=True, **options)
         x, innovations = cross(states, noises) if crossed else (states, noises)
-        return self.inner.minimise(lattice, table, x, self.observed(x[:, held:], innovations), crossed=False, **options)
+        return self.box.minimise(lattice, table, x, self.observed(x[:, held:], innovations), crossed=False, **options)
 
 
 def _repeats(states: Array, held: int) -> int:
