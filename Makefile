@@ -34,6 +34,7 @@ bench: $(VENV)/.installed-bench
 
 figures: $(VENV)/.installed
 	$(BIN)/python -m problems.figures --output docs/figures
+	$(BIN)/python docs/site/recipes.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

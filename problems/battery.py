@@ -8,10 +8,28 @@ import socfw
 from socfw import Control, State, Values
 
 
+class ByTheClock(socfw.Policy):
+    """Buys all that it can in some hours, and sells all that it can in others."""
+
+    problem: "Battery"
+
+    def __init__(self, problem: "Battery", buying: list[int], selling: list[int]) -> None:
+        self.problem, self.buying, self.selling = problem, buying, selling
+
+    def decide(self, s: Values) -> dict[str, Any]:
+        battery = self.problem
+        return {
+            "buy": (s.node in self.buying)
+            * np.minimum(battery.power, (battery.capacity - s.charge) / battery.efficiency),
+            "sell": (s.node in self.selling) * np.minimum(battery.power, s.charge * battery.efficiency),
+        }
+
+
 class Battery(socfw.Problem):
     """Buy and sell at each hour's price. `efficiency` is lost on the way in and again on the way out.
 
-    Give the prices by hour: `socfw.split_history(prices, by="hour")`.
+    Give the prices by hour: `socfw.Autoregression(season="hour").fit(prices)`, or without memory
+    `socfw.split_history(prices, by="hour")`.
 
     Args:
         discount: The factor applied once an hour.
@@ -58,6 +76,12 @@ class Battery(socfw.Problem):
 
     def objective(self, s: Values) -> Any:
         return s.price * (s.sell - s.buy)
+
+    def baseline_rules(self, data: socfw.PerNode) -> dict[str, socfw.Policy]:
+        """Charge in the hours that were cheapest on average, and sell in the dearest."""
+        order = np.argsort([given.mean[0] for given in data.data], kind="stable").tolist()
+        count = min(int(np.ceil(self.capacity / self.power)), self.hours // 2) if self.power else 0
+        return {"by the clock": ByTheClock(self, order[:count], order[len(order) - count :])}
 
     def example_data(self) -> socfw.PerNode:
         """Made-up prices: an evening peak, scaled by four kinds of day."""

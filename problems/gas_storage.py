@@ -8,6 +8,22 @@ import socfw
 from socfw import Control, State, Values
 
 
+class ByTheCalendar(socfw.Policy):
+    """Injects all that it can in some periods, and withdraws all that it can in others."""
+
+    problem: "GasStorage"
+
+    def __init__(self, problem: "GasStorage", injecting: list[int], withdrawing: list[int]) -> None:
+        self.problem, self.injecting, self.withdrawing = problem, injecting, withdrawing
+
+    def decide(self, s: Values) -> dict[str, Any]:
+        limits = self.problem.bounds(s)
+        return {
+            "inject": (s.node in self.injecting) * np.minimum(limits["inject"][1], self.problem.capacity - s.level),
+            "withdraw": (s.node in self.withdrawing) * np.minimum(limits["withdraw"][1], s.level),
+        }
+
+
 class GasStorage(socfw.Problem):
     """Inject and withdraw gas at each period's price.
 
@@ -73,6 +89,11 @@ class GasStorage(socfw.Problem):
 
     def objective(self, s: Values) -> Any:
         return s.price * (s.withdraw - (1 + self.fuel) * s.inject) - self.cost * (s.inject + s.withdraw)
+
+    def baseline_rules(self, data: socfw.PerNode) -> dict[str, socfw.Policy]:
+        """Inject in the third of the year that was cheapest on average, and withdraw in the dearest quarter."""
+        order = np.argsort([given.mean[0] for given in data.data], kind="stable").tolist()
+        return {"by the calendar": ByTheCalendar(self, order[: len(order) // 3], order[len(order) * 3 // 4 :])}
 
     def example_data(self) -> socfw.PerNode:
         """Made-up prices: a winter peak, scaled by four kinds of market."""

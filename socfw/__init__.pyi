@@ -21,9 +21,12 @@ from .errors import (
 from .evaluation.evaluate import evaluate as evaluate
 from .evaluation.evaluators import Evaluator as Evaluator, GridEvaluator as GridEvaluator, Simulation as Simulation
 from .evaluation.simulate import simulate as simulate
-from .evaluation.studies.backtest import Backtest as Backtest, backtest as backtest
+from .evaluation.studies.advising.advice import Advice as Advice
+from .evaluation.studies.advising.advise import advise as advise
+from .evaluation.studies.backtest import backtest as backtest
 from .evaluation.studies.compare import compare as compare
 from .evaluation.studies.cross_validation import CrossValidated as CrossValidated
+from .evaluation.studies.outcomes import Backtest as Backtest
 from .evaluation.studies.study import Study as Study
 from .io.solutions.loading import load as load
 from .io.stochoptformat.read import read_stochoptformat as read_stochoptformat
@@ -42,7 +45,7 @@ from .model.model import Model as Model
 from .model.policy import Decision as Decision, GreedyPolicy as GreedyPolicy, Policy as Policy
 from .model.problem import Problem as Problem, Values as Values
 from .model.variables import Control as Control, State as State
-from .noise.calendar import split_history as split_history
+from .noise.calendar import split_history as split_history, yearly_discount as yearly_discount
 from .noise.distributions import Discrete as Discrete, PerNode as PerNode
 from .noise.processes.autoregression import Autoregression as Autoregression
 from .noise.processes.base import Process as Process
@@ -63,6 +66,7 @@ from .solvers.entry import solve as solve
 from .solvers.extensive import ExtensiveForm as ExtensiveForm, to_pyomo as to_pyomo
 from .solvers.grid.solver import Grid as Grid, bellman_operator as bellman_operator
 from .solvers.receding import RecedingHorizon as RecedingHorizon
+from .solvers.rules import SimpleRule as SimpleRule
 from .solvers.sddp.solver import SDDP as SDDP
 from .theory.checks import Check as Check
 from .theory.diagnosis import diagnose as diagnose

@@ -46,7 +46,10 @@ class Wasserstein(SupportedSet):
             raise SocfwError(f"{len(sources.values):,} samples are too many for Wasserstein. Use at most 10,000.")
         distances = np.linalg.norm(sources.values[:, None] - atoms, ord=self.norm, axis=2)
         if not len(atoms) or distances.min(axis=1).max() > _SAME_POINT * np.abs(atoms).max():
-            raise SocfwError(f"The support of {self!r} leaves out some samples. Widen it to hold them all.")
+            raise SocfwError(
+                f"The support of {self!r} leaves out some samples, which run from {sources.values.min():g} to "
+                f"{sources.values.max():g}. Widen it to hold them all. Under a process, they are its innovations."
+            )
         line = atoms[:, 0].copy() if atoms.shape[1] == 1 else np.empty(0)
         home = distances.argmin(axis=1)
         distances[np.arange(len(home)), home] = 0.0

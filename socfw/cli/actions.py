@@ -15,13 +15,19 @@ import numpy as np
 import socfw
 
 from ..errors import SocfwError
+from ..evaluation.studies.advising.advise import usual_season
+from ..evaluation.studies.backtest import stages_until_faded
+from ..evaluation.studies.ranking import records
 from ..io.files import write_atomically
 from ..io.registry import registered, registered_class
 from ..model.problem import Values
+from ..noise.joined.timeline import period
 from ..progress import working
+from ..report.questions import example_question
 from . import inputs, specs
 from .output import print_json, print_table, say
 
+_EPISODE_CYCLES = 7
 _PICTURES = (".png", ".svg", ".pdf")
 
 
@@ -42,11 +48,16 @@ def _check_outputs(args: Any) -> None:
         raise SocfwError(f"--plot takes a file that ends in {', '.join(_PICTURES)}.")
 
 
+def _new_file(stem: str, suffix: str) -> str:
+    names = itertools.chain([f"{stem}.{suffix}"], (f"{stem}-{k}.{suffix}" for k in itertools.count(2)))
+    return next(name for name in names if not Path(name).exists())
+
+
 def _solver(args: Any, problem: Any, progress: bool = False) -> Any:
     return specs.solver(problem, args.solver, args.solver_options, args.points, args.seed, progress)
 
 
-def _write_files(args: Any, result: Any, plot: str) -> None:
+def _write_files(args: Any, result: Any, plot: str, more: dict[str, str] | None = None) -> None:
     """`plot` names the function that draws the chart, which is loaded only if one is asked for."""
     if args.plot:
         from matplotlib.figure import Figure
@@ -59,7 +70,7 @@ def _write_files(args: Any, result: Any, plot: str) -> None:
         result.to_csv(args.csv)
     if args.report:
         settings = {"seed": args.seed, "command": shlex.join(["socfw", *sys.argv[1:]])}
-        socfw.write_report(result, args.report, settings=settings, notes=args.notes)
+        socfw.write_report(result, args.report, settings=settings | (more or {}), notes=args.notes)
     for option in ("save", "export", "result", "plot", "csv", "report"):
         if name := getattr(args, option, None):
             say(f"Wrote {name}", aside=args.json)
@@ -112,24 +123,84 @@ def _workers(args: Any) -> Iterator[dict[str, Any]]:
         yield options | {"client": client}
 
 
-def _show(args: Any, result: Any) -> None:
+def _show(args: Any, result: Any, continuous: Any = None) -> None:
     if not args.json:
-        for table in (result.table, result.differences):
+        backtested = isinstance(result, socfw.Backtest)
+        for table in (result.overview() if backtested else result.table, result.differences):
             if not len(result.failures):
                 table = table.drop(columns="failures", errors="ignore")
             if len(table):
                 print_table(table.rename(columns={"n_samples": "N"}).columns, table.itertuples(index=False))
                 print()
         say(result.verdict)
+        if continuous is not None:
+            say(f"\nIn one continuous run, undiscounted; a share is {continuous.attrs['share_basis']}:")
+            shown = continuous.dropna(axis=1, how="all")
+            print_table(shown.columns, shown.itertuples(index=False))
     _write_files(args, result, "plot_comparison")
     if args.json:
-        print_json(result.summary(), args.notes)
+        print_json(result.summary() | ({} if continuous is None else {"continuous": records(continuous)}), args.notes)
+
+
+def advise(args: Any) -> None:
+    args.report, args.save = args.report or _new_file("advice", "html"), args.save or _new_file("policy", "socfw")
+    _check_outputs(args)
+    problem, history = inputs.problem_and_history(args)
+    season: Any = int(args.season) if args.season.isdigit() else None if args.season == "none" else args.season
+    processes = None
+    if args.processes:
+        usual = season if season != "auto" else args.by or usual_season(problem, history, args.held_out)
+        processes = {spec: specs.process(spec, usual) for spec in args.processes}
+    named = ("held_out", "window", "refit", "refit_every", "continuous", "stages", "step", "confidence", "accuracy")
+    with _workers(args) as options:
+        advice = socfw.advise(
+            problem,
+            history,
+            methods=specs.methods(args.methods) if args.methods else None,
+            processes=processes,
+            season=season,
+            nodes=args.by,
+            solver=_solver(args, problem),
+            **{name: getattr(args, name) for name in named},
+            **options,
+        )
+    if not args.json:
+        print_table(advice.table.columns, advice.table.itertuples(index=False))
+        shown = {name: value for name, value in advice.settings.items() if name in (*named, "season", "time_step")}
+        say("\nSettings: " + ", ".join(f"{name.replace('_', '-')} {_setting(value)}" for name, value in shown.items()))
+        say("\n" + "\n".join(advice.findings) + "\n")
+    advice.solution.save(args.save)
+    command = _decide_command(args, advice.solution)
+    _write_files(args, advice, "plot_comparison", {"to decide": command})
+    if args.json:
+        print_json(advice.summary() | {"report": args.report, "policy": args.save, "decide": command}, args.notes)
+    else:
+        say(f"For the next decision, with today's values: {command}")
+
+
+def _setting(value: Any) -> str:
+    return f"{value:.4g}" if isinstance(value, float) else str(value).lower()
+
+
+def _decide_command(args: Any, solution: Any) -> str:
+    words = ["socfw", "decide", args.save, *example_question(solution)]
+    if args.problem not in registered():
+        changed = [
+            *(args.parameters or []),
+            *[f"discount={solution.problem.discount!r}"] * (args.yearly_rate is not None),
+        ]
+        words += ["--problem", args.problem, *(word for pair in changed for word in ("--set", pair))]
+    own = [
+        spec
+        for spec in args.processes or []
+        if ".py" in spec and type(solution.process).__name__ == type(specs.process(spec)).__name__
+    ]
+    return shlex.join(words + (["--process", own[0]] if own else []))
 
 
 def compare(args: Any) -> None:
     if not (args.plot or args.json or args.report):
-        names = itertools.chain(["comparison.png"], (f"comparison-{k}.png" for k in itertools.count(2)))
-        args.plot = next(name for name in names if not Path(name).exists())
+        args.plot = _new_file("comparison", "png")
     _check_outputs(args)
     if args.truth and args.data:
         raise SocfwError("Give either --data or --truth: each stands for the truth.")
@@ -164,13 +235,16 @@ def compare(args: Any) -> None:
 
 def backtest(args: Any) -> None:
     _check_outputs(args)
-    if args.data is None:
-        raise SocfwError("A backtest needs a history. Give --data FILE.")
-    problem = specs.problem(args.problem, args.parameters)
-    history, graph = inputs.history(args, problem), problem.horizon
+    problem, history = inputs.problem_and_history(args)
+    graph = problem.horizon
     season = inputs.usual_season(args, problem, history) if args.process or "@" in "".join(args.methods or []) else None
     usual = max(60, (30 if season else 5) * graph.size if graph.cyclic or args.by else 0)
     window = min(usual, max(3, len(history) // 4)) if args.window is None else args.window
+    stages = args.stages
+    if stages is None and period(graph) > 1:
+        # An hour's discount takes months to fade. A cycle repeats long before, and the continuous run covers the rest.
+        longest = min(stages_until_faded(socfw.Model(problem)), (len(history) - window) // 4)
+        stages = _EPISODE_CYCLES * graph.size if longest > _EPISODE_CYCLES * graph.size else None
     with _workers(args) as options:
         result = socfw.backtest(
             problem,
@@ -180,14 +254,14 @@ def backtest(args: Any) -> None:
             window=window,
             refit=args.refit,
             refit_every=args.refit_every,
-            stages=args.stages,
+            stages=stages,
             step=args.step,
             nodes=args.by,
             solver=_solver(args, problem),
             accuracy=args.accuracy,
             **options,
         )
-    _show(args, result)
+    _show(args, result, result.continuous if graph.cyclic else None)
 
 
 def verify(args: Any) -> None:
@@ -217,7 +291,7 @@ def decide(args: Any) -> None:
     problem = specs.problem(args.problem, args.parameters) if args.problem else None
     solution = socfw.load(args.file, problem, process=args.process and specs.process(args.process))
     model, values = solution.model.base, specs.assignments(args.values)
-    node = values.pop("node", 0)
+    named_node, node = "node" in values, values.pop("node", 0)
     shapes = model.states.shapes | model.noises.shapes
     options: dict[str, Any] = {
         name: values.pop(name) for name in ("date", "past", "forecast") if name in values and name not in shapes
@@ -240,6 +314,11 @@ def decide(args: Any) -> None:
         noise = model.problem.observe(Values("observe", node, model.states.numbers(values)), row)
         values |= model.noises.unpack(np.ravel(noise))
         say(f"Read {', '.join(observed)} as an observation: {model.noises.describe(np.ravel(noise))}.", aside=True)
+    if not named_node and "date" not in options and model.graph.size > 1:
+        say(
+            f"This is for node 0 of {model.graph.size}. Give node={' or date=' * bool(solution.process)} for another.",
+            aside=True,
+        )
     decision = solution.policy(node=node, **values, **options)
     if args.json:
         print_json(

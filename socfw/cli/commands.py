@@ -5,11 +5,31 @@ from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
+from typer.core import TyperCommand, TyperGroup
 
 from .. import __version__
 from . import options as o
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+
+def _without_types(params: list[Any]) -> list[Any]:
+    """Recent versions of Typer print `<bool>` beside a flag, as if it took a value, and `<str>` beside an argument."""
+    for param in params:
+        if getattr(param, "is_flag", True):
+            param.display_type_rich = lambda **_: None
+    return params
+
+
+class _Command(TyperCommand):
+    def get_params(self, ctx: Any) -> list[Any]:
+        return _without_types(super().get_params(ctx))
+
+
+class _Group(TyperGroup):
+    def get_params(self, ctx: Any) -> list[Any]:
+        return _without_types(super().get_params(ctx))
+
+
+app = typer.Typer(cls=_Group, add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
 
 def _run(command: str, arguments: dict[str, Any]) -> None:
@@ -33,15 +53,82 @@ def top(
     """Solve a sequential decision by SDP, MPC, DRO or DOO, and learn which wins out of sample."""
 
 
-@app.command()
+@app.command(cls=_Command)
+def advise(
+    problem: o.Problem,
+    *,
+    data: o.Data = None,
+    column: o.Column = None,
+    parameters: o.Set = None,
+    yearly_rate: o.YearlyRate = None,
+    report: Annotated[
+        str | None, Option(metavar="FILE", help="Write the report here. Default: a new advice.html.")
+    ] = None,
+    save: Annotated[
+        str | None,
+        Option(metavar="FILE", help="Save the policy here, for `socfw decide`. Default: a new policy.socfw."),
+    ] = None,
+    plot: o.Plot = None,
+    csv: o.Csv = None,
+    json: o.Json = False,
+    methods: Annotated[
+        list[str] | None, o.inferred("--method", "SPEC", "A method to try, as for `backtest`. Repeatable.")
+    ] = None,
+    processes: Annotated[
+        list[str] | None, o.inferred("--process", "SPEC", "A process to try, as ar:2 or markov:5. Repeatable.")
+    ] = None,
+    season: Annotated[
+        str, o.inferred("--season", "SEASON", "hour, weekday, hour_of_week, week, month, quarter, some rows, or none.")
+    ] = "auto",
+    held_out: Annotated[
+        float, o.inferred("--held-out", "SHARE", "The share of the rows that the choosing never sees.")
+    ] = 1 / 3,
+    window: Annotated[int | None, o.inferred("--window", "ROWS", "Rows to train on.")] = None,
+    refit: Annotated[str, o.inferred("--refit", "HOW", "rolling, growing or never.")] = "rolling",
+    refit_every: Annotated[int | None, o.inferred("--refit-every", "ROWS", "Rows between refits.")] = None,
+    continuous: Annotated[
+        bool | None,
+        o.inferred("--continuous/--episodes", None, "Carry the state through, or begin each episode afresh."),
+    ] = None,
+    stages: Annotated[int | None, o.inferred("--stages", "ROWS", "Rows in an episode.")] = None,
+    step: Annotated[int | None, o.inferred("--step", "ROWS", "Rows between the starts of episodes.")] = None,
+    confidence: Annotated[
+        float, o.inferred("--confidence", "LEVEL", "How sure it must be to prefer a candidate to a simpler one.")
+    ] = 0.9,
+    solver: o.Solver = None,
+    solver_options: o.SolverSet = None,
+    points: o.Points = None,
+    accuracy: o.Accuracy = o.DEFAULT_ACCURACY,
+    seed: o.Seed = 0,
+    decimal: o.Decimal = None,
+    dayfirst: o.DayFirst = None,
+    separator: o.Separator = None,
+    encoding: o.Encoding = None,
+    sheet: o.Sheet = None,
+    where: o.Where = None,
+    time: o.Time = None,
+    resample: o.Resample = None,
+    by: o.By = None,
+    jobs: o.Jobs = None,
+    scheduler: o.Scheduler = None,
+    checkpoint: o.Checkpoint = None,
+) -> None:
+    """Choose a process and a method for a history, judge the choice on rows it never saw, and save its policy."""
+    _run("advise", locals())
+
+
+@app.command(cls=_Command)
 def solve(
     problem: o.Problem,
     *,
     data: o.Data = None,
     column: o.Column = None,
     process: o.Process = None,
-    method: Annotated[str, Option(help="sdp, mpc, or dro or doo with a set, as dro:wasserstein:0.1.")] = "sdp",
+    method: Annotated[
+        str, Option(metavar="SPEC", help="sdp, mpc, or dro or doo with a set, as dro:wasserstein:0.1.")
+    ] = "sdp",
     parameters: o.Set = None,
+    yearly_rate: o.YearlyRate = None,
     solver: o.Solver = None,
     solver_options: o.SolverSet = None,
     points: o.Points = None,
@@ -60,6 +147,9 @@ def solve(
     separator: o.Separator = None,
     encoding: o.Encoding = None,
     sheet: o.Sheet = None,
+    where: o.Where = None,
+    time: o.Time = None,
+    resample: o.Resample = None,
     by: o.By = None,
     fit: o.Fit = True,
 ) -> None:
@@ -67,21 +157,28 @@ def solve(
     _run("solve", locals())
 
 
-@app.command()
+@app.command(cls=_Command)
 def compare(
     problem: o.Problem,
     *,
     data: o.Data = None,
     column: o.Column = None,
     process: o.Process = None,
-    truth: Annotated[str | None, Option(help="A distribution in place of --data, as 'lognormal(-0.5,1)'.")] = None,
+    truth: Annotated[
+        str | None, Option(metavar="SPEC", help="A distribution in place of --data, as 'lognormal(-0.5,1)'.")
+    ] = None,
     methods: o.Methods = None,
     parameters: o.Set = None,
+    yearly_rate: o.YearlyRate = None,
     sample_sizes: Annotated[
-        str | None, Option(help="The numbers of samples to try. Default: 2,5,10,20,50, and more with --process.")
+        str | None,
+        Option(
+            metavar="N,N,...", help="The numbers of samples to try. Default: 2,5,10,20,50, and more with --process."
+        ),
     ] = None,
     replications: Annotated[
-        int | None, Option(help="Sample sets of each size. Default: 500 for one state, control and node; else 50.")
+        int | None,
+        Option(metavar="N", help="Sample sets of each size. Default: 500 for one state, control and node; else 50."),
     ] = None,
     solver: o.Solver = None,
     solver_options: o.SolverSet = None,
@@ -100,6 +197,9 @@ def compare(
     separator: o.Separator = None,
     encoding: o.Encoding = None,
     sheet: o.Sheet = None,
+    where: o.Where = None,
+    time: o.Time = None,
+    resample: o.Resample = None,
     by: o.By = None,
     fit: o.Fit = True,
     jobs: o.Jobs = None,
@@ -110,16 +210,21 @@ def compare(
     _run("compare", locals())
 
 
-@app.command()
+@app.command(cls=_Command)
 def verify(
     problem: o.Problem,
     *,
     data: o.Data = None,
     column: o.Column = None,
     process: o.Process = None,
-    truth: Annotated[str | None, Option(help="The true distribution, as 'exponential(1)'. Default: the data.")] = None,
-    ambiguity: Annotated[str, Option(help="The set for Theorem 3.3 and Corollary 3.4, as cvar:0.5.")] = "mean",
+    truth: Annotated[
+        str | None, Option(metavar="SPEC", help="The true distribution, as 'exponential(1)'. Default: the data.")
+    ] = None,
+    ambiguity: Annotated[
+        str, Option(metavar="SPEC", help="The set for Theorem 3.3 and Corollary 3.4, as cvar:0.5.")
+    ] = "mean",
     parameters: o.Set = None,
+    yearly_rate: o.YearlyRate = None,
     points: o.Points = None,
     seed: o.Seed = 0,
     json: o.Json = False,
@@ -128,6 +233,9 @@ def verify(
     separator: o.Separator = None,
     encoding: o.Encoding = None,
     sheet: o.Sheet = None,
+    where: o.Where = None,
+    time: o.Time = None,
+    resample: o.Resample = None,
     by: o.By = None,
     fit: o.Fit = True,
 ) -> None:
@@ -135,7 +243,7 @@ def verify(
     _run("verify", locals())
 
 
-@app.command()
+@app.command(cls=_Command)
 def backtest(
     problem: o.Problem,
     *,
@@ -144,13 +252,19 @@ def backtest(
     process: o.Process = None,
     methods: o.Methods = None,
     parameters: o.Set = None,
+    yearly_rate: o.YearlyRate = None,
     window: Annotated[
-        int | None, Option(help="Rows to train on. Default: 60, or a quarter of a short history.")
+        int | None, Option(metavar="ROWS", help="Rows to train on. Default: 60, or a quarter of a short history.")
     ] = None,
-    refit: Annotated[str, Option(help="rolling, growing or never.")] = "rolling",
-    refit_every: Annotated[int | None, Option(help="Rows between refits. Default: the window.")] = None,
-    stages: Annotated[int | None, Option(help="Rows in an episode. Default: until the discount falls to 1%.")] = None,
-    step: Annotated[int | None, Option(help="Rows between the starts of episodes.")] = None,
+    refit: o.Refit = "rolling",
+    refit_every: Annotated[int | None, Option(metavar="ROWS", help="Rows between refits. Default: the window.")] = None,
+    stages: Annotated[
+        int | None,
+        Option(
+            metavar="ROWS", help="Rows in an episode. Default: until the discount falls to 1%, and at most 7 cycles."
+        ),
+    ] = None,
+    step: o.Step = None,
     solver: o.Solver = None,
     solver_options: o.SolverSet = None,
     points: o.Points = None,
@@ -165,6 +279,9 @@ def backtest(
     separator: o.Separator = None,
     encoding: o.Encoding = None,
     sheet: o.Sheet = None,
+    where: o.Where = None,
+    time: o.Time = None,
+    resample: o.Resample = None,
     by: o.By = None,
     jobs: o.Jobs = None,
     scheduler: o.Scheduler = None,
@@ -174,17 +291,26 @@ def backtest(
     _run("backtest", locals())
 
 
-@app.command()
+@app.command(cls=_Command)
 def decide(
-    file: Annotated[str, Argument(help="A solution saved by `socfw solve --save`.", show_default=False)],
+    file: Annotated[
+        str,
+        Argument(
+            metavar="FILE", help="A solution saved by `socfw advise` or `socfw solve --save`.", show_default=False
+        ),
+    ],
     values: Annotated[
         list[str] | None,
         Argument(
             metavar="NAME=VALUE...", help="Today's states and noises; and node, date, past or forecast if need be."
         ),
     ] = None,
-    problem: Annotated[str | None, Option(help="The problem, if it is not a registered one: file.py:Class.")] = None,
-    process: Annotated[str | None, Option(help="The process, if it is your own: file.py:Class.")] = None,
+    problem: Annotated[
+        str | None, Option(metavar="PROBLEM", help="The problem, if it is not a registered one: file.py:Class.")
+    ] = None,
+    process: Annotated[
+        str | None, Option(metavar="SPEC", help="The process, if it is your own: file.py:Class.")
+    ] = None,
     parameters: o.Set = None,
     json: o.Json = False,
 ) -> None:
@@ -192,7 +318,7 @@ def decide(
     _run("decide", locals())
 
 
-@app.command("list")
+@app.command("list", cls=_Command)
 def list_names(json: o.Json = False) -> None:
     """List the problems, methods, ambiguity sets, processes and solvers."""
     _run("list_names", locals())

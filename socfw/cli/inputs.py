@@ -1,15 +1,14 @@
 """The problem and the data that a command was given."""
 
-from contextlib import suppress
 from typing import Any
 
 import socfw
 
 from ..errors import SocfwError
+from ..evaluation.studies.walking.rows import clock_of, cycle_nodes, season_of
 from ..noise.calendar import PERIODS, calendar_nodes, split_rows
 from ..noise.distributions import PerNode
 from ..noise.joined.timeline import period
-from ..noise.processes.history import read_history
 from . import specs
 from .output import say
 
@@ -18,7 +17,32 @@ def _fits_itself(problem: Any) -> bool:
     return type(problem).fit is not socfw.Problem.fit
 
 
-def history(args: Any, problem: Any) -> Any:
+def _where(pairs: list[str] | None) -> dict[str, str] | None:
+    """Values stay text, as they are in the file."""
+    if wrong := [pair for pair in pairs or [] if "=" not in pair]:
+        raise SocfwError(f"--where takes COLUMN=VALUE, not {wrong[0]!r}.")
+    return {name.strip(): value.strip() for name, _, value in (pair.partition("=") for pair in pairs or [])} or None
+
+
+def problem_and_history(args: Any) -> tuple[Any, Any]:
+    """The problem, with any --yearly-rate as its discount, and the rows of --data."""
+    problem = specs.problem(args.problem, args.parameters)
+    if args.data is None:
+        raise SocfwError("This command needs a history. Give --data FILE.")
+    frame = _history(args, problem)
+    if args.yearly_rate is not None:
+        if "discount" in specs.assignments(args.parameters):
+            raise SocfwError("Give either --yearly-rate or --set discount=.")
+        discount = socfw.yearly_discount(args.yearly_rate, frame)
+        problem = specs.problem(args.problem, [*(args.parameters or []), f"discount={discount!r}"])
+        say(
+            f"A yearly rate of {args.yearly_rate:.4g} is a discount of {discount:.10g} for each {clock_of(frame)}.",
+            aside=True,
+        )
+    return problem, frame
+
+
+def _history(args: Any, problem: Any) -> Any:
     """The columns of --data: those named as the noises are, or else one for each noise."""
     labels = socfw.Model(problem).noises.labels
     frame = socfw.read_samples(
@@ -30,6 +54,9 @@ def history(args: Any, problem: Any) -> Any:
         encoding=args.encoding,
         sheet=args.sheet,
         prefer=labels,
+        where=_where(args.where),
+        time=args.time,
+        resample=args.resample,
     )
     # A problem that fits itself may make its noises from another number of columns.
     mismatched = frame.shape[1] != len(labels) and not _fits_itself(problem)
@@ -47,33 +74,27 @@ def history(args: Any, problem: Any) -> Any:
 
 def usual_season(args: Any, problem: Any, frame: Any) -> str | int | None:
     """For a process that names none: --by, or the season that repeats when a periodic horizon does."""
-    length = period(problem.horizon)
-    if args.by or length < 2:
-        return args.by
-    if not hasattr(frame.index, "month"):
-        return length
-    clock = read_history(frame).clock
-    for name in ("hour", "hour_of_week", "weekday", "month", "quarter"):
-        with suppress(SocfwError):
-            if clock.cycle(name) == length:
-                return name
-    return None
+    graph = problem.horizon
+    if period(graph) > 1 and not args.by:
+        cycle_nodes(graph, frame)  # refuses a time step that does not fit
+    return args.by or season_of(graph, frame)
 
 
 def problem_and_data(args: Any, example: str = "example_data") -> tuple[Any, Any]:
     """The problem, and --data fitted and shared among its nodes; without --data, the problem's `example`."""
-    problem = specs.problem(args.problem, args.parameters)
-    model = socfw.Model(problem)
     if args.data is None:
-        if args.column:
-            raise SocfwError("--column needs --data FILE.")
+        problem = specs.problem(args.problem, args.parameters)
+        for option in ("column", "where", "time", "resample", "yearly_rate"):
+            if getattr(args, option) is not None and getattr(args, option) != []:
+                raise SocfwError(f"--{option.replace('_', '-')} needs --data FILE.")
         if args.process:
             raise SocfwError("--process needs a history to be fitted to. Give --data FILE.")
         data = getattr(problem, example)()
-        if data is None and model.noises.size and not getattr(args, "truth", None):
+        if data is None and socfw.Model(problem).noises.size and not getattr(args, "truth", None):
             raise SocfwError(f"{type(problem).__name__} has no data of its own. Give --data FILE.")
         return problem, data
-    frame = data = history(args, problem)
+    problem, frame = problem_and_history(args)
+    model, data = socfw.Model(problem), frame
     if args.process:
         if _fits_itself(problem) and args.fit:
             raise SocfwError(
@@ -87,10 +108,11 @@ def problem_and_data(args: Any, example: str = "example_data") -> tuple[Any, Any
         problem, data = problem.fit(frame)
         say(f"Fitted to the history (--no-fit reads it as noise instead): {problem!r}", aside=True)
     size, by = model.graph.size, args.by
-    if by is None and size > 1 and isinstance(problem.horizon, socfw.Periodic) and hasattr(frame.index, "month"):
-        by = next((name for name, period in PERIODS.items() if period == size), None)
-        if by:
-            say(f"Each node takes the samples of its {by}.", aside=True)
+    if by is None and period(model.graph) > 1 and not isinstance(data, PerNode):
+        if (nodes := cycle_nodes(model.graph, frame)) is not None:
+            kind = next((name for name, length in PERIODS.items() if length == size), "place in the cycle")
+            say(f"Each node takes the samples of its {kind}.", aside=True)
+            return problem, split_rows(data, nodes[len(frame) - len(data) :], size)
     if by and not isinstance(data, PerNode):
         nodes = calendar_nodes(frame, by)[len(frame) - len(data) :]
         if size % PERIODS[by] and model.graph.cyclic:

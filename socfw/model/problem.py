@@ -243,6 +243,14 @@ class Problem(Interface):
         """
         return row
 
+    def baseline_rules(self, data: Any) -> Mapping[str, Any]:
+        """A planner's own rules, as `socfw.Policy`s by name. Backtests play them beside the myopic policy.
+
+        Args:
+            data: The rows that the methods are trained on, as a `Discrete` for each node.
+        """
+        return {}
+
     def solvers(self) -> Mapping[str, Any]:
         """Solvers particular to this problem, by the name that `--solver` takes. `load` finds them here."""
         return {}

@@ -233,6 +233,10 @@ def bind(data: Any, names: list[str]) -> Distribution:
     """One node's data, with its columns in the order of `names`."""
     if isinstance(data, Parametric):
         return data
+    if isinstance(data, type) and hasattr(data, "innovation"):
+        raise SocfwError(f"{data.__name__} is a class. Make one and fit it: {data.__name__}(...).fit(history).")
+    if isinstance(data, Mapping) and any(hasattr(part, "innovation") for part in data.values()):
+        raise SocfwError("A process serves all the noises at once. Fit one to a history with a column for each.")
     if hasattr(data, "innovation"):
         raise SocfwError(f"{data!r} is a process, which cannot be used here. Give samples or a distribution.")
     if _is_scipy(data):

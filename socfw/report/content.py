@@ -10,12 +10,14 @@ import pandas as pd
 from ..ambiguity.base import Method
 from ..errors import SocfwError
 from ..evaluation.simulate import free_name, simulate
+from ..evaluation.studies.advising.advice import Advice
 from ..evaluation.studies.study import Study
 from ..model.model import Model
 from ..noise.distributions import PerNode
 from ..noise.processes.base import Process
 from ..solvers.base import Solution
 from ..solvers.entry import solve_model
+from ..solvers.rules import SimpleRule
 
 
 @dataclass
@@ -40,7 +42,15 @@ class Exhibits:
 
 
 def gather(result: Any) -> Exhibits:
-    """The exhibits for a solution, a study or a backtest."""
+    """The exhibits for a solution, a study, a backtest or advice."""
+    if isinstance(result, Advice):
+        solution = result.solution
+        data = solution.process or PerNode(belief.data for belief in solution.beliefs)
+        found = Exhibits(solution.model.base, data, f"Trained on the latest {result.settings['window']:,} rows.", "")
+        if result.settings["refit"] == "growing":
+            found.basis = "Trained on all the rows."
+        found.solutions = {} if isinstance(solution.solver, SimpleRule) else {result.choice: solution}
+        return found
     if isinstance(result, Solution):
         data = result.process or PerNode(belief.data for belief in result.beliefs)
         found = Exhibits(

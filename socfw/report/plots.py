@@ -4,56 +4,34 @@ import itertools
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from ..arrays import Array
 from ..errors import InfeasibleError, SocfwError, collect_warnings, suggest
+from ..evaluation.studies.advising.advice import Advice
 from ..evaluation.studies.ranking import Comparison
 from ..evaluation.studies.study import Study
 from ..model.model import Part
 from ..noise.distributions import Discrete
 from ..noise.joined.model import JoinedModel
 from ..solvers.base import Solution
+from .over_time import plot_cumulative
+from .styles import COLOURS, DASHES, MARKERS, literal, new_axes, objective_word, which_is_better
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-# Okabe and Ito's colours, which colour-blind readers can tell apart.
-COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
-_MARKERS, _DASHES = "os^Dv<>", ["-", "--", "-.", ":"]
-
-
-def literal(name: Any) -> str:
-    """Matplotlib reads text between dollar signs as mathematics, and hides labels that begin with "_"."""
-    text = str(name).replace("$", r"\$")
-    return " " + text if text.startswith("_") else text
-
-
-def new_axes(ax: "Axes | None") -> "Axes":
-    if ax is None:
-        from matplotlib import pyplot
-
-        ax = pyplot.subplots(layout="constrained")[1]
-    ax.grid(alpha=0.25)
-    return ax
-
-
-def _word(problem: Any) -> str:
-    return "reward" if problem.sense == "max" else "cost"
-
-
-def _better(problem: Any) -> str:
-    return "higher is better" if problem.sense == "max" else "lower is better"
 
 
 def plot_comparison(result: Comparison, *, ax: "Axes | None" = None) -> "Axes":
     """Plot a study's means against the number of samples, or a backtest's shortfalls, with their intervals.
 
+    For advice, it plots the cumulative result on the held-out rows.
+
     Args:
-        result: What `compare` or `backtest` returned.
+        result: What `compare`, `backtest` or `advise` returned.
         ax: The Matplotlib axes to draw on. By default, new ones.
 
     Returns:
@@ -69,6 +47,8 @@ def plot_comparison(result: Comparison, *, ax: "Axes | None" = None) -> "Axes":
     ax = new_axes(ax)
     if isinstance(result, Study):
         _draw_study(result, ax)
+    elif isinstance(result, Advice):
+        plot_cumulative(result.held_out, ax=ax)
     else:
         _draw_backtest(result, ax)
     return ax
@@ -81,9 +61,21 @@ def _draw_backtest(result: Comparison, ax: "Axes") -> None:
     if bounded:
         centres, highs, what = table["regret"], table["regret_high"], "shortfall (lower is better)"
     else:
-        centres, highs, what = table["mean"], table["high"], f"{_word(result.problem)} ({_better(result.problem)})"
-    for k, (centre, high) in enumerate(zip(centres, highs)):
-        ax.errorbar(centre, k, xerr=np.nan_to_num(high - centre), fmt="o", color=COLOURS[k % len(COLOURS)], capsize=4)
+        centres, highs, what = (
+            table["mean"],
+            table["high"],
+            f"{objective_word(result.problem)} ({which_is_better(result.problem)})",
+        )
+    lows = table["regret_low" if bounded else "low"]
+    for k, (low, centre, high) in enumerate(zip(lows, centres, highs)):
+        ax.errorbar(
+            centre,
+            k,
+            xerr=np.nan_to_num([[centre - low], [high - centre]]).clip(0),
+            fmt="o",
+            color=COLOURS[k % len(COLOURS)],
+            capsize=4,
+        )
     if bounded:
         ax.axvline(0, color="0.4", linestyle=":", label="perfect foresight")
         ax.legend(loc="upper right")
@@ -95,7 +87,7 @@ def _draw_study(result: Study, ax: "Axes") -> None:
     from scipy.special import stdtrit
 
     table, level = result.table, result.settings["confidence"]
-    word, better = _word(result.problem), _better(result.problem)
+    word, better = objective_word(result.problem), which_is_better(result.problem)
     spread = stdtrit(max(result.settings["replications"] - 1, 1), (1 + level) / 2)
     for k, (name, rows) in enumerate(table.groupby("method", sort=False)):
         ax.errorbar(
@@ -106,8 +98,8 @@ def _draw_study(result: Study, ax: "Axes") -> None:
             capsize=3,
             ms=5,
             color=COLOURS[k % len(COLOURS)],
-            marker=_MARKERS[k % len(_MARKERS)],
-            linestyle=_DASHES[k % len(_DASHES)],
+            marker=MARKERS[k % len(MARKERS)],
+            linestyle=DASHES[k % len(DASHES)],
         )
     if np.isfinite(result.optimum):
         ax.axhline(result.optimum, color="0.4", linestyle=":", label="knowing\nthe truth")
@@ -217,11 +209,11 @@ def plot_value(
     ax.plot(
         states[:, k],
         values,
-        _DASHES[drawn % len(_DASHES)],
+        DASHES[drawn % len(DASHES)],
         color=COLOURS[drawn % len(COLOURS)],
         label=label and literal(label),
     )
-    ax.set(xlabel=literal(model.states.labels[k]), ylabel=f"Predicted {_word(model.problem)} from here on")
+    ax.set(xlabel=literal(model.states.labels[k]), ylabel=f"Predicted {objective_word(model.problem)} from here on")
     if label:
         ax.legend()
     return ax
@@ -273,7 +265,7 @@ def plot_policy(
         return model.step(node, x, noises, controls).next[:, moved]
 
     for noise, colour, dashes in zip(
-        data.values[order[picks]], ("#56B4E9", "#0072B2", "#002B45"), itertools.cycle(_DASHES)
+        data.values[order[picks]], ("#56B4E9", "#0072B2", "#002B45"), itertools.cycle(DASHES)
     ):
         shown = _where_feasible(partial(played, noise), states)
         seen = ", ".join(f"{name} {value:.3g}" for name, value in zip(model.noises.labels[:2], noise))
@@ -322,17 +314,5 @@ def plot_fan(paths: pd.DataFrame, column: str, *, ax: "Axes | None" = None) -> "
         )
     ax.plot(bands.index, bands[0.5], color=COLOURS[0], label="median")
     ax.set(xlabel="Stage", ylabel=literal(column))
-    ax.legend()
-    return ax
-
-
-def plot_episodes(episodes: pd.DataFrame, *, ax: "Axes | None" = None) -> "Axes":
-    """Each method's distance from perfect foresight, the last column, by the episode's start."""
-    ax = new_axes(ax)
-    for k, name in enumerate(episodes.columns[:-1]):
-        starts = episodes.index.to_timestamp() if isinstance(episodes.index, pd.PeriodIndex) else episodes.index
-        gaps = (episodes[name] - episodes.iloc[:, -1]).abs().to_numpy()
-        ax.plot(starts, gaps, _DASHES[k % len(_DASHES)], color=COLOURS[k % len(COLOURS)], lw=1.2, label=literal(name))
-    ax.set(xlabel="Start of the episode", ylabel="Shortfall from perfect foresight")
     ax.legend()
     return ax

@@ -6,7 +6,8 @@ import numpy as np
 
 from ..errors import instance, whole
 from ..noise.processes.base import Process
-from .plots import COLOURS, literal, new_axes, pick
+from .plots import pick
+from .styles import COLOURS, literal, new_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

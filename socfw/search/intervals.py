@@ -163,12 +163,20 @@ def eliminate(stage: Stage, nonnegative: list[Term], order: list[int] | None = N
         low, high = largest(lows, own_low), reduce(lambda a, b: make("minimum", a, b), highs, own_high)
         # Rounding may cross the two ends, but must not push either past the control's own bounds.
         lower = make("minimum", low, own_high) if lows else low
+        if lows and not is_number(own_low, -np.inf) and _may_jump(stage, key):
+            # An order that only rounding calls for must not bring a fixed cost with it.
+            lower = make("where", make("less", low - own_low, _CANCELLED * magnitude(low)), own_low, lower)
         upper = make("maximum", high, own_low) if highs else high
         gap = largest(blocked, low - high)
         levels.insert(
             0, Level(control, lower, upper, gap, _EXACT_ARITHMETIC * (magnitude(gap) + least_size), low, high)
         )
     return levels, rest
+
+
+def _may_jump(stage: Stage, key: int) -> bool:
+    """Whether the cost has a condition on this control."""
+    return any(node.op == "where" and uses(node.args[0]) >> key & 1 for node in walk([stage.total]))
 
 
 def _cancel(a: Affine, b: Affine) -> Affine:

@@ -6,14 +6,16 @@ from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 
-from ..ambiguity.base import Method
-from ..ambiguity.methods import SDP, form_beliefs
-from ..errors import SocfwError, UnsupportedError, instance, warn, warning_once
+from ..ambiguity.base import Belief, Method
+from ..ambiguity.methods import MPC, SDP, form_beliefs
+from ..errors import InfeasibleError, SocfwError, UnsupportedError, instance, warn, warning_once
 from ..model.model import ACCURACY, Model
 from ..model.problem import Problem
 from ..noise.distributions import CELLS, Discrete, Distribution, PerNode
 from ..noise.joined.join import with_data
 from ..noise.joined.memory import MemoryModel
+from ..noise.processes.autoregression import Autoregression
+from ..noise.processes.forecast import Forecast
 from ..progress import working
 from .atoms import atoms_error, beliefs_on
 from .base import Solution, Solver
@@ -111,12 +113,20 @@ def solve_model(model: Model, data: Sequence[Distribution], method: Method, solv
             model.probe(node, beliefs[node].atoms)
         model.base.probed = True
     require_absorption(model, beliefs)
+    _warn_if_forecast_is_no_innovation(model, method, beliefs)
     try:
         solution = solve_beliefs(model, beliefs, solver)
     except UnsupportedError as refusal:
         if not isinstance(model, MemoryModel):
             raise
         solution = solve_on_lattice(model, beliefs, solver, refusal)
+    except InfeasibleError as conflict:
+        if isinstance(process := getattr(model, "process", None), Autoregression | Forecast):
+            conflict.args = (
+                f"{conflict} Under {process!r} the noise takes values that the history does not, such as fractions or "
+                "negative ones; a MarkovChain keeps to the history's own.",
+            )
+        raise
     if solution.model is model and not all(isinstance(given, Discrete) for given in data):
         solution.measure_atoms = partial(atoms_error, method, data, CELLS)
         if works_to_accuracy(solver):
@@ -127,6 +137,19 @@ def solve_model(model: Model, data: Sequence[Distribution], method: Method, solv
         error = f" The objective {solution.objective:.6g} may be off by {solution.error:.2g}." if known else ""
         warn("converged", f"{type(solution.solver).__name__} did not converge. {solution.message}".strip() + error)
     return solution
+
+
+def _warn_if_forecast_is_no_innovation(model: Model, method: Method, beliefs: Sequence[Belief]) -> None:
+    if isinstance(model, MemoryModel) and isinstance(method, MPC) and method.forecast is not None:
+        for belief in beliefs:
+            seen = belief.data.values
+            if ((belief.atoms < seen.min(axis=0)) | (belief.atoms > seen.max(axis=0))).any():
+                warn(
+                    "innovation",
+                    f"With a process, MPC's forecast is of the innovation, and {belief.atoms[0].tolist()} is beyond "
+                    "every one seen. For a forecast of the noise itself, use socfw.Forecast, or policy(forecast=...).",
+                )
+                return
 
 
 def complete(solution: Solution, solver: Solver | None, method: Method) -> None:

@@ -197,3 +197,35 @@ def test_a_process_as_the_truth_of_compare_and_verify(run):
 def test_a_bad_process_is_refused(run, spec):
     code, _, message = run(f"solve rosp --data p.csv --column Price --process {spec}")
     assert code == 2 and "Traceback" not in message
+
+
+def test_advise_writes_a_report_and_a_policy_that_decide_runs(run):
+    zones = [persistent(90, seed=k).rename("Price").to_frame().assign(Zone=zone) for k, zone in enumerate("NS")]
+    pd.concat(zones).rename_axis("Date").to_csv("zones.csv")
+    line = f"advise {MODELS}:Storage --data zones.csv --yearly-rate 0.5 --process ar --points 11"
+    code, _, error = run(line)
+    assert code == 2 and "--where" in error and "'N', 'S'" in error and not list(Path().glob("*.html"))
+    Path("policy.socfw").write_text("mine")
+    code, out, _ = run(line + " --where Zone=S --json")
+    found = json.loads(out)
+    assert code == 0 and found["choice"] == found["table"][0]["candidate"] and 0 < found["share_of_foresight"] <= 1
+    assert Path("policy.socfw").read_text() == "mine" and found["findings"][1] in Path("advice.html").read_text()
+    assert f"discount={1.5 ** (-1 / 365.25):.12f}"[:-1] in found["decide"]
+    code, out, _ = run(found["decide"].removeprefix("socfw") + " --json")
+    assert code == 0 and 0 <= json.loads(out)["controls"]["keep"] <= 1
+
+
+def test_minutes_are_not_taken_for_hours(run):
+    times = pd.date_range("2024-01-01", periods=12 * 24 * 3, freq="5min", name="Time")
+    pd.Series(10.0 + 50 * (times.hour == 18), index=times, name="Price").to_csv("fast.csv")
+    for command in ("solve", "backtest", "advise"):
+        code, _, error = run(f"{command} battery --data fast.csv")
+        assert code == 2 and "--resample hour" in error
+    assert run("solve battery --data fast.csv --resample hour --method mpc --save policy")[0] == 0
+    assert json.loads(run("decide policy charge=2 price=60 node=18 --json")[1])["controls"]["sell"] == pytest.approx(1)
+
+
+@pytest.mark.parametrize("command", ["", "advise", "solve", "compare", "verify", "backtest", "decide", "list"])
+def test_help_shows_no_python_types(run, command):
+    code, out, _ = run(f"{command} --help")
+    assert code == 0 and "--help" in out and "<" not in out

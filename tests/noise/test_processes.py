@@ -212,3 +212,32 @@ class Inconsistent(Smoothing):
 def test_bad_input_gets_a_clear_error(make, words):
     with pytest.raises(SocfwError, match=words):
         make()
+
+
+@pytest.mark.parametrize("zone", ["Europe/Berlin", "America/New_York", "Asia/Tokyo"])
+def test_times_in_another_zone_are_the_same_instants(zone, tmp_path):
+    from problems import Battery
+
+    times = pd.date_range("2024-01-01", periods=24 * 5, freq="h", tz=zone)
+    history, utc = pd.Series(np.arange(96.0), index=times[:96]), times.tz_convert("UTC")
+    table = pd.DataFrame({"issue": times.floor("D").tz_convert("UTC"), "target": utc, "value": np.arange(120.0)})
+    assert Forecast(table).fit(history).path.ravel().tolist() == list(range(96, 120))
+    with pytest.raises(SocfwError, match="Give both a zone"):
+        Forecast(table).fit(history.tz_localize(None))
+    evening = pd.Series(np.where(times.hour == 18, 90.0, 10.0), index=times)
+    socfw.solve(Battery(capacity=1), Independent("hour").fit(evening), solver=socfw.Grid(points=5)).save(
+        tmp_path / "saved"
+    )
+    policy = socfw.load(tmp_path / "saved").policy
+    sold = [float(policy(charge=1, price=50, date=utc[hour]).controls["sell"]) for hour in (17, 18)]
+    assert sold == pytest.approx([0, 0.95])
+    with pytest.raises(SocfwError, match="at node 18, not 3"):
+        policy(charge=1, price=50, date=utc[18], node=3)
+
+
+def test_dates_as_text_are_read_or_warned_of():
+    history = persistent(50)
+    as_text = history.set_axis(history.index.strftime("%Y-%m-%d"))[::-1]
+    assert Autoregression().fit(as_text).history.values[:, 0].tolist() == history.tolist()
+    with pytest.warns(SocfwWarning, match="dates are text"):
+        Autoregression().fit(history.set_axis(history.index.strftime("%d/%m/%Y")))

@@ -261,3 +261,21 @@ def test_absurd_sizes_are_refused_at_once(call):
 def test_random_problems(seed):
     verdict = judge(seed)
     assert set(verdict.faults) <= {"slow"} and verdict.error != np.inf
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [458, 530, 332, 438],
+    ids=[
+        "a full store under a fixed cost",
+        "lots in tiny units",
+        "a bonus's jumps",
+        "a tail that the policy would shun",
+    ],
+)
+def test_errors_that_hide_from_a_finer_grid(seed):
+    from random_problems.cases import case
+
+    given = case(seed)
+    solution = socfw.solve(given.problem, given.data, given.method)
+    assert solution.converged and solution.objective == pytest.approx(given.truth, rel=1e-3)

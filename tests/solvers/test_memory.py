@@ -315,3 +315,43 @@ def test_columns_are_matched_by_name():
 def test_a_process_that_does_not_fit_is_refused(problem, process, words):
     with pytest.raises(SocfwError, match=words):
         socfw.solve(problem, process)
+
+
+def summing(discount, noises=("z",)):
+    """Its objective is the expected discounted sum of the first noise."""
+    return build(
+        sense="min",
+        discount=discount,
+        noises=noises,
+        states={"x": socfw.State(0, 1, initial=0)},
+        controls={"u": Control(0, 1)},
+        transition=lambda s: {"x": s.u},
+        objective=lambda s: s.z + s.u,
+    )
+
+
+@pytest.mark.parametrize("slope, shock, discount", [(1.0, 0.2, 0.95), (0.99, 0.1, 0.99)])
+def test_a_logarithm_near_a_unit_root_keeps_its_tail(slope, shock, discount):
+    stages = np.arange(6000)
+    exact = np.exp(stages * np.log(discount) + np.log(np.cosh(shock * slope**stages)).cumsum()).sum()
+    solution = socfw.solve(summing(discount), Autoregression.given(slope, [-shock, shock], form="log"))
+    assert solution.converged and solution.objective == pytest.approx(exact, rel=1e-3)
+
+
+@pytest.mark.parametrize("slope", [1.05, -1.05])
+def test_a_memory_that_drifts_away_is_followed_while_it_counts(slope):
+    solution = socfw.solve(summing(0.9), Autoregression.given(slope, [-1, 1], past=1))
+    assert solution.converged and solution.objective == pytest.approx(slope / (1 - 0.9 * slope), rel=1e-3)
+
+
+def test_an_array_of_the_past_is_in_the_order_of_the_problems_noises():
+    history = pd.DataFrame({"other": persistent(60, level=40), "z": persistent(60, seed=1)})
+    problem = summing(0.5, ("z", "other"))
+    solution = socfw.solve(problem, Autoregression().fit(history), MPC(), socfw.Grid(points=5))
+    named = solution.value(x=0, past=pd.DataFrame({"other": [40.2], "z": [3.1]}))
+    assert solution.value(x=0, past=[[3.1, 40.2]]) == named == pytest.approx(6.1, abs=0.3)
+
+
+def test_a_forecast_of_the_noise_given_as_an_innovation_is_warned_of():
+    with pytest.warns(socfw.SocfwWarning, match="forecast is of the innovation"):
+        socfw.solve(summing(0.5), Autoregression.given(0.5, [-1, 1], mean=50), MPC(50))

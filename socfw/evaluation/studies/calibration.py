@@ -96,24 +96,25 @@ def _quick_solver(entry: Contender, solutions: list[Solution]) -> Solver | None:
 
 
 def _coarsest(entry: Contender, solutions: list[Solution], predicts: bool) -> Calibration | None:
-    """For a memory, whose span moves with each fit: the fewest points that do as well as these accurate solutions."""
-    grids = [s for s in solutions if isinstance(s, GridSolution) and isinstance(s.bellman_operator, MemoryOperator)]
+    """For a process, whose span moves with each fit: the fewest points that do as well as these accurate solutions."""
+    grids = [s for s in solutions if isinstance(s, GridSolution) and s.process is not None]
     if len(grids) < len(solutions) or not all(s.converged for s in grids):
         return None
     grid, usual = (
         entry.solver if isinstance(entry.solver, Grid) else Grid(),
         default_points(grids[0].model, grids[0].beliefs),
     )
+    by_policy = not predicts and isinstance(grids[0].bellman_operator, MemoryOperator)
     for share in _SHARES_OF_DEFAULT:
         trial = grid.with_points(round(share * (usual - 1)) + 1)
-        if not predicts and entry.solver is None:
+        if by_policy and entry.solver is None:
             trial.tolerance = grids[0].model.accuracy  # decisions settle long before values do, and are checked below
         try:
             others = [trial.solve(s.model, s.beliefs) for s in grids]
         except SocfwError:
             continue
         errors = [
-            abs(other.objective - s.objective) + s.error if predicts else policy_loss(s, other)
+            policy_loss(s, other) if by_policy else abs(other.objective - s.objective) + s.error
             for s, other in zip(grids, others)
         ]
         if all(other.converged and s.accepts(error) for s, other, error in zip(grids, others, errors)):

@@ -17,6 +17,7 @@ from ...solvers.base import Solver
 from ...solvers.entry import solve_model
 from ...solvers.grid.solver import Grid
 from ...solvers.receding import RecedingHorizon
+from ...solvers.rules import SimpleRule
 
 
 class Contender(NamedTuple):
@@ -27,6 +28,8 @@ class Contender(NamedTuple):
     process: Process | None = None
 
     def __str__(self) -> str:
+        if isinstance(self.solver, SimpleRule):
+            return repr(self.solver)
         return repr(self.rule) + (f" on {self.process!r}" if self.process else "")
 
     def suited_to(self, fit: Callable[[], JoinedModel]) -> "Contender":
@@ -56,6 +59,8 @@ class Contender(NamedTuple):
         """
         if isinstance(self.rule, Policy):
             return self.rule, float("nan")
+        if isinstance(self.solver, SimpleRule):
+            return self.solver.policy(model, form_beliefs(self.rule, data)), float("nan")
         try:
             solution = solve_model(model, data, self.rule, quick or self.solver)
         except SocfwError:
@@ -82,7 +87,11 @@ def contenders(methods: Any, solver: Solver | None, process: Process | None = No
         own = next((part for part in solvers if part is not None), None) if solvers else solver
         if own is not None:
             instance(f"The solver or process of {name!r}" if solvers else "solver", own, Solver, "socfw.Grid()")
-        found[str(name)] = Contender(rule, own, None if isinstance(rule, Policy) else next(iter(processes), process))
+        found[str(name)] = Contender(
+            rule,
+            own,
+            None if isinstance(rule, Policy) or isinstance(own, SimpleRule) else next(iter(processes), process),
+        )
     return found
 
 

@@ -15,7 +15,7 @@ from ...noise.distributions import Discrete, PerNode
 
 BUILT_IN = set(
     """SDP MPC DRO DOO MeanConstrained MeanVariance Wasserstein ChiSquared KullbackLeibler TotalVariation CVaR
-    FiniteFamily Grid SDDP RecedingHorizon ExtensiveForm""".split()
+    FiniteFamily Grid SDDP RecedingHorizon ExtensiveForm SimpleRule""".split()
 )
 
 

@@ -1,14 +1,17 @@
 """A solution's process, and the model that it made, as data."""
 
 import copy
+from contextlib import suppress
+from datetime import datetime
 from typing import Any
+from zoneinfo import ZoneInfo
 
 import numpy as np
 
 import socfw
 
 from ...arrays import Array
-from ...errors import SocfwError, instance
+from ...errors import SocfwError, instance, warn
 from ...model.model import Model
 from ...noise.distributions import Discrete
 from ...noise.joined.join import join
@@ -41,6 +44,7 @@ def describe(model: JoinedModel) -> tuple[dict[str, Any], dict[str, Array]]:
         "text": repr(process),
         "names": rows.names,
         "clock": [rows.clock.unit, rows.clock.size, rows.clock.offset],
+        "zone": rows.clock.zone and str(rows.clock.zone),
         "now": int(process.now),
         "start": model.start,
         "options": None,
@@ -75,10 +79,24 @@ def _built_in(record: dict[str, Any], rows: History, arrays: dict[str, Array]) -
     return process
 
 
+def _zone(name: str | None) -> Any:
+    """A zone of the system's database, or a fixed offset. No other name is opened."""
+    if name is None:
+        return None
+    try:
+        return ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        with suppress(ValueError):
+            return datetime.strptime(name, "UTC%z").tzinfo
+    warn("zone", f"The time zone {name!r} is not known here, so give this policy its dates in local time.")
+    return None
+
+
 def rebuild(path: Any, base: Model, record: dict[str, Any], arrays: dict[str, Array], given: Process | None) -> Model:
     """The joined model. `given` is the user's own process, which is fitted again to the saved history if need be."""
     values, follows, ticks = (arrays[part] for part in _HISTORY)
-    rows = History(values, follows, 0 * ticks, record["names"], ticks, Clock(*record["clock"]))
+    unit, size, offset = record["clock"]
+    rows = History(values, follows, 0 * ticks, record["names"], ticks, Clock(unit, size, offset, _zone(record["zone"])))
     if given is not None:
         instance("process", given, Process, "MyProcess()")
         if type(given).__name__ != record["class"]:

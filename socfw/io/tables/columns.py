@@ -7,9 +7,14 @@ import numpy as np
 
 from ...errors import SocfwError, suggest
 from . import dates, numbers
-from .table import Table, fold
+from .limits import HEAD_ROWS
+from .table import Table, fold, words
 
 _DATED = re.compile(r"\b(date|datetime|timestamp|time|data|datum|fecha|period|epoch|ds|ts)\b")
+_ZONED = re.compile(
+    r"(hour|minutes?\d*|time|date|date time|time stamp|delivery date|start) ?(utc|gmt|cet|local|[a-z]{2})?"
+)
+_IDENTIFIES = re.compile(r"(\b(no|nr|code|number)|id)$")
 _COUNTING = re.compile(r"index|idx|id|no\.?|nr\.?|#|row|t|i|step|stage|week|quarter|minute|obs|unnamed: \d+")
 
 
@@ -18,26 +23,38 @@ class Columns:
 
     Attributes:
         dated: Columns of whole dates.
-        parts: The columns that hold the "year", "month", "day" or "hour" alone.
+        parts: The columns that hold the "year", "month", "day", "hour" or "interval" alone.
         counters: Columns that number the rows.
-        numeric_dates: The dates, if they were written as numbers.
+        numeric_dates: By column, the dates that were written as numbers.
         values: The other columns of numbers.
     """
 
-    def __init__(self, table: Table, wanted: list[str], dayfirst: bool | None) -> None:
-        self.table, self.dayfirst = table, dayfirst
+    def __init__(self, table: Table, wanted: list[str]) -> None:
+        self.table = table
         self.dated = [c for c, kind in enumerate(table.kinds) if kind == "date"]
         self.parts: dict[str, int] = {}
         self.counters: list[int] = []
-        self.numeric_dates: np.ndarray | None = None
+        self.numeric_dates: dict[int, np.ndarray] = {}
         self.values: list[int] = []
         numeric = [c for c, kind in enumerate(table.kinds) if kind == "number"]
         for c, name in enumerate(table.names):
             part, kind = dates.part_named(name), table.kinds[c]
+            # A header such as "Hours" may as well be over samples, unless it counts beside a date.
+            if (
+                part in ("hour", "interval")
+                and not dates.is_plain_part(name)
+                and (fold(name) in wanted or not self._counts(c))
+            ):
+                part = None
             if part and (kind == "number" or (kind == "text" and part == "month")):
                 self.parts[part] = c
             elif kind == "number" and not self._orders_rows(c, len(numeric) > 1, fold(name) in wanted):
                 self.values.append(c)
+
+    def _counts(self, c: int) -> bool:
+        return bool(self.dated) and bool(
+            self.table.body[c].iloc[:HEAD_ROWS].map(numbers.tidy).str.fullmatch(r"\d{1,3}").all()
+        )
 
     def _orders_rows(self, c: int, others: bool, wanted: bool) -> bool:
         """Whether a column of numbers is a date, a year or a counter. If so, it is recorded as that.
@@ -45,7 +62,11 @@ class Columns:
         `others` says that the table has other columns of numbers, and `wanted` that the user asked for this one.
         """
         table, name = self.table, fold(self.table.names[c]).replace("_", " ")
-        named, counting = bool(_DATED.search(name)), bool(_COUNTING.fullmatch(name))
+        named = bool(_DATED.search(name) or _ZONED.fullmatch(words(table.names[c])))
+        counting = bool(_COUNTING.fullmatch(name))
+        if others and not wanted and _IDENTIFIES.search(name) and table.body[c].nunique() == 1:
+            self.counters.append(c)
+            return True
         if not (named or counting or c == 0):
             return False
         try:
@@ -58,9 +79,10 @@ class Columns:
         whole = not np.nan_to_num(values % 1).any()
         # "Data" is Portuguese and Italian for date, but it may as well head the samples.
         may_be_time = name != "data" or (others and ordered)
-        if complete and may_be_time and not self.dated and (named or (ordered and others)):
-            self.numeric_dates = dates.from_numbers(values, named)
-            if self.numeric_dates is not None:
+        first = not self.dated or (bool(self.numeric_dates) and named)
+        if complete and may_be_time and first and (named or (ordered and others)):
+            if (times := dates.from_numbers(values, named)) is not None:
+                self.numeric_dates[c] = times
                 self.dated.append(c)
                 return True
         consecutive = ordered and whole and len(values) > 2 and bool((np.abs(steps) == 1).all())
@@ -75,16 +97,20 @@ class Columns:
             return True
         return False
 
-    def _whole(self, part: str) -> np.ndarray:
+    def whole(self, part: str) -> np.ndarray:
         """Each row's year, month, day or hour, checked."""
         c, table = self.parts[part], self.table
         if table.kinds[c] == "text":
             values = table.body[c].map(lambda cell: dates.month_number(numbers.tidy(cell)) or np.nan).to_numpy(float)
         else:
             values = table.values(c)
-        low, high = {"year": (dates.FIRST_YEAR, dates.LAST_YEAR), "month": (1, 12), "day": (1, 31), "hour": (0, 25)}[
-            part
-        ]
+        low, high = {
+            "year": (dates.FIRST_YEAR, dates.LAST_YEAR),
+            "month": (1, 12),
+            "day": (1, 31),
+            "hour": (0, 25),
+            "interval": (1, 300),
+        }[part]
         valid = (values >= low) & (values <= high) & (values % 1 == 0)
         if not valid.all():
             k = int(valid.argmin())
@@ -93,35 +119,7 @@ class Columns:
             )
         return values.astype(np.int64)
 
-    def times(self) -> tuple[np.ndarray | None, np.ndarray | None]:
-        """Each row's local time if the file has dates, and the key that puts the rows in order."""
-        table, offsets = self.table, np.zeros(1)
-        if self.numeric_dates is not None:
-            local = self.numeric_dates
-        elif self.dated:
-            local, offsets = dates.parse_column(table.body[self.dated[0]], self.dayfirst, table.where)
-        elif "year" in self.parts and dates.FIRST_YEAR <= np.nanmax(table.values(self.parts["year"])):
-            months = 12 * (self._whole("year") - 1970) + (self._whole("month") - 1 if "month" in self.parts else 0)
-            days = self._whole("day") - 1 if {"month", "day"} <= self.parts.keys() else 0
-            local = (months.astype("datetime64[M]").astype("datetime64[D]") + days).astype("datetime64[us]")
-        else:
-            counters = [table.values(c) for c in (*self.counters, *self.parts.values()) if table.kinds[c] == "number"]
-            return None, next((values for values in counters if (np.diff(values) < 0).all()), None)
-        if (local == local.astype("datetime64[D]")).all():
-            if "time" in table.kinds:
-                clocks = table.body[table.kinds.index("time")].map(lambda cell: dates.read(numbers.tidy(cell)))
-                if clocks.isna().any():
-                    k = int(clocks.isna().argmax())
-                    raise SocfwError(f"{table.where(k)}: the time is missing or misspelt. Correct or remove that row.")
-                local = local + np.array([round(1e6 * stamp.seconds) for stamp in clocks], dtype="timedelta64[us]")
-            elif "hour" in self.parts:
-                hours = self._whole("hour")
-                if hours.min() == 1 and hours.max() >= 24:
-                    hours = hours - 1  # hours numbered 1 to 24 name the hour by its end
-                local = local + hours.astype("timedelta64[h]")
-        return local, local - offsets.astype("timedelta64[s]")
-
-    def choose(self, columns: list[Any]) -> list[int]:
+    def named(self, columns: list[Any]) -> list[int]:
         """The columns that the user named: exactly, else in any case, else by position from 1."""
         table, chosen = self.table, []
         labels = [table.label(c) for c in range(len(table.names))]
@@ -137,11 +135,17 @@ class Columns:
                 raise SocfwError(
                     f"{table.cells.name} has {len(found)} columns named {name!r}. Give its position instead, from 1."
                 )
-            if found[0] in (*self.dated, *self.parts.values()) or table.kinds[found[0]] == "time":
-                raise SocfwError(
-                    f"The column {labels[found[0]]!r} of {table.cells.name} holds dates or times, not samples."
-                )
             chosen.append(found[0])
+        return chosen
+
+    def choose(self, columns: list[Any]) -> list[int]:
+        """`named`, for samples."""
+        table, chosen = self.table, self.named(columns)
+        for column in chosen:
+            if column in (*self.dated, *self.parts.values()) or table.kinds[column] == "time":
+                raise SocfwError(
+                    f"The column {table.label(column)!r} of {table.cells.name} holds dates or times, not samples."
+                )
         return chosen
 
 

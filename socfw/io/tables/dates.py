@@ -19,6 +19,7 @@ _TIME_COUNTS = (
     (1e8, 1e10, 1, "1970"),  # Unix seconds
     (1e4, 8e4, 86400, "1899-12-30"),  # spreadsheet days
 )
+_FOUR_PLACES = 4.4  # seconds: what a fraction of a day with four decimals may be off by
 # English, Portuguese, Spanish, German, French, Italian and Dutch, without accents.
 _MONTH_NAMES = (
     "january janeiro enero januar janvier gennaio januari jaenner",
@@ -40,7 +41,15 @@ _PARTS = {
     "day": "day dia día tag jour giorno dag",
     "hour": "hour hr hora stunde heure ora uur",
 }
+_HOUR_NAME = re.compile(
+    r"he|(delivery|operating|opr|trading|trade)? ?(hours?|hr) ?(end|ending|beginning|start|of day)?"
+)
+_INTERVAL_NAME = re.compile(r"(delivery|settlement|trading) ?(interval|period)")
 _FILLER = re.compile(r"(mon|tue|wed|thu|fri|sat|sun)[a-z]*|st|nd|rd|th|of|de|at|t")
+_LONGEST = 90  # characters of an interval with both its dates
+_ZONE_NOTE = re.compile(r"\((?:utc|gmt|[a-z]{1,2}[esd]s?t)(?:/[a-z]+)?\)")
+_HOURS = re.compile(r"(\d\d)\W{0,2}-\W{0,2}(\d\d)")  # 00 - 01
+_BETWEEN = re.compile(r"\s+(?:-|to|bis)\s+|(?<=:\d\d)z?[-/](?=\d\d)")
 _CLOCK = re.compile(
     r"(?<![\d:])(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*([ap])?(?:\.?m\.?)?\s*(?:z\b|utc|gmt|[ce][ds]t|ces?t)?\s*(?:([+-])(\d\d):?(\d\d)?(?!\d))?"
 )
@@ -52,18 +61,29 @@ def month_number(word: str) -> int | None:
     return found[0] if len(word) >= 3 and len(found) == 1 else None
 
 
+def is_plain_part(header: str) -> bool:
+    return any(header.casefold() in words.split() for words in _PARTS.values())
+
+
 def part_named(header: str) -> str | None:
-    """Whether a column's header says year, month, day or hour."""
-    return next((part for part, words in _PARTS.items() if header.casefold() in words.split()), None)
+    """Whether a column's header says year, month, day, hour, or the interval of a day or an hour."""
+    name = " ".join(re.findall(r"[^\W_]+", header.casefold()))
+    if found := next((part for part, words in _PARTS.items() if header.casefold() in words.split()), None):
+        return found
+    return "hour" if _HOUR_NAME.fullmatch(name) else "interval" if _INTERVAL_NAME.fullmatch(name) else None
 
 
 class Stamp(NamedTuple):
-    """A cell's day if it is written day first, and if month first; its time; and its offset from UTC."""
+    """A cell's day if it is written day first, and if month first; its time; and its offset from UTC.
+
+    Of an `interval`, this is the start.
+    """
 
     day_first: dt.date | None
     month_first: dt.date | None
     seconds: float
     offset: float
+    interval: bool = False
 
 
 def _date(year: str, month: int | str, day: int | str) -> dt.date | None:
@@ -123,9 +143,24 @@ def _days(text: str, timed: bool) -> list[dt.date | None]:
 
 def read(cell: str) -> Stamp | None:
     """None if the cell is not a date. A time alone has no day."""
-    text, seconds, offset = cell.casefold(), 0.0, 0.0
-    if len(text) > 60:
+    if len(cell) > _LONGEST:
         return None
+    text = _ZONE_NOTE.sub("", cell.casefold()).strip()
+    if hours := _HOURS.fullmatch(text):
+        first, last = map(int, hours.groups())
+        return Stamp(None, None, 3600.0 * first, 0.0, True) if first < 24 and (last - first) % 24 in (1, 2) else None
+    for mark in _BETWEEN.finditer(text):
+        start, end = _point(text[: mark.start()]), _point(text[mark.end() :])
+        if start and end and (":" in text or mark[0] != mark[0].strip()):
+            # A date, a dash and a time is one point; so is a time with its offset from UTC.
+            point = ":" not in text[: mark.start()] and ":" in text[mark.end() :]
+            if not point and not (mark[0] == "-" and (start.day_first or start.month_first) and _point(text)):
+                return start._replace(interval=True)
+    return _point(text)
+
+
+def _point(text: str) -> Stamp | None:
+    seconds = offset = 0.0
     if clock := _CLOCK.search(text):
         hours, minutes, rest, half, sign, zone_hours, zone_minutes = clock.groups()
         hour = int(hours)
@@ -181,6 +216,14 @@ def parse_column(cells: pd.Series, dayfirst: bool | None, where: Callable[[int],
     return local[codes], times[codes, 1]
 
 
+def _rounded(seconds: np.ndarray, unit: float) -> np.ndarray:
+    """In milliseconds. A spreadsheet cuts a day's fraction short, so that 20:00 comes back as 19:59:59.97."""
+    minutes = 60 * np.rint(seconds / 60)
+    if unit > 1 and np.abs(seconds - minutes).max() <= _FOUR_PLACES:
+        return 1e3 * minutes
+    return 1e3 * np.rint(seconds) if unit > 1 else np.rint(1e3 * seconds)
+
+
 def from_numbers(values: np.ndarray, named: bool) -> np.ndarray | None:
     """Dates written as 20240131; in a column `named` as a date, also 202401, Unix time and spreadsheet days."""
     low, high = values.min(), values.max()
@@ -190,5 +233,5 @@ def from_numbers(values: np.ndarray, named: bool) -> np.ndarray | None:
             return None if found.isna().any() else found.to_numpy("datetime64[us]")
     for least, most, seconds, origin in _TIME_COUNTS:
         if named and least <= low and high < most:
-            return np.datetime64(origin, "us") + np.rint(values * seconds * 1e3).astype("timedelta64[ms]")
+            return np.datetime64(origin, "us") + _rounded(values * seconds, seconds).astype("timedelta64[ms]")
     return None

@@ -12,6 +12,7 @@ from ...errors import SocfwError
 from . import dates, limits, numbers
 
 _ONE_COLUMN = "\x1f"  # stands for the separator of a file that has none
+_WRAPPED = re.compile(r'(?m)^"((?:[^"\n]|"")*+)"[,;\t]*$')
 
 
 def read(text: str, name: str, separator: str | None, decimal: str | None) -> tuple[pd.DataFrame, str]:
@@ -28,9 +29,27 @@ def read(text: str, name: str, separator: str | None, decimal: str | None) -> tu
         raise SocfwError(f"{name} is empty.")
     if separator is not None and len(separator) != 1:
         raise SocfwError(f"separator must be one character, not {separator!r}.")
+    text = _unwrapped(text)
     head = [line for line in text[:200_000].split("\n")[: limits.HEAD_ROWS + 1] if line.strip()]
     separator = separator or _separator(head[: limits.HEAD_ROWS], name, decimal)
     return _split(text, head, separator, name), separator
+
+
+def _unwrapped(text: str) -> str:
+    """A spreadsheet that took each line for one cell saves it in quotes, with the inner ones doubled."""
+    lines = [line for line in text[:20_000].split("\n")[:-1] or [text] if line.strip(",; \t")]
+    inner = [found[1] for line in lines if (found := _WRAPPED.fullmatch(line))]
+
+    def is_row(line: str) -> bool:
+        rows = (_fields([line.replace('""', '"')], separator)[0] for separator in ",;\t")
+        return any(
+            len(row) > 1 and ('""' in line or any(":" in c or len(c) > 7 for c in row if dates.read(c.strip())))
+            for row in rows
+        )
+
+    if len(inner) < 0.8 * len(lines) or sum(map(is_row, inner)) < 0.5 * len(lines):
+        return text
+    return _WRAPPED.sub(lambda found: found[1].replace('""', '"'), text)
 
 
 def _comment(match: re.Match[str]) -> str:

@@ -1,17 +1,22 @@
 """`read_samples`: a user's file of prices or inflows as a DataFrame, oldest row first."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ...errors import SocfwError, warn
+from ...noise.calendar import resampled
+from ...noise.processes.clock import HOUR, at_clock_change
 from ..files import Source
 from . import cells
 from .columns import Columns, year_by_month
+from .series import keep_where, refuse_if_long
 from .table import Table, fold
+from .times import read_times
+from .workbook import several_sheets
 
 
 def read_samples(
@@ -24,8 +29,11 @@ def read_samples(
     encoding: str | None = None,
     sheet: str | None = None,
     prefer: Sequence[str] = (),
+    where: Mapping[str, Any] | None = None,
+    time: str | int | None = None,
+    resample: str | None = None,
 ) -> pd.DataFrame:
-    r"""Read samples from CSV, TSV, xlsx, one number a line, or a gzip of these.
+    r"""Read samples from CSV, TSV, xlsx, xls, one number a line, or a gzip of these.
 
     The layout is detected. The keyword options settle what the file leaves ambiguous, and the error
     for such a file names the one that is needed.
@@ -40,6 +48,10 @@ def read_samples(
         encoding: The text encoding, for a file in neither Unicode nor Windows-1252.
         sheet: The worksheet's name.
         prefer: The columns to read if `columns` is not given and the file has them all.
+        where: The series to take from a long table, as `{"Zone": "North"}`.
+        time: The column that dates the rows, if there are several, such as UTC and local time.
+        resample: Average the rows of each "hour", "day", "week", "month" or "quarter", or of a length such as
+            "15min". Add ":sum" for amounts, as "month:sum".
 
     Returns:
         One row a sample, oldest first, indexed by date if the file has dates. Rows with a missing
@@ -57,16 +69,18 @@ def read_samples(
     table = Table(
         cells.load(path, encoding=encoding, separator=separator, decimal=decimal, sheet=sheet), asked, decimal
     )
+    if where:
+        keep_where(table, where)
     named_in_header = any(fold(name) in map(fold, table.names) for name in asked)
     if not named_in_header and (wide := year_by_month(table)):
         if asked not in ([], ["value"]):
             raise SocfwError(
                 f"{table.cells.name} is a year-by-month table, read as one column 'value'. Leave out the column."
             )
-        return _frame(table, _from_months(table, *wide))
+        return resampled(_frame(table, _from_months(table, *wide)), resample)
     if not asked and prefer and set(map(fold, prefer)) <= set(map(fold, table.names)):
         asked = list(prefer)
-    return _frame(table, _from_columns(table, asked, dayfirst))
+    return resampled(_frame(table, _from_columns(table, asked, dayfirst, time)), resample)
 
 
 class _Samples(NamedTuple):
@@ -76,6 +90,7 @@ class _Samples(NamedTuple):
     rows: np.ndarray  # each one's position in the table
     times: np.ndarray | None  # local, if the file has dates
     key: np.ndarray | None  # sorts them oldest first
+    dated_by: str | None = None
 
 
 def _from_months(table: Table, years: np.ndarray, months: dict[int, int]) -> _Samples:
@@ -85,8 +100,8 @@ def _from_months(table: Table, years: np.ndarray, months: dict[int, int]) -> _Sa
     return _Samples({"value": values}, np.repeat(np.arange(len(table.body)), len(months)), times, times)
 
 
-def _from_columns(table: Table, asked: list[Any], dayfirst: bool | None) -> _Samples:
-    found = Columns(table, [fold(name) for name in asked], dayfirst)
+def _from_columns(table: Table, asked: list[Any], dayfirst: bool | None, time: str | int | None) -> _Samples:
+    found = Columns(table, [fold(name) for name in asked])
     chosen = found.choose(asked) or found.values
     if not chosen:
         raise SocfwError(
@@ -97,20 +112,44 @@ def _from_columns(table: Table, asked: list[Any], dayfirst: bool | None) -> _Sam
     values = {
         label if counts[label] == 1 else f"{label} ({c + 1})": table.values(c) for c, label in zip(chosen, labels)
     }
-    return _Samples(values, np.arange(len(table.body)), *found.times())
+    times = read_times(found, dayfirst, time)
+    if times.local is not None and times.key is not None:
+        refuse_if_long(table, times.key, _repeats(times.local, times.key), chosen if asked else [])
+    return _Samples(values, np.arange(len(table.body)), *times)
 
 
-def _oldest_first(samples: _Samples, name: str) -> np.ndarray:
+def _repeats(local: np.ndarray, key: np.ndarray) -> int:
+    """The rows that have the time of another, except for the hour that repeats when the clocks go back."""
+    times, first, counts = np.unique(key, return_index=True, return_counts=True)
+    if len(times) == len(key) or len(times) < 2:
+        return len(key) - len(times)
+    step = int(np.diff(times).min() / np.timedelta64(1, "s"))
+    twice = (counts == 2) & at_clock_change(local[first], np.zeros(len(times), dtype=int), step)
+    # If more than an hour of one night repeats, the cause is something else.
+    _, night, length = np.unique(local[first][twice].astype("datetime64[D]"), return_inverse=True, return_counts=True)
+    return len(key) - len(times) - int((length[night] * step <= HOUR).sum())
+
+
+def _oldest_first(samples: _Samples, table: Table) -> np.ndarray:
     order, key = np.arange(len(samples.rows)), samples.key
+    repeats = 0 if key is None or samples.times is None else _repeats(samples.times, key)
+    if table.cells.sheets and (repeats or samples.times is None):
+        raise several_sheets(table.cells.name, list(table.cells.sheets.values()))
     if key is None:
         return order
     if key[0] > key[-1]:
         order = order[::-1]  # so that rows with the same time end up oldest first too
-    order = order[np.argsort(key[order], kind="stable")]
-    repeats = int((key[order][1:] == key[order][:-1]).sum())
-    if repeats and samples.times is not None:
-        warn("repeated", f"{name} has {repeats:,} row(s) with the date of another. All are kept, as one series.")
-    return order
+    if repeats:
+        warn(
+            "repeated",
+            f"{table.cells.name} has {repeats:,} row(s) with the date of another. All are kept, as one series.",
+        )
+    elif samples.times is not None:
+        # The second run through a repeated hour belongs after all of the first.
+        again = pd.Series(key[order]).duplicated().to_numpy()
+        hour_ends = key[order].astype("datetime64[h]") + np.timedelta64(1, "h") - np.timedelta64(1, "us")
+        return order[np.lexsort((key[order], np.where(again, hour_ends, key[order])))]
+    return order[np.argsort(key[order], kind="stable")]
 
 
 def _frame(table: Table, samples: _Samples) -> pd.DataFrame:
@@ -130,9 +169,11 @@ def _frame(table: Table, samples: _Samples) -> pd.DataFrame:
             warn("skipped", f"Skipped 1 row with an empty or missing value in {names}: {place}.")
         else:
             warn("skipped", f"Skipped {count:,} rows with an empty or missing value in {names}, the first at {place}.")
-    order = _oldest_first(samples, table.cells.name)
+    order = _oldest_first(samples, table)
     frame = frame.iloc[order[~missing[order]]]
     if not dated:
         frame = frame.reset_index(drop=True)
     frame.attrs["skipped"] = int(missing.sum())
+    if samples.dated_by:
+        frame.attrs["time"] = samples.dated_by
     return frame

@@ -27,6 +27,11 @@ def fold(name: Any) -> str:
     return " ".join(numbers.tidy(str(name)).casefold().split())
 
 
+def words(name: str) -> str:
+    """A header as lower-case words, so that HourUTC and hour_utc read alike."""
+    return fold(re.sub(r"(?<=[a-z])(?=[A-Z])|[_\W]+", " ", name))
+
+
 def kind_of(cell: str) -> str:
     """missing, number, date, time or text."""
     if numbers.is_missing(cell):
@@ -46,6 +51,12 @@ def _has_unit(cell: str) -> bool:
     if _GARBLED.search(cell) and numbers.read(_GARBLED.sub("", cell)):
         return True
     return bool(_WITH_UNIT.fullmatch(cell))
+
+
+def _declares_types(row: list[str]) -> bool:
+    """The USGS puts each column's width and type under its header, as "5s 15s 20d 14n"."""
+    types = [re.fullmatch(r"\d*([sdn])", cell.strip(), re.IGNORECASE) for cell in row]
+    return len(row) > 1 and all(types) and len({found[1] for found in types if found}) > 1
 
 
 def _column_kinds(rows: list[list[str]]) -> list[str]:
@@ -79,6 +90,7 @@ class Table:
         filled = frame.to_numpy() != ""
         frame = frame.loc[filled.any(axis=1), filled.any(axis=0)]
         frame = frame.set_axis(range(frame.shape[1]), axis=1)
+        frame = frame.drop([row for row, *line in frame.iloc[1:HEAD_ROWS].itertuples() if _declares_types(line)])
         head = [[numbers.tidy(cell) for cell in row] for row in frame.iloc[:HEAD_ROWS].to_numpy()]
         types = [[kind_of(cell) for cell in row] for row in head]
         valued = [k for k, row in enumerate(types) if "number" in row]
@@ -286,6 +298,8 @@ def read_table(path: Source, *, decimal: str | None = None, encoding: str | None
         {'coal': 20.5, 'gas': 35.0}
     """
     table = Table(cell_reader.load(path, encoding=encoding, separator=None, decimal=decimal, sheet=None), [], decimal)
+    if table.cells.sheets:
+        raise SocfwError(f"{table.cells.name} has tables on the sheets {list(table.cells.sheets.values())}. Keep one.")
     kept = [
         c for c, kind in enumerate(table.kinds) if c and (kind == "number" or (kind == "missing" and table.names[c]))
     ]

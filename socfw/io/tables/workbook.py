@@ -1,8 +1,8 @@
-"""An .xlsx workbook's sheet of numbers, as a rectangle of strings.
+"""A workbook's sheets of numbers, as a rectangle of strings.
 
-openpyxl reads it, although python-calamine is ten times as fast (benchmarks/readers.py). Calamine gives an
-error cell such as #DIV/0! as an empty one, so its row would be skipped instead of refused. It also builds the
-whole rectangle before a limit can be checked: a 5 kB file with one stray cell took 955 MiB.
+xlrd reads .xls. openpyxl reads .xlsx, although python-calamine is ten times as fast (benchmarks/readers.py).
+Calamine gives an error cell such as #DIV/0! as an empty one, so its row would be skipped instead of refused. It
+also builds the whole rectangle before a limit can be checked: a 5 kB file with one stray cell took 955 MiB.
 """
 
 import datetime as dt
@@ -15,7 +15,7 @@ import pandas as pd
 
 from ...errors import SocfwError, suggest
 from .. import files
-from . import limits, numbers
+from . import dates, limits, numbers
 
 
 def _text(value: Any) -> str:
@@ -70,22 +70,71 @@ def _sheets(content: bytes, name: str, sheet: str | None) -> dict[str, list[list
     return tables
 
 
+def _old_sheets(content: bytes, name: str, sheet: str | None) -> dict[str, list[list[str]]]:
+    """The same for .xls, which holds at most 65,536 rows of 256 columns a sheet."""
+    import xlrd
+
+    def text(cell: Any) -> str:
+        if cell.ctype == xlrd.XL_CELL_DATE:
+            when = xlrd.xldate_as_datetime(cell.value, book.datemode)
+            return _text(when.time() if cell.value < 1 else when)
+        if cell.ctype == xlrd.XL_CELL_BOOLEAN:
+            return str(bool(cell.value))
+        return xlrd.error_text_from_code[cell.value] if cell.ctype == xlrd.XL_CELL_ERROR else _text(cell.value)
+
+    try:
+        book = xlrd.open_workbook(file_contents=content, logfile=io.StringIO(), ragged_rows=True)
+        if sheet is not None and sheet not in book.sheet_names():
+            raise SocfwError(f"{name} has no sheet {sheet!r}. {suggest(sheet, book.sheet_names())}")
+        pages = [book.sheet_by_name(sheet)] if sheet else [page for page in book.sheets() if not page.visibility]
+        return {page.name: [[text(cell) for cell in row] for row in page.get_rows()] for page in pages}
+    except SocfwError:
+        raise
+    except Exception as error:
+        raise SocfwError(
+            f"{name} is not a readable .xls workbook, or is encrypted ({type(error).__name__}: {error}). Save it as "
+            ".xlsx or CSV."
+        ) from None
+
+
 def _rows_with_numbers(rows: list[list[str]]) -> int:
     return sum(any(numbers.read(numbers.tidy(cell)) for cell in row) for row in rows[: limits.HEAD_ROWS])
 
 
-def read(content: bytes, name: str, sheet: str | None) -> pd.DataFrame:
-    """The cells of `sheet`, or of the only sheet with a table of numbers, indexed by row number from 1."""
-    tables = _sheets(content, name, sheet)
+def several_sheets(name: str, titles: list[str]) -> SocfwError:
+    return SocfwError(f"{name} has numbers on the sheets {titles}. Choose one with sheet= (--sheet).")
+
+
+def _header(rows: list[list[str]]) -> tuple[int, list[str]]:
+    """The place of the first row that has a number and a date, and the words above it."""
+    for k, row in enumerate(rows[: limits.HEAD_ROWS]):
+        cells = [numbers.tidy(cell) for cell in row]
+        if k and any(map(numbers.read, cells)) and (any(map(dates.read, cells)) or sum(map(bool, cells)) > 1):
+            return k, [cell.strip().casefold() for cell in rows[k - 1] if cell.strip()]
+    return 0, []
+
+
+def read(content: bytes, name: str, sheet: str | None) -> tuple[pd.DataFrame, dict[int, str]]:
+    """The cells of `sheet`, or of the sheets with a table of numbers, indexed by row number from 1.
+
+    Sheets with one header, as one a month, are joined. The second result is then as for `Cells.sheets`.
+    """
+    tables = (_old_sheets if content.startswith(files.OLE) else _sheets)(content, name, sheet)
     counts = {title: _rows_with_numbers(rows) for title, rows in tables.items()}
     if not any(counts.values()):
         raise SocfwError(f"{name} holds no numbers.")
-    # A number or two on a cover sheet does not make it a table.
-    enough = min(3, max(counts.values()))
+    # A number or two on a cover sheet does not make it a table, unless it has the others' header.
+    enough, headers = min(3, max(counts.values())), {title: _header(rows) for title, rows in tables.items()}
     filled = [title for title, count in counts.items() if count >= enough]
-    if len(filled) > 1:
-        raise SocfwError(f"{name} has numbers on the sheets {filled}. Choose one with sheet= (--sheet).")
-    rows = tables[filled[0]]
+    header = headers[filled[0]][1]
+    if len(filled) > 1 and not (header and all(headers[title][1] == header for title in filled)):
+        raise several_sheets(name, filled)
+    rows: list[list[str]] = []
+    sheets = {}
+    for title in [title for title in tables if title in filled or (header and headers[title][1] == header)]:
+        skipped = headers[title][0] if rows else 0
+        sheets[len(rows)] = title
+        rows += [[]] * skipped + tables[title][skipped:]
     width = max(map(len, rows))
     frame = pd.DataFrame([row + [""] * (width - len(row)) for row in rows], dtype=object)
-    return frame.set_axis(range(1, len(frame) + 1))
+    return frame.set_axis(range(1, len(frame) + 1)), sheets if len(sheets) > 1 else {}

@@ -79,7 +79,7 @@ class JoinedModel(Model, ABC):
             if timeline.by_date and timeline.extended:
                 raise SocfwError(f"The node does not tell the season {timeline.season!r}. Give date= too.")
             return timeline.place(node, 0)
-        tick, graph = tick_of(timeline.clock, date), self.base.graph
+        tick, graph, asked = tick_of(timeline.clock, date), self.base.graph, node
         here = [k for k, place in enumerate(timeline.places) if place.phase == timeline.phase_at(tick)]
         if not graph.cyclic:
             if not 0 <= tick - timeline.now < graph.size:
@@ -91,6 +91,8 @@ class JoinedModel(Model, ABC):
             node = timeline.places[here[0]].node
         elif (dated := nodes_by_date(graph, timeline.clock, np.array([tick]), timeline.season)) is not None:
             node = int(dated[0])
+        if asked not in (0, node):
+            raise SocfwError(f"{date} is at node {node}, not {asked}. Give the date or the node.")
         return timeline.place(node, timeline.phase_at(tick))
 
     def _asked_memory(self, place: int, past: Any, seen: bool) -> Array:
@@ -103,6 +105,8 @@ class JoinedModel(Model, ABC):
             if past is None
             else process.aligned(np.atleast_1d(past) if np.isscalar(past) else past).values
         )
+        if values.size and not (isinstance(past, Mapping) or hasattr(past, "columns")):
+            values = values[:, self.order]  # an array is in the order of the problem's noises
         if len(values) < needed:
             wanted = "the earlier" if process.lags is None else f"at least {needed} earlier"
             raise SocfwError(

@@ -19,6 +19,7 @@ from .tables import by_season
 
 FORMS = ("additive", "multiplicative", "log")
 _MOST_PERSISTENT = 0.999  # the share of a deviation that a fit lets last from one row to the next
+_LEAST_RATIO = 1e-9  # of a noise to its usual level, whose logarithm must be finite
 _HIGHEST_ORDER = 200
 
 
@@ -101,8 +102,14 @@ class Autoregression(Process):
 
     @property
     def memory(self) -> State:  # type: ignore[override]
-        """The last deviations, the latest first."""
-        return State(-1.0 if self.form == "multiplicative" else None, initial=np.zeros(self.coefficients[0].size))
+        """The last deviations, the latest first.
+
+        Under "log" it is their exponentials. Values grow about linearly in those, so wide cells in the tail do no harm.
+        """
+        size = self.coefficients[0].size
+        if self.form == "log":
+            return State(_LEAST_RATIO, initial=np.ones(size))
+        return State(-1.0 if self.form == "multiplicative" else None, initial=np.zeros(size))
 
     def estimate(self, history: History) -> None:
         count, usable = season_count(self.season), np.flatnonzero(history.runs >= self.order)
@@ -130,9 +137,10 @@ class Autoregression(Process):
         if self.form != "additive" and wrong.any():
             row, k = np.argwhere(wrong)[0]
             other = "'multiplicative' takes zeros, and " if self.form == "log" else ""
+            wanted, found = ("positive", "zero or negative") if self.form == "log" else ("non-negative", "negative")
             raise SocfwError(
-                f"The form {self.form!r} needs positive values, but {history.label(k)} is {history.values[row, k]:g} "
-                f"at {history.where(row)}, and zero or negative in {wrong[:, k].sum():,} row(s). The form "
+                f"The form {self.form!r} needs {wanted} values, but {history.label(k)} is {history.values[row, k]:g} "
+                f"at {history.where(row)}, and {found} in {wrong[:, k].sum():,} row(s). The form "
                 f"{other}'additive' takes any."
             )
 
@@ -166,7 +174,7 @@ class Autoregression(Process):
 
     def _carried(self, memory: Array, season: int) -> Any:
         """The deviation that the memory predicts."""
-        width = self.means.shape[1]
+        width, memory = self.means.shape[1], np.log(memory) if self.form == "log" else memory
         terms = (
             memory[..., lag * width : (lag + 1) * width] * row for lag, row in enumerate(self.coefficients[season])
         )
@@ -175,7 +183,8 @@ class Autoregression(Process):
     def noise(self, memory: Array, innovation: Array, season: int) -> Any:
         if self.form == "multiplicative":
             return self.means[season] * (1 + self._carried(memory, season)) * innovation
-        return self.last_noise(self._carried(memory, season) + innovation, season)
+        level = self.means[season] + self._carried(memory, season) + innovation
+        return np.exp(level) if self.form == "log" else level
 
     def innovation(self, memory: Array, noise: Array, season: int) -> Any:
         if self.form == "multiplicative":
@@ -184,13 +193,14 @@ class Autoregression(Process):
 
     def remember(self, memory: Array, noise: Array, season: int) -> Any:
         latest = self._deviation(noise, season)
+        latest = np.exp(latest) if self.form == "log" else latest
         return latest if self.order == 1 else np.concatenate([latest, memory[..., : -noise.shape[-1]]], axis=-1)
 
     def last_noise(self, memory: Array, season: int) -> Any:
         latest, mean = memory[..., : self.means.shape[1]], self.means[season]
         if self.form == "multiplicative":
             return mean * (1 + latest)
-        return np.exp(mean + latest) if self.form == "log" else mean + latest
+        return np.exp(mean) * latest if self.form == "log" else mean + latest
 
     def expected(self, memory: Array, seasons: list[int]) -> Array:
         """Exact: the noise is linear in the memory, or under "log" a product of independent factors."""
@@ -203,7 +213,7 @@ class Autoregression(Process):
             return path
         # By lag: the deviation that the memory alone leaves, then the response to each stage's innovation.
         lags = np.zeros((self.order, 1 + len(seasons), width))
-        lags[:, 0], seasons_seen = memory.reshape(self.order, width), np.array(seasons)
+        lags[:, 0], seasons_seen = np.log(memory).reshape(self.order, width), np.array(seasons)
         for stage, season in enumerate(seasons):
             latest = (self.coefficients[season][:, None] * lags).sum(axis=0)
             latest[1 + stage] = 1.0

@@ -4,7 +4,7 @@ A *tick* numbers a row's time in steps from Monday 1 January 2018, in local time
 cycle over which the seasons repeat: a day, a week or a year. That year has 365 days, and begins both other cycles.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -54,12 +54,14 @@ def season_count(season: Season) -> int:
 class Clock:
     """Rows are `size` of a `unit` apart: "seconds", "business days", "months", or without dates "rows".
 
-    `offset` is the time of tick 0, in that unit, for rows that are not stamped on the step: Fridays, say.
+    `offset` is the time of tick 0, in that unit, for rows that are not stamped on the step: Fridays, say. `zone`
+    is the time zone of the history's dates, into which any other dates that have one are converted.
     """
 
     unit: str = "rows"
     size: int = 1
     offset: int = 0
+    zone: Any = field(default=None, compare=False)
 
     @staticmethod
     def of(times: Array) -> "Clock":
@@ -84,6 +86,10 @@ class Clock:
     @property
     def seconds(self) -> int:
         return self.size * {"seconds": 1, "business days": DAY, "months": 31 * DAY}.get(self.unit, 0)
+
+    @property
+    def years(self) -> float:
+        return self.size / {"seconds": 365.25 * DAY, "business days": 261, "months": 12}[self.unit]
 
     def ticks(self, times: Array) -> Array:
         return _count(self.unit, times) // self.size

@@ -22,11 +22,26 @@ _LEADS_SHOWN = 8
 
 
 class _Table(NamedTuple):
-    """Sorted by target, then by issue."""
+    """Sorted by target, then by issue. With `zoned`, the times are in UTC until a history gives them its zone."""
 
     issued: Array
     targets: Array
     values: Array
+    zoned: bool = False
+
+    def local(self, zone: Any) -> "_Table":
+        import pandas as pd
+
+        if not self.zoned:
+            return self
+        if zone is None:
+            raise SocfwError(
+                "The forecasts' times have a time zone, and the history's have none, so nothing tells what was known "
+                "when. Give both a zone, or neither."
+            )
+        issued, targets = (local_times(pd.DatetimeIndex(times, tz="UTC"), zone) for times in self[:2])
+        order = np.lexsort((issued, targets))
+        return _Table(issued[order], targets[order], self.values[order])
 
 
 class Forecast(Process):
@@ -84,6 +99,7 @@ class Forecast(Process):
                     f"The history has {history.values.shape[1]} noise(s), so the table of forecasts needs as many "
                     f"columns of values after its two of times; it has {self._table.values.shape[1]}."
                 )
+            self._table = self._table.local(history.clock.zone)
             self._target_ticks = history.clock.ticks(self._table.targets)
         self.path = self.ahead(history, history.now)
         self._learn_errors(history)
@@ -274,7 +290,10 @@ def _read_table(source: Any) -> _Table:
                 columns.insert(place, columns.pop(columns.index(named[0])))
         if len(columns) < 3 or any(pd.api.types.is_numeric_dtype(frame[name]) for name in columns[:2]):
             raise ValueError(f"its columns are {columns}")
-        issued, targets = (local_times(frame[name]) for name in columns[:2])
+        issued, targets = (local_times(frame[name], "UTC") for name in columns[:2])
+        zoned = {getattr(pd.DatetimeIndex(frame[name]), "tz", None) is not None for name in columns[:2]}
+        if len(zoned) > 1:
+            raise ValueError("only one of its two columns of times has a time zone")
         values = frame[columns[2:]].to_numpy(float)
     except (TypeError, ValueError) as error:
         raise SocfwError(
@@ -285,4 +304,4 @@ def _read_table(source: Any) -> _Table:
     if len(kept) < len(values):
         warn("skipped", f"{len(values) - len(kept):,} row(s) of the forecasts have a missing value, and are left out.")
     order = kept[np.lexsort((issued[kept], targets[kept]))]
-    return _Table(issued[order], targets[order], values[order])
+    return _Table(issued[order], targets[order], values[order], zoned.pop())

@@ -1,6 +1,7 @@
 """A user's observations, checked and put in time order."""
 
 import sys
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +14,8 @@ from .clock import DAY, Clock, Season, at_clock_change
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_YEAR_FIRST, _LIKE_A_DATE = r"\d{4}-\d\d", r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,14 +87,16 @@ def unbroken(values: Array, names: list[str] | None, clock: Clock, first: int = 
     return History(values, rows > 0, 0 * rows, names, first + rows, clock)
 
 
-def local_times(dates: Any) -> Array:
-    """Anything that pandas reads as dates, as the clock on the wall showed them."""
+def local_times(dates: Any, zone: Any = None) -> Array:
+    """Anything that pandas reads as dates, as the clock on the wall showed them: in `zone`, if both have one."""
     import pandas as pd
 
     index = pd.Index(dates)
     index = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else pd.DatetimeIndex(index)
     if index.hasnans:
         raise ValueError("a date is missing")
+    if zone is not None and index.tz is not None:
+        index = index.tz_convert(zone)
     return index.tz_localize(None).to_numpy().astype("datetime64[s]")
 
 
@@ -101,19 +106,28 @@ def tick_of(clock: Clock, date: Any) -> int:
         return int(date)
     try:
         if clock.dated and not isinstance(date, int | float | np.number):
-            return int(clock.ticks(local_times([date]))[0])
+            return int(clock.ticks(local_times([date], clock.zone))[0])
     except (TypeError, ValueError):
         pass
     wanted = "a date, such as '2024-03-01 18:00'" if clock.dated else "a row's number, since the history has no dates"
     raise SocfwError(f"date must be {wanted}; got {date!r}.")
 
 
-def _dates(index: Any) -> Any:
-    """The index as dates, or None if it holds none."""
+def dates_in(index: Any) -> Any:
+    """The index as dates, or None if it holds none. Text is read only where it cannot be misread."""
     import pandas as pd
 
     if index.inferred_type in ("date", "datetime"):
         return pd.DatetimeIndex(index)
+    if index.inferred_type == "string" and index.str.match(_YEAR_FIRST).all():
+        with suppress(ValueError):
+            return pd.DatetimeIndex(pd.to_datetime(index, format="ISO8601"))
+    if index.inferred_type == "string" and index.str.match(_LIKE_A_DATE).all():
+        warn(
+            "dates",
+            f"The history's dates are text, such as {index[0]!r}, so its rows are taken in the order given, with no "
+            "gaps. Read the file with socfw.read_samples, or convert them with pandas.to_datetime.",
+        )
     return index if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) else None
 
 
@@ -126,7 +140,7 @@ def read_history(data: Any, clock: Clock | None = None) -> History:
     pd = sys.modules.get("pandas")
     if pd and isinstance(data, pd.Series):
         data = data.to_frame()
-    dates = _dates(data.index) if pd and isinstance(data, pd.DataFrame) else None
+    dates = dates_in(data.index) if pd and isinstance(data, pd.DataFrame) else None
     if dates is None:
         given = Discrete(data)
         return unbroken(given.values, given.names, Clock())
@@ -141,13 +155,13 @@ def read_history(data: Any, clock: Clock | None = None) -> History:
 
 
 def _dated(given: Discrete, dates: Any, clock: Clock | None) -> History:
-    local = local_times(dates)
+    local = local_times(dates, clock and clock.zone)
     zoned = getattr(dates, "tz", None) is not None
     elapsed = local_times(dates.tz_convert("UTC")) if zoned else local
     if len(local) < 2 and clock is None:
         raise SocfwError("The history has one row, which is too short to fit a process to.")
     order = np.argsort(elapsed, kind="stable")
-    clock = clock or Clock.of(local[order])
+    clock = clock or replace(Clock.of(local[order]), zone=getattr(dates, "tz", None))
     # Rows in their true order step back in local time when the clocks do, and must stay in that order.
     steps = np.diff(elapsed).astype(np.int64)
     if ((steps >= 0) | at_clock_change(local[1:], steps, clock.seconds)).all():

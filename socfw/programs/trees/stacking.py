@@ -86,7 +86,12 @@ class StackedTree:
 
     def solve(self, state: Array, noise: Array, deadline: float = np.inf, ahead: Array | None = None) -> Outcome:
         """From the one root at this state and noise. The point holds the root's controls."""
-        program, stage_costs, offsets = self.stack(state, self.tree.observing(noise, ahead))
+        outcome = self.solve_whole(state, self.tree.observing(noise, ahead), deadline)
+        return outcome._replace(point=outcome.point[self.root_controls])
+
+    def solve_whole(self, state: Array, noises: Array, deadline: float = np.inf) -> Outcome:
+        """With each vertex's noise given. The point holds every column."""
+        program, stage_costs, offsets = self.stack(state, noises)
         if self.tree.fixed:
             outcome = Engine(deadline).solve(program, cold=True)
         else:
@@ -95,7 +100,16 @@ class StackedTree:
             return outcome._replace(
                 conflict=describe(self._name(member) for member in find_conflict(program, deadline))
             )
-        return outcome._replace(point=outcome.point[self.root_controls])
+        return outcome
+
+    def vertex_costs(self, state: Array, noises: Array, point: Array) -> Array:
+        """Each vertex's own cost at this point, unweighted."""
+        states, costs = self.tree.known_states(state, noises), np.empty(len(self.tree.nodes))
+        for program, vertices, columns in self.groups:
+            numbers, own = program.numbers(states[vertices], noises[vertices]), point[columns]
+            squares = (numbers.squares * own[:, program.pairs].prod(axis=2)).sum(axis=1)
+            costs[vertices] = numbers.offset[:, 0] + (numbers.cost * own).sum(axis=1) + squares
+        return costs
 
     def _name(self, member: Member) -> tuple[str, int] | None:
         """A row or a bound in the user's words, with its node. The root's state is given, and has none."""

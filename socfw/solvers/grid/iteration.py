@@ -66,9 +66,12 @@ def backward_induction(operator: BellmanOperator, order: list[int]) -> FixedPoin
     return FixedPoint(costs, 0.0, 1, True, beyond)
 
 
-def carried_over(old: Lattice, costs: Array, new: Lattice, axis: int) -> Array:
-    """A start on another lattice. No point begins as hopeless, since a finer grid may find a way."""
-    return np.array([old.interpolate(split_hopeless(old, row, max(axis, 0))[0].values, new.points) for row in costs])
+def carried_over(old: Lattice, costs: Array, operator: BellmanOperator) -> Array:
+    """A start on the operator's lattice. No point begins as hopeless, since a finer grid may find a way."""
+    points, held, axis = operator.lattice.points.copy(), operator.model.base.states.size, max(operator.ray_axis, 0)
+    # Extrapolating along a process's memory would spoil convexity in the other states.
+    points[:, held:] = points[:, held:].clip(old.lower[held:], old.upper[held:])
+    return np.array([old.interpolate(split_hopeless(old, row, axis)[0].values, points) for row in costs])
 
 
 class _Iterate:
@@ -255,5 +258,5 @@ def _coarse_start(operator: BellmanOperator, tolerance: float, limit: int) -> Ar
             _newton(run, local=True)
             _hoffman_karp(run)
             if run.settled or not run.result(False).extrapolations:
-                return carried_over(coarse.lattice, run.improved, lattice, operator.ray_axis)
+                return carried_over(coarse.lattice, run.improved, operator)
     return np.zeros((model.graph.size, lattice.size))

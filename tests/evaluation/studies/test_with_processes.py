@@ -142,8 +142,7 @@ def test_a_users_process_in_a_backtest_on_sddp_and_on_workers(tmp_path):
 
 
 def test_memory_pays_on_german_prices(shared):
-    with pytest.warns(socfw.SocfwWarning, match="date of another"):
-        history = socfw.read_samples(shared / "prices" / "smard-hourly.csv", 3)[2880 : 3600 + 4 * 168]
+    history = socfw.read_samples(shared / "prices" / "smard-hourly.csv", 3)[2880 : 3600 + 4 * 168]
     methods = {"with": (SDP(), Autoregression(season="hour")), "without": SDP()}
     options = {"window": 720, "stages": 168, "step": 168, "refit_every": 168, "solver": Grid(points=31)}
     means = socfw.backtest(Battery(discount=0.9999), methods, history, **options).table["mean"]
@@ -177,7 +176,7 @@ def test_theorem_3_3_on_the_innovations(problem, process, curvature, theorem, co
 
 @pytest.mark.parametrize("process", [None, Autoregression(2, "hour"), MarkovChain(3, "hour"), Smoothing()], ids=repr)
 def test_an_episode_played_at_once_is_the_same_as_row_by_row(process, monkeypatch):
-    from socfw.evaluation.studies import walk
+    from socfw.evaluation.studies.walking import walk
 
     def decisions():
         options = {"window": 120, "refit_every": 40, "stages": 48, "step": 48, "solver": Grid(points=9)}

@@ -16,6 +16,7 @@ from .bends import measure_cells
 from .visits import Visits, find_visits
 
 _PARTICLES, _STAGES = 48, 60
+_NOT_CONVEX = 5.0  # the slopes beside a cell bound a convex dip in it; any other was found up to four times as deep
 _MOST_CASES = 4000  # in one stage of a walk
 _WORTH_A_KNOT = 1e-4  # of the sum of the residuals
 _NEAR_ZERO = 1e-14  # of a state's usual size: the narrowest cell beside zero
@@ -80,14 +81,15 @@ class Level:
     def hidden(self, visited: "Level") -> float:
         """What dips inside this grid's cells could be worth, at the states that `visited` goes to."""
         steered = np.flatnonzero(~self.model.exogenous).tolist()
+        doubt = 1.0 if self.operator.convex(self.found.costs) else _NOT_CONVEX
         if visited is self:
-            return float(sum(self.cells[k]["hidden"].sum() for k in steered))
+            return doubt * float(sum(self.cells[k]["hidden"].sum() for k in steered))
         mass = np.zeros(self.found.costs.shape)
         for node, row in enumerate(visited.visits.mass - visited.visits.start):
             rows = np.flatnonzero(row > 0)
             mass[node] = self.lattice.spread(visited.lattice.points[rows], row[rows])
         cells = (measure_cells(self.lattice, self.found.costs, mass, k, visited.finest[k]) for k in steered)
-        return float(sum(part["hidden"].sum() for part in cells))
+        return doubt * float(sum(part["hidden"].sum() for part in cells))
 
     def _residuals(self, parts: list[tuple[int, Array, Array, Array]]) -> Residuals:
         """From (node, states, weights, T W there)."""

@@ -8,6 +8,7 @@ from ....arrays import TINY, Array
 from ....search.lattice import ON_EDGE, Lattice
 from ....search.table import HOPELESS
 from .bends import FINEST, measure_cells
+from .landmarks import landmarks
 from .level import Level
 
 _RARE = 1e-7  # of all visits: a knot with fewer is not where the problem lives
@@ -16,6 +17,7 @@ _SEAT = 0.1  # of all visits: a knot with more may be where the policy comes to 
 _BUSY_FRONTIER = 0.01  # of all visits: a policy that presses against a limit this often gets a ladder there
 _LOOSE = 16  # an axis this many times as long as the range that is visited has loose bounds
 _LEAKED = 1e-9  # visits beyond the grid that call for a wider one
+_SHUNNED = 0.01  # of W: how far a whole horizon's interpolation may overstate it where the policy does not go
 _MOST_GAIN = 64  # the most that one refinement aims to divide the error by
 # By the number of continuous axes: the ratio between the rungs of a ladder, and how many single knots to add.
 _RUNG_RATIO, _SINGLE_KNOTS = {1: 2.0, 2: 3.0}, {1: 128, 2: 12}
@@ -117,7 +119,7 @@ class _Axis:
         if _complete(knots, integer):
             return self._widened(knots)
         if self.dimensions == 1 and not self.frugal:
-            parts = np.maximum(parts, np.where(self._unproven(), 2, 1))
+            parts = np.maximum(np.maximum(parts, np.where(self._unproven(), 2, 1)), self._beside_infinite_costs())
         at_frontier = self.cells["frontier"] > _RARE * self.visits.sum()
         parts = np.where(at_frontier, np.maximum(parts, 8 if self.dimensions == 1 else 3), parts)
         most = _SINGLE_KNOTS.get(self.dimensions, 3)
@@ -127,6 +129,8 @@ class _Axis:
             request.states[:most, self.k],
             self.cells["kink_at"][kinks[self.cells["kink"][kinks] > 0.1 * self.slight]],
         ]
+        if self.dimensions == 1 and not level.operator.convex(level.found.costs):
+            singles.append(landmarks(level.model, level.operator.beliefs, self.k, knots[[0, -1]]))
         # Single knots go in first, so that a regular one nearby gives way to them.
         kept = merged(self._kept(), np.concatenate(singles), level.finest[self.k])
         extra = [subdivided(knots, parts), *self._ladders(), *self._filling()]
@@ -141,6 +145,15 @@ class _Axis:
             return self.cells["visits"] > 0
         anywhere = measure_cells(level.lattice, costs, np.ones(costs.shape), self.k, level.finest[self.k])
         return (self.cells["visits"] > 0) | (anywhere["error"] > 0)
+
+    def _beside_infinite_costs(self) -> Array | int:
+        """Parts that keep W's relative error small, visited or not: a policy shuns the cells that overstate it."""
+        level, costs = self.level, self.level.found.costs
+        if not level.operator.singular[:, self.k].any() or not level.model.graph.cyclic:
+            return 1
+        shares = 1 / np.maximum(np.abs(costs), abs(level.solution.objective) or TINY) / len(costs)
+        errors = measure_cells(level.lattice, costs, shares, self.k, level.finest[self.k])["error"]
+        return np.ceil(np.sqrt(errors * level.model.duration / _SHUNNED)).clip(1, 32).astype(int)
 
     def _kept(self) -> Array:
         """The old knots that stay. With several axes each one multiplies the work, so idle ones go."""

@@ -47,7 +47,7 @@ class Shortfall(NamedTuple):
 def solve_level(operator: BellmanOperator, settings: iteration.Settings, previous: Level | None = None) -> Level:
     start, spent = None, operator.effort.spent[0]
     if previous is not None and operator.model.graph.cyclic and previous.feasible:
-        start = iteration.carried_over(previous.lattice, previous.found.costs, operator.lattice, operator.ray_axis)
+        start = iteration.carried_over(previous.lattice, previous.found.costs, operator)
     return Level(operator, iteration.fixed_point(operator, settings, start), operator.effort.spent[0] - spent)
 
 

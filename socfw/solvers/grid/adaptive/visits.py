@@ -20,13 +20,14 @@ from .. import krylov
 from ..bellman import Backup, BellmanOperator
 from ..chain import Moves, assemble, rescale
 from ..iteration import FixedPoint
-from ..memory.chain import visits_of
 from ..memory.operator import MemoryOperator
+from ..memory.visits import visits_of, with_exact_tails
 
 _UNVISITED = 1e-13  # fewer visits than this, times their importance, are none
 _IMPORTANT = 100.0  # a point whose |W| is over this many times the objective counts in proportion
 _SAMPLE = 96  # next states kept over all nodes of a cycle
 _ROUGHLY = 0.03  # the visits steer refinement, which needs no more than this
+_HARMLESS_LEAK = 0.01  # of the accuracy: the value that a memory may carry past the grid's edge
 _MOST_SWEEPS = 200
 _SLOWEST_DECAY = 1 - 1e-12  # keeps the tail finite, which the duration then caps
 
@@ -60,7 +61,7 @@ def find_visits(operator: BellmanOperator, found: FixedPoint, objective: float) 
     importance = np.maximum(sizes / (_IMPORTANT * abs(objective) or np.inf), 1.0)
     visits = Visits(start.copy(), start, np.array([initial, initial]), np.zeros(model.controls.size), importance)
     if isinstance(operator, MemoryOperator):
-        _follow_memory(visits, operator, found)
+        _follow_memory(visits, operator, found, np.maximum(sizes / (abs(objective) or np.inf), 1.0))
     elif graph.backward_order:
         for node in reversed(graph.backward_order):
             rows = np.flatnonzero(visits.mass[node] * importance > _UNVISITED)
@@ -83,12 +84,17 @@ def find_visits(operator: BellmanOperator, found: FixedPoint, objective: float) 
     return visits
 
 
-def _follow_memory(visits: Visits, operator: MemoryOperator, found: FixedPoint) -> None:
+def _follow_memory(visits: Visits, operator: MemoryOperator, found: FixedPoint, sizes: Array) -> None:
+    """`sizes` is |W| at each point, in objectives."""
     model, graph, memories = operator.model, operator.model.graph, operator.memories
     backup_at = partial(operator.backup, found.costs, with_controls=True)
     backups = [backup_at(node) for node in range(graph.size)] if graph.cyclic else None
     if backups:
-        visits.mass = visits_of(model, operator.links(backups), visits.start, _ROUGHLY / model.duration)
+        links = operator.links(backups)
+        visits.mass = with_exact_tails(
+            model, links, visits.start, visits_of(model, links, visits.start, _ROUGHLY / model.duration), sizes
+        )
+    sizes, leaks, worth = sizes.reshape(-1, memories.size).max(axis=0), [], 0.0
     visits.after = values, mass = np.zeros(found.costs.shape), np.zeros(found.costs.shape)
     for node in reversed(graph.backward_order or range(graph.size)):
         backup = backups[node] if backups else backup_at(node)
@@ -105,10 +111,14 @@ def _follow_memory(visits: Visits, operator: MemoryOperator, found: FixedPoint) 
             np.full(len(belief.atoms), 1 / len(belief.atoms)) if belief.probabilities is None else belief.probabilities
         )
         weights = np.outer(visits.mass[node].reshape(-1, memories.size).sum(axis=0), chances).ravel()
-        if (leaves := memories.beyond(arrivals) & (weights > _UNVISITED)).any():
-            box, away = visits.box[:, model.held :], arrivals[leaves]
-            box[:] = np.minimum(box[0], away.min(axis=0)), np.maximum(box[1], away.max(axis=0))
-            visits.beyond += float(weights[leaves].sum())
+        weights *= sizes.repeat(len(chances))
+        leaves = memories.beyond(arrivals) & (weights > _UNVISITED)
+        leaks.append(arrivals[leaves])
+        worth += float(weights[leaves].sum())
+    if worth > _HARMLESS_LEAK * model.accuracy:
+        box, away = visits.box[:, model.held :], np.vstack(leaks)
+        box[:] = np.minimum(box[0], away.min(axis=0)), np.maximum(box[1], away.max(axis=0))
+        visits.beyond += worth
 
 
 def _sample(visits: Visits, operator: BellmanOperator, node: int, following: Array, weights: Array) -> None:

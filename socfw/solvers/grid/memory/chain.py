@@ -188,7 +188,7 @@ def _sweep(chain: _Packed, weight: float, values: Array) -> None:
         _average(matrix, chain.memories, chain.feasible[node], after, values[node], room)
 
 
-def _returns(model: Model) -> list[int]:
+def returns_of(model: Model) -> list[int]:
     return sorted({child for node, row in enumerate(model.graph.successors) for child in row if child <= node})
 
 
@@ -199,7 +199,7 @@ def _libraries() -> Any:
     return ThreadpoolController()
 
 
-def _fixed_point(step: Callable[[Array], Array], change: Array, tolerance: float) -> tuple[Array, bool]:
+def solve_returns(step: Callable[[Array], Array], change: Array, tolerance: float) -> tuple[Array, bool]:
     """The z with z = change + step(z), and whether it is within the tolerance."""
     from scipy.sparse.linalg import LinearOperator, gmres
 
@@ -212,7 +212,7 @@ def _fixed_point(step: Callable[[Array], Array], change: Array, tolerance: float
 
 def cost_of(model: Model, links: Sequence[Link], start: Array, tolerance: float, scales: Array | None) -> Array | None:
     """W, nodes by points, when these decisions are kept for ever. With `scales`, the tolerance is on W / scales."""
-    returns, chain, values = model.derived(_returns), _pack(model, links), start.copy()
+    returns, chain, values = model.derived(returns_of), _pack(model, links), start.copy()
     units, first = 1.0 if scales is None else scales, start[returns]
 
     def sweep(at_returns: Array, weight: float) -> Array:
@@ -224,7 +224,7 @@ def cost_of(model: Model, links: Sequence[Link], start: Array, tolerance: float,
         change = (sweep(first, 1.0) - first) / units
         # The tolerance is on the largest change, and GMRES measures their length.
         enough = max(tolerance, _ROUNDING * np.abs(first / units).max()) * np.sqrt(change.size) / 3
-        moved, solved = _fixed_point(
+        moved, solved = solve_returns(
             lambda z: (sweep(z.reshape(change.shape) * units, 0.0) / units).ravel(), change.ravel(), enough
         )
         first = first + moved.reshape(first.shape) * units
@@ -243,23 +243,3 @@ def _factorised(model: Model, link: Link, otherwise: Array) -> Array:
         return sparse.linalg.splu(matrix.tocsc()).solve(link.average(link.cost))[None]
     except RuntimeError:
         return otherwise
-
-
-def visits_of(model: Model, links: Sequence[Link], start: Array, tolerance: float) -> Array:
-    """The expected discounted visits to each point of W, on a cycle. This is the transpose of `cost_of`."""
-    returns, mass = model.derived(_returns), np.zeros(start.shape)
-    moves = [link.decide.scipy(start.shape[1]).T for link in links]
-
-    def sweep(returning: Array, with_start: bool) -> Array:
-        waiting = start * with_start
-        waiting[returns] += returning.reshape(len(returns), -1)
-        for node, link in enumerate(links):
-            mass[node], waiting[node] = waiting[node], 0.0
-            flow = model.discount * (moves[node] @ link.average.spread(mass[node]))
-            for child, chance in model.graph.successors[node].items():
-                waiting[child] += chance * flow
-        return waiting[returns].ravel()
-
-    first = sweep(np.zeros(len(returns) * start.shape[1]), True)
-    sweep(_fixed_point(lambda z: sweep(z, False), first, tolerance * np.abs(first).max())[0], True)
-    return np.maximum(mass, 0.0)

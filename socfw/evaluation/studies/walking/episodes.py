@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import Array
-from ...errors import SocfwError
-from ...model.model import Model
-from .contenders import describe_failure
+from ....arrays import Array
+from ....errors import SocfwError
+from ....model.model import Model
+from ..contenders import describe_failure
 from .refits import PlainRefit, Refit
 
 _SHORTEST_STRETCH = 12  # rows: for fewer, setting one up takes longer than it saves

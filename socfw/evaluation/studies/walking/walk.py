@@ -1,41 +1,51 @@
 """Walks policies forward through a history. A decision at row t sees no row after t."""
 
+import copy
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ...arrays import Array
-from ...errors import SocfwError, collect_warnings
-from ...model.fingerprint import take_fingerprint
-from ...model.model import ACCURACY, Model
-from ...model.policy import Policy, require_same_outline
-from ...model.problem import Problem, Values
-from ...noise.calendar import split_rows
-from ...noise.distributions import Distribution, PerNode, bind_nodes
-from ...noise.joined.join import join
-from ...noise.joined.model import JoinedModel
-from ...noise.joined.timeline import period
-from ...noise.processes.base import Process
-from ...noise.processes.history import History
-from ...programs.trees.tree import exogenous_step
-from ...progress import status
-from ...solvers.base import Solver
-from ..following import own_model
-from .calibration import Calibration, calibrate
-from .contenders import Contender, describe_failure, for_checkpoint
+from ....ambiguity.methods import SDP
+from ....arrays import Array
+from ....errors import SocfwError, collect_warnings
+from ....model.fingerprint import take_fingerprint
+from ....model.model import ACCURACY, Model
+from ....model.policy import Policy, require_same_outline
+from ....model.problem import Problem, Values
+from ....noise.calendar import split_rows
+from ....noise.distributions import Distribution, PerNode, bind_nodes
+from ....noise.joined.join import join
+from ....noise.joined.model import JoinedModel
+from ....noise.joined.timeline import period
+from ....noise.processes.base import Process
+from ....noise.processes.forecast import Forecast
+from ....noise.processes.history import History
+from ....programs.trees.tree import exogenous_step
+from ....progress import status
+from ....solvers.base import Solver
+from ....solvers.grid.solution import GridPolicy
+from ....solvers.rules import MYOPIC, SimpleRule, offered_rules
+from ...following import own_model
+from ..calibration import Calibration, calibrate
+from ..contenders import Contender, describe_failure, for_checkpoint
 from .episodes import Episodes
 from .foresight import perfect_foresight
 from .refits import PlainRefit, Refit
 
 _FEW_AT_ONCE = 4
+_MOST_KEPT = 10_000_000  # values in the policies that are kept; each takes about five numbers
 
 
 @dataclass(frozen=True)
 class Schedule:
-    """Episodes of `stages` rows begin at `starts`. `nodes` gives each row's node, unless it is the stage."""
+    """Episodes of `stages` rows begin at `starts`. `nodes` gives each row's node, unless it is the stage.
+
+    With `carried`, they follow one another, each from the state in which the last ended, and nothing is discounted.
+    """
 
     window: int
     refit: str
@@ -43,10 +53,17 @@ class Schedule:
     stages: int
     starts: list[int]
     nodes: Array | None
+    carried: bool = False
 
     def fitted_at(self, row: int) -> int:
         """The row before which the policy in force at `row` was trained."""
         return self.window if self.refit == "never" else row - (row - self.window) % self.refit_every
+
+    @property
+    def linked(self) -> int:
+        """How many later episodes are played on rows that one is played on, or are trained on them."""
+        starts, shared = np.array(self.starts), self.stages + (self.window if self.refit != "never" else 0)
+        return int((np.searchsorted(starts, starts + shared) - np.arange(len(starts))).max()) - 1
 
     def training(self, end: int) -> slice:
         return slice(0 if self.refit == "growing" else end - self.window, end)
@@ -68,23 +85,61 @@ class Walk:
         }
         #: By contender, then by the row from which it applies.
         self.calibrations: dict[str, dict[int, Calibration]] = {name: {} for name in entries}
+        self._kept: dict[tuple[str, int], Policy] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_kept": {}}
+
+    @cached_property
+    def baselines(self) -> dict[str, Contender]:
+        """The myopic policy and the problem's rules, under names that no method has."""
+        model, data = self.fit(self.schedule.window)
+        found = {}
+        for name in [MYOPIC, *offered_rules(model, [given.discrete() for given in data])]:
+            found[f"{name} (baseline)" if name in self.contenders else name] = Contender(SDP(), SimpleRule(name))
+        return found
+
+    def baseline_names(self) -> list[str]:
+        try:
+            return list(self.baselines)
+        except SocfwError:
+            if type(self.model.problem).baseline_rules is not Problem.baseline_rules:
+                raise
+            return []  # the first window has no row for some node, which a process could do without
+
+    def rescheduled(self, **changes: Any) -> "Walk":
+        """The same refits, with other episodes."""
+        walk = copy.copy(self)
+        walk.schedule, walk._kept = replace(self.schedule, **changes), self._kept
+        return walk
+
+    def through(self, task: tuple[int, ...]) -> "Walk":
+        """With one episode over all the rows of these."""
+        first, last = (self.schedule.starts[k] for k in (task[0], task[1] - 1))
+        return self.rescheduled(starts=[first], stages=last + self.schedule.stages - first, carried=False)
 
     def calibrate(self) -> None:
-        """Check each solver on refits 0, 4, 16 and so on. A check serves later refits only, so none looks ahead."""
+        """Check each solver on refits 0, 4, 16 and so on."""
         schedule = self.schedule
         last = schedule.fitted_at(schedule.starts[-1] + schedule.stages - 1)
         ends = [schedule.window + k * schedule.refit_every for k in (0, 4, 16, 64, 256)]
-        for name, entry in self.contenders.items():
-            found = Calibration()
+        for name in self.contenders:
             for end in (end for end in ends if end <= last):
-                status(f"Checking {name} on the rows before {end:,}")
-                fits = [partial(self.fit, end, entry.process)]
-                self.calibrations[name][end] = found = calibrate(
-                    entry, fits, predicts=False, reference=found.reference
-                )[0]
+                self.check_solver(name, end)
+
+    def check_solver(self, name: str, end: int, reference: Solver | None = None) -> None:
+        """On the rows before `end`. A check serves later refits only, so none looks ahead.
+
+        `reference`, or else the last check's, is taken to be accurate.
+        """
+        status(f"Checking {name} on the rows before {end:,}")
+        entry, checks = self.contenders[name], self.calibrations[name]
+        reference = reference or (checks[max(checks)].reference if checks else None)
+        checks[end] = calibrate(entry, [partial(self.fit, end, entry.process)], predicts=False, reference=reference)[0]
 
     def _quick_solver(self, name: str, end: int) -> Solver | None:
-        return [found for row, found in self.calibrations[name].items() if row <= end][-1].solver
+        earlier = [found.solver for row, found in self.calibrations.get(name, {}).items() if row <= end]
+        return earlier[-1] if earlier else None
 
     def settings(self) -> dict[str, Any]:
         model = self.fit(self.schedule.window)[0]
@@ -141,41 +196,58 @@ class Walk:
 
     def run(self, task: tuple[int, ...]) -> dict[str, Any]:
         """Episodes task[0] to task[1], together, so that they share each refit."""
-        starts = np.array(self.schedule.starts[task[0] : task[1]])
-        openings = [self._fitted(start)[0] for start in starts.tolist()]
-        result: dict[str, Any] = {"bounds": [], "exact": True, "methods": {}, "warnings": []}
-        for start, model in zip(starts.tolist(), openings):
+        result = self.bounds(task)
+        return result | {"methods": {name: self.play(name, task, result["warnings"]) for name in self.contenders}}
+
+    def bounds(self, task: tuple[int, ...]) -> dict[str, Any]:
+        """Perfect foresight in these episodes."""
+        result: dict[str, Any] = {"bounds": [], "exact": True, "warnings": []}
+        carried, count = self.schedule.carried, task[1] - task[0]
+        walk = self.through(task) if carried else self
+        for start in walk.schedule.starts if carried else self.schedule.starts[task[0] : task[1]]:
+            model, nodes = self._fitted(start)[0], walk._nodes(start)
             try:
-                bound, exact = perfect_foresight(
-                    model, self._nodes(start), self._noises(model, self._nodes(start), start)
+                bound, exact, stages = perfect_foresight(
+                    model, nodes, self._noises(model, nodes, start), by_stage=carried
                 )
             except SocfwError as error:
-                bound, exact = float("nan"), True
+                bound, exact, stages = float("nan"), True, np.full(count, np.nan) if carried else None
                 result["warnings"].append({"foresight": f"There is no perfect-foresight bound: {error}"})
-            result["bounds"].append(bound)
+            result["bounds"] += [bound] if stages is None else stages.reshape(count, -1).sum(axis=1).tolist()
             result["exact"] &= exact
-        for name in self.contenders:
-            initial = np.array([model.states.initial for model in openings])
-            result["methods"][name] = self._follow(name, starts, initial, result["warnings"])
         return result
 
+    def _policy(self, name: str, end: int, model: Model, data: Sequence[Distribution]) -> Policy:
+        """A refit's policy on a cycle. Small grids are kept, for the continuous run."""
+        entry = self.contenders.get(name) or self.baselines[name]
+        if (name, end) in self._kept:
+            return self._kept[name, end]
+        policy = entry.train(model, data, self._quick_solver(name, end))[0]
+        reusable = model.graph.cyclic and not isinstance(entry.process, Forecast) and model.base is self.model
+        if reusable and type(policy) is GridPolicy and policy.costs.size * (len(self._kept) + 1) < _MOST_KEPT:
+            self._kept[name, end] = policy
+        return policy
+
     def _trained(self, name: str, end: int) -> PlainRefit | Refit:
-        entry, quick, training = self.contenders[name], self._quick_solver(name, end), self.schedule.training(end)
+        entry, training = self.contenders.get(name) or self.baselines[name], self.schedule.training(end)
         own = own_model(entry.rule) if isinstance(entry.rule, Policy) else None
         if self.observed is None or not (own or entry.process):
             model, data = self.fit(end)
-            return PlainRefit(model, entry.train(model, data, quick)[0])
+            return PlainRefit(model, self._policy(name, end, model, data))
         base, rows = self._fitted(end)[0], self.observed
         if own:
             require_same_outline(own.base, base)
             process, rows = own.process, replace(rows, values=rows.values[:, own.order])
         elif entry.process:
             process = entry.process.fit(rows[training])
-        return Refit(base, process, rows, training, lambda joined: entry.train(joined, joined.data, quick)[0])
+        return Refit(base, process, rows, training, lambda joined: self._policy(name, end, joined, joined.data))
 
-    def _follow(self, name: str, starts: Array, states: Array, notes: list[dict[str, str]]) -> dict[str, Any]:
+    def play(self, name: str, task: tuple[int, ...], notes: list[dict[str, str]]) -> dict[str, Any]:
         """For each episode its log, a row [state, noise, controls, objective] for each stage, or its error."""
-        schedule = self.schedule
+        if self.schedule.carried:
+            return _cut(self.through(task).play(name, (0, 1), notes), task[1] - task[0], self.schedule.stages)
+        schedule, starts = self.schedule, np.array(self.schedule.starts[task[0] : task[1]])
+        states = np.array([self._fitted(start)[0].states.initial for start in starts.tolist()])
         episodes = Episodes(starts, np.array([self._nodes(start) for start in starts.tolist()]), states)
         rows = np.unique(starts[:, None] + np.arange(schedule.stages))
         fits = np.array([schedule.fitted_at(row) for row in rows.tolist()])
@@ -195,3 +267,11 @@ class Walk:
                     episodes.play_rows(refit, served, self.observe)
             notes.append(caught)
         return episodes.results(self.model.sign)
+
+
+def _cut(played: dict[str, Any], count: int, stages: int) -> dict[str, Any]:
+    """One long episode as `count` short ones. Where it failed, so did all that follow."""
+    logs = [played["logs"][0][k * stages : (k + 1) * stages] for k in range(count)]
+    totals = [sum(line[-1] for line in log) if len(log) == stages else np.nan for log in logs]
+    failed = len(played["logs"][0]) // stages
+    return {"totals": totals, "logs": logs, "errors": [[failed, *why] for _, *why in played["errors"]]}

@@ -5,18 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Array
-from ...errors import SocfwError
-from ...model.model import Model
-from ...model.policy import Policy
-from ...noise.joined.join import join
-from ...noise.joined.model import JoinedModel
-from ...noise.processes.base import Process
-from ...noise.processes.forecast import Forecast
-from ...noise.processes.history import History
-from ...solvers.grid.solution import GridPolicy
-from ...solvers.planning import PlanningPolicy
-from ..following import own_model, replans, with_forecast
+from ....arrays import Array
+from ....errors import SocfwError
+from ....model.model import Model
+from ....model.policy import Policy
+from ....noise.joined.join import join
+from ....noise.joined.model import JoinedModel
+from ....noise.processes.base import Process
+from ....noise.processes.forecast import Forecast
+from ....noise.processes.history import History
+from ....solvers.grid.solution import GridPolicy
+from ....solvers.planning import PlanningPolicy
+from ...following import own_model, replans, with_forecast
 
 
 class Stretch(NamedTuple):
@@ -37,7 +37,7 @@ class PlainRefit:
 
     def stretch(self, first: int, start: int, nodes: Array, state: Array, noises: Array) -> Stretch | None:
         """What `decide` would give at the rows from `first` on, where a grid can give it with less ado."""
-        if type(self.policy) is not GridPolicy or self.policy.model is not self.base:
+        if not isinstance(self.policy, GridPolicy) or self.policy.model is not self.base:
             return None
         states = np.tile(state, (len(nodes) + 1, 1))
         return Stretch(states, self.policy.along(nodes, states, noises))

@@ -1,0 +1,1 @@
+"""The inside of a backtest: rows, refits, episodes and perfect foresight."""

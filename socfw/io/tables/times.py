@@ -1,0 +1,125 @@
+"""Each row's time, from a column of dates and any that say the time of day. An interval is dated by its start."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from ...errors import SocfwError, warn
+from . import dates, numbers
+from .columns import Columns
+from .table import Table, words
+
+_HOUR, _DAY = np.timedelta64(3600, "s"), np.timedelta64(86_400, "s")
+_ENDING = re.compile(r"\b(end|ending|ends|ended|he|bis|ende|fin|fim|until|to)\b|end ?time|(hour|interval)end")
+_UNIVERSAL = re.compile(r"utc|gmt")
+
+
+class Times(NamedTuple):
+    """`key` puts the rows in order. `local` is None without dates, and `column` names the one that was taken."""
+
+    local: np.ndarray | None
+    key: np.ndarray | None
+    column: str | None = None
+
+
+def _says_end(table: Table, column: int) -> bool:
+    return bool(_ENDING.search(words(table.names[column])))
+
+
+def _date_column(found: Columns, asked: str | int | None) -> int:
+    """The one that was asked for; else the first that does not hold the intervals' ends."""
+    table, dated = found.table, sorted(found.dated)
+    if asked is not None:
+        (column,) = found.named([asked])
+        if column not in dated:
+            raise SocfwError(f"{table.label(column)!r} holds no dates. These do: {[table.label(c) for c in dated]}.")
+        return column
+    starts = [c for c in dated if not _says_end(table, c)] or dated
+    universal = {bool(_UNIVERSAL.search(words(table.names[c]))): c for c in reversed(starts)}
+    if len(universal) == 2:
+        taken, other = sorted(universal.values())
+        warn(
+            "time",
+            f"{table.cells.name} has both UTC and local time. The rows are dated by {table.label(taken)!r}, "
+            f"which is {'UTC' if taken == universal[True] else 'local'}. For the other, set "
+            f"time={table.label(other)!r} (--time).",
+        )
+    return starts[0]
+
+
+def read_times(found: Columns, dayfirst: bool | None, asked: str | int | None = None) -> Times:
+    table, offsets, column = found.table, np.zeros(1), None
+    if found.dated or asked is not None:
+        column = _date_column(found, asked)
+        if column in found.numeric_dates:
+            local = found.numeric_dates[column]
+        else:
+            local, offsets = dates.parse_column(table.body[column], dayfirst, table.where)
+    elif "year" in found.parts and dates.FIRST_YEAR <= np.nanmax(table.values(found.parts["year"])):
+        months = 12 * (found.whole("year") - 1970) + (found.whole("month") - 1 if "month" in found.parts else 0)
+        days = found.whole("day") - 1 if {"month", "day"} <= found.parts.keys() else 0
+        local = (months.astype("datetime64[M]").astype("datetime64[D]") + days).astype("datetime64[us]")
+    else:
+        counters = [table.values(c) for c in (*found.counters, *found.parts.values()) if table.kinds[c] == "number"]
+        return Times(None, next((values for values in counters if (np.diff(values) < 0).all()), None))
+    if (local == local.astype("datetime64[D]")).all():
+        local = local + _time_of_day(found, local)
+    elif column is not None and _says_end(table, column) and len(steps := np.diff(np.unique(local))):
+        lengths, counts = np.unique(steps, return_counts=True)
+        local = local - lengths[counts.argmax()]
+    return Times(local, local - offsets.astype("timedelta64[s]"), None if column is None else table.label(column))
+
+
+def _time_of_day(found: Columns, days: np.ndarray) -> np.ndarray:
+    table, parts = found.table, found.parts
+    clocks = [c for c, kind in enumerate(table.kinds) if kind == "time"]
+    if clocks:
+        return _from_clock(table, next((c for c in clocks if not _says_end(table, c)), clocks[0]))
+    since = np.zeros(len(days), dtype="timedelta64[us]")
+    if "hour" in parts:
+        hours = found.whole("hour")
+        # Hours numbered 1 to 24 name the hour by its end.
+        if hours.min() >= 1 and (hours.max() >= 24 or _says_end(table, parts["hour"])):
+            hours = _by_the_clock(hours - 1, days, 1)
+        since = since + hours * _HOUR
+    if "interval" in parts:
+        number = found.whole("interval")
+        counts = (2, 4, 12) if "hour" in parts else (24, 48, 96, 288)
+        # A day on which the clocks go back has an hour's intervals more.
+        count = next((count for count in counts if number.max() <= count + count // 24), None)
+        if count is None or number.min() < 1:
+            raise SocfwError(
+                f"{table.label(parts['interval'])!r} does not count the intervals of an hour or a day from 1."
+            )
+        if "hour" in parts:
+            return since + (number - 1) * (_HOUR // count)
+        return since + _by_the_clock(number - 1, days, count // 24) * (_DAY // count)
+    return since
+
+
+def _by_the_clock(numbers_: np.ndarray, days: np.ndarray, in_an_hour: int) -> np.ndarray:
+    """Intervals that are counted from midnight, as the clock shows them on a Sunday when it changes."""
+    _, day = np.unique(days, return_inverse=True)
+    last = np.zeros(day.max() + 1, dtype=int)
+    np.maximum.at(last, day, numbers_)
+    months = days.astype("datetime64[M]").astype(int) % 12 + 1
+    sunday = np.is_busday(days.astype("datetime64[D]"), weekmask="Sun")
+    long = last[day] >= 24 * in_an_hour
+    short = sunday & (months == 3) & (last[day] == 23 * in_an_hour - 1) & (day < day.max())
+    repeated = np.where(months == 11, 2, 3) * in_an_hour  # in America the clocks go back an hour earlier
+    return numbers_ + in_an_hour * (1 * (short & (numbers_ >= 2 * in_an_hour)) - (long & (numbers_ >= repeated)))
+
+
+def _from_clock(table: Table, column: int) -> np.ndarray:
+    stamps = table.body[column].map(lambda cell: dates.read(numbers.tidy(cell)))
+    if stamps.isna().any():
+        k = int(stamps.isna().argmax())
+        raise SocfwError(f"{table.where(k)}: the time is missing or misspelt. Correct or remove that row.")
+    since = np.array([round(1e6 * stamp.seconds) for stamp in stamps], dtype="timedelta64[us]")
+    intervals = any(stamp.interval for stamp in stamps)
+    if not intervals and (_says_end(table, column) or (since.max() == _DAY and since.min() > np.timedelta64(0))):
+        hourly = not (since % _HOUR).astype(np.int64).any()
+        since = np.where(since == np.timedelta64(0), _DAY, since)
+        since = since - (_HOUR if hourly else np.diff(np.unique(np.append(since, np.timedelta64(0)))).min())
+    return since
