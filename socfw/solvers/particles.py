@@ -58,7 +58,7 @@ def resample(points: Array, weights: Array, most: int) -> tuple[Array, Array]:
         return points, weights
     chances = weights**_FAVOUR_RARE
     chances = np.minimum(most * chances / chances.sum(), 1.0)
-    offset = (_GOLDEN * len(points) + _SCRAMBLE * chances[0]) % 1
+    offset = (_GOLDEN * len(points) + _SCRAMBLE * (chances @ chances)) % 1  # one that repeated would bias a walk
     marks = np.floor(np.cumsum(chances) + offset)
     kept = np.flatnonzero(marks > np.concatenate([[0], marks[:-1]]))
     scaled = weights[kept] / chances[kept]

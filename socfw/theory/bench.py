@@ -36,6 +36,7 @@ class Bench:
         if not isinstance(model, MemoryModel) or solver.span is not None:
             return solver
         limits, atoms = np.array([model.states.lower, model.states.upper]), [belief.atoms for belief in beliefs]
+        limits[:, held:] = [[-np.inf], [np.inf]]  # its own bounds may lie far beyond that
         try:
             limits[:, :held] = reach(model, atoms, limits)[0][:, :held]
             box = reach(model, atoms, limits, for_ever=True)[0]

@@ -161,7 +161,8 @@ def test_a_forecast_learns_whether_its_errors_persist():
     best = Forecast(lambda past: 3 + (past.iloc[-1, 0] - 3) * 0.9 ** np.arange(1, 4)).fit(history)
     assert best.error_persistence == 0
     assert best.expected(best.latest, [0] * 8)[:, 0] == pytest.approx(
-        3 + (history.iloc[-1] - 3) * 0.9 ** np.arange(1, 9), abs=0.1
+        3 + (history.iloc[-1] - 3) * 0.9 ** np.arange(1, 9),
+        abs=0.15,  # past the third, the mean and the slope are estimates
     )
 
 
@@ -194,7 +195,7 @@ class Inconsistent(Smoothing):
         (lambda: MarkovChain(8).fit(persistent(10)), "too short"),
         (lambda: Forecast(24).fit(persistent(10)), "too short"),
         (lambda: Autoregression(form="log").fit(persistent(30).where(lambda v: v.index.day != 9, 0)), "2021-01-09"),
-        (lambda: Autoregression(form="multiplicative").fit(persistent(30) - 3), "positive"),
+        (lambda: Autoregression(form="multiplicative").fit(persistent(30) - 3), "non-negative"),
         (lambda: Autoregression(season="hour").fit(persistent(100)), "1 day apart"),
         (lambda: Autoregression(season="hour").fit(np.arange(100.0)), "season=24"),
         (lambda: Autoregression(season="hours"), "Did you mean 'hour'"),

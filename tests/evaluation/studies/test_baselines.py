@@ -14,6 +14,7 @@ from socfw.report.advice import advice
 
 pytestmark = pytest.mark.filterwarnings("ignore::socfw.SocfwWarning")
 PRICES = np.random.default_rng(4).exponential(size=240).round(2)
+SWINGS = np.random.default_rng(4).choice([0.2, 6.0], 240)
 
 
 class Keep(socfw.Policy):
@@ -60,7 +61,7 @@ def test_shares_of_rewards_are_ratios_and_of_costs_are_distances():
 
 def test_the_sentences_of_advice_agree_with_their_numbers():
     result = socfw.backtest(
-        Storage(), {"SDP": socfw.SDP(), "slow": Keep(0.9)}, PRICES, window=40, stages=8, step=2, refit="never"
+        Storage(), {"SDP": socfw.SDP(), "slow": Keep(0.9)}, SWINGS, window=40, stages=8, step=2, refit="never"
     )
     lines, (ours, _, best) = advice(result), result.table["mean"]
 
@@ -70,12 +71,12 @@ def test_the_sentences_of_advice_agree_with_their_numbers():
     assert lines[0].startswith("Use SDP") and result.against("SDP", "myopic")["low"] > 0 < result.differences["low"][0]
     assert numbers(lines[1]) == pytest.approx([ours, 8, 100 * ours / best], rel=2e-3)
     assert numbers(lines[2]) == pytest.approx([best - ours, 100 * (best / ours - 1)], rel=5e-3)
-    assert numbers(lines[3]) == pytest.approx([0, 239, PRICES.min(), PRICES.max()])
+    assert numbers(lines[3]) == pytest.approx([0, 239, SWINGS.min(), SWINGS.max()])
     discount, rows = numbers(lines[4])
     assert discount**rows == pytest.approx(0.5, abs=0.005)
     assert advice(one_stage({"all": Keep(0.0), "half": Keep(0.5)}))[0].startswith("No method clearly beat")
     twins = socfw.backtest(
-        Storage(), {"A": socfw.SDP(), "B": socfw.SDP()}, PRICES, window=40, stages=8, step=2, refit="never"
+        Storage(), {"A": socfw.SDP(), "B": socfw.SDP()}, SWINGS, window=40, stages=8, step=2, refit="never"
     )
     assert "chance could explain its lead" in advice(twins)[0]
 
@@ -88,7 +89,7 @@ def test_methods_are_compared_on_the_episodes_that_all_finished_and_regret_is_ne
     result = one_stage({"fails": FailsWhenCheap(), "sells": Keep(0.0)})
     assert result.table["mean"].tolist() == pytest.approx([PRICES[10:][PRICES[10:] >= 0.5].mean()] * 3, rel=1e-5)
     assert result.winner is None and result.table["failures"][0] == (PRICES[10:] < 0.5).sum()
-    rare = one_stage({"waits": SellAbove()}, prices=np.r_[np.full(60, 2.0), 0.5, 2.0]).table
+    rare = one_stage({"waits": SellAbove(1.0)}, prices=np.r_[np.full(60, 2.0), 0.5, 2.0]).table
     assert rare["regret"][0] - 2 * rare["stderr"][0] < 0 == rare["regret_low"][0] < rare["regret"][0]
 
 
@@ -116,7 +117,7 @@ def test_dated_rows_find_their_nodes_and_a_step_that_does_not_fit_is_refused():
     prices = pd.Series(np.where(hours.hour == 18, 90.0, 10.0 + hours.hour / 10), index=hours)
     result = socfw.backtest(Battery(capacity=1), {"MPC": socfw.MPC()}, prices, window=48, stages=24, step=24)
     for name in ("MPC", "by the clock"):
-        rows = result.continuous_decisions.query("method == @name")
+        rows = result.continuous_decisions.query(f"method == {name!r}")
         assert set(rows["date"][rows["sell"] > 0.5].dt.hour) == {18}
     with pytest.raises(SocfwError, match="5 minutes apart.*--resample hour"):
         socfw.backtest(

@@ -5,12 +5,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ....arrays import Array
 from ....errors import warn
 from ....solvers.base import Solution
 from ..outcomes import Backtest
 from ..ranking import Comparison, records
 from .candidates import RULE
-from .race import Race
+from .race import Race, lead_of
+
+_RESOLUTION = 1e-5  # of a result: a smaller gain is a search's rounding
 
 
 class Finalists(NamedTuple):
@@ -49,7 +52,9 @@ class Advice(Comparison):
         (True, ['candidate', 'held_out', 'share', 'episodes', 'shortfall', 'outcome'])
     """
 
-    def __init__(self, race: Race, finalists: Finalists, held_out: Backtest, solution: Solution) -> None:
+    def __init__(
+        self, race: Race, finalists: Finalists, held_out: Backtest, moves: dict[str, Array], solution: Solution
+    ) -> None:
         self.held_out, self.solution, self.problem, self.job = held_out, solution, held_out.problem, held_out.job
         self.choice, self.best_method = finalists.choice, finalists.method
         self.is_rule = race.candidates[self.choice].tier == RULE
@@ -59,11 +64,11 @@ class Advice(Comparison):
         # A continuous run is told by its total, and episodes by their mean.
         self._scale = int(held_out.compared.sum()) if self.job.schedule.carried else 1
         played = [name for name in race.candidates if name in race.outcomes]
-        order = sorted(played, key=[self.choice, *race.ranked(), *played].index)
+        order = sorted(played, key=[self.choice, *race.ranked(self.choice), *played].index)
         self.table = pd.DataFrame(self._row(race, name) for name in order)
         rivals = {"rule": held_out.best_baseline, "process": finalists.without_memory, "method": finalists.other_method}
         self.gains = pd.DataFrame(
-            [self._gain(source, rival) for source, rival in rivals.items() if rival],
+            [(source, rival, *self._gain(rival, moves, race)) for source, rival in rivals.items() if rival],
             columns=["source", "against", "gain", "low", "high", "clear"],
         ).set_index("source")
         self.findings = self._findings(race)
@@ -87,10 +92,18 @@ class Advice(Comparison):
         """A finalist's objective on the held-out rows: a continuous run's total, or the mean of an episode."""
         return self._scale * self.held_out.means.get(name, np.nan)
 
-    def _gain(self, source: str, rival: str) -> tuple[Any, ...]:
-        found, scale = self.held_out.against(self.best_method, rival), -self.job.model.sign * self._scale
-        low, high = sorted(scale * found[end] for end in ("low", "high"))
-        return source, rival, scale * found["difference"] + 0.0, low, high, found["winner"] is not None
+    def _gain(self, rival: str, moves: dict[str, Array], race: Race) -> tuple[float, float, float, bool]:
+        """The gain is the money itself. Its interval also allows for what is left in store."""
+        held, ours = self.held_out, self.best_method
+        totals = pd.concat([held.episodes, held.baseline_episodes], axis=1)[held.compared]
+        ahead = -self.job.model.sign * (totals[ours] - totals[rival]).to_numpy()
+        if np.isnan(ahead).any():
+            return np.nan, np.nan, np.nan, False
+        found = lead_of(ahead, (moves[ours] - moves[rival])[held.compared], race.table.linked, race.confidence)
+        low, high = np.minimum(found["low"], ahead.mean()), np.maximum(found["high"], ahead.mean())
+        error = held.errors[ours] + held.errors.get(rival, 0.0) + _RESOLUTION * abs(held.means[ours])
+        clear = bool((low > 0 or high < 0) and abs(ahead.mean()) > error)
+        return self._scale * ahead.mean() + 0.0, self._scale * low, self._scale * high, clear
 
     def _lost_to(self) -> str | None:
         """A simple rule that did better than the choice on the held-out rows, by more than the solvers' error."""

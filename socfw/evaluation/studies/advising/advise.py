@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ....ambiguity.methods import MPC, SDP
+from ....arrays import Array
 from ....errors import SocfwError, number, warn
 from ....model.model import ACCURACY, Model
 from ....model.problem import Problem
@@ -19,7 +20,7 @@ from ..walking.rows import as_frame, clock_of, observed_by_processes
 from ..walking.walk import Walk
 from . import candidates as c
 from .advice import Advice, Finalists
-from .race import FORESIGHT, Race, RaceJob
+from .race import FORESIGHT, Race, RaceJob, moves_in
 from .timetable import Wishes, nodes_of_rows, timetable
 
 
@@ -130,7 +131,7 @@ def advise(
         "confidence": confidence,
         "accuracy": model.accuracy,
     }
-    return Advice(race, finalists, _held_out(race, finalists, settings), _latest(race, finalists.choice))
+    return Advice(race, finalists, *_held_out(race, finalists, settings), _latest(race, finalists.choice))
 
 
 def _split(frame: Any, held_out: float) -> int:
@@ -146,7 +147,7 @@ def usual_season(problem: Problem, history: Any, held_out: float) -> Season:
 def _finalists(race: Race, choice: str) -> Finalists:
     """The choice, the best that is no rule, and the two that differ from that in one thing each."""
     pairs = {name: pair for name, pair in race.candidates.items() if pair.tier != c.RULE and name not in race.failed}
-    method = choice if choice in pairs else next((name for name in race.ranked() if name in pairs), None)
+    method = choice if choice in pairs else next((name for name in race.ranked(choice) if name in pairs), None)
     if method is None:
         name = next(name for name in race.failed if race.candidates[name].tier != c.RULE)
         raise SocfwError(f"Every method failed, so there is only the rule {choice!r}. {name} {race.outcomes[name]}")
@@ -157,13 +158,14 @@ def _finalists(race: Race, choice: str) -> Finalists:
     return Finalists(choice, method, next(iter(plain), None), next(iter(usual + others), None))
 
 
-def _held_out(race: Race, finalists: Finalists, settings: dict[str, Any]) -> Backtest:
+def _held_out(race: Race, finalists: Finalists, settings: dict[str, Any]) -> tuple[Backtest, dict[str, Array]]:
+    """With how each finalist's state moved in each episode."""
     job, table, walk = race.job, race.table, race.job.walk
     methods = [name for name in dict.fromkeys(finalists) if name in walk.contenders]
     rules, episodes = walk.baseline_names(), (table.choosing, len(table.schedule.starts))
     with working("Checking the solvers"):
         for name in methods:
-            walk.check_solver(name, table.schedule.fitted_at(table.schedule.starts[table.choosing]))
+            race.check_solver(name, table.schedule.fitted_at(table.schedule.starts[table.choosing]))
     tasks = [(job.names.index(name), *episodes) for name in methods + rules] + [(FORESIGHT, *episodes)]
     *played, block = race.run(list(tasks), "Judging on the held-out rows")
     by_name = dict(zip(methods + rules, played))
@@ -171,7 +173,8 @@ def _held_out(race: Race, finalists: Finalists, settings: dict[str, Any]) -> Bac
     block = block | {"methods": {name: by_name[name] for name in methods}, "warnings": notes}
     later = walk.rescheduled(starts=table.schedule.starts[table.choosing :])
     later.contenders = {name: walk.contenders[name] for name in methods}
-    return Backtest(later, [block], {name: [by_name[name]] for name in rules}, settings, table.linked)
+    result = Backtest(later, [block], {name: [by_name[name]] for name in rules}, settings, table.linked)
+    return result, {name: moves_in(part, walk.model) for name, part in by_name.items()}
 
 
 def _latest(race: Race, choice: str) -> Solution:
@@ -180,7 +183,7 @@ def _latest(race: Race, choice: str) -> Solution:
     end, nodes, graph = len(walk.history), walk.schedule.nodes, walk.model.graph
     if nodes is not None and not graph.cyclic:  # the horizon begins after the rows that it is trained on
         end = int(np.flatnonzero(graph.exits[nodes] > 0)[-1]) + 1
-    for name in dict.fromkeys([choice, *race.ranked()]):
+    for name in dict.fromkeys([choice, *race.ranked(choice)]):
         entry = walk.contenders.get(name) or walk.baselines[name]
         try:
             with working("Training on the latest rows"):

@@ -11,8 +11,10 @@ import numpy as np
 from ....ambiguity.methods import SDP, form_beliefs
 from ....arrays import Array
 from ....errors import SocfwError
+from ....model.model import Model
 from ....progress import working
 from ....solvers.base import Solver
+from ....solvers.entry import works_to_accuracy
 from ....solvers.grid.solver import Grid, default_points
 from ..ranking import interval, overlapping
 from ..walking.walk import Walk
@@ -23,9 +25,28 @@ FORESIGHT = -1  # in a task, in place of a candidate's number
 _ROUNDS = (1 / 6, 1 / 2)  # the shares of the episodes after which losers are dropped
 _FEWEST_IN_ROUND = 10  # episodes, and more where they overlap
 _SURE = 0.99  # the confidence needed to drop a simpler candidate, which would otherwise stand at the end
+_EPISODES_FOR_A_PRICE = 5
 _WORTH_HAVING = 0.01  # of the leader's gain over the best rule
 
 Run = Callable[[list[tuple[int, ...]], str], list[Any]]
+
+
+def lead_of(ahead: Array, moves: Array, linked: int, confidence: float) -> dict[str, float]:
+    """The mean and the interval of one candidate's gain over another. `moves` is how much more each state moved.
+
+    In a continuous run, what is bought in one stretch is sold in another. That swamps the gain with noise, and at the
+    end with a loss. So the state is valued, at the price that best explains the differences.
+    """
+    if moves.any() and len(ahead) >= _EPISODES_FOR_A_PRICE * (1 + moves.any(axis=0).sum()):
+        ahead = ahead - moves @ np.linalg.lstsq(moves - moves.mean(axis=0), ahead - ahead.mean())[0]
+    return interval(ahead, overlapping(linked), confidence)
+
+
+def moves_in(played: dict[str, Any], model: Model) -> Array:
+    """Episodes by the states that decisions move. Episodes that begin afresh carry nothing."""
+    if "moves" not in played:
+        return np.zeros((len(played["totals"]), 0))
+    return np.array(played["moves"])[:, ~model.exogenous]
 
 
 class RaceJob:
@@ -56,6 +77,7 @@ class Race:
         self.job, self.table, self.confidence, self.run = job, table, confidence, run
         self.candidates = {candidate.name: candidate for candidate in candidates}
         self.gains: dict[str, Array] = {}
+        self.moves: dict[str, Array] = {}
         self.outcomes: dict[str, str] = {}
         self.failed: set[str] = set()
 
@@ -91,14 +113,21 @@ class Race:
         walk = self.job.walk
         with working("Checking the solvers"):
             for name in (name for name in names if walk.calibrations.get(name) == {}):
-                walk.check_solver(name, walk.schedule.window, self._reference(name))
+                self.check_solver(name, walk.schedule.window)
         results = self.run([(self.job.names.index(name), first, end) for name in names], title) if names else []
         for name, played in zip(names, results):
             self.gains[name] = np.r_[self.gains.get(name, []), -walk.model.sign * np.array(played["totals"])]
+            self.moves[name] = np.vstack([*([self.moves[name]] if first else []), moves_in(played, walk.model)])
             if played["errors"]:
                 _, row, why = played["errors"][0]
                 self.outcomes[name] = f"failed at {walk.history.index[row]}: {why}".replace(" 00:00:00", "")
                 self.failed.add(name)
+
+    def check_solver(self, name: str, end: int) -> None:
+        """A solver that the user fixed is judged as it is, since it is the one that will decide."""
+        walk = self.job.walk
+        if works_to_accuracy(walk.contenders[name].solver):
+            walk.check_solver(name, end, None if walk.calibrations[name] else self._reference(name))
 
     def _reference(self, name: str) -> Solver | None:
         """The default grid, for a memory, if that was accurate on the problem's own states without one.
@@ -119,8 +148,8 @@ class Race:
     def lead(self, name: str, other: str, confidence: float | None = None) -> dict[str, float]:
         """The mean gain of one over another, and its interval, on the episodes that both played."""
         count = min(len(self.gains[name]), len(self.gains[other]))
-        ahead = self.gains[name][:count] - self.gains[other][:count]
-        return interval(ahead, overlapping(self.table.linked), confidence or self.confidence)
+        ahead, moves = (given[name][:count] - given[other][:count] for given in (self.gains, self.moves))
+        return lead_of(ahead, moves, self.table.linked, confidence or self.confidence)
 
     def _negligible(self, name: str, other: str) -> float:
         """The largest difference between these two that may be their solvers' error, or is not worth having."""
@@ -133,7 +162,7 @@ class Race:
         """The first that is as good as any."""
         if not names:
             return None
-        top = max(names, key=lambda name: self.gains[name].mean())
+        top = max(names, key=lambda name: self.lead(name, names[0])["mean"])
         return next(name for name in names if self.lead(top, name)["mean"] <= self._negligible(top, name))
 
     def _drop_losers(self) -> None:
@@ -165,7 +194,7 @@ class Race:
         self.outcomes[choice] = "chosen"
         return choice
 
-    def ranked(self) -> list[str]:
+    def ranked(self, choice: str) -> list[str]:
         """Those that did not fail, from the one that lasted longest and did best."""
         names = [name for name in self.gains if name not in self.failed]
-        return sorted(names, key=lambda name: (-len(self.gains[name]), -self.gains[name].mean()))
+        return sorted(names, key=lambda name: (-len(self.gains[name]), self.lead(choice, name)["mean"]))

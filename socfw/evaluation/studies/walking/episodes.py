@@ -88,4 +88,9 @@ class Episodes:
     def results(self, sign: float) -> dict[str, Any]:
         self.totals[list(self.errors)] = np.nan
         failed = [[episode, *why] for episode, why in sorted(self.errors.items())]
-        return {"totals": (sign * self.totals).tolist(), "logs": self.logs, "errors": failed}
+        return {
+            "totals": (sign * self.totals).tolist(),
+            "logs": self.logs,
+            "errors": failed,
+            "states": self.states.tolist(),
+        }

@@ -270,8 +270,13 @@ class Walk:
 
 
 def _cut(played: dict[str, Any], count: int, stages: int) -> dict[str, Any]:
-    """One long episode as `count` short ones. Where it failed, so did all that follow."""
+    """One long episode as `count` short ones. Where it failed, so did all that follow.
+
+    `moves` has the change of the state over each.
+    """
     logs = [played["logs"][0][k * stages : (k + 1) * stages] for k in range(count)]
     totals = [sum(line[-1] for line in log) if len(log) == stages else np.nan for log in logs]
     failed = len(played["logs"][0]) // stages
-    return {"totals": totals, "logs": logs, "errors": [[failed, *why] for _, *why in played["errors"]]}
+    (last,), errors = played["states"], [[failed, *why] for _, *why in played["errors"]]
+    moves = np.diff([log[0][: len(last)] if log else last for log in logs] + [last], axis=0)
+    return {"totals": totals, "logs": logs, "errors": errors, "moves": moves.tolist()}

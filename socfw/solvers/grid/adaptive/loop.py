@@ -5,8 +5,9 @@ Two coarse grids can agree and both be wrong, so the error is the largest of sev
 - how far the objective moves on a finer grid, whose knots also step geometrically into any cell that
   could hide another scale, and whose controls are scanned at other points;
 - the Bellman residual off the grid, at states that the policy visits;
+- how far it falls short of what an earlier grid's policy attains;
 - what dips inside cells could be worth, from the slopes on both sides of them;
-- where the tree is small, the distance from its exact optimum, in place of the first and the third.
+- where the tree is small, the distance from its exact optimum, in place of all but the residual.
 """
 
 from collections.abc import Callable
@@ -49,7 +50,7 @@ class Refiner:
 
     def __init__(self, settings: iteration.Settings, budget: float, open_ended: Array) -> None:
         self.settings, self.budget, self.open_ended = settings, budget * EVALUATIONS_PER_SECOND, open_ended
-        self._last_step = 0.0
+        self._last_step, self._attained = 0.0, np.inf
 
     def solve(self, operator: BellmanOperator, refining_budget: Callable[[], float]) -> Checked:
         """The first grid if it is accurate; else the first finer one that is; else the best."""
@@ -118,6 +119,12 @@ class Refiner:
         self._last_step = step
         # Near a jump the objective converges by fits and starts, so one small step is not enough.
         moved = step + finer.unexamined + before * (new.jumps > step)
+        # What one grid's policy really attains stays attainable, whatever a later grid finds.
+        cost = new.model.sign * objective
+        moved, self._attained = (
+            max(moved, cost - self._attained),
+            min(self._attained, cost + 2 * residuals + new.unsettled),
+        )
         return Checked(new, _total(new, moved, residuals, new.hidden(new)))
 
     def _most(self, level: Level, growth: float) -> float:
