@@ -25,7 +25,13 @@ SETS = {
 }
 _SHORT = {"mean-constrained": "mean", "chi2": "chi-squared", "kl": "kullback-leibler", "tv": "total-variation"}
 PROCESSES = {"independent": "Independent", "ar": "Autoregression", "markov": "MarkovChain", "forecast": "Forecast"}
-_SHORT_PROCESSES = {"autoregression": "ar", "markov-chain": "markov", "markovchain": "markov", "iid": "independent"}
+_SHORT_PROCESSES = {
+    "autoregression": "ar",
+    "markov-chain": "markov",
+    "markovchain": "markov",
+    "iid": "independent",
+    "none": "independent",
+}
 SOLVERS = {"grid": "Grid", "sddp": "SDDP", "receding-horizon": "RecedingHorizon", "extensive-form": "ExtensiveForm"}
 
 

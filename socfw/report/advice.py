@@ -39,6 +39,8 @@ def leader(result: Backtest) -> str:
 
 def _decision(result: Backtest) -> str:
     best, rule = result.best or "", result.best_baseline
+    if result.dissent:
+        return f"The simple rule {rule!r} won the episodes. {result.dissent}"
     if result.baseline_wins:
         return f"Keep to the simple rule {rule!r}: it did better than every method."
     if rule and result.against(best, rule)["winner"] != best:

@@ -65,7 +65,7 @@ def advice_findings(result: Advice, warnings: str, command: str) -> str:
     key = f"What {result.best_method} gained on the held-out rows, with a {level} interval from low to high."
     return (
         f"{_lead(result, result.held_out, result.choice, warnings)}<h2>Where the gain comes from</h2>"
-        f"{table(gains[['source', 'gain', 'clear', 'against', 'low', 'high']])}{paragraphs([key], 'note')}"
+        f"{table(gains[['source', 'gain', 'clear', 'low', 'high', 'against']])}{paragraphs([key], 'note')}"
         f"<h2>Every candidate</h2>{_with_shares(result.table)}"
         f"{paragraphs([f'share: {result.share_basis}. {_ADVICE_KEY}'], 'note')}"
         f"<h2>The next decision</h2><p>Ask the saved policy, with today's values in place of these:</p>"
@@ -74,8 +74,8 @@ def advice_findings(result: Advice, warnings: str, command: str) -> str:
 
 
 def _lead(result: Any, played: Backtest, name: str, warnings: str) -> str:
-    decision, money, *rest = advice(result)
-    running = chart("The result as it added up", partial(over_time.plot_cumulative, played))
+    decision, money, *rest = (line for line in advice(result) if line not in result.warnings)
+    running = chart("The result as it added up", partial(over_time.plot_cumulative, played, chosen=name))
     kind, decisions = over_time.typical_stretch(played, name)
     typical = ""
     if len(decisions):

@@ -27,6 +27,7 @@ th, td { padding: .25rem .8rem; border-bottom: 1px solid #e4e4e4; text-align: le
 img { width: 100% } .lead img { max-width: 46rem } code { overflow-wrap: anywhere }
 .settings td { overflow-wrap: anywhere } .money { font-size: 1.15rem }
 @media (max-width: 30rem) { body { margin: 1rem auto } table { font-size: .88rem } th, td { padding: .25rem .4rem } }
+.wide:not(.settings) td:last-child { white-space: nowrap }
 """
 
 

@@ -39,7 +39,7 @@ def label_dates(ax: "Axes", index: Any) -> None:
         ax.xaxis.set_major_locator(ticker.MaxNLocator(3, integer=True))
 
 
-def plot_cumulative(result: Backtest, *, ax: "Axes | None" = None) -> "Axes":
+def plot_cumulative(result: Backtest, *, chosen: str | None = None, ax: "Axes | None" = None) -> "Axes":
     """The running sum of the episodes, by their last rows, for the methods, the baselines and foresight."""
     ax, schedule, dates = new_axes(ax), result.job.schedule, result.job.history.index
     starts = np.array(schedule.starts)[result.compared]
@@ -50,7 +50,7 @@ def plot_cumulative(result: Backtest, *, ax: "Axes | None" = None) -> "Axes":
         styles[name] = {
             "color": COLOURS[k % len(COLOURS)],
             "linestyle": "--" if rule else "-",
-            "lw": 1.3 if rule else 2,
+            "lw": 2.6 if name == chosen else 1.3,
         }
     for name, style in styles.items():
         totals = (result.baseline_episodes if name in result.baseline_episodes else result.episodes)[name].to_numpy()

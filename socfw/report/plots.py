@@ -48,7 +48,7 @@ def plot_comparison(result: Comparison, *, ax: "Axes | None" = None) -> "Axes":
     if isinstance(result, Study):
         _draw_study(result, ax)
     elif isinstance(result, Advice):
-        plot_cumulative(result.held_out, ax=ax)
+        plot_cumulative(result.held_out, chosen=result.choice, ax=ax)
     else:
         _draw_backtest(result, ax)
     return ax

@@ -16,7 +16,6 @@ from ..errors import collect_warnings
 from ..model.model import Model, Step
 from ..model.policy import GreedyPolicy, Policy, cross
 
-_GOLDEN, _SCRAMBLE = 0.618034, 1e3  # give systematic sampling an offset as good as random, with no generator
 _NEGLIGIBLE = 1e-6  # of the first stage's weight
 _FAVOUR_RARE = 0.7  # a state is kept with a chance proportional to its weight to this power
 
@@ -58,10 +57,13 @@ def resample(points: Array, weights: Array, most: int) -> tuple[Array, Array]:
         return points, weights
     chances = weights**_FAVOUR_RARE
     chances = np.minimum(most * chances / chances.sum(), 1.0)
-    offset = (_GOLDEN * len(points) + _SCRAMBLE * (chances @ chances)) % 1  # one that repeated would bias a walk
-    marks = np.floor(np.cumsum(chances) + offset)
-    kept = np.flatnonzero(marks > np.concatenate([[0], marks[:-1]]))
-    scaled = weights[kept] / chances[kept]
+    # One draw in each unit of the chances' sum. A single offset for all would keep the same branch of every particle.
+    ends = np.cumsum(np.where(chances < 1, chances, 0.0))
+    rng = np.random.default_rng([len(points), int(order @ np.arange(len(order)))])
+    draws = np.arange(np.ceil(ends[-1])) + rng.random(int(np.ceil(ends[-1])))
+    counts = np.where(chances < 1, np.bincount(ends.searchsorted(draws, "right"), minlength=len(ends) + 1)[:-1], 1)
+    kept = np.flatnonzero(counts)
+    scaled = weights[kept] * counts[kept] / chances[kept]
     return points[kept], scaled * (weights.sum() / scaled.sum())
 
 

@@ -171,3 +171,71 @@ def test_resampling():
     for rule, words in (("1min", "further apart"), ("fortnight", "cannot be"), ("hour:max", "cannot be")):
         with pytest.raises(SocfwError, match=words):
             read(text, resample=rule)
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        "2024-06-13T{:02}",
+        "2024-06-13T{:02}-05",
+        "2024-06-13 {:02}",
+        "13Jun2024:{:02}:00:00",
+        "13.06.2024 {:02}.00",
+        "13/06/2024 {:02}h00",
+        "20240613T{:02}Z",
+        "20240613{:02}",
+        "20240613{:02}00",
+        "06/13/2024 {:02}:00 DST",
+    ],
+)
+def test_times_without_a_colon_put_the_newest_row_last(form):
+    frame = read(table("period,Price", hours(form)[::-1], VALUES[::-1]))
+    assert dated(frame) == MORNING and frame["Price"].tolist() == VALUES
+
+
+@pytest.mark.parametrize(
+    "stamps", [["06/13/2024 23", "06/13/2024 24", "06/14/2024 01"], [2024061323, 2024061324, 2024061401]]
+)
+def test_days_that_run_to_24_name_hours_by_their_ends(stamps):
+    assert dated(read(table("Date,Price", stamps))) == ["2024-06-13 22:00", "2024-06-13 23:00", "2024-06-14 00:00"]
+
+
+def test_dates_that_cannot_be_read_and_stand_ins_for_missing_values_are_warned_of():
+    with pytest.warns(SocfwWarning, match="looks like dates"):
+        read(table("When,Price", hours("hour {} of day 165 in 2024")))
+    with pytest.warns(SocfwWarning, match="-9999 in 1 row"):
+        read(table("Date,Flow", MORNING, [3, -9999, 4]))
+
+
+@pytest.mark.parametrize("first, last", [(1950, 2019), (1925, 2005), (1950, 1960), (1990, 2020)])
+@pytest.mark.parametrize("order", [1, -1])
+def test_two_digit_years_find_their_century(first, last, order):
+    months = pd.date_range(str(first), str(last), freq="MS")
+    assert read(table("Month,Flow", months.strftime("%b-%y")[::order], np.arange(len(months)) + 0.5)).index.equals(
+        months
+    )
+
+
+def test_a_water_year_begins_in_the_year_before():
+    rows = [f"{year}," + ",".join(str(12 * k + m + 0.5) for m in range(12)) for k, year in enumerate((2016, 2017))]
+    frame = read("\n".join(["Water Year,Oct,Nov,Dec,Jan,Feb,Mar,Apr,May,Jun,Jul,Aug,Sep", *rows]))
+    assert (
+        frame.index.equals(pd.date_range("2015-10", periods=24, freq="MS")) and frame["value"].is_monotonic_increasing
+    )
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        table('"MTU","Area","Price"', hours('"13/06/2024 {:02}:00:00 - 13/06/2024 {:02}:00:00","BZN|DE-LU"')),
+        table("PublishTime,StartTime,Price", hours("2024-06-12 12:00,2024-06-13 {:02}:00")),
+    ],
+    ids=["a bar in quotes", "a time of publishing"],
+)
+def test_other_columns_do_not_mislead(content):
+    assert dated(read(content)) == MORNING
+
+
+def test_a_repeated_hour_that_is_marked():
+    frame = read(table("Date,Hr_End,Price", ["2024-11-03,01", "2024-11-03,02", "2024-11-03,02X"]))
+    assert frame.index.hour.tolist() == [0, 1, 1] and frame["Price"].tolist() == VALUES

@@ -279,3 +279,12 @@ def test_errors_that_hide_from_a_finer_grid(seed):
     given = case(seed)
     solution = socfw.solve(given.problem, given.data, given.method)
     assert solution.converged and solution.objective == pytest.approx(given.truth, rel=1e-3)
+
+
+def test_particles_do_not_drift_to_one_branch():
+    from socfw.solvers.particles import resample
+
+    points, weights = np.zeros((1, 1)), np.ones(1)
+    for _ in range(60):
+        points, weights = resample(np.vstack([0.99 * points - 1, 0.99 * points + 1]), np.tile(weights / 2, 2), 48)
+    assert weights.sum() == pytest.approx(1) and abs(weights @ points[:, 0]) < 4  # one path's spread is 6

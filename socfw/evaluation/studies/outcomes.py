@@ -11,6 +11,7 @@ from ...errors import SocfwError, collect_warnings, suggest, warn
 from ...progress import working
 from ..simulate import free_name
 from .ranking import Comparison, interval, listed, outright, overlapping, paired, records, tally_warnings, unbeaten
+from .walking.stocks import is_used_up
 from .walking.walk import Walk
 
 FORESIGHT = "perfect foresight"
@@ -115,7 +116,8 @@ class Backtest(Comparison):
         self.baseline_wins = (
             self.best_baseline if lead and lead > _SOLVER_SLACK * abs(self.means[self.best or ""]) else None
         )
-        self.verdict = self._verdict(names, pairs)
+        self.dissent = self._dissent()
+        self.verdict = f"{self._verdict(names, pairs)} {self.dissent}".strip()
         self.warnings = tally_warnings((note for block in blocks for note in block["warnings"]), "fits")
         for message in self._cautions(totals, bounds):
             warn(message, message)
@@ -229,6 +231,23 @@ class Backtest(Comparison):
     def continuous_decisions(self) -> pd.DataFrame:
         """Every stage of `continuous`."""
         return self._continuous[1]
+
+    def _dissent(self) -> str:
+        """A sentence, if a baseline wins only because what is left at an episode's end has no value."""
+        model, rule, best = self.job.model, self.baseline_wins, self.best
+        if not rule or not best or not model.graph.cyclic or self.job.schedule.carried or model.endless:
+            return ""
+        played = self.decisions_of(best)
+        first = played[played.iloc[:, 1] == played.iloc[0, 1]].iloc[:, 4:].to_numpy(float)
+        if is_used_up(model, first):
+            return ""
+        totals = self.continuous.set_index("method")["total"]
+        if not model.sign * (totals[best] - totals[rule]) < -_SOLVER_SLACK * abs(totals[rule]):
+            return ""
+        return (
+            f"But in one continuous run, where what is stored keeps its value, {best} did better than {rule!r}: "
+            f"{totals[best]:.5g} against {totals[rule]:.5g}. Trust that, or use longer episodes."
+        )
 
     def _verdict(self, names: list[str], pairs: list[dict[str, Any]]) -> str:
         best, level = self.best or "", f"{self.settings['confidence']:.0%} confidence"

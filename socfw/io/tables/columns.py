@@ -4,13 +4,14 @@ import re
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from ...errors import SocfwError, suggest
+from ...errors import SocfwError, suggest, warn
 from . import dates, numbers
 from .limits import HEAD_ROWS
 from .table import Table, fold, words
 
-_DATED = re.compile(r"\b(date|datetime|timestamp|time|data|datum|fecha|period|epoch|ds|ts)\b")
+_DATED = re.compile(r"\b(date|datetime|timestamp|time|data|datum|fecha|period|epoch|ds|ts|yyyymm(dd)?(hh)?)\b")
 _ZONED = re.compile(
     r"(hour|minutes?\d*|time|date|date time|time stamp|delivery date|start) ?(utc|gmt|cet|local|[a-z]{2})?"
 )
@@ -53,7 +54,7 @@ class Columns:
 
     def _counts(self, c: int) -> bool:
         return bool(self.dated) and bool(
-            self.table.body[c].iloc[:HEAD_ROWS].map(numbers.tidy).str.fullmatch(r"\d{1,3}").all()
+            self.table.body[c].iloc[:HEAD_ROWS].map(numbers.tidy).str.fullmatch(r"\d{1,3}[Xx*]?").all()
         )
 
     def _orders_rows(self, c: int, others: bool, wanted: bool) -> bool:
@@ -102,6 +103,11 @@ class Columns:
         c, table = self.parts[part], self.table
         if table.kinds[c] == "text":
             values = table.body[c].map(lambda cell: dates.month_number(numbers.tidy(cell)) or np.nan).to_numpy(float)
+        elif part == "hour" and (again := table.body[c].str.fullmatch(r"\s*\d\d?[Xx*]\s*")).any():
+            # The hour that repeats when the clocks go back.
+            values = pd.to_numeric(
+                table.body[c].mask(again, table.body[c].str.strip("Xx* ")), errors="coerce"
+            ).to_numpy(float)
         else:
             values = table.values(c)
         low, high = {
@@ -150,7 +156,10 @@ class Columns:
 
 
 def year_by_month(table: Table) -> tuple[np.ndarray, dict[int, int]] | None:
-    """The years of a year-by-month table, and the column of each month in it."""
+    """The years of a year-by-month table, and the column of each month in it, from the year's first.
+
+    A water year is named for the year in which it ends, so its first months are counted below 1.
+    """
     named = {c: dates.month_number(name) for c, name in enumerate(table.names)}
     months = {month: c for c, month in named.items() if month}
     if len(months) < 4:
@@ -165,4 +174,12 @@ def year_by_month(table: Table) -> tuple[np.ndarray, dict[int, int]] | None:
     if not valid.all():
         k = int(valid.argmin())
         raise SocfwError(f"{table.where(k)}: the year is missing or wrong. Correct or remove that row.")
+    order = sorted(months, key=lambda month: months[month])
+    if order[0] > order[-1] and order == sorted(order, key=lambda month: (month - order[0]) % 12):
+        if not re.search(r"water|\bwy\b|hydro", words(table.names[year])):
+            warn(
+                "year",
+                f"The years of {table.cells.name} begin in month {order[0]}. Each is taken to be named for its end.",
+            )
+        months = {month - 12 * (month >= order[0]): c for month, c in months.items()}
     return years.astype(int), dict(sorted(months.items()))

@@ -19,6 +19,7 @@ _TIME_COUNTS = (
     (1e8, 1e10, 1, "1970"),  # Unix seconds
     (1e4, 8e4, 86400, "1899-12-30"),  # spreadsheet days
 )
+_LATEST_SHORT_YEAR = 2045  # a later one, written with two digits, is of the century before
 _FOUR_PLACES = 4.4  # seconds: what a fraction of a day with four decimals may be off by
 # English, Portuguese, Spanish, German, French, Italian and Dutch, without accents.
 _MONTH_NAMES = (
@@ -36,22 +37,27 @@ _MONTH_NAMES = (
     "december dezembro diciembre dezember decembre dicembre",
 )
 _PARTS = {
-    "year": "year yr ano año jahr année annee anno jaar",
-    "month": "month mes mês monat mois mese maand",
-    "day": "day dia día tag jour giorno dag",
+    "year": "year year_nu yr ano año jahr année annee anno jaar",
+    "month": "month month_nu mes mês monat mois mese maand",
+    "day": "day day_nu dia día tag jour giorno dag",
     "hour": "hour hr hora stunde heure ora uur",
 }
 _HOUR_NAME = re.compile(
     r"he|(delivery|operating|opr|trading|trade)? ?(hours?|hr) ?(end|ending|beginning|start|of day)?"
 )
-_INTERVAL_NAME = re.compile(r"(delivery|settlement|trading) ?(interval|period)")
+_INTERVAL_NAME = re.compile(r"(delivery|settlement|trading) ?(interval|period)|sp")
 _FILLER = re.compile(r"(mon|tue|wed|thu|fri|sat|sun)[a-z]*|st|nd|rd|th|of|de|at|t")
 _LONGEST = 90  # characters of an interval with both its dates
 _ZONE_NOTE = re.compile(r"\((?:utc|gmt|[a-z]{1,2}[esd]s?t)(?:/[a-z]+)?\)")
 _HOURS = re.compile(r"(\d\d)\W{0,2}-\W{0,2}(\d\d)")  # 00 - 01
 _BETWEEN = re.compile(r"\s+(?:-|to|bis)\s+|(?<=:\d\d)z?[-/](?=\d\d)")
+_WHOLE_DAY = r"(\d{4}-\d\d-\d\d|\d\d?[-/.]\d\d?[-/.]\d{4}|\d{8}(?=t)|\d\d[a-z]{3}\d{4})"
+# A time with no colon, or with one before it: 2024-01-20T23, 1/20/2024 11 PM, 20.01.2024 23.00, 20Jan2024:23:00.
+_BARE_HOUR = re.compile(
+    rf"{_WHOLE_DAY}[t :] ?(\d\d?)(?:[.h:]?(\d\d)(?:[.:]?(\d\d))?|h)?( ?[ap]\.?m\.?|z|[-+]\d\d(?::?\d\d)?)?"
+)
 _CLOCK = re.compile(
-    r"(?<![\d:])(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*([ap])?(?:\.?m\.?)?\s*(?:z\b|utc|gmt|[ce][ds]t|ces?t)?\s*(?:([+-])(\d\d):?(\d\d)?(?!\d))?"
+    r"(?<![\d:])(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*([ap])?(?:\.?m\.?)?\s*(?:z\b|utc|gmt|dst|[ce][ds]t|ces?t)?\s*(?:([+-])(\d\d):?(\d\d)?(?!\d))?"
 )
 
 
@@ -84,6 +90,14 @@ class Stamp(NamedTuple):
     seconds: float
     offset: float
     interval: bool = False
+
+
+class Parsed(NamedTuple):
+    """A column's local times, and their offsets from UTC in seconds. With `ends`, its days run to 24:00."""
+
+    local: np.ndarray
+    offsets: np.ndarray
+    ends: bool = False
 
 
 def _date(year: str, month: int | str, day: int | str) -> dt.date | None:
@@ -146,6 +160,8 @@ def read(cell: str) -> Stamp | None:
     if len(cell) > _LONGEST:
         return None
     text = _ZONE_NOTE.sub("", cell.casefold()).strip()
+    if bare := _BARE_HOUR.fullmatch(text):
+        text = f"{bare[1]} {bare[2]}:{bare[3] or '00'}:{bare[4] or '00'}{bare[5] or ''}" if int(bare[2]) <= 24 else text
     if hours := _HOURS.fullmatch(text):
         first, last = map(int, hours.groups())
         return Stamp(None, None, 3600.0 * first, 0.0, True) if first < 24 and (last - first) % 24 in (1, 2) else None
@@ -175,13 +191,13 @@ def _point(text: str) -> Stamp | None:
     return Stamp(days[0], days[-1], seconds, offset) if any(days) else None
 
 
-def parse_column(cells: pd.Series, dayfirst: bool | None, where: Callable[[int], str]) -> tuple[np.ndarray, np.ndarray]:
-    """Local times, and their offsets from UTC in seconds. `where` names a row's place in the file."""
+def parse_column(cells: pd.Series, dayfirst: bool | None, where: Callable[[int], str]) -> Parsed:
+    """`where` names a row's place in the file."""
     if len(cells) > 1000 and re.fullmatch(r"\d{4}-\d\d-\d\d([ T][\d:.]+)?", cells.iloc[0]):
         try:
             quick = pd.to_datetime(cells, format="ISO8601")
             if quick.dt.tz is None and not quick.isna().any():
-                return quick.to_numpy("datetime64[us]"), np.zeros(len(cells))
+                return Parsed(quick.to_numpy("datetime64[us]"), np.zeros(len(cells)))
         except (ValueError, AttributeError):
             pass
     codes, distinct = pd.factorize(cells)
@@ -213,7 +229,22 @@ def parse_column(cells: pd.Series, dayfirst: bool | None, where: Callable[[int],
         )
     times = np.array([(stamp.seconds, stamp.offset) for stamp in stamps if stamp])
     local = np.array(orders[possible[0]], dtype="datetime64[us]") + (times[:, 0] * 1e6).astype("timedelta64[us]")
-    return local[codes], times[codes, 1]
+    if not any(re.search(r"\d{4}", cell) for cell in distinct):
+        local = _with_centuries(local)
+    ends = times[:, 0].max() == 86_400 and times[:, 0].min() > 0 and not any(s and s.interval for s in stamps)
+    return Parsed(local[codes], times[codes, 1], bool(ends))
+
+
+def _with_centuries(times: np.ndarray) -> np.ndarray:
+    """Two-digit years, first read as 1969 to 2068. A leap of a century in the file's order shows which are earlier."""
+    index = pd.DatetimeIndex(times)
+    leaps = np.flatnonzero(np.abs(np.diff(index.year)) > 90)
+    early = index.year > _LATEST_SHORT_YEAR
+    if len(leaps) == 1 and 2 * np.abs(np.diff(np.sign(np.delete(np.diff(times).astype(np.int64), leaps)))).sum() < len(
+        times
+    ):
+        early = (np.arange(len(times)) <= leaps[0]) == (times[leaps[0]] > times[leaps[0] + 1])
+    return np.where(early, (index - pd.DateOffset(years=100)).to_numpy("datetime64[us]"), times)
 
 
 def _rounded(seconds: np.ndarray, unit: float) -> np.ndarray:
@@ -225,12 +256,19 @@ def _rounded(seconds: np.ndarray, unit: float) -> np.ndarray:
 
 
 def from_numbers(values: np.ndarray, named: bool) -> np.ndarray | None:
-    """Dates written as 20240131; in a column `named` as a date, also 202401, Unix time and spreadsheet days."""
+    """Dates written as 20240131; if `named` as a date, also 202401, 2024013123, Unix time and spreadsheet days."""
     low, high = values.min(), values.max()
     for digits, spelling in ((4, "%Y%m%d"), (2, "%Y%m")):
         if 1800 * 10**digits <= low and high < 2200 * 10**digits and not (values % 1).any() and (named or digits == 4):
             found = pd.to_datetime(values.astype(np.int64).astype(str), format=spelling, errors="coerce")
             return None if found.isna().any() else found.to_numpy("datetime64[us]")
+    for digits, spelling in ((6, "%Y%m%d%H"), (8, "%Y%m%d%H%M"), (10, "%Y%m%d%H%M%S")):
+        if named and 1900 * 10**digits <= low and high < 2200 * 10**digits and not (values % 1).any():
+            whole, scale = values.astype(np.int64), 10 ** (digits - 6)
+            ending = whole // scale % 100 == 24  # then hours run from 1, and each is named by its end
+            found = pd.to_datetime((whole - scale * ending.any()).astype(str), format=spelling, errors="coerce")
+            if not found.isna().any():
+                return found.to_numpy("datetime64[us]")
     for least, most, seconds, origin in _TIME_COUNTS:
         if named and least <= low and high < most:
             return np.datetime64(origin, "us") + _rounded(values * seconds, seconds).astype("timedelta64[ms]")

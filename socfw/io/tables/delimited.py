@@ -80,8 +80,9 @@ def _separator(lines: list[str], name: str, decimal: str | None) -> str:
     def most(rows: Iterable[bool]) -> bool:
         return sum(rows) > len(body) / 2
 
+    unquoted = [re.sub(r'"[^"]*"', "x", line) for line in body]  # as in "BZN|DE-LU"
     for separator in "\t;|":
-        if most(len(row) > 1 for row in _fields(body, separator)):
+        if most(len(row) > 1 for row in _fields(unquoted, separator)):
             return separator
     if most(numbers.read(numbers.tidy(line)) is not None for line in body):
         return _comma_or_one_column(body, _header(lines), name, decimal)

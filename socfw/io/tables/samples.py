@@ -18,6 +18,8 @@ from .table import Table, fold
 from .times import read_times
 from .workbook import several_sheets
 
+_STAND_INS = [1.0 - 10**digits for digits in range(3, 9)]
+
 
 def read_samples(
     path: Source,
@@ -152,6 +154,17 @@ def _oldest_first(samples: _Samples, table: Table) -> np.ndarray:
     return order[np.argsort(key[order], kind="stable")]
 
 
+def _warn_of_stand_ins(frame: pd.DataFrame) -> None:
+    """Some gauges write -9999 for a missing value. A market's floor may be that too, so it is kept."""
+    for name, values in frame.items():
+        nines = values.isin(_STAND_INS)
+        if nines.any() and values[nines].max() < 10 * min(values[~nines].min(), 0):
+            warn(
+                "nines",
+                f"{name!r} is {values[nines].iloc[0]:.0f} in {nines.sum():,} row(s). If it is missing, empty those.",
+            )
+
+
 def _frame(table: Table, samples: _Samples) -> pd.DataFrame:
     """The samples in order, without the rows that miss a value."""
     dated = samples.times is not None
@@ -169,6 +182,7 @@ def _frame(table: Table, samples: _Samples) -> pd.DataFrame:
             warn("skipped", f"Skipped 1 row with an empty or missing value in {names}: {place}.")
         else:
             warn("skipped", f"Skipped {count:,} rows with an empty or missing value in {names}, the first at {place}.")
+    _warn_of_stand_ins(frame)
     order = _oldest_first(samples, table)
     frame = frame.iloc[order[~missing[order]]]
     if not dated:

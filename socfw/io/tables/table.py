@@ -17,6 +17,7 @@ from .limits import HEAD_ROWS, VALUE_LENGTH
 # What another code page's currency sign turns into in Windows-1252: cp1251's euro, or bytes that have no character.
 _GARBLED = re.compile("[\u02c6\ufffd]")
 _WITH_UNIT = re.compile(r"\D{0,5}\d[\d., ]*[.,]\d+\D{1,9}|[^\w]{1,3}\d[\d., ]*")
+_USGS_MISSING = ("Ice", "Eqp", "Ssn", "Dis", "Bkw", "Mnt", "Rat", "Dry", "Fld", "Pr", "***")  # why there is no value
 _SUMMARY = re.compile(
     r"(grand )?(total|sum|average|avg|mean|median|min|max|std|summe|média|media|moyenne)\b", re.IGNORECASE
 )
@@ -90,7 +91,9 @@ class Table:
         filled = frame.to_numpy() != ""
         frame = frame.loc[filled.any(axis=1), filled.any(axis=0)]
         frame = frame.set_axis(range(frame.shape[1]), axis=1)
-        frame = frame.drop([row for row, *line in frame.iloc[1:HEAD_ROWS].itertuples() if _declares_types(line)])
+        if declaring := [row for row, *line in frame.iloc[1:HEAD_ROWS].itertuples() if _declares_types(line)]:
+            frame = frame.drop(declaring)
+            frame = frame.mask(frame.isin(_USGS_MISSING), "")
         head = [[numbers.tidy(cell) for cell in row] for row in frame.iloc[:HEAD_ROWS].to_numpy()]
         types = [[kind_of(cell) for cell in row] for row in head]
         valued = [k for k, row in enumerate(types) if "number" in row]
@@ -163,6 +166,8 @@ class Table:
             key = self.kinds.index("number")
             repeats = body.index[body[key].to_numpy() == header[key]]
             body = body.drop([row for row in repeats if body.loc[row].equals(header)]) if len(repeats) else body
+        for c in (c for c, name in enumerate(self.names) if fold(name) == "yyyymm"):
+            body = body[~body[c].str.strip().str.endswith("13")]  # the EIA's totals for a year
         key = self.kinds.index("date") if "date" in self.kinds else 0
         unkeyed = body[body[key].isin(["\t", "\xa0", *numbers.MISSING, *map(str.upper, numbers.MISSING)])]
         # Without a date, a row of dashes stands for nothing; in a plain list it is a missing value.
@@ -178,6 +183,9 @@ class Table:
             types = [kind_of(cell) for cell in last]
             label = next((cell for cell, kind in zip(last, types) if kind == "text"), "")
             note = label and not {"number", "date"} & set(types) and types[0] == "text" and self.kinds[0] != "text"
+            note = note or (
+                not {"number", "date"} & set(types) and any(cell.casefold().startswith("end of") for cell in last)
+            )
             if not (note or (_SUMMARY.match(label) and "date" not in types)):
                 break
             warn(f"footer {len(body)}", f"{self.cells.where(body.index[-1])}: left out the closing row {label!r}.")

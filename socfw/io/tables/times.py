@@ -8,10 +8,13 @@ import numpy as np
 from ...errors import SocfwError, warn
 from . import dates, numbers
 from .columns import Columns
+from .limits import HEAD_ROWS, VALUE_LENGTH
 from .table import Table, words
 
 _HOUR, _DAY = np.timedelta64(3600, "s"), np.timedelta64(86_400, "s")
 _ENDING = re.compile(r"\b(end|ending|ends|ended|he|bis|ende|fin|fim|until|to)\b|end ?time|(hour|interval)end")
+_OF_PUBLISHING = re.compile(r"publi|issue|creat|updat|modif|revis|last ?changed|\brun\b")
+_WITH_A_YEAR = re.compile(r"(?=.*\d.*\d.*\d.*\d.*\d).*(?<!\d)(19|20)\d\d|.*\d(19|20)\d\d\b")
 _UNIVERSAL = re.compile(r"utc|gmt")
 
 
@@ -35,6 +38,7 @@ def _date_column(found: Columns, asked: str | int | None) -> int:
         if column not in dated:
             raise SocfwError(f"{table.label(column)!r} holds no dates. These do: {[table.label(c) for c in dated]}.")
         return column
+    dated = [c for c in dated if not _OF_PUBLISHING.search(words(table.names[c]))] or dated
     starts = [c for c in dated if not _says_end(table, c)] or dated
     universal = {bool(_UNIVERSAL.search(words(table.names[c]))): c for c in reversed(starts)}
     if len(universal) == 2:
@@ -49,26 +53,39 @@ def _date_column(found: Columns, asked: str | int | None) -> int:
 
 
 def read_times(found: Columns, dayfirst: bool | None, asked: str | int | None = None) -> Times:
-    table, offsets, column = found.table, np.zeros(1), None
+    table, offsets, column, ends = found.table, np.zeros(1), None, False
     if found.dated or asked is not None:
         column = _date_column(found, asked)
         if column in found.numeric_dates:
             local = found.numeric_dates[column]
         else:
-            local, offsets = dates.parse_column(table.body[column], dayfirst, table.where)
+            local, offsets, ends = dates.parse_column(table.body[column], dayfirst, table.where)
     elif "year" in found.parts and dates.FIRST_YEAR <= np.nanmax(table.values(found.parts["year"])):
         months = 12 * (found.whole("year") - 1970) + (found.whole("month") - 1 if "month" in found.parts else 0)
         days = found.whole("day") - 1 if {"month", "day"} <= found.parts.keys() else 0
         local = (months.astype("datetime64[M]").astype("datetime64[D]") + days).astype("datetime64[us]")
     else:
+        _warn_of_unread_dates(found)
         counters = [table.values(c) for c in (*found.counters, *found.parts.values()) if table.kinds[c] == "number"]
         return Times(None, next((values for values in counters if (np.diff(values) < 0).all()), None))
     if (local == local.astype("datetime64[D]")).all():
         local = local + _time_of_day(found, local)
-    elif column is not None and _says_end(table, column) and len(steps := np.diff(np.unique(local))):
+    elif column is not None and (ends or _says_end(table, column)) and len(steps := np.diff(np.unique(local))):
         lengths, counts = np.unique(steps, return_counts=True)
         local = local - lengths[counts.argmax()]
     return Times(local, local - offsets.astype("timedelta64[s]"), None if column is None else table.label(column))
+
+
+def _warn_of_unread_dates(found: Columns) -> None:
+    table = found.table
+    for column in (c for c, kind in enumerate(table.kinds) if kind == "text"):
+        cells = table.body[column].iloc[:HEAD_ROWS].str[:VALUE_LENGTH]
+        if cells.nunique() > 1 and cells.str.match(_WITH_A_YEAR).mean() > 0.5:
+            warn(
+                "unread dates",
+                f"{table.label(column)!r} of {table.cells.name} looks like dates, but {cells.iloc[0]!r} is no known "
+                "spelling. The rows are taken in the file's order, as one series. Write dates as 2024-01-20 23:00.",
+            )
 
 
 def _time_of_day(found: Columns, days: np.ndarray) -> np.ndarray:

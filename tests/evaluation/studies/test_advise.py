@@ -67,7 +67,7 @@ def test_each_sentence_agrees_with_the_table(advice):
         (held[advice.choice], 100 * advice.share_of_foresight), rel=1e-3
     )
     claims = re.findall(
-        r"([\d.e-]+) (better|worse) than (?:the best simple rule, ')?([\w +]+)", " ".join(advice.findings)
+        r"([\d.e-]+) (better|worse) than (?:the best simple rule there, ')?([\w +]+)", " ".join(advice.findings)
     )
     assert len(claims) == len(advice.gains) >= 2
     for size, direction, rival in claims:

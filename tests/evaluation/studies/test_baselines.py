@@ -123,3 +123,19 @@ def test_dated_rows_find_their_nodes_and_a_step_that_does_not_fit_is_refused():
         socfw.backtest(
             Battery(), {"MPC": socfw.MPC()}, prices.set_axis(pd.date_range("2024", periods=144, freq="5min"))
         )
+
+
+def test_the_verdict_says_when_a_baseline_wins_only_by_leaving_nothing():
+    tank = build(
+        sense="min",
+        discount=0.99,
+        noises=("price",),
+        states={"tank": socfw.State(0, 6, initial=2)},
+        controls={"buy": socfw.Control(0, 3)},
+        transition=lambda s: {"tank": s.tank + s.buy - 1},
+        objective=lambda s: s.price * s.buy,
+    )
+    result = socfw.backtest(tank, {"SDP": socfw.SDP()}, 5 + PRICES, window=60, stages=4, refit="never")
+    ours, rule, _ = result.continuous["total"]
+    assert result.baseline_wins == "myopic" and ours < rule and f"{ours:.5g} against {rule:.5g}" in result.verdict
+    assert "continuous run" in advice(result)[0] and not one_stage({"half": Keep(0.5)}).dissent

@@ -8,9 +8,10 @@ import pandas as pd
 from ....arrays import Array
 from ....errors import warn
 from ....solvers.base import Solution
+from ....solvers.rules import MYOPIC
 from ..outcomes import Backtest
 from ..ranking import Comparison, records
-from .candidates import RULE
+from .candidates import MEMORY, RULE
 from .race import Race, lead_of
 
 _RESOLUTION = 1e-5  # of a result: a smaller gain is a search's rounding
@@ -53,7 +54,13 @@ class Advice(Comparison):
     """
 
     def __init__(
-        self, race: Race, finalists: Finalists, held_out: Backtest, moves: dict[str, Array], solution: Solution
+        self,
+        race: Race,
+        finalists: Finalists,
+        held_out: Backtest,
+        moves: dict[str, Array],
+        solution: Solution,
+        instead: str,
     ) -> None:
         self.held_out, self.solution, self.problem, self.job = held_out, solution, held_out.problem, held_out.job
         self.choice, self.best_method = finalists.choice, finalists.method
@@ -71,11 +78,12 @@ class Advice(Comparison):
             [(source, rival, *self._gain(rival, moves, race)) for source, rival in rivals.items() if rival],
             columns=["source", "against", "gain", "low", "high", "clear"],
         ).set_index("source")
-        self.findings = self._findings(race)
+        cautions = self._cautions(race) + [instead] * bool(instead)
+        self.findings = [self._decision(), self._money(), *cautions, *self._comparisons(race)]
         self.verdict = " ".join(self.findings[:2])
-        if self._lost_to():
-            warn("held out", self.findings[2])
-            self.warnings.append(self.findings[2])
+        for message in cautions:
+            warn(message, message)
+        self.warnings += cautions
 
     def _row(self, race: Race, name: str) -> dict[str, Any]:
         played = name in race.gains and name not in race.failed
@@ -113,45 +121,52 @@ class Advice(Comparison):
         behind = self.job.model.sign * (ours - self.result(rule))
         return rule if np.isnan(ours) or behind > self.job.model.accuracy * abs(ours) else None
 
-    def _findings(self, race: Race) -> list[str]:
-        """The decision, the money, and then how it compares."""
-        choice, rewards = self.choice, self.job.model.sign < 0
-        decision = f"Use {choice}."
+    def _decision(self) -> str:
         if self.is_rule:
-            decision = f"Keep to the simple rule {choice!r}: no method clearly beat it."
-        elif self._lost_to():
-            decision = f"The earlier rows favour {choice}, but the later ones do not bear it out."
-        dates, schedule = self.job.history.index, self.job.schedule
+            return f"Keep to the simple rule {self.choice!r}: on the earlier rows, no method clearly beat it."
+        if self._lost_to():
+            return f"The earlier rows favour {self.choice}, but the later ones do not bear it out."
+        return f"Use {self.choice}."
+
+    def _money(self) -> str:
+        dates, schedule, result = self.job.history.index, self.job.schedule, self.result(self.choice)
         span = f"{dates[schedule.starts[0]]} to {dates[schedule.starts[-1] + schedule.stages - 1]}"
-        rows = f"On the held-out rows, {span.replace(' 00:00:00', '')},"
+        rows, finished = f"On the held-out rows, {span.replace(' 00:00:00', '')},", self.held_out.compared
+        if np.isnan(result):
+            return f"{rows} it failed."
         each = "" if schedule.carried else f" in a mean episode of {schedule.stages:,} stages"
         # From the best baseline, that baseline's own share is nothing, which is not worth saying.
-        share = (
-            "" if not np.nan_to_num(self.share_of_foresight) else f", {self.share_of_foresight:.1%} {self.share_basis}"
+        share = f", {self.share_of_foresight:.1%} {self.share_basis}" if np.nan_to_num(self.share_of_foresight) else ""
+        part = (
+            ""
+            if finished.all()
+            else f" That is for the {finished.sum()} of {len(finished)} episodes in which no finalist failed."
         )
-        money = f"{rows} it {'earned' if rewards else 'cost'} {amount(self.result(choice))}{each}{share}."
-        if np.isnan(self.result(choice)):
-            money = f"{rows} it failed."
-        lines = [decision, money]
+        return f"{rows} it {'earned' if self.job.model.sign < 0 else 'cost'} {amount(result)}{each}{share}.{part}"
+
+    def _cautions(self, race: Race) -> list[str]:
+        failed = [name for name in race.candidates if name in race.failed and race.candidates[name].tier == RULE]
+        lines = [f"The rule {name!r} {race.outcomes[name]}" for name in failed if name != MYOPIC]
         if rule := self._lost_to():
-            lines.append(
-                f"The simple rule {rule!r} did better there, with {amount(self.result(rule))}: this history gives "
-                f"no good reason to prefer {choice} to it."
+            lines.insert(
+                0,
+                f"The simple rule {rule!r} did better there, with {amount(self.result(rule))}: this history gives no "
+                f"good reason to prefer {self.choice} to it.",
             )
-        who, leads = (
-            f"The best method, {self.best_method}," if self.is_rule else "It",
-            {
-                "rule": "{who} did {size} {better} than the best simple rule, {against!r}",
-                "process": "From the process: {size} {better} than {against}",
-                "method": "From the method: {size} {better} than {against}",
-            },
-        )
+        return lines
+
+    def _comparisons(self, race: Race) -> list[str]:
+        who, lines = f"The best method, {self.best_method}," if self.is_rule else "It", []
         for source, row in self.gains.dropna(subset="gain").iterrows():
-            if source != "rule" or self.is_rule or not rule:
-                words = {"who": who, "size": amount(abs(row.gain)), "better": "better" if row.gain >= 0 else "worse"}
-                sure = "." if row.clear else ", which chance could explain."
-                lines.append(leads[str(source)].format(**words, against=row.against) + sure)
-        if "process" not in self.gains.index and len({pair.tier for pair in race.candidates.values()} - {RULE}) > 1:
+            size = f"{amount(abs(row.gain))} {'better' if row.gain > 0 else 'worse'} than"
+            sure = "." if row.clear else ", which chance could explain."
+            if abs(row.gain) <= _RESOLUTION * abs(self.result(self.best_method)):
+                size, sure = "the same as", "."
+            if source != "rule":
+                lines.append(f"From the {source}: {size} {row.against}{sure}")
+            elif self.is_rule or not self._lost_to():
+                lines.append(f"{who} did {size} the best simple rule there, {row.against!r}{sure}")
+        if "process" not in self.gains.index and any(pair.tier == MEMORY for pair in race.candidates.values()):
             lines.append("From the process: nothing, since memory brought no clear gain on the earlier rows.")
         return lines
 

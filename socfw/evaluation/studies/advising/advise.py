@@ -6,7 +6,7 @@ import numpy as np
 
 from ....ambiguity.methods import MPC, SDP
 from ....arrays import Array
-from ....errors import SocfwError, number, warn
+from ....errors import SocfwError, number
 from ....model.model import ACCURACY, Model
 from ....model.problem import Problem
 from ....noise.processes.clock import Season, checked_season
@@ -68,7 +68,7 @@ def advise(
         step: Rows between the starts of episodes.
         nodes: As for `backtest`.
         solver: For every method. By default each takes the first that is sound.
-        confidence: The level of the intervals by which a candidate must beat a simpler one.
+        confidence: How sure it must be that a candidate beats a simpler one; also the level of the intervals.
         accuracy: Each solver is held to it.
         n_jobs: Processes to use; -1 is every core. It does not change the result.
         client: A Dask client to use instead.
@@ -85,9 +85,12 @@ def advise(
         ('myopic', 1.0)
     """
     model = Model(problem, accuracy)
-    frame, confidence = as_frame(model, history, dated=True), number("confidence", confidence, 0, 0.999999, above=True)
+    frame, confidence = (
+        as_frame(model, history, dated=True),
+        number("confidence", confidence, 0.5, 0.999999, above=True),
+    )
     split = _split(frame, held_out)
-    earlier, wishes = frame.iloc[:split], Wishes(window, refit, refit_every, stages, step, continuous)
+    earlier, wishes = frame.iloc[:split], Wishes(held_out, window, refit, refit_every, stages, step, continuous)
     if season != "auto":
         season = checked_season(season)
     else:
@@ -107,10 +110,11 @@ def advise(
         return parallel.run(job, tasks, title, n_jobs=n_jobs, client=client, checkpoint=checkpoint, progress=progress)
 
     race = Race(job, table, everyone, confidence, run)
-    if processes is None and len(kinds) > 1 and not c.shows_memory(earlier, season):
+    remembers = len(kinds) > 1 and c.shows_memory(earlier, season)
+    if processes is None and not remembers:
         unplayed = (pair.name for pair in pairs if pair.tier == c.MEMORY and not pair.late)
         race.outcomes |= dict.fromkeys(unplayed, "not played: the history shows no memory")
-    finalists = _finalists(race, race.hold([name for name in job.names if name not in race.outcomes]))
+    finalists = _finalists(race, race.hold([name for name in job.names if name not in race.outcomes], remembers))
     dates, schedule = frame.index, table.schedule
     settings = {
         "problem": repr(problem),
@@ -131,7 +135,7 @@ def advise(
         "confidence": confidence,
         "accuracy": model.accuracy,
     }
-    return Advice(race, finalists, *_held_out(race, finalists, settings), _latest(race, finalists.choice))
+    return Advice(race, finalists, *_held_out(race, finalists, settings), *_latest(race, finalists.choice))
 
 
 def _split(frame: Any, held_out: float) -> int:
@@ -177,8 +181,8 @@ def _held_out(race: Race, finalists: Finalists, settings: dict[str, Any]) -> tup
     return result, {name: moves_in(part, walk.model) for name, part in by_name.items()}
 
 
-def _latest(race: Race, choice: str) -> Solution:
-    """The choice, trained on the latest rows; or if those defeat it, the next best that they do not."""
+def _latest(race: Race, choice: str) -> tuple[Solution, str]:
+    """The choice, trained on the latest rows; or if those defeat it, the next best, with a sentence that says so."""
     walk, failure = race.job.walk, None
     end, nodes, graph = len(walk.history), walk.schedule.nodes, walk.model.graph
     if nodes is not None and not graph.cyclic:  # the horizon begins after the rows that it is trained on
@@ -191,7 +195,6 @@ def _latest(race: Race, choice: str) -> Solution:
         except SocfwError as error:
             failure = failure or error
             continue
-        if failure:
-            warn("latest", f"{choice} cannot be trained on the latest rows, so the policy is {name}'s. {failure}")
-        return solution
+        instead = f"{choice} cannot be trained on the latest rows, so the policy is that of {name}. {failure}"
+        return solution, instead if failure else ""
     raise SocfwError(f"No candidate can be trained on the latest rows. {choice}: {failure}")

@@ -1,6 +1,6 @@
 """Plays the candidates in rounds, drops the clear losers, and chooses among the rest.
 
-A candidate displaces a simpler one only by a lead that neither chance nor a solver's error explains.
+A method displaces a rule only by a lead that neither chance nor a solver's error explains.
 """
 
 from collections.abc import Callable, Sequence
@@ -18,7 +18,7 @@ from ....solvers.entry import works_to_accuracy
 from ....solvers.grid.solver import Grid, default_points
 from ..ranking import interval, overlapping
 from ..walking.walk import Walk
-from .candidates import NO_MEMORY, RULE, Candidate
+from .candidates import MEMORY, NO_MEMORY, RULE, Candidate
 from .timetable import Timetable
 
 FORESIGHT = -1  # in a task, in place of a candidate's number
@@ -85,8 +85,8 @@ class Race:
     def standing(self) -> list[str]:
         return [name for name in self.candidates if name in self.gains and name not in self.outcomes]
 
-    def hold(self, entrants: list[str]) -> str:
-        """The name of the choice."""
+    def hold(self, entrants: list[str], remembers: bool) -> str:
+        """The name of the choice. `remembers` says that the history shows memory."""
         count, least = self.table.choosing, _FEWEST_IN_ROUND + 3 * self.table.linked
         ends = sorted({max(int(share * count), least) for share in _ROUNDS})
         ends = [0, *(end for end in ends if end <= count - least), count]
@@ -107,7 +107,7 @@ class Race:
                 raise SocfwError(f"No candidate finished its episodes: {reasons}")
             if end < count:
                 self._drop_losers()
-        return self._choose()
+        return self._choose(remembers)
 
     def _play(self, names: list[str], first: int, end: int, title: str) -> None:
         walk = self.job.walk
@@ -176,13 +176,21 @@ class Race:
             elif not simpler and found["mean" if self.candidates[name].late else "low"] > -margin:
                 self.outcomes[name] = f"dropped: no better than {leader}"
 
-    def _choose(self) -> str:
-        standing, choice = self.standing, None
-        for tier in sorted({self.candidates[name].tier for name in standing}):
-            challenger = self.best([name for name in standing if self.candidates[name].tier == tier])
-            assert challenger is not None
-            if choice is None or self.lead(challenger, choice)["low"] > self._negligible(challenger, choice):
-                choice = challenger
+    def _beats(self, name: str, other: str) -> bool:
+        """By a one-sided test."""
+        return self.lead(name, other, 2 * self.confidence - 1)["low"] > self._negligible(name, other)
+
+    def _choose(self, remembers: bool) -> str:
+        standing = self.standing
+        rule, plain, memory = (
+            self.best([n for n in standing if self.candidates[n].tier == t]) for t in (RULE, NO_MEMORY, MEMORY)
+        )
+        # The rows' own correlation is far stronger evidence of memory than a few episodes' money.
+        if memory and plain and not self._beats(memory, plain):
+            memory = (
+                memory if remembers and self.lead(memory, plain)["mean"] > self._negligible(memory, plain) else None
+            )
+        choice = next((name for name in (memory, plain) if name and (not rule or self._beats(name, rule))), rule)
         assert choice is not None
         for name in standing:
             found, margin = self.lead(name, choice), self._negligible(name, choice)

@@ -17,6 +17,7 @@ from ....solvers.base import Solver
 from ..backtest import checked_refit, stages_until_faded
 from ..contenders import Contender
 from ..walking.rows import clock_of, row_nodes
+from ..walking.stocks import is_used_up
 from ..walking.walk import Schedule, Walk
 
 _WINDOW_CYCLES, _WINDOW_ROWS = 30, 250  # a window holds this many of each season, or without seasons this many rows
@@ -25,13 +26,13 @@ _STRETCHES = 64  # a continuous run is cut into about so many, whose differences
 _MOST_EPISODES, _MOST_REFITS = 200, 200
 _FEWEST_APART = 12  # episodes that the rows for choosing must hold, end to end
 _PROBED_ROWS, _PROBED_CYCLES = 48, 6
-_STILL = 1e-6  # of a state's range along a run: a smaller move is a solver's rounding
 
 
 @dataclass(frozen=True)
 class Wishes:
     """What the user set. None is inferred."""
 
+    held_out: float
     window: int | None
     refit: str
     refit_every: int | None
@@ -78,7 +79,7 @@ def timetable(
     elif (window := min(_WINDOW_CYCLES * cycle if cycle > 1 else _WINDOW_ROWS, split // 2) // cycle * cycle) < least:
         raise SocfwError(
             f"The history has {count:,} rows, too few to train, choose and judge on. Give at least "
-            f"{int(np.ceil((2 * least + cycle) * count / max(split, 1))):,}, or use compare."
+            f"{int(np.ceil(2 * least / (1 - wishes.held_out))):,}, or use compare."
         )
     rows = split - window
     probe = _probe(Walk(model, {}, frame, Schedule(window, "never", window, 1, [], nodes)), rows, cycle, solver)
@@ -137,7 +138,7 @@ def _thinned(rows: Array, step: int) -> Array:
 
 
 def _probe(walk: Walk, rows: int, cycle: int, solver: Solver | None) -> Array:
-    """The states that decisions move, under SDP with no memory, on the first rows after the window. It may be empty."""
+    """The log of SDP with no memory, on the first rows after the window. It may be empty."""
     model, stages = walk.model, min(rows, max(_PROBED_ROWS, _PROBED_CYCLES * cycle))
     if model.graph.cyclic and stages > 1:
         probe = walk.rescheduled(starts=[walk.schedule.window], stages=stages)
@@ -145,12 +146,13 @@ def _probe(walk: Walk, rows: int, cycle: int, solver: Solver | None) -> Array:
         with collect_warnings():
             played = probe.play("probe", (0, 1), [])
         if not played["errors"]:
-            return np.array(played["logs"][0])[:, : model.states.size][:, ~model.exogenous]
+            return np.array(played["logs"][0])
     return np.empty((0, 0))
 
 
 def _quietest_phase(model: Model, probe: Array, cycle: int) -> int:
     """Where in the cycle the state is nearest the initial one. Stock that crosses a cut only adds noise."""
+    probe = probe[:, : model.states.size][:, ~model.exogenous] if len(probe) else probe
     later = probe[cycle : len(probe) // cycle * cycle]
     if not later.size:
         return 0
@@ -173,5 +175,4 @@ def _carried(model: Model, probe: Array, wishes: Wishes) -> bool:
         return False
     if not len(probe):
         return period(model.graph) > 1
-    moves, least = np.diff(probe, axis=0), _STILL * np.ptp(probe, axis=0)
-    return not ((moves > least).any(axis=0) ^ (moves < -least).any(axis=0)).any()
+    return not is_used_up(model, probe)

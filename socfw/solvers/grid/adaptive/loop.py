@@ -119,12 +119,11 @@ class Refiner:
         self._last_step = step
         # Near a jump the objective converges by fits and starts, so one small step is not enough.
         moved = step + finer.unexamined + before * (new.jumps > step)
-        # What one grid's policy really attains stays attainable, whatever a later grid finds.
+        # A jump can be hit by one grid and missed by the next, but what a policy has attained stays attainable.
         cost = new.model.sign * objective
-        moved, self._attained = (
-            max(moved, cost - self._attained),
-            min(self._attained, cost + 2 * residuals + new.unsettled),
-        )
+        moved = max(moved, cost - self._attained)
+        if new.jumps > 0 and not new.visits.beyond:
+            self._attained = min(self._attained, cost + 2 * residuals + new.unsettled)
         return Checked(new, _total(new, moved, residuals, new.hidden(new)))
 
     def _most(self, level: Level, growth: float) -> float:
