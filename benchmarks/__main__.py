@@ -43,7 +43,7 @@ def solve() -> Iterator[Pair]:
     fastest = min(rivals, key=lambda name: rivals[name].median)
     mdp = measure("rosp.mdpsolver", 401, 50, repeats=1, warm=False)
     for name, other, values, target in (
-        (f"QuantEcon ({fastest})", rivals[fastest], rivals[fastest].answer, 50),
+        (f"QuantEcon ({fastest})", rivals[fastest], rivals[fastest].answer, 100),
         ("mdpsolver", mdp, mdp.answer["values"], None),
     ):
         mine, theirs = np.abs(ours.answer - exact).max(), np.abs(values - exact).max()

@@ -32,23 +32,33 @@ def ours(points: int, samples: int) -> Work:
 
 
 def _discrete_dp(points: int, prices: np.ndarray) -> Any:
-    """States are (stock, price) and actions the stock kept, in QuantEcon's sparse form."""
+    """QuantEcon's best form, with post-decision states: each step is half a stage.
+
+    The state (stock, price) moves for certain to "this much kept", which has one action, and moves to a random price.
+    """
     from quantecon.markov import DiscreteDP
 
     stock, count = np.linspace(0, 1, points), len(prices)
-    choices = np.repeat(np.arange(1, points + 1), count)
-    states = np.repeat(np.arange(points * count), choices)
+    choices, before = np.repeat(np.arange(1, points + 1), count), points * count
+    states = np.repeat(np.arange(before), choices)
     actions = np.arange(len(states)) - np.repeat(np.cumsum(choices) - choices, choices)
     rewards = prices[states % count] * (stock[states // count] - stock[actions]) - stock[actions] ** 2 / 2
-    columns = (actions.astype(np.int32)[:, None] * count + np.arange(count, dtype=np.int32)).ravel()
-    starts = np.arange(len(states) + 1, dtype=np.int32) * count
-    moves = sparse.csr_matrix((np.full(len(columns), 1 / count), columns, starts), (len(states), points * count))
-    return DiscreteDP(rewards, moves, DISCOUNT, states, actions)
+    columns = np.r_[before + actions, np.arange(before)].astype(np.int32)
+    starts = np.r_[np.arange(len(states)), len(states) + count * np.arange(points + 1)].astype(np.int32)
+    chances = np.r_[np.ones(len(states)), np.full(before, 1 / count)]
+    moves = sparse.csr_matrix((chances, columns, starts), (len(states) + points, before + points))
+    kept = np.zeros(points, dtype=int)
+    pairs = np.r_[states, before + np.arange(points)], np.r_[actions, kept]
+    return DiscreteDP(np.r_[rewards, kept], moves, np.sqrt(DISCOUNT), *pairs)
+
+
+def _before_the_price(solved: Any, points: int) -> np.ndarray:
+    return solved.v[:-points].reshape(points, -1).mean(axis=1)
 
 
 def quantecon(points: int, samples: int, algorithm: str) -> Work:
     built = _discrete_dp(points, quantiles(samples))
-    return lambda _: built.solve(algorithm, epsilon=1e-6).v.reshape(points, samples).mean(axis=1).tolist()
+    return lambda _: _before_the_price(built.solve(algorithm, epsilon=1e-6), points).tolist()
 
 
 def mdpsolver(points: int, samples: int) -> Work:
@@ -120,7 +130,7 @@ def quantecon_study(replications: int, points: int) -> Work:
     stock, rows, true_prices = np.linspace(0, 1, points), np.arange(points), truth.values
 
     def out_of_sample(prices: np.ndarray) -> float:
-        values = _discrete_dp(points, prices).solve("policy_iteration").v.reshape(points, -1).mean(axis=1)
+        values = _before_the_price(_discrete_dp(points, prices).solve("policy_iteration"), points)
         gains = DISCOUNT * values - true_prices * stock - stock**2 / 2
         keep = np.maximum.accumulate(np.where(gains == np.maximum.accumulate(gains, axis=1), rows, 0), axis=1)
         rewards = truth.probabilities @ (true_prices * (stock - stock[keep]) - stock[keep] ** 2 / 2)

@@ -1,12 +1,13 @@
 """The default evaluator, which picks the way that suits the policy."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import InfeasibleError, SocfwError, warn
+from ..errors import InfeasibleError, SocfwError, collect_warnings, warn
 from ..model.model import Model
 from ..model.policy import Policy
 from ..noise.distributions import Discrete, Distribution
@@ -23,6 +24,7 @@ from .following import Translated
 
 _TOO_COARSE = 5e-3  # of the value: a grid with a larger error gives way to simulation
 _ROUNDING = 1e-9
+_RARE_MEMORY = 1e-3
 STUDY_CELLS = 256
 
 
@@ -102,7 +104,8 @@ class Automatic(Evaluator):
             covered = Lattice(lattice.axes[: own.size]).covers(own.lower, own.upper)
             if not covered and _leaves(model, policy, atoms, lattice):
                 return None
-            result, beyond = on_grid(model, policy, truth, lattice, cells, self.check)
+            with _where_the_memory_lives(model, policy, atoms):
+                result, beyond = on_grid(model, policy, truth, lattice, cells, self.check)
         except InfeasibleError:
             return None  # perhaps only at states that the policy never reaches
         if (result.grid_error or 0.0) > _TOO_COARSE * abs(result.mean) + _ROUNDING * model.unit:
@@ -114,6 +117,23 @@ class Automatic(Evaluator):
                 "grid. Pass evaluator=socfw.GridEvaluator(points=...) or socfw.Simulation().",
             )
         return None if beyond else result
+
+
+@contextmanager
+def _where_the_memory_lives(model: Model, policy: Policy, truth: Sequence[Discrete]) -> Iterator[None]:
+    """A grid asks the policy at memories that no path has. Only extrapolation at the usual ones is reported."""
+    if not isinstance(model, MemoryModel) or not model.base.bounded:
+        yield
+        return
+    with unrecorded(_untranslated(policy)), collect_warnings() as notes:
+        yield
+    for kind, message in notes.items():
+        if kind != "extrapolated":
+            warn(kind, message)
+    node, states = next(iter(model.graph.starts)), np.tile(model.states.initial, (2, 1))
+    states[:, model.held :] = np.quantile(model.usual_memory[0], [_RARE_MEMORY, 1 - _RARE_MEMORY], axis=0)
+    with suppress(InfeasibleError):
+        policy.play(model, node, states, truth[node].mean[None])
 
 
 def _untranslated(policy: Policy) -> Policy:
