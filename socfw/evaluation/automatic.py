@@ -101,7 +101,9 @@ class Automatic(Evaluator):
         try:
             # A memory's span holds all that is likely, so only the problem's own states can leave it to any effect.
             own = model.base.states
-            covered = Lattice(lattice.axes[: own.size]).covers(own.lower, own.upper)
+            covered = (lattice if model is model.base else Lattice(lattice.axes[: own.size])).covers(
+                own.lower, own.upper
+            )
             if not covered and _leaves(model, policy, atoms, lattice):
                 return None
             with _where_the_memory_lives(model, policy, atoms):

@@ -200,7 +200,7 @@ class BoxSearch:
                 effort.spent[0] += batch.run(Results(*(array[part] for array in results)), incumbent is not None)
         else:
             task = Task(self._compiled[0], lattice.mesh, table, scan, ties)
-            rows = (np.require(array, float, ["C", "W"]) for array in (states, noises))
+            rows = (_for_kernels(array) for array in (states, noises))
             cases = Cases(next(rows), next(rows), crossed, incumbent is not None)
 
             def work(begin: int, end: int) -> int:
@@ -209,6 +209,8 @@ class BoxSearch:
             effort.spent[0] += sum(
                 threads.split(work, len(states), sweep.block_size.py_func(atoms, depth) if crossed else 2048)
             )
+        if not self._open and results.value.min(initial=0.0) > -HOPELESS:
+            return results
         sound = results.value > -HOPELESS
         if self._open:
             sound &= (np.abs(controls[:, self._open]).max(axis=1) < scan.far / 2) | (results.value >= HOPELESS)
@@ -290,3 +292,9 @@ class BoxSearch:
             [Function([level.lower, level.upper, level.gap, level.size]) for level in self.levels],
             Function([self.guarded_cost, self.violation, magnitude(self.violation), *self.stage.next]),
         )
+
+
+def _for_kernels(array: Array) -> Array:
+    """A kernel is compiled for one kind of array."""
+    usual = array.dtype == np.float64 and array.flags.c_contiguous and array.flags.writeable
+    return array if usual else np.array(array, dtype=float, order="C")

@@ -8,6 +8,7 @@ Invariant: a stencil's weights sum to 1, and are nonnegative for a point inside 
 
 from collections.abc import Sequence
 from functools import cached_property
+from operator import le
 from typing import NamedTuple
 
 import numpy as np
@@ -93,7 +94,7 @@ class Lattice:
         return self.lower - ON_EDGE * self.edge_cells[0], self.upper + ON_EDGE * self.edge_cells[1]
 
     def covers(self, lower: Array, upper: Array) -> bool:
-        return bool((self.lower <= lower).all() and (self.upper >= upper).all())
+        return all(map(le, self.lower.tolist(), lower.tolist())) and all(map(le, upper.tolist(), self.upper.tolist()))
 
     def thinned(self, step: float, keep: Array) -> "Lattice":
         """About every `step`th knot, on the axes that are not marked in `keep`."""

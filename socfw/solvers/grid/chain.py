@@ -35,9 +35,9 @@ def continuation(model: Model, values: Array, node: int) -> Array:
 
     A point that is hopeless for any successor is hopeless, however unlikely that successor.
     """
-    table, successors = np.zeros(values.shape[1]), model.graph.successors[node]
-    for successor, chance in successors.items():
-        table += model.discount * chance * values[successor]
+    successors = model.graph.successors[node]
+    parts = [model.discount * chance * values[successor] for successor, chance in successors.items()]
+    table = sum(parts[1:], parts[0]) if parts else np.zeros(values.shape[1])
     if table.max() > LEAST_SHORTFALL * HOPELESS:
         worst = values[list(successors)].max(axis=0)
         table = np.where(worst >= HOPELESS, np.maximum(model.discount * worst, LEAST_SHORTFALL * INFEASIBLE), table)

@@ -1,5 +1,6 @@
 """Three ways to the Bellman operator's fixed point."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -106,7 +107,7 @@ class _Iterate:
         self.residual = self.distance = float(change.max())
         self.target = max(share * mean, _ROUNDING * sizes.max())
         self.roughly_settled, self.scales = self.residual <= self.target, None
-        if mean > _WIDE * (usual := self._size_at_start(sizes)) > 0:
+        if mean > _WIDE * (usual := float(sizes[:, self._around_start].max())) > 0:
             self.scales = np.maximum(sizes.max(axis=0), usual)
             self.distance, self.target = float((change / self.scales).max()), max(share, _ROUNDING)
         progress = self.distance < _PROGRESS * self.least
@@ -130,11 +131,14 @@ class _Iterate:
         self.hopeless = self.costs >= HOPELESS
         self.improved = np.where(self.hopeless, np.maximum(self.improved, self.costs), self.improved)
 
-    def _size_at_start(self, sizes: Array) -> float:
-        lattice, start = self.operator.lattice, self.operator.model.states.initial
-        cells = (int(axis.searchsorted(x)) for axis, x in zip(lattice.axes, start))
-        around = tuple(slice(max(cell - 1, 0), cell + 2) for cell in cells)
-        return float(sizes.reshape(-1, *lattice.shape)[(slice(None), *around)].max())
+    @cached_property
+    def _around_start(self) -> list[int]:
+        """The points nearest the initial state."""
+        lattice, points = self.operator.lattice, [0]
+        for axis, x in zip(lattice.axes, self.operator.model.states.initial):
+            cell = int(axis.searchsorted(x))
+            points = [p * len(axis) + k for p in points for k in range(max(cell - 1, 0), min(cell + 2, len(axis)))]
+        return points
 
     @property
     def settled(self) -> bool:
