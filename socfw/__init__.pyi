@@ -6,6 +6,7 @@ from .ambiguity.divergences import (
     ChiSquared as ChiSquared,
     CVaR as CVaR,
     KullbackLeibler as KullbackLeibler,
+    MeanCVaR as MeanCVaR,
     TotalVariation as TotalVariation,
 )
 from .ambiguity.finite_family import FiniteFamily as FiniteFamily
@@ -28,6 +29,7 @@ from .evaluation.studies.compare import compare as compare
 from .evaluation.studies.cross_validation import CrossValidated as CrossValidated
 from .evaluation.studies.outcomes import Backtest as Backtest
 from .evaluation.studies.study import Study as Study
+from .io.lp import write_stage as write_stage
 from .io.solutions.loading import load as load
 from .io.stochoptformat.read import read_stochoptformat as read_stochoptformat
 from .io.stochoptformat.result import write_stochoptformat_result as write_stochoptformat_result
@@ -37,6 +39,7 @@ from .io.tables.table import read_table as read_table
 from .model.horizon import (
     Finite as Finite,
     Graph as Graph,
+    Lattice as Lattice,
     Markov as Markov,
     Periodic as Periodic,
     Stationary as Stationary,
@@ -53,6 +56,7 @@ from .noise.processes.chain import MarkovChain as MarkovChain
 from .noise.processes.forecast import Forecast as Forecast
 from .noise.processes.independent import Independent as Independent
 from .noise.rollout import Evaluation as Evaluation
+from .report.bounds import plot_bounds as plot_bounds
 from .report.page import write_report as write_report
 from .report.plots import (
     plot_comparison as plot_comparison,

@@ -14,7 +14,9 @@ from typing import Any
 
 import numpy as np
 
-__all__ = ["abs", "dot", "exp", "log", "maximum", "minimum", "sqrt", "square", "sum"]
+from .errors import SocfwError
+
+__all__ = ["abs", "dot", "exp", "log", "maximum", "minimum", "norm", "quad_form", "sqrt", "square", "sum", "where"]
 
 
 def _from(package: str, *values: Any) -> bool:
@@ -208,3 +210,77 @@ def dot(a: Any, b: Any) -> Any:
     if isinstance(b, list | tuple) and np.ndim(a[0]) == 0 and len(a) == len(b):
         return builtins.sum(x * y for x, y in zip(a, b))
     return np.dot(a, b)
+
+
+def norm(a: Any, p: float = 2) -> Any:
+    """The length of a vector, which is convex. SDDP and the tree solvers take p = 1 and infinity, but not 2.
+
+    Args:
+        a: A vector.
+        p: 1 for the sum of the absolute values, 2 for the root of the sum of squares, or `numpy.inf` for the largest.
+
+    Returns:
+        One value.
+
+    Example:
+        >>> import socfw
+        >>> [float(socfw.math.norm([3, -4], p)) for p in (1, 2, float("inf"))]
+        [7.0, 5.0, 4.0]
+    """
+    if p not in (1, 2, np.inf):
+        raise SocfwError(f"norm takes p = 1, 2 or numpy.inf, not {p!r}.")
+    if _from("cvxpy", a):
+        import cvxpy
+
+        return cvxpy.norm(a, "inf" if p == np.inf else int(p))
+    entries = list(a) if isinstance(a, list | tuple) else list(np.ravel(a))
+    if p == 2:
+        return sqrt(builtins.sum(square(entry) for entry in entries))
+    return builtins.sum(map(abs, entries)) if p == 1 else reduce(maximum, map(abs, entries))
+
+
+def quad_form(a: Any, matrix: Any) -> Any:
+    """a' matrix a, which is convex if the matrix is positive semidefinite.
+
+    Args:
+        a: A vector.
+        matrix: A square table of numbers.
+
+    Returns:
+        One value.
+
+    Example:
+        >>> import socfw
+        >>> float(socfw.math.quad_form([1, 2], [[2, 1], [1, 3]]))
+        18.0
+    """
+    if _from("cvxpy", a):
+        import cvxpy
+
+        return cvxpy.quad_form(a, np.asarray(matrix))
+    if np.shape(matrix) != (len(a), len(a)):
+        raise SocfwError(f"quad_form needs a {len(a)} x {len(a)} matrix for this vector; got shape {np.shape(matrix)}.")
+    return builtins.sum(matrix[i][j] * (a[i] * a[j]) for i in range(len(a)) for j in range(len(a)))
+
+
+def where(condition: Any, a: Any, b: Any) -> Any:
+    """`a` where the condition holds, and `b` elsewhere. Use it in place of `if`.
+
+    Every solver takes a condition on the noise. One on a state or a control makes a jump, which only the grid takes.
+
+    Args:
+        condition: A comparison, or an array of them.
+        a: A number, an array or an expression.
+        b: Another, which broadcasts with it.
+
+    Returns:
+        A value of their common shape.
+
+    Example:
+        >>> import numpy as np, socfw
+        >>> socfw.math.where(np.array([1, 5]) > 3, 10, 0).tolist()
+        [0, 10]
+    """
+    if isinstance(condition, bool | np.bool_):
+        return a if condition else b
+    return np.where(condition, a, b)

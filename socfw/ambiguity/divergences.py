@@ -1,5 +1,7 @@
 """Sets that reweigh the samples. Below, p is the data's probabilities and q a member's."""
 
+from functools import partial
+
 from ..arrays import Array
 from ..errors import number
 from ..noise.distributions import Discrete
@@ -92,3 +94,29 @@ class CVaR(Ambiguity):
 
     def around(self, data: Discrete) -> tuple[Array, Weigh]:
         return _reweigh("tail_mean", data.merged, self.tail)
+
+
+class MeanCVaR(Ambiguity):
+    """`weight` times the mean, plus the rest times the CVaR: `weight p <= q <= weight p + (1 - weight) p / tail`.
+
+    Args:
+        weight: The share of the mean, from 0 to 1. A weight of 1 is SDP.
+        tail: As for `CVaR`.
+
+    Example:
+        >>> import socfw
+        >>> atoms, maximise = socfw.MeanCVaR(0.5, 0.5).around(socfw.Discrete([1, 2, 3, 4]))
+        >>> maximise(atoms.T).round(3).tolist()  # the member with the largest mean
+        [[0.125, 0.125, 0.375, 0.375]]
+    """
+
+    def __init__(self, weight: float, tail: float) -> None:
+        self.weight, self.tail = number("weight", weight, 0, 1), CVaR(tail).tail
+
+    def around(self, data: Discrete) -> tuple[Array, Weigh]:
+        atoms, worst = CVaR(self.tail).around(data)
+        return atoms, partial(_mixed, self.weight * data.merged.probabilities, 1 - self.weight, worst)
+
+
+def _mixed(certain: Array, share: float, worst: Weigh, values: Array) -> Array:
+    return certain + share * worst(values)

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import SocfwError, instance
+from ..model.model import Model
 from ..noise.distributions import Discrete, Distribution, PerNode, bind
 from .base import Ambiguity, Belief, Method, Weigh
 
@@ -129,8 +130,41 @@ class DOO(_Ambiguous):
     _pessimistic = False
 
 
+class ByNode(Method):
+    """What a `PerNode` of methods becomes. `select` gives it one for each of a model's own nodes."""
+
+    def __init__(self, methods: Sequence[Method]) -> None:
+        for node, method in enumerate(methods):
+            instance(f"The method of node {node}", method, Method, "socfw.SDP()")
+        self.methods = list(methods)
+
+    def belief(self, data: Discrete, node: int) -> Belief:
+        if node >= len(self.methods):
+            raise SocfwError(f"PerNode has {len(self.methods)} methods, so none for node {node}.")
+        return self.methods[node].belief(data, node)
+
+    def select(self, model: Model, data: Any, solver: Any) -> Method:
+        if len(self.methods) != model.base.graph.size:
+            raise SocfwError(
+                f"PerNode has {len(self.methods)} methods, but the horizon has {model.base.graph.size} node(s)."
+            )
+        chosen = {id(method): method for method in self.methods}
+        chosen = {key: method.select(model, data, solver) for key, method in chosen.items()}
+        return ByNode([chosen[id(self.methods[stage.node])] for stage in model.stages])
+
+    def __repr__(self) -> str:
+        return f"PerNode({self.methods!r})"
+
+
+def as_method(method: Any, title: str = "method", example: str = "socfw.SDP()") -> Method:
+    """A method, or a `PerNode` of them."""
+    method = ByNode(method.data) if isinstance(method, PerNode) else method
+    instance(title, method, Method, example)
+    return method
+
+
 def form_beliefs(method: Method, data: Sequence[Distribution]) -> list[Belief]:
-    instance("method", method, Method, "socfw.SDP()")
+    method = as_method(method)
     # The built-in sets never look at the node, so nodes that share data can share the work.
     shared = type(method) in (SDP, DRO, DOO)
     beliefs: dict[int, Belief] = {}

@@ -320,14 +320,19 @@ def decide(args: Any) -> None:
             aside=True,
         )
     decision = solution.policy(node=node, **values, **options)
+    shown: dict[str, Any] = {"recorded": decision.recorded}
+    with suppress(socfw.UnsupportedError):
+        shown["duals"] = decision.duals
     if args.json:
         print_json(
-            {"controls": decision.controls, "next_state": decision.next_state, "objective": decision.objective},
+            {"controls": decision.controls, "next_state": decision.next_state, "objective": decision.objective}
+            | {kind: values for kind, values in shown.items() if values},
             args.notes,
         )
         return
     rows: list[tuple[str, str, Any]] = [("control", *item) for item in decision.controls.items()]
     rows += [("next state", *item) for item in decision.next_state.items()]
+    rows += [(kind.removesuffix("s"), name, value) for kind in shown for name, value in shown[kind].items()]
     rows.append(("this stage", "reward" if model.sign < 0 else "cost", decision.objective))
     print_table(["", "name", "value"], rows)
 

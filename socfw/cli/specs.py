@@ -22,6 +22,7 @@ SETS = {
     "kullback-leibler": "KullbackLeibler",
     "total-variation": "TotalVariation",
     "cvar": "CVaR",
+    "mean-cvar": "MeanCVaR",
 }
 _SHORT = {"mean-constrained": "mean", "chi2": "chi-squared", "kl": "kullback-leibler", "tv": "total-variation"}
 PROCESSES = {"independent": "Independent", "ar": "Autoregression", "markov": "MarkovChain", "forecast": "Forecast"}
@@ -135,6 +136,8 @@ def _set_and_numbers(spec: str) -> tuple[Any, list[float], bool]:
     if name not in SETS:
         raise SocfwError(f"There is no ambiguity set {name!r}. {suggest(name, SETS)}")
     numbers, sized = _numbers(spec.partition(":")[2], f"The size of {name}"), not name.startswith("mean")
+    if name == "mean-cvar" and len(numbers) != 2:
+        raise SocfwError("mean-cvar needs its weight and its tail, as in mean-cvar:0.5,0.1.")
     if sized and not numbers:
         raise SocfwError(f"{name} needs its {'tail' if name == 'cvar' else 'radius'}, as in {name}:0.1.")
     return getattr(socfw, SETS[name]), numbers, sized
@@ -144,7 +147,7 @@ def ambiguity(spec: str) -> Any:
     kind, numbers, sized = _set_and_numbers(spec)
     if sized and len(numbers) > 1:
         raise SocfwError(f"Give one radius, not {spec!r}.")
-    return kind(numbers[0]) if sized else kind(tuple(numbers) or None)
+    return kind(*numbers) if sized or kind is socfw.MeanCVaR else kind(tuple(numbers) or None)
 
 
 def method(spec: str) -> Any:

@@ -59,14 +59,24 @@ class Translated(Policy):
     def decide(self, s: Values) -> dict[str, object]:
         return dict(self.policy.decide(s))
 
-    def act(self, model: Model, node: int, states: Array, noises: Array) -> Array:
-        own, (x, xi), asked = own_model(self.policy), model.reveal(node, states, noises), model.stages[node].node
-        if own is None:
-            return self.policy.act(model.base, asked, x, xi)
-        place = own.timeline.place(asked, 0)
+    def _place(self, own: JoinedModel, model: Model, node: int) -> int:
         if own.timeline.extended and isinstance(model, JoinedModel):
-            place = model.place(node)
-        return own.decide(self.policy, place, x, np.tile(own.process.layout.initial, (len(x), 1)), xi)
+            return model.place(node)
+        return own.timeline.place(model.stages[node].node, 0)
+
+    def act(self, model: Model, node: int, states: Array, noises: Array) -> Array:
+        own, (x, xi) = own_model(self.policy), model.reveal(node, states, noises)
+        if own is None:
+            return self.policy.act(model.base, model.stages[node].node, x, xi)
+        blank = np.tile(own.process.layout.initial, (len(x), 1))
+        return own.decide(self.policy, self._place(own, model, node), x, blank, xi)
+
+    def prices(self, model: Model, node: int, states: Array, noises: Array, controls: Array) -> Array:
+        own, (x, xi) = own_model(self.policy), model.reveal(node, states, noises)
+        if own is None:
+            return self.policy.prices(model.base, model.stages[node].node, x, xi, controls)
+        blank = np.tile(own.process.layout.initial, (len(x), 1))
+        return own.prices(self.policy, self._place(own, model, node), (x, blank, xi), controls)
 
 
 class Following(Remembering):

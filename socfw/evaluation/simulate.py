@@ -5,9 +5,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..errors import instance, warning_once, whole
+from ..model.extras import extras
 from ..model.model import Model
 from ..model.policy import Policy
 from ..model.problem import Problem
+from ..model.variables import IDLE
 from ..noise.joined.join import with_data
 from ..noise.rollout import roll
 from ..progress import working
@@ -21,7 +23,7 @@ _MOST_ROWS = 200_000_000
 
 def free_name(name: str, model: Model) -> str:
     """A bookkeeping column's name, with underscores added if a variable already has it."""
-    while name in (*model.states.labels, *model.noises.labels, *model.controls.labels):
+    while name in (*model.states.labels, *model.noises.labels, *model.controls.labels, *extras(model).labels):
         name += "_"
     return name
 
@@ -41,8 +43,8 @@ def simulate(
 
     Returns:
         One row for each path and stage: `path`, `stage`, `node`, every state (as the stage begins), noise
-        and control, the stage's `objective`, and `discounted`. That sums to the path's total, so the last
-        stage of a finite horizon has the terminal value in it.
+        and control, each recorded quantity, each named constraint's `NAME_dual`, the stage's `objective`, and
+        `discounted`. That sums to the path's total, so the last stage of a finite horizon has the terminal value in it.
 
     Example:
         >>> import problems, socfw
@@ -60,17 +62,22 @@ def simulate(
     length = whole("stages", stages) if stages is not None else 50 if base.graph.cyclic else base.graph.size
     whole("paths times stages", whole("paths", paths) * length, most=_MOST_ROWS)
     rng = np.random.default_rng(whole("seed", seed, 0))
-    keys, rows = [], []
+    keys, rows, shown, player = [], [], extras(base), played_in(model, policy)
     with warning_once(), working("Simulating"):
-        for visit in roll(model, played_in(model, policy), bound, np.full(paths, length), rng):
+        for visit in roll(model, player, bound, np.full(paths, length), rng):
             total = visit.total(model.discount)
             money = model.sign * np.column_stack([visit.step.cost, model.discount**visit.stage * total]) + 0.0
             keys.append(np.column_stack(np.broadcast_arrays(visit.paths, visit.stage, model.stages[visit.node].node)))
-            rows.append(np.hstack([*model.reveal(visit.node, visit.states, visit.noises), visit.controls, money]))
+            case, asked = (
+                (*model.reveal(visit.node, visit.states, visit.noises), visit.controls),
+                (visit.states, visit.noises, visit.controls),
+            )
+            prices = player.prices(model, visit.node, *asked) if model.stages[visit.node].named.size else None
+            rows.append(np.hstack([*case, shown.columns(model.stages[visit.node].node, *case, prices), money]))
     first = [free_name(name, base) for name in ("path", "stage", "node")]
     last = [free_name(name, base) for name in ("objective", "discounted")]
-    labels = [*base.states.labels, *base.noises.labels, *base.controls.labels, *last]
+    labels = [*base.states.labels, *base.noises.labels, *base.controls.labels, *shown.labels, *last]
     frame = pd.concat(
         [pd.DataFrame(np.vstack(keys), columns=first), pd.DataFrame(np.vstack(rows), columns=labels)], axis=1
     )
-    return frame.sort_values(first[:2], ignore_index=True)
+    return frame.drop(columns=IDLE, errors="ignore").sort_values(first[:2], ignore_index=True)

@@ -14,9 +14,11 @@ from .operations import OPERATIONS
 
 Term: TypeAlias = Any  # an Expr or a float
 
+TURNED = "turned"  # the `value` of a <= that was written as >=, so that its right-hand side is known
+
 # Operations that are written with others, so that nothing else need know of them.
 _REWRITES: dict[str, Callable[..., Any]] = {
-    "greater_equal": lambda a, b: make("less_equal", b, a),
+    "greater_equal": lambda a, b: _turned(make("less_equal", b, a)),
     "greater": lambda a, b: make("less", b, a),
     "not_equal": lambda a, b: make("logical_not", make("equal", a, b)),
     "floor_divide": lambda a, b: make("floor", make("divide", a, b)),
@@ -97,6 +99,12 @@ class Expr(np.lib.mixins.NDArrayOperatorsMixin):
         if kind is not float:
             raise Untraceable("a symbol cannot change its type")
         return self
+
+
+def _turned(relation: Term) -> Term:
+    if isinstance(relation, Expr):
+        relation.value = TURNED
+    return relation
 
 
 def is_number(term: Term, value: float) -> bool:

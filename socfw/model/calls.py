@@ -86,7 +86,10 @@ def _whole(value: float) -> float:
 class Call:
     """One method at one node. It takes whole batches if `batched`, else it is called point by point."""
 
-    def __init__(self, name: str, method: Any, node: int, layouts: list[Layout], flatten: Flatten) -> None:
+    def __init__(
+        self, name: str, method: Any, node: int, layouts: list[Layout], flatten: Flatten, problem: Any = None
+    ) -> None:
+        self.problem = problem
         self.name, self.method, self.node, self.layouts, self.flatten = name, method, node, layouts, flatten
         self.places = _places(*layouts)
         self.batched = not any(place.shape for place in self.places)
@@ -107,7 +110,7 @@ class Call:
             name: wrap(plain(symbols[start:stop]).reshape(shape)) if shape else symbols[start]
             for name, start, stop, shape in self.places
         }
-        return self.flatten(method(Values(self.name, self.node, values)), entries)
+        return self.flatten(method(Values(self.name, self.node, values, self.problem)), entries)
 
     def at(self, point: list[float]) -> list[Term]:
         """The plain call at one point."""
@@ -117,7 +120,7 @@ class Call:
                 for name, start, stop, shape in self.places
             }
             try:
-                return self.flatten(self.method(Values(self.name, self.node, values)), entries)
+                return self.flatten(self.method(Values(self.name, self.node, values, self.problem)), entries)
             except Exception as error:
                 if number is not _whole:
                     failure = error
@@ -136,13 +139,15 @@ class Call:
     def returned_at(self, point: Array) -> Any:
         """What the method returns when each variable is a piece of `point`, and of its class."""
         values = {name: point[start:stop].reshape(shape) for name, start, stop, shape in self.places}
-        return self.method(Values(self.name, self.node, values))
+        return self.method(Values(self.name, self.node, values, self.problem))
 
     def on_batch(self, points: Array) -> Array:
         def columns(title: str, value: Any, shape: Any) -> list[Array]:
             return [np.broadcast_to(np.asarray(value, dtype=float), len(points))]
 
-        s = Values(self.name, self.node, {name: points[:, start].copy() for name, start, *_ in self.places})
+        s = Values(
+            self.name, self.node, {name: points[:, start].copy() for name, start, *_ in self.places}, self.problem
+        )
         return np.array(self.flatten(self.method(s), columns)).reshape(-1, len(points)).T
 
     def failure(self, error: Exception) -> SocfwError:

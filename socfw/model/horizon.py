@@ -2,6 +2,7 @@
 
 from __future__ import annotations  # so that help() shows ArrayLike by name, and not its whole union
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -196,3 +197,62 @@ class Markov(Graph):
             if abs(total - 1) > _SUM_SLACK:
                 raise SocfwError(f"Row {i} of the transition matrix sums to {total:.10g}, not 1. Divide it by its sum.")
         super().__init__(matrix, initial=initial)
+
+
+class Lattice(Graph):
+    """A finite horizon with regimes. `s.stage` and `s.regime` name the node, and so does `node=(stage, regime)`.
+
+    Nodes are numbered stage by stage, which is the order of a `PerNode`.
+
+    Args:
+        matrices: One for each step. `matrices[t][i][j]` is the chance of moving from regime i of stage t to regime j
+            of the next stage. Each row sums to 1.
+        initial: The first regime, or a probability for each.
+
+    Attributes:
+        places (list[tuple[int, int]]): Each node's stage and regime.
+
+    Example:
+        >>> import socfw
+        >>> socfw.Lattice([[[0.5, 0.5]], [[0.9, 0.1], [0.2, 0.8]]]).places
+        [(0, 0), (1, 0), (1, 1), (2, 0), (2, 1)]
+    """
+
+    def __init__(self, matrices: Sequence[ArrayLike], initial: ArrayLike = 0) -> None:
+        tables = _steps(matrices)
+        counts = [len(tables[0]), *(table.shape[1] for table in tables)]
+        firsts = np.cumsum([0, *counts]).tolist()
+        self.places = [(stage, regime) for stage, count in enumerate(counts) for regime in range(count)]
+        successors = [
+            {first + int(j): float(row[j]) for j in np.flatnonzero(row)}
+            for first, table in zip(firsts[1:], tables)
+            for row in table
+        ]
+        chances = Graph(np.zeros((counts[0], counts[0])), initial=initial).initial
+        self._link(successors + [{} for _ in range(counts[-1])], np.r_[chances, np.zeros(firsts[-1] - counts[0])])
+
+    def node(self, index: Any, title: str = "node") -> int:
+        """`index`, or a (stage, regime) pair, as a node."""
+        if not isinstance(index, tuple):
+            return super().node(index, title)
+        if index not in self.places:
+            raise SocfwError(f"{title} is {index}, but the lattice has no such stage and regime.")
+        return self.places.index(index)
+
+
+def _steps(matrices: Any) -> list[Array]:
+    try:
+        tables = [np.array(matrix, dtype=float) for matrix in matrices]
+    except (TypeError, ValueError):
+        tables = []
+    if not tables or any(table.ndim != 2 or not table.size for table in tables):
+        raise SocfwError("Lattice takes a list with a table for each step, such as [[[0.5, 0.5]], [[1, 0], [0, 1]]].")
+    for step, table in enumerate(tables):
+        if step and len(table) != tables[step - 1].shape[1]:
+            raise SocfwError(
+                f"Table {step} has {len(table)} rows, but the one before leads to {tables[step - 1].shape[1]} regimes."
+            )
+        valid = (table >= 0).all(axis=1) & (np.abs(table.sum(axis=1) - 1) <= _SUM_SLACK)
+        if not valid.all():
+            raise SocfwError(f"Row {valid.argmin()} of table {step} must hold probabilities that sum to 1.")
+    return tables

@@ -103,7 +103,10 @@ class Model:
         if self.endless:
             self.discount = _ALMOST_ONE
         self.states = Layout.declare(State, getattr(problem, "states", None))
-        self.controls = Layout.declare(Control, getattr(problem, "controls", None))
+        controls = getattr(problem, "controls", None)
+        self.controls = Layout.idle() if controls == {} else Layout.declare(Control, controls)
+        for nodes, *_ in self.controls.part_time.values():
+            self.graph.node(max(nodes, default=0), "A control's node")
         self.noises = _noise_layout(problem.noises)
         layouts = [self.states, self.noises, self.controls]
         _check_names([name for layout in layouts for name in layout.shapes])
@@ -258,7 +261,7 @@ class Model:
             raise refuse(fault.row, f"the next {fault.text}")
         if not (met := gaps <= SLACK * (control_scale + state_scale - self.unit)).all():
             row, k = np.argwhere(~met)[0]
-            raise refuse(row, f"constraint {k} is broken by {gaps[row, k]:.6g}")
+            raise refuse(row, f"{stage.row_title(k)} is broken by {gaps[row, k]:.6g}")
         if not np.isfinite(costs).all():
             row, k = np.argwhere(~np.isfinite(costs))[0]
             raise refuse(row, f"{('objective', 'terminal')[k]}() is NaN or infinite", SocfwError)
@@ -341,7 +344,10 @@ def _outside(layout: Layout, values: Array, lower: Array, upper: Array, scale: A
 
 def _noise_layout(noises: Any) -> Layout:
     if isinstance(noises, Mapping):
-        return Layout("noise", {n: (whole(f"The size of noise {n!r}", k),) for n, k in noises.items()})
+        shapes = {name: size if isinstance(size, tuple | list) else (size,) for name, size in noises.items()}
+        return Layout(
+            "noise", {n: tuple(whole(f"The size of noise {n!r}", k) for k in shape) for n, shape in shapes.items()}
+        )
     if noises is None:
         noises = ()
     names = [noises] if isinstance(noises, str) else noises
@@ -354,7 +360,7 @@ def _noise_layout(noises: Any) -> Layout:
 def _check_names(names: list[Any]) -> None:
     seen = set()
     for name in names:
-        if not isinstance(name, str) or name in ("", "node", "_reader"):
+        if not isinstance(name, str) or name in ("", "node", "_reader", "_reading"):
             raise SocfwError(f"{name!r} cannot name a variable: use any text other than 'node'.")
         if name in seen:
             raise SocfwError(f"The name {name!r} is used twice. States, controls and noises each need their own.")

@@ -5,15 +5,18 @@ import math
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from functools import cached_property
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from ..arrays import Array
-from ..errors import SocfwError, collect_warnings, suggest
+from ..errors import SocfwError, UnsupportedError, collect_warnings, suggest
 from .calls import differ, telling_rows
-from .model import Model
+from .extras import extras
+from .model import Model, Part
 from .problem import Interface, Problem, Values
+from .variables import Layout
 
 # Where a policy keeps what was learnt of its `decide`. It is no part of what the policy is.
 BATCH_RECORD = "_batch_record"
@@ -46,6 +49,55 @@ class Decision:
     controls: dict[str, Numbers]
     next_state: dict[str, Numbers]
     objective: Numbers
+
+    @cached_property
+    def duals(self) -> dict[str, Numbers]:
+        """For each named constraint, the slope of the objective, with all later stages, in its right-hand side.
+
+        It is in the problem's own sense, so that for a cost, the dual of `supply >= demand` is the price.
+        """
+        return vars(self)["_asked"].duals() if "_asked" in vars(self) else {}
+
+    @cached_property
+    def recorded(self) -> dict[str, Numbers]:
+        """What the problem's `recorded` gives for this decision."""
+        return vars(self)["_asked"].recorded() if "_asked" in vars(self) else {}
+
+
+class _Asked(NamedTuple):
+    """The question behind a decision, for what is worked out only if it is read."""
+
+    policy: "Policy"
+    model: Model
+    parts: list[Part]
+    batch: tuple[int, ...]
+    controls: Array
+
+    def _gathered(self, layout: Layout, found: list[Array]) -> dict[str, Numbers]:
+        values = np.empty((len(self.controls), layout.size))
+        for part, rows in zip(self.parts, found):
+            values[part.rows] = rows
+        return layout.unpack(values.reshape(*self.batch, layout.size))
+
+    def duals(self) -> dict[str, Numbers]:
+        model, stage = self.model, self.model.stages[self.parts[0].node]
+        if not stage.named.size:
+            return {}
+        prices = [self.policy.prices(model, p.node, p.states, p.noises, self.controls[p.rows]) for p in self.parts]
+        if np.isnan(np.vstack(prices)).any():
+            raise UnsupportedError(
+                "This decision has no duals. They need a stage that is convex, and the policy of a built-in solver; "
+                "on a tree, one with no integers and no named solver."
+            )
+        return self._gathered(stage.named, [extras(model).duals(stage.node, part) for part in prices])
+
+    def recorded(self) -> dict[str, Numbers]:
+        model, node = self.model, self.model.stages[self.parts[0].node].node
+        found = [
+            extras(model).recorded(node, *model.reveal(p.node, p.states, p.noises), self.controls[p.rows])
+            for p in self.parts
+        ]
+        return self._gathered(found[0][0], [values for _, values in found])
 
 
 class Policy(Interface):
@@ -110,7 +162,9 @@ class Policy(Interface):
             return False
 
     def _decide_rows(self, model: Model, node: int, states: Array, noises: Array) -> Array:
-        s = Values("decide", node, model.states.unpack(states.copy()) | model.noises.unpack(noises.copy()))
+        s = Values(
+            "decide", node, model.states.unpack(states.copy()) | model.noises.unpack(noises.copy()), model.problem
+        )
         try:
             controls = self.decide(s)
         except SocfwError:
@@ -126,6 +180,10 @@ class Policy(Interface):
             name = unknown[0]
             raise SocfwError(f"decide() returns {name!r}, which is no control. {suggest(name, model.controls.shapes)}")
         return model.controls.pack(controls, (len(states),))
+
+    def prices(self, model: Model, node: int, states: Array, noises: Array, controls: Array) -> Array:
+        """For rows of its own decisions, the cost's slope in the limit of each of the stage's rows. NaN is unknown."""
+        return np.full((len(states), len(model.stages[node].rows)), np.nan)
 
     def play(self, model: Model, node: int, states: Array, atoms: Array) -> tuple[Array, Array]:
         """For every state under every atom: the cost, with any terminal cost, and the next state."""
@@ -159,11 +217,14 @@ class Policy(Interface):
             u[part.rows] = self.act(model, part.node, part.states, part.noises)
             step = model.step(part.node, part.states, part.noises, u[part.rows])
             y[part.rows], cost[part.rows] = step.next[:, : states.size], step.cost
-        return Decision(
+        decision = Decision(
             model.controls.unpack(u.reshape(*batch, u.shape[1])),
             states.unpack(y.reshape(*batch, states.size)),
             model.sign * cost.reshape(batch)[()],
         )
+        if parts and extras(model).labels:
+            vars(decision)["_asked"] = _Asked(self, model, parts, batch, u)
+        return decision
 
 
 class GreedyPolicy(Policy):

@@ -5,10 +5,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 
+import numpy as np
+
 from ..errors import SocfwError, suggest
-from .horizon import Graph, Stationary
+from ..expressions.symbols import Expr, wrap
+from .horizon import Graph, Lattice, Stationary
 from .variables import Control, State
 
+_SEE_THE_NEXT_STATE = ("objective", "constraints", "recorded")
 _LONGEST_SHOWN = 120  # characters of one parameter in a repr
 
 if TYPE_CHECKING:
@@ -43,7 +47,8 @@ class Values(_Narrowable):
     subclass is only a declaration: `s` is never an instance of it, so give it no methods.
 
     Attributes:
-        node: The node of the horizon, an ordinary `int`.
+        node: The node of the horizon, an ordinary `int`. On a `Lattice` there are also `stage` and `regime`.
+        next: In `objective`, `constraints` and `recorded`, the next states, as `s.next.stock`.
 
     Example:
         >>> import socfw
@@ -64,16 +69,29 @@ class Values(_Narrowable):
 
     node: int
 
-    def __init__(self, reader: str, node: int, values: Mapping[str, Any]) -> None:
-        self.__dict__.update(values, node=node, _reader=reader)
+    def __init__(self, reader: str, node: int, values: Mapping[str, Any], problem: "Problem | None" = None) -> None:
+        self.__dict__.update(values, node=node, _reader=reader, _reading=problem)
 
     def __getattr__(self, name: str) -> Any:
-        known = [key for key in self.__dict__ if key != "_reader"]
-        reader = self.__dict__.get("_reader")
-        raise UnknownName(f"{reader}() reads s.{name}, which it is not given. {suggest(name, known)}")
+        problem, reader = self.__dict__.get("_reading"), self.__dict__.get("_reader")
+        if problem is not None and name in ("stage", "regime") and isinstance(problem.horizon, Lattice):
+            return problem.horizon.places[self.node][name == "regime"]
+        if problem is not None and name == "next" and reader in _SEE_THE_NEXT_STATE:
+            moved = problem.transition(self)
+            return Values(f"{reader}(), in s.next,", self.node, {key: _as_array(value) for key, value in moved.items()})
+        known = [key for key in self.__dict__ if key not in ("_reader", "_reading")]
+        caller = reader if str(reader).endswith(",") else f"{reader}()"
+        raise UnknownName(f"{caller} reads s.{name}, which it is not given. {suggest(name, known)}")
 
     def __getitem__(self, name: str) -> Any:
         return getattr(self, name)
+
+
+def _as_array(value: Any) -> Any:
+    if not isinstance(value, list | tuple):
+        return value
+    entries = np.array(value, dtype=object)
+    return wrap(entries) if any(isinstance(entry, Expr) for entry in entries.flat) else np.array(value)
 
 
 class IncompleteClass(SocfwError, TypeError):
@@ -123,7 +141,7 @@ class Problem(Interface):
         horizon: The nodes and the moves between them. The default is `Stationary()`.
         states: Each `State` by name.
         controls: Each `Control` by name.
-        noises: The noises' names, or for vectors their sizes by name.
+        noises: The noises' names, or for vectors and matrices their sizes or shapes by name.
 
     Example:
         >>> import socfw
@@ -154,7 +172,7 @@ class Problem(Interface):
         @_member
         def controls(self) -> Mapping[str, Control]: ...
         @_member
-        def noises(self) -> Sequence[str] | Mapping[str, int] | None: ...
+        def noises(self) -> Sequence[str] | Mapping[str, int | tuple[int, ...]] | None: ...
 
     else:
         sense: str = "min"
@@ -162,7 +180,7 @@ class Problem(Interface):
         horizon: Graph = Stationary()
         states: Mapping[str, State]
         controls: Mapping[str, Control]
-        noises: Sequence[str] | Mapping[str, int] | None = ()
+        noises: Sequence[str] | Mapping[str, int | tuple[int, ...]] | None = ()
 
     @abstractmethod
     def transition(self, s: Values) -> Mapping[str, Any]:
@@ -197,13 +215,24 @@ class Problem(Interface):
         """
         return {}
 
-    def constraints(self, s: Values) -> list[Any]:
-        """A list of `<=`, `>=` and `==` relations.
+    def constraints(self, s: Values) -> list[Any] | Mapping[str, Any]:
+        """A list of `<=`, `>=` and `==` relations; or a dict of them by name, each of which then has a dual.
 
         Args:
             s: The states, noises and controls.
         """
         return []
+
+    def recorded(self, s: Values) -> Mapping[str, Any]:
+        """Quantities to show beside each decision, and as columns of `simulate` and `backtest`.
+
+        Args:
+            s: The states, noises and controls.
+
+        Returns:
+            Numbers or arrays, by name.
+        """
+        return {}
 
     def terminal(self, s: Values) -> Any:
         """The cost or reward of the state left when the horizon ends, discounted as one more stage.

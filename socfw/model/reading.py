@@ -15,15 +15,27 @@ from ..arrays import Array
 from ..errors import SocfwError, UnsupportedError, suggest
 from ..expressions.analysis import Ranges
 from ..expressions.graph import Expr, Function, Term, make, substitute, walk
+from ..expressions.symbols import TURNED, plain
+from . import calls
 from .calls import Call, Flatten, random_states
 from .probing import refuse_if_stateful, settle_opaque, trace_is_faithful
 from .problem import Problem
 from .variables import Layout
 
+NO_NAMES = Layout("constraint", {})
 
-def read(name: str, method: Any, node: int, layouts: list[Layout], inputs: list[Term], flatten: Flatten) -> list[Term]:
+
+def read(
+    name: str,
+    method: Any,
+    node: int,
+    layouts: list[Layout],
+    inputs: list[Term],
+    flatten: Flatten,
+    problem: Problem | None = None,
+) -> list[Term]:
     """The method's values as terms, when the variables of `layouts` are `inputs`."""
-    call = Call(name, method, node, layouts, flatten)
+    call = Call(name, method, node, layouts, flatten, problem)
     own = all(isinstance(term, Expr) and term.op == "variable" and term.value == k for k, term in enumerate(inputs))
     symbols: list[Term] = inputs if own else [Expr("variable", value=k) for k in range(len(inputs))]
     try:
@@ -40,13 +52,15 @@ def read(name: str, method: Any, node: int, layouts: list[Layout], inputs: list[
     return [Expr("item", (opaque,), k) for k in range(call.count)]
 
 
-def read_scalar(name: str, method: Any, node: int, layouts: list[Layout], inputs: list[Term]) -> Term:
+def read_scalar(
+    name: str, method: Any, node: int, layouts: list[Layout], inputs: list[Term], problem: Problem | None = None
+) -> Term:
     def flatten(value: Any, entries: Any) -> list[Any]:
         if value is None:
             raise SocfwError(f"{name}() returned None. It must return a number.")
         return entries(f"The value of {name}()", value, ())
 
-    return read(name, method, node, layouts, inputs, flatten)[0]
+    return read(name, method, node, layouts, inputs, flatten, problem)[0]
 
 
 def _by_name(method: str, result: Any, layout: Layout) -> Mapping[str, Any]:
@@ -63,7 +77,8 @@ class Stage:
 
     `cost` is the stage's own; `total` adds the discounted terminal cost times the chance of ending.
     `node` is the problem's own, which a joined model may number otherwise.
-    `rows` are (term, is an equality): the term is at most zero, or zero.
+    `rows` are (term, is an equality): the term is at most zero, or zero. `named` has their names, if they have
+    any, and `sides` is -1 for those that were written with >=, whose right-hand side the term adds.
     """
 
     def __init__(self, problem: Problem, node: int, layouts: list[Layout], sign: float, exit_weight: float) -> None:
@@ -73,20 +88,26 @@ class Stage:
 
         # A rare draw may change no value that is probed, but it moves its generator.
         before = random_states(problem.objective) if node < 2 else None
-        self.next = read("transition", problem.transition, node, layouts, symbols, self._next)
-        self.cost = sign * read_scalar("objective", problem.objective, node, layouts, symbols)
+        self.next = read("transition", problem.transition, node, layouts, symbols, self._next, problem)
+        self.cost = sign * read_scalar("objective", problem.objective, node, layouts, symbols, problem)
         self.terminal: Term = 0.0
         if exit_weight:
-            self.terminal = sign * read_scalar("terminal", problem.terminal, node, layouts[:1], self.next)
+            self.terminal = sign * read_scalar("terminal", problem.terminal, node, layouts[:1], self.next, problem)
         self.total = self.cost + exit_weight * self.terminal
-        limits = read("bounds", problem.bounds, node, layouts[:2], symbols[: self.first_control], self._limits)
+        limits = read("bounds", problem.bounds, node, layouts[:2], symbols[: self.first_control], self._limits, problem)
         self.lower = [make("maximum", a, b) for a, b in zip(limits, self.controls.lower)]
         self.upper = [make("minimum", a, b) for a, b in zip(limits[self.controls.size :], self.controls.upper)]
-        relations = read("constraints", problem.constraints, node, layouts, symbols, self._relations)
+        for k, (nodes, low, high) in self.controls.part_time.items():
+            here = node in nodes
+            self.lower[k] = make("maximum", self.lower[k], low) if here else 0.0
+            self.upper[k] = make("minimum", self.upper[k], high) if here else 0.0
+        self.named = NO_NAMES
+        relations = read("constraints", problem.constraints, node, layouts, symbols, self._relations, problem)
         self.rows = [_row(relation) for relation in relations]
+        self.sides = np.array([-1.0 if getattr(relation, "value", None) == TURNED else 1.0 for relation in relations])
         if before is not None and before != random_states(problem.objective):
             for name, count in {"transition": 3, "objective": 3, "terminal": 1, "bounds": 2, "constraints": 3}.items():
-                refuse_if_stateful(Call(name, getattr(problem, name), node, layouts[:count], lambda *_: []))
+                refuse_if_stateful(Call(name, getattr(problem, name), node, layouts[:count], lambda *_: [], problem))
 
     def _declare(self, layouts: list[Layout], symbols: list[Term]) -> None:
         self.states, self.noises, self.controls = layouts
@@ -107,7 +128,7 @@ class Stage:
         With terms in place of its `controls` too, the bounds are left for the caller to restate.
         """
         stage = Stage.__new__(Stage)
-        stage.node = self.node
+        stage.node, stage.named, stage.sides = self.node, self.named, self.sides
         stage._declare(layouts, symbols)
         inputs = dict(enumerate([*symbols[: self.states.size], *noises, *(controls or symbols[stage.first_control :])]))
         old = [self.cost, self.terminal, self.total, *self.next, *self.lower, *self.upper, *(t for t, _ in self.rows)]
@@ -138,9 +159,17 @@ class Stage:
         return flat
 
     def _relations(self, result: Any, entries: Any) -> list[Any]:
-        if isinstance(result, Expr | np.ndarray | Mapping) or not np.iterable(result):
-            raise SocfwError("constraints() must return a list of <=, >= and == relations.")
+        if isinstance(result, Mapping):
+            shapes = {str(name): plain(item).shape for name, item in result.items()}
+            if self.named is NO_NAMES and entries is calls.entries:  # a batch has a further axis
+                self.named = Layout("constraint", shapes)
+            return [e for name, item in result.items() for e in entries(f"The constraint {name!r}", item, None)]
+        if isinstance(result, Expr | np.ndarray) or not np.iterable(result):
+            raise SocfwError("constraints() must return a list of <=, >= and == relations, or a dict of them by name.")
         return [e for k, item in enumerate(result) for e in entries(f"Constraint {k}", item, None)]
+
+    def row_title(self, k: int) -> str:
+        return f"constraint {self.named.labels[k]!r}" if self.named.size else f"constraint {k}"
 
     def by_method(self) -> dict[str, list[Term]]:
         return {

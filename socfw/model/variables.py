@@ -2,18 +2,19 @@
 
 from __future__ import annotations  # so that help() shows ArrayLike by name, and not its whole union
 
-from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Array
-from ..errors import SocfwError, suggest
+from ..errors import SocfwError, suggest, whole
 
 # None, alone or as an entry, is no bound.
 Bound: TypeAlias = ArrayLike | Sequence[Any] | None
+IDLE = "no control"
 _MOST_DESCRIBED = 8  # variables in one message
 
 
@@ -25,6 +26,7 @@ class Control:
         lower: The least value. None is no bound; an array makes a vector.
         upper: The greatest value, likewise.
         integer: Whether it takes whole values only; for a vector, one flag or one for each entry.
+        nodes: The nodes at which it exists. At any other it is 0. By default, all.
 
     Example:
         >>> import socfw
@@ -36,6 +38,7 @@ class Control:
     upper: Bound = None
     _: KW_ONLY
     integer: ArrayLike = False
+    nodes: Collection[int] | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +88,13 @@ class Layout:
         self.lower, self.upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)
         self.integer = np.zeros(self.size, dtype=bool)
         self.initial = np.zeros(self.size)
+        #: By column, for a control that exists only at some nodes: those, and its bounds there.
+        self.part_time: dict[int, tuple[frozenset[int], float, float]] = {}
+
+    @classmethod
+    def idle(cls) -> Layout:
+        """The controls of a problem that has none: one column that is always 0, and that no result shows."""
+        return cls.declare(Control, {IDLE: Control(0, 0)})
 
     @classmethod
     def declare(cls, kind: type, variables: Any) -> Layout:
@@ -94,19 +104,26 @@ class Layout:
             raise SocfwError(f"The problem needs `{word}s`: a dict such as {{'x': {kind.__name__}(0, 1)}}.")
         fields = {name: _fields(kind, f"{word} {name!r}", variable) for name, variable in variables.items()}
         layout = cls(word, {name: parts.lower.shape for name, parts in fields.items()})
-        flat = _Fields(*(np.concatenate([part.ravel() for part in field]) for field in zip(*fields.values())))
+        flat = _Fields(*(np.concatenate([part.ravel() for part in column]) for column in zip(*fields.values())))
         layout.lower, layout.upper, layout.initial = flat.lower, flat.upper, flat.initial
         layout.integer = flat.integer != 0
+        for name, variable in variables.items():
+            if (nodes := getattr(variable, "nodes", None)) is not None:
+                if not isinstance(nodes, Collection):
+                    raise SocfwError(f"The nodes of {name!r} must be a list, such as [0]; got {nodes!r}.")
+                nodes, part = frozenset(whole(f"A node of {name!r}", node, 0) for node in nodes), layout.slices[name]
+                layout.part_time |= {k: (nodes, layout.lower[k], layout.upper[k]) for k in range(part.start, part.stop)}
+                layout.lower[part], layout.upper[part] = layout.lower[part].clip(max=0), layout.upper[part].clip(min=0)
         return layout
 
     def unpack(self, flat: Array) -> dict[str, Any]:
         """By name, from an array whose last axis is this layout."""
         batch = flat.shape[:-1]
-        return {n: flat[..., part].reshape(batch + self.shapes[n])[()] for n, part in self.slices.items()}
+        return {n: flat[..., part].reshape(batch + self.shapes[n])[()] for n, part in self.slices.items() if n != IDLE}
 
     def numbers(self, values: Mapping[str, Any]) -> dict[str, Array]:
         """This layout's entries of `values`, as arrays that end in the variable's own shape."""
-        found = {}
+        found, values = {}, {IDLE: 0.0, **values}
         for name, shape in self.shapes.items():
             if name not in values:
                 raise SocfwError(f"No value was given for the {self.kind} {name!r}.")

@@ -29,7 +29,7 @@ def _table(title: str, values: Any) -> Array:
             f"{title} must be numbers: a list, an N x m array, a DataFrame, a socfw.Discrete or a frozen SciPy "
             f"distribution; got {str(values)[:60]!r}. socfw.read_samples reads files."
         ) from None
-    if table.ndim not in (1, 2) or not len(table):
+    if not table.ndim or not len(table):
         raise SocfwError(f"{title} must hold at least one sample, one to a row; got shape {table.shape}.")
     return table.reshape(len(table), -1)
 
@@ -243,6 +243,8 @@ def bind(data: Any, names: list[str]) -> Distribution:
         return Parametric([data], names)
     if isinstance(data, list | tuple) and data and all(map(_is_scipy, data)):
         return Parametric(data, names)
+    if isinstance(data, Mapping):
+        data = _by_label(data, names)
     if _is_frame(data) or isinstance(data, Mapping):
         columns = {key: data[key] for key in match_columns(list(data), names)}
         if all(map(_is_scipy, columns.values())):
@@ -265,6 +267,21 @@ def bind(data: Any, names: list[str]) -> Distribution:
     bound = Discrete(values, given.probabilities)
     bound.names = names
     return bound
+
+
+def _by_label(data: Mapping[Any, Any], labels: list[str]) -> Mapping[Any, Any]:
+    """The samples of a vector or a matrix, given under its name, as a column for each entry."""
+    columns: dict[Any, Any] = {}
+    for name, samples in data.items():
+        own = [label for label in labels if label.startswith(f"{name}[")]
+        if own and len(labels) > 1 and not _is_scipy(samples):
+            table = _table(f"The samples of {name!r}", samples)
+            if table.shape[1] != len(own):
+                raise SocfwError(f"Each sample of {name!r} must have {len(own)} values; these have {table.shape[1]}.")
+            columns |= dict(zip(own, table.T))
+        else:
+            columns[name] = samples
+    return columns
 
 
 def match_columns(columns: list[Any], names: list[str]) -> list[Any]:

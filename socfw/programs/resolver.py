@@ -102,6 +102,16 @@ class Resolver:
                 cases = cases[done:]
         return answers
 
+    def prices(self, states: Array, numbers: Numbers) -> Array:
+        """For each case, the value's slopes in the limits of the stage's own constraints; NaN where it fails."""
+        found = np.full((len(states), len(self.program.own_rows)), np.nan)
+        with self._lock:
+            for case, state in enumerate(states):
+                outcome = self.engine.solve(self.program_at(numbers, case, state, state), cold=True)
+                if outcome.status == "optimal":
+                    found[case] = outcome.prices[self.program.own_rows]
+        return found
+
     def _carry(
         self, numbers: Numbers, low: Array, high: Array, cases: Array, independent: bool, answers: Answers
     ) -> int:

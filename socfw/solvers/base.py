@@ -58,6 +58,7 @@ class Solution:
     #: How to find the solver's error, and the error of a distribution's atoms, when first asked.
     measure_error: "Callable[[Any], float] | None" = None
     measure_atoms: "Callable[[Solution], float] | None" = None
+    measure_bracket: "Callable[[Solution], tuple[float, float]] | None" = None
 
     def __init__(
         self,
@@ -108,6 +109,19 @@ class Solution:
     def error(self) -> float:
         """The estimated distance of `objective` from the true optimum, from every source."""
         return self.solver_error + self.atoms_error
+
+    @cached_property
+    def bracket(self) -> tuple[float, float]:
+        """(low, high), proved with no sampling to hold the optimum for these atoms. It is found when first read.
+
+        A side that cannot be proved is infinite, as both are where the problem is not convex.
+        """
+        low, high = sorted(self.model.sign * cost + 0.0 for cost in self.cost_bracket())
+        return float(low), float(high)
+
+    def cost_bracket(self) -> tuple[float, float]:
+        """`bracket` as costs. By default it comes from cuts, as in SDDP."""
+        return (-np.inf, np.inf) if self.measure_bracket is None else self.measure_bracket(self)
 
     def size(self, error: float) -> float:
         """What an error is measured against: |objective|, or near zero a share of the terms that make it."""

@@ -22,6 +22,7 @@ from .receding import RecedingHorizon
 from .sddp.solver import SDDP
 
 _SMALL_TREE = 2000
+_BRACKET_ITERATIONS = 100
 _TREE_SECONDS = 30.0  # a tree with integers can take for ever, while another solver may be quick
 # Seconds of work. A first grid that would take longer waits its turn; refinement is cut short for a rival.
 _SLOW_GRID, _BEFORE_EXACT, _BEFORE_SDDP = 60.0, 3.0, 6.0
@@ -167,3 +168,12 @@ def distance_from_default(solution: Solution) -> float:
             return abs(solution.objective - other.objective) + other.solver_error
     except SocfwError:
         return np.inf
+
+
+def bracket_by_cuts(solution: Solution) -> tuple[float, float]:
+    """For a solver that proves no bounds of its own."""
+    try:
+        with collect_warnings():
+            return solve_beliefs(solution.model, solution.beliefs, SDDP(iterations=_BRACKET_ITERATIONS)).cost_bracket()
+    except SocfwError:
+        return -np.inf, np.inf

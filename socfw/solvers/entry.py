@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, overload
 import numpy as np
 
 from ..ambiguity.base import Belief, Method
-from ..ambiguity.methods import MPC, SDP, form_beliefs
+from ..ambiguity.methods import DOO, DRO, MPC, SDP, as_method, form_beliefs
 from ..errors import InfeasibleError, SocfwError, UnsupportedError, instance, warn, warning_once
 from ..model.model import ACCURACY, Model
 from ..model.problem import Problem
@@ -19,7 +19,7 @@ from ..noise.processes.forecast import Forecast
 from ..progress import working
 from .atoms import atoms_error, beliefs_on
 from .base import Solution, Solver
-from .choice import distance_from_default, solve_beliefs
+from .choice import bracket_by_cuts, distance_from_default, solve_beliefs
 from .grid.solver import Grid, require_absorption
 from .lattice import solve_on_lattice
 
@@ -35,25 +35,25 @@ _STRONG_CORRELATION = 0.6
 
 @overload
 def solve(
-    problem: Problem, data: Any, method: Method | None, solver: Grid, *, accuracy: float = ...
+    problem: Problem, data: Any, method: Method | PerNode | None, solver: Grid, *, accuracy: float = ...
 ) -> "GridSolution": ...
 @overload
 def solve(
-    problem: Problem, data: Any = ..., method: Method | None = ..., *, solver: Grid, accuracy: float = ...
+    problem: Problem, data: Any = ..., method: Method | PerNode | None = ..., *, solver: Grid, accuracy: float = ...
 ) -> "GridSolution": ...
 @overload
 def solve(
-    problem: Problem, data: Any, method: Method | None, solver: "SDDP", *, accuracy: float = ...
+    problem: Problem, data: Any, method: Method | PerNode | None, solver: "SDDP", *, accuracy: float = ...
 ) -> "SDDPSolution": ...
 @overload
 def solve(
-    problem: Problem, data: Any = ..., method: Method | None = ..., *, solver: "SDDP", accuracy: float = ...
+    problem: Problem, data: Any = ..., method: Method | PerNode | None = ..., *, solver: "SDDP", accuracy: float = ...
 ) -> "SDDPSolution": ...
 @overload
 def solve(
     problem: Problem,
     data: Any = ...,
-    method: Method | None = ...,
+    method: Method | PerNode | None = ...,
     solver: Solver | None = ...,
     *,
     accuracy: float = ...,
@@ -61,7 +61,7 @@ def solve(
 def solve(
     problem: Problem,
     data: Any = None,
-    method: Method | None = None,
+    method: Method | PerNode | None = None,
     solver: Solver | None = None,
     *,
     accuracy: float = ACCURACY,
@@ -72,7 +72,7 @@ def solve(
         problem: An instance of your `Problem`.
         data: Samples, a `Discrete`, a SciPy distribution, a `PerNode` of these, a fitted `Process`, or None
             without noise.
-        method: What to believe of the data. `SDP()` by default.
+        method: What to believe of the data. `SDP()` by default. A `PerNode` gives each node its own.
         solver: By default the sound ones are tried in turn, until one meets the accuracy.
         accuracy: The relative error to meet. It binds the default solver, and `Grid()` without `points`.
 
@@ -102,8 +102,10 @@ def works_to_accuracy(solver: Solver | None) -> bool:
     return solver is None or (isinstance(solver, Grid) and solver.points is None)
 
 
-def solve_model(model: Model, data: Sequence[Distribution], method: Method, solver: Solver | None) -> Solution:
-    instance("method", method, Method, "socfw.SDP()")
+def solve_model(
+    model: Model, data: Sequence[Distribution], method: Method | PerNode, solver: Solver | None
+) -> Solution:
+    method = as_method(method)
     if solver is not None:
         instance("solver", solver, Solver, "socfw.Grid()")
     method = method.select(model, data[0] if all(d is data[0] for d in data) else PerNode(data), solver)
@@ -114,6 +116,7 @@ def solve_model(model: Model, data: Sequence[Distribution], method: Method, solv
         model.base.probed = True
     require_absorption(model, beliefs)
     _warn_if_forecast_is_no_innovation(model, method, beliefs)
+    _warn_if_nothing_is_ambiguous(model, method, beliefs)
     try:
         solution = solve_beliefs(model, beliefs, solver)
     except UnsupportedError as refusal:
@@ -152,10 +155,22 @@ def _warn_if_forecast_is_no_innovation(model: Model, method: Method, beliefs: Se
                 return
 
 
+def _warn_if_nothing_is_ambiguous(model: Model, method: Method, beliefs: Sequence[Belief]) -> None:
+    if not isinstance(method, DRO | DOO) or any(np.ptp(belief.atoms, axis=0).any() for belief in beliefs):
+        return
+    if any(len(row) > 1 for row in model.graph.successors):
+        warn(
+            "unambiguous",
+            f"{method!r} gives the same as SDP here. Its set acts on each node's noise, which is certain, and the "
+            "moves between nodes are averaged. To guard against a move, make its outcome a noise.",
+        )
+
+
 def complete(solution: Solution, solver: Solver | None, method: Method) -> None:
     """Fill in what the solver does not know."""
     solution.solver, solution.method = solver, method
     solution.measure_error = solution.measure_error or distance_from_default
+    solution.measure_bracket = bracket_by_cuts
 
 
 def _with_enough_atoms(

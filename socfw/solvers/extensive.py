@@ -17,11 +17,25 @@ from .base import Solver
 from .lookahead import TreePolicy, TreeSolution, check_size
 from .receding import default_lookahead
 
+_TOLERANCE = 1e-7  # of the objective: what a program's answer may be off by, beyond its estimated error
 _REMEDY = "Use socfw.SDDP or socfw.Grid, or fewer samples or stages."
 
 
 class ExtensiveSolution(TreeSolution):
     """What `ExtensiveForm` returns. Its error is the solver's tolerance, and any gap that a limit left."""
+
+    def cost_bracket(self) -> tuple[float, float]:
+        """HiGHS's and Clarabel's own gap. Another solver may have found only a local optimum."""
+        from ..programs.trees.stacking import StackedTree
+
+        routes = [self.policy.route(node) for node in self.model.graph.starts]
+        if getattr(self.model, "approximate", False) or not all(
+            isinstance(getattr(route, "__self__", None), StackedTree) for route in routes
+        ):
+            return super().cost_bracket()
+        cost = self.model.sign * self.objective
+        gap = self.solver_error + _TOLERANCE * abs(cost)
+        return cost - gap, cost + gap
 
     def arrays(self) -> dict[str, Array]:
         # Solving again need not find the same gap, if there was a time limit.

@@ -123,6 +123,13 @@ class TreePolicy(GreedyPolicy):
         controls = np.where(layout.integer, np.rint(controls), np.clip(controls, layout.lower, layout.upper)) + 0.0
         return controls[index.ravel()], values[index.ravel()]
 
+    def prices(self, model: Model, node: int, states: Array, noises: Array, controls: Array) -> Array:
+        found = super().prices(model, node, states, noises, controls)
+        for row, (state, noise) in enumerate(zip(states, noises)):
+            if len(prices := self.plan(node, state, noise, self.time_limit).prices) == found.shape[1]:
+                found[row] = prices
+        return found
+
     def start(self) -> Start:
         """Solve from the initial state under every first noise. They share the time limit."""
         model, deadline = self.model, time.monotonic() + self.time_limit

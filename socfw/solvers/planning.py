@@ -37,7 +37,7 @@ class _WarmPlan:
             if (last := self.last) and _same(last.matrix, program.matrix) and _same(last.hessian, program.hessian):
                 program = replace(program, matrix=last.matrix, hessian=last.hessian)
             self.last, outcome = program, self.engine.solve(program)
-        return outcome._replace(point=outcome.point[self.stacked.root_controls])
+        return self.stacked.at_root(outcome)
 
 
 def _same(a: Any, b: Any) -> bool:

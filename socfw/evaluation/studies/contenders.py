@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from ...ambiguity.base import Method
-from ...ambiguity.methods import MPC, form_beliefs
+from ...ambiguity.methods import MPC, as_method, form_beliefs
 from ...errors import SocfwError, collect_warnings, instance
 from ...model.model import Model
 from ...model.policy import Policy
@@ -79,7 +79,7 @@ def contenders(methods: Any, solver: Solver | None, process: Process | None = No
     for name, entry in methods.items():
         rule, *parts = entry if isinstance(entry, tuple) and len(entry) in (2, 3) else (entry,)
         if not isinstance(rule, Policy):
-            instance(f"methods[{name!r}]", rule, Method, "socfw.SDP(), a (method, solver, process) tuple, or a Policy")
+            rule = as_method(rule, f"methods[{name!r}]", "socfw.SDP(), a (method, solver, process) tuple, or a Policy")
         processes = [part for part in parts if isinstance(part, Process)]
         solvers = [part for part in parts if not isinstance(part, Process)]
         if len(processes) > 1 or len([part for part in solvers if part is not None]) > 1:

@@ -8,6 +8,8 @@ import pandas as pd
 
 from ...arrays import Array
 from ...errors import SocfwError, collect_warnings, suggest, warn
+from ...model.extras import extras
+from ...model.variables import IDLE
 from ...progress import working
 from ..simulate import free_name
 from .ranking import Comparison, interval, listed, outright, overlapping, paired, records, tally_warnings, unbeaten
@@ -184,12 +186,20 @@ class Backtest(Comparison):
 
     def _decisions(self, name: str, starts: Array, logs: list[Any]) -> pd.DataFrame:
         model, dates = self.job.model, self.job.history.index
-        labels = [*model.states.labels, *model.noises.labels, *model.controls.labels, free_name("objective", model)]
+        labels = [
+            *model.states.labels,
+            *model.noises.labels,
+            *model.controls.labels,
+            *extras(model).labels,
+            free_name("objective", model),
+        ]
         begun = np.repeat(starts, [len(log) for log in logs])
         stage = np.concatenate([np.arange(len(log)) for log in logs])
         keys = {"method": name, "start": dates[begun], "date": dates[begun + stage], "stage": stage}
         values = np.reshape([line for log in logs for line in log], (-1, len(labels)))
-        return pd.DataFrame({free_name(k, model): v for k, v in keys.items()} | dict(zip(labels, values.T)))
+        return pd.DataFrame(
+            {free_name(k, model): v for k, v in keys.items()} | {k: v for k, v in zip(labels, values.T) if k != IDLE}
+        )
 
     def decisions_of(self, name: str) -> pd.DataFrame:
         """Every stage that one method or baseline played."""

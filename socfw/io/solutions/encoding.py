@@ -8,6 +8,7 @@ import numpy as np
 
 import socfw
 
+from ...ambiguity.methods import ByNode
 from ...expressions.graph import OPERATIONS, Expr, Term, make, walk
 from ...expressions.symbols import plain
 from ...model.problem import parameters
@@ -15,7 +16,7 @@ from ...noise.distributions import Discrete, PerNode
 
 BUILT_IN = set(
     """SDP MPC DRO DOO MeanConstrained MeanVariance Wasserstein ChiSquared KullbackLeibler TotalVariation CVaR
-    FiniteFamily Grid SDDP RecedingHorizon ExtensiveForm SimpleRule""".split()
+    MeanCVaR FiniteFamily Grid SDDP RecedingHorizon ExtensiveForm SimpleRule""".split()
 )
 
 
@@ -47,6 +48,8 @@ def encode(value: Any) -> Any:
         return {"discrete": encode([columns, value.probabilities])}
     if isinstance(value, PerNode):
         return {"per_node": encode(value.data)}
+    if isinstance(value, ByNode):
+        return {"by_node": encode(value.methods)}
     if is_built_in(value):
         return {"class": type(value).__name__, "options": {k: encode(v) for k, v in parameters(value).items()}}
     raise NotData
@@ -72,6 +75,7 @@ def decode(value: Any) -> Any:
         "tuple": tuple,
         "array": np.array,
         "per_node": PerNode,
+        "by_node": ByNode,
         "discrete": lambda p: Discrete(*p),
     }
     return builders[tag](decode(content))

@@ -63,6 +63,13 @@ class JoinedModel(Model, ABC):
             controls[part.rows] = policy.act(self, part.node, part.states, part.noises)
         return controls
 
+    def prices(self, policy: Policy, place: int, seen: tuple[Array, Array, Array], controls: Array) -> Array:
+        """As `Policy.prices`, where `seen` holds what `decide` takes."""
+        found = np.empty((len(controls), len(self.base.stages[self.timeline.places[place].node].rows)))
+        for part in self.locate(place, *seen):
+            found[part.rows] = policy.prices(self, part.node, part.states, part.noises, controls[part.rows])
+        return found
+
     def ask(self, node: Any, values: Mapping[str, Any], with_noise: bool | None) -> tuple[list[Part], tuple[int, ...]]:
         """Also takes `date` and `past`, unless the problem has variables of those names."""
         base, values = self.base, dict(values)

@@ -51,7 +51,7 @@ class StageProgram:
         mask = stage.control_mask | sum(1 << int(i) for i in np.flatnonzero(steered))
         self.next, self.controls = slice(size, 2 * size), slice(2 * size, 2 * size + model.controls.size)
         quoted = [repr(label) for label in states.labels]
-        self._labels = [*quoted, *(f"the next {label}" for label in quoted), *map(repr, model.controls.labels)]
+        self.labels = [*quoted, *(f"the next {label}" for label in quoted), *map(repr, model.controls.labels)]
 
         terms = [stage.cost, stage.total + extra, *stage.next, *stage.lower, *stage.upper, *(t for t, _ in stage.rows)]
         cost, total, *terms = reciprocal_powers(terms, mask)
@@ -78,9 +78,11 @@ class StageProgram:
             rewriter.source = self.bound_name(2 * size + k, "upper")
             rewriter.limit(2 * size + k, high, -1)
         rewriter.method = "constraints"
+        self.own_rows: list[int] = []  # of the stage's constraints, after those that define their auxiliaries
         for k, (term, (_, equal)) in enumerate(zip(rows, stage.rows)):
-            rewriter.source = f"constraint {k}"
+            rewriter.source = stage.row_title(k)
             rewriter.constrain(rewriter.form(term), 0 if equal else 1)
+            self.own_rows.append(len(rewriter.rows) - 1)
         rewriter.method, rewriter.source = "objective", "the domain of the objective"
         rewriter.form(cost)
         self._objective_method = "objective() or terminal" if uses(stage.terminal) or uses(extra) else "objective"
@@ -94,7 +96,7 @@ class StageProgram:
         """A column's "lower" or "upper" bound in the user's words, as `row_names` has the rows."""
         if column in self._sources:
             return self._sources[column]
-        return f"the {side} bound of {self._labels[column]}"
+        return f"the {side} bound of {self.labels[column]}"
 
     def _finish(self, rewriter: Rewriter, objective: Form, products: Form) -> None:
         self.width = len(rewriter.lower)

@@ -102,7 +102,7 @@ def solve_nested(tree: Tree, program: Program, stage_costs: Any, offsets: Array,
         met = best.value - outcome.value <= _GAP * abs(best.value) + best.error + outcome.error
         # The same point again means that the new rows were within the solver's tolerance.
         if met or not rows.shape[0] or np.array_equal(point, last):
-            return best._replace(error=best.error + abs(best.value - bound))
+            return best._replace(error=best.error + abs(best.value - bound), prices=outcome.prices)
         last = point
     if best.status != "optimal":
         return Outcome("the search for worst cases did not converge")

@@ -61,7 +61,7 @@ def build(tree: Tree, state: Array, noises: Array, endings: dict[int, Term]) -> 
                 reader.name(f"the {side} bound of {label!r}")
         for k, (term, equal) in enumerate(stage.rows):
             reader.constrain("constraints", term, equal)
-            reader.name(f"constraint {k}")
+            reader.name(stage.row_title(k))
         ending = endings.get(node, 0.0) if tree.cut[vertex] else 0.0
         total = total + float(tree.weights[vertex]) * reader.read("objective", stage.total + ending, 1)
         reader.name("the domain of the objective")

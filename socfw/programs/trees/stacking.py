@@ -86,8 +86,16 @@ class StackedTree:
 
     def solve(self, state: Array, noise: Array, deadline: float = np.inf, ahead: Array | None = None) -> Outcome:
         """From the one root at this state and noise. The point holds the root's controls."""
-        outcome = self.solve_whole(state, self.tree.observing(noise, ahead), deadline)
-        return outcome._replace(point=outcome.point[self.root_controls])
+        return self.at_root(self.solve_whole(state, self.tree.observing(noise, ahead), deadline))
+
+    def at_root(self, outcome: Outcome) -> Outcome:
+        """With the root's controls as its point, and the prices of the root's own constraints, if there are any."""
+        first, prices = 0, np.empty(0)
+        for program, vertices, _ in self.groups:
+            if vertices[0] == 0 and len(outcome.prices) and not any(group[0].integer.any() for group in self.groups):
+                prices = outcome.prices[first:][program.own_rows]
+            first += program.height * len(vertices)
+        return outcome._replace(point=outcome.point[self.root_controls], prices=prices)
 
     def solve_whole(self, state: Array, noises: Array, deadline: float = np.inf) -> Outcome:
         """With each vertex's noise given. The point holds every column."""

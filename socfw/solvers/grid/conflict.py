@@ -19,7 +19,7 @@ def _inequalities(model: Model, node: int, x: Array, xi: Array) -> dict[str, lis
             [control - high],
         )
     for k, (term, equal) in enumerate(stage.rows):
-        named[f"constraint {k}"] = [term, -term] if equal else [term]
+        named[stage.row_title(k)] = [term, -term] if equal else [term]
     for label, term, low, high in zip(model.states.labels, stage.next, model.states.lower, model.states.upper):
         named[f"the lower bound of the next {label!r}"] = [low - term]
         named[f"the upper bound of the next {label!r}"] = [term - high]

@@ -6,15 +6,17 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Array
-from ...errors import InfeasibleError, warn
+from ...errors import InfeasibleError, UnsupportedError, warn
 from ...model.model import RECOURSE, SLACK, Model
 from ...model.policy import GreedyPolicy, cross
 from ...search.sweep import Cases, Results
 from ...search.table import HOPELESS, Table, read_at, split_hopeless
 from ..base import Solution
 from .bellman import BellmanOperator, in_own_sense
+from .chain import continuation
 from .conflict import explain_conflict
 from .iteration import FixedPoint
+from .prices import prices_at
 
 _SLOPE_STEP = 0.04  # of a cell
 _LEAST_SIZE = 1e-2  # of a cell: what rounding is measured against, for a knot at zero
@@ -163,6 +165,16 @@ class GridPolicy(GreedyPolicy):
     def optimise(self, node: int, states: Array, noises: Array) -> tuple[Array, Array]:
         found = self._search(node, states, noises, False)
         return found.controls + 0.0, found.value
+
+    def prices(self, model: Model, node: int, states: Array, noises: Array, controls: Array) -> Array:
+        ahead, cases = (
+            continuation(self.model, self.costs, node),
+            zip(states[:, None], noises[:, None], controls[:, None]),
+        )
+        try:
+            return np.array([prices_at(self.model, node, self.lattice, ahead, case) for case in cases])
+        except UnsupportedError:
+            return super().prices(model, node, states, noises, controls)
 
     def play(self, model: Model, node: int, states: Array, atoms: Array) -> tuple[Array, Array]:
         self.check_fits(model)

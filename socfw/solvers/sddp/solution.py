@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -18,6 +18,10 @@ from .cuts import Cuts, unpack
 from .feasibility import Hopeless
 from .first_bounds import unproved
 from .gap import Survey
+from .inner.bound import TOLERANCE, inner_bound
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 # With more controls than this, a decision is too slow to count as `fast`, even in the simplex kernel.
 _MOST_FAST_CONTROLS = 20
@@ -50,6 +54,10 @@ class CutPolicy(GreedyPolicy):
         values, columns, _ = self.answer(node, points[:, :size], points[:, size:])
         controls = np.clip(columns[:, 2 * size : 2 * size + layout.size], layout.lower, layout.upper) + 0.0
         return controls[index.ravel()], values[index.ravel()]
+
+    def prices(self, model: Model, node: int, states: Array, noises: Array, controls: Array) -> Array:
+        held = self.cuts[node]
+        return held.resolver.prices(states, held.program.numbers(states, noises))
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in self.__dict__.items() if key != "cuts"}
@@ -110,6 +118,33 @@ class SDDPSolution(Solution):
         if "error" in arrays:
             return float(arrays["error"][0])
         return survey(self.model, self.beliefs, arrays).measure(self._seed, len(self.history)).error
+
+    def cost_bracket(self) -> tuple[float, float]:
+        """The cuts' bound, unless it rests on an unproved first one, and that of an inner approximation."""
+        model, arrays = self.model, self.arrays()
+        if getattr(model, "approximate", False):  # a lattice's bounds are none for the process that it stands for
+            return -np.inf, np.inf
+        found = survey(model, self.beliefs, arrays)
+        gap, low = found.measure(self._seed, len(self.history)), model.sign * self.objective
+        slack = TOLERANCE * gap.scale
+        high = inner_bound(model, self.beliefs, found.cuts, [(visit.node, visit.state) for visit in gap.visits])
+        return -np.inf if found.provisional.any() else low - slack, high + slack
+
+    def cut_table(self) -> "pd.DataFrame":
+        """Every cut: the discounted objective after `node` is no better than `intercept` + slopes . next state.
+
+        Returns:
+            `node`, `intercept`, a slope for each state, and whether the stage's program has it `in_use`.
+        """
+        import pandas as pd
+
+        frames = []
+        for node, held in enumerate(self.policy.cuts):
+            frame = pd.DataFrame(self.model.sign * held.table + 0.0, columns=["intercept", *self.model.states.labels])
+            frame.insert(0, "node", node, allow_duplicates=True)
+            frame.insert(frame.shape[1], "in_use", held.loaded, allow_duplicates=True)
+            frames.append(frame)
+        return pd.concat(frames, ignore_index=True)
 
     @property
     def bound(self) -> float:

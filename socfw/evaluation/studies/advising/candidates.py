@@ -10,7 +10,7 @@ from scipy.special import fdtrc, ndtri
 
 from ....ambiguity.base import Method
 from ....ambiguity.divergences import TotalVariation
-from ....ambiguity.methods import DRO, MPC, SDP
+from ....ambiguity.methods import DRO, MPC, SDP, as_method
 from ....arrays import TINY
 from ....errors import SocfwError, instance
 from ....model.model import Model
@@ -140,8 +140,12 @@ def checked_methods(methods: Any) -> dict[str, Method]:
     for name, method in methods.items():
         if isinstance(method, Policy):
             raise SocfwError(f"methods[{name!r}] is a policy. Return it from the problem's baseline_rules() instead.")
-        instance(f"methods[{name!r}]", method, Method, "socfw.SDP(); processes and a solver have options of their own")
-    return {str(name): method for name, method in methods.items()}
+    return {
+        str(name): as_method(
+            method, f"methods[{name!r}]", "socfw.SDP(); processes and a solver have options of their own"
+        )
+        for name, method in methods.items()
+    }
 
 
 def pairings(methods: Mapping[str, Method], processes: Mapping[str, Process | None], usual: bool) -> list[Candidate]:

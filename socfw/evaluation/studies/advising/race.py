@@ -61,6 +61,7 @@ class RaceJob:
         if task[0] == FORESIGHT:
             return self.walk.bounds(task[1:])
         notes: list[dict[str, str]] = []
+        self.walk.priced = task[1] >= self.choosing
         played = self.walk.play(self.names[task[0]], task[1:], notes) | {"warnings": notes}
         return played if task[1] >= self.choosing else played | {"logs": []}
 

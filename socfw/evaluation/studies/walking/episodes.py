@@ -8,6 +8,7 @@ import numpy as np
 
 from ....arrays import Array
 from ....errors import SocfwError
+from ....model.extras import extras
 from ....model.model import Model
 from ..contenders import describe_failure
 from .refits import PlainRefit, Refit
@@ -20,7 +21,8 @@ Observe = Callable[[Model, int, Array, int], Array]
 class Episodes:
     """`nodes` is episodes by stages. `states` has each episode's state, and `rows` the row that it is to play next."""
 
-    def __init__(self, starts: Array, nodes: Array, states: Array) -> None:
+    def __init__(self, starts: Array, nodes: Array, states: Array, priced: bool) -> None:
+        self.priced = priced
         self.starts, self.nodes, self.states = starts, nodes, states
         self.rows, self.ends, self.totals = starts.copy(), starts + nodes.shape[1], np.zeros(len(starts))
         self.logs: list[list[list[float]]] = [[] for _ in starts]
@@ -52,6 +54,10 @@ class Episodes:
             xi = observe(model, node, x, row)
             u = refit.decide(row, start, node, x, xi)
             step = model.step(node, x, xi, u)
+            prices = (
+                refit.prices(row, start, node, (x, xi, u)) if self.priced and model.stages[node].named.size else None
+            )
+            shown = [extras(model).columns(node, x, xi, u, prices)] if extras(model).labels else []
         except Exception as error:
             if len(live) == 1:
                 self._stop(int(live[0]), row, describe_failure(error))
@@ -60,7 +66,7 @@ class Episodes:
             return
         self.totals[live] += model.discount ** (row - self.starts[live]) * model.with_terminal(node, step)
         self.states[live], self.rows[live] = step.next, row + 1
-        for episode, line in zip(live, np.column_stack([x, xi, u, model.sign * step.cost]).tolist()):
+        for episode, line in zip(live, np.column_stack([x, xi, u, *shown, model.sign * step.cost]).tolist()):
             self.logs[episode].append(line)
 
     def play_stretches(self, refit: PlainRefit | Refit, end: int, noises: Array) -> None:

@@ -35,6 +35,9 @@ class PlainRefit:
     def decide(self, row: int, start: int, node: int, states: Array, noises: Array) -> Array:
         return self.policy.act(self.base, node, states, noises)
 
+    def prices(self, row: int, start: int, node: int, case: tuple[Array, Array, Array]) -> Array:
+        return self.policy.prices(self.base, node, *case)
+
     def stretch(self, first: int, start: int, nodes: Array, state: Array, noises: Array) -> Stretch | None:
         """What `decide` would give at the rows from `first` on, where a grid can give it with less ado."""
         if not isinstance(self.policy, GridPolicy) or self.policy.model is not self.base:
@@ -103,16 +106,25 @@ class Refit:
                 raise
         return self._policies[key]
 
-    def decide(self, row: int, start: int, node: int, states: Array, noises: Array) -> Array:
-        """The controls at one row, for episodes that began at `start` or, on a cycle, at any row."""
+    def _asked(self, row: int, start: int, node: int, count: int) -> tuple[JoinedModel, Policy, int, Array]:
+        """The model and the policy in force at a row, with the row's place, and `count` copies of the memory."""
         policy, begun = self._policy(row, start, node)
         own, tick = own_model(policy), int(self.rows.ticks[row])
         assert own is not None
         if isinstance(policy, PlanningPolicy) and replans(policy):
             policy = with_forecast(policy, self._past(row + 1), tick)
-        memory, elapsed = self._memory_before(row).repeat(len(states), axis=0), row - begun
-        place = own.timeline.place_at(node, tick, elapsed if self.base.graph.cyclic else row - start)
+        place = own.timeline.place_at(node, tick, row - (begun if self.base.graph.cyclic else start))
+        return own, policy, place, self._memory_before(row).repeat(count, axis=0)
+
+    def decide(self, row: int, start: int, node: int, states: Array, noises: Array) -> Array:
+        """The controls at one row, for episodes that began at `start` or, on a cycle, at any row."""
+        own, policy, place, memory = self._asked(row, start, node, len(states))
         return own.decide(policy, place, states, memory, noises)
+
+    def prices(self, row: int, start: int, node: int, case: tuple[Array, Array, Array]) -> Array:
+        """`Policy.prices`, for the states, noises and controls of that decision."""
+        (states, noises, controls), (own, policy, place, memory) = case, self._asked(row, start, node, len(case[0]))
+        return own.prices(policy, place, (states, memory, noises), controls)
 
     def stretch(self, first: int, start: int, nodes: Array, state: Array, noises: Array) -> Stretch | None:
         """As for `PlainRefit`."""

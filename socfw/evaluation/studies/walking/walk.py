@@ -12,6 +12,7 @@ import pandas as pd
 from ....ambiguity.methods import SDP
 from ....arrays import Array
 from ....errors import SocfwError, collect_warnings
+from ....model.extras import extras
 from ....model.fingerprint import take_fingerprint
 from ....model.model import ACCURACY, Model
 from ....model.policy import Policy, require_same_outline
@@ -71,6 +72,7 @@ class Schedule:
 
 class Walk:
     thread_safe = False  # it calls the user's fit and observe
+    priced = True  # whether logs have the duals, each of which takes a program
 
     def __init__(
         self, model: Model, entries: dict[str, Contender], history: pd.DataFrame, schedule: Schedule,
@@ -243,17 +245,17 @@ class Walk:
         return Refit(base, process, rows, training, lambda joined: self._policy(name, end, joined, joined.data))
 
     def play(self, name: str, task: tuple[int, ...], notes: list[dict[str, str]]) -> dict[str, Any]:
-        """For each episode its log, a row [state, noise, controls, objective] for each stage, or its error."""
+        """For each episode its log, a row [state, noise, controls, extras, objective] for each stage, or its error."""
         if self.schedule.carried:
             return _cut(self.through(task).play(name, (0, 1), notes), task[1] - task[0], self.schedule.stages)
         schedule, starts = self.schedule, np.array(self.schedule.starts[task[0] : task[1]])
         states = np.array([self._fitted(start)[0].states.initial for start in starts.tolist()])
-        episodes = Episodes(starts, np.array([self._nodes(start) for start in starts.tolist()]), states)
+        episodes = Episodes(starts, np.array([self._nodes(start) for start in starts.tolist()]), states, self.priced)
         rows = np.unique(starts[:, None] + np.arange(schedule.stages))
         fits = np.array([schedule.fitted_at(row) for row in rows.tolist()])
         # Episodes that overlap are played side by side. A few long ones are quicker one at a time.
         alone = len(starts) * schedule.stages <= _FEW_AT_ONCE * len(rows)
-        alone &= type(self.model.problem).observe is Problem.observe
+        alone &= type(self.model.problem).observe is Problem.observe and not extras(self.model).labels
         for end in np.unique(fits).tolist():
             served = rows[fits == end].tolist()
             with collect_warnings() as caught:

@@ -1,0 +1,1 @@
+"""The bound on the side that cuts do not give."""

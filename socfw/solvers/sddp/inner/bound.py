@@ -1,0 +1,153 @@
+"""A bound from above, by an inner approximation of each convex cost-to-go.
+
+Algorithm: each node has some states that it may pass on, with a value U for each. A stage must land in their convex
+hull, and pays the cheapest mixture of their values. Without a cycle, one pass backward sets U. On a cycle, policy
+iteration seeks its fixed point.
+
+Invariant: for any U, if one step raises no value by more than e, then U + e * duration is above the true cost at each
+of these states, and by convexity the mixtures are above it between them.
+"""
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ....ambiguity.base import Belief
+from ....arrays import Array
+from ....errors import SocfwError
+from ....model.model import Model
+from ....programs.resolver import Resolver
+from ..cuts import Cuts, place
+from ..first_bounds import reachable_boxes
+
+TOLERANCE = 1e-6  # of the objective: what the stage solvers' answers may add up to
+_MOST_CORNERED = 6  # states: a box in more has too many corners, and only its two ends are taken
+# Stage solves for one pass, in the simplex kernel and outside it, and the fewest and most states for one node.
+_KERNEL_SOLVES, _OTHER_SOLVES, _FEWEST, _MOST = 100_000, 1500, 8, 600
+_MOST_ROUNDS = 12
+
+
+class _Step(NamedTuple):
+    """The cost that follows one state, and its slopes in the U of each successor."""
+
+    value: float
+    mixtures: dict[int, Array]
+
+
+class _Hulls:
+    def __init__(self, model: Model, beliefs: Sequence[Belief], cuts: Sequence[Cuts], points: dict[int, Array]) -> None:
+        self.model, self.beliefs, self.cuts, self.points = model, beliefs, cuts, points
+        self.values = {node: np.asarray(cuts[node].heights(states), dtype=float) for node, states in points.items()}
+        self._resolvers: dict[int, Resolver] = {}
+
+    def set(self, node: int, values: Array) -> None:
+        """A state with no finite value leaves the hull."""
+        finite = np.isfinite(values)
+        self.points[node], self.values[node] = self.points[node][finite], values[finite]
+        self._resolvers.pop(node, None)
+
+    def _resolver(self, node: int) -> Resolver:
+        if node not in self._resolvers:
+            program, values = self.cuts[node].program, self.values.get(node, np.empty(0))
+            count, size = len(values), self.model.states.size
+            self._resolvers[node] = resolver = Resolver(program, values, np.zeros(count), np.ones(count))
+            shares = program.width + np.arange(count)
+            for k in range(size * (node in self.points)):
+                row = np.r_[-1.0, self.points[node][:, k]][None]
+                resolver.add_rows(np.r_[program.next.start + k, shares], row, np.zeros(1), np.zeros(1))
+            if node in self.points:
+                resolver.add_rows(shares, np.ones((1, count)), np.ones(1), np.ones(1))
+        return self._resolvers[node]
+
+    def step(self, moves: dict[int, float], state: Array) -> _Step:
+        total, mixtures = 0.0, {}
+        for child, chance in moves.items():
+            belief = self.beliefs[child]
+            if child in self.points and not len(self.points[child]):
+                return _Step(np.inf, {})
+            try:
+                values, points, _ = self._resolver(child).solve(np.tile(state, (len(belief.atoms), 1)), belief.atoms)
+            except SocfwError:
+                return _Step(np.inf, {})
+            chances = chance * belief.weigh(values[None])[0]
+            total, mixtures[child] = (
+                total + float(chances @ values),
+                chances @ points[:, self.cuts[child].program.width :],
+            )
+        return _Step(total, mixtures)
+
+    def steps(self, node: int) -> list[_Step]:
+        moves = {child: self.model.discount * p for child, p in self.model.graph.successors[node].items()}
+        return [self.step(moves, state) for state in self.points[node]]
+
+    def evaluate(self, steps: dict[int, list[_Step]]) -> None:
+        """U becomes the cost of keeping these mixtures for ever."""
+        firsts = dict(zip(steps, np.cumsum([0, *(len(found) for found in steps.values())]).tolist()))
+        every = [step for found in steps.values() for step in found]
+        moves = sparse.lil_array((len(every), len(every)))
+        for row, step in enumerate(every):
+            for child in step.mixtures.keys() & firsts.keys():
+                used = np.flatnonzero(step.mixtures[child] > 0)
+                moves[row, firsts[child] + used] = step.mixtures[child][used]
+        before = np.concatenate([self.values[node] for node in steps])
+        rises = np.array([step.value for step in every]) - before
+        after = before + np.atleast_1d(sparse.linalg.spsolve((sparse.eye_array(len(every)) - moves).tocsc(), rises))
+        for node, first in firsts.items():
+            self.set(node, after[first : first + len(steps[node])])
+
+    def settle(self) -> float:
+        """On a cycle. Returns the most by which a step raises a value."""
+        rounds = 0
+        while True:
+            steps = {node: self.steps(node) for node in self.points}
+            values = {node: np.array([step.value for step in found]) for node, found in steps.items()}
+            if not all(np.isfinite(part).all() for part in values.values()):
+                for node, part in values.items():
+                    self.set(node, part)
+                continue
+            rises = np.concatenate([values[node] - self.values[node] for node in values])
+            size, rounds = max(np.abs(part).max(initial=0.0) for part in values.values()), rounds + 1
+            if rounds == _MOST_ROUNDS or np.abs(rises).max(initial=0.0) * self.model.duration <= TOLERANCE * size:
+                return float(rises.max(initial=0.0))
+            self.evaluate(steps)
+
+
+def _corners(model: Model, beliefs: Sequence[Belief]) -> dict[int, Array]:
+    """For each node, those of a box around what it can pass on, as far as they are finite."""
+    layout, found = model.states, {}
+    boxes = None if model.bounded and model.graph.cyclic else reachable_boxes(model, beliefs)
+    for node, children in enumerate(model.graph.successors):
+        if children:
+            box = np.array([layout.lower, layout.upper])
+            if boxes is not None:
+                box = np.array([boxes[list(children), 0].min(axis=0), boxes[list(children), 1].max(axis=0)])
+            corners = np.array(list(itertools.product(*box.T))) if layout.size <= _MOST_CORNERED else box
+            found[node] = corners[np.isfinite(corners).all(axis=1)]
+    return found
+
+
+def inner_bound(
+    model: Model, beliefs: Sequence[Belief], cuts: Sequence[Cuts], reached: list[tuple[int, Array]]
+) -> float:
+    """A cost that the optimum does not exceed. `reached` has states that the policy passes on, by node."""
+    graph, points = model.graph, _corners(model, beliefs)
+    solves = _KERNEL_SOLVES if all(held.resolver.pivoting for held in cuts) else _OTHER_SOLVES
+    cases = sum(len(beliefs[child].atoms) for row in graph.successors for child in row)
+    most = int(np.clip(solves / max(cases, 1) / (4 if graph.cyclic else 1), _FEWEST, _MOST))
+    by_node: dict[int, list[Array]] = {node: [] for node in points}
+    for node, state in reached:
+        by_node.get(node, []).append(state)
+    for node, corners in points.items():
+        # The latest cuts were taken nearest to where the policy now goes.
+        others = list({place(state): state for state in [*by_node[node], *cuts[node].visited[::-1, 1:]]}.values())
+        states = np.vstack([corners, *others[:most]]).clip(model.states.lower, model.states.upper)
+        points[node] = np.unique(states, axis=0)
+    hulls, slack = _Hulls(model, beliefs, cuts, points), 0.0
+    if graph.backward_order is None:
+        slack = hulls.settle() * model.duration
+    for node in (node for node in graph.backward_order or [] if node in points):
+        hulls.set(node, np.array([step.value for step in hulls.steps(node)]))
+    return hulls.step(graph.starts, model.states.initial).value + slack
