@@ -212,6 +212,11 @@ class Stage:
         """(states, noises, controls) to the cost, the terminal cost, the next states, then the rows."""
         return Function([self.cost, self.terminal, *self.next, *(term for term, _ in self.rows)])
 
+    @cached_property
+    def motion(self) -> Function:
+        """(states, noises, controls) to the next states."""
+        return Function(self.next)
+
     def where(self, state: Array, noise: Array) -> str:
         """Names a point, for messages."""
         seen = f", noise {self.noises.describe(noise)}" if self.noises.size else ""

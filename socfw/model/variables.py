@@ -2,6 +2,7 @@
 
 from __future__ import annotations  # so that help() shows ArrayLike by name, and not its whole union
 
+import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, NamedTuple, TypeAlias
@@ -139,7 +140,11 @@ class Layout:
 
     def pack(self, values: Mapping[str, Any], batch: tuple[int, ...]) -> Array:
         """One row for each point of the batch."""
-        flat = np.empty((int(np.prod(batch)), self.size))
+        flat = np.empty((math.prod(batch), self.size))
+        if not any(self.shapes.values()) and all(_is_column(values.get(name), batch) for name in self.shapes):
+            for k, name in enumerate(self.shapes):  # a backtest asks a rule thousands of times
+                flat[:, k] = values[name]
+            return flat
         for name, array in self.numbers(values).items():
             try:
                 array = np.broadcast_to(array, batch + self.shapes[name])
@@ -162,6 +167,10 @@ class Layout:
         if self.size > _MOST_DESCRIBED:
             shown.append("...")
         return ", ".join(shown)
+
+
+def _is_column(value: Any, batch: tuple[int, ...]) -> bool:
+    return type(value) is np.ndarray and value.dtype == float and value.shape == batch and len(batch) == 1
 
 
 def _fields(kind: type, title: str, variable: Any) -> _Fields:

@@ -7,7 +7,6 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import UnsupportedError
-from ...expressions.graph import Function
 from ...model.model import Model
 from ...model.policy import cross
 from ...noise.distributions import Discrete
@@ -29,10 +28,6 @@ class UnboundedReachError(UnsupportedError):
     """No finite span holds every state that can be reached."""
 
 
-def _transition(model: Model, node: int) -> Function:
-    return Function(model.stages[node].next)
-
-
 def _image(model: Model, node: int, noises: Array, box: Array) -> Array:
     """A box around the next states from the box's corners and centre, with each control at either limit."""
     size = model.controls.size
@@ -40,7 +35,7 @@ def _image(model: Model, node: int, noises: Array, box: Array) -> Array:
     limits = model.stages[node].limits(x, xi)
     corners = itertools.product([False, True], repeat=size) if size <= 6 else np.eye(size + 2, size, dtype=bool)
     choices = [np.where(corner, limits[:, size:], limits[:, :size]) for corner in [*corners, [True] * size]]
-    nexts = np.vstack([model.derived(_transition, node)(x, xi, u) for u in choices])
+    nexts = np.vstack([model.stages[node].motion(x, xi, u) for u in choices])
     image = np.array([np.fmin.reduce(nexts), np.fmax.reduce(nexts)])
     return np.clip(image, model.states.lower, model.states.upper)
 
@@ -96,7 +91,7 @@ def stretched(model: Model, data: Sequence[Discrete], k: int, span: Array, count
     seen = [x[:, k]]
     for stage in range(min(int(2 * model.duration) + 1, 200)):
         node = stage % model.graph.size
-        x = np.where(model.exogenous, model.derived(_transition, node)(x, data[node].sample(64, rng), u), x)
+        x = np.where(model.exogenous, model.stages[node].motion(x, data[node].sample(64, rng), u), x)
         seen.append(x[:, k])
     centre, width = np.clip(np.mean(seen), *span), max(2 * np.std(seen), _LEAST_WIDTH * (span[1] - span[0]))
     return _sinh_spaced(centre, width, span, count)
@@ -146,7 +141,7 @@ def usual_sizes(model: Model, atoms: Sequence[Array]) -> Array:
     for _ in range(_FIRST_STEPS):
         x, xi = cross(x, atoms[node][np.unique(np.linspace(0, len(atoms[node]) - 1, 5).astype(int))])
         lower, upper = np.split(model.stages[node].limits(x, xi), 2, axis=1)
-        x = model.derived(_transition, node)(x, xi, np.minimum(np.maximum(0.0, lower), upper))
+        x = model.stages[node].motion(x, xi, np.minimum(np.maximum(0.0, lower), upper))
         sizes = np.maximum(sizes, np.median(np.abs(np.where(np.isfinite(x), x, 0.0)), axis=0))
         node = next(iter(model.graph.successors[node]), node)
     # A state that only decisions move takes its scale from the other states, or from the noise.

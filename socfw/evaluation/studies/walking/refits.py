@@ -8,7 +8,7 @@ import numpy as np
 from ....arrays import Array
 from ....errors import SocfwError
 from ....model.model import Model
-from ....model.policy import Policy
+from ....model.policy import GreedyPolicy, Policy
 from ....noise.joined.join import join
 from ....noise.joined.model import JoinedModel
 from ....noise.processes.base import Process
@@ -39,11 +39,18 @@ class PlainRefit:
         return self.policy.prices(self.base, node, *case)
 
     def stretch(self, first: int, start: int, nodes: Array, state: Array, noises: Array) -> Stretch | None:
-        """What `decide` would give at the rows from `first` on, where a grid can give it with less ado."""
-        if not isinstance(self.policy, GridPolicy) or self.policy.model is not self.base:
+        """What `decide` would give at the rows from `first` on, with less ado. The caller checks the decisions."""
+        model, policy, states = self.base, self.policy, np.tile(state, (len(nodes) + 1, 1))
+        if isinstance(policy, GridPolicy) and policy.model is model:
+            return Stretch(states, policy.along(nodes, states, noises))
+        if isinstance(policy, GreedyPolicy) or model.states.integer.any():
             return None
-        states = np.tile(state, (len(nodes) + 1, 1))
-        return Stretch(states, self.policy.along(nodes, states, noises))
+        controls, lower, upper = np.empty((len(nodes), model.controls.size)), model.states.lower, model.states.upper
+        for k, node in enumerate(nodes.tolist()):
+            x, xi = states[k : k + 1], noises[k : k + 1]
+            controls[k] = u = policy.act(model, node, x, xi)
+            states[k + 1] = np.minimum(np.maximum(model.stages[node].motion(x, xi, u), lower), upper)
+        return Stretch(states, controls)
 
 
 class Refit:

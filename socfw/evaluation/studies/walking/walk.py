@@ -90,7 +90,7 @@ class Walk:
         self._kept: dict[tuple[str, int], Policy] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_kept": {}}
+        return {name: value for name, value in vars(self).items() if name != "_myopic"} | {"_kept": {}}
 
     @cached_property
     def baselines(self) -> dict[str, Contender]:
@@ -100,6 +100,11 @@ class Walk:
         for name in [MYOPIC, *offered_rules(model, [given.discrete() for given in data])]:
             found[f"{name} (baseline)" if name in self.contenders else name] = Contender(SDP(), SimpleRule(name))
         return found
+
+    @cached_property
+    def _myopic(self) -> Policy:
+        """It reads no data, so one serves every refit."""
+        return Contender(SDP(), SimpleRule()).train(*self.fit(self.schedule.window))[0]
 
     def baseline_names(self) -> list[str]:
         try:
@@ -233,6 +238,8 @@ class Walk:
     def _trained(self, name: str, end: int) -> PlainRefit | Refit:
         entry, training = self.contenders.get(name) or self.baselines[name], self.schedule.training(end)
         own = own_model(entry.rule) if isinstance(entry.rule, Policy) else None
+        if isinstance(entry.solver, SimpleRule) and entry.solver.name == MYOPIC and self._fitted(end)[0] is self.model:
+            return PlainRefit(self.model, self._myopic)
         if self.observed is None or not (own or entry.process):
             model, data = self.fit(end)
             return PlainRefit(model, self._policy(name, end, model, data))

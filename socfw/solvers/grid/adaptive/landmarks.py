@@ -11,7 +11,6 @@ import numpy as np
 
 from ....ambiguity.base import Belief
 from ....arrays import Array
-from ....expressions.graph import Function
 from ....model.model import Model
 from ....model.policy import cross
 
@@ -28,7 +27,7 @@ def _shifts(model: Model, beliefs: Sequence[Belief], k: int, span: Array) -> Arr
         x, xi = cross(ends, beliefs[node].atoms)
         rest = np.tile(np.clip(0.0, model.controls.lower, model.controls.upper), (len(x), 1))
         with np.errstate(all="ignore"):
-            low, high = (Function(model.stages[node].next)(x, xi, rest)[:, k] - x[:, k]).reshape(2, -1)
+            low, high = (model.stages[node].motion(x, xi, rest)[:, k] - x[:, k]).reshape(2, -1)
         if not np.allclose(low, high, rtol=0, atol=_SAME * (span[1] - span[0])):
             return np.empty(0)
         found.append(np.abs(low))
