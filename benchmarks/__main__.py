@@ -225,7 +225,7 @@ def main() -> None:
     for name in (name for name in suites if name in (options.names or suites)):
         for pair in suites[name]:
             a, b, fine = pair.ours, pair.other, fine and pair.met
-            target = "-" if pair.target is None else f"{pair.target:.2g}, {'met' if pair.met else 'MISSED'}"
+            target = "-" if pair.target is None else f"{pair.target:.3g}, {'met' if pair.met else 'MISSED'}"
             memory = "-" if np.isnan(a.megabytes) else f"{a.megabytes:,.0f} / {b.megabytes:,.0f}"
             print(
                 f"| {pair.work} | {a.median:.3g} / {b.median:.3g} | {b.median / a.median:.3g} | {target} "

@@ -37,7 +37,8 @@ class Extras:
 
     def __init__(self, model: Model) -> None:
         self.model = model
-        records = getattr(model.problem.recorded, "__func__", None) is not Problem.recorded
+        method = model.problem.recorded  # a problem may keep data of its own under that name
+        records = callable(method) and getattr(method, "__func__", None) is not Problem.recorded
         self._recorded = [_Recorded(model, node) for node in range(model.graph.size * records)]
         self._duals = list(dict.fromkeys(label for stage in model.stages for label in stage.named.labels))
         self._quantities = list(dict.fromkeys(label for part in self._recorded for label in part.layout.labels))

@@ -96,13 +96,19 @@ def draw_stretch(result: Backtest, decisions: pd.DataFrame, figure: "Figure") ->
     model = result.job.model
     times = _times(decisions[free_name("date", model)])
     held = [label for label, free in zip(model.states.labels, model.exogenous) if not free] or model.states.labels
-    panels = {"Seen": model.noises.labels, "Decided": model.controls.labels, "State": held}
+    panels = {
+        "Seen": model.noises.labels,
+        "Decided": [label for label in model.controls.labels if label in decisions],
+        "State": held,
+    }
     for ax, (title, labels) in zip(figure.subplots(3, sharex=True), panels.items()):
         busiest = sorted(labels, key=lambda label: -decisions[label].std(ddof=0))[:_LINES_IN_A_PANEL]
         for k, label in enumerate(label for label in labels if label in busiest):
             steps = "default" if title == "State" else "steps-post"
             ax.plot(times, decisions[label].to_numpy(), color=COLOURS[k], lw=1.3, drawstyle=steps, label=literal(label))
         new_axes(ax).set_ylabel(title)
+        if not labels:
+            continue
         ax.legend(
             loc="lower left",
             bbox_to_anchor=(0, 0.97),

@@ -154,7 +154,9 @@ class Walk:
         record = take_fingerprint(model, [noises] * model.graph.size)
         accuracy = {} if model.accuracy == ACCURACY else {"accuracy": model.accuracy}
         dates = {} if self.observed is None else {"dates": [self.observed.ticks, self.observed.follows]}
-        methods = for_checkpoint(self.contenders)
+        methods: Any = for_checkpoint(self.contenders)
+        if labels := extras(self.model).labels:  # they are columns of the logs
+            methods = methods, labels, self.model.problem.recorded
         return {"problem": record, "methods": methods, "history": self.rows, **vars(self.schedule), **accuracy, **dates}
 
     def _fitted(self, end: int) -> tuple[Model, Any]:
