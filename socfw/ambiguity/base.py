@@ -31,6 +31,8 @@ class Belief:
         data: What was observed, which a policy should be ready to meet.
         probabilities: The probabilities, when they do not depend on the costs.
         convex: Whether weighing keeps a cost-to-go convex.
+        onward: With `moves=True`, the belief on the atoms of all this node's successors, laid side by side.
+        opening: The same for the possible first nodes. The first of them holds it.
 
     Example:
         >>> import numpy as np, socfw
@@ -44,6 +46,13 @@ class Belief:
     data: Discrete
     probabilities: Array | None = None
     convex: bool = True
+    onward: "Belief | None" = None
+    opening: "Belief | None" = None
+
+    @property
+    def ambiguous(self) -> bool:
+        """Whether any probability, here or of what follows, depends on the costs."""
+        return self.probabilities is None or bool(self.onward or self.opening)
 
     @classmethod
     def fixed(cls, distribution: Discrete, data: Discrete) -> "Belief":
@@ -97,6 +106,10 @@ class Method(Interface):
     def select(self, model: Model, data: Any, solver: Any) -> "Method":
         """The method to solve with. Override it to tune on the training data first."""
         return self
+
+    def on_moves(self, node: int) -> "Method | None":
+        """The method that weighs the node after this one together with its noise. None averages the moves."""
+        return None
 
 
 def batched(kernel: Callable[..., Any], *constants: Any) -> Weigh:

@@ -71,10 +71,16 @@ class MPC(Method):
 
 class _Ambiguous(Method):
     _pessimistic: bool
+    moves = False
 
-    def __init__(self, ambiguity: Ambiguity) -> None:
+    def __init__(self, ambiguity: Ambiguity, *, moves: bool = False) -> None:
         instance("ambiguity", ambiguity, Ambiguity, "socfw.MeanConstrained()")
-        self.ambiguity = ambiguity
+        if not isinstance(moves, bool | np.bool_):
+            raise SocfwError(f"moves must be True or False, not {moves!r}.")
+        self.ambiguity, self.moves = ambiguity, bool(moves)
+
+    def on_moves(self, node: int) -> Method | None:
+        return self if self.moves else None
 
     def belief(self, data: Discrete, node: int) -> Belief:
         name = type(self.ambiguity).__name__
@@ -101,6 +107,7 @@ class DRO(_Ambiguous):
 
     Args:
         ambiguity (Ambiguity): The set, which is built around the data.
+        moves (bool): Apply the set to the next node and its noise together. By default the moves are averaged.
 
     Example:
         >>> import problems, socfw
@@ -119,6 +126,7 @@ class DOO(_Ambiguous):
 
     Args:
         ambiguity (Ambiguity): The set, which is built around the data.
+        moves (bool): Apply the set to the next node and its noise together. By default the moves are averaged.
 
     Example:
         >>> import problems, socfw
@@ -142,6 +150,9 @@ class ByNode(Method):
         if node >= len(self.methods):
             raise SocfwError(f"PerNode has {len(self.methods)} methods, so none for node {node}.")
         return self.methods[node].belief(data, node)
+
+    def on_moves(self, node: int) -> Method | None:
+        return self.methods[node].on_moves(node)
 
     def select(self, model: Model, data: Any, solver: Any) -> Method:
         if len(self.methods) != model.base.graph.size:

@@ -151,7 +151,12 @@ def ambiguity(spec: str) -> Any:
 
 
 def method(spec: str) -> Any:
-    """sdp; mpc[:FORECAST]; dro or doo[:SET[:SIZE]], where several sizes are cross-validated."""
+    """sdp; mpc[:FORECAST]; dro or doo[:SET[:SIZE]][:moves], where several sizes are cross-validated."""
+    if spec.strip().lower().endswith(":moves"):
+        plain = method(spec.strip()[: -len(":moves")])
+        if not isinstance(plain, socfw.DRO | socfw.DOO):
+            raise SocfwError(f"Only dro and doo with one size take :moves, as dro:cvar:0.5:moves; not {spec!r}.")
+        return type(plain)(plain.ambiguity, moves=True)
     name, _, rest = spec.strip().partition(":")
     name = name.lower()
     if name == "sdp" and not rest:

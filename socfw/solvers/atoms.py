@@ -6,11 +6,15 @@ import numpy as np
 
 from ..ambiguity.base import Belief, Method
 from ..ambiguity.methods import form_beliefs
+from ..ambiguity.moves import weighs_moves, with_moves
 from ..errors import SocfwError
+from ..model.model import Model
 from ..model.policy import GreedyPolicy, cross
 from ..noise.distributions import FEWEST_CELLS, Distribution, map_shared
 from .base import Solution
+from .choice import solve_beliefs
 from .particles import follow, resample, unrecorded
+from .sddp.solver import SDDP
 
 _STATES, _SLOW_STATES = 48, 3  # at which the two sets of atoms are compared
 # Neither is a simple ratio: atoms that share their cells' edges can share their error too.
@@ -20,8 +24,8 @@ _SAFETY = 2.0  # the other atoms have an error of their own
 _SAME = 1e-9  # atoms this near are the same, as a forecast of the mean is
 
 
-def beliefs_on(method: Method, data: Sequence[Distribution], cells: int) -> list[Belief]:
-    return form_beliefs(method, map_shared(lambda given: given.discrete(cells), data))
+def beliefs_on(model: Model, method: Method, data: Sequence[Distribution], cells: int) -> list[Belief]:
+    return with_moves(model, method, form_beliefs(method, map_shared(lambda given: given.discrete(cells), data)))
 
 
 def atoms_error(method: Method, data: Sequence[Distribution], cells: int, solution: Solution) -> float:
@@ -32,7 +36,7 @@ def atoms_error(method: Method, data: Sequence[Distribution], cells: int, soluti
     for count in counts:
         try:
             with unrecorded(solution.policy):
-                others = beliefs_on(method, data, count)
+                others = beliefs_on(solution.model, method, data, count)
                 sizes = np.array([[len(b.data.values) for b in beliefs] for beliefs in (solution.beliefs, others)])
                 if (sizes[0] != sizes[1]).any() and sizes[1].max() <= max(_MOST_ATOMS, sizes[0].max()):
                     return _SAFETY * _movement(solution, others)
@@ -49,6 +53,9 @@ def _movement(solution: Solution, others: Sequence[Belief]) -> float:
     ]
     if not any(changed):
         return 0.0
+    if weighs_moves(beliefs):  # paths that follow the moves' own chances would miss the ones that count
+        solver = solution.solver.afresh() if isinstance(solution.solver, SDDP) else solution.solver
+        return abs(solve_beliefs(model, others, solver).objective - solution.objective)
     layers = [layer for layer in follow(model, solution.policy, beliefs, 4 if fast else 1, 16) if changed[layer.node]]
     if not layers:
         return 0.0

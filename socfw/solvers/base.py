@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..ambiguity.base import Belief, Method
+from ..ambiguity.moves import ROOT, outlook
 from ..arrays import TINY, Array
 from ..errors import InfeasibleError, SocfwError
 from ..model.model import Model, Part
@@ -89,6 +90,9 @@ class Solution:
         """W at the initial state, before the first noise is seen."""
         start = self.model.states.initial[None]
         cost = sum(chance * self.cost_to_go(node, start)[0] for node, chance in self.model.graph.starts.items())
+        if (first := outlook(self.model, self.beliefs, ROOT)).joint and np.isfinite(cost):
+            costs = [self._atom_costs(node, start)[0] for node in first.moves]
+            cost = np.concatenate(first.at_one_state(costs)) @ np.concatenate(costs)
         return float(self.model.sign * cost) + 0.0
 
     def estimate_error(self) -> float:
@@ -327,6 +331,9 @@ class Solver(Interface):
         >>> round(solution.objective, 2), round(solution.error, 2)
         (1.2, 0.33)
     """
+
+    #: Whether it reads a belief's `onward` and `opening`. If not, it is never given any.
+    takes_moves = False
 
     def check(self, model: Model, beliefs: Sequence[Belief]) -> None:
         """Raise `UnsupportedError` if the problem cannot be solved soundly, naming a solver that can."""

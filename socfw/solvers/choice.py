@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..ambiguity.base import Belief
+from ..ambiguity.moves import weighs_moves
 from ..errors import InfeasibleError, SocfwError, UnsupportedError, collect_warnings, instance, warn
 from ..model.model import Model
 from ..programs.lowering.stage import StageProgram
@@ -47,13 +48,21 @@ def run(solver: Solver, model: Model, beliefs: Sequence[Belief]) -> Solution:
 def solve_beliefs(model: Model, beliefs: Sequence[Belief], solver: Solver | None) -> Solution:
     if solver is None:
         return first_accurate(model, beliefs)
-    solver.check(model, beliefs)
+    _check(solver, model, beliefs)
     return run(solver, model, beliefs)
+
+
+def _check(solver: Solver, model: Model, beliefs: Sequence[Belief]) -> None:
+    if weighs_moves(beliefs) and not solver.takes_moves:
+        raise UnsupportedError(
+            f"{type(solver).__name__} cannot take moves=True. Use socfw.Grid, socfw.SDDP or socfw.ExtensiveForm."
+        )
+    solver.check(model, beliefs)
 
 
 def _takes(solver: Solver, model: Model, beliefs: Sequence[Belief]) -> bool:
     try:
-        solver.check(model, beliefs)
+        _check(solver, model, beliefs)
     except SocfwError:
         return False
     return True
@@ -126,7 +135,7 @@ def first_accurate(model: Model, beliefs: Sequence[Belief]) -> Solution:
     for solver in _candidates(model, beliefs):
         try:
             with collect_warnings() as notes:
-                solver.check(model, beliefs)
+                _check(solver, model, beliefs)
                 solution = run(solver, model, beliefs)
                 solution.solver = Grid() if isinstance(solver, Grid) else solver
                 interrupted = "interrupted" in solution.message

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..ambiguity.base import Belief, Method
 from ..ambiguity.methods import DOO, DRO, MPC, SDP, as_method, form_beliefs
+from ..ambiguity.moves import weighs_moves, with_moves
 from ..errors import InfeasibleError, SocfwError, UnsupportedError, instance, warn, warning_once
 from ..model.model import ACCURACY, Model
 from ..model.problem import Problem
@@ -109,7 +110,7 @@ def solve_model(
     if solver is not None:
         instance("solver", solver, Solver, "socfw.Grid()")
     method = method.select(model, data[0] if all(d is data[0] for d in data) else PerNode(data), solver)
-    beliefs = form_beliefs(method, data)
+    beliefs = with_moves(model, method, form_beliefs(method, data))
     if not model.base.probed:
         for node in model.graph.starts:
             model.probe(node, beliefs[node].atoms)
@@ -158,11 +159,11 @@ def _warn_if_forecast_is_no_innovation(model: Model, method: Method, beliefs: Se
 def _warn_if_nothing_is_ambiguous(model: Model, method: Method, beliefs: Sequence[Belief]) -> None:
     if not isinstance(method, DRO | DOO) or any(np.ptp(belief.atoms, axis=0).any() for belief in beliefs):
         return
-    if any(len(row) > 1 for row in model.graph.successors):
+    if not weighs_moves(beliefs) and any(len(row) > 1 for row in (model.graph.starts, *model.graph.successors)):
         warn(
             "unambiguous",
             f"{method!r} gives the same as SDP here. Its set acts on each node's noise, which is certain, and the "
-            "moves between nodes are averaged. To guard against a move, make its outcome a noise.",
+            "moves between nodes are averaged. To weigh the moves too, pass moves=True.",
         )
 
 
@@ -180,7 +181,7 @@ def _with_enough_atoms(
         if not solution.converged or solution.accepts(solution.error):
             return solution
         try:
-            beliefs = beliefs_on(method, data, cells)
+            beliefs = beliefs_on(solution.model, method, data, cells)
             if max(len(belief.atoms) for belief in beliefs) > _MOST_ATOMS:
                 break
             finer = solve_beliefs(solution.model, beliefs, solver)

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..ambiguity.base import Belief, Method
-from ..ambiguity.methods import SDP, form_beliefs
+from ..ambiguity.methods import SDP, as_method, form_beliefs
+from ..ambiguity.moves import weighs_moves, with_moves
 from ..arrays import Array
 from ..errors import UnsupportedError, number, whole
 from ..model.model import Model
@@ -67,6 +68,8 @@ class ExtensiveForm(Solver):
         >>> round(socfw.solve(Reservoir(), [1, 3], solver=socfw.ExtensiveForm()).objective, 4)
         1.25
     """
+
+    takes_moves = True
 
     def __init__(
         self, *, max_vertices: int = 50_000, solver: str | None = None, time_limit: float | None = None
@@ -132,7 +135,9 @@ def to_pyomo(problem: Problem, data: Any = None, method: Method | None = None, *
     from ..programs.trees.pyomo_form import build
 
     model = Model(problem)
-    beliefs = form_beliefs(method or SDP(), bind_nodes(model, data))
+    beliefs = with_moves(model, method := as_method(method or SDP()), form_beliefs(method, bind_nodes(model, data)))
+    if weighs_moves(beliefs):
+        raise UnsupportedError("Pyomo models are built for SDP and MPC only.")
     depth = default_lookahead(model) if lookahead is None else whole("lookahead", lookahead)
     check_size(model, beliefs, depth, ExtensiveForm().max_vertices, "Give a shorter lookahead, or use MPC().")
     roots = []

@@ -24,7 +24,7 @@ def solve_on_lattice(
     """`refusal` is why the solver did not take the model as it is."""
     if solver is not None and not isinstance(solver, SDDP):
         raise refusal
-    if any(belief.probabilities is None for belief in beliefs):
+    if any(belief.ambiguous for belief in beliefs):
         raise UnsupportedError(
             f"{refusal}\nA Markov lattice could stand for {model.process!r}, but would leave DRO and DOO no "
             "innovations to act on. Use socfw.Grid, or SDP or MPC."

@@ -8,6 +8,7 @@ from typing import NamedTuple, Self, TypeAlias
 import numpy as np
 
 from ..ambiguity.base import Belief
+from ..ambiguity.moves import ROOT, outlook
 from ..arrays import Array
 from ..errors import UnsupportedError, warn
 from ..expressions.graph import Term
@@ -15,7 +16,7 @@ from ..model.model import Model
 from ..model.policy import GreedyPolicy, cross
 from ..programs.lowering.rewriting import NotConvex
 from ..programs.program import Outcome
-from ..programs.trees.tree import Tree, count_vertices, possible_atoms, weigh
+from ..programs.trees.tree import Tree, count_vertices, possible_atoms, weigh, weigh_jointly
 from .base import Solution
 
 MOST_VARIABLES = 3_000_000
@@ -135,6 +136,7 @@ class TreePolicy(GreedyPolicy):
         model, deadline = self.model, time.monotonic() + self.time_limit
         firsts = {node: possible_atoms(self.beliefs[node]) for node in model.graph.starts}
         left, cost, error, stopped = sum(map(len, firsts.values())), 0.0, 0.0, False
+        found = []
         for node, chance in model.graph.starts.items():
             belief, outcomes = self.beliefs[node], []
             distinct, index = np.unique(belief.atoms[firsts[node]], axis=0, return_inverse=True)
@@ -146,6 +148,10 @@ class TreePolicy(GreedyPolicy):
             cost += chance * _expect(belief, values, firsts[node])
             error += chance * (_expect(belief, errors, firsts[node]) if np.isfinite(errors).all() else np.inf)
             stopped = stopped or any(outcome.stopped for outcome in outcomes)
+            found.append((values, errors))
+        if (first := outlook(model, self.beliefs, ROOT)).joint:
+            values, errors = np.hstack(found)
+            cost, error = weigh_jointly(first, list(firsts.values()), values[None])[0] @ values, errors.max()
         return Start(model.sign * cost + 0.0, error, stopped)
 
     def __getstate__(self) -> dict[str, object]:

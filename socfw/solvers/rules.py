@@ -93,6 +93,8 @@ class SimpleRule(Solver):
         1.2
     """
 
+    takes_moves = True  # a rule looks no further than the data
+
     def __init__(self, name: str = MYOPIC) -> None:
         self.name = name
 

@@ -185,6 +185,7 @@ class Digester:
             return [
                 value.atoms,
                 np.round(value.weigh(costs), 9) if value.probabilities is None else value.probabilities,
+                *filter(None, [value.onward, value.opening]),
             ]
         if isinstance(value, Solution):
             return [value.policy, list(value.beliefs)]

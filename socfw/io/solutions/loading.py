@@ -4,11 +4,14 @@ import io
 import json
 import zipfile
 import zlib
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ...ambiguity.base import Belief, Method
+from ...ambiguity.methods import as_method
+from ...ambiguity.moves import with_moves
 from ...arrays import Array
 from ...errors import SocfwError, warn
 from ...model.fingerprint import differences
@@ -101,7 +104,16 @@ def _beliefs(model: Model, manifest: dict[str, Any], arrays: dict[str, Array], m
             made[node] = Belief(atoms, method.refuse, data, convex=manifest["method"]["convex"])
         else:
             made[node] = method.belief(data, node)
-    return [made[node] for node in manifest["data_nodes"]]
+    beliefs = [made[node] for node in manifest["data_nodes"]]
+    if "moves" not in arrays:
+        return beliefs
+    if not isinstance(method, UnsavedMethod):
+        return with_moves(model, as_method(method), beliefs)
+    lost = replace(beliefs[0], weigh=method.refuse, probabilities=None)
+    return [
+        replace(belief, onward=lost if onward else None, opening=lost if opening else None)
+        for belief, (onward, opening) in zip(beliefs, arrays["moves"])
+    ]
 
 
 def _solver(path: Any, record: dict[str, Any], problem: Problem) -> Solver:
@@ -167,7 +179,7 @@ def load(
                 f"{path} was made for a different problem or parameters ({manifest['problem']['class']}): they "
                 f"differ in {changed}. Give the problem{' and the process' * bool(process)} as it was, or solve again."
             )
-        method = method or decode(manifest["method"]["record"]) or UnsavedMethod(manifest["method"]["text"])
+        method = as_method(method or decode(manifest["method"]["record"]) or UnsavedMethod(manifest["method"]["text"]))
         solver = solver or _solver(path, manifest["solver"], model.problem)
         if type(solver).__name__ != manifest["solver"]["class"]:
             raise SocfwError(f"{path} was made by {manifest['solver']['class']}, not {type(solver).__name__}.")

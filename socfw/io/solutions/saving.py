@@ -11,6 +11,7 @@ import numpy as np
 from ... import __version__
 from ...ambiguity.finite_family import FiniteFamily
 from ...ambiguity.methods import DOO, DRO
+from ...ambiguity.moves import weighs_moves
 from ...arrays import Array
 from ...errors import SocfwError
 from ...model.fingerprint import take_fingerprint
@@ -53,7 +54,7 @@ def _method(solution: Solution) -> Any:
     method = solution.method
     if type(method) in (DRO, DOO) and isinstance(method, DRO | DOO) and type(method.ambiguity) is FiniteFamily:
         members = [bind(member, solution.model.noises.labels).discrete() for member in method.ambiguity.members]
-        method = type(method)(FiniteFamily(members))
+        method = type(method)(FiniteFamily(members), moves=method.moves)
     return _as_data(method)
 
 
@@ -91,6 +92,8 @@ def save(solution: Solution, path: Any) -> None:
             "probabilities": belief.probabilities,
         }
         arrays |= {f"data/{name}_{node}": array for name, array in parts.items() if array is not None}
+    if weighs_moves(beliefs):
+        arrays["data/moves"] = np.array([[bool(belief.onward), bool(belief.opening)] for belief in beliefs])
     settings, complete = problem_parameters(model.problem)
     manifest = {
         "format": FORMAT,

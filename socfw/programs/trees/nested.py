@@ -25,8 +25,8 @@ def _with_values(tree: Tree, program: Program, stage_costs: Any, offsets: Array)
     """New columns hold each vertex's value, then each worst expectation over one parent's children."""
     assert program.integer is not None and program.quantities is not None
     count, width = stage_costs.shape
-    parents = np.concatenate([family.parents for family in tree.families])
-    moves = np.concatenate([family.moves for family in tree.families])
+    parents = np.concatenate([fork.parents for fork in tree.branchings])
+    moves = np.concatenate([fork.moves for fork in tree.branchings])
     ahead = sparse.csr_array((moves, (parents, np.arange(len(parents)))), shape=(count, len(parents)))
     added = count + len(parents)
     blocks = [[program.matrix, None, None], [-stage_costs, sparse.eye_array(count), -ahead]]
@@ -47,11 +47,11 @@ def _with_values(tree: Tree, program: Program, stage_costs: Any, offsets: Array)
 def _worst_case(tree: Tree, costs: Array) -> tuple[float, float]:
     """The root's value when each vertex costs this much, and the size of its terms."""
     values, terms = costs.copy(), np.abs(costs)
-    for family in reversed(tree.families):
-        children = family.children()
-        chances = tree.weigh(family.node, values[children])
-        values[family.parents] += family.moves * (chances * values[children]).sum(axis=1)
-        terms[family.parents] += family.moves * (chances * terms[children]).sum(axis=1)
+    for fork in reversed(tree.branchings):
+        children = fork.children
+        chances = fork.weigh(values[children])
+        values[fork.parents] += fork.moves * (chances * values[children]).sum(axis=1)
+        terms[fork.parents] += fork.moves * (chances * terms[children]).sum(axis=1)
     return float(values[0]), float(terms[0])
 
 
@@ -59,9 +59,9 @@ def _broken_rows(tree: Tree, point: Array, width: int) -> Any:
     """A row for each expectation that is short of the worst over its children's values."""
     blocks, first = [], 0
     values, risks = np.split(point[width:], [len(tree.nodes)])
-    for family in tree.families:
-        children, own = family.children(), first + np.arange(len(family.parents))
-        chances, first = tree.weigh(family.node, values[children]), first + len(own)
+    for fork in tree.branchings:
+        children, own = fork.children, first + np.arange(len(fork.parents))
+        chances, first = fork.weigh(values[children]), first + len(own)
         parts = chances * values[children]
         short = parts.sum(axis=1) > risks[own] + _NEW * np.abs(parts).sum(axis=1)
         columns = width + np.column_stack([children, len(values) + own])[short]

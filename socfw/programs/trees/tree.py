@@ -1,12 +1,15 @@
 """Scenario trees: the graph unrolled, with one vertex for each history of nodes and noises."""
 
 import threading
+from bisect import bisect
 from collections.abc import Sequence
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ...ambiguity.base import Belief
+from ...ambiguity.base import Belief, Weigh
+from ...ambiguity.moves import Outlook, outlook
 from ...arrays import Array
 from ...expressions.graph import Function
 from ...model.model import Model
@@ -44,6 +47,13 @@ def weigh(belief: Belief, costs: Array, atoms: Array | None = None) -> Array:
         return belief.weigh(costs)
 
 
+def weigh_jointly(ahead: Outlook, possible: Sequence[Array], costs: Array) -> Array:
+    """As `weigh`, from costs on each successor's `possible` atoms, side by side."""
+    assert ahead.joint is not None
+    firsts = np.cumsum([0, *(len(belief.atoms) for belief in ahead.beliefs)])
+    return weigh(ahead.joint, costs, np.concatenate([first + atoms for first, atoms in zip(firsts, possible)]))
+
+
 def count_vertices(model: Model, beliefs: Sequence[Belief], roots: dict[int, int], depth: int) -> int:
     """The size of the tree without building it, from the number of roots at each node."""
     total, level = 0, dict(roots)
@@ -67,6 +77,15 @@ class Family(NamedTuple):
     def children(self) -> Array:
         """The vertices, with one row for each parent."""
         return self.first + np.arange(len(self.parents) * self.atoms).reshape(-1, self.atoms)
+
+
+class Branching(NamedTuple):
+    """Children that are weighed together, with a row for each parent."""
+
+    parents: Array
+    children: Array
+    moves: Array  # for each parent, the discounted chance of moving to one of them
+    weigh: Weigh
 
 
 class Tree:
@@ -116,6 +135,7 @@ class Tree:
         self.cut = np.zeros(len(self.nodes), dtype=bool)
         self.cut[self.levels[-2] :] = model.graph.exits[nodes] < 1
         self.fixed = all(beliefs[family.node].probabilities is not None for family in self.families)
+        self.fixed &= not (self.families and any(belief.onward for belief in beliefs))
 
     @classmethod
     def path(cls, model: Model, nodes: Array, noises: Array) -> "Tree":
@@ -135,9 +155,26 @@ class Tree:
             noises[covered] = ahead[stages[covered] - 1]
         return noises
 
-    def weigh(self, node: int, costs: Array) -> Array:
-        """The probabilities of a family's children, from their costs."""
-        return weigh(self.beliefs[node], costs, self.possible[node])
+    @cached_property
+    def branchings(self) -> list[Branching]:
+        """Parents before their children. A family is one, but where a node's belief weighs the moves too."""
+        found: list[Branching] = []
+        joint = np.array([belief.onward is not None for belief in self.beliefs])
+        forks: dict[tuple[int, int], dict[int, Array]] = {}
+        for family in self.families:
+            nodes, children = self.nodes[family.parents], family.children()
+            if (plain := ~joint[nodes]).any():
+                chances = partial(weigh, self.beliefs[family.node], atoms=self.possible[family.node])
+                found.append(Branching(family.parents[plain], children[plain], family.moves[plain], chances))
+            for node in set(nodes[~plain].tolist()):
+                forks.setdefault((bisect(self.levels, family.first), node), {})[family.node] = children[nodes == node]
+        for (_, node), by_child in forks.items():
+            ahead = outlook(self.model, self.beliefs, node)
+            children = np.hstack([by_child[child] for child in ahead.moves])
+            moves = np.full(len(children), sum(ahead.moves.values()))
+            chances = partial(weigh_jointly, ahead, [self.possible[child] for child in ahead.moves])
+            found.append(Branching(self.parents[children[:, 0]], children, moves, chances))
+        return sorted(found, key=lambda branching: bisect(self.levels, branching.parents[0]))
 
     def known_states(self, state: Array, noises: Array) -> Array:
         """At each vertex the states that no decision moves; the others keep the root's value."""

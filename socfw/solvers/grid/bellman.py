@@ -34,7 +34,7 @@ class Backup(NamedTuple):
     moves: Moves
     chances: Array
     controls: Array
-    after: Any = None  # for a process with memory, the step between the decisions and W
+    after: Any = None  # the step between the decisions and W, with a process's memory or with weighed moves
 
 
 def in_own_sense(model: Model, costs: Array) -> Array:
@@ -62,6 +62,19 @@ class BellmanOperator:
         #: The lower, then the upper edges at which the cost was found to be infinite, as -log 0 is.
         self.singular = np.zeros((2, model.states.size), dtype=bool)
 
+    @property
+    def rows(self) -> int:
+        """How many values are stored at each point: W at each node."""
+        return self.model.graph.size
+
+    @property
+    def order(self) -> list[int] | None:
+        """The rows, each after those that it reads. None if there is a cycle."""
+        return self.model.graph.backward_order
+
+    def continuation(self, costs: Array, node: int) -> Array:
+        return continuation(self.model, costs, node)
+
     def _searches(self) -> list[Any]:
         return searches(self.model, self.lattice, self.programs, self.effort.avoid_undefined)
 
@@ -85,7 +98,7 @@ class BellmanOperator:
 
     def table(self, costs: Array, node: int, local: bool = False) -> Table:
         """What follows `node`. With `local`, it is searched as if convex: the caller must check that at the end."""
-        return self.searches[node].tabulate(self.lattice, continuation(self.model, costs, node), assume_convex=local)
+        return self.searches[node].tabulate(self.lattice, self.continuation(costs, node), assume_convex=local)
 
     def decide(self, table: Table, node: int, states: Array, incumbent: Array | None = None) -> Results:
         """The best decisions at these states, under every atom."""
@@ -99,8 +112,15 @@ class BellmanOperator:
         return self.backup_at(self.table(costs, node, local), node, self.lattice.points, incumbent)
 
     def backup_at(self, table: Table, node: int, states: Array, incumbent: Array | None = None) -> Backup:
-        belief, decide = self.beliefs[node], partial(self.decide, table, node)
-        found = self.mended(decide, table, states, decide(states, incumbent))
+        return self.weighed(node, states, self.decided_at(table, node, states, incumbent))
+
+    def decided_at(self, table: Table, node: int, states: Array, incumbent: Array | None = None) -> Results:
+        decide = partial(self.decide, table, node)
+        return self.mended(decide, table, states, decide(states, incumbent))
+
+    def weighed(self, node: int, states: Array, found: Results) -> Backup:
+        """The hopeless cases of `found` are given a value of zero."""
+        belief = self.beliefs[node]
         stencil, values = getattr(self.searches[node], "stencil", None), found.value.reshape(len(states), -1)
         hopeless = None
         if values.max() >= HOPELESS:
@@ -162,7 +182,7 @@ class BellmanOperator:
 
     def reweighed(self, node: int, backup: Backup, costs: Array, feasible: Array) -> Backup:
         """The same decisions, followed by `costs`, under the probabilities that the belief then gives."""
-        values = backup.moves.values(self.lattice, continuation(self.model, costs, node))
+        values = backup.moves.values(self.lattice, self.continuation(costs, node))
         chances = self.beliefs[node].weigh(values) * feasible[:, None]
         return backup._replace(values=np.einsum("ij,ij->i", values, chances), chances=chances)
 

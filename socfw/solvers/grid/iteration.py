@@ -51,7 +51,7 @@ ITERATION_LIMITS = {"policy_iteration": 200, "value_iteration": 1_000_000}
 
 
 def fixed_point(operator: BellmanOperator, settings: Settings, start: Array | None = None) -> FixedPoint:
-    if order := operator.model.graph.backward_order:
+    if order := operator.order:
         return backward_induction(operator, order)
     iterate = policy_iteration if settings.algorithm == "policy_iteration" else value_iteration
     return iterate(operator, settings.tolerance, settings.max_iterations or ITERATION_LIMITS[settings.algorithm], start)
@@ -156,7 +156,7 @@ class _Iterate:
         if against_best_reply or self.count <= _EARLY:
             backups = [operator.kept_inside(self.costs, node, backup) for node, backup in enumerate(backups)]
         feasible = np.ones(costs.shape, dtype=bool) if self.hopeless is None else ~self.hopeless
-        ambiguous = any(belief.probabilities is None for belief in operator.beliefs)
+        ambiguous = any(belief.ambiguous for belief in operator.beliefs)
         costs = costs * feasible
         for _ in range(100):
             solved = operator.cost_of(backups, costs, tolerance, self.scales)
@@ -177,7 +177,7 @@ class _Iterate:
 
 def value_iteration(operator: BellmanOperator, tolerance: float, limit: int, start: Array | None = None) -> FixedPoint:
     """W <- T W, from zero by default."""
-    zero = np.zeros((operator.model.graph.size, operator.lattice.size))
+    zero = np.zeros((operator.rows, operator.lattice.size))
     run = _Iterate(operator, zero if start is None else start, tolerance, limit, in_turn=False)
     run.improve(local=False)
     while not (run.settled or run.exhausted):
@@ -263,4 +263,4 @@ def _coarse_start(operator: BellmanOperator, tolerance: float, limit: int) -> Ar
             _hoffman_karp(run)
             if run.settled or not run.result(False).extrapolations:
                 return carried_over(coarse.lattice, run.improved, operator)
-    return np.zeros((model.graph.size, lattice.size))
+    return np.zeros((operator.rows, lattice.size))

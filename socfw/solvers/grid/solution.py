@@ -13,7 +13,6 @@ from ...search.sweep import Cases, Results
 from ...search.table import HOPELESS, Table, read_at, split_hopeless
 from ..base import Solution
 from .bellman import BellmanOperator, in_own_sense
-from .chain import continuation
 from .conflict import explain_conflict
 from .iteration import FixedPoint
 from .prices import prices_at
@@ -168,7 +167,7 @@ class GridPolicy(GreedyPolicy):
 
     def prices(self, model: Model, node: int, states: Array, noises: Array, controls: Array) -> Array:
         ahead, cases = (
-            continuation(self.model, self.costs, node),
+            self.operator.continuation(self.costs, node),
             zip(states[:, None], noises[:, None], controls[:, None]),
         )
         try:
@@ -226,7 +225,7 @@ class GridSolution(Solution):
     @property
     def values(self) -> Array:
         """W at the grid's points, in the problem's own sense."""
-        return in_own_sense(self.model, self.policy.costs.reshape(self.bellman_operator.shape))
+        return in_own_sense(self.model, self.policy.costs[: self.model.graph.size].reshape(self.bellman_operator.shape))
 
     def interpolated(self, node: int, states: Array) -> Array:
         """W read from the grid; at least HOPELESS in any cell that has a hopeless corner."""

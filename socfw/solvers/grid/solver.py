@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from ...ambiguity.base import Belief, Method
-from ...ambiguity.methods import SDP, form_beliefs
+from ...ambiguity.methods import SDP, as_method, form_beliefs
+from ...ambiguity.moves import weighs_moves, with_moves
 from ...arrays import Array
 from ...errors import SocfwError, UnsupportedError, number, suggest, warn, whole
 from ...model.model import NEVER_ENDS, Model
@@ -28,6 +29,7 @@ from .adaptive.rescue import feasible_level, solve_level
 from .axes import build_lattice, even_lattice, first_lattice, require_memory
 from .bellman import BellmanOperator
 from .memory.operator import MemoryOperator
+from .moves.operator import MovesOperator
 from .solution import GridSolution
 from .stages import decides_on_memory, needs_programs, predicted_work, short_scans_suffice
 
@@ -64,6 +66,8 @@ class Grid(Solver):
         >>> solution.values.shape, round(solution.objective, 3), round(solution.error, 3)
         ((11,), 1.53, 0.003)
     """
+
+    takes_moves = True
 
     def __init__(
         self,
@@ -187,7 +191,8 @@ class Grid(Solver):
 
     def restore(self, model: Model, beliefs: Sequence[Belief], arrays: dict[str, Array]) -> GridSolution:
         lattice = Lattice([arrays[f"axis_{k}"] for k in range(model.states.size)])
-        if arrays["costs"].shape != (model.graph.size, lattice.size) or min(lattice.shape) < 2:
+        rows = model.graph.size * (2 if weighs_moves(beliefs) else 1)
+        if arrays["costs"].shape != (rows, lattice.size) or min(lattice.shape) < 2:
             raise ValueError("the values do not match the grid")
         require_absorption(model, beliefs)
         residual, beyond, grid_error, programs = arrays["status"].tolist()
@@ -214,7 +219,7 @@ def _operator(
     model: Model, beliefs: Sequence[Belief], lattice: Lattice, programs: bool, effort: Effort
 ) -> BellmanOperator:
     kind = MemoryOperator if decides_on_memory(model, beliefs) else BellmanOperator
-    return kind(model, beliefs, lattice, programs, effort)
+    return (MovesOperator if weighs_moves(beliefs) else kind)(model, beliefs, lattice, programs, effort)
 
 
 def default_points(model: Model, beliefs: Sequence[Belief]) -> int:
@@ -283,4 +288,5 @@ def bellman_operator(
     model, bound = with_data(Model(problem), data)
     if not isinstance(solver, Grid | None):
         raise SocfwError("The Bellman operator lives on a grid: pass a socfw.Grid as the solver.")
-    return (solver or Grid()).operator(model, form_beliefs(method or SDP(), bound))
+    method = as_method(method or SDP())
+    return (solver or Grid()).operator(model, with_moves(model, method, form_beliefs(method, bound)))

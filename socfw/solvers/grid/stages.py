@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 
 from ...ambiguity.base import Belief
+from ...ambiguity.moves import weighs_moves
 from ...errors import SocfwError, UnsupportedError
 from ...expressions.graph import uses
 from ...model.model import Model
@@ -78,7 +79,9 @@ def short_scans_suffice(model: Model, beliefs: Sequence[Belief]) -> bool:
 
 def decides_on_memory(model: Model, beliefs: Sequence[Belief]) -> bool:
     """Whether one decision at each grid point serves every atom."""
-    return isinstance(model, MemoryModel) and model.decides_on_memory and not needs_programs(model, beliefs)
+    if not isinstance(model, MemoryModel) or not model.decides_on_memory:
+        return False
+    return not needs_programs(model, beliefs) and not weighs_moves(beliefs)
 
 
 def cases_at_a_point(model: Model, beliefs: Sequence[Belief]) -> list[int]:

@@ -7,10 +7,12 @@ from contextlib import suppress
 import numpy as np
 
 from ...ambiguity.base import Belief
+from ...ambiguity.moves import ROOT, outlook
 from ...arrays import Array
 from ...errors import SocfwError
 from ...model.model import Model
 from ...programs.lowering.stage import Numbers
+from ...programs.resolver import Answers
 from .cuts import Cuts, place
 from .feasibility import Hopeless, Unbounded, Unsolved
 from .forward import Trail
@@ -40,15 +42,16 @@ def _tour(atoms: Array) -> Array:
 class BackwardPass:
     """Adds to `cuts`. `numbers` has each node's stage program under each of its atoms.
 
-    Under ambiguity, `note_worst_case` is told each node's worst distribution as it is found.
+    Under ambiguity, `note_worst_case` is told the worst chances of what follows a node, as they are found.
     """
 
     def __init__(
         self, model: Model, beliefs: Sequence[Belief], cuts: list[Cuts], numbers: list[Numbers],
-        note_worst_case: Callable[[int, Array], None],
+        note_worst_case: Callable[[int, dict[int, Array]], None],
     ) -> None:  # fmt: skip
         self.model, self.beliefs, self.cuts, self.numbers = model, beliefs, cuts, numbers
         self.note_worst_case = note_worst_case
+        self.outlooks = {node: outlook(model, beliefs, node) for node in range(ROOT, len(cuts))}
         self.tours = [_tour(belief.atoms) for belief in beliefs]
         self.negligible = 0.0  # a cut that gains less is not worth a row
         self.work = 0  # states cut at so far
@@ -64,17 +67,22 @@ class BackwardPass:
         # The nodes that have a future, last first.
         self.nodes = [n for n in model.graph.backward_order or range(len(cuts))[::-1] if successors[n]]
 
-    def expectation(self, node: int, state: Array) -> tuple[float, Array]:
-        """The current lower estimate of W at a node, and its slope."""
-        belief = self.beliefs[node]
-        states = state[None].repeat(len(belief.atoms), axis=0)
+    def solve(self, node: int, state: Array) -> Answers:
+        """The node's stage at this state, under every atom."""
+        atoms = self.beliefs[node].atoms
         # Each tour goes back along the last, so that it begins with a basis that suits it.
         self.tours[node] = self.tours[node][::-1].copy()
-        answers = self.cuts[node].solve(states, belief.atoms, self.numbers[node], order=self.tours[node])
-        chances = belief.weigh(answers.values[None])[0]
-        if belief.probabilities is None:
-            self.note_worst_case(node, chances)
-        return float(chances @ answers.values), chances @ answers.slopes
+        states = state[None].repeat(len(atoms), axis=0)
+        return self.cuts[node].solve(states, atoms, self.numbers[node], order=self.tours[node])
+
+    def weighed(self, node: int, answers: dict[int, Answers]) -> tuple[float, Array]:
+        """The current lower estimate of the cost that follows a node, and its slope, from its successors' answers."""
+        ahead = self.outlooks[node]
+        chances = ahead.at_one_state([answers[child].values for child in ahead.moves])
+        if ahead.joint or any(belief.probabilities is None for belief in ahead.beliefs):
+            self.note_worst_case(node, dict(zip(ahead.moves, chances)))
+        value = sum(part @ answers[child].values for child, part in zip(ahead.moves, chances))
+        return float(value), np.sum([part @ answers[child].slopes for child, part in zip(ahead.moves, chances)], axis=0)
 
     def run(self, trail: Trail) -> float:
         """Cut at each state, last first. Returns the most that a cut rose by: infinite for a feasibility cut."""
@@ -91,11 +99,9 @@ class BackwardPass:
         """Offer an optimality cut to the node, and to the others that have the same successors."""
         successors, gain = self.model.graph.successors, 0.0
         self.work += 1
-        ahead = {child: self.expectation(child, state) for child in successors[node]}
+        answers = {child: self.solve(child, state) for child in successors[node]}
         for other in self.same_successors[node]:
-            weights = [self.model.discount * successors[other][child] for child in ahead]
-            value, slope = (np.dot(weights, part) for part in zip(*ahead.values()))
-            gain = max(gain, self.cuts[other].offer(state, float(value), slope, self.negligible))
+            gain = max(gain, self.cuts[other].offer(state, *self.weighed(other, answers), self.negligible))
         return gain
 
     def improve(self, node: int, state: Array) -> float:
@@ -129,7 +135,7 @@ class BackwardPass:
                     continue
                 added += 1
                 try:
-                    self.expectation(parent, error.state if nearest is None else nearest)
+                    self.solve(parent, error.state if nearest is None else nearest)
                 except Hopeless as consequence:
                     pending.append(consequence)
                 except Unsolved:
@@ -171,7 +177,7 @@ class BackwardPass:
             held, atoms = self.cuts[node], self.beliefs[node].atoms
             for expansion in range(_MOST_EXPANSIONS):
                 try:
-                    self.expectation(node, start)
+                    self.solve(node, start)
                     break
                 except Unbounded:
                     numbers, reach = self.numbers[node], sizes * 4.0**expansion

@@ -20,6 +20,10 @@ def _pick(chances: Array, draw: float) -> int:
     return min(int(chances.cumsum().searchsorted(draw)), len(chances) - 1)
 
 
+def _drawn_to(sampling: Array, worst: Array) -> Array:
+    return 0.8 * sampling + 0.1 * worst + 0.1 / len(worst)
+
+
 class ForwardPass:
     """`numbers` has each node's stage program under each of its atoms."""
 
@@ -35,11 +39,17 @@ class ForwardPass:
         self.sampling = [
             np.full(len(b.atoms), 1 / len(b.atoms)) if b.probabilities is None else b.probabilities for b in beliefs
         ]
+        self.moves = [np.array(list(row.values())) / (sum(row.values()) or 1.0) for row in model.graph.successors]
         self.draws: dict[tuple[int, int], list[float]] = {}
 
-    def note_worst_case(self, node: int, chances: Array) -> None:
-        """Under ambiguity, half of the sampling follows recent worst cases and half covers every atom."""
-        self.sampling[node] = 0.8 * self.sampling[node] + 0.1 * chances + 0.1 / len(chances)
+    def note_worst_case(self, node: int, chances: dict[int, Array]) -> None:
+        """Under ambiguity, half of the sampling follows recent worst cases and half covers every outcome."""
+        masses = np.array([part.sum() for part in chances.values()])
+        for (child, part), mass in zip(chances.items(), masses):
+            if mass > 0 and (self.beliefs[child].probabilities is None or self.beliefs[node].onward):
+                self.sampling[child] = _drawn_to(self.sampling[child], part / mass)
+        if node >= 0 and self.beliefs[node].onward and masses.any():
+            self.moves[node] = _drawn_to(self.moves[node], masses / masses.sum())
 
     def _draw(self, node: int, stage: int) -> int:
         """Stratified across passes, so that a round of them misses no likely atom.
@@ -86,7 +96,7 @@ class ForwardPass:
                 costs += abs(cost) * (1.0 if graph.cyclic else self.model.discount ** len(trail))
             trail.append((node, state))
             # Stopping with chance 1 - discount visits each state as often as it counts in the objective.
-            going = np.array(list(moves.values())) * (self.model.discount if graph.cyclic else 1 / sum(moves.values()))
+            going = self.moves[node] * (self.model.discount * sum(moves.values()) if graph.cyclic else 1.0)
             node = [*moves, -1][_pick(np.append(going, 1.0), self.rng.random())]
             if node < 0:
                 break

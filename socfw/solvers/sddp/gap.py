@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...ambiguity.base import Belief
+from ...ambiguity.moves import ROOT, outlook
 from ...arrays import Array
 from ...errors import SocfwError
 from ...model.model import Model
@@ -22,7 +23,6 @@ from ...programs.lowering.stage import Numbers
 from .cuts import Cuts, place
 from .feasibility import Unsolved
 
-ROOT = -1  # stands for a node before the first, which passes on the initial state
 # Stage solves that enumeration may take, in the simplex kernel and outside it, and the most states.
 _KERNEL_SOLVES, _OTHER_SOLVES, _MOST_STATES = 20_000, 600, 1_500
 # Cold starts stop once this many have left the kernel, and are not tried on more atoms times controls than this.
@@ -136,17 +136,13 @@ class Survey:
     ) -> None:  # fmt: skip
         self.model, self.beliefs, self.cuts, self.provisional = model, beliefs, cuts, provisional
         self.kernel = all(held.resolver.pivoting for held in cuts)
-        self.atoms = max(sum(len(beliefs[n].atoms) for n in self._moves(node)) for node in range(ROOT, len(cuts)))
+        self.outlooks = {node: outlook(model, beliefs, node) for node in range(ROOT, len(cuts))}
+        self.atoms = max(sum(len(belief.atoms) for belief in ahead.beliefs) for ahead in self.outlooks.values())
         self.budget = min(_MOST_STATES, (_KERNEL_SOLVES if self.kernel else _OTHER_SOLVES) // self.atoms)
         self.known: dict[tuple[int, bytes], Visit] = {}
         self._engine_solves, self._errors = 0, list[float]()
         self._numbers: dict[int, Numbers] = {}
         self.root = self._visit(*(start or (ROOT, model.states.initial)))
-
-    def _moves(self, node: int) -> dict[int, float]:
-        if node == ROOT:
-            return self.model.graph.starts
-        return {child: self.model.discount * p for child, p in self.model.graph.successors[node].items()}
 
     def _visit(self, node: int, state: Array) -> Visit:
         key = node, place(state)
@@ -164,7 +160,7 @@ class Survey:
 
     def _evaluate(self, node: int, state: Array) -> Visit:
         parts, missed = [], 0.0
-        for child, chance in self._moves(node).items():
+        for child, chance in self.outlooks[node].moves.items():
             belief, held = self.beliefs[child], self.cuts[child]
             states, atoms = cross(state[None], belief.atoms)
             if child not in self._numbers:
@@ -175,14 +171,14 @@ class Survey:
             solves, error = held.resolver.engine_solves, held.resolver.engine_error
             values, points, _ = held.solve(states, atoms, self._numbers[child], independent=cold)
             self._engine_solves += held.resolver.engine_solves - solves
-            chances = chance * belief.weigh(values[None])[0]
             states, futures = points[:, held.program.next], points[:, -1]
-            parts.append((np.full(len(atoms), child), chances, values, states, futures))
+            parts.append((np.full(len(atoms), child), values, states, futures, held.heights(states) - futures))
             # What a solver gains by missing a cut within its tolerance belongs to the gap, as does its own error.
             self._errors.append((held.resolver.engine_error - error) / len(atoms))
             missed += chance * self._errors[-1]
-            missed += float(chances @ np.maximum(held.heights(states) - futures, 0.0))
-        nodes, chances, values, states, futures = (np.concatenate(part) for part in zip(*parts))
+        nodes, values, states, futures, short = (np.concatenate(part) for part in zip(*parts))
+        chances = np.concatenate(self.outlooks[node].at_one_state([part[1] for part in parts]))
+        missed += float(chances @ np.maximum(short, 0.0))
         visit = Visit(node, state, residual=missed, nodes=nodes, chances=chances, values=values, states=states)
         visit.ahead, visit.cost_size = float(chances @ values), float(chances @ np.abs(values - futures))
         if node != ROOT:
@@ -274,7 +270,7 @@ class Survey:
         chances, root = [visit.chances for visit in visits], index[self.root]
         cost_size = accumulate(chances, [visit.cost_size for visit in visits])[root]
         excess = accumulate(chances, [visit.residual for visit in visits])
-        ambiguous = any(belief.probabilities is None for belief in self.beliefs)
+        ambiguous = any(belief.ambiguous for belief in self.beliefs)
         for _ in range(_REWEIGHINGS if ambiguous else 0):
             chances = [self._reweigh(v, taken, excess[after]) for v, taken, after in zip(visits, outcomes, targets)]
             amounts = [v.residual + (row - v.chances) @ v.values for v, row in zip(visits, chances)]
@@ -288,8 +284,8 @@ class Survey:
             return visit.chances
         values = visit.values.copy()
         values[outcomes] += excess
-        moves = self._moves(visit.node).items()
-        return np.concatenate([p * self.beliefs[n].weigh(values[None, visit.nodes == n])[0] for n, p in moves])
+        ahead = self.outlooks[visit.node]
+        return np.concatenate(ahead.at_one_state([values[visit.nodes == child] for child in ahead.moves]))
 
     def _gap(self, residuals: float, cost_size: float) -> Gap:
         visits, bound = self._visits(), abs(self.root.ahead)

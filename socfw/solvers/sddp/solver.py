@@ -61,6 +61,8 @@ class SDDP(Solver):
         (1.25, True)
     """
 
+    takes_moves = True
+
     def __init__(
         self,
         *,
@@ -110,7 +112,7 @@ class SDDP(Solver):
                     f"SDDP cannot take the integer {layout.kind} {layout.labels[k]!r}: cuts need a convex cost-to-go. "
                     "Use socfw.Grid, socfw.ExtensiveForm or socfw.RecedingHorizon."
                 )
-        if self.gap and any(belief.probabilities is None for belief in beliefs):
+        if self.gap and any(belief.ambiguous for belief in beliefs):
             raise UnsupportedError("A gap cannot be simulated under DRO. Stop on stall, iterations or time_limit.")
         for node, belief in enumerate(beliefs):
             states = np.tile(model.states.initial, (len(belief.atoms), 1))
@@ -178,10 +180,13 @@ class SDDP(Solver):
         return SDDPSolution(model, beliefs, arrays, seed=self.seed)
 
 
-def _same_belief(new: Belief, old: Belief) -> bool:
+def _same_belief(new: Belief | None, old: Belief | None) -> bool:
     """Whether they have the same atoms, and weigh some random costs alike."""
+    if new is None or old is None:
+        return new is old
     trial = np.random.default_rng(0).random((3, len(new.atoms)))
-    return np.array_equal(new.atoms, old.atoms) and np.allclose(new.weigh(trial), old.weigh(trial))
+    alike = np.array_equal(new.atoms, old.atoms) and np.allclose(new.weigh(trial), old.weigh(trial))
+    return alike and _same_belief(new.onward, old.onward) and _same_belief(new.opening, old.opening)
 
 
 @contextmanager

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...ambiguity.base import Belief
+from ...ambiguity.moves import ROOT
 from ...arrays import Array
 from ...model.model import Model
 from .backward import BackwardPass
@@ -66,9 +67,7 @@ class Trainer:
         """The lower bound at the initial state. Raises `InfeasibleError` once the cuts prove that state hopeless."""
         start = self.model.states.initial
         try:
-            bound = sum(
-                chance * self.backward.expectation(node, start)[0] for node, chance in self.model.graph.starts.items()
-            )
+            bound, _ = self.backward.weighed(ROOT, {n: self.backward.solve(n, start) for n in self.model.graph.starts})
         except Hopeless as error:
             raise no_feasible_policy(self.model, self.beliefs, self.cuts, error) from None
         except Unsolved as error:

@@ -5,12 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ....ambiguity.moves import LONGER
 from ....arrays import Array
 from ....errors import InfeasibleError, collect_warnings
 from ....search.table import HOPELESS
 from ...particles import follow, resample
 from ..bellman import BellmanOperator
 from ..iteration import FixedPoint
+from ..moves.operator import MovesOperator
 from ..solution import GridPolicy, GridSolution
 from .bends import measure_cells
 from .visits import Visits, find_visits
@@ -108,6 +110,10 @@ class Level:
     def one_step(self) -> Residuals:
         """At the states that decisions on the grid lead to. It is quick on a cycle, where a walk is not."""
         model, operator, parts = self.model, self.operator, []
+        if isinstance(operator, MovesOperator):
+            asked = [(node, model.states.initial[None], np.ones(1)) for node in model.graph.starts]
+            asked += [(model.graph.size + node, states, weights) for node, states, weights in self.visits.reached]
+            return self._residuals([(*part, operator.row_at(self.found.costs, *part[:2]).values) for part in asked])
         arrivals = {node: [(model.states.initial[None], np.array([p]))] for node, p in model.graph.starts.items()}
         for node, states, weights in self.visits.reached:
             for child, chance in model.graph.successors[node].items():
@@ -136,13 +142,15 @@ class Level:
         return self._residuals(parts)
 
     def residuals(self, *, thorough: bool) -> Residuals:
-        if not self.model.graph.cyclic:
+        cyclic = self.model.graph.cyclic
+        if not cyclic and not isinstance(self.operator, MovesOperator):  # paths keep to the moves' own chances
             return self.along_paths
-        if not thorough:
+        if cyclic and not thorough:
             return self.one_step
         return max(self.one_step, self.along_paths, key=lambda found: found.total)
 
     @property
     def unsettled(self) -> float:
         """The distance from this grid's own fixed point, at the initial state."""
-        return min(self.found.residual, self.found.local_residual) * self.model.duration
+        stages = self.model.duration * (LONGER if isinstance(self.operator, MovesOperator) else 1)
+        return min(self.found.residual, self.found.local_residual) * stages

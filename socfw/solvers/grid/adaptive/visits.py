@@ -11,6 +11,7 @@ from functools import partial
 
 import numpy as np
 
+from ....ambiguity.moves import LONGER, ROOT
 from ....arrays import Array
 from ....jit import kernel
 from ....search.lattice import Lattice
@@ -22,6 +23,7 @@ from ..chain import Moves, assemble, rescale
 from ..iteration import FixedPoint
 from ..memory.operator import MemoryOperator
 from ..memory.visits import visits_of, with_exact_tails
+from ..moves.operator import MovesOperator, discounted_sum
 
 _UNVISITED = 1e-13  # fewer visits than this, times their importance, are none
 _IMPORTANT = 100.0  # a point whose |W| is over this many times the objective counts in proportion
@@ -60,7 +62,9 @@ def find_visits(operator: BellmanOperator, found: FixedPoint, objective: float) 
     sizes = np.where(found.costs < HOPELESS, np.abs(found.costs), 0.0).max(axis=0)
     importance = np.maximum(sizes / (_IMPORTANT * abs(objective) or np.inf), 1.0)
     visits = Visits(start.copy(), start, np.array([initial, initial]), np.zeros(model.controls.size), importance)
-    if isinstance(operator, MemoryOperator):
+    if isinstance(operator, MovesOperator):
+        _follow_moves(visits, operator, found)
+    elif isinstance(operator, MemoryOperator):
         _follow_memory(visits, operator, found, np.maximum(sizes / (abs(objective) or np.inf), 1.0))
     elif graph.backward_order:
         for node in reversed(graph.backward_order):
@@ -82,6 +86,33 @@ def find_visits(operator: BellmanOperator, found: FixedPoint, objective: float) 
             _sample(visits, operator, node, *_note(visits, operator, node, slice(None), backup))
     visits.control_sizes /= visits.mass.sum()
     return visits
+
+
+def _follow_moves(visits: Visits, operator: MovesOperator, found: FixedPoint) -> None:
+    """Decisions read C, so the visits are to its rows. `reached` is filled with or without a cycle."""
+    model, lattice, nodes = operator.model, operator.lattice, operator.model.graph.size
+    backups = [operator.row_at(found.costs, ROOT, model.states.initial[None])]
+    backups += [operator.backup(found.costs, nodes + node) for node in range(nodes)]
+    moves = operator.chain([_stopped_at_the_edge(lattice, backup) for backup in backups])[0]
+    mass = discounted_sum(moves[1:].T, moves[[0]].toarray()[0], _ROUGHLY / lattice.size / model.duration)
+    mass = np.nan_to_num(mass).clip(0, LONGER * model.duration).reshape(nodes, -1)
+    visits.mass, visits.start = np.vstack([visits.start, mass]), np.vstack([visits.start, 0 * mass])
+    flows: dict[int, list[tuple[Array, Array]]] = {}
+    for weights, backup in zip([np.ones(1), *mass], backups):
+        rows, ones = slice(len(weights)), np.ones((nodes, lattice.size))
+        for branch, chances in zip(*backup.after):
+            weighed = branch.backup._replace(chances=weights[:, None] * chances)
+            flows.setdefault(branch.node, []).append(_note(visits, operator, branch.node, rows, weighed, ones))
+    for node, parts in flows.items():
+        _sample(visits, operator, node, *map(np.concatenate, zip(*parts)))
+
+
+def _stopped_at_the_edge(lattice: Lattice, backup: Backup) -> Backup:
+    branches = []
+    for branch in backup.after.branches:
+        moves = Moves(branch.backup.moves.cost, branch.backup.moves.next.clip(lattice.lower, lattice.upper))
+        branches.append(branch._replace(backup=branch.backup._replace(moves=moves)))
+    return backup._replace(after=backup.after._replace(branches=branches))
 
 
 def _follow_memory(visits: Visits, operator: MemoryOperator, found: FixedPoint, sizes: Array) -> None:

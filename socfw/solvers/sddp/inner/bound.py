@@ -16,6 +16,7 @@ import numpy as np
 from scipy import sparse
 
 from ....ambiguity.base import Belief
+from ....ambiguity.moves import LONGER, ROOT, Outlook, outlook, weighs_moves
 from ....arrays import Array
 from ....errors import SocfwError
 from ....model.model import Model
@@ -62,26 +63,24 @@ class _Hulls:
                 resolver.add_rows(shares, np.ones((1, count)), np.ones(1), np.ones(1))
         return self._resolvers[node]
 
-    def step(self, moves: dict[int, float], state: Array) -> _Step:
-        total, mixtures = 0.0, {}
-        for child, chance in moves.items():
-            belief = self.beliefs[child]
+    def step(self, ahead: Outlook, state: Array) -> _Step:
+        answers = []
+        for child, belief in zip(ahead.moves, ahead.beliefs):
             if child in self.points and not len(self.points[child]):
                 return _Step(np.inf, {})
             try:
-                values, points, _ = self._resolver(child).solve(np.tile(state, (len(belief.atoms), 1)), belief.atoms)
+                answers.append(self._resolver(child).solve(np.tile(state, (len(belief.atoms), 1)), belief.atoms))
             except SocfwError:
                 return _Step(np.inf, {})
-            chances = chance * belief.weigh(values[None])[0]
-            total, mixtures[child] = (
-                total + float(chances @ values),
-                chances @ points[:, self.cuts[child].program.width :],
-            )
+        total, mixtures = 0.0, {}
+        for child, found, chances in zip(ahead.moves, answers, ahead.at_one_state([a.values for a in answers])):
+            total += float(chances @ found.values)
+            mixtures[child] = chances @ found.points[:, self.cuts[child].program.width :]
         return _Step(total, mixtures)
 
     def steps(self, node: int) -> list[_Step]:
-        moves = {child: self.model.discount * p for child, p in self.model.graph.successors[node].items()}
-        return [self.step(moves, state) for state in self.points[node]]
+        ahead = outlook(self.model, self.beliefs, node)
+        return [self.step(ahead, state) for state in self.points[node]]
 
     def evaluate(self, steps: dict[int, list[_Step]]) -> None:
         """U becomes the cost of keeping these mixtures for ever."""
@@ -147,7 +146,7 @@ def inner_bound(
         points[node] = np.unique(states, axis=0)
     hulls, slack = _Hulls(model, beliefs, cuts, points), 0.0
     if graph.backward_order is None:
-        slack = hulls.settle() * model.duration
+        slack = hulls.settle() * model.duration * (LONGER if weighs_moves(beliefs) else 1)
     for node in (node for node in graph.backward_order or [] if node in points):
         hulls.set(node, np.array([step.value for step in hulls.steps(node)]))
-    return hulls.step(graph.starts, model.states.initial).value + slack
+    return hulls.step(outlook(model, beliefs, ROOT), model.states.initial).value + slack

@@ -1,0 +1,1 @@
+"""The grid where ambiguity covers the moves between nodes."""
