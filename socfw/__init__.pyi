@@ -67,11 +67,11 @@ from .report.plots import (
 from .report.process import plot_process as plot_process
 from .solvers.base import Solution as Solution, Solver as Solver
 from .solvers.entry import solve as solve
-from .solvers.extensive import ExtensiveForm as ExtensiveForm, to_pyomo as to_pyomo
 from .solvers.grid.solver import Grid as Grid, bellman_operator as bellman_operator
-from .solvers.receding import RecedingHorizon as RecedingHorizon
 from .solvers.rules import SimpleRule as SimpleRule
 from .solvers.sddp.solver import SDDP as SDDP
+from .solvers.trees.extensive import ExtensiveForm as ExtensiveForm, to_pyomo as to_pyomo
+from .solvers.trees.receding import RecedingHorizon as RecedingHorizon
 from .theory.checks import Check as Check
 from .theory.diagnosis import diagnose as diagnose
 from .theory.switching import switching_gaps as switching_gaps, switching_value as switching_value

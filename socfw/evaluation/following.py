@@ -15,7 +15,7 @@ from ..noise.joined.model import JoinedModel
 from ..noise.processes.forecast import Forecast
 from ..noise.processes.history import History
 from ..noise.rollout import Player, Remembering
-from ..solvers.planning import PlanningPolicy
+from ..solvers.trees.planning import PlanningPolicy
 
 
 def own_model(policy: Policy) -> JoinedModel | None:

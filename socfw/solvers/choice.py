@@ -14,13 +14,13 @@ from ..programs.lowering.stage import StageProgram
 from ..progress import status
 from ..search.effort import EVALUATIONS_PER_SECOND, giving_up_after
 from .base import Solution, Solver
-from .extensive import ExtensiveForm
 from .grid.reach import UnboundedReachError
 from .grid.solution import GridSolution
 from .grid.solver import Grid, default_points
 from .grid.stages import most_free_controls, predicted_work
-from .receding import RecedingHorizon
 from .sddp.solver import SDDP
+from .trees.extensive import ExtensiveForm
+from .trees.receding import RecedingHorizon
 
 _SMALL_TREE = 2000
 _BRACKET_ITERATIONS = 100

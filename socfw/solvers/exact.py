@@ -7,7 +7,7 @@ from ..errors import InfeasibleError, SocfwError, UnsupportedError, collect_warn
 from ..model.model import Model
 from ..programs.lowering.stage import StageProgram
 from .base import Solution
-from .extensive import ExtensiveForm
+from .trees.extensive import ExtensiveForm
 
 # Vertices that are solved in about a second: for convex stages, and with integers or switches.
 _CONVEX_TREE, _INTEGER_TREE = 2000, 130

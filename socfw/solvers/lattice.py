@@ -12,8 +12,8 @@ from ..noise.joined.lattice import lattice_model
 from ..noise.joined.memory import MemoryModel
 from .base import Solution, Solver
 from .choice import solve_beliefs
-from .receding import RecedingHorizon
 from .sddp.solver import SDDP
+from .trees.receding import RecedingHorizon
 
 REGIMES = 16  # a stage; SDDP's work grows with their number
 

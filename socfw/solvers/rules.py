@@ -17,8 +17,8 @@ from .base import Solution, Solver
 from .grid.bellman import BellmanOperator
 from .grid.solution import GridPolicy
 from .grid.stages import most_free_controls
-from .lookahead import TreePolicy
 from .particles import follow
+from .trees.lookahead import TreePolicy
 
 MYOPIC = "myopic"
 _MOST_SEARCHED = 2  # free controls; with more, a stage is one program

@@ -14,12 +14,12 @@ from ...noise.distributions import Distribution
 from ...noise.joined.memory import MemoryModel
 from ...solvers.base import Solution, Solver
 from ...solvers.entry import solve_model, works_to_accuracy
-from ...solvers.extensive import ExtensiveForm
 from ...solvers.grid.adaptive.refinement import merged
 from ...solvers.grid.memory.operator import MemoryOperator
 from ...solvers.grid.solution import GridSolution
 from ...solvers.grid.solver import Grid, default_points
 from ...solvers.sddp.solver import SDDP
+from ...solvers.trees.extensive import ExtensiveForm
 from ..equation import at_start
 from .contenders import Contender
 

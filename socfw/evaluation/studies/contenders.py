@@ -16,8 +16,8 @@ from ...noise.processes.forecast import Forecast
 from ...solvers.base import Solver
 from ...solvers.entry import solve_model
 from ...solvers.grid.solver import Grid
-from ...solvers.receding import RecedingHorizon
 from ...solvers.rules import SimpleRule
+from ...solvers.trees.receding import RecedingHorizon
 
 
 class Contender(NamedTuple):

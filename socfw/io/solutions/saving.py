@@ -20,7 +20,7 @@ from ...noise.distributions import bind
 from ...noise.joined.model import JoinedModel
 from ...solvers.base import Solution
 from ...solvers.grid.solver import Grid
-from ...solvers.receding import RecedingHorizon
+from ...solvers.trees.receding import RecedingHorizon
 from ..files import write_atomically
 from ..registry import registered_name
 from . import processes

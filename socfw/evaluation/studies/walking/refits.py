@@ -15,7 +15,7 @@ from ....noise.processes.base import Process
 from ....noise.processes.forecast import Forecast
 from ....noise.processes.history import History
 from ....solvers.grid.solution import GridPolicy
-from ....solvers.planning import PlanningPolicy
+from ....solvers.trees.planning import PlanningPolicy
 from ...following import own_model, replans, with_forecast
 
 

@@ -8,18 +8,18 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..ambiguity.base import Belief
-from ..arrays import Array
-from ..errors import SocfwError
-from ..expressions.graph import Term
-from ..model.model import Model
-from ..model.policy import Decision
-from ..noise.distributions import bind
-from ..noise.joined.model import JoinedModel
-from ..programs.engine import Engine
-from ..programs.program import Outcome, Program
-from ..programs.trees.stacking import StackedTree
-from ..programs.trees.tree import Tree
+from ...ambiguity.base import Belief
+from ...arrays import Array
+from ...errors import SocfwError
+from ...expressions.graph import Term
+from ...model.model import Model
+from ...model.policy import Decision
+from ...noise.distributions import bind
+from ...noise.joined.model import JoinedModel
+from ...programs.engine import Engine
+from ...programs.program import Outcome, Program
+from ...programs.trees.stacking import StackedTree
+from ...programs.trees.tree import Tree
 from .lookahead import TreePolicy
 
 

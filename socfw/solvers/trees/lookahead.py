@@ -7,17 +7,17 @@ from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 
-from ..ambiguity.base import Belief
-from ..ambiguity.moves import ROOT, outlook
-from ..arrays import Array
-from ..errors import UnsupportedError, warn
-from ..expressions.graph import Term
-from ..model.model import Model
-from ..model.policy import GreedyPolicy, cross
-from ..programs.lowering.rewriting import NotConvex
-from ..programs.program import Outcome
-from ..programs.trees.tree import Tree, count_vertices, possible_atoms, weigh, weigh_jointly
-from .base import Solution
+from ...ambiguity.base import Belief
+from ...ambiguity.moves import ROOT, outlook
+from ...arrays import Array
+from ...errors import UnsupportedError, warn
+from ...expressions.graph import Term
+from ...model.model import Model
+from ...model.policy import GreedyPolicy, cross
+from ...programs.lowering.rewriting import NotConvex
+from ...programs.program import Outcome
+from ...programs.trees.tree import Tree, count_vertices, possible_atoms, weigh, weigh_jointly
+from ..base import Solution
 
 MOST_VARIABLES = 3_000_000
 
@@ -80,7 +80,7 @@ class TreePolicy(GreedyPolicy):
         return self._routes[node]
 
     def _choose_route(self, tree: Tree) -> Route:
-        from ..programs.trees.stacking import StackedTree
+        from ...programs.trees.stacking import StackedTree
 
         try:
             stacked = StackedTree(tree, self.endings)
@@ -92,7 +92,7 @@ class TreePolicy(GreedyPolicy):
         return stacked.solve if self.solver is None else self._by_pyomo(tree, "")
 
     def _by_pyomo(self, tree: Tree, not_convex: str) -> Route:
-        from ..programs.trees.pyomo_solve import PyomoTree
+        from ...programs.trees.pyomo_solve import PyomoTree
 
         return PyomoTree(tree, self.endings, self.solver, not_convex).solve
 

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from ..ambiguity.base import Belief
-from ..arrays import TINY, Array
-from ..errors import SocfwError, UnsupportedError, warn, whole
-from ..expressions.graph import Expr, Term, substitute, walk
-from ..model.model import Model
-from ..model.reading import read_scalar
-from ..noise.processes.forecast import Forecast
-from ..programs.trees.tree import count_vertices
-from .base import Solver
+from ...ambiguity.base import Belief
+from ...arrays import TINY, Array
+from ...errors import SocfwError, UnsupportedError, warn, whole
+from ...expressions.graph import Expr, Term, substitute, walk
+from ...model.model import Model
+from ...model.reading import read_scalar
+from ...noise.processes.forecast import Forecast
+from ...programs.trees.tree import count_vertices
+from ..base import Solver
 from .lookahead import MOST_VARIABLES, Start, TreeSolution, check_size
 from .planning import PlanningPolicy, planned_beliefs
 

@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from ..ambiguity.base import Belief, Method
-from ..ambiguity.methods import SDP, as_method, form_beliefs
-from ..ambiguity.moves import weighs_moves, with_moves
-from ..arrays import Array
-from ..errors import UnsupportedError, number, whole
-from ..model.model import Model
-from ..model.problem import Problem
-from ..noise.distributions import bind_nodes
-from ..programs.trees.tree import Tree
-from .base import Solver
+from ...ambiguity.base import Belief, Method
+from ...ambiguity.methods import SDP, as_method, form_beliefs
+from ...ambiguity.moves import weighs_moves, with_moves
+from ...arrays import Array
+from ...errors import UnsupportedError, number, whole
+from ...model.model import Model
+from ...model.problem import Problem
+from ...noise.distributions import bind_nodes
+from ...programs.trees.tree import Tree
+from ..base import Solver
 from .lookahead import TreePolicy, TreeSolution, check_size
 from .receding import default_lookahead
 
@@ -27,7 +27,7 @@ class ExtensiveSolution(TreeSolution):
 
     def cost_bracket(self) -> tuple[float, float]:
         """HiGHS's and Clarabel's own gap. Another solver may have found only a local optimum."""
-        from ..programs.trees.stacking import StackedTree
+        from ...programs.trees.stacking import StackedTree
 
         routes = [self.policy.route(node) for node in self.model.graph.starts]
         if getattr(self.model, "approximate", False) or not all(
@@ -132,7 +132,7 @@ def to_pyomo(problem: Problem, data: Any = None, method: Method | None = None, *
         >>> print(tree.control[0, "release"])
         control[0,release]
     """
-    from ..programs.trees.pyomo_form import build
+    from ...programs.trees.pyomo_form import build
 
     model = Model(problem)
     beliefs = with_moves(model, method := as_method(method or SDP()), form_beliefs(method, bind_nodes(model, data)))

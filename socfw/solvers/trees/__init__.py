@@ -1,0 +1,1 @@
+"""Solvers that decide by one program over a scenario tree."""
