@@ -319,6 +319,8 @@ def decide(args: Any) -> None:
             f"This is for node 0 of {model.graph.size}. Give node={' or date=' * bool(solution.process)} for another.",
             aside=True,
         )
+    if model.controls.early.any() and not values.keys() & model.noises.shapes.keys():
+        return _show_early(args, solution.policy.before_noise(node=node, **values, **options))
     decision = solution.policy(node=node, **values, **options)
     shown: dict[str, Any] = {"recorded": decision.recorded}
     with suppress(socfw.UnsupportedError):
@@ -335,6 +337,14 @@ def decide(args: Any) -> None:
     rows += [(kind.removesuffix("s"), name, value) for kind in shown for name, value in shown[kind].items()]
     rows.append(("this stage", "reward" if model.sign < 0 else "cost", decision.objective))
     print_table(["", "name", "value"], rows)
+
+
+def _show_early(args: Any, controls: dict[str, Any]) -> None:
+    if args.json:
+        print_json({"controls": controls}, args.notes)
+    else:
+        say("These are chosen before the noise. Give the noise too, for the other controls.", aside=True)
+        print_table(["", "name", "value"], [("control", *item) for item in controls.items()])
 
 
 def list_names(args: Any) -> None:

@@ -14,6 +14,7 @@ from .variables import Layout
 _PROBES = 16
 # Version 1 of each format had no arrays with this prefix.
 ADDED = "wide_"
+_EARLY = f"{ADDED}before_noise"
 # Points at which a method is compared in the regions that the first few seldom visit.
 _WIDE_PROBES, _STORED_PROBES = 2048, 256
 # The same model, written another way, differs by rounding: this share of a value, or this much near zero.
@@ -142,7 +143,7 @@ def _same_widely(model: Model, node: int, name: str, terms: list[Term], record: 
 def take_fingerprint(model: Model, atoms: Sequence[Array]) -> dict[str, Array]:
     """The declarations, and each method's graph and its values at points that are stored beside them."""
     rng = np.random.default_rng(0)
-    record = _declared(model)
+    record = _declared(model) | ({_EARLY: model.controls.early} if model.controls.early.any() else {})
     for node, noises in enumerate(atoms):
         picks = np.linspace(0, len(noises) - 1, _PROBES).astype(int)
         points = np.hstack([_spread(model.states, rng), noises[rng.permutation(picks)], _spread(model.controls, rng)])
@@ -166,6 +167,8 @@ def differences(model: Model, record: dict[str, Array]) -> str:
     for name, values in reversed(_declared(model).items()):
         if values.shape != record[name].shape or not np.allclose(values, record[name], rtol=_SAME_RELATIVE, atol=0):
             return titles.get(name, f"the {name}")
+    if (model.controls.early != record.get(_EARLY, False)).any():
+        return "which controls are chosen before the noise"
     for node in range(model.graph.size):
         for name, values in _computed(model, node, record[f"points_{node}"]).items():
             if not same(values, record[f"{name}_{node}"]):

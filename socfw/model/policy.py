@@ -226,6 +226,18 @@ class Policy(Interface):
             vars(decision)["_asked"] = _Asked(self, model, parts, batch, u)
         return decision
 
+    def before_noise(self, /, *, node: int = 0, **states: Any) -> dict[str, Numbers]:
+        """The controls that were declared with `before_noise=True`, from the state alone.
+
+        Args:
+            node: The node of the horizon.
+            **states: Every state by name; with a process, `past` and `date` too. Arrays broadcast.
+
+        Returns:
+            Those controls, by name.
+        """
+        raise SocfwError("Only a solved problem with a Control(..., before_noise=True) decides before the noise.")
+
 
 class GreedyPolicy(Policy):
     """A solver's policy: it minimises this stage's cost plus a cost-to-go. Define `optimise`.

@@ -28,6 +28,7 @@ class Control:
         upper: The greatest value, likewise.
         integer: Whether it takes whole values only; for a vector, one flag or one for each entry.
         nodes: The nodes at which it exists. At any other it is 0. By default, all.
+        before_noise: Whether it is chosen before the stage's noise is seen, and so is the same for every noise.
 
     Example:
         >>> import socfw
@@ -40,6 +41,7 @@ class Control:
     _: KW_ONLY
     integer: ArrayLike = False
     nodes: Collection[int] | None = field(default=None, repr=False)
+    before_noise: bool = field(default=False, repr=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +91,8 @@ class Layout:
         self.lower, self.upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)
         self.integer = np.zeros(self.size, dtype=bool)
         self.initial = np.zeros(self.size)
+        #: The controls that are chosen before the noise.
+        self.early = np.zeros(self.size, dtype=bool)
         #: By column, for a control that exists only at some nodes: those, and its bounds there.
         self.part_time: dict[int, tuple[frozenset[int], float, float]] = {}
 
@@ -109,6 +113,9 @@ class Layout:
         layout.lower, layout.upper, layout.initial = flat.lower, flat.upper, flat.initial
         layout.integer = flat.integer != 0
         for name, variable in variables.items():
+            if not isinstance(early := getattr(variable, "before_noise", False), bool | np.bool_):
+                raise SocfwError(f"before_noise must be True or False for {name!r}, not {early!r}.")
+            layout.early[layout.slices[name]] = early
             if (nodes := getattr(variable, "nodes", None)) is not None:
                 if not isinstance(nodes, Collection):
                     raise SocfwError(f"The nodes of {name!r} must be a list, such as [0]; got {nodes!r}.")

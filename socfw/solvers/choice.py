@@ -8,16 +8,19 @@ import numpy as np
 
 from ..ambiguity.base import Belief
 from ..ambiguity.moves import weighs_moves
+from ..arrays import Array
 from ..errors import InfeasibleError, SocfwError, UnsupportedError, collect_warnings, instance, warn
 from ..model.model import Model
 from ..programs.lowering.stage import StageProgram
 from ..progress import status
 from ..search.effort import EVALUATIONS_PER_SECOND, giving_up_after
 from .base import Solution, Solver
+from .early import EarlySolution, split
 from .grid.reach import UnboundedReachError
 from .grid.solution import GridSolution
 from .grid.solver import Grid, default_points
 from .grid.stages import most_free_controls, predicted_work
+from .rules import SimpleRule
 from .sddp.solver import SDDP
 from .trees.extensive import ExtensiveForm
 from .trees.receding import RecedingHorizon
@@ -46,10 +49,19 @@ def run(solver: Solver, model: Model, beliefs: Sequence[Belief]) -> Solution:
 
 
 def solve_beliefs(model: Model, beliefs: Sequence[Belief], solver: Solver | None) -> Solution:
+    if model.controls.early.any() and not isinstance(solver, SimpleRule):
+        return EarlySolution(model, beliefs, solve_beliefs(*split(model, beliefs), solver))
     if solver is None:
         return first_accurate(model, beliefs)
     _check(solver, model, beliefs)
     return run(solver, model, beliefs)
+
+
+def restore(solver: Solver, model: Model, beliefs: Sequence[Belief], arrays: dict[str, Array]) -> Solution:
+    """What `solve_beliefs` gave, from its `arrays()`."""
+    if model.controls.early.any() and not isinstance(solver, SimpleRule):
+        return EarlySolution(model, beliefs, solver.restore(*split(model, beliefs), arrays))
+    return solver.restore(model, beliefs, arrays)
 
 
 def _check(solver: Solver, model: Model, beliefs: Sequence[Belief]) -> None:
@@ -173,7 +185,7 @@ def distance_from_default(solution: Solution) -> float:
     """The error of a solver that gives no estimate of its own."""
     try:
         with collect_warnings():
-            other = first_accurate(solution.model, solution.beliefs)
+            other = solve_beliefs(solution.model, solution.beliefs, None)
             return abs(solution.objective - other.objective) + other.solver_error
     except SocfwError:
         return np.inf

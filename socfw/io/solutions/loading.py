@@ -20,6 +20,7 @@ from ...model.problem import Problem
 from ...noise.distributions import Discrete
 from ...noise.processes.base import Process
 from ...solvers.base import Solution, Solver
+from ...solvers.choice import restore
 from ...solvers.entry import complete
 from .. import files
 from ..registry import registered_class
@@ -183,7 +184,7 @@ def load(
         solver = solver or _solver(path, manifest["solver"], model.problem)
         if type(solver).__name__ != manifest["solver"]["class"]:
             raise SocfwError(f"{path} was made by {manifest['solver']['class']}, not {type(solver).__name__}.")
-        solution = solver.restore(model, _beliefs(model, manifest, arrays["data"], method), arrays["solver"])
+        solution = restore(solver, model, _beliefs(model, manifest, arrays["data"], method), arrays["solver"])
         complete(solution, solver, method)
         solution.objective, solution.atoms_error = float(manifest["objective"]), float(manifest.get("atoms_error", 0))
         if manifest.get("solver_error") is not None:

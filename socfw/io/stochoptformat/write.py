@@ -14,6 +14,7 @@ from ...expressions.analysis import affine
 from ...expressions.graph import Expr, Function, Term
 from ...model.model import Model
 from ...model.problem import Problem
+from ...model.split import require_one_decision
 from ...noise.distributions import Discrete, bind_nodes
 from ...programs.lowering.stage import StageProgram
 from ..files import FilePath, write_atomically
@@ -194,6 +195,7 @@ def write_stochoptformat(
     if isinstance(path, Problem):
         raise SocfwError("The path comes first: write_stochoptformat(path, problem, data).")
     model = Model(problem)
+    require_one_decision(model, "StochOptFormat")
     graph, bound = model.graph, [given.discrete() for given in bind_nodes(model, data)]
     names = getattr(problem, "node_names", [str(node) for node in range(graph.size)])
     writers = [_NodeWriter(model, node, given) for node, given in enumerate(bound)]

@@ -104,7 +104,9 @@ class JoinedModel(Model, ABC):
 
     def _asked_memory(self, place: int, past: Any, seen: bool) -> Array:
         process = self.process
-        needed = max(process.lags - seen, 0) if process.lags is not None else int(process.layout.size > 0)
+        # The noise that is seen is the latest lag, but not to a control that is chosen before it.
+        seen_by_all = seen and not self.controls.early.any()
+        needed = max(process.lags - seen_by_all, 0) if process.lags is not None else int(process.layout.size > 0)
         if past is None and not (needed and seen):
             return process.layout.initial if seen else process.latest
         values = (

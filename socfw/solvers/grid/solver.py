@@ -15,6 +15,7 @@ from ...arrays import Array
 from ...errors import SocfwError, UnsupportedError, number, suggest, warn, whole
 from ...model.model import NEVER_ENDS, Model
 from ...model.problem import Problem
+from ...model.split import require_one_decision
 from ...noise.joined.join import with_data
 from ...search.effort import EVALUATIONS_PER_SECOND, MOST_INTEGERS, Effort
 from ...search.lattice import Lattice
@@ -116,6 +117,7 @@ class Grid(Solver):
             self.lattice(model, beliefs)
 
     def operator(self, model: Model, beliefs: Sequence[Belief], lattice: Lattice | None = None) -> BellmanOperator:
+        require_one_decision(model, "The Bellman operator")
         require_absorption(model, beliefs)
         lattice = lattice or self.lattice(model, beliefs)
         return _operator(model, beliefs, lattice, needs_programs(model, beliefs), Effort(self.scan))

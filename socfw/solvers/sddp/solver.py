@@ -122,7 +122,7 @@ class SDDP(Solver):
         from ...model.fingerprint import differences, take_fingerprint
         from .solution import SDDPSolution
 
-        old = self._resume
+        old = getattr(self._resume, "halves", self._resume)
         if old is None:
             return None
         if not isinstance(old, SDDPSolution):

@@ -12,6 +12,7 @@ from ...arrays import Array
 from ...errors import UnsupportedError, number, whole
 from ...model.model import Model
 from ...model.problem import Problem
+from ...model.split import require_one_decision
 from ...noise.distributions import bind_nodes
 from ...programs.trees.tree import Tree
 from ..base import Solver
@@ -135,6 +136,7 @@ def to_pyomo(problem: Problem, data: Any = None, method: Method | None = None, *
     from ...programs.trees.pyomo_form import build
 
     model = Model(problem)
+    require_one_decision(model, "to_pyomo")
     beliefs = with_moves(model, method := as_method(method or SDP()), form_beliefs(method, bind_nodes(model, data)))
     if weighs_moves(beliefs):
         raise UnsupportedError("Pyomo models are built for SDP and MPC only.")

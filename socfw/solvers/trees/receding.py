@@ -12,6 +12,7 @@ from ...errors import SocfwError, UnsupportedError, warn, whole
 from ...expressions.graph import Expr, Term, substitute, walk
 from ...model.model import Model
 from ...model.reading import read_scalar
+from ...model.split import require_one_decision
 from ...noise.processes.forecast import Forecast
 from ...programs.trees.tree import count_vertices
 from ..base import Solver
@@ -144,6 +145,7 @@ class RecedingHorizon(Solver):
 
     def check(self, model: Model, beliefs: Sequence[Belief]) -> None:
         """Raise `UnsupportedError` unless there is one forecast, and a plan is small enough and readable."""
+        require_one_decision(getattr(model, "whole", model), "RecedingHorizon")
         if any(len(belief.atoms) > 1 for belief in beliefs):
             raise UnsupportedError(
                 "RecedingHorizon plans against one forecast, so it takes socfw.MPC() only. "
