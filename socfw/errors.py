@@ -8,7 +8,9 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, Self
+
+_WRITE_IT = "socfw.write_stage(path, error) writes it as an LP file."
 
 
 class SocfwError(Exception):
@@ -22,6 +24,19 @@ class SocfwError(Exception):
         ...     print(error)
         The number of stages must be a whole number of at least 1, not 0.
     """
+
+    #: Where it arose at one stage: what `write_stage` needs to write that.
+    stage: Any = None
+
+    def about(self, stage: Any) -> Self:
+        """The same error, with its `stage`."""
+        self.stage = stage
+        if stage is not None and _WRITE_IT not in str(self):
+            self.args = (f"{self} {_WRITE_IT}",)
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), self.args, {name: value for name, value in vars(self).items() if name != "stage"}
 
 
 class UnsupportedError(SocfwError):

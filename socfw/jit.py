@@ -1,5 +1,6 @@
 """How kernels are compiled: without the GIL, and cached on disk wherever a folder can be written."""
 
+import copy
 import hashlib
 import sys
 from collections.abc import Callable
@@ -7,7 +8,11 @@ from functools import cache
 from types import ModuleType
 from typing import Any
 
+import numba
 from numba import njit
+from numba.core.compiler import Compiler
+
+_LAST_TESTED = (0, 68)
 
 
 @cache
@@ -23,11 +28,32 @@ def _version(module: str) -> str:
     return hashlib.sha256(scope["__loader__"].get_data(scope["__file__"]) + "".join(others).encode()).hexdigest()[:8]
 
 
+class _PartCompiler(Compiler):
+    """Stops at LLVM's intermediate code, which the calling kernel links in and optimises.
+
+    Numba would optimise each part, with all that it calls, and make machine code of it that nothing ever runs.
+    That is half of the time to compile. Skipping it needs private names, so only tested versions of Numba do.
+    """
+
+    def define_pipelines(self) -> Any:
+        if numba.version_info.short <= _LAST_TESTED:
+            context = self.state.targetctx = copy.copy(self.state.targetctx)
+            library = self.state.library = context.codegen().create_library(self.state.func_id.func_qualname)
+            library._optimize_final_module = lambda: None
+            library._finalize_final_module = lambda: setattr(library, "_finalized", True)
+            context.get_executable = lambda *_: object().__sizeof__  # only a key, but it must be a built-in function
+        return super().define_pipelines()
+
+
 def compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     """A decorator for kernels, with these further Numba options."""
 
     def compile_lazily(function: Callable[..., Any]) -> Any:
-        settings: dict[str, Any] = {"nogil": True, "error_model": "numpy", **options}
+        settings: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **options}
+        if settings.get("no_cpython_wrapper"):
+            return njit(pipeline_class=_PartCompiler, **settings)(
+                function
+            )  # it is cached as a part of each kernel that calls it
         # Numba notices a change only in a kernel's own file, and fails on a cache that names a class since moved.
         function.__qualname__ += f"_{_version(function.__module__)}"
         try:
@@ -42,4 +68,9 @@ def compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
 kernel = compiler()
 # Kernels that allocate nothing skip reference counting, which would dominate their cost.
 no_allocation = compiler(_nrt=False)
-inline = compiler(_nrt=False, forceinline=True)
+# These can be called from kernels only. Code that unpacks Python's arguments would take most of the compiler's time.
+_PART: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True}
+part = compiler(**_PART)
+inline = compiler(**_PART, forceinline=True)
+# For a plain sum, whose terms may be added in any order, and so several at a time.
+summing = compiler(**_PART, forceinline=True, fastmath={"reassoc", "contract"})

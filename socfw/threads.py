@@ -5,12 +5,12 @@ joblib and Dask both do; plain threads over `nogil` kernels do not.
 """
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
 T = TypeVar("T")
 _alone: ContextVar[bool] = ContextVar("alone", default=False)
@@ -52,3 +52,10 @@ def split(work: Callable[[int, int], T], total: int, block: int) -> list[T]:
     edges = [min(total, block * (blocks * i // parts)) for i in range(parts + 1)]
     others = [_pool(os.getpid()).submit(work, a, b) for a, b in zip(edges[1:-1], edges[2:])]
     return [work(0, edges[1]), *(job.result() for job in others)]
+
+
+def each(work: Callable[..., T], *arguments: Sequence[Any]) -> list[T]:
+    """As `map`, with the calls on threads."""
+    first, *calls = zip(*arguments)
+    others = [_pool(os.getpid()).submit(work, *call) for call in calls]
+    return [work(*first), *(job.result() for job in others)]

@@ -18,12 +18,12 @@ from ..errors import SocfwError
 from ..evaluation.studies.advising.advise import usual_season
 from ..evaluation.studies.backtest import stages_until_faded
 from ..evaluation.studies.ranking import records
-from ..io.files import write_atomically
 from ..io.registry import registered, registered_class
 from ..model.problem import Values
 from ..noise.joined.timeline import period
 from ..progress import working
 from ..report.questions import example_question
+from ..writing import write_atomically
 from . import inputs, specs
 from .output import print_json, print_table, say
 

@@ -5,10 +5,8 @@ import gzip
 import io
 import os
 import sys
-import uuid
 import zlib
 from collections.abc import Callable
-from pathlib import Path
 from typing import IO, Any, TypeAlias
 
 from ..errors import SocfwError
@@ -106,27 +104,3 @@ def decode(content: bytes, name: str, encoding: str | None = None) -> str:
             raise SocfwError(f"{name} cannot be read as {encoding}: {error}. Set encoding (--encoding).") from None
         text = content.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
     return text.replace("\ufeff", "")
-
-
-def write_atomically(path: Any, content: bytes) -> None:
-    """The file is either as it was or whole, whenever the process is killed."""
-    if not isinstance(path, str | os.PathLike):
-        raise SocfwError(f"Expected a path, not {type(path).__name__}.")
-    target = Path(os.path.realpath(path))
-    temporary = target.parent / f".{target.name[:100]}.{uuid.uuid4().hex[:8]}.tmp"
-    try:
-        if target.exists() and not target.is_file():
-            target.write_bytes(content)  # a device or a pipe must not be replaced
-            return
-        try:
-            with open(temporary, "xb") as file:
-                file.write(content)
-                file.flush()
-                os.fsync(file.fileno())
-            if target.exists():
-                os.chmod(temporary, target.stat().st_mode)
-            os.replace(temporary, target)
-        finally:
-            temporary.unlink(missing_ok=True)
-    except OSError as error:
-        raise SocfwError(f"Cannot write {path}: {error.strerror or error}.") from None

@@ -174,6 +174,11 @@ class Model:
         """Whether every state has two finite bounds."""
         return bool(np.isfinite(self.states.upper - self.states.lower).all())
 
+    @property
+    def has_integers(self) -> bool:
+        """Whether any state or control is an integer."""
+        return bool(self.states.integer.any() or self.controls.integer.any())
+
     @cached_property
     def exogenous(self) -> Array:
         """Which states no decision can influence."""
@@ -290,7 +295,7 @@ class Model:
                     f"No feasible decision at {stage.where(x[row], noises[row])}: the control "
                     f"{self.controls.labels[k]!r} has the empty range [{lower[row, k]:.6g}, {upper[row, k]:.6g}]. "
                     f"{RECOURSE}"
-                )
+                ).about((self, node, x[row], noises[row]))
         if stage.rows:
             return
         with np.errstate(invalid="ignore"):

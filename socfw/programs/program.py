@@ -71,7 +71,14 @@ class Outcome(NamedTuple):
     stopped: bool = False
     conflict: str = ""
 
-    def require(self, title: str, place: str) -> None:
+    def require(self, title: str, place: str, stage: Any = None) -> None:
+        """Raise unless it is optimal. `stage` is the error's."""
+        try:
+            self._require(title, place)
+        except SocfwError as error:
+            raise error.about(stage) from None
+
+    def _require(self, title: str, place: str) -> None:
         if self.status == "infeasible":
             conflict = f" These cannot all hold: {self.conflict}." if self.conflict else ""
             raise InfeasibleError(

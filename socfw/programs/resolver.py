@@ -2,156 +2,197 @@
 
 import threading
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from .. import threads
 from ..arrays import Array
 from ..expressions.graph import uses
-from .backends import simplex
 from .backends.base import BASIC
-from .backends.simplex import Answers
 from .engine import Engine
 from .lowering.stage import Numbers, StageProgram, hessian
+from .naming import named_stage
 from .program import Outcome, Program
+from .simplex.branching import DEEPEST, SPLIT, carry_whole
+from .simplex.cases import carry
+from .simplex.records import MOST_BINDING, UNSET, Answers, Cases, LinearProgram, Rows, Work, new_work
+from .simplex.store import RowStore
 
 # A value within this many times its own estimated error is zero.
 _NOISE = 2.0
+
+Rescue = Callable[[Program, int, Outcome], Outcome]
 
 
 class Resolver:
     """A stage program with extra columns and rows, which stand for the cost-to-go. Threads may share `solve`.
 
-    A small linear stage is `pivoting`: its cases go to the simplex kernel, and only those in doubt to the engine.
+    A linear stage is `pivoting` unless it is very large: its cases go to the simplex kernel, and only those in doubt
+    to the engine. `integer` marks the extra columns that are integers. `jobs` threads share the cases of one call.
     """
 
-    def __init__(self, program: StageProgram, cost: Array, lower: Array, upper: Array) -> None:
+    def __init__(
+        self, program: StageProgram, cost: Array, lower: Array, upper: Array, integer: Array | None = None
+    ) -> None:
         self.program, self.extra_cost, self.extra_lower, self.extra_upper = program, cost, lower, upper
         self.width = program.width + len(cost)
-        self.engine = Engine()
-        size = program.model.states.size
+        self.integer = np.concatenate([program.integer, np.zeros(len(cost), bool) if integer is None else integer])
         self._varying = np.flatnonzero([bool(uses(term)) for term in program.terms["entries"]])
-        self._state_costs = size * program.varies["cost"]
-        self._one_by_one = any(map(uses, program.terms["cost"][size:]))  # new costs need new prices
-        self.pivoting = not (program.cones or len(program.pairs) or program.integer.any())
-        self.pivoting &= program.height < simplex.MOST_BINDING and bool(
-            (program.entry_columns[self._varying] < size).all()
-        )
+        self.pivoting = not (program.cones or len(program.pairs)) and program.height < MOST_BINDING
+        self._engine: Engine | None = None
         self._hessian: Any = None
-        self._lock = threading.Lock()
+        self._lock, self.jobs = threading.Lock(), 1
         self.engine_solves, self.engine_error = 0, 0.0  # totals over the cases that left the kernel
         self.clear_rows()
 
+    @property
+    def engine(self) -> Engine:
+        self._engine = self._engine or Engine()
+        return self._engine
+
     def clear_rows(self) -> None:
         program = self.program
-        self._starts = np.searchsorted(program.entry_rows, np.arange(program.height + 1))
-        self._columns = program.entry_columns
-        self._entries, self._row_lower, self._row_upper = np.empty(0), np.empty(0), np.empty(0)
-        self._side = np.full(self.width + program.height, simplex.UNSET, dtype=np.int8)
+        self.store = RowStore(np.searchsorted(program.entry_rows, np.arange(program.height + 1)), program.entry_columns)
+        self._side = np.full(self.width + program.height, UNSET, dtype=np.int8)
         self._matrix: Any = None
-        self._rows: simplex.Rows | None = None
+        self._work: Work | None = None
 
     def add_rows(self, columns: Array, entries: Array, lower: Array, upper: Array) -> None:
         """Rows that share one set of columns."""
-        count = len(entries)
-        self._starts = np.concatenate([self._starts, self._starts[-1] + len(columns) * np.arange(1, count + 1)])
-        self._columns = np.concatenate([self._columns, *[columns] * count])
-        self._entries = np.concatenate([self._entries, entries.ravel()])
-        self._row_lower = np.concatenate([self._row_lower, lower])
-        self._row_upper = np.concatenate([self._row_upper, upper])
-        self._side = np.concatenate([self._side, np.full(count, BASIC, np.int8)])
-        self._matrix = self._rows = None
+        if len(entries):
+            self.store.add_dense(columns, entries, lower, upper)
+            self._grown(len(entries))
+
+    def add_sparse_rows(self, matrix: Any, lower: Array, upper: Array) -> None:
+        self.store.add_sparse(np.diff(matrix.indptr), matrix.indices, matrix.data, lower, upper)
+        self._grown(len(lower))
+
+    def _grown(self, count: int) -> None:
+        self._side, self._matrix = np.concatenate([self._side, np.full(count, BASIC, np.int8)]), None
 
     def solve(
         self, states: Array, noises: Array, numbers: Numbers | None = None, *,
         independent: bool = False, order: Array | None = None, upper_states: Array | None = None,
-        rescue: Callable[[Program, int, Outcome], Outcome] | None = None,
+        rescue: Rescue | None = None, whole: bool = False,
     ) -> Answers:  # fmt: skip
         """Solve every case, in `order`. With `upper_states`, the state is free between the two.
 
         With `independent`, a case's answer does not depend on what was solved before it, even
         where the optimum is not unique. `rescue` is given the program, the case and the outcome of a
-        failure, and may return a better outcome.
+        failure, and may return a better outcome. Integers are relaxed unless it is `whole`, which gives no slopes.
         """
         numbers = numbers or self.program.numbers(states, noises)
         count, size = states.shape
         low = np.require(states, float, ["C", "W"])
         high = low if upper_states is None else upper_states
         answers = Answers(np.empty(count), np.empty((count, self.width)), np.empty((count, size)))
-        cases = np.arange(count) if order is None else order
+        waiting = np.arange(count) if order is None else order
         with self._lock:
-            while len(cases):
-                batch = cases[:1] if self._one_by_one else cases
-                done = self._carry(numbers, low, high, batch, independent, answers) if self.pivoting else 0
-                if done < len(batch):
-                    case, done = cases[done], done + 1
-                    program = self.program_at(numbers, case, low[case], high[case])
-                    outcome = self.engine.solve(program, cold=independent)
-                    self._side[0], self.engine_solves = simplex.UNSET, self.engine_solves + 1
-                    if outcome.status != "optimal":
-                        outcome = rescue(program, case, outcome) if rescue else outcome
-                        outcome.require("The stage", self.program.stage.where(states[case], noises[case]))
-                    elif self.pivoting and self.engine.has_basis and not independent:
-                        self._side = self.engine.highs.sides()
-                    self.engine_error += outcome.error
-                    # Rounding that stands for zero would pass for data in a cut, and mislead the scaling.
-                    answers.values[case] = outcome.value if abs(outcome.value) > _NOISE * outcome.error else 0.0
-                    answers.points[case] = outcome.point
-                    answers.slopes[case] = outcome.reduced_cost[:size] if len(outcome.reduced_cost) else np.nan
-                cases = cases[done:]
+            cases = self._cases(numbers, low, high) if self.pivoting and count else None
+            while len(waiting):
+                if cases:
+                    waiting = self._carry(numbers, cases, waiting, (independent, whole), answers)
+                    if not len(waiting):
+                        break
+                case, waiting = waiting[0], waiting[1:]
+                program = self.program_at(numbers, case, low[case], high[case], whole)
+                outcome = self.engine.solve(program, cold=independent)
+                self._side[0], self._work, self.engine_solves = UNSET, None, self.engine_solves + 1
+                if outcome.status != "optimal":
+                    outcome = rescue(program, case, outcome) if rescue else outcome
+                    place = self.program.stage.where(states[case], noises[case])
+                    outcome.require("The stage", place, partial(named_stage, self.program, program))
+                elif self.pivoting and self.engine.has_basis and not independent:
+                    self._side = self.engine.highs.sides()
+                self.engine_error += outcome.error
+                # Rounding that stands for zero would pass for data in a cut, and mislead the scaling.
+                answers.values[case] = outcome.value if abs(outcome.value) > _NOISE * outcome.error else 0.0
+                answers.points[case] = outcome.point
+                answers.slopes[case] = outcome.reduced_cost[:size] if len(outcome.reduced_cost) else np.nan
         return answers
 
-    def prices(self, states: Array, numbers: Numbers) -> Array:
-        """For each case, the value's slopes in the limits of the stage's own constraints; NaN where it fails."""
+    def prices(self, states: Array, numbers: Numbers, points: Array | None = None) -> Array:
+        """For each case, the value's slopes in the limits of the stage's own constraints; NaN where it fails.
+
+        Any integers are held as they are in `points`.
+        """
         found = np.full((len(states), len(self.program.own_rows)), np.nan)
         with self._lock:
             for case, state in enumerate(states):
-                outcome = self.engine.solve(self.program_at(numbers, case, state, state), cold=True)
+                program = self.program_at(numbers, case, state, state)
+                if points is not None:
+                    program.lower[self.integer] = program.upper[self.integer] = points[case, self.integer]
+                outcome = self.engine.solve(program, cold=True)
                 if outcome.status == "optimal":
                     found[case] = outcome.prices[self.program.own_rows]
         return found
 
-    def _carry(
-        self, numbers: Numbers, low: Array, high: Array, cases: Array, independent: bool, answers: Answers
-    ) -> int:
-        if self._rows is None:
-            entries = np.concatenate([numbers.entries[0], self._entries])
-            squares = np.add.reduceat(np.append(entries * entries, 0.0), self._starts[:-1])
-            scales = 1 / np.sqrt(np.where(squares > 0, squares, 1.0))
-            self._rows = simplex.Rows(self._starts.astype(np.uint32), self._columns.astype(np.uint32), entries, scales)
-            self._lower = np.concatenate([numbers.lower[0], self.extra_lower, numbers.row_lower[0], self._row_lower])
-            self._upper = np.concatenate([numbers.upper[0], self.extra_upper, numbers.row_upper[0], self._row_upper])
-        self._upper[self.program.width : self.width] = self.extra_upper
-        cost = np.concatenate([numbers.cost[cases[0]], self.extra_cost])
-        shared = simplex.LinearProgram(self._rows, cost, self._lower, self._upper, self._side)
-        state_terms = (
-            np.ascontiguousarray(part)
-            for part in (numbers.entries[:, self._varying], numbers.cost[:, : self._state_costs])
-        )
-        limits = simplex.Cases(
-            low, high, numbers.lower, numbers.upper, numbers.row_lower, numbers.row_upper, self._varying, *state_terms
-        )
-        done = simplex.carry(shared, limits, cases, independent, answers)
-        answers.values[cases[:done]] += numbers.offset[cases[:done], 0]
-        return done
+    def _cases(self, numbers: Numbers, low: Array, high: Array) -> Cases:
+        if not self.store.filled:
+            self.store.fill(numbers.entries[0])
+        entries = np.ascontiguousarray(numbers.entries[:, self._varying])
+        costs = numbers.cost if self.program.varies["cost"] else np.empty((len(low), 0))
+        limits = numbers.lower, numbers.upper, numbers.row_lower, numbers.row_upper
+        return Cases(low, high, *limits, self._varying, entries, costs)
 
-    def program_at(self, numbers: Numbers, case: int, low: Array, high: Array) -> Program:
+    def _carry(self, numbers: Numbers, cases: Cases, order: Array, how: tuple[bool, bool], answers: Answers) -> Array:
+        """Solve in the kernel, as far as the first case in doubt. Returns those that are left."""
+        store, (independent, whole), first = self.store, how, order[0]
+
+        def work(part: Array, side: Array, scratch: Work, rows: Rows) -> Array:
+            lp = LinearProgram(
+                rows,
+                np.concatenate([numbers.cost[first], self.extra_cost]),
+                np.concatenate([numbers.lower[first], self.extra_lower, store.lower[: store.count]]),
+                np.concatenate([numbers.upper[first], self.extra_upper, store.upper[: store.count]]),
+                side,
+            )
+            scratch.basis["priced"] = False
+            if whole:
+                integers, path = np.flatnonzero(self.integer), np.empty(DEEPEST, SPLIT)
+                done = carry_whole(lp, cases, part, independent, answers, scratch, integers, path)
+                # The engine confirms that there is no whole point, and `rescue` says what to do about it.
+                done = int(np.append(np.isinf(answers.values[part[:done]]), True).argmax())
+            else:
+                done = carry(lp, cases, part, independent, answers, scratch)
+            answers.values[part[:done]] += numbers.offset[part[:done], 0]
+            return part[done:]
+
+        rows = store.rows()
+        # A slack row that is added leaves the inverse as it is, so the scratch space lasts while it has room.
+        if self._work is None or len(self._work.activity) < store.count:
+            self._work = new_work(self.width, len(store.scales))
+        if self.jobs == 1 or len(order) < 2 * self.jobs:
+            return work(order, self._side, self._work, rows)
+        # Each thread begins from the same basis, so that the answers depend on `jobs` but not on timing.
+        others = range(self.jobs - 1)
+        sides, scratch = [self._side.copy() for _ in others], [new_work(self.width, store.count) for _ in others]
+        own = [rows._replace(entries=rows.entries.copy()) if len(self._varying) else rows for _ in others]
+        parts = np.array_split(order, self.jobs)
+        return np.concatenate(threads.each(work, parts, [self._side, *sides], [self._work, *scratch], [rows, *own]))
+
+    def program_at(self, numbers: Numbers, case: int, low: Array, high: Array, whole: bool = False) -> Program:
         """One case in matrices, with the state between `low` and `high`."""
-        program = self.program
+        program, store = self.program, self.store
         if self._matrix is None or program.varies["entries"]:
-            entries = np.concatenate([numbers.entries[case], self._entries])
-            self._matrix = sparse.csr_array((entries, self._columns, self._starts), (len(self._starts) - 1, self.width))
+            rows, own = store.rows(), numbers.entries[case]
+            entries = np.concatenate([own, rows.entries[len(own) :]])
+            pattern = rows.columns.astype(np.int32), rows.starts.astype(np.int32)
+            self._matrix = sparse.csr_array((entries, *pattern), (store.count, self.width))
         if self._hessian is None or program.varies["squares"]:
             self._hessian = hessian(program.pairs, numbers.squares[case], self.width)
         return Program(
             np.concatenate([numbers.cost[case], self.extra_cost]),
             float(numbers.offset[case, 0]),
             self._matrix,
-            np.concatenate([numbers.row_lower[case], self._row_lower]),
-            np.concatenate([numbers.row_upper[case], self._row_upper]),
+            np.concatenate([numbers.row_lower[case], store.lower[store.own : store.count]]),
+            np.concatenate([numbers.row_upper[case], store.upper[store.own : store.count]]),
             np.concatenate([low, numbers.lower[case, len(low) :], self.extra_lower]),
             np.concatenate([high, numbers.upper[case, len(low) :], self.extra_upper]),
             self._hessian,
             program.cones,
+            self.integer if whole else None,
         )

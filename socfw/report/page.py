@@ -12,9 +12,10 @@ from ..errors import SocfwError, collect_warnings
 from ..evaluation.studies.advising.advice import Advice
 from ..evaluation.studies.ranking import Comparison
 from ..evaluation.studies.study import Study
-from ..io.files import FilePath, write_atomically
+from ..io.files import FilePath
 from ..solvers.base import Solution
 from ..theory.diagnosis import diagnose
+from ..writing import write_atomically
 from . import findings, plots
 from .content import Exhibits, gather
 from .markup import cell_text, chart, document, figures, paragraphs, table

@@ -121,7 +121,7 @@ class _GridWithRivals(Grid):
 
     def refining_budget(self, model: Model, beliefs: Sequence[Belief]) -> float:
         exact = _takes(ExtensiveForm(max_vertices=_SMALL_TREE), model, beliefs)
-        self.hurried = exact or (_linear(model) and _takes(SDDP(), model, beliefs))
+        self.hurried = exact or (_linear(model) and not model.has_integers and _takes(SDDP(), model, beliefs))
         return _BEFORE_EXACT if exact else _BEFORE_SDDP if self.hurried else self.budget
 
 
@@ -131,12 +131,15 @@ def _candidates(model: Model, beliefs: Sequence[Belief]) -> Iterator[Solver]:
         yield first
     small = ExtensiveForm(max_vertices=_SMALL_TREE, time_limit=_TREE_SECONDS)
     yield small
-    yield SDDP()
+    if not model.has_integers:
+        yield SDDP()
     if first is None or first.hurried:
         yield Grid()
     if not _takes(small, model, beliefs):
         yield ExtensiveForm(time_limit=4 * _TREE_SECONDS)
     yield RecedingHorizon()
+    if model.has_integers:
+        yield SDDP()
 
 
 def first_accurate(model: Model, beliefs: Sequence[Belief]) -> Solution:
@@ -193,6 +196,8 @@ def distance_from_default(solution: Solution) -> float:
 
 def bracket_by_cuts(solution: Solution) -> tuple[float, float]:
     """For a solver that proves no bounds of its own."""
+    if solution.model.has_integers:
+        return -np.inf, np.inf
     try:
         with collect_warnings():
             return solve_beliefs(solution.model, solution.beliefs, SDDP(iterations=_BRACKET_ITERATIONS)).cost_bracket()

@@ -16,7 +16,7 @@ _SECONDS = 10.0
 
 
 def _convex(model: Model) -> bool:
-    if model.controls.integer.any() or model.states.integer.any():
+    if model.has_integers:
         return False
     try:
         for node in range(model.graph.size):

@@ -15,6 +15,7 @@ import socfw
 from ...arrays import Array
 from ...errors import warn
 from ...model.problem import Problem
+from ...writing import write_atomically
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -142,8 +143,6 @@ class Comparison:
 
     def to_csv(self, path: str | PathLike[str]) -> None:
         """Write `table` to `path`, with names kept from running as spreadsheet formulas."""
-        from ...io.files import write_atomically
-
         write_atomically(path, self.table.map(as_text).rename(columns=as_text).to_csv(index=False).encode())
 
     def summary(self) -> dict[str, Any]:

@@ -21,7 +21,7 @@ from ...noise.joined.model import JoinedModel
 from ...solvers.base import Solution
 from ...solvers.grid.solver import Grid
 from ...solvers.trees.receding import RecedingHorizon
-from ..files import write_atomically
+from ...writing import write_atomically
 from ..registry import registered_name
 from . import processes
 from .encoding import NotData, encode, encode_terminal

@@ -17,7 +17,8 @@ from ...model.problem import Problem
 from ...model.split import require_one_decision
 from ...noise.distributions import Discrete, bind_nodes
 from ...programs.lowering.stage import StageProgram
-from ..files import FilePath, write_atomically
+from ...writing import write_atomically
+from ..files import FilePath
 
 
 def write_json(path: FilePath, document: Any) -> None:

@@ -245,7 +245,7 @@ class PyomoTree:
     def __init__(self, tree: Tree, endings: dict[int, Term], name: str | None, not_convex: str) -> None:
         self.tree, self.endings, self.name = tree, endings, name
         model = tree.model
-        self.convex = not (not_convex or model.controls.integer.any() or model.states.integer.any())
+        self.convex = not (not_convex or model.has_integers)
         if name is not None:
             find_solver(name)
         if not self._matrices(model.states.initial, tree.noises).linear and name is None:

@@ -10,6 +10,7 @@ from ...expressions.graph import Term
 from ..conflicts import Member, describe, find_conflict
 from ..engine import Engine
 from ..lowering.stage import StageProgram, hessian
+from ..naming import Named, column_names
 from ..program import Outcome, Program
 from .nested import solve_nested
 from .tree import Tree
@@ -24,7 +25,7 @@ class StackedTree:
     def __init__(self, tree: Tree, endings: dict[int, Term]) -> None:
         model, size = tree.model, tree.model.states.size
         self.tree = tree
-        linear = not tree.fixed or bool(model.controls.integer.any() or model.states.integer.any())
+        linear = not tree.fixed or model.has_integers
         # Vertices share a stage program if they have the same node, and both or neither are cut.
         kinds = 2 * tree.nodes + tree.cut
         groups: list[tuple[StageProgram, Array]] = []
@@ -118,6 +119,18 @@ class StackedTree:
             squares = (numbers.squares * own[:, program.pairs].prod(axis=2)).sum(axis=1)
             costs[vertices] = numbers.offset[:, 0] + (numbers.cost * own).sum(axis=1) + squares
         return costs
+
+    def named(self, state: Array, noises: Array) -> Named:
+        """Each name ends with its node and its vertex. Under ambiguity the objective is only the costs' sum."""
+        columns, rows = np.empty(self.width, dtype=object), []
+        columns[: len(state)] = self.tree.model.states.labels
+        for program, vertices, places in self.groups:
+            for vertex, own in zip(vertices, places):
+                ending = f" n{program.stage.node} v{vertex}"
+                columns[own[len(state) :]] = [name + ending for name in column_names(program)[len(state) :]]
+                rows += [name + ending for name in program.row_names]
+        title = f"node {self.tree.model.stages[self.tree.nodes[0]].node} and the stages after it"
+        return Named(self.stack(state, noises)[0], columns.tolist(), rows, self.tree.model.sign, title)
 
     def _name(self, member: Member) -> tuple[str, int] | None:
         """A row or a bound in the user's words, with its node. The root's state is given, and has none."""

@@ -125,7 +125,8 @@ class GridPolicy(GreedyPolicy):
         nothing = search.tabulate(lattice, np.zeros(lattice.size))._replace(slack=SLACK)
         blocked = lost[self._minimise(node, nothing, snapped[lost], xi[lost], False).value >= HOPELESS]
         if len(blocked):
-            raise InfeasibleError(f"{explain_conflict(self.model, node, x[blocked[0]], xi[blocked[0]])} {RECOURSE}")
+            stage = self.model, node, x[blocked[0]], xi[blocked[0]]
+            raise InfeasibleError(f"{explain_conflict(*stage)} {RECOURSE}").about(stage)
         inside = found.next[lost].clip(lattice.lower, lattice.upper)
         open_corners = lattice.interpolate(1.0 * (table.shortfalls == 0), inside) * (not self.operator.programs)
         place = self.model.stages[node].where(x[lost[open_corners.argmin()]], xi[lost[open_corners.argmin()]])

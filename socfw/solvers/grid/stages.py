@@ -48,7 +48,7 @@ def needs_programs(model: Model, beliefs: Sequence[Belief]) -> bool:
     try:
         if model.states.size > 1 and not all(belief.convex for belief in beliefs):
             raise UnsupportedError("DOO is not convex, which matters with more than one state.")
-        if model.controls.integer.any() or model.states.integer.any():
+        if model.has_integers:
             raise UnsupportedError("Integers are not convex.")
         if not model.bounded:
             raise UnsupportedError("A state is unbounded.")
@@ -68,7 +68,7 @@ def short_scans_suffice(model: Model, beliefs: Sequence[Belief]) -> bool:
     """Whether the problem is convex, if it has controls to scan: several, or one that moves several states."""
     # Within bounds, one state's table shows its own convexity; only extrapolation can spoil that.
     several = (~model.exogenous).sum() > 1 or (model.controls.size > 1 and not model.bounded)
-    if not several or model.controls.integer.any() or model.states.integer.any():
+    if not several or model.has_integers:
         return False
     try:
         _require_convex(model, beliefs)

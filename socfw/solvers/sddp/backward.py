@@ -13,10 +13,10 @@ from ...errors import SocfwError
 from ...model.model import Model
 from ...programs.lowering.stage import Numbers
 from ...programs.resolver import Answers
+from .bounds.gap import Visit
 from .cuts import Cuts, place
 from .feasibility import Hopeless, Unbounded, Unsolved
 from .forward import Trail
-from .gap import Visit
 
 # From a state where a stage has no finite optimum, the shares of the way back to try a cut at.
 _RETREATS = (0.25, 0.05, 1e-2, 1e-3, 1e-4, 1e-6)
@@ -54,6 +54,7 @@ class BackwardPass:
         self.outlooks = {node: outlook(model, beliefs, node) for node in range(ROOT, len(cuts))}
         self.tours = [_tour(belief.atoms) for belief in beliefs]
         self.negligible = 0.0  # a cut that gains less is not worth a row
+        self.noticeable = 0.0  # residuals below this cannot add up to much of the accuracy
         self.work = 0  # states cut at so far
         self.unsolved: Unsolved | None = None  # the last stage that had no finite optimum
         successors = model.graph.successors
@@ -161,13 +162,13 @@ class BackwardPass:
             raise failure
         return 0.0
 
-    def learn(self, visits: list[Visit]) -> None:
-        """Cut wherever a survey of the policy found a residual, and at every state that leads there."""
+    def learn(self, visits: list[Visit]) -> float:
+        """As `run`, wherever a survey of the policy found a residual, and at every state that leads there."""
         wanted: set[Visit] = set()
         for visit in reversed(visits):
             if visit.failed or visit.residual > self.negligible or not wanted.isdisjoint(visit.links.values()):
                 wanted.add(visit)
-        self.run([(visit.node, visit.state) for visit in visits if visit in wanted and visit.node >= 0])
+        return self.run([(visit.node, visit.state) for visit in visits if visit in wanted and visit.node >= 0])
 
     def bound_stages(self) -> None:
         """Cut at ever more distant states, for a stage that is held back only by what follows it."""

@@ -86,7 +86,7 @@ def no_feasible_policy(
     return InfeasibleError(
         f"No policy is feasible from the initial state: every decision fails, then or later, at {places[0]}.{later}"
         f"{listed} Relax a constraint, start from another state, or add recourse, such as spill or a priced deficit."
-    )
+    ).about(failure.stage)
 
 
 def require_finite_cost(failure: Unsolved, lower: Array, upper: Array) -> None:

@@ -1,16 +1,18 @@
 """A node's outer approximation of the cost that follows it, and of the states that it may pass on."""
 
-from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from ...arrays import Array
+from ...errors import SocfwError
 from ...model.model import Model
 from ...programs.engine import Engine
 from ...programs.lowering.stage import Numbers, StageProgram
+from ...programs.naming import named_stage
 from ...programs.program import Outcome, Program
 from ...programs.resolver import Answers, Resolver
-from .feasibility import Hopeless, Unbounded, Unsolved, constraints_only, separate, with_state_between
+from .feasibility import Hopeless, Separation, Unbounded, Unsolved, constraints_only, separate, with_state_between
 
 # A cut must rise by this share of its own value, or the rise may be the stage solver's rounding.
 _LEAST_GAIN = 1e-9
@@ -28,6 +30,11 @@ _KEY_BITS = 36
 _PARTS = ("table", "visited", "loaded", "feasibility", "origins")
 
 
+def stage_program(model: Model, node: int) -> StageProgram:
+    """Beside integers, squares must be cones."""
+    return model.derived(StageProgram, node, False, True) if model.has_integers else model.derived(StageProgram, node)
+
+
 class Cuts:
     """Optimality cuts `future >= intercept + slope . next state` above a first bound, and feasibility cuts.
 
@@ -38,9 +45,14 @@ class Cuts:
     magnitudes, shared between nodes.
     """
 
+    #: Whether the stage keeps its integers.
+    whole = False
+    #: On a worker, where each new cut is noted as (node, state, value, slope). None is then dropped.
+    log: list[tuple[int, Array, float, Array]] | None = None
+
     def __init__(self, model: Model, node: int, first_bound: float, sizes: Array) -> None:
         self.model, self.node, self.first_bound, self.sizes, size = model, node, first_bound, sizes, model.states.size
-        self.program = model.derived(StageProgram, node)
+        self.program = stage_program(model, node)
         self.resolver = Resolver(self.program, np.ones(1), np.array([first_bound]), np.array([np.inf]))
         self._columns = np.r_[self.program.width, np.arange(size, 2 * size)]
         self.table, self.visited = np.empty((0, size + 1)), np.empty((0, size + 1))
@@ -57,14 +69,20 @@ class Cuts:
         def rescue(program: Program, case: int, outcome: Outcome) -> Outcome:
             return self._rescue(program, case, outcome, states[case], noises[case])
 
-        return self.resolver.solve(states, noises, numbers, independent=independent, order=order, rescue=rescue)
+        return self.resolver.solve(
+            states, noises, numbers, independent=independent, order=order, rescue=rescue, whole=self.whole
+        )
 
     def constraints(self, program: Program) -> Program:
         """Of one of the resolver's programs, the stage's own rows and the feasibility cuts, with the state free."""
         rows, layout = np.arange(self.program.height + len(self.tightest())), self.model.states
         return with_state_between(constraints_only(program, rows), layout.lower, layout.upper)
 
-    def _rescue(self, program: Program, case: int, outcome: Outcome, state: Array, noise: Array) -> Outcome:
+    def _with_program(self, error: SocfwError, program: Program) -> SocfwError:
+        return error.about(partial(named_stage, self.program, program))
+
+    def _separate(self, program: Program, case: int, state: Array, noise: Array) -> tuple[Separation | None, Array]:
+        """Raises `Hopeless` unless the state is within some room of a feasible one. Also returns that room."""
         place, sizes = self.program.stage.where(state, noise), np.maximum(self.sizes, np.abs(state))
         found = separate(self.constraints(program), state, np.where(sizes > 0, sizes, 1.0))
         room = _NEARLY_FEASIBLE * sizes
@@ -76,7 +94,11 @@ class Cuts:
                 "spill or a priced deficit."
             )
             error.node, error.case, error.state, error.separation = self.node, case, state.copy(), found
-            raise error
+            raise self._with_program(error, program)
+        return found, room
+
+    def _rescue(self, program: Program, case: int, outcome: Outcome, state: Array, noise: Array) -> Outcome:
+        place, (found, room) = self.program.stage.where(state, noise), self._separate(program, case, state, noise)
         if found and found.nearest is not None and outcome.status == "infeasible":
             # Freeing the state a little relaxes the stage, so the cut that this gives is still valid.
             for reach in (np.abs(found.nearest - state), room):
@@ -91,7 +113,7 @@ class Cuts:
         if outcome.status == "unbounded":
             failure = Unbounded(f"The stage is unbounded at {place}. Bound the controls, and price any recourse.")
         failure.node, failure.program, failure.place = self.node, program, place
-        raise failure
+        raise self._with_program(failure, program)
 
     def offer(self, state: Array, value: float, slope: Array, negligible: float) -> float:
         """Add the cut through (state, value) if it is violated there. Returns the violation."""
@@ -104,6 +126,8 @@ class Cuts:
                 self._visit(point, heights[best], best)
                 self._load(np.array([best]))
             return 0.0
+        if self.log is not None:
+            self.log.append((self.node, state, value, slope))
         cut = np.concatenate([[value - slope @ state], slope])
         raised = self.visited @ cut
         better = raised > self._heights
@@ -113,6 +137,7 @@ class Cuts:
         self._load(np.array([len(self.table) - 1]))
         if (
             len(self.table) % _SELECT_EVERY == 0
+            and self.log is None
             and self.loaded.sum() > _SURPLUS * len(np.unique(self._highest)) + _SPARE
         ):
             self.select(np.unique(self._highest))
@@ -158,41 +183,39 @@ class Cuts:
         self._heights, self._highest = np.append(self._heights, height), np.append(self._highest, cut)
 
     def _load(self, cuts: Array) -> None:
-        entries = -self.table[cuts]
-        entries[:, 0] = 1.0
-        self.resolver.add_rows(self._columns, entries, self.table[cuts, 0], np.full(len(cuts), np.inf))
+        self.load_optimality(self.resolver, cuts)
         self.loaded[cuts] = True
+
+    def load_optimality(self, resolver: Resolver, cuts: Array) -> None:
+        rows = self.table[cuts]
+        entries, self._columns[0] = -rows, resolver.width - 1
+        entries[:, 0] = 1.0
+        resolver.add_rows(self._columns, entries, rows[:, 0], np.full(len(cuts), np.inf))
+
+    def load_feasibility(self, resolver: Resolver) -> None:
+        planes = self.feasibility[self.tightest()]
+        resolver.add_rows(self._columns[1:], planes[:, 1:], np.full(len(planes), -np.inf), -planes[:, 0])
 
     def select(self, cuts: Array) -> None:
         """Rebuild the stage program with the feasibility cuts and these optimality cuts."""
         self.resolver.clear_rows()
-        planes = self.feasibility[self.tightest()]
-        self.resolver.add_rows(self._columns[1:], planes[:, 1:], np.full(len(planes), -np.inf), -planes[:, 0])
+        self.load_feasibility(self.resolver)
         self.loaded[:] = False
         self._load(cuts)
+
+    def arrays(self) -> dict[str, Array]:
+        return {part: getattr(self, part).copy() for part in _PARTS}
+
+    def restore(self, arrays: dict[str, Array]) -> None:
+        """The first file format has only the first three parts."""
+        for part in (*_PARTS[:3], *arrays.keys() & set(_PARTS[3:])):
+            setattr(self, part, arrays[part].copy())
+        self.select(np.flatnonzero(self.loaded))
 
     def rank(self) -> None:
         """Find the highest cut at each visited state, which `offer` needs of cuts from an earlier run."""
         self._highest = np.array([(self.table @ point).argmax() for point in self.visited], dtype=np.int64)
         self._heights = np.einsum("ij,ij->i", self.table[self._highest], self.visited)
-
-
-def pack(cuts: Sequence[Cuts]) -> dict[str, Array]:
-    """A copy of the cuts, under the keys of a saved solution."""
-    arrays = {f"{part}_{node}": getattr(held, part).copy() for node, held in enumerate(cuts) for part in _PARTS}
-    return arrays | {"floors": np.array([held.first_bound for held in cuts]), "sizes": cuts[0].sizes.copy()}
-
-
-def unpack(model: Model, arrays: dict[str, Array]) -> list[Cuts]:
-    """The cuts that `pack` stored. The first file format has no feasibility cuts and no sizes."""
-    sizes = np.array(arrays.get("sizes", np.abs(model.states.initial)), dtype=float)
-    cuts = [Cuts(model, node, float(first_bound), sizes) for node, first_bound in enumerate(arrays["floors"])]
-    for node, held in enumerate(cuts):
-        held.table, held.visited, held.loaded = (arrays[f"{part}_{node}"].copy() for part in _PARTS[:3])
-        held.feasibility = arrays.get(f"feasibility_{node}", held.feasibility)
-        held.origins = arrays.get(f"origins_{node}", held.origins)
-        held.select(np.flatnonzero(held.loaded))
-    return cuts
 
 
 def place(state: Array) -> bytes:

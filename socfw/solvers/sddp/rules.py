@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...errors import InfeasibleError
-from .cuts import pack
+from .copies.packing import pack
 from .feasibility import Unsolved
 from .solution import CutPolicy, simulated
 from .training import Gains, Trainer
@@ -21,7 +21,7 @@ QUIET = 100
 # A stall must last until each atom has had two turns to be drawn, or for this many iterations.
 _LONGEST_WAIT = 200
 # With default options, a run this long stops once its error is within this share of the accuracy.
-_SLOW, _SAFE = 300, 0.5
+_SLOW, _SLOW_WITH_INTEGERS, _SAFE = 300, 30, 0.5
 # The iterations between simulations of the policy, and the paths in each.
 _GAP_EVERY, _GAP_PATHS = 25, 400
 
@@ -34,6 +34,8 @@ class Options(NamedTuple):
     gap: float | None
     by_default: bool
     seed: int
+    threads: int = 1
+    most_relaxed: int = 1  # iterations on the relaxation of any integers
 
 
 class Progress(NamedTuple):
@@ -72,7 +74,8 @@ def bound_stalled(progress: Progress) -> Claim | None:
 
 def accurate_enough(progress: Progress) -> Claim | None:
     """The user left it to the solver when to stop, and the run is long."""
-    if not (progress.options.by_default and progress.survey_due and len(progress.gains) >= _SLOW):
+    slow = _SLOW_WITH_INTEGERS if progress.trainer.model.has_integers else _SLOW
+    if not (progress.options.by_default and progress.survey_due and len(progress.gains) >= slow):
         return None
     accuracy = progress.trainer.model.accuracy
     return Claim(_SAFE * accuracy, f"The error is within the accuracy of {accuracy:g}.")

@@ -9,12 +9,14 @@ from ...ambiguity.base import Belief
 from ...arrays import Array
 from ...errors import SocfwError, UnsupportedError
 from ...model.model import Model
-from .cuts import Cuts, pack, unpack
-from .first_bounds import PROVISIONAL_FACTOR, first_bounds, following, unproved
+from .bounds.first_bounds import PROVISIONAL_FACTOR, first_bounds, following, unproved
+from .copies.packing import no_cuts, pack, unpack
+from .copies.workers import Workers
+from .cuts import Cuts
 from .rules import Options
 from .solution import SDDPSolution
 from .stopping import Stopping
-from .training import Trainer
+from .training import Gains, Trainer
 
 _MOST_LOWERINGS = 5
 # The cuts that are left out may add up to no more than this share of the accuracy.
@@ -23,6 +25,8 @@ _NEGLIGIBLE = 0.1
 _BEATEN = 1e-6
 # The states at which a proof that it is beaten is sought, the most promising first.
 _WITNESSES = 3
+# The fewest iterations over which a relaxation's bound must stall.
+_RELAXED_WINDOW = 4
 
 
 class Run:
@@ -30,9 +34,10 @@ class Run:
 
     def __init__(
         self, model: Model, beliefs: Sequence[Belief], options: Options, claim: float | None,
-        earlier: dict[str, Array] | None,
+        earlier: dict[str, Array] | None, workers: Workers | None = None,
     ) -> None:  # fmt: skip
         self.model, self.beliefs, self.options, self.claim = model, beliefs, options, claim
+        self.workers = workers
         self._began, self._before, self._lowerings, self._binds = time.perf_counter(), 0.0, 0, False
         if earlier is None:
             self._begin_afresh()
@@ -42,6 +47,8 @@ class Run:
             held.rank()
         self._before = history[-1][0] if history else 0.0
         self._begin(cuts, unproved(model, beliefs, earlier), history)
+        if earlier.get("relaxing", False):
+            self._relax(True)
 
     @property
     def seconds(self) -> float:
@@ -53,16 +60,38 @@ class Run:
         self.trainer = Trainer(self.model, self.beliefs, cuts, rng, tolerance)
         self.stopping = Stopping(self.options, self.trainer, provisional, history)
         self.provisional, self.history, self._binds = provisional, history, False
+        self._relaxing = False
 
     def _begin_afresh(self) -> None:
         levels, provisional = first_bounds(self.model, self.beliefs, self.claim)
         levels = np.where(provisional, levels * PROVISIONAL_FACTOR**self._lowerings, levels)
-        sizes = np.abs(self.model.states.initial)
-        self._begin(
-            [Cuts(self.model, node, first_bound, sizes) for node, first_bound in enumerate(levels)], provisional, []
-        )
+        self._begin(no_cuts(self.model, levels, np.abs(self.model.states.initial)), provisional, [])
+        self._relax(True)
         if not self.model.bounded:
             self.trainer.backward.bound_stages()
+
+    def _relax(self, relaxed: bool) -> None:
+        """Training begins on the relaxation of any integers, whose cuts are valid and far cheaper."""
+        self._relaxing = relaxed and self.model.has_integers
+        for held in self.trainer.cuts:
+            held.whole = self.model.has_integers and not relaxed
+
+    def _relaxation_is_spent(self) -> bool:
+        history, little = self.history, self.model.accuracy * self.trainer.scale
+        window = max(_RELAXED_WINDOW, len(history) // 4)
+        stalled = len(history) > window and abs(history[-1][1] - history[-window - 1][1]) <= little
+        return stalled or len(history) >= self.options.most_relaxed
+
+    def _passes(self) -> Gains:
+        workers = None if self.trainer.cuts[0].whole else self.workers
+        for held in self.trainer.cuts:
+            held.resolver.jobs = self.options.threads
+        if workers:
+            workers.begin(self.trainer, [self.options.seed, len(self.history), 3])
+        gains = self.trainer.iterate(len(self.history) if self._relaxing else len(self.stopping.gains))
+        if workers:
+            workers.merge(self.trainer)
+        return gains
 
     def iterate(self) -> str:
         """One iteration. Returns why training has converged, or nothing."""
@@ -70,8 +99,11 @@ class Run:
             # Cuts that rest on too high a first bound may be invalid, so none is kept.
             self._lowerings += 1
             self._begin_afresh()
-        gains = self.trainer.iterate(len(self.stopping.gains))
+        gains = self._passes()
         self.history.append([self._before + self.seconds, self.model.sign * self.trainer.bound()])
+        if self._relaxing:
+            self._relax(not self._relaxation_is_spent())
+            return ""
         reason = self.stopping.reason(gains)
         if not reason:
             return ""
@@ -110,11 +142,16 @@ class Run:
                     "Leave bound out, and SDDP finds one."
                 )
 
-    def solution(self, converged: bool, message: str) -> SDDPSolution:
+    def arrays(self) -> dict[str, Array]:
         arrays = pack(self.trainer.cuts) | {"provisional": self.provisional}
         arrays["history"] = np.reshape(self.history, (-1, 2))
+        return arrays | ({"relaxing": np.array(True)} if self._relaxing else {})
+
+    def solution(self, converged: bool, message: str) -> SDDPSolution:
+        arrays = self.arrays()
         if self.stopping.gap:
             arrays["error"] = np.array([self.stopping.gap.error])
+            arrays |= {"proved": np.array(True)} if self.stopping.gap.proved else {}
         return SDDPSolution(
             self.model, self.beliefs, arrays, seed=self.options.seed,
             converged=converged, iterations=len(self.history), message=message,

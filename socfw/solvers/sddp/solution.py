@@ -14,17 +14,18 @@ from ...model.policy import GreedyPolicy, cross
 from ...noise.rollout import Evaluation, estimate
 from ...programs.resolver import Answers
 from ..base import Solution
-from .cuts import Cuts, unpack
-from .feasibility import Hopeless
-from .first_bounds import unproved
-from .gap import Survey
-from .inner.bound import TOLERANCE, inner_bound
+from .bounds.first_bounds import unproved
+from .bounds.gap import Survey
+from .bounds.inner import TOLERANCE, inner_bound
+from .copies.packing import unpack
+from .cuts import Cuts
+from .integers.cuts import IntegerCuts
 
 if TYPE_CHECKING:
     import pandas as pd
 
-# With more controls than this, a decision is too slow to count as `fast`, even in the simplex kernel.
-_MOST_FAST_CONTROLS = 20
+# With more controls or integers than this, a decision is too slow to count as `fast`, even in the simplex kernel.
+_MOST_FAST_CONTROLS, _MOST_FAST_INTEGERS = 20, 6
 
 
 class CutPolicy(GreedyPolicy):
@@ -40,24 +41,27 @@ class CutPolicy(GreedyPolicy):
 
     @property
     def fast(self) -> bool:  # type: ignore[override]
-        return all(held.resolver.pivoting for held in self.cuts) and self.model.controls.size <= _MOST_FAST_CONTROLS
+        quick = all(held.resolver.pivoting and held.resolver.integer.sum() <= _MOST_FAST_INTEGERS for held in self.cuts)
+        return quick and self.model.controls.size <= _MOST_FAST_CONTROLS
 
     def answer(self, node: int, states: Array, noises: Array) -> Answers:
         try:
             return self.cuts[node].solve(states, noises, independent=True)
-        except Hopeless as error:
-            raise InfeasibleError(str(error)) from None
+        except InfeasibleError as error:
+            raise InfeasibleError(str(error)).about(error.stage) from None
 
     def optimise(self, node: int, states: Array, noises: Array) -> tuple[Array, Array]:
         size, layout = states.shape[1], self.model.controls
         points, index = np.unique(np.hstack([states, noises]), axis=0, return_inverse=True)
         values, columns, _ = self.answer(node, points[:, :size], points[:, size:])
-        controls = np.clip(columns[:, 2 * size : 2 * size + layout.size], layout.lower, layout.upper) + 0.0
+        controls = np.clip(columns[:, 2 * size : 2 * size + layout.size], layout.lower, layout.upper)
+        controls = np.where(layout.integer, np.rint(controls), controls) + 0.0
         return controls[index.ravel()], values[index.ravel()]
 
     def prices(self, model: Model, node: int, states: Array, noises: Array, controls: Array) -> Array:
         held = self.cuts[node]
-        return held.resolver.prices(states, held.program.numbers(states, noises))
+        points = self.answer(node, states, noises).points if held.whole else None
+        return held.resolver.prices(states, held.program.numbers(states, noises), points)
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in self.__dict__.items() if key != "cuts"}
@@ -120,14 +124,17 @@ class SDDPSolution(Solution):
         return survey(self.model, self.beliefs, arrays).measure(self._seed, len(self.history)).error
 
     def cost_bracket(self) -> tuple[float, float]:
-        """The cuts' bound, unless it rests on an unproved first one, and that of an inner approximation."""
+        """The cuts' bound, unless it rests on an unproved first one, and the best proved cost of a policy."""
         model, arrays = self.model, self.arrays()
         if getattr(model, "approximate", False):  # a lattice's bounds are none for the process that it stands for
             return -np.inf, np.inf
         found = survey(model, self.beliefs, arrays)
         gap, low = found.measure(self._seed, len(self.history)), model.sign * self.objective
         slack = TOLERANCE * gap.scale
-        high = inner_bound(model, self.beliefs, found.cuts, [(visit.node, visit.state) for visit in gap.visits])
+        high = low + min(gap.size if gap.proved else np.inf, arrays["error"][0] if "proved" in arrays else np.inf)
+        if not model.has_integers and high > low + slack:
+            reached = [(visit.node, visit.state) for visit in gap.visits]
+            high = min(high, inner_bound(model, self.beliefs, found.cuts, reached))
         return -np.inf if found.provisional.any() else low - slack, high + slack
 
     def cut_table(self) -> "pd.DataFrame":
@@ -135,6 +142,7 @@ class SDDPSolution(Solution):
 
         Returns:
             `node`, `intercept`, a slope for each state, and whether the stage's program has it `in_use`.
+            With integers there are also slopes in `x>=3`, which is 0 or 1, and in `x[3:5]`, the way from 3 toward 5.
         """
         import pandas as pd
 
@@ -144,7 +152,10 @@ class SDDPSolution(Solution):
             frame.insert(0, "node", node, allow_duplicates=True)
             frame.insert(frame.shape[1], "in_use", held.loaded, allow_duplicates=True)
             frames.append(frame)
-        return pd.concat(frames, ignore_index=True)
+            if isinstance(held, IntegerCuts) and len(rows := held.expanded[held.expanded[:, 0] > 0, 1:]):
+                frame = pd.DataFrame(self.model.sign * rows + 0.0, columns=["intercept", *held.expansion.titles()])
+                frames.append(frame.assign(node=node, in_use=True))
+        return pd.concat(frames, ignore_index=True).fillna(0.0)
 
     @property
     def bound(self) -> float:
@@ -167,6 +178,8 @@ class SDDPSolution(Solution):
 
     def cost_slopes(self, node: int, states: Array) -> Array:
         """A subgradient of the cost-to-go at each row of states, from the stage programs' duals."""
+        if self.model.has_integers:
+            return super().cost_slopes(node, states)
         belief = self.beliefs[node]
         values, _, slopes = self.policy.answer(node, *cross(states, belief.atoms))
         chances = belief.weigh(values.reshape(len(states), -1))
@@ -179,4 +192,5 @@ class SDDPSolution(Solution):
     def summary(self) -> dict[str, Any]:
         """The usual figures, with the number of cuts in use and why training stopped."""
         cuts = sum(int(self.arrays()[f"loaded_{node}"].sum()) for node in range(self.model.graph.size))
+        cuts += sum(len(rows) for name, rows in self.arrays().items() if name.startswith("expanded_"))
         return super().summary() | {"cuts": cuts, "stopped": self.message}

@@ -6,7 +6,8 @@ import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
+from os import PathLike
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,7 +15,6 @@ from ...ambiguity.base import Belief
 from ...arrays import Array
 from ...errors import SocfwError, UnsupportedError, number, whole
 from ...model.model import Model
-from ...programs.lowering.stage import StageProgram
 from ...progress import progress_bar
 from ..base import Solution, Solver
 
@@ -23,13 +23,16 @@ if TYPE_CHECKING:
     from .solution import SDDPSolution
 
 _DEFAULT_ITERATIONS, _DEFAULT_STALL, _DEFAULT_TOLERANCE = 1000, 30, 1e-6
+_MOST_JOBS = 4096
+# The most iterations on the relaxation of any integers, and the most as a share of those allowed.
+_MOST_RELAXED, _SHARE_RELAXED = 200, 0.25
 
 
 class SDDP(Solver):
-    """Stochastic dual dynamic programming, for convex stages with any number of states.
+    """Stochastic dual dynamic programming, for convex stages, with or without integers, and any number of states.
 
-    It converges when no state that the policy reaches has a Bellman residual; or when, over `stall`
-    iterations, the bound has moved by less than `tolerance` of itself, new cuts add little, and the
+    It converges when no state that the policy reaches has a Bellman residual; or when the bracket closes; or when,
+    over `stall` iterations, the bound has moved by less than `tolerance` of itself, new cuts add little, and the
     error is within the accuracy; or when the far end of the simulated value's 95% interval is within
     `gap` of the bound. With default options a long run also converges once its error is well within
     the accuracy. Otherwise it stops at `iterations`, `time_limit` seconds or Ctrl-C.
@@ -44,6 +47,11 @@ class SDDP(Solver):
         bound: A value that no cost-to-go can beat. It is never needed, and is refused if training proves it false.
         resume: An earlier SDDP solution to go on from, for the same problem, data and method.
         progress: Whether to show the bound as it moves.
+        jobs: The threads that share each stage's outcomes; with a `client`, the passes that workers add to each
+            iteration. One seed and one number of jobs give one result. By default 1, or one for each worker.
+        client: A Dask client, for a large system.
+        checkpoint: A file in which the cuts are kept as training goes. If it exists, training goes on from it, and
+            `iterations` and `time_limit` count what it holds.
 
     Example:
         >>> import socfw
@@ -75,7 +83,17 @@ class SDDP(Solver):
         bound: float | None = None,
         resume: Solution | None = None,
         progress: bool = False,
+        jobs: int | None = None,
+        client: Any = None,
+        checkpoint: str | PathLike[str] | None = None,
     ) -> None:
+        self.jobs = None if jobs is None else whole("jobs", jobs, most=_MOST_JOBS)
+        if client is not None and not hasattr(client, "gather"):
+            raise SocfwError(f"client must be a dask.distributed.Client, not {type(client).__name__}.")
+        if not isinstance(checkpoint, str | PathLike | None):
+            raise SocfwError(f"checkpoint must be a path, not {type(checkpoint).__name__}.")
+        # These are no part of what a solution saves.
+        self._client, self._checkpoint = client, checkpoint
         self.time_limit = None if time_limit is None else number("time_limit", time_limit, above=True)
         self.iterations = None if iterations is None else whole("iterations", iterations)
         self.gap = None if gap is None else number("gap", gap, above=True)
@@ -87,8 +105,11 @@ class SDDP(Solver):
     def afresh(self) -> "SDDP":
         """With the same options, but resuming nothing."""
         other = copy.copy(self)
-        other._resume = None
+        other._resume, other._checkpoint, other._client = None, None, self._client
         return other
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_client": None}
 
     def _by_default(self) -> bool:
         """Whether the user left it to the solver when to stop."""
@@ -96,7 +117,9 @@ class SDDP(Solver):
         return rules == (None, None, None, _DEFAULT_STALL, _DEFAULT_TOLERANCE)
 
     def check(self, model: Model, beliefs: Sequence[Belief]) -> None:
-        """Raise `UnsupportedError` unless the cost-to-go is convex, and the horizon ends or is discounted."""
+        """Raise `UnsupportedError` unless stages are convex but for integers, and the horizon ends or discounts."""
+        from .cuts import stage_program
+
         if model.problem.discount == 1 and not model.graph.always_ends():
             raise UnsupportedError(
                 "SDDP needs a discount below 1 on a horizon that never ends. Lower the discount, or use socfw.Grid."
@@ -105,21 +128,14 @@ class SDDP(Solver):
             raise UnsupportedError(
                 "SDDP cannot take DOO: the best case makes the cost-to-go non-convex. Use socfw.Grid."
             )
-        for layout in (model.states, model.controls):
-            if layout.integer.any():
-                k = int(layout.integer.argmax())
-                raise UnsupportedError(
-                    f"SDDP cannot take the integer {layout.kind} {layout.labels[k]!r}: cuts need a convex cost-to-go. "
-                    "Use socfw.Grid, socfw.ExtensiveForm or socfw.RecedingHorizon."
-                )
         if self.gap and any(belief.ambiguous for belief in beliefs):
             raise UnsupportedError("A gap cannot be simulated under DRO. Stop on stall, iterations or time_limit.")
         for node, belief in enumerate(beliefs):
             states = np.tile(model.states.initial, (len(belief.atoms), 1))
-            model.derived(StageProgram, node).numbers(states, belief.atoms)
+            stage_program(model, node).numbers(states, belief.atoms)
 
     def _resumed(self, model: Model, beliefs: Sequence[Belief]) -> dict[str, Array] | None:
-        from ...model.fingerprint import differences, take_fingerprint
+        from .copies.checkpoint import changes, describe
         from .solution import SDDPSolution
 
         old = getattr(self._resume, "halves", self._resume)
@@ -127,40 +143,58 @@ class SDDP(Solver):
             return None
         if not isinstance(old, SDDPSolution):
             raise SocfwError("resume takes a solution that SDDP made.")
-        changed = differences(model, take_fingerprint(old.model, [b.atoms for b in old.beliefs]))
-        if not changed and not all(map(_same_belief, beliefs, old.beliefs)):
-            changed = "the data or the method"
-        if changed:
+        if changed := changes(model, beliefs, describe(old.model, old.beliefs)):
             raise SocfwError(f"Training cannot resume, because {changed} changed: the old cuts would not be valid.")
         return old.arrays()
 
     def solve(self, model: Model, beliefs: Sequence[Belief]) -> "SDDPSolution":
         """Train until a rule or a limit stops it."""
+        from .copies.checkpoint import Checkpoint
+        from .copies.workers import Workers, WorkersLost
         from .rules import Options
         from .run import Run
 
-        options = Options(self.stall, self.tolerance, self.gap, self._by_default(), self.seed)
-        run = Run(model, beliefs, options, self.bound, self._resumed(model, beliefs))
+        relaxed = int(min(_MOST_RELAXED, _SHARE_RELAXED * (self.iterations or _DEFAULT_ITERATIONS)))
+        threads = 1 if self._client else self.jobs or 1
+        options = Options(self.stall, self.tolerance, self.gap, self._by_default(), self.seed, threads, relaxed)
+        file = None if self._checkpoint is None else Checkpoint(self._checkpoint, model, beliefs)
+        kept, workers = file and file.read(), self._client and Workers(self._client, self.jobs, model, beliefs)
+        run = Run(model, beliefs, options, self.bound, kept or self._resumed(model, beliefs), workers)
+        go_on = "this is the policy so far. SDDP(resume=solution) goes on from it."
         with _deferred_interrupt() as interrupted, progress_bar("SDDP", self.iterations, self.progress) as advance:
+
+            def after_each() -> None:
+                advance(1, f"SDDP bound {run.history[-1][1]:.8g}")
+                if file and file.due:
+                    file.write(run.arrays())
+
             try:
-                converged, message = self._train(run, interrupted, advance)
+                converged, message = self._train(run, bool(kept), interrupted, after_each)
             except KeyboardInterrupt:
-                message = "It was interrupted; this is the policy so far. SDDP(resume=solution) goes on from it."
-                converged = False
+                converged, message = False, f"It was interrupted; {go_on}"
+            except WorkersLost as error:
+                converged, message = False, f"{error}; {go_on}"
+        if file:
+            file.write(run.arrays())
         return run.solution(converged, message)
 
-    def _train(self, run: "Run", interrupted: threading.Event, advance: Callable[..., None]) -> tuple[bool, str]:
-        """Whether it converged, and why it stopped."""
+    def _train(
+        self, run: "Run", continues: bool, interrupted: threading.Event, after_each: Callable[[], None]
+    ) -> tuple[bool, str]:
+        """Whether it converged, and why it stopped. If it `continues` a checkpoint, the limits count that too."""
         limit = self.iterations or (sys.maxsize if self.time_limit else _DEFAULT_ITERATIONS)
         stopped = f"It stopped at the limit of {limit} iterations"
-        for _ in range(limit):
+        done, spent = (len(run.history), run.history[-1][0]) if continues and run.history else (0, 0.0)
+        for _ in range(done, limit):
             reason = run.iterate()
-            advance(1, f"SDDP bound {run.history[-1][1]:.8g}")
+            after_each()
             if reason:
                 return True, reason
             if interrupted.is_set():
                 raise KeyboardInterrupt
-            if self.time_limit and run.seconds > self.time_limit:
+            if run.stopping.stuck:
+                return False, _integer_gap(run)
+            if self.time_limit and spent + run.seconds > self.time_limit:
                 stopped = f"It stopped at the time limit of {self.time_limit:g} s"
                 break
         run.check_claim()
@@ -180,13 +214,13 @@ class SDDP(Solver):
         return SDDPSolution(model, beliefs, arrays, seed=self.seed)
 
 
-def _same_belief(new: Belief | None, old: Belief | None) -> bool:
-    """Whether they have the same atoms, and weigh some random costs alike."""
-    if new is None or old is None:
-        return new is old
-    trial = np.random.default_rng(0).random((3, len(new.atoms)))
-    alike = np.array_equal(new.atoms, old.atoms) and np.allclose(new.weigh(trial), old.weigh(trial))
-    return alike and _same_belief(new.onward, old.onward) and _same_belief(new.opening, old.opening)
+def _integer_gap(run: "Run") -> str:
+    error, model = run.stopping.measure().error, run.model
+    remedy = "Try socfw.Grid or socfw.ExtensiveForm" if model.bounded else "Give every state two bounds"
+    return (
+        f"The integers leave a gap that no cut closes, so the objective is a valid bound but may be off by "
+        f"{error:.2g}. {remedy}, or accept a looser accuracy."
+    )
 
 
 @contextmanager

@@ -1,8 +1,11 @@
 """When SDDP has converged: a survey of the policy finds it exact, or confirms the claim of one of the `rules`."""
 
+import numpy as np
+
 from ...arrays import Array
-from .cuts import pack
-from .gap import Gap, Survey
+from .bounds.gap import Gap, Survey
+from .bounds.inner import TOLERANCE, affordable_points, inner_bound
+from .copies.packing import pack
 from .rules import EXPLORATION, QUIET, RULES, Options, Progress
 from .solution import survey
 from .training import SWEEP_POINTS, Gains, Trainer
@@ -11,6 +14,10 @@ from .training import SWEEP_POINTS, Gains, Trainer
 _FEWEST_SWEEPS, _SWEPT = 3, 400
 # An attempt to enumerate the policy's states may meet this many, and half as many more as training has cut at.
 _FEW_STATES = 120
+# The iterations that show what cuts now gain; and the failed surveys in a row, with no gain, that end a run.
+_RECENT, _FRUITLESS = 10, 2
+# A bracket ends training at this many times `tolerance`. It is first tried here, and then at twice the iterations.
+_BRACKET, _FIRST_BRACKET = 10, 16
 
 
 class Stopping:
@@ -25,6 +32,7 @@ class Stopping:
         self.gains: list[Gains] = []
         self.gap: Gap | None = None  # of the cuts as they now are, if it was measured
         self._next_enumeration = self._next_measure = self._sweeps = 0
+        self._next_bracket, self._fruitless = _FIRST_BRACKET, 0
 
     def survey(self, start: tuple[int, Array] | None = None) -> Survey:
         """A survey of the cuts as they now are."""
@@ -41,6 +49,10 @@ class Stopping:
         self.gap, count = None, len(self.gains)
         if self._exact():
             return "No state that the policy reaches has a Bellman residual."
+        if count >= self._next_bracket and self._nearly_still():
+            self._next_bracket = 2 * count
+            if self._proved(share := _BRACKET * self.options.tolerance):
+                return f"The bracket is narrower than {share:g} of the objective."
         progress = Progress(self.options, self.trainer, self.history, self.gains, count >= self._next_measure)
         claims = [claim for rule in RULES if (claim := rule(progress))]
         for claim in claims:
@@ -49,9 +61,36 @@ class Stopping:
         if claims:
             self._next_measure = count + 5 + count // 4
         if self.gap:
-            self.trainer.backward.learn(self.gap.visits)
+            gain = max(self.trainer.backward.learn(self.gap.visits), *(g.on_path for g in self.gains[-_RECENT:]))
+            self._fruitless = 0 if gain > self.trainer.backward.noticeable else self._fruitless + bool(claims)
             self.gap = None
         return ""
+
+    @property
+    def stuck(self) -> bool:
+        """Whether integers leave a gap that no cut can close."""
+        return self.trainer.model.has_integers and self._fruitless >= _FRUITLESS
+
+    def _nearly_still(self) -> bool:
+        """Whether the last iterations suggest that a bracket could be narrow enough."""
+        trainer, little = self.trainer, self.options.tolerance * self.trainer.scale
+        if not self.options.stall or trainer.forecasts or self.provisional.any() or trainer.model.has_integers:
+            return False
+        on_path, exploring = np.mean(self.gains[-_RECENT:], axis=0) <= QUIET * little
+        still = abs(self.history[-1][1] - self.history[-_RECENT][1]) <= _BRACKET * little
+        return bool(still and on_path and (exploring or len(self.gains) >= EXPLORATION))
+
+    def _proved(self, share: float) -> bool:
+        """Whether an inner approximation that costs little beside the training is within this share of the bound."""
+        trainer, model = self.trainer, self.trainer.model
+        most = affordable_points(trainer.cuts, trainer.backward.work)
+        if not most:
+            return False
+        high = inner_bound(model, trainer.beliefs, trainer.cuts, [], most)
+        width = high - model.sign * self.history[-1][1] + 2 * TOLERANCE * trainer.scale
+        if width <= min(share, model.accuracy) * trainer.scale:
+            self.gap = Gap(max(width, 0.0), trainer.scale, [], proved=True)
+        return self.gap is not None and self.gap.proved and self.gap.within(share)
 
     def _exact(self) -> bool:
         """Whether the policy reaches few states, with no residual at any, and exploring finds nothing either."""

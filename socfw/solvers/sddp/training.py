@@ -14,12 +14,13 @@ from ...ambiguity.moves import ROOT
 from ...arrays import Array
 from ...model.model import Model
 from .backward import BackwardPass
+from .bounds.first_bounds import reachable_boxes
+from .bounds.gap import objective_scale, rounding_error
 from .conflict import no_feasible_policy, require_finite_cost
 from .cuts import Cuts
 from .feasibility import Hopeless, Unsolved
-from .first_bounds import reachable_boxes
 from .forward import ForwardPass, Trail
-from .gap import objective_scale, rounding_error
+from .integers.backward import IntegerBackwardPass
 
 # By the number of states: steps that cover a box evenly, from the golden ratio and the plastic number.
 _STRIDES = {1: np.array([0.6180339887]), 2: np.array([0.7548776662, 0.5698402910])}
@@ -31,6 +32,10 @@ _LOOSE, _NEARBY = 1e3, 10.0
 _STUCK = 4
 # The states that a sweep cuts at, at each node, besides the corners.
 SWEEP_POINTS = 16
+# Integer states are explored if they have no more values than this.
+_FEW = 50
+# Of the accuracy: what the residuals that go unnoticed may add up to.
+_UNNOTICED = 0.1
 
 
 class Gains(NamedTuple):
@@ -54,14 +59,21 @@ class Trainer:
         ]
         self.rounding = rounding_error(model, numbers)
         self.forward = ForwardPass(model, beliefs, cuts, numbers, rng)
-        self.backward = BackwardPass(model, beliefs, cuts, numbers, self.forward.note_worst_case)
+        kind = IntegerBackwardPass if model.has_integers else BackwardPass
+        self.backward = kind(model, beliefs, cuts, numbers, self.forward.note_worst_case)
         self._stuck = 0  # the passes in a row that met an infinite cost
         self.scale = 0.0  # what the objective is measured against
         self.state_sizes, self.cost_sizes = deque[Array](maxlen=_RECENT), deque[float](maxlen=_RECENT)
         # Whether one forecast stands for data that vary, as under MPC.
         self.forecasts = any(len(b.atoms) == 1 and np.ptp(b.data.values, axis=0).any() for b in beliefs)
-        # Whether the states fill a box that is small enough to explore.
-        self.boxed = model.bounded and model.states.size <= 2
+
+    @property
+    def boxed(self) -> bool:
+        """Whether the states fill a box that is small enough to explore. Cuts in whole numbers cost far more."""
+        layout = self.model.states
+        if not self.model.bounded or layout.size > 2:
+            return False
+        return not self.cuts[0].whole or (layout.integer.all() and np.prod(layout.upper - layout.lower + 1) <= _FEW)
 
     def bound(self) -> float:
         """The lower bound at the initial state. Raises `InfeasibleError` once the cuts prove that state hopeless."""
@@ -76,6 +88,7 @@ class Trainer:
         # The median, because an early pass may have paid a penalty that the optimum never does.
         self.scale = objective_scale(bound, float(np.median(self.cost_sizes or [0.0])), self.rounding)
         self.backward.negligible = self.tolerance * self.scale / self.model.duration
+        self.backward.noticeable = _UNNOTICED * self.model.accuracy * self.scale / self.model.duration
         return bound
 
     def iterate(self, count: int) -> Gains:

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
@@ -105,8 +105,11 @@ class TreePolicy(GreedyPolicy):
             # The stage is convex under the noises believed in, but not under this one.
             outcome = self._by_pyomo(self._tree(node), str(error))(state, noise, deadline, ahead)
         if outcome.status != "optimal":
+            tree, named = self._tree(node), getattr(getattr(route, "__self__", None), "named", None)
             outcome.require(
-                "The program over this and later stages", self._tree(node).model.stages[node].where(state, noise)
+                "The program over this and later stages",
+                tree.model.stages[node].where(state, noise),
+                named and partial(named, state, tree.observing(noise, ahead)),
             )
         return outcome
 

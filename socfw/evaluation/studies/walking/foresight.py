@@ -32,7 +32,7 @@ class Foresight(NamedTuple):
 def perfect_foresight(model: Model, nodes: Array, noises: Array, *, by_stage: bool = False) -> Foresight:
     """One program where the stages allow, else on a grid. With `by_stage`, nothing is discounted."""
     discount = 1.0 if by_stage else model.discount
-    integer = model.controls.integer.any() or model.states.integer.any()
+    integer = model.has_integers
     if not (by_stage and integer and len(nodes) > _LONGEST_INTEGER_PATH and model.states.size <= 2):
         try:
             return _by_program(model, nodes, noises, discount, by_stage)

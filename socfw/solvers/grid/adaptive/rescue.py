@@ -8,7 +8,7 @@ stops helping, the problem is infeasible.
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -42,6 +42,7 @@ class Shortfall(NamedTuple):
     violation: float
     states: Array
     message: str
+    stage: tuple[Any, ...] | None  # the first that has no decision, as an error holds it
 
 
 def solve_level(operator: BellmanOperator, settings: iteration.Settings, previous: Level | None = None) -> Level:
@@ -100,7 +101,7 @@ def feasible_level(level: Level, settings: iteration.Settings, budget: Callable[
         violations.append(found.violation)
         stuck = exact is None and len(violations) > 2 and min(violations[-2:]) > _PROGRESS * violations[-3] > 0
         if stuck or (exact is None and found.violation > 0 and level.model.states.integer.all() and _whole(level)):
-            raise InfeasibleError(found.message)
+            raise InfeasibleError(found.message).about(found.stage)
         if level.operator.effort.spent[0] + 2 * level.work > budget() * EVALUATIONS_PER_SECOND:
             break
         level = solve_level(level.operator.on(_around(level, found.states)), settings)
@@ -119,7 +120,7 @@ def _whole(level: Level) -> bool:
 def _least_short(level: Level) -> Shortfall:
     operator, model, size = level.operator, level.model, level.model.states.size
     waiting = {node: model.states.initial[None] for node in model.graph.starts}
-    seen, worst, message, nothing = [], 0.0, "", np.zeros(level.lattice.size)
+    seen, worst, stage, nothing = [], 0.0, None, np.zeros(level.lattice.size)
     for _ in range(min(_LONGEST_PATH, int(20 * model.duration)) if model.graph.cyclic else model.graph.size):
         following: dict[int, list[Array]] = {}
         for node, states in waiting.items():
@@ -128,7 +129,7 @@ def _least_short(level: Level) -> Shortfall:
             alone = operator.decide(search.tabulate(level.lattice, nothing), node, states).value
             if (blocked := np.flatnonzero(alone >= HOPELESS)).size:
                 row, atom = divmod(int(blocked[0]), len(atoms))
-                message = message or explain_conflict(model, node, states[row], atoms[atom])
+                stage = stage or (model, node, states[row], atoms[atom])
                 worst = max(worst, min(alone[blocked].max() / INFEASIBLE, 1 / LEAST_SHORTFALL))
             found = operator.decide(level.solution.policy.table(node), node, states)
             cases = np.flatnonzero((found.value >= HOPELESS) & (alone < HOPELESS))
@@ -141,9 +142,10 @@ def _least_short(level: Level) -> Shortfall:
         waiting = {node: np.vstack(parts)[:_PATHS] for node, parts in following.items()}
         if not waiting or (worst and model.graph.cyclic):
             break
+    message = explain_conflict(*stage) if stage else ""
     if message and len(seen) > 1:
         message += " No earlier decisions from the initial state can avoid every such state."
-    return Shortfall(worst, np.vstack(seen).reshape(-1, size), f"{message} {RECOURSE}".strip())
+    return Shortfall(worst, np.vstack(seen).reshape(-1, size), f"{message} {RECOURSE}".strip(), stage)
 
 
 def _around(level: Level, states: Array) -> Lattice:

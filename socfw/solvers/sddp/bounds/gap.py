@@ -13,15 +13,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...ambiguity.base import Belief
-from ...ambiguity.moves import ROOT, outlook
-from ...arrays import Array
-from ...errors import SocfwError
-from ...model.model import Model
-from ...model.policy import cross
-from ...programs.lowering.stage import Numbers
-from .cuts import Cuts, place
-from .feasibility import Unsolved
+from ....ambiguity.base import Belief
+from ....ambiguity.moves import ROOT, outlook
+from ....arrays import Array
+from ....errors import InfeasibleError, SocfwError
+from ....model.model import Model
+from ....model.policy import cross
+from ....programs.lowering.stage import Numbers
+from ..cuts import Cuts, place
+from ..feasibility import Unsolved
 
 # Stage solves that enumeration may take, in the simplex kernel and outside it, and the most states.
 _KERNEL_SOLVES, _OTHER_SOLVES, _MOST_STATES = 20_000, 600, 1_500
@@ -103,12 +103,13 @@ class Visit:
 class Gap(NamedTuple):
     """`size` limits the policy's value less the bound, and `scale` is what to measure it against.
 
-    `visits` are in order of discovery.
+    `visits` are in order of discovery. It is `proved` if nothing was sampled or guessed.
     """
 
     size: float
     scale: float
     visits: list[Visit]
+    proved: bool = False
 
     def within(self, share: float) -> bool:
         return self.size <= share * self.scale
@@ -141,6 +142,7 @@ class Survey:
         self.budget = min(_MOST_STATES, (_KERNEL_SOLVES if self.kernel else _OTHER_SOLVES) // self.atoms)
         self.known: dict[tuple[int, bytes], Visit] = {}
         self._engine_solves, self._errors = 0, list[float]()
+        self._guessed = False
         self._numbers: dict[int, Numbers] = {}
         self.root = self._visit(*(start or (ROOT, model.states.initial)))
 
@@ -151,10 +153,11 @@ class Survey:
                 self.known[key] = self._evaluate(node, state)
             except SocfwError as error:
                 self.known[key] = visit = Visit(node, state, failed=True)
-                if isinstance(error, Unsolved) and self.model.graph.cyclic and len(self.known) > 1:
+                edge = isinstance(error, Unsolved) and not isinstance(error, InfeasibleError)
+                if edge and self.model.graph.cyclic and len(self.known) > 1:
                     # No finite set of cuts keeps an endless policy from log(0) for ever, though the optimum stays
                     # away. The cuts there count as wholly wrong, which matters little once it is far enough ahead.
-                    visit.failed = False
+                    visit.failed, self._guessed = False, True
                     visit.residual = abs(float(self.cuts[node].heights(state))) + abs(self.root.ahead)
         return self.known[key]
 
@@ -211,7 +214,7 @@ class Survey:
             found = [self._follow(visit, k) for visit in level for k in range(len(visit.nodes))]
             level = [visit for visit in dict.fromkeys(found) if visit and visit not in seen]
             seen.update(level)
-        return self._gap(*self._sums())
+        return self._gap(*self._sums())._replace(proved=not self._guessed)
 
     def sample(self, paths: int, rng: np.random.Generator) -> Gap:
         """The gap by importance sampling, with a margin, from at least `paths` paths within limits.

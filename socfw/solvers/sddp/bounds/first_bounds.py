@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...ambiguity.base import Belief
-from ...arrays import Array
-from ...errors import InfeasibleError, SocfwError
-from ...model.model import Model
-from ...programs.lowering.stage import StageProgram
-from ...programs.resolver import Resolver
+from ....ambiguity.base import Belief
+from ....arrays import Array
+from ....errors import InfeasibleError, SocfwError
+from ....model.model import Model
+from ....programs.lowering.stage import StageProgram
+from ....programs.resolver import Resolver
 
 # On a cycle, a side of a reachable box that still grows after this many rounds is given up.
 _WIDENINGS = 12

@@ -22,13 +22,14 @@ from ....errors import SocfwError
 from ....model.model import Model
 from ....programs.resolver import Resolver
 from ..cuts import Cuts, place
-from ..first_bounds import reachable_boxes
+from .first_bounds import reachable_boxes
 
 TOLERANCE = 1e-6  # of the objective: what the stage solvers' answers may add up to
 _MOST_CORNERED = 6  # states: a box in more has too many corners, and only its two ends are taken
 # Stage solves for one pass, in the simplex kernel and outside it, and the fewest and most states for one node.
 _KERNEL_SOLVES, _OTHER_SOLVES, _FEWEST, _MOST = 100_000, 1500, 8, 600
-_MOST_ROUNDS = 12
+_MOST_ROUNDS, _USUAL_ROUNDS = 12, 4
+_SHARE_OF_TRAINING = 0.25  # what a bracket may cost, where it is only tried as a reason to stop
 
 
 class _Step(NamedTuple):
@@ -128,14 +129,25 @@ def _corners(model: Model, beliefs: Sequence[Belief]) -> dict[int, Array]:
     return found
 
 
+def affordable_points(cuts: Sequence[Cuts], work: int) -> int:
+    """For each node, beside a training that has cut at `work` states. It is 0 if so few could prove nothing."""
+    model = cuts[0].model
+    most = min(int(_SHARE_OF_TRAINING * work / len(cuts) / (_USUAL_ROUNDS if model.graph.cyclic else 1)), _MOST)
+    quick = all(held.resolver.pivoting for held in cuts) and not getattr(model, "approximate", False)
+    return most if quick and most >= _FEWEST**model.states.size else 0
+
+
 def inner_bound(
-    model: Model, beliefs: Sequence[Belief], cuts: Sequence[Cuts], reached: list[tuple[int, Array]]
+    model: Model, beliefs: Sequence[Belief], cuts: Sequence[Cuts], reached: list[tuple[int, Array]], most: int = 0
 ) -> float:
-    """A cost that the optimum does not exceed. `reached` has states that the policy passes on, by node."""
+    """A cost that the optimum does not exceed. `reached` has states that the policy passes on, by node.
+
+    `most` limits the states at each node, besides the corners.
+    """
     graph, points = model.graph, _corners(model, beliefs)
     solves = _KERNEL_SOLVES if all(held.resolver.pivoting for held in cuts) else _OTHER_SOLVES
     cases = sum(len(beliefs[child].atoms) for row in graph.successors for child in row)
-    most = int(np.clip(solves / max(cases, 1) / (4 if graph.cyclic else 1), _FEWEST, _MOST))
+    most = most or int(np.clip(solves / max(cases, 1) / (_USUAL_ROUNDS if graph.cyclic else 1), _FEWEST, _MOST))
     by_node: dict[int, list[Array]] = {node: [] for node in points}
     for node, state in reached:
         by_node.get(node, []).append(state)

@@ -1,0 +1,84 @@
+"""Carries one basis across many cases of a linear program."""
+
+from ...arrays import Array
+from ...jit import inline, no_allocation, part
+from ..backends.base import AT_LOWER, BASIC
+from .dual import DOUBT, OPTIMAL, optimise
+from .records import NO_INVERSE, ROUNDING, UNSET, Answers, Cases, LinearProgram, Work
+
+# Beyond the basis's size. Rounding slowly fills in an updated inverse's zeros.
+_MOST_UPDATES = 100
+
+
+@inline
+def load(lp: LinearProgram, cases: Cases, case: int, w: Work) -> bool:
+    """False if a column's limits cross. An entry that changes in a held column leaves the inverse as it is."""
+    lower, upper, width, basis = lp.lower, lp.upper, len(lp.cost), w.basis[0]
+    for j in range(cases.column_lower.shape[1]):
+        lower[j], upper[j] = cases.column_lower[case, j], cases.column_upper[case, j]
+    for j in range(cases.state_lower.shape[1]):
+        lower[j], upper[j] = cases.state_lower[case, j], cases.state_upper[case, j]
+    for j in range(cases.row_lower.shape[1]):
+        lower[width + j], upper[width + j] = cases.row_lower[case, j], cases.row_upper[case, j]
+    for k, place in enumerate(cases.entry_places):
+        if lp.rows.entries[place] != cases.entries[case, k]:
+            lp.rows.entries[place], basis["priced"] = cases.entries[case, k], False
+            if lp.side[lp.rows.columns[place]] == BASIC:
+                basis["size"] = NO_INVERSE
+    for j in range(cases.costs.shape[1]):
+        if lp.cost[j] != cases.costs[case, j]:
+            lp.cost[j], basis["priced"] = cases.costs[case, j], False
+    if basis["updates"] > _MOST_UPDATES + basis["size"]:
+        basis["size"] = NO_INVERSE
+    crossed = False
+    for j in range(cases.column_lower.shape[1]):
+        crossed |= lower[j] > upper[j]
+    return not crossed
+
+
+@part
+def solve(lp: LinearProgram, w: Work, cold: bool) -> int:
+    """From the last basis; or from the slack one, if `cold` or if that fails."""
+    status = OPTIMAL
+    for attempt in range(int(cold or lp.side[0] == UNSET), 2):
+        if attempt:
+            w.basis[0]["size"] = NO_INVERSE
+            for j in range(len(lp.side)):
+                lp.side[j] = AT_LOWER if j < len(lp.cost) else BASIC
+        status = optimise(lp, w)
+        if status != DOUBT:
+            break
+    return status
+
+
+@inline
+def level_of(lp: LinearProgram, w: Work, j: int) -> float:
+    """Rounding about a limit must not reach the value, where a large penalty would multiply it."""
+    level, rounding = w.level[j], ROUNDING * w.level_terms[j]
+    if level <= lp.lower[j] + rounding:
+        return lp.lower[j]
+    return lp.upper[j] if level >= lp.upper[j] - rounding else level
+
+
+@inline
+def record(lp: LinearProgram, w: Work, answers: Answers, case: int) -> None:
+    value = 0.0
+    for j in range(len(lp.cost)):
+        answers.points[case, j] = level = level_of(lp, w, j)
+        value += lp.cost[j] * level
+    answers.values[case] = value
+    for j in range(answers.slopes.shape[1]):
+        answers.slopes[case, j] = 0.0 if lp.side[j] == BASIC else w.price[j]
+
+
+@no_allocation
+def carry(lp: LinearProgram, cases: Cases, order: Array, independent: bool, answers: Answers, w: Work) -> int:
+    """Solve the cases in `order` into `answers`, as far as the first in doubt. Returns how many were solved.
+
+    With `independent`, each starts from the slack basis, so that its answer depends on no other.
+    """
+    for done, case in enumerate(order):
+        if not load(lp, cases, case, w) or solve(lp, w, independent) != OPTIMAL:
+            return done
+        record(lp, w, answers, case)
+    return len(order)

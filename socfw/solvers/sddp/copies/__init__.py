@@ -1,0 +1,1 @@
+"""The cuts outside a trainer: as arrays, in a checkpoint, and on other machines."""

@@ -1,1 +1,0 @@
-"""The bound on the side that cuts do not give."""

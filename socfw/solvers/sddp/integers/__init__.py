@@ -1,0 +1,1 @@
+"""SDDP with integers, whose cost-to-go is not convex. `backward.py` chooses the cuts."""

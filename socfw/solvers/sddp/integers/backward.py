@@ -1,0 +1,166 @@
+"""The backward pass with integers. At each trial state it tries cuts from the cheapest up, until one pays:
+
+1. the relaxation's own cut;
+2. that cut, strengthened: raised as far as whole numbers allow;
+3. the Lagrangian cut, which reaches the convex envelope of the cost in the state's pieces;
+4. the same, after new knots have made the state a vertex, where the envelope is the cost.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ....arrays import Array
+from ....errors import InfeasibleError
+from ....programs.resolver import Answers
+from ..backward import BackwardPass
+from .cuts import Blocked, IntegerCuts
+from .lagrangian import FreedStage, Plane, Trial
+
+# The share of the shortfall that a cut must close: where mixed-integer solves are quick, and where they are not.
+_PAYS, _PAYS_IF_SLOW = 0.9, 0.3
+# Lagrangian heights are sought to this share of the shortfall.
+_NEAR_ENOUGH = 1e-4
+# A shortfall below this share of the cost is a solver's rounding.
+_ROUNDING = 1e-9
+# Each knot is one more binary in a stage. These are the most at one node: of integer states, and of the others.
+_MOST_WHOLE_KNOTS, _MOST_OTHER_KNOTS = 200, 60
+# A state gets a knot if the points that hold a cut down lie this share as far along it as along any.
+_WIDE = 0.2
+# A barrier lower than this, of the 1 that was sought, does not keep the policy out.
+_LOWEST_BARRIER = 0.5
+
+
+class IntegerBackwardPass(BackwardPass):
+    cuts: list[IntegerCuts]  # type: ignore[assignment]
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.met: list[dict[int, Array]] = [{} for _ in self.cuts]
+
+    def _cut(self, node: int, state: Array) -> float:
+        held = self.cuts[node]
+        if not held.whole:
+            return super()._cut(node, state)
+        self.work += 1
+        state = held.rounded(state)
+        before = held.lowest(state)[0]
+        if before == np.inf:
+            return 0.0
+        try:
+            exact = {child: self.solve(child, state) for child in self.model.graph.successors[node]}
+        except Blocked as error:
+            return self._bar(node, state, error)
+        cost = self.weighed(node, exact)[0]
+        if cost - before <= max(self.negligible, _ROUNDING * abs(cost)):
+            return 0.0
+        quick = all(self.cuts[child].resolver.pivoting for child in exact)
+        self._raise(node, state, exact, cost - (1 - (_PAYS if quick else _PAYS_IF_SLOW)) * (cost - before))
+        gain = held.lowest(state)[0] - before
+        return gain if gain > self.negligible else 0.0
+
+    def _raise(self, node: int, state: Array, exact: dict[int, Answers], goal: float) -> None:
+        held, relaxed = self.cuts[node], {child: self._relaxed(child, state) for child in exact}
+        if self.weighed(node, relaxed)[0] >= goal:
+            return self._offer(node, state, relaxed)
+        stages = {child: self._freed(node, child) for child in exact}
+        for child, stage in stages.items():
+            heights = relaxed[child].values
+            for atom, trial in enumerate(self._trials(node, state, exact[child], relaxed[child])):
+                if heights[atom] < trial.cost:
+                    heights[atom] = stage.strengthened(atom, trial, heights[atom]).height
+        self._offer(node, state, relaxed)
+        cost = self.weighed(node, exact)[0]
+        for _ in range(3 + 2 * len(state)):  # each side of a knot needs a cut of its own
+            if (height := held.lowest(state)[0]) >= goal:
+                return None
+            reached, spread = self._lagrangian(node, state, stages, exact, relaxed, _NEAR_ENOUGH * (cost - height))
+            if reached < goal:
+                if not self._split(node, state, spread, cost - reached > self.noticeable):
+                    return None
+                stages = {child: self._freed(node, child) for child in exact}
+        return None
+
+    def _relaxed(self, node: int, state: Array) -> Answers:
+        atoms = self.beliefs[node].atoms
+        return self.cuts[node].relaxed(np.tile(state, (len(atoms), 1)), atoms, self.numbers[node])
+
+    def _freed(self, node: int, child: int, feasibility: bool = False) -> FreedStage:
+        atoms, expansion = self.beliefs[child].atoms, self.cuts[node].expansion
+        return FreedStage(self.cuts[child], expansion, atoms, self.numbers[child], self.met[child], feasibility)
+
+    def _units(self, node: int) -> Array:
+        """Each piece's length, or where bounds are loose the state's usual size."""
+        held = self.cuts[node]
+        pieces, sizes = held.expansion.pieces, np.where(held.sizes > 0, held.sizes, np.inf)
+        units = np.minimum(pieces["high"] - pieces["low"], np.where(pieces["step"], 1, 4 * sizes[pieces["state"]]))
+        return np.where(np.isfinite(units) & (units > 0), units, 1.0)
+
+    def _trials(self, node: int, state: Array, exact: Answers, relaxed: Answers) -> list[Trial]:
+        held = self.cuts[node]
+        pieces, units = held.lowest(state)[1], self._units(node)
+        return [Trial(pieces, units, *pair) for pair in zip(exact.values, held.expansion.slopes(relaxed.slopes))]
+
+    def _offer(self, node: int, state: Array, answers: dict[int, Answers]) -> None:
+        for other in self.same_successors[node]:
+            value, slope = self.weighed(other, answers)
+            if value > self.cuts[other].lowest(state)[0] + self.negligible:
+                self.cuts[other].offer(state, value, slope, self.negligible)
+
+    def _lagrangian(
+        self, node: int, state: Array, stages: dict[int, FreedStage], exact: dict[int, Answers],
+        linear: dict[int, Answers], enough: float,
+    ) -> tuple[float, Array]:  # fmt: skip
+        """Add the cut, which is no lower than the `linear` one. Returns its height, and what held it down."""
+        planes, spread = {}, np.zeros(len(self.cuts[node].expansion))
+        for child, stage in stages.items():
+            found = []
+            for atom, trial in enumerate(self._trials(node, state, exact[child], linear[child])):
+                plane = Plane(linear[child].values[atom], trial.slopes)
+                if plane.height < trial.cost - enough:
+                    plane, far = stage.best(atom, trial, plane, enough)
+                    spread += far * max(trial.cost - plane.height, 0.0)
+                found.append(plane)
+            planes[child] = Answers(
+                np.array([p.height for p in found]), trial.pieces, np.array([p.slopes for p in found])
+            )
+        for other in self.same_successors[node]:
+            height, slopes = self.weighed(other, planes)
+            if height > self.cuts[other].heights_of(state[None], trial.pieces[None])[0] + self.negligible:
+                self.cuts[other].add(1.0, height - slopes @ trial.pieces, slopes)
+        return self.weighed(node, planes)[0], spread
+
+    def _split(self, node: int, state: Array, spread: Array, continuous: bool) -> bool:
+        """Put knots at the state, along those of its coordinates that held the cut down. False if there are none."""
+        expansion, integer = self.cuts[node].expansion, self.model.states.integer
+        whole_knots = integer[expansion.knots[:, 0].astype(int)].sum()
+        room = whole_knots < _MOST_WHOLE_KNOTS, continuous and len(expansion.knots) - whole_knots < _MOST_OTHER_KNOTS
+        allowed = expansion.can_split(state) & np.where(integer, *room)
+        widths = np.bincount(expansion.pieces["state"], spread, len(state)) * allowed
+        if not widths.max() > 0:
+            return False
+        finer = expansion.split(state, np.flatnonzero(widths >= _WIDE * widths.max()))
+        for other in self.same_successors[node]:
+            self.cuts[other].refine(finer)
+        return True
+
+    def _bar(self, node: int, state: Array, error: Blocked) -> float:
+        """Keep the policy from a state where a successor has no decision in whole numbers."""
+        held, added = self.cuts[node], False
+        for _ in range(3 + 2 * len(state)):
+            height, pieces = held.lowest(state)
+            if height == np.inf:
+                break
+            stage, trial = self._freed(node, error.node, True), Trial(pieces, self._units(node), 1.0, 0 * pieces)
+            try:
+                stage.touch(error.case, trial, trial.slopes)
+                plane, spread = stage.best(error.case, trial, Plane(0.0, trial.slopes), _NEAR_ENOUGH)
+            except InfeasibleError:
+                plane, spread = Plane(1.0, trial.slopes), trial.slopes  # no state at all will do
+            if plane.height >= _LOWEST_BARRIER:
+                for other in self.same_successors[node]:
+                    self.cuts[other].add(0.0, plane.height - plane.slopes @ pieces, plane.slopes)
+                added = True
+            elif not self._split(node, state, spread, True):
+                break
+        return np.inf if added else 0.0
