@@ -133,7 +133,7 @@ def _labelled(method: Method, atoms: Array, labels: Array, nominal: Array, node:
 
 def _weigh_some(weigh: Weigh, places: Array, costs: Array) -> Array:
     chances = np.zeros(costs.shape)
-    np.add.at(chances, (slice(None), places), weigh(costs[:, places]))
+    np.add.at(chances.T, places, weigh(costs[:, places]).T)
     return chances
 
 

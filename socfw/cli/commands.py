@@ -125,7 +125,7 @@ def solve(
     column: o.Column = None,
     process: o.Process = None,
     method: Annotated[
-        str, Option(metavar="SPEC", help="sdp, mpc, or dro or doo with a set, as dro:wasserstein:0.1.")
+        str, Option(metavar="SPEC", help="sdp, mpc, or dro or doo with a set, as dro:cvar:0.5[:moves].")
     ] = "sdp",
     parameters: o.Set = None,
     yearly_rate: o.YearlyRate = None,

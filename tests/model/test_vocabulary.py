@@ -152,3 +152,29 @@ def test_a_stage_as_an_lp_file(problem, values, status, best, tmp_path):
         else "constraint_min_flow" in path.read_text()
     )
     assert set(values) & set(highs.getLp().col_names_)
+
+
+@pytest.mark.parametrize("solver", [None, socfw.Grid(), socfw.SDDP(), socfw.ExtensiveForm()], ids=repr)
+@pytest.mark.parametrize("horizon", [socfw.Finite(3), socfw.Stationary()], ids=repr)
+def test_the_program_behind_an_error_is_infeasible_in_another_solver(solver, horizon, tmp_path):
+    problem = build(
+        horizon=horizon,
+        discount=0.9,
+        states={"water": State(0, 10, initial=5)},
+        controls={"release": Control(0, 4)},
+        transition=lambda s: {"water": s.water - s.release},
+        constraints=lambda s: {"min flow": s.release >= 2},
+        objective=lambda s: s.release,
+    )
+    with pytest.raises(socfw.SocfwError) as caught:
+        socfw.solve(problem, solver=solver)
+    path, highs = tmp_path / "failed.lp", highspy.Highs()
+    if not isinstance(caught.value, socfw.InfeasibleError):
+        with pytest.raises(socfw.SocfwError, match="no one stage"):
+            socfw.write_stage(path, caught.value)
+        return
+    socfw.write_stage(path, caught.value)
+    highs.silent()
+    highs.readModel(str(path))
+    highs.run()
+    assert highs.getModelStatus() == highspy.HighsModelStatus.kInfeasible and "constraint_min_flow" in path.read_text()

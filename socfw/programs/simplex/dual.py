@@ -126,7 +126,7 @@ def _worst_column(lp: LinearProgram, w: Work) -> tuple[int, float, float]:
     """The basic column that is furthest out, or `OPTIMAL`; how far it must rise; and its terms."""
     worst, score, need = OPTIMAL, 0.0, 0.0
     for i in range(w.basis[0]["size"]):
-        j = np.int64(w.basic[i])
+        j: int = np.int64(w.basic[i])  # type: ignore[assignment]
         value = w.level[j]
         miss = max(lp.lower[j] - value, value - lp.upper[j])
         if miss > score and miss > FEASIBLE * abs(value) + ROUNDING * w.level_terms[j]:

@@ -17,7 +17,7 @@ def solve_equalities(
     store.fill(matrix[rows, columns])
     limits = np.concatenate([lower, sides]), np.concatenate([upper, sides])
     lp = LinearProgram(store.rows(), cost, *limits, np.full(width + height, UNSET, np.int8))
-    cases = Cases(*[nothing] * 6, np.empty(0, np.int64), nothing, nothing)
+    cases = Cases._make([nothing] * len(Cases._fields))._replace(entry_places=np.empty(0, np.int64))
     answers = Answers(np.empty(1), np.empty((1, width)), np.empty((1, width)))
     solved = carry(lp, cases, np.zeros(1, np.int64), True, answers, new_work(width, height))
     return (answers.points[0], answers.slopes[0]) if solved else None

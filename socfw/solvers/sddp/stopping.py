@@ -57,7 +57,8 @@ class Stopping:
         claims = [claim for rule in RULES if (claim := rule(progress))]
         for claim in claims:
             if self.measure().within(claim.share):
-                return claim.reason
+                proved = not self.measure().proved and self._proved(claim.share)
+                return claim.reason + " The bracket proves the error." * proved
         if claims:
             self._next_measure = count + 5 + count // 4
         if self.gap:
@@ -74,7 +75,7 @@ class Stopping:
     def _nearly_still(self) -> bool:
         """Whether the last iterations suggest that a bracket could be narrow enough."""
         trainer, little = self.trainer, self.options.tolerance * self.trainer.scale
-        if not self.options.stall or trainer.forecasts or self.provisional.any() or trainer.model.has_integers:
+        if not self.options.stall or trainer.forecasts:
             return False
         on_path, exploring = np.mean(self.gains[-_RECENT:], axis=0) <= QUIET * little
         still = abs(self.history[-1][1] - self.history[-_RECENT][1]) <= _BRACKET * little
@@ -84,13 +85,14 @@ class Stopping:
         """Whether an inner approximation that costs little beside the training is within this share of the bound."""
         trainer, model = self.trainer, self.trainer.model
         most = affordable_points(trainer.cuts, trainer.backward.work)
-        if not most:
+        if not most or self.provisional.any() or model.has_integers:
             return False
         high = inner_bound(model, trainer.beliefs, trainer.cuts, [], most)
         width = high - model.sign * self.history[-1][1] + 2 * TOLERANCE * trainer.scale
-        if width <= min(share, model.accuracy) * trainer.scale:
-            self.gap = Gap(max(width, 0.0), trainer.scale, [], proved=True)
-        return self.gap is not None and self.gap.proved and self.gap.within(share)
+        if width > min(share, model.accuracy) * trainer.scale:
+            return False
+        self.gap = Gap(max(width, 0.0), trainer.scale, [], proved=True)
+        return True
 
     def _exact(self) -> bool:
         """Whether the policy reaches few states, with no residual at any, and exploring finds nothing either."""

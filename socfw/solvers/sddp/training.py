@@ -73,7 +73,7 @@ class Trainer:
         layout = self.model.states
         if not self.model.bounded or layout.size > 2:
             return False
-        return not self.cuts[0].whole or (layout.integer.all() and np.prod(layout.upper - layout.lower + 1) <= _FEW)
+        return not self.cuts[0].whole or bool(layout.integer.all() and np.prod(layout.upper - layout.lower + 1) <= _FEW)
 
     def bound(self) -> float:
         """The lower bound at the initial state. Raises `InfeasibleError` once the cuts prove that state hopeless."""

@@ -88,3 +88,11 @@ def test_the_table_of_cuts_bounds_the_value_that_follows():
     bound = (cuts["intercept"].to_numpy() + stocks[:, None] * cuts["stock"].to_numpy()).min(axis=1)
     assert bound == pytest.approx(0.99 * exact.value(stock=stocks, node=1), abs=1e-5)
     assert socfw.plot_bounds(solution).lines[0].get_ydata()[-1] == pytest.approx(solution.objective)
+
+
+def test_training_stops_on_a_bracket_that_it_can_afford():
+    problem, inflows = variant(Hydrothermal, horizon=socfw.Finite(6)), np.random.default_rng(0).uniform(0, 70, 30)
+    solution = socfw.solve(problem, inflows, solver=SDDP())
+    low, high = solution.bracket
+    assert "bracket" in solution.message and high - low <= solution.error + 1e-5 * low < 1e-3 * low
+    assert low <= socfw.solve(problem, inflows, solver=socfw.Grid(points=20_001)).objective <= high

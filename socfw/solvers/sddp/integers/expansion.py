@@ -85,7 +85,7 @@ class Expansion:
         sources, factors = [], []
         for state, step, start, _, _, size in self.pieces.tolist():
             own = old.pieces["state"] == state
-            same = np.flatnonzero(own & old.pieces["step"] & (old.pieces["start"] == start)) if step else []
+            same = np.flatnonzero(own & step & old.pieces["step"] & (old.pieces["start"] == start))
             runs = np.flatnonzero(own & ~old.pieces["step"] & (old.pieces["start"] <= start))
             sources.append(same[0] if len(same) else runs[-1])
             factors.append(1.0 if len(same) else size)
