@@ -40,6 +40,11 @@ class Outlook(NamedTuple):
         chances = sum(self.moves.values()) * self.joint.weigh(np.hstack(costs))
         return np.hsplit(chances, np.cumsum([part.shape[1] for part in costs[:-1]]).astype(int))
 
+    def fixed_chances(self) -> list[Array] | None:
+        """The same, if they do not depend on the costs."""
+        parts = [b.probabilities * p for b, p in zip(self.beliefs, self.moves.values()) if b.probabilities is not None]
+        return parts if self.joint is None and len(parts) == len(self.moves) else None
+
     def at_one_state(self, costs: Sequence[Array]) -> list[Array]:
         return [chances[0] for chances in self.weigh([part[None] for part in costs])]
 

@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -11,14 +11,14 @@ from scipy import sparse
 from .. import threads
 from ..arrays import Array
 from ..expressions.graph import uses
-from .backends.base import BASIC
 from .engine import Engine
 from .lowering.stage import Numbers, StageProgram, hessian
 from .naming import named_stage
 from .program import Outcome, Program
 from .simplex.branching import DEEPEST, SPLIT, carry_whole
 from .simplex.cases import carry
-from .simplex.records import MOST_BINDING, UNSET, Answers, Cases, LinearProgram, Rows, Work, new_work
+from .simplex.quadratic import Reduced, Squares, carry_quadratic, new_reduced
+from .simplex.records import MOST_BINDING, UNSET, Answers, Cases, LinearProgram, Work, new_work
 from .simplex.store import RowStore
 
 # A value within this many times its own estimated error is zero.
@@ -27,11 +27,24 @@ _NOISE = 2.0
 Rescue = Callable[[Program, int, Outcome], Outcome]
 
 
+class _Request(NamedTuple):
+    numbers: Numbers
+    cases: Cases
+    independent: bool
+    whole: bool
+    answers: Answers
+
+
+class _Scratch(NamedTuple):
+    work: Work
+    reduced: Reduced | None
+
+
 class Resolver:
     """A stage program with extra columns and rows, which stand for the cost-to-go. Threads may share `solve`.
 
-    A linear stage is `pivoting` unless it is very large: its cases go to the simplex kernel, and only those in doubt
-    to the engine. `integer` marks the extra columns that are integers. `jobs` threads share the cases of one call.
+    A linear or quadratic stage is `pivoting` unless it is very large: its cases go to the simplex kernel, and only
+    those in doubt to the engine. `integer` marks the extra columns that are integers. `jobs` threads share the cases.
     """
 
     def __init__(
@@ -41,7 +54,7 @@ class Resolver:
         self.width = program.width + len(cost)
         self.integer = np.concatenate([program.integer, np.zeros(len(cost), bool) if integer is None else integer])
         self._varying = np.flatnonzero([bool(uses(term)) for term in program.terms["entries"]])
-        self.pivoting = not (program.cones or len(program.pairs)) and program.height < MOST_BINDING
+        self.pivoting = not program.cones and program.height < MOST_BINDING
         self._engine: Engine | None = None
         self._hessian: Any = None
         self._lock, self.jobs = threading.Lock(), 1
@@ -55,23 +68,20 @@ class Resolver:
 
     def clear_rows(self) -> None:
         program = self.program
-        self.store = RowStore(np.searchsorted(program.entry_rows, np.arange(program.height + 1)), program.entry_columns)
-        self._side = np.full(self.width + program.height, UNSET, dtype=np.int8)
+        starts = np.searchsorted(program.entry_rows, np.arange(program.height + 1))
+        self.store = RowStore(starts, program.entry_columns, self.width)
         self._matrix: Any = None
-        self._work: Work | None = None
+        self._scratch: _Scratch | None = None
 
-    def add_rows(self, columns: Array, entries: Array, lower: Array, upper: Array) -> None:
+    def add_rows(self, columns: Array, entries: Array, lower: Array | float, upper: Array | float) -> None:
         """Rows that share one set of columns."""
         if len(entries):
             self.store.add_dense(columns, entries, lower, upper)
-            self._grown(len(entries))
+            self._matrix = None
 
     def add_sparse_rows(self, matrix: Any, lower: Array, upper: Array) -> None:
         self.store.add_sparse(np.diff(matrix.indptr), matrix.indices, matrix.data, lower, upper)
-        self._grown(len(lower))
-
-    def _grown(self, count: int) -> None:
-        self._side, self._matrix = np.concatenate([self._side, np.full(count, BASIC, np.int8)]), None
+        self._matrix = None
 
     def solve(
         self, states: Array, noises: Array, numbers: Numbers | None = None, *,
@@ -86,7 +96,7 @@ class Resolver:
         """
         numbers = numbers or self.program.numbers(states, noises)
         count, size = states.shape
-        low = np.require(states, float, ["C", "W"])
+        low = np.array(states, float, order="C")
         high = low if upper_states is None else upper_states
         answers = Answers(np.empty(count), np.empty((count, self.width)), np.empty((count, size)))
         waiting = np.arange(count) if order is None else order
@@ -94,19 +104,19 @@ class Resolver:
             cases = self._cases(numbers, low, high) if self.pivoting and count else None
             while len(waiting):
                 if cases:
-                    waiting = self._carry(numbers, cases, waiting, (independent, whole), answers)
+                    waiting = self._carry(_Request(numbers, cases, independent, whole, answers), waiting)
                     if not len(waiting):
                         break
                 case, waiting = waiting[0], waiting[1:]
                 program = self.program_at(numbers, case, low[case], high[case], whole)
                 outcome = self.engine.solve(program, cold=independent)
-                self._side[0], self._work, self.engine_solves = UNSET, None, self.engine_solves + 1
+                self.store.side[0], self._scratch, self.engine_solves = UNSET, None, self.engine_solves + 1
                 if outcome.status != "optimal":
                     outcome = rescue(program, case, outcome) if rescue else outcome
                     place = self.program.stage.where(states[case], noises[case])
                     outcome.require("The stage", place, partial(named_stage, self.program, program))
-                elif self.pivoting and self.engine.has_basis and not independent:
-                    self._side = self.engine.highs.sides()
+                elif self.pivoting and program.hessian is None and self.engine.has_basis and not independent:
+                    self.store.program().side[:] = self.engine.highs.sides()
                 self.engine_error += outcome.error
                 # Rounding that stands for zero would pass for data in a cut, and mislead the scaling.
                 answers.values[case] = outcome.value if abs(outcome.value) > _NOISE * outcome.error else 0.0
@@ -131,54 +141,53 @@ class Resolver:
         return found
 
     def _cases(self, numbers: Numbers, low: Array, high: Array) -> Cases:
-        if not self.store.filled:
-            self.store.fill(numbers.entries[0])
-        entries = np.ascontiguousarray(numbers.entries[:, self._varying])
-        costs = numbers.cost if self.program.varies["cost"] else np.empty((len(low), 0))
+        store, own, nothing = self.store, self.program.width, np.empty((len(low), 0))
+        if not store.filled:
+            store.fill(numbers.entries[0])
+        store.cost[:own], store.cost[own:] = numbers.cost[0], self.extra_cost
+        store.lower[own : self.width], store.upper[own : self.width] = self.extra_lower, self.extra_upper
+        entries = np.ascontiguousarray(numbers.entries[:, self._varying]) if len(self._varying) else nothing
         limits = numbers.lower, numbers.upper, numbers.row_lower, numbers.row_upper
-        return Cases(low, high, *limits, self._varying, entries, costs)
+        costs = numbers.cost if self.program.varies["cost"] else nothing
+        return Cases(low, high, *limits, self._varying, entries, costs, numbers.offset)
 
-    def _carry(self, numbers: Numbers, cases: Cases, order: Array, how: tuple[bool, bool], answers: Answers) -> Array:
+    def _new_scratch(self) -> _Scratch:
+        height = len(self.store.scales)
+        reduced = new_reduced(self.width, height) if len(self.program.pairs) else None
+        return _Scratch(new_work(self.width, height), reduced)
+
+    def _carry(self, request: _Request, order: Array) -> Array:
         """Solve in the kernel, as far as the first case in doubt. Returns those that are left."""
-        store, (independent, whole), first = self.store, how, order[0]
-
-        def work(part: Array, side: Array, scratch: Work, rows: Rows) -> Array:
-            lp = LinearProgram(
-                rows,
-                np.concatenate([numbers.cost[first], self.extra_cost]),
-                np.concatenate([numbers.lower[first], self.extra_lower, store.lower[: store.count]]),
-                np.concatenate([numbers.upper[first], self.extra_upper, store.upper[: store.count]]),
-                side,
-            )
-            scratch.basis["priced"] = False
-            if whole:
-                integers, path = np.flatnonzero(self.integer), np.empty(DEEPEST, SPLIT)
-                done = carry_whole(lp, cases, part, independent, answers, scratch, integers, path)
-                # The engine confirms that there is no whole point, and `rescue` says what to do about it.
-                done = int(np.append(np.isinf(answers.values[part[:done]]), True).argmax())
-            else:
-                done = carry(lp, cases, part, independent, answers, scratch)
-            answers.values[part[:done]] += numbers.offset[part[:done], 0]
-            return part[done:]
-
-        rows = store.rows()
+        lp = self.store.program()
         # A slack row that is added leaves the inverse as it is, so the scratch space lasts while it has room.
-        if self._work is None or len(self._work.activity) < store.count:
-            self._work = new_work(self.width, len(store.scales))
+        if self._scratch is None or len(self._scratch.work.activity) < self.store.count:
+            self._scratch = self._new_scratch()
         if self.jobs == 1 or len(order) < 2 * self.jobs:
-            return work(order, self._side, self._work, rows)
+            return self._in_kernel(request, order, lp, self._scratch)
         # Each thread begins from the same basis, so that the answers depend on `jobs` but not on timing.
-        others = range(self.jobs - 1)
-        sides, scratch = [self._side.copy() for _ in others], [new_work(self.width, store.count) for _ in others]
-        own = [rows._replace(entries=rows.entries.copy()) if len(self._varying) else rows for _ in others]
+        programs, scratches = [lp], [self._scratch]
+        for _ in range(1, self.jobs):
+            rows = lp.rows._replace(entries=lp.rows.entries.copy()) if len(self._varying) else lp.rows
+            programs.append(LinearProgram(rows, *(array.copy() for array in lp[1:])))
+            scratches.append(self._new_scratch())
         parts = np.array_split(order, self.jobs)
-        return np.concatenate(threads.each(work, parts, [self._side, *sides], [self._work, *scratch], [rows, *own]))
+        return np.concatenate(threads.each(partial(self._in_kernel, request), parts, programs, scratches))
+
+    def _in_kernel(self, request: _Request, order: Array, lp: LinearProgram, scratch: _Scratch) -> Array:
+        shared = lp, request.cases, order, request.independent, request.answers, scratch.work
+        if request.whole:
+            done = carry_whole(*shared, np.flatnonzero(self.integer), np.empty(DEEPEST, SPLIT))
+        elif scratch.reduced:
+            done = carry_quadratic(*shared, Squares(self.program.pairs, request.numbers.squares), scratch.reduced)
+        else:
+            done = carry(*shared)
+        return order[done:]
 
     def program_at(self, numbers: Numbers, case: int, low: Array, high: Array, whole: bool = False) -> Program:
         """One case in matrices, with the state between `low` and `high`."""
         program, store = self.program, self.store
         if self._matrix is None or program.varies["entries"]:
-            rows, own = store.rows(), numbers.entries[case]
+            rows, own = store.program().rows, numbers.entries[case]
             entries = np.concatenate([own, rows.entries[len(own) :]])
             pattern = rows.columns.astype(np.int32), rows.starts.astype(np.int32)
             self._matrix = sparse.csr_array((entries, *pattern), (store.count, self.width))
@@ -188,8 +197,8 @@ class Resolver:
             np.concatenate([numbers.cost[case], self.extra_cost]),
             float(numbers.offset[case, 0]),
             self._matrix,
-            np.concatenate([numbers.row_lower[case], store.lower[store.own : store.count]]),
-            np.concatenate([numbers.row_upper[case], store.upper[store.own : store.count]]),
+            np.concatenate([numbers.row_lower[case], store.added_limits()[0]]),
+            np.concatenate([numbers.row_upper[case], store.added_limits()[1]]),
             np.concatenate([low, numbers.lower[case, len(low) :], self.extra_lower]),
             np.concatenate([high, numbers.upper[case, len(low) :], self.extra_upper]),
             self._hessian,

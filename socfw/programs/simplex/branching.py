@@ -54,7 +54,7 @@ def _take(lp: LinearProgram, split: Array, side: int) -> None:
 
 @inline
 def _search(lp: LinearProgram, w: Work, integers: Array, path: Array, answers: Answers, case: int, cold: bool) -> bool:
-    """False if it is in doubt. With no whole point, the value is infinite."""
+    """False if it is in doubt, or finds no whole point: the engine then confirms that there is none."""
     answers.values[case], depth, status = np.inf, 0, solve(lp, w, cold)
     for _ in range(_MOST_NODES):
         if status == DOUBT or depth == len(path):
@@ -63,7 +63,7 @@ def _search(lp: LinearProgram, w: Work, integers: Array, path: Array, answers: A
         if status == OPTIMAL and _beats(lp, w, answers.values[case]):
             column = _most_fractional(lp, w, integers)
             if column == NOWHERE:
-                record(lp, w, answers, case)
+                record(lp, w, answers, case, 0.0)
                 for j in integers:
                     answers.points[case, j] = np.rint(answers.points[case, j])
         if column != NOWHERE:
@@ -76,7 +76,7 @@ def _search(lp: LinearProgram, w: Work, integers: Array, path: Array, answers: A
                 depth -= 1
                 _take(lp, path[depth], 0)
             if not depth:
-                return True
+                return answers.values[case] < np.inf
             _take(lp, path[depth - 1], path[depth - 1]["waiting"])
             path[depth - 1]["waiting"] = 0
         status = solve(lp, w, False)
@@ -91,6 +91,7 @@ def carry_whole(
     path: Array,
 ) -> int:  # fmt: skip
     """As `carry`, where these columns are integers. `path` is room for SPLITs, and the slopes mean nothing."""
+    w.basis[0]["priced"] = False
     for done, case in enumerate(order):
         if not load(lp, cases, case, w):
             return done
@@ -100,4 +101,5 @@ def carry_whole(
                 return done
         if not _search(lp, w, integers, path, answers, case, independent):
             return done
+        answers.values[case] += cases.offsets[case, 0]
     return len(order)

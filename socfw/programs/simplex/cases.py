@@ -36,15 +36,20 @@ def load(lp: LinearProgram, cases: Cases, case: int, w: Work) -> bool:
     return not crossed
 
 
+@inline
+def start_from_slacks(lp: LinearProgram, w: Work) -> None:
+    w.basis[0]["size"] = NO_INVERSE
+    for j in range(len(lp.side)):
+        lp.side[j] = AT_LOWER if j < len(lp.cost) else BASIC
+
+
 @part
 def solve(lp: LinearProgram, w: Work, cold: bool) -> int:
     """From the last basis; or from the slack one, if `cold` or if that fails."""
     status = OPTIMAL
     for attempt in range(int(cold or lp.side[0] == UNSET), 2):
         if attempt:
-            w.basis[0]["size"] = NO_INVERSE
-            for j in range(len(lp.side)):
-                lp.side[j] = AT_LOWER if j < len(lp.cost) else BASIC
+            start_from_slacks(lp, w)
         status = optimise(lp, w)
         if status != DOUBT:
             break
@@ -61,8 +66,8 @@ def level_of(lp: LinearProgram, w: Work, j: int) -> float:
 
 
 @inline
-def record(lp: LinearProgram, w: Work, answers: Answers, case: int) -> None:
-    value = 0.0
+def record(lp: LinearProgram, w: Work, answers: Answers, case: int, offset: float) -> None:
+    value = offset
     for j in range(len(lp.cost)):
         answers.points[case, j] = level = level_of(lp, w, j)
         value += lp.cost[j] * level
@@ -77,8 +82,9 @@ def carry(lp: LinearProgram, cases: Cases, order: Array, independent: bool, answ
 
     With `independent`, each starts from the slack basis, so that its answer depends on no other.
     """
+    w.basis[0]["priced"] = False  # the costs may be new
     for done, case in enumerate(order):
         if not load(lp, cases, case, w) or solve(lp, w, independent) != OPTIMAL:
             return done
-        record(lp, w, answers, case)
+        record(lp, w, answers, case, cases.offsets[case, 0])
     return len(order)

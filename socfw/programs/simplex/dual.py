@@ -89,14 +89,15 @@ def _price(lp: LinearProgram, w: Work) -> bool:
     return express(lp, w.price, ROUNDING, w)
 
 
-@inline
-def _locate(lp: LinearProgram, w: Work) -> bool:
+@part
+def locate(lp: LinearProgram, w: Work) -> bool:
     """Compute the point. False if the binding rows do not hold at it, even after iterative refinement."""
     rows, lower, upper, side, width, z = lp.rows, lp.lower, lp.upper, lp.side, len(lp.cost), w.level
     size, missed = w.basis[0]["size"], 0.0
     for j in range(width):
         low, high = lower[j], upper[j]
-        level = low if side[j] == AT_LOWER else 0.0
+        level = w.resting[j] if side[j] == FREE else 0.0
+        level = low if side[j] == AT_LOWER else level
         level = high if side[j] == AT_UPPER else level
         z[j], w.level_terms[j] = level, abs(level)
     for attempt in range(2 + REFINEMENTS):
@@ -104,7 +105,7 @@ def _locate(lp: LinearProgram, w: Work) -> bool:
         for k in range(size):
             row = w.binding[k]
             left = lower[width + row] if side[width + row] == AT_LOWER else upper[width + row]
-            left = 0.0 if side[width + row] == FREE else left
+            left = w.resting[width + row] if side[width + row] == FREE else left
             terms = abs(left)
             for e in range(rows.starts[row], rows.starts[row + 1]):
                 left -= rows.entries[e] * z[rows.columns[e]]
@@ -169,18 +170,25 @@ def _worst_row(lp: LinearProgram, w: Work) -> tuple[int, float, float]:
 
 
 @inline
-def _candidates(lp: LinearProgram, w: Work, item: int, need: float) -> tuple[int, int]:
-    """List the held items that move this one, and those that can move it the way it needs. Returns how many."""
-    rows, side, width, change = lp.rows, lp.side, len(lp.cost), w.change
+def express_item(lp: LinearProgram, w: Work, item: int) -> bool:
+    """Fill in `w.change` for a basic item. False if rounding in an updated inverse might pass for a pivot."""
+    rows, width = lp.rows, len(lp.cost)
     for j in range(width):
-        change[j] = 0.0
+        w.change[j] = 0.0
     if item < width:
-        change[item] = 1.0
+        w.change[item] = 1.0
     else:
         for e in range(rows.starts[item - width], rows.starts[item - width + 1]):
-            change[rows.columns[e]] = rows.entries[e]
-    if not express(lp, change, _PIVOT, w) and w.basis[0]["updates"]:
-        return NOWHERE, 0  # rounding in the updated inverse might pass for a pivot
+            w.change[rows.columns[e]] = rows.entries[e]
+    return express(lp, w.change, _PIVOT, w) or not w.basis[0]["updates"]
+
+
+@inline
+def _candidates(lp: LinearProgram, w: Work, item: int, need: float) -> tuple[int, int]:
+    """List the held items that move this one, and those that can move it the way it needs. Returns how many."""
+    side, width, change = lp.side, len(lp.cost), w.change
+    if not express_item(lp, w, item):
+        return NOWHERE, 0
     touched = count = 0
     for k in range(width + w.basis[0]["size"]):
         j = k if k < width else width + w.binding[k - width]
@@ -274,10 +282,10 @@ def _pivot(lp: LinearProgram, w: Work, item: int, need: float) -> float:
 
 
 @inline
-def _pivot_until_feasible(lp: LinearProgram, w: Work, pivots: int) -> tuple[int, int]:
+def pivot_until_feasible(lp: LinearProgram, w: Work, pivots: int) -> tuple[int, int]:
     """Steps 2 and 3. Returns how they ended, and how many of the pivots allowed are left."""
     while pivots > 0:
-        item, need, terms = _worst_column(lp, w) if _locate(lp, w) else (DOUBT, 0.0, 0.0)
+        item, need, terms = _worst_column(lp, w) if locate(lp, w) else (DOUBT, 0.0, 0.0)
         if item == OPTIMAL:
             item, need, terms = _worst_row(lp, w)
         if item < 0:
@@ -309,7 +317,7 @@ def _search(lp: LinearProgram, w: Work) -> int:
         elif not _hold_all(lp, w) and status == OPTIMAL:
             return OPTIMAL
         else:
-            status, pivots = _pivot_until_feasible(lp, w, pivots)
+            status, pivots = pivot_until_feasible(lp, w, pivots)
         if status == INFEASIBLE or (status == OPTIMAL and basis["priced"]):
             return status
         if status == DOUBT:

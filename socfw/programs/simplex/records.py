@@ -76,6 +76,7 @@ class Cases(NamedTuple):
     entry_places: Array
     entries: Array
     costs: Array
+    offsets: Array  # the objective's constant, in one column
 
 
 class Answers(NamedTuple):
@@ -97,7 +98,8 @@ class Work(NamedTuple):
     inverse_terms: Array
     level: Array  # by column, its value at the point
     level_terms: Array
-    activity: Array  # by dense row, its value at the point
+    resting: Array  # by item, where it is held if its side is FREE
+    activity: Array  # by row, its value at the point
     price: Array  # by item, its reduced cost
     change: Array  # by item, how fast it moves the item that leaves the basis
     form_terms: Array
@@ -129,4 +131,4 @@ def new_work(width: int, height: int) -> Work:
         ("vector vector_terms sides sides_terms direction", (most,), float),
     ):
         by_name |= {name: np.empty(shape, kind) for name in names.split()}
-    return Work(moved=np.zeros(items), **by_name)
+    return Work(moved=np.zeros(items), resting=np.zeros(items), **by_name)

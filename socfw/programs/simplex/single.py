@@ -4,7 +4,7 @@ import numpy as np
 
 from ...arrays import Array
 from .cases import carry
-from .records import UNSET, Answers, Cases, LinearProgram, new_work
+from .records import Answers, Cases, new_work
 from .store import RowStore
 
 
@@ -13,11 +13,12 @@ def solve_equalities(
 ) -> tuple[Array, Array] | None:
     """Minimise cost z, with matrix z = sides. Returns z and its reduced costs, or None on any doubt."""
     (height, width), (rows, columns) = matrix.shape, np.nonzero(matrix)
-    store, nothing = RowStore(np.searchsorted(rows, np.arange(height + 1)), columns), np.empty((1, 0))
+    store, nothing = RowStore(np.searchsorted(rows, np.arange(height + 1)), columns, width), np.empty((1, 0))
     store.fill(matrix[rows, columns])
-    limits = np.concatenate([lower, sides]), np.concatenate([upper, sides])
-    lp = LinearProgram(store.rows(), cost, *limits, np.full(width + height, UNSET, np.int8))
-    cases = Cases._make([nothing] * len(Cases._fields))._replace(entry_places=np.empty(0, np.int64))
+    lp = store.program()
+    lp.cost[:], lp.lower[:], lp.upper[:] = cost, np.concatenate([lower, sides]), np.concatenate([upper, sides])
+    cases = Cases._make([nothing] * len(Cases._fields))
+    cases = cases._replace(entry_places=np.empty(0, np.int64), offsets=np.zeros((1, 1)))
     answers = Answers(np.empty(1), np.empty((1, width)), np.empty((1, width)))
     solved = carry(lp, cases, np.zeros(1, np.int64), True, answers, new_work(width, height))
     return (answers.points[0], answers.slopes[0]) if solved else None

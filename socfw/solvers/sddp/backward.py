@@ -52,6 +52,7 @@ class BackwardPass:
         self.model, self.beliefs, self.cuts, self.numbers = model, beliefs, cuts, numbers
         self.note_worst_case = note_worst_case
         self.outlooks = {node: outlook(model, beliefs, node) for node in range(ROOT, len(cuts))}
+        self._fixed_chances = {node: ahead.fixed_chances() for node, ahead in self.outlooks.items()}
         self.tours = [_tour(belief.atoms) for belief in beliefs]
         self.negligible = 0.0  # a cut that gains less is not worth a row
         self.noticeable = 0.0  # residuals below this cannot add up to much of the accuracy
@@ -79,11 +80,14 @@ class BackwardPass:
     def weighed(self, node: int, answers: dict[int, Answers]) -> tuple[float, Array]:
         """The current lower estimate of the cost that follows a node, and its slope, from its successors' answers."""
         ahead = self.outlooks[node]
-        chances = ahead.at_one_state([answers[child].values for child in ahead.moves])
-        if ahead.joint or any(belief.probabilities is None for belief in ahead.beliefs):
+        chances = self._fixed_chances[node]
+        if chances is None:
+            chances = ahead.at_one_state([answers[child].values for child in ahead.moves])
             self.note_worst_case(node, dict(zip(ahead.moves, chances)))
-        value = sum(part @ answers[child].values for child, part in zip(ahead.moves, chances))
-        return float(value), np.sum([part @ answers[child].slopes for child, part in zip(ahead.moves, chances)], axis=0)
+        value, slope = 0.0, np.zeros(1)
+        for child, part in zip(ahead.moves, chances):
+            value, slope = value + float(part @ answers[child].values), slope + part @ answers[child].slopes
+        return value, slope
 
     def run(self, trail: Trail) -> float:
         """Cut at each state, last first. Returns the most that a cut rose by: infinite for a feasibility cut."""

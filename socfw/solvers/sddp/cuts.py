@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from ...arrays import Array
+from ...arrays import Array, appended
 from ...errors import SocfwError
 from ...model.model import Model
 from ...programs.engine import Engine
@@ -25,8 +25,8 @@ _PARALLEL = 1e-12
 # Rebuilding the program loses its basis, so it is considered only after this many cuts, and done only if
 # the program carries this many times the cuts that it needs, and this many more.
 _SELECT_EVERY, _SURPLUS, _SPARE = 16, 1.25, 4
-# States that agree in this many leading bits differ only by rounding.
-_KEY_BITS = 36
+# States that agree but for this many last bits differ only by rounding.
+_ROUNDED_BITS = 17
 _PARTS = ("table", "visited", "loaded", "feasibility", "origins")
 
 
@@ -117,30 +117,30 @@ class Cuts:
 
     def offer(self, state: Array, value: float, slope: Array, negligible: float) -> float:
         """Add the cut through (state, value) if it is violated there. Returns the violation."""
-        point = np.concatenate([[1.0], state])
+        point, count = np.empty(len(state) + 1), len(self.table)
+        point[0], point[1:] = 1.0, state
         heights = self.table @ point
-        best = int(heights.argmax()) if len(heights) else -1
-        gain = value - max(self.first_bound, heights[best] if best >= 0 else -np.inf)
-        if gain <= max(negligible, _LEAST_GAIN * abs(value), _ROUNDING * (np.abs(slope) @ np.abs(state))):
-            if best >= 0 and not self.loaded[best]:
+        best = int(heights.argmax()) if count else -1
+        gain = value - max(self.first_bound, float(heights[best]) if count else -np.inf)
+        if gain <= max(negligible, _LEAST_GAIN * abs(value)) or gain <= _ROUNDING * (np.abs(slope) @ np.abs(state)):
+            if count and not self.loaded[best]:
                 self._visit(point, heights[best], best)
-                self._load(np.array([best]))
+                self._load(slice(best, best + 1))
             return 0.0
         if self.log is not None:
             self.log.append((self.node, state, value, slope))
-        cut = np.concatenate([[value - slope @ state], slope])
+        self.table, self.loaded = appended(self.table, point), appended(self.loaded, False)
+        cut = self.table[count]
+        cut[0], cut[1:] = value - slope @ state, slope
         raised = self.visited @ cut
-        better = raised > self._heights
-        self._heights[better], self._highest[better] = raised[better], len(self.table)
-        self._visit(point, value, len(self.table))
-        self.table, self.loaded = np.vstack([self.table, cut]), np.append(self.loaded, False)
-        self._load(np.array([len(self.table) - 1]))
-        if (
-            len(self.table) % _SELECT_EVERY == 0
-            and self.log is None
-            and self.loaded.sum() > _SURPLUS * len(np.unique(self._highest)) + _SPARE
-        ):
-            self.select(np.unique(self._highest))
+        self._highest[raised > self._heights] = count
+        np.maximum(self._heights, raised, out=self._heights)
+        self._visit(point, value, count)
+        self._load(slice(count, count + 1))
+        if (count + 1) % _SELECT_EVERY == 0 and self.log is None:
+            needed = np.flatnonzero(np.bincount(self._highest))
+            if np.count_nonzero(self.loaded) > _SURPLUS * len(needed) + _SPARE:
+                self.select(needed)
         return gain
 
     def exclude(self, cut: Array, origin: Array) -> bool:
@@ -179,18 +179,18 @@ class Cuts:
         )
 
     def _visit(self, point: Array, height: float, cut: int) -> None:
-        self.visited = np.vstack([self.visited, point])
-        self._heights, self._highest = np.append(self._heights, height), np.append(self._highest, cut)
+        self.visited = appended(self.visited, point)
+        self._heights, self._highest = appended(self._heights, height), appended(self._highest, cut)
 
-    def _load(self, cuts: Array) -> None:
+    def _load(self, cuts: Array | slice) -> None:
         self.load_optimality(self.resolver, cuts)
         self.loaded[cuts] = True
 
-    def load_optimality(self, resolver: Resolver, cuts: Array) -> None:
+    def load_optimality(self, resolver: Resolver, cuts: Array | slice) -> None:
         rows = self.table[cuts]
         entries, self._columns[0] = -rows, resolver.width - 1
         entries[:, 0] = 1.0
-        resolver.add_rows(self._columns, entries, rows[:, 0], np.full(len(cuts), np.inf))
+        resolver.add_rows(self._columns, entries, rows[:, 0], np.inf)
 
     def load_feasibility(self, resolver: Resolver) -> None:
         planes = self.feasibility[self.tightest()]
@@ -220,5 +220,4 @@ class Cuts:
 
 def place(state: Array) -> bytes:
     """A key that states share when they differ only by rounding."""
-    mantissas, exponents = np.frexp(state)
-    return (np.ldexp(np.rint(mantissas * 2.0**_KEY_BITS), exponents - _KEY_BITS) + 0.0).tobytes()
+    return ((state + 0.0).view(np.int64) + (1 << _ROUNDED_BITS - 1) >> _ROUNDED_BITS).tobytes()

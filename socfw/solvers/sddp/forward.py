@@ -17,6 +17,7 @@ Trail: TypeAlias = list[tuple[int, Array]]
 
 
 def _pick(chances: Array, draw: float) -> int:
+    """The last is also taken for whatever the chances lack of 1."""
     return min(int(chances.cumsum().searchsorted(draw)), len(chances) - 1)
 
 
@@ -64,15 +65,13 @@ class ForwardPass:
     def _step(self, node: int, stage: int, state: Array, observed: bool, known: dict[Any, Any]) -> tuple[Array, float]:
         """The next state and the stage's cost, under one draw of the noise."""
         held, belief = self.cuts[node], self.beliefs[node]
-        if observed:
-            noise, numbers = belief.data.sample(1, self.rng), None
-        else:
-            k = self._draw(node, stage)
-            noise, numbers = belief.atoms[k : k + 1], Numbers(*(block[k : k + 1] for block in self.numbers[node]))
+        atom = slice(k := 0 if observed else self._draw(node, stage), k + 1)
+        noise = belief.data.sample(1, self.rng) if observed else belief.atoms[atom]
         key = node, place(state), noise.tobytes()
         if key not in known:
+            numbers = None if observed else Numbers._make([block[atom] for block in self.numbers[node]])
             values, points, _ = held.solve(state[None], noise, numbers)
-            known[key] = points[0, held.program.next], float(values[0] - points[0, -1])
+            known[key] = points[0, held.program.next].copy(), float(values[0] - points[0, -1])
         return known[key]
 
     def run(self, state: Array, *, observed: bool = False, anywhere: bool = False) -> tuple[Trail, float]:
@@ -96,8 +95,8 @@ class ForwardPass:
                 costs += abs(cost) * (1.0 if graph.cyclic else self.model.discount ** len(trail))
             trail.append((node, state))
             # Stopping with chance 1 - discount visits each state as often as it counts in the objective.
-            going = self.moves[node] * (self.model.discount * sum(moves.values()) if graph.cyclic else 1.0)
-            node = [*moves, -1][_pick(np.append(going, 1.0), self.rng.random())]
-            if node < 0:
+            going, draw = self.model.discount * sum(moves.values()) if graph.cyclic else 1.0, self.rng.random()
+            if draw > going:
                 break
+            node = next(iter(moves)) if len(moves) == 1 else list(moves)[_pick(self.moves[node], draw / going)]
         return trail, costs

@@ -87,7 +87,9 @@ class Stopping:
         most = affordable_points(trainer.cuts, trainer.backward.work)
         if not most or self.provisional.any() or model.has_integers:
             return False
-        high = inner_bound(model, trainer.beliefs, trainer.cuts, [], most)
+        high = inner_bound(
+            model, trainer.beliefs, trainer.cuts, [(v.node, v.state) for v in self.measure().visits], most
+        )
         width = high - model.sign * self.history[-1][1] + 2 * TOLERANCE * trainer.scale
         if width > min(share, model.accuracy) * trainer.scale:
             return False

@@ -129,6 +129,12 @@ def _corners(model: Model, beliefs: Sequence[Belief]) -> dict[int, Array]:
     return found
 
 
+def _some(states: list[Array], most: int) -> list[Array]:
+    """At most this many, spread evenly through them in the order of their sums."""
+    states = sorted(states, key=np.sum)
+    return [states[k] for k in np.linspace(0, len(states) - 1, min(most, len(states))).round().astype(int)]
+
+
 def affordable_points(cuts: Sequence[Cuts], work: int) -> int:
     """For each node, beside a training that has cut at `work` states. It is 0 if so few could prove nothing."""
     model = cuts[0].model
@@ -152,9 +158,10 @@ def inner_bound(
     for node, state in reached:
         by_node.get(node, []).append(state)
     for node, corners in points.items():
-        # The latest cuts were taken nearest to where the policy now goes.
-        others = list({place(state): state for state in [*by_node[node], *cuts[node].visited[::-1, 1:]]}.values())
-        states = np.vstack([corners, *others[:most]]).clip(model.states.lower, model.states.upper)
+        # Cuts are dense where the cost bends, and the policy goes where it counts.
+        met = _some(list({place(state): state for state in by_node[node]}.values()), most // 2)
+        states = np.vstack([corners, *met, *_some(list(cuts[node].visited[:, 1:]), most - len(met))])
+        states = states.clip(model.states.lower, model.states.upper)
         points[node] = np.unique(states, axis=0)
     hulls, slack = _Hulls(model, beliefs, cuts, points), 0.0
     if graph.backward_order is None:
