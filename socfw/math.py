@@ -213,7 +213,7 @@ def dot(a: Any, b: Any) -> Any:
 
 
 def norm(a: Any, p: float = 2) -> Any:
-    """The length of a vector, which is convex. SDDP and the tree solvers take p = 1 and infinity, but not 2.
+    """The length of a vector, which is convex.
 
     Args:
         a: A vector.

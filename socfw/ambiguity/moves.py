@@ -58,6 +58,12 @@ def outlook(model: Model, beliefs: Sequence[Belief], node: int) -> Outlook:
     return Outlook(moves, [beliefs[n] for n in moves], beliefs[node].onward)
 
 
+def among(method: Method, beliefs: Sequence[Belief], moves: dict[int, float]) -> Outlook:
+    """Of a user who knows only the chance of each node, as before a chain's regime is seen."""
+    own, parts = method.on_moves(next(iter(moves))), [beliefs[node] for node in moves]
+    return Outlook(moves, parts, own and _joint(own, moves, parts, next(iter(moves))))
+
+
 def weighs_moves(beliefs: Sequence[Belief]) -> bool:
     return any(belief.onward or belief.opening for belief in beliefs)
 

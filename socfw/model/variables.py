@@ -27,7 +27,7 @@ class Control:
         lower: The least value. None is no bound; an array makes a vector.
         upper: The greatest value, likewise.
         integer: Whether it takes whole values only; for a vector, one flag or one for each entry.
-        nodes: The nodes at which it exists. At any other it is 0. By default, all.
+        nodes: The nodes at which it exists. At any other it is 0. By default, all. On a `Lattice`, give their numbers.
         before_noise: Whether it is chosen before the stage's noise is seen, and so is the same for every noise.
 
     Example:

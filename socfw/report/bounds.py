@@ -29,12 +29,13 @@ def plot_bounds(solution: Solution, *, ax: "Axes | None" = None) -> "Axes":
         >>> socfw.plot_bounds(socfw.solve(problem, problem.inflows(), solver=socfw.SDDP())).get_xlabel()
         'Seconds of training'
     """
+    solution = getattr(solution, "halves", solution)
     if not isinstance(solution, SDDPSolution):
         raise SocfwError("Only a solution that SDDP made has a history of bounds. Solve with solver=socfw.SDDP().")
     ax, other = new_axes(ax), solution.bracket[int(solution.model.sign > 0)]
     ax.plot(*solution.history.T, color=COLOURS[0], drawstyle="steps-post", marker=".", label="from the cuts")
     if np.isfinite(other):
-        ax.axhline(other, color=COLOURS[1], linestyle="--", label="from the inner approximation, at the end")
+        ax.axhline(other, color=COLOURS[1], linestyle="--", label="the other side, at the end")
     ax.set(xlabel="Seconds of training", ylabel=f"Bound on the {objective_word(solution.problem)}")
     ax.legend()
     return ax

@@ -4,14 +4,14 @@ import html
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from os import PathLike
 from typing import Any
 
 import numpy as np
 
 from ..ambiguity.base import Belief, Method
-from ..ambiguity.moves import ROOT, outlook
+from ..ambiguity.moves import ROOT, Outlook, among, outlook, weighs_moves
 from ..arrays import TINY, Array
 from ..errors import InfeasibleError, SocfwError
 from ..model.model import Model, Part
@@ -91,8 +91,7 @@ class Solution:
         start = self.model.states.initial[None]
         cost = sum(chance * self.cost_to_go(node, start)[0] for node, chance in self.model.graph.starts.items())
         if (first := outlook(self.model, self.beliefs, ROOT)).joint and np.isfinite(cost):
-            costs = [self._atom_costs(node, start)[0] for node in first.moves]
-            cost = np.concatenate(first.at_one_state(costs)) @ np.concatenate(costs)
+            cost = self._joint_cost(first, start)[0]
         return float(self.model.sign * cost) + 0.0
 
     def estimate_error(self) -> float:
@@ -163,21 +162,24 @@ class Solution:
 
     def cost_slopes(self, node: int, states: Array) -> Array:
         """The gradient of `cost_to_go`, by differences that stay within the states' bounds and are feasible."""
+        return self._differences(partial(self.cost_to_go, node), node, states)
+
+    def _differences(self, cost: Callable[[Array], Array], node: int, states: Array) -> Array:
         (lower, upper), steps, slopes = self.domain(), self.difference_steps(states), np.empty(states.shape)
         for k, unit in enumerate(np.eye(states.shape[1])):
             below = np.maximum(states - unit * steps, np.minimum(lower, states))
             above = np.minimum(states + unit * steps, np.maximum(upper, states))
-            costs = [self._finite_cost(node, end, states) for end in (below, above)]
+            costs = [self._finite_cost(cost, node, end, states) for end in (below, above)]
             with np.errstate(invalid="ignore"):
                 slopes[:, k] = (costs[1] - costs[0]) / np.maximum((above - below)[:, k], TINY)
         return slopes
 
-    def _finite_cost(self, node: int, ends: Array, states: Array) -> Array:
-        """W at `ends`, after moving those that are infeasible back to `states`."""
-        costs = self.cost_to_go(node, ends)
+    def _finite_cost(self, cost: Callable[[Array], Array], node: int, ends: Array, states: Array) -> Array:
+        """The cost at `ends`, after moving those that are infeasible back to `states`."""
+        costs = cost(ends)
         if (lost := np.isinf(costs)).any():
             ends[lost] = states[lost]
-            costs[lost] = self.cost_to_go(node, states[lost])
+            costs[lost] = cost(states[lost])
             if np.isinf(costs).any():
                 place = self.model.states.describe(states[np.isinf(costs).argmax()])
                 raise InfeasibleError(f"There is no feasible policy from node {node}, state {place}, so no slope.")
@@ -207,9 +209,22 @@ class Solution:
         seen = bool(values.keys() & self.model.base.noises.shapes.keys())
         parts, batch = self.model.ask(node, values, seen)
         cost = np.zeros(math.prod(batch))
+        if not seen and (ahead := self._weighed_together(parts)):
+            cost, parts = self._joint_cost(ahead, parts[0].states), []
         for at, rows, x, xi, share in parts:
             cost[rows] += share * (self.stage_costs(at, x, xi) if seen else self.cost_to_go(at, x))
         return self.model.sign * cost.reshape(batch)[()] + 0.0
+
+    def _weighed_together(self, parts: list[Part]) -> Outlook | None:
+        """A question is of several nodes before a process's regime is seen. The method may weigh those too."""
+        if len(parts) < 2 or self.method is None or not weighs_moves(self.beliefs):
+            return None
+        ahead = among(self.method, self.beliefs, {part.node: part.share for part in parts})
+        return ahead if ahead.joint else None
+
+    def _joint_cost(self, ahead: Outlook, states: Array) -> Array:
+        costs = [self._atom_costs(node, states) for node in ahead.moves]
+        return np.einsum("ij,ij->i", np.hstack(ahead.weigh(costs)), np.hstack(costs))
 
     def _states(self, node: int, values: dict[str, Any]) -> tuple[list[Part], tuple[int, ...]]:
         if noises := sorted(values.keys() & self.model.base.noises.shapes.keys()):
@@ -233,8 +248,11 @@ class Solution:
             1.2
         """
         (parts, batch), layout = self._states(node, states), self.model.base.states
-        slopes = sum(part.share * self.cost_slopes(part.node, part.states)[:, : layout.size] for part in parts)
-        return layout.unpack(self.model.sign * np.reshape(slopes, (*batch, layout.size)) + 0.0)
+        if ahead := self._weighed_together(parts):
+            slopes = self._differences(partial(self._joint_cost, ahead), node, parts[0].states)
+        else:
+            slopes = np.sum([part.share * self.cost_slopes(part.node, part.states) for part in parts], axis=0)
+        return layout.unpack(self.model.sign * slopes[:, : layout.size].reshape(*batch, layout.size) + 0.0)
 
     def distribution(self, /, *, node: int = 0, **states: Any) -> Discrete:
         """The distribution that the method assumes at one state: the extremal one under DRO and DOO.
@@ -255,13 +273,19 @@ class Solution:
         parts, batch = self._states(node, states)
         if batch:
             raise SocfwError("distribution() takes one state at a time, not arrays.")
-        outcomes, weights = [], []
-        for at, _, x, _, share in parts:
+        outcomes, weights, ahead = [], [], self._weighed_together(parts)
+        joint = ahead and ahead.weigh([self._atom_costs(part.node, part.states) for part in parts])
+        for k, (at, _, x, _, share) in enumerate(parts):
             belief = self.beliefs[at]
-            chances = belief.weigh(self._atom_costs(at, x))[0] if belief.probabilities is None else belief.probabilities
+            if joint:
+                chances, share = joint[k][0], joint[k].sum()
+            else:
+                fixed = belief.probabilities
+                chances = belief.weigh(self._atom_costs(at, x))[0] if fixed is None else fixed
             kept = chances > _NO_CHANCE
-            outcomes.append(self.model.reveal(at, *cross(x, belief.atoms[kept]))[1])
-            weights.append(share * chances[kept] / chances[kept].sum())
+            if kept.any():
+                outcomes.append(self.model.reveal(at, *cross(x, belief.atoms[kept]))[1])
+                weights.append(share * chances[kept] / chances[kept].sum())
         found = Discrete(np.vstack(outcomes), np.concatenate(weights))
         found.names = self.model.base.noises.labels
         return found

@@ -100,6 +100,12 @@ class EarlySolution(Solution):
     def objective(self) -> float:
         return self.halves.objective
 
+    def __getattr__(self, name: str) -> Any:
+        """What only the solver's own solution has, such as `history` or `grid`."""
+        if name.startswith("_") or name == "halves":
+            raise AttributeError(name)
+        return getattr(self.halves, name)
+
     def estimate_error(self) -> float:
         self.halves.measure_error = self.halves.measure_error or self.measure_error
         return self.halves.solver_error

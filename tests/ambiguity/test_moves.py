@@ -178,3 +178,24 @@ def test_with_one_successor_moves_change_nothing():
     problem, ball = Shop(socfw.Finite(3), integer=False), socfw.Wasserstein(0.2)
     with_moves, without = (socfw.solve(problem, [0, 1, 3], DRO(ball, moves=moves)) for moves in (True, False))
     assert with_moves.objective == without.objective
+
+
+@pytest.mark.parametrize(("kind", "price"), [(DRO, 0), (DOO, 10)])
+def test_before_a_chains_regime_is_seen_values_weigh_it_too(kind, price):
+    class Holding(socfw.Problem):
+        sense, horizon, noises = "max", socfw.Finite(1), ("price",)
+        states, controls = {"held": State(0, 2, initial=1)}, {}
+
+        def transition(self, s):
+            return {"held": s.held}
+
+        def objective(self, s):
+            return s.price * s.held
+
+    chain = socfw.MarkovChain(2).fit([0.0, 0.0, 10.0, 10.0] * 30)
+    solution = socfw.solve(Holding(), chain, kind(CVaR(0.4), moves=True))
+    assert solution.objective == pytest.approx(price) and solution.value(held=[1, 2]) == pytest.approx(
+        [price, 2 * price]
+    )
+    assert solution.marginal_value(held=1)["held"] == pytest.approx(price)
+    assert solution.distribution(held=1).values.tolist() == [[price]]

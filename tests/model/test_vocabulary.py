@@ -178,3 +178,24 @@ def test_the_program_behind_an_error_is_infeasible_in_another_solver(solver, hor
     highs.readModel(str(path))
     highs.run()
     assert highs.getModelStatus() == highspy.HighsModelStatus.kInfeasible and "constraint_min_flow" in path.read_text()
+
+
+@pytest.mark.parametrize("solver", [socfw.SDDP(), socfw.ExtensiveForm()], ids=repr)
+def test_the_euclidean_norm_in_a_cost_and_a_constraint(solver):
+    # Two steps of at most 1 toward a point 7 away, and then half the distance that is left.
+    target = np.array([2.0, -3.0, 6.0])
+    problem = build(
+        horizon=socfw.Finite(2),
+        states={"at": State(-9, [9, 9, 9], initial=0)},
+        controls={"step": Control(-5, [5, 5, 5])},
+        transition=lambda s: {"at": s.at + s.step},
+        constraints=lambda s: [socfw.math.norm(s.step) <= 1],
+        objective=lambda s: 0.0,
+        terminal=lambda s: socfw.math.sqrt(socfw.math.sum(0.25 * (s.at - target) ** 2)),
+    )
+    solution = socfw.solve(problem, solver=solver)
+    assert solution.objective == pytest.approx(2.5, rel=1e-5)
+    assert solution.policy(at=[0, 0, 0]).controls["step"] == pytest.approx(target / 7, abs=5e-3)
+    problem.sense = "max"
+    with pytest.raises(socfw.UnsupportedError, match="not convex"):
+        socfw.solve(problem, solver=solver)

@@ -114,3 +114,9 @@ def test_what_would_let_it_see_the_noise_is_refused(tmp_path):
 
     with pytest.raises(socfw.SocfwError, match="cannot read the noise"):
         socfw.solve(Peeking(socfw.Finite(2)), [0, 1])
+
+
+def test_the_solvers_own_results_are_there():
+    solution = socfw.solve(Bakery(socfw.Finite(2)), DEMANDS, solver=SDDP())
+    assert solution.bound == solution.objective == pytest.approx(socfw.plot_bounds(solution).lines[0].get_ydata()[-1])
+    assert set(solution.cut_table()["node"]) == {0, 1, 2}

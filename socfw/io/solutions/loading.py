@@ -47,6 +47,9 @@ class UnsavedMethod(Method):
     def belief(self, data: Discrete, node: int) -> Belief:
         return self.refuse()
 
+    def on_moves(self, node: int) -> Method:
+        return self
+
     def __repr__(self) -> str:
         return self.text
 

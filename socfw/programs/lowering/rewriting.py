@@ -15,6 +15,7 @@ from ...expressions.graph import Expr, Term, is_number, make, uses, walk
 from ...model.model import Model
 from ...model.reading import Stage
 from ..program import Cone
+from .norms import TURNS, entries_of_norm
 from .quadratics import product, squares
 from .signs import least
 
@@ -154,7 +155,7 @@ class Rewriter:
             return self._forms[part] if uses(part) & self._mask else {-1: part}
 
         size = self.model.states.size
-        for node in walk([term], lambda node: not node.uses & self._mask or node in self._forms):
+        for node in walk([term], lambda node: not node.uses & self._mask or node in self._forms or self._norm(node)):
             if node.op == "variable":
                 column = node.value if node.value < size else node.value - self.stage.first_control + 2 * size
                 self._forms[node] = {column: 1.0}
@@ -163,6 +164,27 @@ class Rewriter:
             form = linear_step(node, parts, self._mask)
             self._forms[node] = self._curve(node, parts) if form is None else form
         return known(term)
+
+    def _norm(self, node: Expr) -> bool:
+        """Read the node whole, if it is the length of an affine vector. The rules alone would see a root of squares."""
+        parts = [self.form(entry) for entry in entries_of_norm(node, self._mask) or []]
+        if not parts or not all(map(self.flat, parts)):
+            return False
+        sizes = [self._at_least_size(self._gated(part, self._active[node], 0.0)) for part in parts]
+        while len(sizes) > 1:
+            along, across, *sizes = sizes
+            for cos, sin in TURNS:
+                turned = self._argument({along: cos, across: sin}, 0)
+                along, across = turned, self._at_least_size({along: -sin, across: cos})
+            sizes.append(along)
+        length = self._argument({sizes[0]: 1.0}, 1)
+        self._curved[length], self._forms[node] = 1, {length: 1.0}
+        return True
+
+    def _at_least_size(self, form: Form) -> int:
+        column = self._argument(form, 1)
+        self.constrain(combine({column: -1.0}, form, -1.0), 1)
+        return column
 
     def _curve(self, node: Expr, parts: list[Form]) -> Form:
         """The form of a nonlinear node. Equal functions of equal arguments share their columns."""

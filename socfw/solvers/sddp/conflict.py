@@ -69,11 +69,11 @@ def no_feasible_policy(
         for kind, index in find_conflict(program):
             if kind != "row":
                 if cut is None and index < len(start):
-                    names.append((f"the initial value of {model.states.labels[index]!r}", node))
+                    names.append((f"the initial value of {model.states.labels[index]!r}", stage.stage.node))
                 elif index < stage.width:
-                    names.append((stage.bound_name(index, kind), node))
+                    names.append((stage.bound_name(index, kind), stage.stage.node))
             elif index < stage.height:
-                names.append((stage.row_names[index], node))
+                names.append((stage.row_names[index], stage.stage.node))
             elif index < stage.height + len(planes):
                 if (k := _untraced(held, planes[index - stage.height], traced)) is not None:
                     traced.add((node, k))

@@ -27,6 +27,8 @@ _PARALLEL = 1e-12
 _SELECT_EVERY, _SURPLUS, _SPARE = 16, 1.25, 4
 # States that agree but for this many last bits differ only by rounding.
 _ROUNDED_BITS = 17
+# Far above the simplex kernel's rounding in a price, and below any error that is reported.
+_TIE = 1e-9
 _PARTS = ("table", "visited", "loaded", "feasibility", "origins")
 
 
@@ -47,6 +49,8 @@ class Cuts:
 
     #: Whether the stage keeps its integers.
     whole = False
+    #: For a policy: slopes in the next state that settle ties between decisions.
+    tie_break: Array | None = None
     #: On a worker, where each new cut is noted as (node, state, value, slope). None is then dropped.
     log: list[tuple[int, Array, float, Array]] | None = None
 
@@ -69,9 +73,26 @@ class Cuts:
         def rescue(program: Program, case: int, outcome: Outcome) -> Outcome:
             return self._rescue(program, case, outcome, states[case], noises[case])
 
-        return self.resolver.solve(
+        if self.tie_break is not None:
+            numbers = numbers or self.program.numbers(states, noises)
+            numbers = numbers._replace(cost=numbers.cost.copy())
+            numbers.cost[:, self.program.next] += self.tie_break
+        answers = self.resolver.solve(
             states, noises, numbers, independent=independent, order=order, rescue=rescue, whole=self.whole
         )
+        if self.tie_break is not None:
+            answers.values[:] -= answers.points[:, self.program.next] @ self.tie_break
+        return answers
+
+    def usual_slopes(self) -> Array:
+        """A tiny share of the later cuts' mean, for `tie_break`.
+
+        With many states, cuts are flat in most directions where the cost is not. A policy that is indifferent there
+        spills water that it will need, and costs up to twice as much as one that leans as the other cuts do.
+        """
+        if not len(self.table) or not self.resolver.pivoting or len(self.program.pairs) or self.model.has_integers:
+            return np.zeros(self.model.states.size)
+        return _TIE * self.table[len(self.table) // 2 :, 1:].mean(axis=0)
 
     def constraints(self, program: Program) -> Program:
         """Of one of the resolver's programs, the stage's own rows and the feasibility cuts, with the state free."""

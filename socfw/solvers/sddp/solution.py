@@ -17,7 +17,7 @@ from ..base import Solution
 from .bounds.first_bounds import unproved
 from .bounds.gap import Survey
 from .bounds.inner import TOLERANCE, inner_bound
-from .copies.packing import unpack
+from .copies.packing import for_deciding
 from .cuts import Cuts
 from .integers.cuts import IntegerCuts
 
@@ -37,7 +37,7 @@ class CutPolicy(GreedyPolicy):
 
     @cached_property
     def cuts(self) -> list[Cuts]:
-        return unpack(self.model, self.arrays)
+        return for_deciding(self.model, self.arrays)
 
     @property
     def fast(self) -> bool:  # type: ignore[override]
@@ -77,7 +77,7 @@ def survey(
     model: Model, beliefs: Sequence[Belief], arrays: dict[str, Array], start: tuple[int, Array] | None = None
 ) -> Survey:
     """A survey on its own copy of the cuts, so that it depends on nothing else and disturbs nothing."""
-    return Survey(model, beliefs, unpack(model, arrays), unproved(model, beliefs, arrays), start)
+    return Survey(model, beliefs, for_deciding(model, arrays), unproved(model, beliefs, arrays), start)
 
 
 class SDDPSolution(Solution):

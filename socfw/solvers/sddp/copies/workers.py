@@ -5,8 +5,8 @@ on the number of tasks alone, and Dask repeats the task of a lost worker elsewhe
 """
 
 import pickle
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -77,6 +77,8 @@ class Workers:
     """`count` tasks go with each iteration: by default one for each worker that the client has now."""
 
     def __init__(self, client: Any, count: int | None, model: Model, beliefs: Sequence[Belief]) -> None:
+        if getattr(client, "status", "running") != "running":
+            raise SocfwError(f"The Dask client is {client.status}. Give one that is running.")
         self.client, self.count = client, count or len(client.nthreads())
         if not self.count:
             raise SocfwError("The Dask client has no workers. Wait for them, or say how many to expect with jobs=.")
@@ -90,18 +92,13 @@ class Workers:
         first_bounds = np.array([held.first_bound for held in cuts])
         task = Task(first_bounds, cuts[0].sizes, in_use, trainer.tolerance, trainer.backward.negligible, seed)
         # As bytes, so that Dask neither searches them for futures nor sends them after the trainer has changed them.
-        self._pending = [
-            self.client.submit(_run, pickle.dumps((self._copies, task._replace(seed=[*seed, k]))), pure=False)
-            for k in range(self.count)
-        ]
+        parcels = [pickle.dumps((self._copies, task._replace(seed=[*seed, k]))) for k in range(self.count)]
+        with _watching():
+            self._pending = [self.client.submit(_run, parcel, pure=False) for parcel in parcels]
 
     def merge(self, trainer: Trainer) -> None:
-        try:
+        with _watching():
             harvests = self.client.gather(self._pending)
-        except SocfwError:
-            raise
-        except Exception as error:
-            raise WorkersLost(f"The cluster failed ({type(error).__name__}: {error})") from error
         for harvest in harvests:
             for node, *cut in harvest.cuts:
                 trainer.cuts[node].offer(*cut, trainer.backward.negligible)
@@ -112,6 +109,16 @@ class Workers:
 
 class WorkersLost(SocfwError):
     """The cluster as a whole has failed. The cuts so far still hold."""
+
+
+@contextmanager
+def _watching() -> Iterator[None]:
+    try:
+        yield
+    except SocfwError:
+        raise
+    except Exception as error:
+        raise WorkersLost(f"The cluster failed ({type(error).__name__}: {error})") from error
 
 
 def _run(content: bytes) -> Harvest:
