@@ -15,7 +15,7 @@ from .engine import Engine
 from .lowering.stage import Numbers, StageProgram, hessian
 from .naming import named_stage
 from .program import Outcome, Program
-from .simplex.branching import DEEPEST, SPLIT, carry_whole
+from .simplex.branching import carry_whole, new_tree
 from .simplex.cases import carry
 from .simplex.quadratic import Reduced, Squares, carry_quadratic, new_reduced
 from .simplex.records import MOST_BINDING, UNSET, Answers, Cases, LinearProgram, Work, new_work
@@ -176,7 +176,7 @@ class Resolver:
     def _in_kernel(self, request: _Request, order: Array, lp: LinearProgram, scratch: _Scratch) -> Array:
         shared = lp, request.cases, order, request.independent, request.answers, scratch.work
         if request.whole:
-            done = carry_whole(*shared, np.flatnonzero(self.integer), np.empty(DEEPEST, SPLIT))
+            done = carry_whole(*shared, new_tree(self.integer))
         elif scratch.reduced:
             done = carry_quadratic(*shared, Squares(self.program.pairs, request.numbers.squares), scratch.reduced)
         else:

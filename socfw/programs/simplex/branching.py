@@ -1,10 +1,13 @@
 """Branch and bound on the dual simplex method, for a stage with a few integers. A node costs a pivot or two.
 
-Depth first: split the most fractional integer, nearer side first, and drop any node that cannot beat the best point.
-An integer counts as whole only within rounding of its own terms, so a big-M cannot leak.
+Depth first: split the most fractional integer, switches before others and the nearer side first, and drop any node
+that cannot beat the best point. An integer counts as whole only within rounding of its own terms, so a big-M
+cannot leak.
 
 Invariant: `path` holds the limits that undo each split, and which side of it is still to be searched.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +18,7 @@ from .dual import DOUBT, OPTIMAL
 from .records import FEASIBLE, NOWHERE, ROUNDING, Answers, Cases, LinearProgram, Work
 
 # A larger search needs HiGHS's cuts and heuristics.
-_MOST_NODES, DEEPEST = 4000, 512
+_MOST_NODES, _DEEPEST = 4000, 512
 # A node must beat the best point by this share of the objective's terms.
 _BETTER = 1e-11
 # A limit this near to a whole number is that number.
@@ -24,14 +27,25 @@ _WHOLE = 1e-9
 SPLIT = np.dtype([("column", np.int64), ("lower", float), ("upper", float), ("below", float), ("waiting", np.int64)])
 
 
+class Tree(NamedTuple):
+    integers: Array  # their columns
+    switches: Array  # for each, whether it has just two values
+    path: Array
+
+
+def new_tree(integer: Array) -> Tree:
+    return Tree(np.flatnonzero(integer), np.empty(integer.sum(), bool), np.empty(_DEEPEST, SPLIT))
+
+
 @inline
-def _most_fractional(lp: LinearProgram, w: Work, integers: Array) -> int:
+def _most_fractional(lp: LinearProgram, w: Work, integers: Array, switches: Array) -> int:
     column, most = NOWHERE, 0.0
-    for j in integers:
+    for k, j in enumerate(integers):
         level = level_of(lp, w, j)
         fraction = abs(level - np.rint(level))
-        if fraction > most and fraction > FEASIBLE * abs(level) + ROUNDING * w.level_terms[j]:
-            column, most = j, fraction
+        score = fraction + switches[k]
+        if score > most and fraction > FEASIBLE * abs(level) + ROUNDING * w.level_terms[j]:
+            column, most = j, score
     return column
 
 
@@ -53,15 +67,16 @@ def _take(lp: LinearProgram, split: Array, side: int) -> None:
 
 
 @inline
-def _search(lp: LinearProgram, w: Work, integers: Array, path: Array, answers: Answers, case: int, cold: bool) -> bool:
+def _search(lp: LinearProgram, w: Work, tree: Tree, answers: Answers, case: int, cold: bool) -> bool:
     """False if it is in doubt, or finds no whole point: the engine then confirms that there is none."""
+    integers, path = tree.integers, tree.path
     answers.values[case], depth, status = np.inf, 0, solve(lp, w, cold)
     for _ in range(_MOST_NODES):
         if status == DOUBT or depth == len(path):
             break
         column = NOWHERE
         if status == OPTIMAL and _beats(lp, w, answers.values[case]):
-            column = _most_fractional(lp, w, integers)
+            column = _most_fractional(lp, w, integers, tree.switches)
             if column == NOWHERE:
                 record(lp, w, answers, case, 0.0)
                 for j in integers:
@@ -87,19 +102,19 @@ def _search(lp: LinearProgram, w: Work, integers: Array, path: Array, answers: A
 
 @no_allocation
 def carry_whole(
-    lp: LinearProgram, cases: Cases, order: Array, independent: bool, answers: Answers, w: Work, integers: Array,
-    path: Array,
-) -> int:  # fmt: skip
-    """As `carry`, where these columns are integers. `path` is room for SPLITs, and the slopes mean nothing."""
+    lp: LinearProgram, cases: Cases, order: Array, independent: bool, answers: Answers, w: Work, tree: Tree
+) -> int:
+    """As `carry`, with integers. The slopes mean nothing."""
     w.basis[0]["priced"] = False
     for done, case in enumerate(order):
         if not load(lp, cases, case, w):
             return done
-        for j in integers:
+        for k, j in enumerate(tree.integers):
             lp.lower[j], lp.upper[j] = np.ceil(lp.lower[j] - _WHOLE), np.floor(lp.upper[j] + _WHOLE)
+            tree.switches[k] = lp.upper[j] - lp.lower[j] == 1
             if lp.lower[j] > lp.upper[j]:
                 return done
-        if not _search(lp, w, integers, path, answers, case, independent):
+        if not _search(lp, w, tree, answers, case, independent):
             return done
         answers.values[case] += cases.offsets[case, 0]
     return len(order)

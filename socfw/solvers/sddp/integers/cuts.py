@@ -40,7 +40,9 @@ class IntegerCuts(Cuts):
     def resolver_with(self, incoming: Expansion | None) -> Resolver:
         """Its extra columns are the next state's pieces, any of the incoming state, and the cost that follows."""
         parts = [self.expansion] + ([] if incoming is None else [incoming])
-        pieces, integer = (np.concatenate([getattr(part, name) for part in parts]) for name in ("pieces", "integer"))
+        pieces = np.concatenate([part.pieces for part in parts])
+        # The next state's runs are whole if it is, and branching on both would only repeat the work.
+        integer = np.concatenate([self.expansion.pieces["step"], *(part.integer for part in parts[1:])])
         cost, lower = np.eye(1, len(pieces) + 1, len(pieces))[0], np.append(pieces["low"], self.first_bound)
         return Resolver(self.program, cost, lower, np.append(pieces["high"], np.inf), np.append(integer, False))
 
