@@ -1,7 +1,7 @@
 """Carries one basis across many cases of a linear program."""
 
 from ...arrays import Array
-from ...jit import inline, no_allocation, part
+from ...jit import inline, no_allocation, part, summing
 from ..backends.base import AT_LOWER, BASIC
 from .dual import DOUBT, OPTIMAL, optimise
 from .records import NO_INVERSE, ROUNDING, UNSET, Answers, Cases, LinearProgram, Work
@@ -59,19 +59,27 @@ def solve(lp: LinearProgram, w: Work, cold: bool) -> int:
 @inline
 def level_of(lp: LinearProgram, w: Work, j: int) -> float:
     """Rounding about a limit must not reach the value, where a large penalty would multiply it."""
-    level, rounding = w.level[j], ROUNDING * w.level_terms[j]
-    if level <= lp.lower[j] + rounding:
-        return lp.lower[j]
-    return lp.upper[j] if level >= lp.upper[j] - rounding else level
+    level, rounding, lower, upper = w.level[j], ROUNDING * w.level_terms[j], lp.lower[j], lp.upper[j]
+    inside = upper if level >= upper - rounding else level
+    return lower if level <= lower + rounding else inside
+
+
+@summing
+def _dot(a: Array, b: Array) -> float:
+    total = 0.0
+    for j in range(len(a)):
+        total += a[j] * b[j]
+    return total
 
 
 @inline
 def record(lp: LinearProgram, w: Work, answers: Answers, case: int, offset: float) -> None:
-    value = offset
-    for j in range(len(lp.cost)):
-        answers.points[case, j] = level = level_of(lp, w, j)
-        value += lp.cost[j] * level
-    answers.values[case] = value
+    point = answers.points[case]
+    for j in range(len(point)):
+        point[j] = w.level[j]
+    for j in w.basic[: w.basis[0]["size"]]:
+        point[j] = level_of(lp, w, j)
+    answers.values[case] = offset + _dot(lp.cost, point)
     for j in range(answers.slopes.shape[1]):
         answers.slopes[case, j] = 0.0 if lp.side[j] == BASIC else w.price[j]
 

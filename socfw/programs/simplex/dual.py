@@ -17,13 +17,15 @@ import numpy as np
 
 from ...jit import inline, part
 from ..backends.base import AT_LOWER, AT_UPPER, BASIC, FREE
-from .inverse import aim, exchange, express, factorise, weighted_sum
+from .inverse import aim, exchange, express, factorise, row_sum, weighted_sum
 from .records import FEASIBLE, NO_INVERSE, NOWHERE, REFINEMENTS, RESIDUAL, ROUNDING, LinearProgram, Work
 
 # How a search ends. They stand in place of a violated item too.
 OPTIMAL, DOUBT, INFEASIBLE, _AGAIN = -1, -2, -3, -4
 # A pivot that is a smaller share of its terms has too few correct digits.
 _PIVOT = 1e-9
+# A miss that is this share of its terms may be rounding in a point that has not been checked.
+_SLIGHT = 1e-7
 # The stand-in for an infinite limit, in units of the largest finite one.
 _FAR = 1e6
 
@@ -72,8 +74,12 @@ def _hold(lp: LinearProgram, w: Work, j: int) -> bool:
 
 @inline
 def _hold_all(lp: LinearProgram, w: Work) -> bool:
-    width, moved = len(lp.cost), False
-    for j in range(width):
+    width, moved, amiss = len(lp.cost), False, False
+    for j in range(width):  # with no branches, since most often every column is where it should be
+        side, lower, upper = lp.side[j], lp.lower[j], lp.upper[j]
+        amiss |= ((side * w.price[j] > 0) & (lower < upper)) | (side == FREE)
+        amiss |= ((side == AT_LOWER) & (lower == -np.inf)) | ((side == AT_UPPER) & (upper == np.inf))
+    for j in range(width if amiss else 0):
         if lp.side[j] != BASIC:
             moved |= _hold(lp, w, j)
     for k in range(w.basis[0]["size"]):
@@ -90,36 +96,50 @@ def _price(lp: LinearProgram, w: Work) -> bool:
 
 
 @part
+def _correct(lp: LinearProgram, w: Work, first: bool) -> float:
+    """Move the basic columns so that the binding rows hold. Returns by what share of their terms those missed."""
+    rows, side, width, size, missed = lp.rows, lp.side, len(lp.cost), w.basis[0]["size"], 0.0
+    for k in range(size):
+        row = w.binding[k]
+        j = width + row
+        limit = lp.lower[j] if side[j] == AT_LOWER else lp.upper[j] if side[j] == AT_UPPER else w.resting[j]
+        value, terms = row_sum(rows, row, w.level, w.level_terms)
+        left, terms = limit - value, terms + abs(limit)
+        if not abs(left) <= ROUNDING * terms:
+            missed += abs(left) / terms
+        w.sides[k], w.sides_terms[k] = left * rows.scales[row], (terms if first else abs(left)) * rows.scales[row]
+    for i in range(size if first or missed != 0 else 0):
+        step, terms = weighted_sum(w.inverse[i], w.sides, w.sides_terms, size)
+        w.level[w.basic[i]] += step
+        w.level_terms[w.basic[i]] += terms
+    return missed
+
+
+@inline
+def _estimate(lp: LinearProgram, w: Work) -> None:
+    for j in range(len(lp.cost)):
+        side, low, high, resting = lp.side[j], lp.lower[j], lp.upper[j], w.resting[j]
+        level = resting if side == FREE else 0.0
+        level = low if side == AT_LOWER else level
+        level = high if side == AT_UPPER else level
+        w.level[j], w.level_terms[j] = level, abs(level)
+    _correct(lp, w, True)
+
+
+@inline
+def _confirm(lp: LinearProgram, w: Work) -> int:
+    """How often the estimate had to be refined before the binding rows held, or NOWHERE if they never did."""
+    for count in range(1 + REFINEMENTS):
+        if _correct(lp, w, False) <= (RESIDUAL if count == REFINEMENTS and not w.basis[0]["updates"] else 0.0):
+            return count
+    return NOWHERE
+
+
+@part
 def locate(lp: LinearProgram, w: Work) -> bool:
-    """Compute the point. False if the binding rows do not hold at it, even after iterative refinement."""
-    rows, lower, upper, side, width, z = lp.rows, lp.lower, lp.upper, lp.side, len(lp.cost), w.level
-    size, missed = w.basis[0]["size"], 0.0
-    for j in range(width):
-        low, high = lower[j], upper[j]
-        level = w.resting[j] if side[j] == FREE else 0.0
-        level = low if side[j] == AT_LOWER else level
-        level = high if side[j] == AT_UPPER else level
-        z[j], w.level_terms[j] = level, abs(level)
-    for attempt in range(2 + REFINEMENTS):
-        missed = 0.0
-        for k in range(size):
-            row = w.binding[k]
-            left = lower[width + row] if side[width + row] == AT_LOWER else upper[width + row]
-            left = w.resting[width + row] if side[width + row] == FREE else left
-            terms = abs(left)
-            for e in range(rows.starts[row], rows.starts[row + 1]):
-                left -= rows.entries[e] * z[rows.columns[e]]
-                terms += abs(rows.entries[e]) * w.level_terms[rows.columns[e]]
-            if not abs(left) <= ROUNDING * terms:
-                missed += abs(left) / terms
-            w.sides[k], w.sides_terms[k] = left * rows.scales[row], (abs(left) if attempt else terms) * rows.scales[row]
-        if (attempt and missed == 0) or attempt > REFINEMENTS:
-            break
-        for i in range(size):
-            step, terms = weighted_sum(w.inverse[i], w.sides, w.sides_terms, size)
-            z[w.basic[i]] += step
-            w.level_terms[w.basic[i]] += terms
-    return missed <= (0.0 if w.basis[0]["updates"] else RESIDUAL)
+    """Compute the point. False if the binding rows do not hold at it."""
+    _estimate(lp, w)
+    return _confirm(lp, w) != NOWHERE
 
 
 @inline
@@ -159,11 +179,9 @@ def _worst_row(lp: LinearProgram, w: Work) -> tuple[int, float, float]:
         miss = max(lower[j] - value, value - upper[j])
         if miss * rows.scales[row] <= score or side[j] != BASIC or miss <= FEASIBLE * abs(value):
             continue
-        terms = 0.0
-        for e in range(rows.starts[row], rows.starts[row + 1]):
-            terms += abs(rows.entries[e]) * w.level_terms[rows.columns[e]]
         if np.isnan(miss):
             return DOUBT, 0.0, 0.0
+        terms = row_sum(rows, row, z, w.level_terms)[1]
         if miss > ROUNDING * terms:
             worst, score, need, worst_terms = j, miss * rows.scales[row], miss if value < lower[j] else -miss, terms
     return worst, need, worst_terms
@@ -211,9 +229,7 @@ def _follow_flips(lp: LinearProgram, w: Work) -> None:
     rows, width, size, count = lp.rows, len(lp.cost), w.basis[0]["size"], 0
     for k in range(size):
         row = w.binding[k]
-        left = w.moved[width + row]
-        for e in range(rows.starts[row], rows.starts[row + 1]):
-            left -= rows.entries[e] * w.moved[rows.columns[e]]
+        left = w.moved[width + row] - row_sum(rows, row, w.moved, w.moved)[0]
         if left != 0:
             w.candidates[count], w.sides[count] = k, left * rows.scales[row]
             count += 1
@@ -281,17 +297,27 @@ def _pivot(lp: LinearProgram, w: Work, item: int, need: float) -> float:
     return 0.0
 
 
+@part
+def _worst(lp: LinearProgram, w: Work) -> tuple[int, float, float]:
+    found = _worst_column(lp, w)
+    return _worst_row(lp, w) if found[0] == OPTIMAL else found
+
+
 @inline
 def pivot_until_feasible(lp: LinearProgram, w: Work, pivots: int) -> tuple[int, int]:
     """Steps 2 and 3. Returns how they ended, and how many of the pivots allowed are left."""
     while pivots > 0:
-        item, need, terms = _worst_column(lp, w) if locate(lp, w) else (DOUBT, 0.0, 0.0)
-        if item == OPTIMAL:
-            item, need, terms = _worst_row(lp, w)
+        _estimate(lp, w)
+        item, need, terms = _worst(lp, w)
+        # A point that is only left behind needs no check, unless the miss is so slight that it may be the point's own.
+        if item < 0 or abs(need) <= _SLIGHT * terms:
+            refined = _confirm(lp, w)
+            if refined:
+                item, need, terms = (DOUBT, 0.0, 0.0) if refined == NOWHERE else _worst(lp, w)
         if item < 0:
             return item, pivots
         first = pivots
-        while item >= 0 and pivots > 0:
+        while item >= 0 and pivots > 0 and (pivots == first or abs(need) > _SLIGHT * terms):
             short, pivots = _pivot(lp, w, item, need), pivots - 1
             if short == np.inf or w.basis[0]["size"] == NO_INVERSE:
                 return DOUBT, pivots
@@ -299,7 +325,7 @@ def pivot_until_feasible(lp: LinearProgram, w: Work, pivots: int) -> tuple[int, 
                 return _AGAIN, pivots  # an updated point proves nothing
             if short:
                 proved = short > RESIDUAL * (terms + abs(need)) and not w.basis[0]["boxed"]
-                return INFEASIBLE if proved else DOUBT, pivots
+                return INFEASIBLE if proved and _correct(lp, w, False) <= RESIDUAL else DOUBT, pivots
             item, need, terms = _worst_column(lp, w)
     return DOUBT, 0
 

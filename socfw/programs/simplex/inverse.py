@@ -7,10 +7,12 @@ network. An entry that cancels to rounding is made exactly zero, so that it stay
 Invariant: `basic`, `binding`, `place` and `inverse` describe one basis, unless its size is `NO_INVERSE`.
 """
 
+import numpy as np
+
 from ...arrays import Array
 from ...jit import inline, part, summing
 from ..backends.base import BASIC
-from .records import CANCELLED, NO_INVERSE, NOWHERE, REFINEMENTS, RESIDUAL, ROUNDING, LinearProgram, Work
+from .records import CANCELLED, NO_INVERSE, NOWHERE, REFINEMENTS, RESIDUAL, ROUNDING, LinearProgram, Rows, Work
 
 _LAST_DIGITS = 1e-14  # of an entry's largest term: what rounding leaves of a zero
 
@@ -48,6 +50,22 @@ def weighted_sum(row: Array, values: Array, terms: Array, size: int) -> tuple[fl
         total += row[k] * values[k]
         total_terms += abs(row[k]) * terms[k]
     return total, total_terms
+
+
+@inline
+def row_sum(rows: Rows, row: int, values: Array, terms: Array) -> tuple[float, float]:
+    """A row's value at these columns, and its terms. Two sums side by side need not wait for each other."""
+    even = odd = even_terms = odd_terms = 0.0
+    e, end, one = np.uint64(rows.starts[row]), np.uint64(rows.starts[row + 1]), np.uint64(1)
+    while e + one < end:
+        a, b = rows.columns[e], rows.columns[e + one]
+        even, even_terms = even + rows.entries[e] * values[a], even_terms + abs(rows.entries[e]) * terms[a]
+        odd, odd_terms = odd + rows.entries[e + one] * values[b], odd_terms + abs(rows.entries[e + one]) * terms[b]
+        e += one + one
+    if e < end:
+        even += rows.entries[e] * values[rows.columns[e]]
+        even_terms += abs(rows.entries[e]) * terms[rows.columns[e]]
+    return even + odd, even_terms + odd_terms
 
 
 @part

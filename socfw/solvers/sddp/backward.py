@@ -1,22 +1,18 @@
 """SDDP's backward pass: add an optimality cut at each trial state, or a feasibility cut at a hopeless one."""
 
 from collections import deque
-from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 import numpy as np
 
-from ...ambiguity.base import Belief
 from ...ambiguity.moves import ROOT, outlook
 from ...arrays import Array
 from ...errors import SocfwError
-from ...model.model import Model
-from ...programs.lowering.stage import Numbers
 from ...programs.resolver import Answers
 from .bounds.gap import Visit
-from .cuts import Cuts, place
+from .cuts import place
 from .feasibility import Hopeless, Unbounded, Unsolved
-from .forward import Trail
+from .forward import ForwardPass, Trail
 
 # From a state where a stage has no finite optimum, the shares of the way back to try a cut at.
 _RETREATS = (0.25, 0.05, 1e-2, 1e-3, 1e-4, 1e-6)
@@ -40,17 +36,11 @@ def _tour(atoms: Array) -> Array:
 
 
 class BackwardPass:
-    """Adds to `cuts`. `numbers` has each node's stage program under each of its atoms.
+    """Adds to the cuts of a forward pass, and tells that which outcomes are costly, or the worst under ambiguity."""
 
-    Under ambiguity, `note_worst_case` is told the worst chances of what follows a node, as they are found.
-    """
-
-    def __init__(
-        self, model: Model, beliefs: Sequence[Belief], cuts: list[Cuts], numbers: list[Numbers],
-        note_worst_case: Callable[[int, dict[int, Array]], None],
-    ) -> None:  # fmt: skip
-        self.model, self.beliefs, self.cuts, self.numbers = model, beliefs, cuts, numbers
-        self.note_worst_case = note_worst_case
+    def __init__(self, forward: ForwardPass) -> None:
+        self.model, self.beliefs, self.cuts = model, beliefs, cuts = forward.model, forward.beliefs, forward.cuts
+        self.forward, self.numbers = forward, forward.numbers
         self.outlooks = {node: outlook(model, beliefs, node) for node in range(ROOT, len(cuts))}
         self._fixed_chances = {node: ahead.fixed_chances() for node, ahead in self.outlooks.items()}
         self.tours = [_tour(belief.atoms) for belief in beliefs]
@@ -75,7 +65,10 @@ class BackwardPass:
         # Each tour goes back along the last, so that it begins with a basis that suits it.
         self.tours[node] = self.tours[node][::-1].copy()
         states = state[None].repeat(len(atoms), axis=0)
-        return self.cuts[node].solve(states, atoms, self.numbers[node], order=self.tours[node])
+        answers = self.cuts[node].solve(states, atoms, self.numbers[node], order=self.tours[node])
+        if self.forward.wide:
+            self.forward.atom_costs[node] += answers.values - answers.values.min()
+        return answers
 
     def weighed(self, node: int, answers: dict[int, Answers]) -> tuple[float, Array]:
         """The current lower estimate of the cost that follows a node, and its slope, from its successors' answers."""
@@ -83,7 +76,7 @@ class BackwardPass:
         chances = self._fixed_chances[node]
         if chances is None:
             chances = ahead.at_one_state([answers[child].values for child in ahead.moves])
-            self.note_worst_case(node, dict(zip(ahead.moves, chances)))
+            self.forward.note_worst_case(node, dict(zip(ahead.moves, chances)))
         value, slope = 0.0, np.zeros(1)
         for child, part in zip(ahead.moves, chances):
             value, slope = value + float(part @ answers[child].values), slope + part @ answers[child].slopes

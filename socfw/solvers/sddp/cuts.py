@@ -66,29 +66,30 @@ class Cuts:
 
     def solve(
         self, states: Array, noises: Array, numbers: Numbers | None = None, *,
-        independent: bool = False, order: Array | None = None,
+        independent: bool = False, order: Array | None = None, ties: Array | None = None,
     ) -> Answers:  # fmt: skip
-        """As `Resolver.solve`, but a failure is `Hopeless`, `Unsolved` or `Unbounded`."""
+        """As `Resolver.solve`, but a failure is `Hopeless`, `Unsolved` or `Unbounded`. `ties` is a `tie_break`."""
 
         def rescue(program: Program, case: int, outcome: Outcome) -> Outcome:
             return self._rescue(program, case, outcome, states[case], noises[case])
 
-        if self.tie_break is not None:
+        ties = self.tie_break if ties is None else ties
+        if ties is not None:
             numbers = numbers or self.program.numbers(states, noises)
             numbers = numbers._replace(cost=numbers.cost.copy())
-            numbers.cost[:, self.program.next] += self.tie_break
+            numbers.cost[:, self.program.next] += ties
         answers = self.resolver.solve(
             states, noises, numbers, independent=independent, order=order, rescue=rescue, whole=self.whole
         )
-        if self.tie_break is not None:
-            answers.values[:] -= answers.points[:, self.program.next] @ self.tie_break
+        if ties is not None:
+            answers.values[:] -= answers.points[:, self.program.next] @ ties
         return answers
 
     def usual_slopes(self) -> Array:
         """A tiny share of the later cuts' mean, for `tie_break`.
 
         With many states, cuts are flat in most directions where the cost is not. A policy that is indifferent there
-        spills water that it will need, and costs up to twice as much as one that leans as the other cuts do.
+        spills water that it will need, and can cost twice as much as one that follows the other cuts.
         """
         if not len(self.table) or not self.resolver.pivoting or len(self.program.pairs) or self.model.has_integers:
             return np.zeros(self.model.states.size)

@@ -15,6 +15,11 @@ from .feasibility import Hopeless, Unsolved
 # Nodes in the order visited, each with the state that it passes on.
 Trail: TypeAlias = list[tuple[int, Array]]
 
+# With more states than this, cuts tell little of the states between those that they were made at.
+MANY_STATES = 8
+# On a costly pass: the chance at each stage of drawing from the costliest atoms, and their share of all.
+_COSTLY, _COSTLIEST = 0.7, 1 / 3
+
 
 def _pick(chances: Array, draw: float) -> int:
     """The last is also taken for whatever the chances lack of 1."""
@@ -26,7 +31,11 @@ def _drawn_to(sampling: Array, worst: Array) -> Array:
 
 
 class ForwardPass:
-    """`numbers` has each node's stage program under each of its atoms."""
+    """`numbers` has each node's stage program under each of its atoms.
+
+    With many states, ties are settled as the policy settles them, and some passes are `costly`: they favour the atoms
+    that have cost most. A run of those decides a policy's value, and is too rare to wait for.
+    """
 
     def __init__(
         self,
@@ -41,6 +50,8 @@ class ForwardPass:
             np.full(len(b.atoms), 1 / len(b.atoms)) if b.probabilities is None else b.probabilities for b in beliefs
         ]
         self.moves = [np.array(list(row.values())) / (sum(row.values()) or 1.0) for row in model.graph.successors]
+        self.wide, self.costly = model.states.size > MANY_STATES, False
+        self.atom_costs = [np.zeros(len(belief.atoms)) for belief in beliefs]
         self.draws: dict[tuple[int, int], list[float]] = {}
 
     def note_worst_case(self, node: int, chances: dict[int, Array]) -> None:
@@ -57,6 +68,9 @@ class ForwardPass:
 
         Each stage has its own round: one shared along a cycle would rule out runs of the same atom.
         """
+        costs = self.atom_costs[node]
+        if self.costly and costs.any() and self.rng.random() < _COSTLY:
+            return int(self.rng.choice(np.argsort(-costs)[: int(np.ceil(_COSTLIEST * len(costs)))]))
         if not (draws := self.draws.setdefault((node, stage), [])):
             count = len(self.sampling[node])
             draws += ((self.rng.permutation(count) + self.rng.random()) / count).tolist()
@@ -70,7 +84,7 @@ class ForwardPass:
         key = node, place(state), noise.tobytes()
         if key not in known:
             numbers = None if observed else Numbers._make([block[atom] for block in self.numbers[node]])
-            values, points, _ = held.solve(state[None], noise, numbers)
+            values, points, _ = held.solve(state[None], noise, numbers, ties=held.usual_slopes() if self.wide else None)
             known[key] = points[0, held.program.next].copy(), float(values[0] - points[0, -1])
         return known[key]
 

@@ -60,7 +60,7 @@ class Trainer:
         self.rounding = rounding_error(model, numbers)
         self.forward = ForwardPass(model, beliefs, cuts, numbers, rng)
         kind = IntegerBackwardPass if model.has_integers else BackwardPass
-        self.backward = kind(model, beliefs, cuts, numbers, self.forward.note_worst_case)
+        self.backward = kind(self.forward)
         self._stuck = 0  # the passes in a row that met an infinite cost
         self.scale = 0.0  # what the objective is measured against
         self.state_sizes, self.cost_sizes = deque[Array](maxlen=_RECENT), deque[float](maxlen=_RECENT)
@@ -98,6 +98,7 @@ class Trainer:
         would not reach. So passes are added on the observed data, and from anywhere in a small box.
         """
         start = self.model.states.initial
+        self.forward.costly = self.forward.wide and count % 2 == 1
         trail, costs = self.forward.run(start)
         self.cost_sizes.append(costs)
         self.state_sizes.append(np.abs([start, *(state for _, state in trail)]).max(axis=0))

@@ -6,7 +6,6 @@
 4. the same, after new knots have made the state a vertex, where the envelope is the cost.
 """
 
-from typing import Any
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from ....arrays import Array
 from ....errors import InfeasibleError
 from ....programs.resolver import Answers
 from ..backward import BackwardPass
+from ..forward import ForwardPass
 from .cuts import Blocked, IntegerCuts
 from .lagrangian import FreedStage, Plane, Trial
 
@@ -34,8 +34,8 @@ _LOWEST_BARRIER = 0.5
 class IntegerBackwardPass(BackwardPass):
     cuts: list[IntegerCuts]  # type: ignore[assignment]
 
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
+    def __init__(self, forward: ForwardPass) -> None:
+        super().__init__(forward)
         self.met: list[dict[int, Array]] = [{} for _ in self.cuts]
 
     def _cut(self, node: int, state: Array) -> float:
