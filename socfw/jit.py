@@ -1,6 +1,7 @@
 """How kernels are compiled: without the GIL, and cached on disk wherever a folder can be written."""
 
 import copy
+import gc
 import hashlib
 import sys
 from collections.abc import Callable
@@ -28,6 +29,18 @@ def _version(module: str) -> str:
     return hashlib.sha256(scope["__loader__"].get_data(scope["__file__"]) + "".join(others).encode()).hexdigest()[:8]
 
 
+class _KernelCompiler(Compiler):
+    def compile_extra(self, function: Any) -> Any:
+        """Compiling makes millions of small objects, which the garbage collector would go through again and again."""
+        collecting = gc.isenabled()
+        gc.disable()
+        try:
+            return super().compile_extra(function)
+        finally:
+            if collecting:
+                gc.enable()
+
+
 class _PartCompiler(Compiler):
     """Stops at LLVM's intermediate code, which the calling kernel links in and optimises.
 
@@ -39,7 +52,7 @@ class _PartCompiler(Compiler):
         if numba.version_info.short <= _LAST_TESTED:
             context = self.state.targetctx = copy.copy(self.state.targetctx)
             library = self.state.library = context.codegen().create_library(self.state.func_id.func_qualname)
-            library._optimize_final_module = lambda: None
+            library._optimize_functions, library._optimize_final_module = lambda _: None, lambda: None
             library._finalize_final_module = lambda: setattr(library, "_finalized", True)
             context.get_executable = lambda *_: object().__sizeof__  # only a key, but it must be a built-in function
         return super().define_pipelines()
@@ -57,7 +70,7 @@ def compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
         # Numba notices a change only in a kernel's own file, and fails on a cache that names a class since moved.
         function.__qualname__ += f"_{_version(function.__module__)}"
         try:
-            return njit(cache=True, **settings)(function)
+            return njit(cache=True, pipeline_class=_KernelCompiler, **settings)(function)
         except RuntimeError:
             # Numba found no writable cache folder. The kernel is then compiled in each process.
             return njit(**settings)(function)

@@ -53,11 +53,12 @@ class Automatic(Evaluator):
     """Exact where the policy reaches few states; on a grid for one or two states; by simulation otherwise.
 
     `light` is for studies, which average over many evaluations: fewer atoms and paths, and the
-    grid's error is only looked at when `check` is set. Without `grid`, none is tried.
+    grid's error is only looked at when `check` is set. Without `grid`, none is tried. `points` is the
+    size of an even grid that was found to judge a policy on the default grid as well as that does.
     """
 
-    def __init__(self, *, light: bool = False, check: bool = True, grid: bool = True) -> None:
-        self.light, self.check, self.grid = light, check, grid
+    def __init__(self, *, light: bool = False, check: bool = True, grid: bool = True, points: int = 0) -> None:
+        self.light, self.check, self.grid, self.points = light, check, grid, points
 
     def evaluate(
         self, model: Model, policy: Policy, truth: Sequence[Distribution], rng: np.random.Generator
@@ -94,6 +95,8 @@ class Automatic(Evaluator):
         try:
             atoms = model.derived(cached_atoms, cells, *truth)
             lattice = _lattice(model, policy, effort.points or DEFAULT_POINTS[states.size])
+            if self.points and lattice is model.derived(even_lattice, DEFAULT_POINTS[1]):
+                lattice = model.derived(even_lattice, self.points)
         except SocfwError:
             return None
         if lattice is None or lattice.size * sum(len(a.values) for a in atoms) > effort.most_cases:

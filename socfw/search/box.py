@@ -33,6 +33,7 @@ _TIE_ON_FLAT = 1e-10  # where the table is flat, it holds no iteration error to 
 # An unbounded control is followed to here, or further where the states are large.
 _FAR, _FAR_PER_STATE = 1e11, 1e4
 _CURVED = {"square", "power", "log", "exp", "sqrt"}
+FEWEST_FOR_THREADS = 60_000  # cases of one control: with fewer, waking a thread costs what it saves
 _BATCH = 2**14  # cases that a NumPy search takes together
 
 
@@ -75,6 +76,7 @@ class BoxSearch:
         jointly = simple and len(self.moved) <= 1 and all(affine(t, stage.control_mask) is not None for t in linear)
         self.convex_joint = convex_when(self.cost, stage.control_mask, stage.ranges) if jointly else 0.0
         self.inner, self._may_reduce = inner, cost is None and not nonnegative
+        self._code: list[tuple[at.Plan, Array]] = []  # compiled when first needed, and shared with any copies
 
     @property
     def can_be_local(self) -> bool:
@@ -122,6 +124,11 @@ class BoxSearch:
 
     @cached_property
     def _compiled(self) -> tuple[at.Plan, Array]:
+        if not self._code:
+            self._code.append(self._compile())
+        return self._code[0]
+
+    def _compile(self) -> tuple[at.Plan, Array]:
         stage, out = self.stage, len(self.stage.symbols)
         intervals = out + at.NEXT + stage.states.size
         parts: list[dict[int, Term]] = [
@@ -206,9 +213,9 @@ class BoxSearch:
             def work(begin: int, end: int) -> int:
                 return sweep.sweep(task, self._workspace(), np.empty(atoms, sweep.GUESS), cases, begin, end, results)
 
-            effort.spent[0] += sum(
-                threads.split(work, len(states), sweep.block_size.py_func(atoms, depth) if crossed else 2048)
-            )
+            block_size = sweep.block_size.py_func(atoms, depth) if crossed else 2048
+            alone = depth == 1 and len(table.edges) == 2 and count * (4 if atoms < 4 else 1) < FEWEST_FOR_THREADS
+            effort.spent[0] += work(0, len(states)) if alone else sum(threads.split(work, len(states), block_size))
         if not self._open and results.value.min(initial=0.0) > -HOPELESS:
             return results
         sound = results.value > -HOPELESS
@@ -227,6 +234,15 @@ class BoxSearch:
         points, far = int((effort.scan or self.default_scan) * effort.stretch), _FAR_PER_STATE * lattice.magnitude
         points = line.CONVEX_SCAN if effort.convex and not len(table.shortfalls) else points
         return line.Scan(points, sizes, effort.most_integers, max(_FAR, far), False), ties
+
+    @property
+    def has_one_bounded_control(self) -> bool:
+        return len(self.levels) == 1 and not self._open
+
+    def prepared(self, lattice: Lattice, table: Table, effort: Effort) -> tuple[Task, Workspace]:
+        """For a kernel that sweeps by itself."""
+        task = Task(self._compiled[0], lattice.mesh, table, *self._settings(lattice, table, effort, None))
+        return task, self._workspace()
 
     def _workspace(self) -> Workspace:
         depth = len(self.levels)

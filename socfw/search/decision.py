@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
-from ..jit import inline, no_allocation
+from ..jit import inline, part
 from . import compiled as at
 from .compiled import Plan, call
 from .lattice import Mesh, Stencil, blend, corners
@@ -124,7 +124,7 @@ def _begin_line(task: Task, space: Workspace, level: int, scan: Scan) -> bool:
     )
 
 
-@no_allocation
+@part
 def nested_search(task: Task, space: Workspace, incumbent: bool, guess: float, controls: Array) -> tuple[float, int]:
     """The least value, and the evaluations spent. Leaves the best point, or one that gave NaN, in `controls`.
 

@@ -79,6 +79,18 @@ class Lattice:
         _interpolate(self.mesh, table, np.ascontiguousarray(points, dtype=float), out, new_stencil(len(self.axes)))
         return out
 
+    def interpolate_curved(self, table: Array, points: Array) -> Array:
+        """On one axis: each chord bends by the lesser curvature beside it, so that a convex table stays convex."""
+        knots, x = self.axes[0], points[:, 0]
+        widths = knots[1:] - knots[:-1]
+        slopes, curvatures = (table[1:] - table[:-1]) / widths, np.empty(len(knots))
+        curvatures[1:-1] = (slopes[1:] - slopes[:-1]) / (widths[1:] + widths[:-1])
+        curvatures[0], curvatures[-1] = curvatures[1], curvatures[-2]
+        bends = np.maximum(np.minimum(curvatures[1:], curvatures[:-1]), 0.0)
+        cells = knots[1:-1].searchsorted(x)
+        before, after = x - knots[cells], knots[cells + 1] - x
+        return table[cells] + before * slopes[cells] - bends[cells] * np.maximum(before * after, 0.0)
+
     def spread(self, points: Array, masses: Array) -> Array:
         """Interpolation's transpose: each point's mass shared among the grid points around it."""
         table, inside = np.zeros(self.size), np.minimum(np.maximum(points, self.lower), self.upper)
@@ -108,7 +120,7 @@ class Lattice:
     def concave_knots(self, tables: Array, axis: int) -> Array:
         """Where the slope along `axis` falls, on any line, by enough to mislead a local search."""
         marks = np.zeros(self.shape[axis], dtype=bool)
-        _mark_concave(self.mesh, tables.reshape(-1), axis, marks)
+        mark_concave(self.mesh, tables.reshape(-1), axis, marks)
         return self.axes[axis][marks]
 
     def is_convex(self, tables: Array, axis: int) -> bool:
@@ -117,7 +129,7 @@ class Lattice:
     def convexified(self, tables: Array, axis: int) -> Array:
         """Each table's lower convex envelope along `axis`."""
         out = tables.copy()
-        _envelope(self.mesh, out.reshape(-1), axis, np.empty(self.shape[axis], np.int64))
+        envelope(self.mesh, out.reshape(-1), axis, np.empty(self.shape[axis], np.int64))
         return out
 
 
@@ -198,7 +210,7 @@ def _misleads(x: Array, y: Array, inverse: Array, backward: bool) -> bool:
 
 
 @no_allocation
-def _mark_concave(mesh: Mesh, table: Array, axis: int, marks: Array) -> None:
+def mark_concave(mesh: Mesh, table: Array, axis: int, marks: Array) -> None:
     first, count, stride = mesh.axes[axis].first, mesh.axes[axis].count, mesh.axes[axis].stride
     x, inverse = mesh.knots[first : first + count], mesh.inverse[first : first + count]
     for block in range(0, len(table), count * stride):
@@ -211,7 +223,7 @@ def _mark_concave(mesh: Mesh, table: Array, axis: int, marks: Array) -> None:
 
 
 @no_allocation
-def _envelope(mesh: Mesh, table: Array, axis: int, hull: Array) -> None:
+def envelope(mesh: Mesh, table: Array, axis: int, hull: Array) -> None:
     first, count, stride = mesh.axes[axis].first, mesh.axes[axis].count, mesh.axes[axis].stride
     x = mesh.knots[first : first + count]
     for block in range(0, len(table), count * stride):

@@ -28,6 +28,7 @@ from .lines.ray import FLAT, Range, Ray, along, descend, width
 
 # For each noise: where to start at the next state (infinite for "on that bound"), the last move, and the last answer.
 GUESS = np.dtype([(name, float) for name in ("start", "step", "last")])
+_NEEDS_NESTING = -1
 _GUESSING = 3  # the compiled function's part that tries guesses, with one control
 
 
@@ -132,8 +133,17 @@ def _descend_from(task: Task, space: Workspace, guess: Array, warm: bool, case: 
 
 
 @no_allocation
-def sweep(task: Task, space: Workspace, guesses: Array, cases: Cases, begin: int, end: int, results: Results) -> int:
-    """Optimise the cases of states[begin:end]. Returns about how many evaluations that took."""
+def sweep_cases(
+    task: Task,
+    space: Workspace,
+    guesses: Array,
+    cases: Cases,
+    begin: int,
+    end: int,
+    results: Results,
+    nest: bool | None,
+) -> int:
+    """With None for `nest`, Numba leaves the nested search out, and a case that needs it gives `_NEEDS_NESTING`."""
     plan, z, (states, noises, crossed, _) = task.plan, space.z, cases
     size, atoms = states.shape[1], len(noises) if crossed else 1
     block, work = block_size(atoms, len(plan.order)) if crossed else 1, (end - begin) * atoms * (2 * size - 1)
@@ -158,6 +168,8 @@ def sweep(task: Task, space: Workspace, guesses: Array, cases: Cases, begin: int
             if one_convex_control and _descend_from(task, space, guess, warm, case, results):
                 work += 2
                 continue
+            if nest is None:
+                return _NEEDS_NESTING
             for k in range(0 if incumbent else len(plan.order)):
                 moving = i % block > 1 and crossed
                 previous = results.controls[case - atoms, k] if warm else 0.0
@@ -170,6 +182,22 @@ def sweep(task: Task, space: Workspace, guesses: Array, cases: Cases, begin: int
             for k in range(size):
                 results.next[case, k] = z[plan.out + at.NEXT + k]
     return work
+
+
+def sweep(task: Task, space: Workspace, guesses: Array, cases: Cases, begin: int, end: int, results: Results) -> int:
+    """Optimise the cases of states[begin:end]. Returns about how many evaluations that took.
+
+    The nested search takes longer to compile than all the rest, so that waits until a problem needs it.
+    """
+    simple = len(task.plan.order) == 1 and len(task.table.edges) == 2 and not len(task.table.shortfalls)
+    if simple:
+        rows = len(cases.noises) if cases.crossed else 1
+        incumbents = results.controls[begin * rows : end * rows].copy() if cases.incumbent else None
+        if (work := sweep_cases(task, space, guesses, cases, begin, end, results, None)) != _NEEDS_NESTING:
+            return work
+        if incumbents is not None:
+            results.controls[begin * rows : end * rows] = incumbents
+    return sweep_cases(task, space, guesses, cases, begin, end, results, True)
 
 
 @no_allocation

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
-from ..jit import inline, no_allocation
+from ..jit import inline, no_allocation, part
 from .lattice import AT_KNOT, Lattice, Mesh, Stencil, locate, new_stencil
 
 INFEASIBLE = 1e100
@@ -78,7 +78,7 @@ def score(violation: float) -> float:
     return INFEASIBLE * min(max(violation, LEAST_SHORTFALL), 1 / LEAST_SHORTFALL)
 
 
-@no_allocation
+@part
 def read(mesh: Mesh, table: Table, z: Array, start: int, stencil: Stencil) -> float:
     """The value, or the shortfall's score, at the next state z[start:] that follows the state z[:].
 

@@ -30,6 +30,8 @@ from .calibration import Calibration, calibrate
 from .contenders import Contender, describe_failure, for_checkpoint
 
 _CHECKED_FITS = 2  # for each contender, or one for each sample size if that is more
+# A coarser evaluation grid is taken if, on this many fits, it moves values by at most this share of the accuracy.
+_JUDGING_POINTS, _JUDGED_FITS, _JUDGING_SHARE = (101, 201), 4, 0.1
 _WARM_UP = 200  # rows drawn and dropped, so that a history does not begin where the truth does
 
 Samples: TypeAlias = Sequence[Discrete] | History
@@ -65,6 +67,8 @@ class Replications:
         self.calibrations: dict[tuple[str, int], Calibration] = {}
         #: The contenders whose policies an evaluation grid cannot judge.
         self.off_grid: set[str] = set()
+        #: By contender and size, the points of an evaluation grid that is coarser than the default.
+        self.judging_points: dict[tuple[str, int], int] = {}
 
     @property
     def thread_safe(self) -> bool:
@@ -139,8 +143,35 @@ class Replications:
                 status(f"Checking {name} on {size:,} samples")
                 *fits, spare = (lambda e=entry, n=size, k=k: self.fit(e, self.samples(n, k)) for k in range(count + 1))
                 self.calibrations[name, size], policy = calibrate(entry, fits, spare)
+                self._calibrate_judging(name, size)
             if policy is not None and policy.fast and self.evaluator is None:
                 self._check_evaluation(name, policy)
+
+    def _calibrate_judging(self, name: str, size: int) -> None:
+        """Most of a small study's time goes to judging, which seldom needs as many points as solving does."""
+        entry, found, model = self.contenders[name], self.calibrations[name, size], self.model
+        if not self.thread_safe or model.states.integer.any() or not isinstance(found.solver, Grid):
+            return
+        rng = np.random.default_rng(0)
+        try:
+            with collect_warnings():
+                fits = (self.fit(entry, self.samples(size, k)) for k in range(_JUDGED_FITS))
+                policies = [entry.train(*fit, found.solver)[0] for fit in fits]
+
+                def values(points: int) -> np.ndarray:
+                    judge = Automatic(light=True, check=False, points=points)
+                    results = [self._judged(judge, policy, rng) for policy in policies]
+                    return np.array([result.mean if result.method == "grid" else np.nan for result in results])
+
+                fine = values(0)
+                for points in _JUDGING_POINTS:
+                    error = float(np.abs(values(points) - fine).mean())
+                    if error <= _JUDGING_SHARE * model.accuracy * np.abs(fine).mean():
+                        self.judging_points[name, size] = points
+                        self.calibrations[name, size] = found._replace(error=found.error + error)
+                        return
+        except Exception:
+            return  # the replications meet the same failure, and record it
 
     def _check_evaluation(self, name: str, policy: Policy) -> None:
         try:
@@ -159,7 +190,9 @@ class Replications:
         model, data = (self.model, []) if isinstance(entry.rule, Policy) else self.fit(entry, samples)
         policy, predicted = entry.train(model, data, self.calibrations[name, size].solver)
         check = replication == 0 and not (policy.fast and self.calibrations[name, size].error)
-        evaluator = self.evaluator or Automatic(light=True, check=check, grid=name not in self.off_grid)
+        evaluator = self.evaluator or Automatic(
+            light=True, check=check, grid=name not in self.off_grid, points=self.judging_points.get((name, size), 0)
+        )
         rng = np.random.default_rng([self.seed, size, replication, 1])
         found = self._judged(evaluator, policy, rng)
         value = float(found.mean)

@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...arrays import Array
-from ...jit import no_allocation
+from ...jit import part
 
 DIPS = 3
 _GOLDEN = 0.3819660112501051
@@ -70,7 +70,7 @@ class Scan(NamedTuple):
     convex: bool
 
 
-@no_allocation
+@part
 def _scan_point(line: Any, index: int) -> float:
     count = line.count
     if line.spacing == _EVERY_INTEGER or count == 1:
@@ -87,7 +87,7 @@ def _scan_point(line: Any, index: int) -> float:
     return np.rint(point) if line.integer else point
 
 
-@no_allocation
+@part
 def _next_scan(line: Any, dips: Array) -> bool:
     """Move to the next spacing that this interval needs. False if there is none."""
     low, high = line.low, line.high
@@ -116,13 +116,13 @@ def _next_scan(line: Any, dips: Array) -> bool:
     return True
 
 
-@no_allocation
+@part
 def whole_range(low: float, high: float) -> tuple[float, float]:
     """The least and the greatest integer of an interval."""
     return np.ceil(low - _WHOLE - _ROUNDING * abs(low)), np.floor(high + _WHOLE + _ROUNDING * abs(high))
 
 
-@no_allocation
+@part
 def begin(line: Any, dips: Array, low: float, high: float, integer: bool, scan: Scan, control: int) -> bool:
     """Start on [low, high], which must not be empty by more than rounding."""
     line.low, line.high, line.integer = low, high, integer
@@ -132,7 +132,7 @@ def begin(line: Any, dips: Array, low: float, high: float, integer: bool, scan: 
     return _next_scan(line, dips)
 
 
-@no_allocation
+@part
 def _note_dip(line: Any, dips: Array, u: float, f: float) -> None:
     """Keep the last three scan points, if they form a dip, in place of the highest one kept."""
     # Beside an end, a cheap jump at the end must not hide a dip behind it.
@@ -152,7 +152,7 @@ def _note_dip(line: Any, dips: Array, u: float, f: float) -> None:
         dip.checkpoint, dip.steps = u - line.older, 0
 
 
-@no_allocation
+@part
 def _shrink(dip: Any, u: float, f: float) -> None:
     if f < dip.f_middle:
         if u > dip.middle:
@@ -166,7 +166,7 @@ def _shrink(dip: Any, u: float, f: float) -> None:
         dip.left, dip.f_left = u, f
 
 
-@no_allocation
+@part
 def _parabolic_step(dip: Any, below: float, above: float) -> float:
     """From the middle toward the vertex; NaN while parabolas are resting for having shrunk the dip too slowly."""
     dip.steps += 1
@@ -186,7 +186,7 @@ def _parabolic_step(dip: Any, below: float, above: float) -> float:
     return step if -below < step < above and dip.middle + step != dip.middle else np.nan
 
 
-@no_allocation
+@part
 def _section(line: Any, dip: Any) -> bool:
     """Set the next trial inside the dip. False if the dip is unused or as narrow as it need be."""
     if not dip.f_middle < np.inf:
@@ -204,7 +204,7 @@ def _section(line: Any, dip: Any) -> bool:
     return below + above > _NARROW * size + _ROUNDING * abs(dip.middle) and not flat
 
 
-@no_allocation
+@part
 def advance(line: Any, dips: Array, f: float) -> bool:
     """Take the value at `line.trial`. False means that the search is over; `line.best` is NaN if it failed."""
     u = line.trial

@@ -10,6 +10,7 @@ from ...progress import status
 from ...search.lattice import Lattice
 from ...search.table import HOPELESS, split_hopeless
 from .bellman import Backup, BellmanOperator
+from .compiled_newton import Aims, Stepped, newton_steps, suits
 from .stages import cases_at_a_point
 
 _PATIENCE = 5  # iterations without progress before the shortcuts are dropped
@@ -42,9 +43,12 @@ class FixedPoint(NamedTuple):
 
 
 class Settings(NamedTuple):
+    """`compiled` allows one more kernel, which pays where a grid is solved many times but delays a first answer."""
+
     algorithm: str
     tolerance: float
     max_iterations: int | None
+    compiled: bool = False
 
 
 ITERATION_LIMITS = {"policy_iteration": 200, "value_iteration": 1_000_000}
@@ -53,8 +57,12 @@ ITERATION_LIMITS = {"policy_iteration": 200, "value_iteration": 1_000_000}
 def fixed_point(operator: BellmanOperator, settings: Settings, start: Array | None = None) -> FixedPoint:
     if order := operator.order:
         return backward_induction(operator, order)
-    iterate = policy_iteration if settings.algorithm == "policy_iteration" else value_iteration
-    return iterate(operator, settings.tolerance, settings.max_iterations or ITERATION_LIMITS[settings.algorithm], start)
+    limit = settings.max_iterations or ITERATION_LIMITS[settings.algorithm]
+    if settings.algorithm == "value_iteration":
+        return value_iteration(operator, settings.tolerance, limit, start)
+    return policy_iteration(
+        operator, settings.tolerance, limit, start, settings.compiled and not settings.max_iterations
+    )
 
 
 def backward_induction(operator: BellmanOperator, order: list[int]) -> FixedPoint:
@@ -72,7 +80,9 @@ def carried_over(old: Lattice, costs: Array, operator: BellmanOperator) -> Array
     points, held, axis = operator.lattice.points.copy(), operator.model.base.states.size, max(operator.ray_axis, 0)
     # Extrapolating along a process's memory would spoil convexity in the other states.
     points[:, held:] = points[:, held:].clip(old.lower[held:], old.upper[held:])
-    return np.array([old.interpolate(split_hopeless(old, row, axis)[0].values, points) for row in costs])
+    # Straight chords would leave a kink at each old knot, which takes further iterations to wear off.
+    read = old.interpolate_curved if len(old.shape) == 1 and old.size > 2 else old.interpolate
+    return np.array([read(split_hopeless(old, row, axis)[0].values, points) for row in costs])
 
 
 class _Iterate:
@@ -99,6 +109,24 @@ class _Iterate:
         status(f"Grid: {self.operator.lattice.size:,} points, iteration {self.count}")
         if self.improved.max() >= HOPELESS:
             self._spread_hopelessness(local)
+        self._measure()
+
+    def stepped(self) -> Stepped | None:
+        """Many local steps at once, from convex costs, if the kernel takes them."""
+        operator, model = self.operator, self.operator.model
+        if not suits(operator):
+            return None
+        discount = model.discount * model.graph.successors[0][0]
+        aims = Aims(discount, self.tolerance / model.duration, _BELOW_TARGET, _BELOW_RESIDUAL)
+        return newton_steps(operator, self.costs, aims)
+
+    def adopt(self, stepped: Stepped) -> None:
+        self.costs, self.count = stepped.costs, self.count + stepped.steps
+        self.backups = [self.operator.weighed(0, self.operator.lattice.points, stepped.found)]
+        self.improved = self.backups[0].values[None]
+        self._measure()
+
+    def _measure(self) -> None:
         change, sizes = np.abs(self.improved - self.costs), np.abs(self.improved)
         if self.hopeless is not None:
             change[self.hopeless] = sizes[self.hopeless] = 0.0
@@ -186,14 +214,17 @@ def value_iteration(operator: BellmanOperator, tolerance: float, limit: int, sta
     return run.result(run.settled)
 
 
-def policy_iteration(operator: BellmanOperator, tolerance: float, limit: int, start: Array | None = None) -> FixedPoint:
+def policy_iteration(
+    operator: BellmanOperator, tolerance: float, limit: int, start: Array | None = None, compiled: bool = False
+) -> FixedPoint:
     """Newton steps, by default from a coarser grid's answer, with shortcuts that cannot change where it stops.
 
     First searches are local, then global unless local ones were exact. Decisions and worst cases are
     updated together, which is fast but can cycle: if the residual stalls, Hoffman-Karp takes over.
     """
-    run = _Iterate(operator, _coarse_start(operator, tolerance, limit) if start is None else start, tolerance, limit)
-    _newton(run, local=True)
+    start = _coarse_start(operator, tolerance, limit, compiled) if start is None else start
+    run = _Iterate(operator, start, tolerance, limit)
+    _newton(run, local=True, compiled=compiled)
     local = run.settled and operator.local_is_exact(run.costs)
     if run.settled and not local:
         if run.exhausted:
@@ -204,7 +235,7 @@ def policy_iteration(operator: BellmanOperator, tolerance: float, limit: int, st
     return run.result(run.settled)
 
 
-def _newton(run: _Iterate, *, local: bool) -> None:
+def _newton(run: _Iterate, *, local: bool, compiled: bool = False) -> None:
     """Improve and evaluate in turn, until the residual is small or stalls.
 
     While the operator turns convex costs into convex ones, each policy's cost is replaced by its convex
@@ -213,7 +244,10 @@ def _newton(run: _Iterate, *, local: bool) -> None:
     """
     operator, run.least = run.operator, np.inf
     convex = local and operator.convex(run.costs)
-    run.improve(local)
+    if stepped := compiled and convex and run.stepped():
+        run.adopt(stepped)
+    else:
+        run.improve(local)
     while not (run.settled or run.exhausted or run.stalled >= _PATIENCE):
         convex = convex and operator.convex(run.improved)
         run.evaluate(against_best_reply=False)
@@ -252,14 +286,15 @@ def _ragged(run: _Iterate) -> bool:
     return moved > np.abs(np.diff(after, 2, axis=axis + 1)).mean() + 0.1 * _ROUNDING * np.abs(after).max()
 
 
-def _coarse_start(operator: BellmanOperator, tolerance: float, limit: int) -> Array:
+def _coarse_start(operator: BellmanOperator, tolerance: float, limit: int, compiled: bool) -> Array:
     lattice, model = operator.lattice, operator.model
     cases = lattice.size * sum(cases_at_a_point(model, operator.beliefs)) - _CASES_IN_A_CALL * (model.graph.size - 1)
     if cases > _COARSEN_ABOVE and lattice.size > 100:
         coarse = operator.on(lattice.thinned({1: 8, 2: 4}.get(len(lattice.shape), 3), model.states.integer))
         if coarse.lattice.size <= lattice.size / 2:
-            run = _Iterate(coarse, _coarse_start(coarse, 10 * tolerance, limit), 10 * tolerance, min(limit, 30))
-            _newton(run, local=True)
+            start = _coarse_start(coarse, 10 * tolerance, limit, compiled)
+            run = _Iterate(coarse, start, 10 * tolerance, min(limit, 30))
+            _newton(run, local=True, compiled=compiled)
             _hoffman_karp(run)
             if run.settled or not run.result(False).extrapolations:
                 return carried_over(coarse.lattice, run.improved, operator)

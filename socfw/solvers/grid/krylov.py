@@ -15,13 +15,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import TINY, Array
-from ...jit import compiler, kernel, no_allocation
+from ...jit import no_allocation, summing
 from ...search.lattice import Mesh, Stencil, corners
 
 _RESTART = 20
 _NO_WEIGHT = 1e-15  # an interpolation weight that is only rounding
 _ROUNDING = 4e-14  # of |W|: a sweep cannot be expected to change it by less
-vectorised = compiler(fastmath={"reassoc", "contract"})
 
 
 class System(NamedTuple):
@@ -42,6 +41,21 @@ class Rows(NamedTuple):
     columns: Array
     chances: Array
     costs: Array
+
+
+class Space(NamedTuple):
+    """Scratch: a table, the Krylov basis, its triangular matrix, the Givens rotations and the right-hand side."""
+
+    ahead: Array
+    basis: Array
+    upper: Array
+    rotations: Array
+    goal: Array
+
+
+def new_space(points: int, unknowns: int) -> Space:
+    shapes = points, (_RESTART + 1, unknowns), (_RESTART + 1, _RESTART), (_RESTART, 2), _RESTART + 1
+    return Space(*map(np.empty, shapes))
 
 
 @no_allocation
@@ -98,7 +112,7 @@ def relax(system: System, cost: Array, weight: float, values: Array, ahead: Arra
             ahead[i] += stay * change
 
 
-@vectorised
+@summing
 def _dot(a: Array, b: Array) -> float:
     total = 0.0
     for i in range(len(a)):
@@ -106,17 +120,20 @@ def _dot(a: Array, b: Array) -> float:
     return total
 
 
-@vectorised
+@summing
 def _mix(a: Array, keep: float, b: Array, add: float) -> None:
     for i in range(len(a)):
         a[i] = keep * a[i] + add * b[i]
 
 
-@kernel
 def solve(system: System, cost: Array, values: Array, points: int, tolerance: float, cycles: int) -> bool:
     """Improve `values` in place until a sweep changes none by more than `tolerance`."""
-    ahead, basis = np.empty(points), np.empty((_RESTART + 1, len(values)))
-    upper, rotations, goal = np.zeros((_RESTART + 1, _RESTART)), np.empty((_RESTART, 2)), np.empty(_RESTART + 1)
+    return gmres(system, cost, values, new_space(points, len(values)), tolerance, cycles)
+
+
+@no_allocation
+def gmres(system: System, cost: Array, values: Array, space: Space, tolerance: float, cycles: int) -> bool:
+    ahead, basis, upper, rotations, goal = space
     relax(system, cost, 1.0, values, ahead)
     for _ in range(cycles):
         change, size, scale = basis[0], 0.0, 0.0

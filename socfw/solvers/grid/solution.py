@@ -15,7 +15,7 @@ from ..base import Solution
 from .bellman import BellmanOperator, in_own_sense
 from .conflict import explain_conflict
 from .iteration import FixedPoint
-from .prices import prices_at
+from .programs.prices import prices_at
 
 _SLOPE_STEP = 0.04  # of a cell
 _LEAST_SIZE = 1e-2  # of a cell: what rounding is measured against, for a knot at zero

@@ -98,7 +98,7 @@ class Grid(Solver):
 
     @property
     def _settings(self) -> iteration.Settings:
-        return iteration.Settings(self.algorithm, self.tolerance, self.max_iterations)
+        return iteration.Settings(self.algorithm, self.tolerance, self.max_iterations, self.points is not None)
 
     def lattice(self, model: Model, beliefs: Sequence[Belief]) -> Lattice:
         """The grid of `points`, or of the default number."""

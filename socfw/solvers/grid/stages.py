@@ -16,9 +16,10 @@ from ...search.box import BoxSearch
 from ...search.effort import MOST_INTEGERS
 from ...search.intervals import free_controls
 from ...search.lattice import Lattice
+from ...search.reuse import box_search
 
 if TYPE_CHECKING:
-    from .envelope import EnvelopeSearch
+    from .programs.envelope import EnvelopeSearch
 
 Search: TypeAlias = "BoxSearch | EnvelopeSearch"
 _SEARCH_WORK = {0: 2, 1: 4, 2: 200, 3: 10_000}  # evaluations for one state and noise, by the free controls
@@ -95,7 +96,7 @@ def predicted_work(model: Model, beliefs: Sequence[Belief], points: float) -> fl
     """Roughly how many evaluations one solve on this many grid points takes."""
     free, controls, states = model.base.derived(most_free_controls), model.controls, model.states
     if needs_programs(model, beliefs):
-        from .envelope import program_work
+        from .programs.envelope import program_work
 
         each: float = program_work(model.derived(StageProgram, 0), points)
     else:
@@ -110,8 +111,8 @@ def predicted_work(model: Model, beliefs: Sequence[Belief], points: float) -> fl
 
 def searches(model: Model, lattice: Lattice, programs: bool, avoid_undefined: bool) -> list[Search]:
     if not programs:
-        return [model.derived(BoxSearch, node, avoid_undefined) for node in range(model.graph.size)]
-    from .envelope import EnvelopeSearch
+        return [model.derived(box_search, node, avoid_undefined) for node in range(model.graph.size)]
+    from .programs.envelope import EnvelopeSearch
 
     if lattice.beyond(np.array([model.states.lower, model.states.upper])).any():
         raise UnsupportedError("With this many controls the grid must cover the states' bounds: it cannot extrapolate.")

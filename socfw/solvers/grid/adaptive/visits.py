@@ -13,7 +13,7 @@ import numpy as np
 
 from ....ambiguity.moves import LONGER, ROOT
 from ....arrays import Array
-from ....jit import kernel
+from ....jit import no_allocation, part
 from ....search.lattice import Lattice
 from ....search.table import HOPELESS
 from ...particles import resample
@@ -184,7 +184,7 @@ def _note(
     return following, weights
 
 
-@kernel
+@part
 def _push(system: krylov.System, waiting: Array, visited: Array, outflow: Array, duration: float) -> None:
     """One Gauss-Seidel sweep, up and down: each point's waiting mass is counted, and passed on."""
     points = len(outflow)
@@ -192,7 +192,8 @@ def _push(system: krylov.System, waiting: Array, visited: Array, outflow: Array,
         base, stay = node * points, 0.0
         for e in range(system.edge_starts[node], system.edge_starts[node + 1]):
             stay = system.edge_weights[e] if system.edge_targets[e] == node else stay
-        outflow[:] = 0.0
+        for i in range(points):
+            outflow[i] = 0.0
         for turn in range(2 * points if stay else points):
             i = turn if turn < points else 2 * points - 1 - turn
             if waiting[base + i] <= _UNVISITED:
@@ -212,15 +213,23 @@ def _push(system: krylov.System, waiting: Array, visited: Array, outflow: Array,
                     waiting[system.edge_targets[e] * points + i] += system.edge_weights[e] * outflow[i]
 
 
-@kernel
 def _accumulate(system: krylov.System, waiting: Array, points: int, duration: float) -> Array:
     """Sweep until little mass waits, or each sweep looks like the last; then sum the geometric tail."""
-    size = len(waiting)
-    total, fresh, last, outflow = np.zeros(size), np.zeros(size), np.zeros(size), np.empty(points)
+    total, fresh, last = np.zeros((3, len(waiting)))
+    _sweep_on(system, waiting, total, (fresh, last), np.empty(points), duration)
+    return total
+
+
+@no_allocation
+def _sweep_on(
+    system: krylov.System, waiting: Array, total: Array, sweeps: tuple[Array, Array], outflow: Array, duration: float
+) -> None:
+    size, (fresh, last) = len(waiting), sweeps
     counted = last_sum = tail = 0.0
     for _ in range(_MOST_SWEEPS):
         last, fresh = fresh, last
-        fresh[:] = 0.0
+        for i in range(size):
+            fresh[i] = 0.0
         _push(system, waiting, fresh, outflow, duration)
         fresh_sum = left = change = 0.0
         for i in range(size):
@@ -238,4 +247,3 @@ def _accumulate(system: krylov.System, waiting: Array, points: int, duration: fl
         last_sum = fresh_sum
     for i in range(size):
         total[i] += tail * fresh[i] + waiting[i]
-    return total

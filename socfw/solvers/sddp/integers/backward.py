@@ -6,7 +6,6 @@
 4. the same, after new knots have made the state a vertex, where the envelope is the cost.
 """
 
-
 import numpy as np
 
 from ....arrays import Array

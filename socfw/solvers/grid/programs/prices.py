@@ -5,12 +5,12 @@ Each state has a slope on either side, because a decision often rests on a kink.
 
 import numpy as np
 
-from ...arrays import Array
-from ...model.model import Model
-from ...programs.lowering.stage import StageProgram
-from ...programs.resolver import Resolver
-from ...search.lattice import Lattice
-from ...search.table import HOPELESS
+from ....arrays import Array
+from ....model.model import Model
+from ....programs.lowering.stage import StageProgram
+from ....programs.resolver import Resolver
+from ....search.lattice import Lattice
+from ....search.table import HOPELESS
 
 _STEP = 1e-3  # of a cell: past a search's rounding, and short of the next kink
 # The slopes hold only nearby, so the program may move the state by this many cells. It has no reason to.

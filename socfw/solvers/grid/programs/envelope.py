@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import Array
-from ...errors import InfeasibleError
-from ...model.model import Model
-from ...model.policy import cross
-from ...programs.lowering.stage import StageProgram
-from ...programs.resolver import Resolver
-from ...search.effort import Effort
-from ...search.lattice import Lattice
-from ...search.sweep import Results
-from ...search.table import INFEASIBLE, Table, split_hopeless
+from ....arrays import Array
+from ....errors import InfeasibleError
+from ....model.model import Model
+from ....model.policy import cross
+from ....programs.lowering.stage import StageProgram
+from ....programs.resolver import Resolver
+from ....search.effort import Effort
+from ....search.lattice import Lattice
+from ....search.sweep import Results
+from ....search.table import INFEASIBLE, Table, split_hopeless
 
 # A program costs about this many evaluations of a compiled search: on our simplex, and on a library's solver.
 _SIMPLEX_WORK, _LIBRARY_WORK = 100, 30_000
