@@ -13,12 +13,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import rosp
-from .harness import Timing, measure
+from . import quadratic, rosp, sizes
+from .harness import RELEASED, Timing, measure, released_folder
 
 # What counts as a right answer: each is a little above what the stated grid gives.
-_ROSP_ERROR, _GROWTH_ERROR, _GROWTH_RESIDUAL, _FIXED_POINT, _LARGE_FIXED_POINT = 1e-4, 2e-5, 1e-7, 1e-5, 1e-3
-_BATTERY_SHARE = 0.87
+_ROSP_ERROR, _GROWTH_ERROR, _GROWTH_RESIDUAL, _FIXED_POINT = 7.6e-6, 2e-5, 1e-7, 1e-5
+_BATTERY_SHARE, _STUDY_ERROR, _SDDP_ERROR = 0.87, 3e-4, 1e-5
+# By the number of reservoirs: the paths that a policy is played on, and our seconds of training.
+_CASCADES = {40: (400, 16.0), 160: (100, 48.0)}
+_NEAR_BEST, _CASCADE_TARGET = 1.05, 5
 
 
 class Pair(NamedTuple):
@@ -53,7 +56,7 @@ def solve() -> Iterator[Pair]:
             other,
             target,
             f"error {mine:.1e} / {theirs:.1e}",
-            mine <= 1.1 * theirs < _ROSP_ERROR,
+            max(mine, theirs) <= _ROSP_ERROR,
         )
 
 
@@ -63,7 +66,44 @@ def growth() -> Iterator[Pair]:
     correct = all(
         side.answer["error"] < _GROWTH_ERROR and side.answer["residual"] <= _GROWTH_RESIDUAL for side in sides
     )
-    yield Pair("Growth / monotone, concave VI", *sides, 3, check, correct)
+    yield Pair("Growth / monotone, concave VI", *sides, 10, check, correct)
+
+
+def compare() -> Iterator[Pair]:
+    sides = [measure("rosp.our_study", 1000, repeats=3, released=released) for released in (False, True)]
+    exact = np.array(rosp.exact_study(1000))
+    errors = [np.abs((side.answer - exact).reshape(-1, 2).mean(axis=0)).max() for side in sides]
+    check = "means off by {:.1e} / {:.1e}".format(*errors)
+    yield Pair(f"Study / {RELEASED}", sides[0], sides[1], 4, check, max(errors) <= _STUDY_ERROR)
+
+
+def quadratics() -> Iterator[Pair]:
+    ours, other = (measure("quadratic.trained", repeats=3, released=released) for released in (False, True))
+    errors = [abs(side.answer - rosp.exact(quadratic.PRICES).objective) for side in (ours, other)]
+    check = "error {:.1e} / {:.1e}".format(*errors)
+    yield Pair(f"ROSP on SDDP / {RELEASED}", ours, other, 10, check, max(errors) <= _SDDP_ERROR)
+    ours, other = (measure("quadratic.stages", library) for library in (False, True))
+    check, same = f"sum {ours.answer:.6f} / {other.answer:.6f}", np.isclose(ours.answer, other.answer)
+    yield Pair("Its stages / DAQP", ours, other, None, check, bool(same))
+
+
+def cascade() -> Iterator[Pair]:
+    """The rival trains for a little over five times as long as we needed. If it is not there by then, that counts."""
+
+    def reached(side: Timing, goal: float) -> tuple[Timing, float]:
+        seconds, _, cost = next((row for row in side.answer["checks"] if row[2] <= goal), side.answer["checks"][-1])
+        return side._replace(median=seconds, first=float("nan")), cost
+
+    for size, (paths, seconds) in _CASCADES.items():
+        checks = [seconds / 8, seconds / 4, seconds / 2, seconds]
+        ours = measure("cascade.ours", size, paths, checks, repeats=1, warm=False)
+        best = min(cost for *_, cost in ours.answer["checks"])
+        longest = (_CASCADE_TARGET + 0.5) * reached(ours, _NEAR_BEST * best)[0].median
+        other = measure("cascade.textbook", size, paths, [longest / 4, longest / 2, longest], repeats=1, warm=False)
+        goal = _NEAR_BEST * min(best, *(cost for *_, cost in other.answer["checks"]))
+        (ours, mine), (other, theirs) = reached(ours, goal), reached(other, goal)
+        check = f"cost {mine:,.0f} / {theirs:,.0f}{', not yet there' * (theirs > goal)}"
+        yield Pair(f"Cascade, {size} reservoirs / textbook SDDP", ours, other, _CASCADE_TARGET, check, mine <= goal)
 
 
 def study() -> Iterator[Pair]:
@@ -123,14 +163,15 @@ def brazil(folder: Path) -> Iterator[Pair]:
     if not folder.is_dir():
         print(f"Brazil is skipped: {folder} does not exist. Name its folder with --brazil.", file=sys.stderr)
         return
-    sides = (
-        measure("brazil.ours", str(folder), repeats=3),
-        measure("brazil.textbook", str(folder), repeats=3, warm=False),
-    )
-    check = "iterations {} / {}".format(*(side.answer["iterations"] for side in sides))
-    yield Pair(
-        "Brazil / textbook SDDP", *sides, 5, check, all(16.70e6 <= side.answer["bound"] < 16.72e6 for side in sides)
-    )
+    ours = measure("brazil.ours", str(folder), repeats=3)
+    for name, side, released, target in (
+        (RELEASED, "brazil.ours", True, 2.5),
+        ("textbook SDDP", "brazil.textbook", False, 5),
+    ):
+        other = measure(side, str(folder), repeats=3 if released else 1, warm=released, released=released)
+        check = f"iterations {ours.answer['iterations']} / {other.answer['iterations']}"
+        correct = all(16.70e6 <= run.answer["bound"] < 16.72e6 for run in (ours, other))
+        yield Pair(f"Brazil / {name}", ours, other, target, check, correct)
 
 
 def battery(path: Path) -> Iterator[Pair]:
@@ -145,11 +186,13 @@ def battery(path: Path) -> Iterator[Pair]:
         yield Pair(f"Battery backtest, {method} / Numba by hand", ours, other, 1 / 5, check, mine >= _BATTERY_SHARE)
 
 
-def _launch(*command: str, repeats: int = 11, **environment: str) -> Timing:
+def _launch(*command: str, repeats: int = 11, folder: Path | None = None, **environment: str) -> Timing:
     times = []
     for _ in range(repeats):
         start = time.perf_counter()
-        subprocess.run([sys.executable, *command], check=True, stdout=subprocess.DEVNULL, env=os.environ | environment)
+        subprocess.run(
+            [sys.executable, *command], check=True, stdout=subprocess.DEVNULL, env=os.environ | environment, cwd=folder
+        )
         times.append(time.perf_counter() - start)
     return Timing(statistics.median(times), times[0], float("nan"), None)
 
@@ -160,35 +203,16 @@ def startup() -> Iterator[Pair]:
         yield Pair(f"{name} / NumPy and scipy.sparse", _launch(*command), other, 1 / 2, "exit status 0", True)
 
 
-def scale() -> bool:
-    print("\n| Ten times the | From | Time (s) | Growth | Peak MB | Growth |\n|---|---|---|---|---|---|")
-    rows: dict[str, tuple[str, list[int], list[int]]] = {
-        "grid points": ("rosp.ours", [2001, 50], [20001, 50]),
-        "samples": ("rosp.ours", [401, 500], [401, 5000]),
-        "replications": ("rosp.our_study", [200], [2000]),
-        "stages, Grid": ("scale.grid_stages", [50], [500]),
-        "stages, SDDP": ("scale.sddp_stages", [12], [120]),
-    }
-    fine = True
-    for name, (side, *sizes) in rows.items():
-        a, b = (measure(side, *size, repeats=3) for size in sizes)
-        start = next(x for x, y in zip(*sizes) if x != y)
-        fine &= max(b.median / a.median, b.megabytes / a.megabytes) <= 13
-        print(
-            f"| {name} | {start:,} | {a.median:.3g} to {b.median:.3g} | {b.median / a.median:.1f} "
-            f"| {a.megabytes:.0f} to {b.megabytes:.0f} | {b.megabytes / a.megabytes:.1f} |"
-        )
-    big = measure("scale.three_states", 100, repeats=1, warm=False)
-    print(
-        f"\nThree states, a million points, ten samples: {big.median:.1f} s, {big.megabytes:,.0f} MB, error bound "
-        f"{big.answer[1]:.1e}."
-    )
-    with tempfile.TemporaryDirectory() as empty:
-        cold = _launch("-m", "socfw", "solve", "rosp", repeats=2, NUMBA_CACHE_DIR=empty)
-    print(
-        f"`socfw solve rosp`: {cold.first:.1f} s with an empty kernel cache, then {2 * cold.median - cold.first:.1f} s."
-    )
-    return fine and big.megabytes < 4000 and big.answer[1] < _LARGE_FIXED_POINT
+def cold() -> Iterator[Pair]:
+    def first_answer(folder: Path) -> Timing:
+        runs = []
+        for _ in range(3):
+            with tempfile.TemporaryDirectory() as empty:
+                runs.append(_launch("-m", "socfw", "solve", "rosp", repeats=1, folder=folder, NUMBA_CACHE_DIR=empty))
+        return sorted(runs)[1]
+
+    ours, other = first_answer(Path.cwd()), first_answer(released_folder())
+    yield Pair(f"First answer, empty kernel cache / {RELEASED}", ours, other, 2, "exit status 0", True)
 
 
 def main() -> None:
@@ -196,7 +220,8 @@ def main() -> None:
     parser.add_argument(
         "names",
         nargs="*",
-        help="solve, growth, study, robust, krylov, brazil, battery, startup or scale (default: all)",
+        help="solve, growth, compare, study, robust, krylov, quadratic, brazil, cascade, battery, startup, cold, "
+        "scale or real (default: all)",
     )
     parser.add_argument(
         "--brazil", type=Path, default=Path("../shared/data/brazil"), help="the Brazilian system's folder"
@@ -208,14 +233,18 @@ def main() -> None:
     suites = {
         "solve": solve(),
         "growth": growth(),
+        "compare": compare(),
         "study": study(),
         "robust": robust(),
         "krylov": krylov(),
+        "quadratic": quadratics(),
         "brazil": brazil(options.brazil),
+        "cascade": cascade(),
         "battery": battery(options.prices),
         "startup": startup(),
+        "cold": cold(),
     }
-    if unknown := set(options.names) - {*suites, "scale"}:
+    if unknown := set(options.names) - {*suites, "scale", "real"}:
         parser.error(f"there is no benchmark {unknown.pop()!r}")
     print(
         "| Ours / other | Median (s) | Speed-up | Target | Answers | First call (s) | Peak MB "
@@ -227,13 +256,16 @@ def main() -> None:
             a, b, fine = pair.ours, pair.other, fine and pair.met
             target = "-" if pair.target is None else f"{pair.target:.3g}, {'met' if pair.met else 'MISSED'}"
             memory = "-" if np.isnan(a.megabytes) else f"{a.megabytes:,.0f} / {b.megabytes:,.0f}"
+            first = "-" if np.isnan(a.first) else f"{a.first:.2g} / {b.first:.2g}"
             print(
                 f"| {pair.work} | {a.median:.3g} / {b.median:.3g} | {b.median / a.median:.3g} | {target} "
-                f"| {pair.check}{'' if pair.correct else ', WRONG'} | {a.first:.2g} / {b.first:.2g} | {memory} |",
+                f"| {pair.check}{'' if pair.correct else ', WRONG'} | {first} | {memory} |",
                 flush=True,
             )
     if "scale" in (options.names or ["scale"]):
-        fine &= scale()
+        fine &= sizes.scale()
+    if "real" in (options.names or ["real"]) and options.brazil.is_dir():
+        fine &= sizes.real_brazil(options.brazil)
     sys.exit(not fine)
 
 

@@ -214,7 +214,8 @@ class BoxSearch:
                 return sweep.sweep(task, self._workspace(), np.empty(atoms, sweep.GUESS), cases, begin, end, results)
 
             block_size = sweep.block_size.py_func(atoms, depth) if crossed else 2048
-            alone = depth == 1 and len(table.edges) == 2 and count * (4 if atoms < 4 else 1) < FEWEST_FOR_THREADS
+            cost = count * (sweep.UNGUESSED if atoms < sweep.FEWEST_GUESSED else 1)
+            alone = depth == 1 and len(table.edges) == 2 and cost < FEWEST_FOR_THREADS
             effort.spent[0] += work(0, len(states)) if alone else sum(threads.split(work, len(states), block_size))
         if not self._open and results.value.min(initial=0.0) > -HOPELESS:
             return results

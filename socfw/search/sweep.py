@@ -28,6 +28,8 @@ from .lines.ray import FLAT, Range, Ray, along, descend, width
 
 # For each noise: where to start at the next state (infinite for "on that bound"), the last move, and the last answer.
 GUESS = np.dtype([(name, float) for name in ("start", "step", "last")])
+# The fewest noises for which guesses are tried, and how many guessed cases one without a guess costs.
+FEWEST_GUESSED, UNGUESSED = 4, 4
 _NEEDS_NESTING = -1
 _GUESSING = 3  # the compiled function's part that tries guesses, with one control
 
@@ -152,7 +154,7 @@ def sweep_cases(
         warm = i % block > 0
         for k in range(size):
             z[k] = states[i, k]
-        guessed = one_convex_control and warm and atoms >= 4 and not cases.incumbent
+        guessed = one_convex_control and warm and atoms >= FEWEST_GUESSED and not cases.incumbent
         if guessed:
             _try_guesses(task, space, noises, i * atoms, guesses, results)
         for j in range(atoms):

@@ -8,6 +8,7 @@ import numpy as np
 from ...arrays import Array
 from ...progress import status
 from ...search.lattice import Lattice
+from ...search.sweep import FEWEST_GUESSED, UNGUESSED
 from ...search.table import HOPELESS, split_hopeless
 from .bellman import Backup, BellmanOperator
 from .compiled_newton import Aims, Stepped, newton_steps, suits
@@ -288,7 +289,9 @@ def _ragged(run: _Iterate) -> bool:
 
 def _coarse_start(operator: BellmanOperator, tolerance: float, limit: int, compiled: bool) -> Array:
     lattice, model = operator.lattice, operator.model
-    cases = lattice.size * sum(cases_at_a_point(model, operator.beliefs)) - _CASES_IN_A_CALL * (model.graph.size - 1)
+    each = sum(cases_at_a_point(model, operator.beliefs))
+    each *= UNGUESSED if max(len(belief.atoms) for belief in operator.beliefs) < FEWEST_GUESSED else 1
+    cases = lattice.size * each - _CASES_IN_A_CALL * (model.graph.size - 1)
     if cases > _COARSEN_ABOVE and lattice.size > 100:
         coarse = operator.on(lattice.thinned({1: 8, 2: 4}.get(len(lattice.shape), 3), model.states.integer))
         if coarse.lattice.size <= lattice.size / 2:
