@@ -42,7 +42,6 @@ def stages(library: bool) -> Callable[[int], Any]:
         total = 0.0
         for stock in stocks:
             model, lower[0], upper[0] = daqp.Model(), stock, stock
-            model.settings = {"eps_prox": -1e-3, "primal_tol": 1e-9}
             model.setup(hessian, first.cost, rows, upper, lower, kinds.copy())
             for case in cases:
                 model.update(f=case.cost)

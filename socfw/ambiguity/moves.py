@@ -61,7 +61,7 @@ def outlook(model: Model, beliefs: Sequence[Belief], node: int) -> Outlook:
 def among(method: Method, beliefs: Sequence[Belief], moves: dict[int, float]) -> Outlook:
     """Of a user who knows only the chance of each node, as before a chain's regime is seen."""
     own, parts = method.on_moves(next(iter(moves))), [beliefs[node] for node in moves]
-    return Outlook(moves, parts, own and _joint(own, moves, parts, next(iter(moves))))
+    return Outlook(moves, parts, _joint(own, moves, parts, next(iter(moves))) if own else None)
 
 
 def weighs_moves(beliefs: Sequence[Belief]) -> bool:

@@ -214,6 +214,7 @@ def test_a_numerical_failure_is_retried_cold(monkeypatch):
         return solve(self, program, cold=True) if cold else failures.append(1) or Outcome("numerical trouble")
 
     monkeypatch.setattr(Highs, "solve", flaky)
+    monkeypatch.setattr("socfw.programs.resolver.MOST_BINDING", 0)  # as for a stage too large for the kernel
     problem = variant(horizon=socfw.Finite(2))
     assert socfw.solve(problem, PRICES, solver=SDDP()).objective == pytest.approx(
         socfw.solve(problem, PRICES).objective, rel=1e-5
@@ -259,7 +260,6 @@ FALLING = {"transition": lambda s: {"x": s.u + s.v}, "objective": lambda s: s.x}
             ExtensiveForm(),
             r"bounds\(\) could not",
         ),
-        (Inventory(), [1], SDP(), SDDP(), "integer control 'ordering'"),
         (ROSP(), PRICES, SDP(), RecedingHorizon(), "MPC.*Grid"),
         (ROSP(), PRICES, SDP(), ExtensiveForm(), "finite horizon"),
         (variant(horizon=socfw.Finite(12)), PRICES, SDP(), ExtensiveForm(), "22,369,620 vertices"),

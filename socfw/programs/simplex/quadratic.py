@@ -184,7 +184,7 @@ def _ratio_test(lp: LinearProgram, w: Work, r: Reduced, count: int, most: float)
         if r.step[s] and _room(lp, j, w.resting[j], r.step[s]) < most:
             stop, most, stop_rate = j, _room(lp, j, w.resting[j], r.step[s]), r.step[s]
     for i in range(w.basis[0]["size"]):
-        j = np.int64(w.basic[i])
+        j = np.int64(w.basic[i])  # type: ignore[assignment]
         if abs(r.move[j]) > _FLAT * r.move_terms[j] and _room(lp, j, w.level[j], r.move[j]) < most:
             stop, most, stop_rate = j, _room(lp, j, w.level[j], r.move[j]), r.move[j]
     for watched in (True, False):  # the other cuts count only if nothing else stops a ray

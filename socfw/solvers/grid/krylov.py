@@ -10,7 +10,7 @@ unchanged, building an orthonormal basis by Arnoldi's method and triangularising
 Invariant: after k steps, |goal[k]| is the norm of the change that a sweep would still make.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -54,7 +54,7 @@ class Space(NamedTuple):
 
 
 def new_space(points: int, unknowns: int) -> Space:
-    shapes = points, (_RESTART + 1, unknowns), (_RESTART + 1, _RESTART), (_RESTART, 2), _RESTART + 1
+    shapes: tuple[Any, ...] = points, (_RESTART + 1, unknowns), (_RESTART + 1, _RESTART), (_RESTART, 2), _RESTART + 1
     return Space(*map(np.empty, shapes))
 
 

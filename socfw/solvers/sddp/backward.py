@@ -46,6 +46,7 @@ class BackwardPass:
         self.tours = [_tour(belief.atoms) for belief in beliefs]
         self.negligible = 0.0  # a cut that gains less is not worth a row
         self.noticeable = 0.0  # residuals below this cannot add up to much of the accuracy
+        self.deadline = np.inf  # of `time.perf_counter`, for passes so slow that they must be cut short
         self.work = 0  # states cut at so far
         self.unsolved: Unsolved | None = None  # the last stage that had no finite optimum
         successors = model.graph.successors

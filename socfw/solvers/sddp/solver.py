@@ -4,6 +4,7 @@ import copy
 import signal
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from os import PathLike
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     from .solution import SDDPSolution
 
 _DEFAULT_ITERATIONS, _DEFAULT_STALL, _DEFAULT_TOLERANCE = 1000, 30, 1e-6
+_DEFAULT_SECONDS = 120.0  # with integers, where one iteration can take that long
 _MOST_JOBS = 4096
 # The most iterations on the relaxation of any integers, and the most as a share of those allowed.
 _MOST_RELAXED, _SHARE_RELAXED = 200, 0.25
@@ -38,7 +40,7 @@ class SDDP(Solver):
     the accuracy. Otherwise it stops at `iterations`, `time_limit` seconds or Ctrl-C.
 
     Args:
-        time_limit: Seconds after which to return the policy so far.
+        time_limit: Seconds after which to return the policy so far. With integers and no `iterations`, it is 120.
         iterations: The most forward and backward passes. With no `time_limit` either, it is 1,000.
         seed: Fixes the sampling, so that a run can be repeated.
         gap: The share of the bound within which the simulated value must lie. Not under DRO.
@@ -185,7 +187,10 @@ class SDDP(Solver):
         limit = self.iterations or (sys.maxsize if self.time_limit else _DEFAULT_ITERATIONS)
         stopped = f"It stopped at the limit of {limit} iterations"
         done, spent = (len(run.history), run.history[-1][0]) if continues and run.history else (0, 0.0)
+        unlimited = not self.iterations and run.model.has_integers
+        seconds = self.time_limit or (_DEFAULT_SECONDS if unlimited else np.inf)
         for _ in range(done, limit):
+            run.trainer.backward.deadline = time.perf_counter() + seconds - spent - run.seconds
             reason = run.iterate()
             after_each()
             if reason:
@@ -194,14 +199,14 @@ class SDDP(Solver):
                 raise KeyboardInterrupt
             if run.stopping.stuck:
                 return False, _integer_gap(run)
-            if self.time_limit and spent + run.seconds > self.time_limit:
-                stopped = f"It stopped at the time limit of {self.time_limit:g} s"
+            if spent + run.seconds > seconds:
+                stopped = f"It stopped at the time limit of {seconds:g} s"
                 break
         run.check_claim()
         if not self.iterations and not self.time_limit:
             gap, accuracy = run.stopping.measure(), run.model.accuracy
             if gap.within(accuracy) and not gap.on_provisional:
-                return True, f"After {limit} iterations the error is within the accuracy of {accuracy:g}."
+                return True, f"After {len(run.history)} iterations the error is within the accuracy of {accuracy:g}."
             stopped += f", with an estimated error of {gap.error:.3g}"
         if run.provisional.any() and run.stopping.measure().on_provisional:
             return False, f"{stopped}; the objective rests on an unproved first bound, so it may not be a bound."

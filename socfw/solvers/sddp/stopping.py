@@ -11,7 +11,8 @@ from .solution import survey
 from .training import SWEEP_POINTS, Gains, Trainer
 
 # Once the optimal paths are exact, exploring ends after this many sweeps, with this many states in all.
-_FEWEST_SWEEPS, _SWEPT = 3, 400
+# A curved cost needs many more cuts for its slopes to be right.
+_FEWEST_SWEEPS, _SWEPT, _SWEPT_IF_CURVED = 3, 400, 2000
 # An attempt to enumerate the policy's states may meet this many, and half as many more as training has cut at.
 _FEW_STATES = 120
 # The iterations that show what cuts now gain; and the failed surveys in a row, with no gain, that end a run.
@@ -111,7 +112,10 @@ class Stopping:
         explored, self.gap, cyclic = trainer.sweep(count), None, trainer.model.graph.cyclic
         self._sweeps += 1
         # Without a cycle each sweep is complete in itself, so a few of them do the work of many passes.
-        enough = max(_FEWEST_SWEEPS, _SWEPT / SWEEP_POINTS / (len(trainer.backward.nodes) or 1))
+        curved = any(len(held.program.pairs) and held.resolver.pivoting for held in trainer.cuts)
+        enough = max(
+            _FEWEST_SWEEPS, (_SWEPT_IF_CURVED if curved else _SWEPT) / SWEEP_POINTS / (len(trainer.backward.nodes) or 1)
+        )
         swept = not cyclic and self._sweeps >= enough
         if swept or explored <= QUIET * trainer.tolerance * trainer.scale:
             self.gap = self.survey().enumerate(most)

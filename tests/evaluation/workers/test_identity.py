@@ -6,6 +6,7 @@ import sys
 
 import numpy as np
 import pytest
+from joblib.externals.loky import get_reusable_executor
 from models import FIXTURES, PRICES, Storage, variant
 from scipy import stats
 
@@ -80,6 +81,7 @@ def test_a_checkpoint_notices(shop, tmp_path, name):
 
 
 def test_workers_see_what_was_changed_at_run_time(shop, monkeypatch):
+    get_reusable_executor().shutdown()  # earlier workers could not import the module
     before = study(shop, n_jobs=2)
     assert before.equals(study(shop, n_jobs=1))
     for change in CHANGES.values():

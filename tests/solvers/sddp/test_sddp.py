@@ -7,7 +7,7 @@ import pytest
 from models import FIXTURES, INFLOWS, PRICES, LinearQuadratic, build, variant
 
 import socfw
-from problems import ROSP, Hydrothermal, MultiReservoir
+from problems import ROSP, Hydrothermal, MultiReservoir, ROSPClosedForm
 from socfw import DRO, SDDP, SDP, Control, Discrete, ExtensiveForm, Finite, State, math as m
 from socfw.solvers.sddp import rules, solver as sddp_solver, stopping
 
@@ -286,7 +286,8 @@ def test_the_error_of_an_unfinished_run(method, want, tmp_path):
 def test_a_released_file_has_an_error_and_resumes():
     old = socfw.load(FIXTURES / "sddp-quadratic-v1.socfw")
     assert 0 < old.error < 1e-3 * old.objective
-    check(ROSP(discount=0.8), PRICES, old.objective, resume=old)
+    exact = socfw.solve(ROSP(discount=0.8), PRICES, solver=ROSPClosedForm()).objective
+    check(ROSP(discount=0.8), PRICES, exact, resume=old)
 
 
 def test_an_optimum_of_zero_converges():

@@ -23,8 +23,8 @@ from ....programs.lowering.stage import Numbers
 from ..cuts import Cuts, place
 from ..feasibility import Unsolved
 
-# Stage solves that enumeration may take, in the simplex kernel and outside it, and the most states.
-_KERNEL_SOLVES, _OTHER_SOLVES, _MOST_STATES = 20_000, 600, 1_500
+# The most solves in an enumeration: in the simplex kernel, there with integers, and outside it. And the most states.
+_KERNEL_SOLVES, _BRANCHED_SOLVES, _OTHER_SOLVES, _MOST_STATES = 20_000, 6000, 600, 1_500
 # Cold starts stop once this many have left the kernel, and are not tried on more atoms times controls than this.
 _COLD_SOLVES, _COLD_SIZE = 200, 1_000
 _FEWEST_PATHS, _MOST_PATHS = 36, 360
@@ -139,7 +139,8 @@ class Survey:
         self.kernel = all(held.resolver.pivoting for held in cuts)
         self.outlooks = {node: outlook(model, beliefs, node) for node in range(ROOT, len(cuts))}
         self.atoms = max(sum(len(belief.atoms) for belief in ahead.beliefs) for ahead in self.outlooks.values())
-        self.budget = min(_MOST_STATES, (_KERNEL_SOLVES if self.kernel else _OTHER_SOLVES) // self.atoms)
+        solves = (_BRANCHED_SOLVES if model.has_integers else _KERNEL_SOLVES) if self.kernel else _OTHER_SOLVES
+        self.budget = min(_MOST_STATES, solves // self.atoms)
         self.known: dict[tuple[int, bytes], Visit] = {}
         self._engine_solves, self._errors = 0, list[float]()
         self._guessed = False

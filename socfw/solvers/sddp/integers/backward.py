@@ -6,6 +6,8 @@
 4. the same, after new knots have made the state a vertex, where the envelope is the cost.
 """
 
+import time
+
 import numpy as np
 
 from ....arrays import Array
@@ -14,7 +16,8 @@ from ....programs.resolver import Answers
 from ..backward import BackwardPass
 from ..forward import ForwardPass
 from .cuts import Blocked, IntegerCuts
-from .lagrangian import FreedStage, Plane, Trial
+from .expansion import Expansion
+from .lagrangian import FreedStage, Plane, Support, Trial
 
 # The share of the shortfall that a cut must close: where mixed-integer solves are quick, and where they are not.
 _PAYS, _PAYS_IF_SLOW = 0.9, 0.3
@@ -26,6 +29,7 @@ _ROUNDING = 1e-9
 _MOST_WHOLE_KNOTS, _MOST_OTHER_KNOTS = 200, 60
 # A state gets a knot if the points that hold a cut down lie this share as far along it as along any.
 _WIDE = 0.2
+_HAIR = 0.05  # of a state's usual size
 # A barrier lower than this, of the 1 that was sought, does not keep the policy out.
 _LOWEST_BARRIER = 0.5
 
@@ -41,6 +45,8 @@ class IntegerBackwardPass(BackwardPass):
         held = self.cuts[node]
         if not held.whole:
             return super()._cut(node, state)
+        if time.perf_counter() > self.deadline:
+            return 0.0
         self.work += 1
         state = held.rounded(state)
         before = held.lowest(state)[0]
@@ -73,9 +79,9 @@ class IntegerBackwardPass(BackwardPass):
         for _ in range(3 + 2 * len(state)):  # each side of a knot needs a cut of its own
             if (height := held.lowest(state)[0]) >= goal:
                 return None
-            reached, spread = self._lagrangian(node, state, stages, exact, relaxed, _NEAR_ENOUGH * (cost - height))
+            reached, supports = self._lagrangian(node, state, stages, exact, relaxed, _NEAR_ENOUGH * (cost - height))
             if reached < goal:
-                if not self._split(node, state, spread, cost - reached > self.noticeable):
+                if not self._split(node, state, supports, cost - reached > self.noticeable):
                     return None
                 stages = {child: self._freed(node, child) for child in exact}
         return None
@@ -109,16 +115,16 @@ class IntegerBackwardPass(BackwardPass):
     def _lagrangian(
         self, node: int, state: Array, stages: dict[int, FreedStage], exact: dict[int, Answers],
         linear: dict[int, Answers], enough: float,
-    ) -> tuple[float, Array]:  # fmt: skip
+    ) -> tuple[float, list[Support]]:  # fmt: skip
         """Add the cut, which is no lower than the `linear` one. Returns its height, and what held it down."""
-        planes, spread = {}, np.zeros(len(self.cuts[node].expansion))
+        planes, supports = {}, []
         for child, stage in stages.items():
             found = []
             for atom, trial in enumerate(self._trials(node, state, exact[child], linear[child])):
                 plane = Plane(linear[child].values[atom], trial.slopes)
                 if plane.height < trial.cost - enough:
-                    plane, far = stage.best(atom, trial, plane, enough)
-                    spread += far * max(trial.cost - plane.height, 0.0)
+                    plane, (moves, shares) = stage.best(atom, trial, plane, enough)
+                    supports.append(Support(moves, shares * max(trial.cost - plane.height, 0.0)))
                 found.append(plane)
             planes[child] = Answers(
                 np.array([p.height for p in found]), trial.pieces, np.array([p.slopes for p in found])
@@ -127,21 +133,37 @@ class IntegerBackwardPass(BackwardPass):
             height, slopes = self.weighed(other, planes)
             if height > self.cuts[other].heights_of(state[None], trial.pieces[None])[0] + self.negligible:
                 self.cuts[other].add(1.0, height - slopes @ trial.pieces, slopes)
-        return self.weighed(node, planes)[0], spread
+        return self.weighed(node, planes)[0], supports
 
-    def _split(self, node: int, state: Array, spread: Array, continuous: bool) -> bool:
-        """Put knots at the state, along those of its coordinates that held the cut down. False if there are none."""
+    def _split(self, node: int, state: Array, supports: list[Support], continuous: bool) -> bool:
+        """Put knots at the state, along those of its coordinates that held the cut down. False if there are none.
+
+        The supports' shares are weighted by how far they held it down.
+        """
         expansion, integer = self.cuts[node].expansion, self.model.states.integer
         whole_knots = integer[expansion.knots[:, 0].astype(int)].sum()
         room = whole_knots < _MOST_WHOLE_KNOTS, continuous and len(expansion.knots) - whole_knots < _MOST_OTHER_KNOTS
-        allowed = expansion.can_split(state) & np.where(integer, *room)
-        widths = np.bincount(expansion.pieces["state"], spread, len(state)) * allowed
-        if not widths.max() > 0:
-            return False
-        finer = expansion.split(state, np.flatnonzero(widths >= _WIDE * widths.max()))
-        for other in self.same_successors[node]:
-            self.cuts[other].refine(finer)
-        return True
+        spread = np.sum([shares @ np.abs(moves) for moves, shares in supports] or [np.zeros(len(expansion))], axis=0)
+        widths = np.bincount(expansion.pieces["state"], spread / self._units(node), len(state))
+        widths *= expansion.can_split(state) & np.where(integer, *room)
+        finer = self._around_a_jump(node, state, supports) if room[1] else None
+        if finer is None and widths.max() > 0:
+            finer = expansion.split(state, np.flatnonzero(widths >= _WIDE * widths.max()))
+        for other in self.same_successors[node] if finer else ():
+            self.cuts[other].refine(finer)  # type: ignore[arg-type]
+        return finer is not None
+
+    def _around_a_jump(self, node: int, state: Array, supports: list[Support]) -> Expansion | None:
+        """A cheaper point a hair away marks a jump, as where a stock just fails to cover a demand."""
+        held = self.cuts[node]
+        if not supports or not (heaviest := max(supports, key=lambda part: part.shares.max())).shares.any():
+            return None
+        move = held.expansion.move(heaviest.moves[heaviest.shares.argmax()])
+        sizes = np.maximum(held.sizes, np.abs(state))
+        k = int(np.argmax(np.abs(move) / np.where(sizes > 0, sizes, 1.0)))
+        if self.model.states.integer[k] or not held.expansion.bounded[k] or not 0 < abs(move[k]) <= _HAIR * sizes[k]:
+            return None
+        return held.expansion.around_jump(k, state[k] + move[k], state[k])
 
     def _bar(self, node: int, state: Array, error: Blocked) -> float:
         """Keep the policy from a state where a successor has no decision in whole numbers."""
@@ -153,13 +175,13 @@ class IntegerBackwardPass(BackwardPass):
             stage, trial = self._freed(node, error.node, True), Trial(pieces, self._units(node), 1.0, 0 * pieces)
             try:
                 stage.touch(error.case, trial, trial.slopes)
-                plane, spread = stage.best(error.case, trial, Plane(0.0, trial.slopes), _NEAR_ENOUGH)
+                plane, support = stage.best(error.case, trial, Plane(0.0, trial.slopes), _NEAR_ENOUGH)
             except InfeasibleError:
-                plane, spread = Plane(1.0, trial.slopes), trial.slopes  # no state at all will do
+                plane = Plane(1.0, trial.slopes)  # no state at all will do
             if plane.height >= _LOWEST_BARRIER:
                 for other in self.same_successors[node]:
                     self.cuts[other].add(0.0, plane.height - plane.slopes @ pieces, plane.slopes)
                 added = True
-            elif not self._split(node, state, spread, True):
+            elif not self._split(node, state, [support], True):
                 break
         return np.inf if added else 0.0

@@ -29,7 +29,7 @@ class IntegerCuts(Cuts):
 
     def __init__(self, model: Model, node: int, first_bound: float, sizes: Array) -> None:
         super().__init__(model, node, first_bound, sizes)
-        self.expansion, self.whole = Expansion(model.states, np.empty((0, 2))), True
+        self.expansion, self.whole = Expansion(model.states, np.empty((0, 3))), True
         self.expanded = np.empty((0, 2 + len(self.expansion)))
         self._rebuild()
 
@@ -61,6 +61,7 @@ class IntegerCuts(Cuts):
         """The stage with the incoming state in pieces, whose costs the caller sets."""
         resolver = self.resolver_with(incoming)
         resolver.add_sparse_rows(*incoming.rows(0, self.program.width + len(self.expansion)))
+        resolver.add_sparse_rows(*incoming.open_rows(self.program.width + len(self.expansion)))
         self.load_feasibility(resolver)
         self.load_optimality(resolver, np.flatnonzero(self.loaded))
         self.load_expanded(resolver, self.expanded, with_ties=True)

@@ -4,6 +4,9 @@ Knots divide a state's range into cells. The state is its lower bound plus *piec
 along each cell, and a binary *step* at each knot. For an integer state a step is one unit long, and for a continuous
 one it has no length. A cut that is linear in the pieces can bend and jump at every knot.
 
+Where the cost jumps at a knot, the dearer cell is *open* there: cuts need not hold on its last sliver, since the knot
+itself is in the other cell too. Otherwise they would slope down to the jump, and the policy would creep up to it.
+
 Invariant: a state at an end of its cells is a vertex of the pieces' polytope, where a Lagrangian cut is exact.
 """
 
@@ -16,26 +19,30 @@ from scipy import sparse
 from ....arrays import Array
 from ....model.variables import Layout
 
-# A continuous state this near to a knot, as a share of the knot and the narrower cell beside it, is on it.
-_ON_A_KNOT = 1e-9
-# A state this near to the end of a cell, as a share of the cell or of itself, needs no knot of its own.
+# A continuous state is on a knot within this share of the knot, plus this share of the pieces that add up to it.
+_ON_A_KNOT, _ROUNDING = 1e-11, 1e-14
+# A state this near to the end of a cell, as a share of itself, needs no knot of its own.
 _AT_AN_END = 1e-7
+# What an open cell leaves out, as a share of the state there: well above any solver's tolerance.
+_SLIVER = 1e-6
 _MOST_SIDES = 256
 
 PIECE = np.dtype([("state", int), ("step", bool), ("start", float), ("low", float), ("high", float), ("size", float)])
 
 
 class Expansion:
-    """`knots` has rows [state, value]. In `pieces`, `size` is how far one unit moves the state."""
+    """`knots` has rows [state, value, sliver]. The sliver is negative if the cell before is open, and 0 if neither is.
+
+    In `pieces`, `size` is how far one unit moves the state."""
 
     def __init__(self, layout: Layout, knots: Array) -> None:
-        self.layout, self.knots = layout, knots
+        self.layout, self.knots = layout, knots[np.lexsort(knots.T[1::-1])]
         self.bounded = np.isfinite(layout.upper - layout.lower)
         lower = np.where(layout.integer, np.ceil(layout.lower), layout.lower)
         upper = np.where(layout.integer, np.floor(layout.upper), layout.upper)
         self.origin, pieces = np.where(self.bounded, lower, 0.0), []
         for k, (start, unit) in enumerate(zip(self.origin, 1.0 * layout.integer)):
-            for knot in np.sort(knots[knots[:, 0] == k, 1]):
+            for knot in self.knots[self.knots[:, 0] == k, 1]:
                 pieces += [(k, False, start, 0.0, knot - unit - start, 1.0), (k, True, knot, 0.0, 1.0, unit)]
                 start = knot
             pieces.append((k, False, start, 0.0 if self.bounded[k] else lower[k], upper[k] - start, 1.0))
@@ -43,18 +50,21 @@ class Expansion:
         self.integer = self.pieces["step"] | layout.integer[self.pieces["state"]]
         self._steps = steps = np.flatnonzero(self.pieces["step"])
         cells = np.minimum(self.pieces["high"][steps - 1], self.pieces["high"][steps + 1])
-        near = _ON_A_KNOT * (np.abs(self.pieces["start"][steps]) + cells)
+        origins = np.abs(self.origin[self.pieces["state"][steps]])
+        near = _ON_A_KNOT * np.abs(self.knots[:, 1]) + _ROUNDING * (origins + cells)
         self._near = np.where(layout.integer[self.pieces["state"][steps]], 0.5, near)
+        self._open = np.sign(self.knots[:, 2])
+        self._slivers = np.minimum(np.abs(self.knots[:, 2]), self.pieces["high"][steps + self._open.astype(int)] / 2)
 
     def __len__(self) -> int:
         return len(self.pieces)
 
     def of(self, states: Array) -> Array:
-        """The pieces of a state, or of rows of them. On a knot, the step is taken."""
+        """The pieces of a state, or of rows of them. On a knot, the step is taken unless the cell after it is open."""
         pieces, steps = self.pieces, self._steps
         beyond = states[..., pieces["state"]] - pieces["start"]
         found = np.clip(beyond, pieces["low"], pieces["high"])
-        found[..., steps] = beyond[..., steps] >= -self._near
+        found[..., steps] = np.where(self._open > 0, beyond[..., steps] > self._near, beyond[..., steps] >= -self._near)
         return found
 
     def sides(self, state: Array) -> Array:
@@ -75,10 +85,26 @@ class Expansion:
         runs, filled = self.pieces[~self.pieces["step"]], self.of(state)[~self.pieces["step"]]
         margin = np.where(self.layout.integer[runs["state"]], 0.5, _AT_AN_END * np.abs(runs["start"] + filled))
         inside = (filled > margin) & (filled < runs["high"] - margin)
-        return self.bounded & (np.bincount(runs["state"], inside, len(state)) > 0)
+        owners = self.knots[:, 0].astype(int)
+        in_a_sliver = np.bincount(owners, np.abs(state[owners] - self.knots[:, 1]) < 2 * self._slivers, len(state))
+        return self.bounded & (np.bincount(runs["state"], inside, len(state)) > 0) & (in_a_sliver == 0)
 
     def split(self, state: Array, which: Array) -> "Expansion":
-        return Expansion(self.layout, np.vstack([self.knots, np.column_stack([which, state[which]])]))
+        return Expansion(self.layout, np.vstack([self.knots, np.column_stack([which, state[which], 0 * which])]))
+
+    def around_jump(self, k: int, place: float, toward: float) -> "Expansion | None":
+        """With a knot at this place of state k that is open on the side of `toward`. None if it has one."""
+        distances = np.where(self.knots[:, 0] == k, np.abs(self.knots[:, 1] - place), np.inf)
+        if (distances < 2 * self._slivers).any():
+            return None
+        same = distances <= self._near
+        place = self.knots[same, 1][0] if same.any() else np.clip(place, self.layout.lower[k], self.layout.upper[k])
+        sliver = np.sign(toward - place) * _SLIVER * max(abs(place), abs(toward))
+        return Expansion(self.layout, np.vstack([self.knots[~same], [k, place, sliver]]))
+
+    def move(self, pieces: Array) -> Array:
+        """A move in the pieces, as one in the states."""
+        return np.bincount(self.pieces["state"], pieces * self.pieces["size"], len(self.origin))
 
     def converted(self, slopes: Array, old: "Expansion") -> Array:
         """Slopes in the pieces of a coarser expansion, as slopes in these."""
@@ -113,6 +139,16 @@ class Expansion:
         matrix.eliminate_zeros()
         rest = np.zeros(count - size)
         return matrix, np.r_[-self.origin, rest - np.inf], np.r_[-self.origin, rest]
+
+    def open_rows(self, first: int) -> tuple[Any, Array, Array]:
+        """Likewise, the rows that keep an incoming state out of the slivers."""
+        opened = np.flatnonzero(self._slivers)
+        steps, sides, slivers = self._steps[opened], self._open[opened], self._slivers[opened]
+        runs = steps + sides.astype(int)
+        entries, columns = np.column_stack([-sides, sides * slivers]), first + np.column_stack([runs, steps])
+        shape = len(opened), first + len(self.pieces)
+        matrix = sparse.csr_array((entries.ravel(), columns.ravel(), 2 * np.arange(len(opened) + 1)), shape=shape)
+        return matrix, np.full(len(opened), -np.inf), np.where(sides < 0, self.pieces["high"][runs] - slivers, 0.0)
 
     def titles(self) -> list[str]:
         """`x>=3` for a step, and `x[3:5]` for how far x has gone from 3 toward 5."""

@@ -31,6 +31,13 @@ class Plane(NamedTuple):
     slopes: Array
 
 
+class Support(NamedTuple):
+    """Points whose mixture is the trial state, as moves from it in the pieces, and their shares."""
+
+    moves: Array
+    shares: Array
+
+
 class Trial(NamedTuple):
     """A state's pieces with their usual sizes, the true cost there, and the relaxation's slopes."""
 
@@ -86,17 +93,21 @@ class FreedStage:
         except SocfwError:
             return Plane(relaxed, trial.slopes)
 
-    def best(self, atom: int, trial: Trial, start: Plane, enough: float) -> tuple[Plane, Array]:
-        """To within `enough`. Also, for each piece, how far from the trial state the points that hold it down lie."""
+    def best(self, atom: int, trial: Trial, start: Plane, enough: float) -> tuple[Plane, Support]:
+        """To within `enough`. Also the points that hold it down."""
         pieces, costs = self._known(atom)
         moves, costs = np.vstack([0 * trial.pieces, pieces - trial.pieces]), np.append(trial.cost, costs)
-        best, spread, free = start, np.zeros(len(trial.pieces)), self.incoming.bounded[self.incoming.pieces["state"]]
+        best, support, free = (
+            start,
+            Support(moves[:1], np.ones(1)),
+            self.incoming.bounded[self.incoming.pieces["state"]],
+        )
         free &= self.incoming.pieces["high"] > 0
         for _ in range(min(_ROUNDS_FOR_A_PIECE * (free.sum() + 2), _MOST_ROUNDS)):
             found = _highest_plane(moves[:, free] / trial.units[free], costs - moves @ trial.slopes)
             if found is None:
                 break
-            slopes, spread = trial.slopes.copy(), found[1] @ np.abs(moves) / trial.units
+            slopes, support = trial.slopes.copy(), Support(moves[found[1] > 0], found[1][found[1] > 0])
             slopes[free] += found[0] / trial.units[free]
             try:
                 height, touched = self.touch(atom, trial, slopes)
@@ -109,7 +120,7 @@ class FreedStage:
                 break
             moves = np.vstack([moves, touched - trial.pieces])
             costs = np.append(costs, height + slopes @ moves[-1])
-        return best, spread
+        return best, support
 
 
 def _highest_plane(moves: Array, costs: Array) -> tuple[Array, Array] | None:
