@@ -1,6 +1,8 @@
 """A convex quadratic objective on the simplex method's basis: an active-set method in the reduced space.
 
-It is our own because a library solves one case a call: benchmarks/quadratic.py times it against DAQP.
+DAQP is about as fast on a small stage (benchmarks/quadratic.py). But its answers would still need scaling and a check,
+which cost more than the solve, and at a tolerance of 1e-9 it cycles on ROSP's nearly parallel cuts.
+
 An item may now be held between its limits; those are "superbasic". For each case, from the last one's sides:
 
 1. Make the point feasible by dual simplex pivots, with any price that has the wrong sign taken as zero.

@@ -1,5 +1,7 @@
 """When SDDP has converged: a survey of the policy finds it exact, or confirms the claim of one of the `rules`."""
 
+import math
+
 import numpy as np
 
 from ...arrays import Array
@@ -53,6 +55,9 @@ class Stopping:
         if count >= self._next_bracket and self._nearly_still():
             self._next_bracket = 2 * count
             if self._proved(share := _BRACKET * self.options.tolerance):
+                # The bracket says nothing of states off the policy's paths, which a longer run would have explored.
+                for sweep in range(_FEWEST_SWEEPS if self.trainer.model.graph.cyclic else self._sweeps_wanted()):
+                    self.trainer.sweep(count + sweep)
                 return f"The bracket is narrower than {share:g} of the objective."
         progress = Progress(self.options, self.trainer, self.history, self.gains, count >= self._next_measure)
         claims = [claim for rule in RULES if (claim := rule(progress))]
@@ -97,6 +102,13 @@ class Stopping:
         self.gap = Gap(max(width, 0.0), trainer.scale, [], proved=True)
         return True
 
+    def _sweeps_wanted(self) -> int:
+        """Without a cycle each sweep is complete in itself, so a few of them do the work of many passes."""
+        trainer = self.trainer
+        curved = any(len(held.program.pairs) and held.resolver.pivoting for held in trainer.cuts)
+        states = _SWEPT_IF_CURVED if curved else _SWEPT
+        return max(_FEWEST_SWEEPS, math.ceil(states / SWEEP_POINTS / (len(trainer.backward.nodes) or 1)))
+
     def _exact(self) -> bool:
         """Whether the policy reaches few states, with no residual at any, and exploring finds nothing either."""
         trainer, count = self.trainer, len(self.gains)
@@ -111,12 +123,7 @@ class Stopping:
             return True
         explored, self.gap, cyclic = trainer.sweep(count), None, trainer.model.graph.cyclic
         self._sweeps += 1
-        # Without a cycle each sweep is complete in itself, so a few of them do the work of many passes.
-        curved = any(len(held.program.pairs) and held.resolver.pivoting for held in trainer.cuts)
-        enough = max(
-            _FEWEST_SWEEPS, (_SWEPT_IF_CURVED if curved else _SWEPT) / SWEEP_POINTS / (len(trainer.backward.nodes) or 1)
-        )
-        swept = not cyclic and self._sweeps >= enough
+        swept = not cyclic and self._sweeps >= self._sweeps_wanted()
         if swept or explored <= QUIET * trainer.tolerance * trainer.scale:
             self.gap = self.survey().enumerate(most)
         self._next_enumeration = count + 1 + (count // 2 if cyclic else 0)

@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from models import FIXTURES, INFLOWS, PRICES, LinearQuadratic, build, variant
+from random_problems.cases import case
 
 import socfw
 from problems import ROSP, Hydrothermal, MultiReservoir, ROSPClosedForm
@@ -314,3 +315,10 @@ def test_threads_get_the_same_answers(curvature, count):
     points = np.random.default_rng(0).uniform(0, 5, (6, 2, count))
     with ThreadPoolExecutor(3) as pool:
         assert np.array_equal(list(pool.map(ask, points)), list(map(ask, points)))
+
+
+def test_costs_that_grow_nearly_as_fast_as_they_are_discounted_are_followed():
+    saving = case(2022)  # wealth runs down under the worst return, and a negative power of it soars
+    with pytest.warns(socfw.SocfwWarning, match="limit"):
+        solution = socfw.solve(saving.problem, saving.data, saving.method, SDDP(iterations=90, stall=None))
+    assert abs(solution.objective - saving.truth) <= 3 * solution.error

@@ -43,6 +43,9 @@ _OWN, _MIXED, _EVEN, _OUTLYING, _COSTLY = range(5)
 # The proposal that each path follows, in turn.
 _TURNS = np.array([_OWN, _MIXED, _OWN, _EVEN, _OWN, _OUTLYING, _OWN, _MIXED, _OWN, _COSTLY, _OWN, _MIXED])
 _SHARES = np.bincount(_TURNS) / len(_TURNS)
+# On a cycle, a path goes on with the discount to this power. Costs can grow nearly as fast as they are discounted,
+# as when wealth runs down, so costly paths are followed eight times as far.
+_PERSISTENCE = np.where(np.arange(len(_SHARES)) == _COSTLY, 1 / 8, 1.0)
 # Under `_MIXED`, the chance of an unusual outcome at each stage.
 _UNUSUAL = 0.1
 # A future cost within this share of a provisional first bound rests on it.
@@ -243,8 +246,11 @@ class Survey:
                 break
             if not self.model.graph.cyclic:
                 discount *= visit.chances.sum()
-            elif rng.random() >= visit.chances.sum():
-                break
+            else:
+                going = min(visit.chances.sum(), 1.0) ** _PERSISTENCE
+                if rng.random() >= going[proposal]:
+                    break
+                likelihoods *= going
             totals = visit.proposals[proposal].cumsum()
             outcome = int(totals.searchsorted(rng.random() * totals[-1], side="right"))
             likelihoods *= visit.proposals[:, outcome]
