@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import quadratic, rosp, sizes
+from . import quadratic, rosp, scale
 from .harness import RELEASED, Timing, measure, released_folder
 
 # What counts as a right answer: each is a little above what the stated grid gives.
@@ -263,9 +263,9 @@ def main() -> None:
                 flush=True,
             )
     if "scale" in (options.names or ["scale"]):
-        fine &= sizes.scale()
+        fine &= scale.tenfold()
     if "real" in (options.names or ["real"]) and options.brazil.is_dir():
-        fine &= sizes.real_brazil(options.brazil)
+        fine &= scale.real_brazil(options.brazil)
     sys.exit(not fine)
 
 

@@ -1,7 +1,8 @@
-"""Workloads whose size is varied tenfold."""
+"""What has no rival: workloads whose size is varied tenfold, and the tables of those and of Brazil at its real size."""
 
 import warnings
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,12 @@ import numpy as np
 import problems
 import socfw
 
+from .harness import measure
 from .models import Battery, Storage, TwoFactorStorage
 from .rosp import quantiles
+
+_MOST_GROWTH, _MOST_MEGABYTES, _FIXED_POINT = 13, 4000, 1e-3
+_REAL_ITERATIONS = 300
 
 
 def grid_stages(count: int) -> Callable[[int], Any]:
@@ -62,3 +67,49 @@ def sddp_outcomes(count: int) -> Callable[[int], Any]:
     known, rng = problem.inflows().data, np.random.default_rng(0)
     data = socfw.PerNode([np.mean(part, axis=0) * rng.lognormal(0, 0.3, (count, np.shape(part)[1])) for part in known])
     return lambda _: socfw.solve(problem, data, socfw.SDP(), socfw.SDDP(iterations=50, stall=None)).objective
+
+
+def tenfold() -> bool:
+    print("\n| Ten times the | From | Time (s) | Growth | Peak MB | Growth |\n|---|---|---|---|---|---|")
+    rows: dict[str, tuple[str, list[Any], list[Any]]] = {
+        "grid points": ("rosp.ours", [2001, 50], [20001, 50]),
+        "samples": ("rosp.ours", [401, 500], [401, 5000]),
+        "replications": ("rosp.our_study", [200], [2000]),
+        "stages, Grid": ("scale.grid_stages", [50], [500]),
+        "stages, SDDP": ("scale.sddp_stages", [12], [120]),
+        "outcomes, SDDP": ("scale.sddp_outcomes", [50], [500]),
+        "rows, `Autoregression`": ("scale.process_rows", [2000, "ar"], [20000, "ar"]),
+        "rows, `MarkovChain`": ("scale.process_rows", [2000, "chain"], [20000, "chain"]),
+        "rows, `advise`": ("scale.advise_rows", [1700], [17000]),
+    }
+    fine = True
+    for name, (side, *sizes) in rows.items():
+        long = "advise" in side
+        a, b = (measure(side, *size, repeats=1 if long else 3, warm=not long) for size in sizes)
+        start = next(x for x, y in zip(*sizes) if x != y)
+        fine &= max(b.median / a.median, b.megabytes / a.megabytes) <= _MOST_GROWTH
+        print(
+            f"| {name} | {start:,} | {a.median:.3g} to {b.median:.3g} | {b.median / a.median:.1f} "
+            f"| {a.megabytes:.0f} to {b.megabytes:.0f} | {b.megabytes / a.megabytes:.1f} |",
+            flush=True,
+        )
+    big = measure("scale.three_states", 100, repeats=1, warm=False)
+    print(
+        f"\nThree states, a million points, ten samples: {big.median:.1f} s, {big.megabytes:,.0f} MB, error bound "
+        f"{big.answer[1]:.1e}."
+    )
+    return fine and big.megabytes < _MOST_MEGABYTES and big.answer[1] < _FIXED_POINT
+
+
+def real_brazil(folder: Path) -> bool:
+    """It fails if a bound is above the simulated cost's interval."""
+    print("\n| Brazil | Bound (millions) | Simulated cost (95% interval) | Time (s) | Peak MB |\n|---|---|---|---|---|")
+    fine = True
+    for name, cyclic in (("120 stages", False), ("A cycle of 12 months", True)):
+        run = measure("brazil.at_real_size", str(folder), cyclic, _REAL_ITERATIONS, repeats=1, warm=False)
+        bound, cost, low, high = np.r_[run.answer["bound"], run.answer["cost"], run.answer["interval"]] / 1e6
+        print(
+            f"| {name} | {bound:.1f} | {cost:.1f} ({low:.1f} to {high:.1f}) | {run.median:.0f} | {run.megabytes:.0f} |"
+        )
+        fine &= bound <= high
+    return fine
