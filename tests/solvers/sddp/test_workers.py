@@ -1,5 +1,6 @@
 """Training on threads and on a cluster, and going on after a kill."""
 
+import io
 import os
 import signal
 import subprocess
@@ -83,6 +84,12 @@ def test_training_goes_on_after_a_kill(truth, tmp_path):
     assert np.array_equal(solution.history[: len(kept)], kept) and solution.objective == pytest.approx(truth, rel=1e-6)
 
 
+def archive(arrays):
+    content = io.BytesIO()
+    np.savez(content, **arrays)
+    return content.getvalue()
+
+
 def test_a_checkpoint_counts_toward_the_limit_and_serves_one_run_only(tmp_path):
     path = tmp_path / "cuts.npz"
     for limit in (2, 3, 3):
@@ -92,11 +99,16 @@ def test_a_checkpoint_counts_toward_the_limit_and_serves_one_run_only(tmp_path):
     with pytest.raises(socfw.SocfwError, match="another run: the data or the method"):
         socfw.solve(PROBLEM, DATA, socfw.DRO(socfw.CVaR(0.5)), SDDP(checkpoint=path))
     assert path.read_bytes() == content
-    for damaged in (content[: len(content) // 2], b"", b"notes"):
+    arrays = dict(np.load(path))
+    edited = [{name: array for name, array in arrays.items() if name != "solver/history"}]
+    edited += [arrays | {"solver/table_0": table} for table in (np.ones((2, 7)), arrays["solver/table_0"] * np.nan)]
+    for damaged in (content[: len(content) // 2], b"", b"notes", *map(archive, edited)):
         path.write_bytes(damaged)
         with pytest.raises(socfw.SocfwError, match="damaged"):
             trained(checkpoint=path)
         assert path.read_bytes() == damaged
+    with pytest.raises(socfw.SocfwError, match="is a folder"):
+        trained(checkpoint=tmp_path)
     with pytest.raises(socfw.SocfwError, match="Cannot write"):
         trained(checkpoint=tmp_path / "no folder" / "cuts.npz")
 

@@ -16,6 +16,7 @@ from ....errors import SocfwError
 from ....model.fingerprint import differences, take_fingerprint
 from ....model.model import Model
 from ....writing import write_atomically
+from .packing import unpack
 
 FORMAT, VERSION = "socfw-training", 1
 # It is written this often, in seconds, but never for more than this share of the time.
@@ -56,6 +57,8 @@ class Checkpoint:
         """The cuts, if there is a file. One that is not this run's is left as it is."""
         if not self.path.exists():
             return None
+        if self.path.is_dir():
+            raise SocfwError(f"{self.path} is a folder. Name a file for the checkpoint.")
         remedy = "Delete it, or name another file."
         try:
             with np.load(self.path, allow_pickle=False) as archive:
@@ -65,11 +68,18 @@ class Checkpoint:
             if arrays["version"] > VERSION:
                 raise SocfwError(f"{self.path} was written by a newer socfw. Upgrade socfw.")
             changed = changes(self.model, self.beliefs, _under("problem/", arrays))
+            if not changed:
+                self._check(_under("solver/", arrays))
         except (OSError, ValueError, LookupError, TypeError, EOFError, zipfile.BadZipFile, zlib.error) as error:
             raise SocfwError(f"{self.path} is no checkpoint of SDDP, or is damaged ({error}). {remedy}") from None
         if changed:
             raise SocfwError(f"{self.path} is of another run: {changed} changed, so its cuts do not hold. {remedy}")
         return _under("solver/", arrays)
+
+    def _check(self, arrays: dict[str, Array]) -> None:
+        cuts = unpack(self.model, arrays)
+        if arrays["history"].ndim != 2 or not all(np.isfinite(held.table).all() for held in cuts):
+            raise ValueError("its history or its cuts are malformed")
 
     @property
     def due(self) -> bool:
