@@ -118,6 +118,19 @@ def factorise(lp: LinearProgram, w: Work) -> bool:
 
 
 @inline
+def condition(lp: LinearProgram, w: Work) -> float:
+    """By how much the inverse magnifies rounding, in any units: the mean of the diagonal of |inverse| |basis|."""
+    rows, size, total = lp.rows, w.basis[0]["size"], 0.0
+    for k in range(size):
+        row = w.binding[k]
+        for e in range(rows.starts[row], rows.starts[row + 1]):
+            place = w.place[rows.columns[e]]
+            if place != NOWHERE:
+                total += abs(w.inverse[place, k] * rows.entries[e]) * rows.scales[row]
+    return total / size if size else 1.0
+
+
+@inline
 def _drop_basic(lp: LinearProgram, form: Array, w: Work) -> None:
     """Subtract from a form the binding rows that cancel its basic columns, and add their weights to `w.vector`."""
     rows, size, weights, weights_terms = lp.rows, w.basis[0]["size"], w.sides, w.sides_terms

@@ -11,6 +11,7 @@ An item may now be held between its limits; those are "superbasic". For each cas
 3. Once their prices are zero, release a held item whose price has the wrong sign, and go to 2.
 4. If there is none, check every row. A cut can stop a step only if it has been binding in this case, so that the
    search does not walk along hundreds of them. If one is broken, go to 1.
+5. Check the prices against the gradient without the inverse. If that fails, start again from the slack basis.
 
 Invariant: an answer is feasible, and its prices, computed at that point, prove it optimal.
 """
@@ -24,13 +25,16 @@ from ...jit import inline, no_allocation, part
 from ..backends.base import AT_LOWER, AT_UPPER, BASIC, FREE
 from .cases import load, record, start_from_slacks
 from .dual import DOUBT, INFEASIBLE, OPTIMAL, express_item, locate, pivot_until_feasible
-from .inverse import aim, exchange, express, factorise
+from .inverse import aim, condition, exchange, express, factorise
 from .records import NO_INVERSE, NOWHERE, ROUNDING, UNSET, Answers, Cases, LinearProgram, Work
 
 MOST_SUPERBASIC = 64
 # A slope, a curvature or a rate that is this share of its terms, or less, is zero.
 _FLAT = 1e-11
-_MOST_ROUNDS = 200
+# The prices must explain the gradient to this share of its terms, or a cut made from them could be too high.
+_STATIONARY = 1e-8
+# A cut that binds only in the middle of step 1 is never watched, and the search could go round it for ever.
+_WATCH_ALL_AFTER, _MOST_ROUNDS = 12, 50
 
 
 class Squares(NamedTuple):
@@ -203,6 +207,25 @@ def _ratio_test(lp: LinearProgram, w: Work, r: Reduced, count: int, most: float)
 
 
 @inline
+def _drop_released_cuts(lp: LinearProgram, w: Work) -> bool:
+    """Make a column superbasic in each one's place: cuts that are nearly parallel make the basis nearly singular."""
+    rows, width, dropped = lp.rows, len(lp.cost), False
+    for k in range(w.basis[0]["size"] - 1, -1, -1):
+        row, column, largest = w.binding[k], NOWHERE, 0.0
+        if lp.side[width + row] != FREE or row < rows.first_dense:
+            continue
+        aim(lp, w, width + row)
+        for e in range(rows.starts[row], rows.starts[row + 1]):
+            j = np.int64(rows.columns[e])
+            if lp.side[j] == BASIC and abs(rows.entries[e] * w.direction[w.place[j]]) > largest:
+                column, largest = j, abs(rows.entries[e] * w.direction[w.place[j]])  # type: ignore[assignment]
+        if column != NOWHERE and express_item(lp, w, column) and w.change[width + row] != 0:
+            exchange(lp, w, column, width + row)
+            lp.side[width + row], lp.side[column], w.resting[column], dropped = BASIC, FREE, w.level[column], True
+    return dropped
+
+
+@inline
 def _descend(lp: LinearProgram, w: Work, r: Reduced, pairs: Array, coefficients: Array) -> bool:
     """Steps 2 and 3. False on any doubt."""
     for _ in range(50 + 6 * len(lp.cost)):
@@ -231,16 +254,39 @@ def _descend(lp: LinearProgram, w: Work, r: Reduced, pairs: Array, coefficients:
             lp.side[stop] = AT_UPPER if rate > 0 else AT_LOWER
         if w.basis[0]["size"] == NO_INVERSE or not locate(lp, w):
             return False
+        if _drop_released_cuts(lp, w) and not locate(lp, w):
+            return False
     return False
+
+
+@inline
+def _stationary(lp: LinearProgram, w: Work, r: Reduced, pairs: Array, coefficients: Array) -> bool:
+    """Step 5. With nearly parallel cuts in the basis, a slope's terms are so large that any slope passes for flat."""
+    rows, width, left, terms = lp.rows, len(lp.cost), r.move, r.move_terms
+    conditioning = condition(lp, w)
+    for j in range(width):
+        left[j], terms[j] = r.gradient[j] - (0.0 if lp.side[j] == BASIC else w.price[j]), abs(lp.cost[j])
+    for k in range(len(pairs)):
+        for side in range(2):
+            terms[pairs[k, side]] += abs(coefficients[k] * w.level[pairs[k, 1 - side]])
+    for row in w.binding[: w.basis[0]["size"]]:
+        for e in range(rows.starts[row], rows.starts[row + 1]):
+            left[rows.columns[e]] -= w.price[width + row] * rows.entries[e]
+            terms[rows.columns[e]] += abs(w.price[width + row] * rows.entries[e])
+    explained = True
+    for j in range(width):
+        explained &= abs(left[j]) <= _STATIONARY * terms[j] + _FLAT * r.gradient_terms[j] / conditioning
+    return explained
 
 
 @inline
 def _optimise(lp: LinearProgram, w: Work, r: Reduced, pairs: Array, coefficients: Array) -> bool:
     basis, width, descended, most = w.basis[0], len(lp.cost), False, 100 + 12 * len(lp.cost)
     _settle(lp, w)
-    for row in range(len(lp.rows.scales)):
-        r.watched[row] = row < lp.rows.first_dense
-    for _ in range(_MOST_ROUNDS):
+    for round_ in range(_MOST_ROUNDS):
+        if round_ in (0, _WATCH_ALL_AFTER):
+            for row in range(len(lp.rows.scales)):
+                r.watched[row] = round_ > 0 or row < lp.rows.first_dense
         if basis["size"] == NO_INVERSE and not factorise(lp, w):
             return False
         status, pivots = DOUBT, most
@@ -251,7 +297,7 @@ def _optimise(lp: LinearProgram, w: Work, r: Reduced, pairs: Array, coefficients
                     w.price[j] = 0.0
             status, pivots = pivot_until_feasible(lp, w, most)
         if status == INFEASIBLE or (status == OPTIMAL and descended and pivots == most):
-            return status == OPTIMAL
+            return status == OPTIMAL and _stationary(lp, w, r, pairs, coefficients)
         descended = status == OPTIMAL and _descend(lp, w, r, pairs, coefficients)
         if status == DOUBT or (status == OPTIMAL and not descended):
             if not basis["updates"] or pivots <= 0:
