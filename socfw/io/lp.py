@@ -74,7 +74,7 @@ def write_stage(path: FilePath, problem: Problem | SocfwError, /, *, node: int =
 
 
 def _one_stage(model: Model, node: int, state: Array, noise: Array) -> Named:
-    stage, nothing = StageProgram(model, node, True), np.empty(0)
+    stage, nothing = StageProgram(model, node, True, for_file=True), np.empty(0)
     numbers = stage.numbers(state[None], noise[None])
     return named_stage(stage, Resolver(stage, nothing, nothing, nothing).program_at(numbers, 0, state, state, True))
 
@@ -82,7 +82,7 @@ def _one_stage(model: Model, node: int, state: Array, noise: Array) -> Named:
 def _lines(named: Named) -> Iterator[str]:
     program, columns, sign = named.program, _names(named.columns), named.sign
     if program.cones:
-        raise UnsupportedError("An LP file holds no logarithm, exponential or curved constraint.")
+        raise UnsupportedError("An LP file holds no logarithm, exponential, norm or curved constraint.")
     yield from (f"\\ {named.title}", "Minimize" if sign > 0 else "Maximize")
     yield f" objective: {_sum(zip(sign * program.cost, columns), columns[0])} {sign * program.offset:+.17g}"
     if program.hessian is not None:

@@ -2,7 +2,7 @@
 
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ from .backends.highs import Highs
 from .backends.interior import margin_program, with_values
 from .program import OUT_OF_TIME, Outcome, Program
 from .scaling.scaled import Audit, Scaling
-from .scaling.units import Balance, Units
+from .scaling.units import Balance, Units, faintness
 
 # In each set of units, those that suit a program are tried in this order.
 BACKENDS: tuple[Callable[[], Backend], ...] = (Highs, Conic)
@@ -57,6 +57,28 @@ class ContinuousEngine:
 
     def solve(self, program: Program, *, cold: bool = False) -> Outcome:
         """With `cold`, the answer does not depend on what was solved before."""
+        outcome = self._solve(program, cold)
+        return self._with_faint_blocks(program, outcome) if outcome.status == "optimal" else outcome
+
+    def _with_faint_blocks(self, program: Program, outcome: Outcome) -> Outcome:
+        """A block whose only data are rounding, such as a stock of 1e-17, gets units in which nothing is worth doing.
+
+        No check in those units can tell, so the program is solved again in larger ones, and the better answer stands.
+        """
+        scaling = self._scaling
+        if scaling is None or (growth := faintness(program, scaling.units, outcome.point)) is None:
+            return outcome
+        if (units := self.balance(program).amplified(program, scaling.units, growth)) is None:
+            return outcome
+        backends, self.has_basis = self._suited(program), False
+        other = self._search(program, [(units, backends)])
+        better = other.status == "optimal" and other.value + other.error < outcome.value - outcome.error
+        if better or (other.status == "unbounded" and _all_simplex(backends)):
+            return other
+        self._scaling, self.has_basis = scaling, False
+        return outcome
+
+    def _solve(self, program: Program, cold: bool) -> Outcome:
         self.has_basis = False
         last = self._scaling
         if not cold and last is not None and len(last.columns) == len(program.cost):
@@ -66,7 +88,7 @@ class ContinuousEngine:
                 if self._exact(program, audit, backend):
                     self.has_basis = backend is self.highs
                     return audit.outcome
-        return self._search(program)
+        return self._search(program, self._starts(program))
 
     def balance(self, program: Program) -> Balance:
         if self._balance is None or self._balance.matrix is not program.matrix:
@@ -98,12 +120,12 @@ class ContinuousEngine:
         units = np.exp2(self.balance(program).guess(program).columns)
         return ContinuousEngine(self.deadline).solve(margin_program(program, units), cold=True)
 
-    def _search(self, program: Program) -> Outcome:
+    def _search(self, program: Program, starts: Iterable[tuple[Units, list[Backend]]]) -> Outcome:
         """From each start in turn, rescale around the answer until one passes the check."""
         best: Audit | None = None
         verdicts: Counter[str] = Counter()
         failure, feasible = "no answer passed the check of optimality", False
-        for units, backends in self._starts(program):
+        for units, backends in starts:
             for refinement in range(1 + _REFINEMENTS):
                 rough = None
                 for backend in backends:
@@ -198,15 +220,15 @@ class ContinuousEngine:
     def _refined(self, program: Program, units: Units, audit: Audit) -> Units:
         """Units in which this answer is near 1, and in which what it got wrong is large enough to see."""
         outcome, balance = audit.outcome, self.balance(program)
-        columns = balance.around(program, outcome)
+        usual = balance.around(program, outcome)
         linear = _all_simplex(self._suited(program))
         broken = self._broken(program, audit, (_SIMPLEX_MISSES if linear else _INTERIOR_MISSES).final)
-        columns = balance.exposing(program, columns, outcome.point, broken)
+        columns = balance.exposing(program, usual, outcome.point, broken)
         if linear:
             size = min(audit.slope * _FAR, audit.terms or np.inf) if audit.slope else 0.0
         else:
             size = max(abs(outcome.value - program.offset), (audit.terms - abs(program.offset)) / _FAR)
-        return Units(columns, float(np.rint(np.log2(size))) if 0 < size < np.inf else units.objective)
+        return Units(columns, float(np.rint(np.log2(size))) if 0 < size < np.inf else units.objective, usual)
 
 
 def _misses(backend: Backend) -> _Misses:

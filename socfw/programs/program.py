@@ -13,8 +13,9 @@ OUT_OF_TIME = "the time limit was reached"
 
 
 class Cone(NamedTuple):
-    """z[value] >= f(z[argument]) if f is convex, <= if concave. `kind` is exp, log or power.
+    """z[value] >= f(z[argument]) if f is convex, <= if concave. `kind` is exp, log, power or norm.
 
+    A norm is that of two columns: `argument` and `second`.
     A change of units leaves a `shift`: f(a) is then exp(a - shift) or log(a) + shift.
     """
 
@@ -23,6 +24,16 @@ class Cone(NamedTuple):
     value: int
     argument: int
     shift: float = 0.0
+    second: int = -1
+
+    @property
+    def arguments(self) -> list[int]:
+        return [self.argument, self.second] if self.kind == "norm" else [self.argument]
+
+    def moved(self, columns: Array) -> "Cone":
+        """The same cone where column j has become `columns[j]`."""
+        second = int(columns[self.second]) if self.kind == "norm" else -1
+        return self._replace(value=int(columns[self.value]), argument=int(columns[self.argument]), second=second)
 
 
 @dataclass

@@ -199,3 +199,21 @@ def test_the_euclidean_norm_in_a_cost_and_a_constraint(solver):
     problem.sense = "max"
     with pytest.raises(socfw.UnsupportedError, match="not convex"):
         socfw.solve(problem, solver=solver)
+
+
+def test_the_euclidean_norm_beside_integers_and_in_a_file(tmp_path):
+    problem = build(
+        horizon=socfw.Finite(1),
+        states={"x": State(0, 1, initial=0)},
+        controls={"u": Control(-9, [9, 9])},
+        transition=lambda s: {"x": s.x},
+        constraints=lambda s: [s.u[0] + s.u[1] >= 7],
+        objective=lambda s: socfw.math.norm(s.u),
+    )
+    socfw.write_stage(tmp_path / "stage.lp", problem, x=0)
+    highs = highspy.Highs()
+    highs.readModel(str(tmp_path / "stage.lp"))
+    highs.run()
+    assert highs.getObjectiveValue() == pytest.approx(7 / 2**0.5)
+    problem.controls = {"u": Control(-9, [9, 9], integer=True)}
+    assert socfw.solve(problem, solver=socfw.ExtensiveForm()).objective == pytest.approx(5)

@@ -199,3 +199,25 @@ def test_a_faint_ray_and_an_empty_domain_are_reported():
         socfw.solve(one_control(lambda s: s.v - 1e-13 * s.u, Control(0, None)), solver=ExtensiveForm())
     with pytest.raises(socfw.InfeasibleError, match="positive argument"):
         socfw.solve(one_control(lambda s: -m.log(s.x + s.u), Control(0, 0)), solver=ExtensiveForm())
+
+
+@pytest.mark.parametrize("crumb", [1e-9, 0.1 + 0.2 - 0.3])
+@pytest.mark.parametrize(
+    ("cost", "best"),
+    [
+        (lambda s: m.sum(m.abs(s.u - 1) + 0.5 * s.u) + 0.1 * m.abs(s.next.y) - s.v, 1.5 - 0.9),
+        (lambda s: m.sum(s.u - m.log(s.u)) + 0.1 * m.abs(s.next.y) - s.v, 3 - 0.9),
+        (lambda s: m.sum(m.abs(s.u - 1) + 0.5 * s.u) - m.sqrt(s.next.y), 1.5 - 1),
+        (lambda s: m.sum((s.u - 1) ** 2) + (s.u[0] - s.v) ** 2 + 0.1 * m.abs(s.next.y), 0.095),
+        (lambda s: m.sum(s.u - m.log(s.u)) + m.abs(s.next.y), 3),
+    ],
+)
+def test_a_stock_that_is_only_rounding_does_not_hide_what_is_worth_doing_with_it(crumb, cost, best):
+    problem = build(
+        horizon=socfw.Finite(1),
+        states={"y": State(None, None, initial=crumb)},
+        controls={"u": Control(0, [9] * 3), "v": Control(0, 1)},
+        transition=lambda s: {"y": s.y + s.v},
+        objective=cost,
+    )
+    assert socfw.solve(problem, solver=ExtensiveForm()).objective == pytest.approx(best, abs=1e-6)

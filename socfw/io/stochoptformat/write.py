@@ -30,7 +30,7 @@ class _NodeWriter:
     """A coefficient that is not linear in the noise becomes a random variable of its own."""
 
     def __init__(self, model: Model, node: int, data: Discrete) -> None:
-        self.model, self.program = model, StageProgram(model, node)
+        self.model, self.program = model, StageProgram(model, node, for_file=True)
         program, states = self.program, model.states.labels
         if program.cones:
             raise UnsupportedError(

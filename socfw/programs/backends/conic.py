@@ -22,6 +22,8 @@ _CONE_SLACK = 1e-6
 def _cone_rows(cone: Cone) -> tuple[tuple[int, int, int], Any]:
     """The three entries of the cone, each a column or -1 for the constant 1."""
     t, a, power = cone.value, cone.argument, cone.power
+    if cone.kind == "norm":
+        return (t, a, cone.second), clarabel.SecondOrderConeT(3)
     if cone.kind == "exp":
         return (a, -1, t), clarabel.ExponentialConeT()
     if cone.kind == "log":

@@ -23,7 +23,10 @@ def margin_program(program: Program, units: Array) -> Program:
     )  # fmt: skip
 
 
-def _value(cone: Cone, at: float) -> float:
+def _value(cone: Cone, point: Array) -> float:
+    at = point[cone.argument]
+    if cone.kind == "norm":
+        return float(np.hypot(at, point[cone.second]))
     if cone.kind == "power":
         return float(np.abs(at) ** cone.power)
     return float(np.exp(at) if cone.kind == "exp" else np.log(at))
@@ -34,6 +37,6 @@ def with_values(program: Program, margin: Outcome) -> Outcome:
     point = margin.point[:-1].copy()
     with np.errstate(all="ignore"):
         for cone in program.cones:
-            point[cone.value] = _value(cone, point[cone.argument])
+            point[cone.value] = _value(cone, point)
     point[~np.isfinite(point)] = 0.0
     return Outcome("optimal", point=point, reduced_cost=0 * point, prices=np.zeros(len(program.row_lower)))

@@ -1,4 +1,4 @@
-"""The Euclidean norm as linear rows, after Ben-Tal and Nemirovski (2001), so that every back end takes it.
+"""The Euclidean norm as linear rows, after Ben-Tal and Nemirovski (2001), for integer programs and for files.
 
 A point of the plane is folded into the first quadrant. It is then turned toward the axis by half the angle that is
 left, and folded again, until its first coordinate is its length.

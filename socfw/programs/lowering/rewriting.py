@@ -57,6 +57,7 @@ class Rewriter:
     def __init__(self, model: Model, stage: Stage, mask: int, active: dict[Expr, Term]) -> None:
         self.model, self.stage, self._mask, self._active, states = model, stage, mask, active, model.states
         self.method = self.source = ""
+        self.norms_as_rows = model.has_integers
         self.lower: list[Term] = [*states.lower, *states.lower, *[-np.inf] * model.controls.size]
         self.upper: list[Term] = [*states.upper, *states.upper, *[np.inf] * model.controls.size]
         self._forms: dict[Expr, Form] = {}
@@ -170,16 +171,27 @@ class Rewriter:
         parts = [self.form(entry) for entry in entries_of_norm(node, self._mask) or []]
         if not parts or not all(map(self.flat, parts)):
             return False
-        sizes = [self._at_least_size(self._gated(part, self._active[node], 0.0)) for part in parts]
+        parts = [self._gated(part, self._active[node], 0.0) for part in parts]
+        length = self._norm_by_rows(parts) if self.norms_as_rows or len(parts) == 1 else self._norm_by_cones(parts)
+        self._curved[length], self._forms[node] = 1, {length: 1.0}
+        return True
+
+    def _norm_by_cones(self, parts: list[Form]) -> int:
+        while len(parts) > 1:
+            first, second, length = self._argument(parts[0], 0), self._argument(parts[1], 0), self._column()
+            self.cones.append(Cone("norm", 1.0, length, first, second=second))
+            parts = [*parts[2:], {length: 1.0}]
+        return length
+
+    def _norm_by_rows(self, parts: list[Form]) -> int:
+        sizes = [self._at_least_size(part) for part in parts]
         while len(sizes) > 1:
             along, across, *sizes = sizes
             for cos, sin in TURNS:
                 turned = self._argument({along: cos, across: sin}, 0)
                 along, across = turned, self._at_least_size({along: -sin, across: cos})
             sizes.append(along)
-        length = self._argument({sizes[0]: 1.0}, 1)
-        self._curved[length], self._forms[node] = 1, {length: 1.0}
-        return True
+        return self._argument({sizes[0]: 1.0}, 1)
 
     def _at_least_size(self, form: Form) -> int:
         column = self._argument(form, 1)

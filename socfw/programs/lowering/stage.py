@@ -35,14 +35,15 @@ class StageProgram:
     """Columns are the state, the next state, the controls, then auxiliaries.
 
     With `known_exogenous`, states that no decision moves count as numbers. With `linear`, squares
-    become cones, and the objective stays linear.
+    become cones, and the objective stays linear. With `for_file`, norms become linear rows, as beside integers.
     """
 
     of_one_stage = True
 
     def __init__(
-        self, model: Model, node: int, known_exogenous: bool = False, linear: bool = False, extra: Term = 0.0
-    ) -> None:
+        self, model: Model, node: int, known_exogenous: bool = False, linear: bool = False, extra: Term = 0.0,
+        *, for_file: bool = False,
+    ) -> None:  # fmt: skip
         self.model, self.stage = model, model.stages[node]
         stage, states = self.stage, model.states
         stage.require_symbols()
@@ -56,6 +57,7 @@ class StageProgram:
         terms = [stage.cost, stage.total + extra, *stage.next, *stage.lower, *stage.upper, *(t for t, _ in stage.rows)]
         cost, total, *terms = reciprocal_powers(terms, mask)
         rewriter = Rewriter(model, stage, mask, activity([cost, total, *terms], mask))
+        rewriter.norms_as_rows |= for_file
         self.cones, self.row_names = rewriter.cones, rewriter.row_names
         self._sources, self._guards = rewriter.sources, rewriter.guards
         edges = np.cumsum([0, size, model.controls.size, model.controls.size, len(stage.rows)])

@@ -42,6 +42,7 @@ class Scaling:
         self.columns, self.rows = np.exp2(units.columns), np.exp2(self.entries.row_units(units.columns))
         self.objective = 2.0**units.objective
         self.cost_factors = self.columns / self.objective
+        self.usual = 1.0 if units.usual is None else np.exp2(np.maximum(units.usual - units.columns, 0.0))
         matrix = program.matrix
         self.entry_rows, self.entry_columns = self.entries.all_rows, matrix.indices.astype(np.intp)
         self.data = matrix.data * (self.columns[self.entry_columns] / self.rows[self.entry_rows])
@@ -54,7 +55,7 @@ class Scaling:
             square.data *= np.repeat(self.cost_factors, np.diff(square.indptr))
         logs = np.log(self.columns)
         self.cones = [
-            cone if cone.kind == "power" else cone._replace(shift=logs[cone.value] + logs[cone.argument])
+            cone._replace(shift=logs[cone.value] + logs[cone.argument]) if cone.kind in ("exp", "log") else cone
             for cone in program.cones
         ]
 
@@ -91,7 +92,7 @@ class Scaling:
 
         # Each dual times the distance to the limit that it presses on. A limit that is far or absent
         # would make any rounding look large, so the distance counts only up to the answer's own size.
-        reach = np.abs(point) + 1 / np.maximum(np.abs(scaled.cost) / (_DEAR * (1 + terms)), 1.0)
+        reach = np.abs(point) + 1 / np.maximum(np.abs(scaled.cost) / (_DEAR * (1 + terms)), 1 / self.usual)
         room = np.minimum(np.where(reduced > 0, point - scaled.lower, scaled.upper - point), reach)
         slack = np.minimum(np.abs(np.where(prices > 0, above, below)), 1 + sizes)
         slope = unbalanced @ room + np.abs(prices) @ np.maximum(slack - FEASIBILITY * sizes, 0.0)

@@ -23,6 +23,8 @@ _LARGEST_ENTRY = 13.0
 _NOISE = 23.0
 # A column worth less than this share of the dearest may drift freely, and says nothing of units.
 _IDLE = 1e-7
+# A solver may overlook a column whose unit is this many doublings short of mattering to the objective.
+_FAINT = 16.0
 # Keeps every unit, and its power in a cone, within floating point.
 _WIDEST = 600.0
 # The least weight of a column in the fit, so that one with no entries, or only outliers, divides nothing by zero.
@@ -32,10 +34,14 @@ _ROUGH_FIT = 0.02
 
 
 class Units(NamedTuple):
-    """The base-2 logarithms of the units of the columns and of the objective."""
+    """The base-2 logarithms of the units of the columns and of the objective.
+
+    A column whose unit was made smaller, to expose a row, may still need to move as far as its `usual` one.
+    """
 
     columns: Array
     objective: float
+    usual: Array | None = None
 
 
 def log_size(values: Array) -> Array:
@@ -83,6 +89,19 @@ class Entries:
         return np.rint(_otherwise(units, _otherwise(self.least_integer, 0.0)))
 
 
+def faintness(program: Program, units: Units, point: Array) -> Array | None:
+    """By how many doublings each column's unit must grow to matter to the objective, if any is faint. NaN if never."""
+    if program.hessian is None:
+        growth = units.objective - log_size(program.cost) - units.columns
+    else:
+        growth = units.objective - log_size(program.cost + program.hessian @ point) - units.columns
+        growth = np.fmin(growth, (units.objective - log_size(program.hessian.diagonal())) / 2 - units.columns)
+    for cone in program.cones:
+        if cone.kind == "power" and cone.power > 0:
+            growth[cone.argument] = np.fmin(growth[cone.argument], growth[cone.value] / cone.power)
+    return growth if (growth > _FAINT).any() else None
+
+
 def _fit(rows: Array, columns: Array, sizes: Array, height: int, width: int) -> Array:
     """Column units that make each row's entries alike, by least squares that discounts outliers."""
     weights, units = np.ones(len(sizes)), np.zeros(width)
@@ -112,7 +131,10 @@ class Balance:
     def __init__(self, program: Program) -> None:
         self.matrix, self.entries = program.matrix, Entries(program)
         entries, (height, width) = self.entries, program.matrix.shape
-        given = np.arange(width) if program.quantities is None else program.quantities
+        given = np.arange(width) if program.quantities is None else program.quantities.copy()
+        for cone in program.cones:
+            if cone.kind == "norm":
+                given[[cone.value, cone.second]] = given[cone.argument]
         self.quantities = np.unique(given, return_inverse=True)[1]
         count, columns = int(self.quantities.max()) + 1, self.quantities[entries.columns]
         self.ratios = np.rint(_fit(entries.rows, columns, entries.sizes, height, count))[self.quantities]
@@ -148,10 +170,12 @@ class Balance:
         return _otherwise(levels, 0.0)
 
     def _finish(self, program: Program, columns: Array) -> Array:
-        """Whole doublings, but 1 for integers and logarithms, and the argument's power for a power."""
+        """Whole doublings, but 1 for integers and logarithms, the argument's power for a power, and one for a norm."""
         columns = np.where(self.entries.integer, 0.0, np.rint(np.clip(columns, -_WIDEST, _WIDEST)))
-        for kind, power, value, argument, _ in program.cones:
-            if kind == "power":
+        for kind, power, value, argument, _, second in program.cones:
+            if kind == "norm":
+                columns[[value, argument, second]] = max(columns[argument], columns[second])
+            elif kind == "power":
                 widest = _WIDEST // max(abs(power), 1)
                 columns[argument] = min(max(columns[argument], -widest), widest)
                 columns[value] = power * columns[argument]
@@ -194,14 +218,21 @@ class Balance:
         levels = _typical(self.column_blocks, told - self.ratios, self.count)
         usual = self.ratios + _otherwise(levels, self._levels(program, False))[self.column_blocks]
         columns = np.fmax(usual, told)
-        for kind, power, value, argument, _ in program.cones:
+        for kind, power, value, argument, *_ in program.cones:
             # These functions are steep near zero; the others are flat there, and a small argument means little.
             own = value if kind == "exp" else argument
-            if not np.isnan(sizes[own]):
+            if kind != "norm" and not np.isnan(sizes[own]):
                 steep = kind != "power" or power < 0
                 least = usual[own] - _NOISE / 2 / max(power, 1)
                 columns[own] = sizes[own] if steep else max(min(sizes[own], columns[own]), least)
         return self._finish(program, columns)
+
+    def amplified(self, program: Program, units: Units, growth: Array) -> Units | None:
+        """Units in which the solver sees the blocks whose every cost is faint. None if there are none."""
+        growth = _by_group(np.fmin, self.column_blocks, growth, self.count)
+        raised = units.columns + np.where(growth > _FAINT, growth, 0.0)[self.column_blocks]
+        columns = self._finish(program, raised)
+        return None if np.array_equal(columns, units.columns) else Units(columns, units.objective)
 
     def exposing(self, program: Program, columns: Array, point: Array, broken: Array) -> Array:
         """Smaller units for the columns of `broken` rows, whose terms were too small for the solver to see."""

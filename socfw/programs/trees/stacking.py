@@ -70,11 +70,7 @@ class StackedTree:
             limits.append((numbers.row_lower, numbers.row_upper))
             squares.append((columns[:, program.pairs], tree.weights[vertices, None] * numbers.squares))
             if program.cones:
-                cones += [
-                    cone._replace(value=int(at[cone.value]), argument=int(at[cone.argument]))
-                    for at in columns
-                    for cone in program.cones
-                ]
+                cones += [cone.moved(at) for at in columns for cone in program.cones]
         stage_costs = _matrix(costs, (len(offsets), width))
         pairs, coefficients = _joined(squares)
         row_lower, row_upper = _joined(limits)

@@ -49,7 +49,7 @@ class Unbounded(Unsolved):
 def constraints_only(program: Program, rows: Array) -> Program:
     """The program's `rows` with no objective. A cone that served only the objective leaves just its domain."""
     matrix, lower = program.matrix[rows], program.lower.copy()
-    used = set(matrix.indices.tolist()) | {cone.argument for cone in program.cones}
+    used = set(matrix.indices.tolist()) | {column for cone in program.cones for column in cone.arguments}
     for cone in program.cones:
         if cone.kind == "log" or (cone.kind == "power" and cone.power < 1):
             lower[cone.argument] = max(lower[cone.argument], 0.0)
