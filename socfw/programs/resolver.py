@@ -23,8 +23,21 @@ from .simplex.store import RowStore
 
 # A value within this many times its own estimated error is zero.
 _NOISE = 2.0
+# Ordering atoms by nearest neighbours takes quadratic time, so more than this many are only sorted.
+_LONGEST_TOUR = 2000
 
 Rescue = Callable[[Program, int, Outcome], Outcome]
+
+
+def tour(atoms: Array) -> Array:
+    """Atoms in nearest-neighbour order, so that one basis serves the next with few pivots."""
+    if atoms.shape[1] <= 1 or len(atoms) > _LONGEST_TOUR:
+        return np.argsort(atoms.sum(axis=1))
+    order, left = [int(atoms.sum(axis=1).argmin())], np.ones(len(atoms), dtype=bool)
+    while len(order) < len(atoms):
+        left[order[-1]] = False
+        order.append(int(np.where(left, np.abs(atoms - atoms[order[-1]]).sum(axis=1), np.inf).argmin()))
+    return np.array(order)
 
 
 class _Request(NamedTuple):

@@ -29,10 +29,12 @@ from .inverse import aim, condition, exchange, express, factorise
 from .records import NO_INVERSE, NOWHERE, ROUNDING, UNSET, Answers, Cases, LinearProgram, Work
 
 MOST_SUPERBASIC = 64
-# A slope, a curvature or a rate that is this share of its terms, or less, is zero.
+# A curvature, a rate or a slope along a ray that is this share of its terms, or less, is zero.
 _FLAT = 1e-11
+# The same for the slope at which the search stops. Its terms have been through the inverse twice, and are generous.
+_NO_SLOPE = 1e-14
 # The prices must explain the gradient to this share of its terms, or a cut made from them could be too high.
-_STATIONARY = 1e-8
+_STATIONARY = 1e-7
 # A cut that binds only in the middle of step 1 is never watched, and the search could go round it for ever.
 _WATCH_ALL_AFTER, _MOST_ROUNDS = 12, 50
 
@@ -109,7 +111,7 @@ def _trace(lp: LinearProgram, w: Work, r: Reduced, item: int, slot: int) -> bool
         slope += move[j] * r.gradient[j]
         terms += abs(move[j]) * r.gradient_terms[j]
     r.items[slot], r.slopes[slot], r.slopes_terms[slot] = item, slope, terms
-    return abs(slope) > _FLAT * terms
+    return abs(slope) > _NO_SLOPE * terms
 
 
 @inline

@@ -8,7 +8,7 @@ import numpy as np
 from ...ambiguity.moves import ROOT, outlook
 from ...arrays import Array
 from ...errors import SocfwError
-from ...programs.resolver import Answers
+from ...programs.resolver import Answers, tour
 from .bounds.gap import Visit
 from .cuts import place
 from .feasibility import Hopeless, Unbounded, Unsolved
@@ -20,19 +20,6 @@ _RETREATS = (0.25, 0.05, 1e-2, 1e-3, 1e-4, 1e-6)
 _MOST_CONSEQUENCES = 200
 # The most factors of 4 to go out by, in search of a cut steep enough to bound a stage.
 _MOST_EXPANSIONS = 25
-# Ordering atoms by nearest neighbours takes quadratic time, so more than this many are only sorted.
-_LONGEST_TOUR = 2000
-
-
-def _tour(atoms: Array) -> Array:
-    """Atoms in nearest-neighbour order, so that one basis serves the next with few pivots."""
-    if atoms.shape[1] <= 1 or len(atoms) > _LONGEST_TOUR:
-        return np.argsort(atoms.sum(axis=1))
-    order, left = [int(atoms.sum(axis=1).argmin())], np.ones(len(atoms), dtype=bool)
-    while len(order) < len(atoms):
-        left[order[-1]] = False
-        order.append(int(np.where(left, np.abs(atoms - atoms[order[-1]]).sum(axis=1), np.inf).argmin()))
-    return np.array(order)
 
 
 class BackwardPass:
@@ -43,7 +30,7 @@ class BackwardPass:
         self.forward, self.numbers = forward, forward.numbers
         self.outlooks = {node: outlook(model, beliefs, node) for node in range(ROOT, len(cuts))}
         self._fixed_chances = {node: ahead.fixed_chances() for node, ahead in self.outlooks.items()}
-        self.tours = [_tour(belief.atoms) for belief in beliefs]
+        self.tours = [tour(belief.atoms) for belief in beliefs]
         self.negligible = 0.0  # a cut that gains less is not worth a row
         self.noticeable = 0.0  # residuals below this cannot add up to much of the accuracy
         self.deadline = np.inf  # of `time.perf_counter`, for passes so slow that they must be cut short

@@ -29,6 +29,9 @@ _SELECT_EVERY, _SURPLUS, _SPARE = 16, 1.25, 4
 _ROUNDED_BITS = 17
 # Far above the simplex kernel's rounding in a price, and below any error that is reported.
 _TIE = 1e-9
+# Cuts from a penalty are so steep that even that share of them would decide. So over the states' sizes, the slopes
+# count for at most this many times a low cost-to-go.
+_STEEPEST_TIE = 100.0
 _PARTS = ("table", "visited", "loaded", "feasibility", "origins")
 
 
@@ -93,7 +96,9 @@ class Cuts:
         """
         if not len(self.table) or not self.resolver.pivoting or len(self.program.pairs) or self.model.has_integers:
             return np.zeros(self.model.states.size)
-        return _TIE * self.table[len(self.table) // 2 :, 1:].mean(axis=0)
+        slopes, heights = self.table[len(self.table) // 2 :, 1:].mean(axis=0), np.abs(self._heights[self._heights != 0])
+        low = np.partition(heights, len(heights) // 10)[len(heights) // 10] if len(heights) else 0.0
+        return _TIE * slopes * min(1.0, _STEEPEST_TIE * low / (np.abs(slopes) @ self.sizes or 1.0))
 
     def constraints(self, program: Program) -> Program:
         """Of one of the resolver's programs, the stage's own rows and the feasibility cuts, with the state free."""
@@ -196,9 +201,10 @@ class Cuts:
 
     def heights(self, states: Array) -> Array:
         """What the stage program takes the future to cost, from a state or from rows of them."""
-        return (self.table[:, 0] + states @ self.table[:, 1:].T).max(
-            axis=-1, initial=self.first_bound, where=self.loaded
-        )
+        loaded = self.table[self.loaded]
+        heights = states @ loaded[:, 1:].T
+        heights += loaded[:, 0]
+        return heights.max(axis=-1, initial=self.first_bound)
 
     def _visit(self, point: Array, height: float, cut: int) -> None:
         self.visited = appended(self.visited, point)

@@ -322,3 +322,12 @@ def test_costs_that_grow_nearly_as_fast_as_they_are_discounted_are_followed():
     with pytest.warns(socfw.SocfwWarning, match="limit"):
         solution = socfw.solve(saving.problem, saving.data, saving.method, SDDP(iterations=90, stall=None))
     assert abs(solution.objective - saving.truth) <= 3 * solution.error
+
+
+def test_a_penalty_that_exploration_meets_does_not_steer_the_policy():
+    """Its cuts are a billion times steeper than the others, and ties are settled by the cuts' mean slope."""
+    from random_problems.cases import case
+
+    given = case(30)
+    solution = socfw.solve(given.problem, given.data, solver=SDDP())
+    assert solution.converged and solution.objective == pytest.approx(given.truth, rel=1e-6)

@@ -20,13 +20,14 @@ from ....errors import InfeasibleError, SocfwError
 from ....model.model import Model
 from ....model.policy import cross
 from ....programs.lowering.stage import Numbers
+from ....programs.resolver import tour
 from ..cuts import Cuts, place
 from ..feasibility import Unsolved
 
 # The most solves in an enumeration: in the simplex kernel, there with integers, and outside it. And the most states.
 _KERNEL_SOLVES, _BRANCHED_SOLVES, _OTHER_SOLVES, _MOST_STATES = 20_000, 6000, 600, 1_500
-# Cold starts stop once this many have left the kernel, and are not tried on more atoms times controls than this.
-_COLD_SOLVES, _COLD_SIZE = 200, 1_000
+# Cold starts stop once this many have left the kernel. They are not tried on more atoms, or atoms times controls.
+_COLD_SOLVES, _COLD_ATOMS, _COLD_SIZE = 200, 64, 1_000
 _FEWEST_PATHS, _MOST_PATHS = 36, 360
 # Standard errors added to a sampled gap. Residuals are skewed, so more than the usual two.
 _MARGIN = 3.0
@@ -148,6 +149,7 @@ class Survey:
         self._engine_solves, self._errors = 0, list[float]()
         self._guessed = False
         self._numbers: dict[int, Numbers] = {}
+        self._tours: dict[int, Array] = {}
         self.root = self._visit(*(start or (ROOT, model.states.initial)))
 
     def _visit(self, node: int, state: Array) -> Visit:
@@ -171,12 +173,14 @@ class Survey:
             belief, held = self.beliefs[child], self.cuts[child]
             states, atoms = cross(state[None], belief.atoms)
             if child not in self._numbers:
-                self._numbers[child] = held.program.numbers(states, atoms)
+                self._numbers[child], self._tours[child] = held.program.numbers(states, atoms), tour(belief.atoms)
             # Cold starts break ties as the policy does. Where they cost too much, any other
             # way of breaking ties gives a valid gap.
-            cold = len(atoms) * self.model.controls.size <= _COLD_SIZE and self._engine_solves < _COLD_SOLVES
+            small = len(atoms) <= _COLD_ATOMS and len(atoms) * self.model.controls.size <= _COLD_SIZE
+            cold = small and self._engine_solves < _COLD_SOLVES
             solves, error = held.resolver.engine_solves, held.resolver.engine_error
-            values, points, _ = held.solve(states, atoms, self._numbers[child], independent=cold)
+            order = self._tours[child] = self._tours[child][::-1].copy()
+            values, points, _ = held.solve(states, atoms, self._numbers[child], independent=cold, order=order)
             self._engine_solves += held.resolver.engine_solves - solves
             states, futures = points[:, held.program.next], points[:, -1]
             parts.append((np.full(len(atoms), child), values, states, futures, held.heights(states) - futures))
