@@ -209,7 +209,7 @@ def _ratio_test(lp: LinearProgram, w: Work, r: Reduced, count: int, most: float)
 
 
 @inline
-def _drop_released_cuts(lp: LinearProgram, w: Work) -> bool:
+def _drop_released_cuts(lp: LinearProgram, w: Work, pairs: Array, coefficients: Array) -> bool:
     """Make a column superbasic in each one's place: cuts that are nearly parallel make the basis nearly singular."""
     rows, width, dropped = lp.rows, len(lp.cost), False
     for k in range(w.basis[0]["size"] - 1, -1, -1):
@@ -217,7 +217,11 @@ def _drop_released_cuts(lp: LinearProgram, w: Work) -> bool:
         if lp.side[width + row] != FREE or row < rows.first_dense:
             continue
         aim(lp, w, width + row)
-        for e in range(rows.starts[row], rows.starts[row + 1]):
+        for p in range(len(pairs)):  # the column that is most curved along that move, or else the cut's largest term
+            j = pairs[p, 0]
+            if j == pairs[p, 1] and lp.side[j] == BASIC and coefficients[p] * w.direction[w.place[j]] ** 2 > largest:
+                column, largest = j, coefficients[p] * w.direction[w.place[j]] ** 2
+        for e in range(rows.starts[row], rows.starts[row + (column == NOWHERE)]):
             j = np.int64(rows.columns[e])
             if lp.side[j] == BASIC and abs(rows.entries[e] * w.direction[w.place[j]]) > largest:
                 column, largest = j, abs(rows.entries[e] * w.direction[w.place[j]])  # type: ignore[assignment]
@@ -256,7 +260,7 @@ def _descend(lp: LinearProgram, w: Work, r: Reduced, pairs: Array, coefficients:
             lp.side[stop] = AT_UPPER if rate > 0 else AT_LOWER
         if w.basis[0]["size"] == NO_INVERSE or not locate(lp, w):
             return False
-        if _drop_released_cuts(lp, w) and not locate(lp, w):
+        if _drop_released_cuts(lp, w, pairs, coefficients) and not locate(lp, w):
             return False
     return False
 
