@@ -18,6 +18,7 @@ _PATIENCE = 5  # iterations without progress before the shortcuts are dropped
 _PROGRESS = 0.9  # of the least residual so far
 _REPEATED = 1e-6  # a residual that moves by less than this share of itself is stuck
 _EARLY = 3  # iterations whose decisions may be poor enough to run off the grid
+_NEARLY = 2.0  # a start whose residual is within this many targets gets a plain step, which is cheaper
 _POLISH = 6  # the most steps of value iteration after convergence
 # A policy's equation is solved well below the target, or early on below the residual, so that no step is wasted.
 _BELOW_TARGET, _BELOW_RESIDUAL = 1e-3, 1e-5
@@ -251,7 +252,10 @@ def _newton(run: _Iterate, *, local: bool, compiled: bool = False) -> None:
         run.improve(local)
     while not (run.settled or run.exhausted or run.stalled >= _PATIENCE):
         convex = convex and operator.convex(run.improved)
-        run.evaluate(against_best_reply=False)
+        if run.count == 1 and run.distance <= _NEARLY * run.target:
+            run.costs = run.improved
+        else:
+            run.evaluate(against_best_reply=False)
         if convex:
             run.costs = operator.lattice.convexified(run.costs, operator.ray_axis)
         run.improve(local, from_last_decisions=not convex)
