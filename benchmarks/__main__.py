@@ -8,13 +8,14 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from . import quadratic, rosp, scale
-from .harness import RELEASED, Timing, measure, released_folder
+from .harness import RELEASED, Timing, in_turn, measure, released_folder
 
 # What counts as a right answer: each is a little above what the stated grid gives.
 _ROSP_ERROR, _GROWTH_ERROR, _GROWTH_RESIDUAL, _FIXED_POINT = 7.6e-6, 2e-5, 1e-7, 1e-5
@@ -41,12 +42,12 @@ class Pair(NamedTuple):
 
 def solve() -> Iterator[Pair]:
     exact = rosp.exact(rosp.quantiles(50)).value(stock=np.linspace(0, 1, 401))
-    ours = measure("rosp.ours", 401, 50, repeats=21)
-    rivals = {name: measure("rosp.quantecon", 401, 50, name, repeats=3) for name in ("pi", "mpi")}
-    fastest = min(rivals, key=lambda name: rivals[name].median)
+    rivals = {name: partial(measure, "rosp.quantecon", 401, 50, name, repeats=3) for name in ("pi", "mpi")}
+    fastest = min(rivals, key=lambda name: rivals[name]().median)
+    ours, rival = in_turn(partial(measure, "rosp.ours", 401, 50, repeats=201), rivals[fastest])
     mdp = measure("rosp.mdpsolver", 401, 50, repeats=1, warm=False)
     for name, other, values, target in (
-        (f"QuantEcon ({fastest})", rivals[fastest], rivals[fastest].answer, 100),
+        (f"QuantEcon ({fastest})", rival, rival.answer, 100),
         ("mdpsolver", mdp, mdp.answer["values"], None),
     ):
         mine, theirs = np.abs(ours.answer - exact).max(), np.abs(values - exact).max()
@@ -61,16 +62,16 @@ def solve() -> Iterator[Pair]:
 
 
 def growth() -> Iterator[Pair]:
-    sides = measure("growth.ours"), measure("growth.classic", repeats=5)
+    sides = in_turn(partial(measure, "growth.ours", repeats=21), partial(measure, "growth.classic", repeats=3))
     check = "policy error {:.1e} / {:.1e}".format(*(side.answer["error"] for side in sides))
     correct = all(
         side.answer["error"] < _GROWTH_ERROR and side.answer["residual"] <= _GROWTH_RESIDUAL for side in sides
     )
-    yield Pair("Growth / monotone, concave VI", *sides, 10, check, correct)
+    yield Pair("Growth / monotone, concave VI", sides[0], sides[1], 10, check, correct)
 
 
 def compare() -> Iterator[Pair]:
-    sides = [measure("rosp.our_study", 1000, repeats=3, released=released) for released in (False, True)]
+    sides = in_turn(*(partial(measure, "rosp.our_study", 1000, repeats=1, released=old) for old in (False, True)))
     exact = np.array(rosp.exact_study(1000))
     errors = [np.abs((side.answer - exact).reshape(-1, 2).mean(axis=0)).max() for side in sides]
     check = "means off by {:.1e} / {:.1e}".format(*errors)
@@ -205,13 +206,10 @@ def startup() -> Iterator[Pair]:
 
 def cold() -> Iterator[Pair]:
     def first_answer(folder: Path) -> Timing:
-        runs = []
-        for _ in range(3):
-            with tempfile.TemporaryDirectory() as empty:
-                runs.append(_launch("-m", "socfw", "solve", "rosp", repeats=1, folder=folder, NUMBA_CACHE_DIR=empty))
-        return sorted(runs)[1]
+        with tempfile.TemporaryDirectory() as empty:
+            return _launch("-m", "socfw", "solve", "rosp", repeats=1, folder=folder, NUMBA_CACHE_DIR=empty)
 
-    ours, other = first_answer(Path.cwd()), first_answer(released_folder())
+    ours, other = in_turn(partial(first_answer, Path.cwd()), partial(first_answer, released_folder()), rounds=3)
     yield Pair(f"First answer, empty kernel cache / {RELEASED}", ours, other, 2, "exit status 0", True)
 
 

@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tarfile
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -44,6 +45,12 @@ def measure(side: str, *arguments: Any, repeats: int = 7, warm: bool = True, rel
     folder = str(released_folder()) if released else None
     command = [sys.executable, "-m", "benchmarks.harness", json.dumps([side, arguments, repeats, warm, folder])]
     return Timing(*json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout.splitlines()[-1]))
+
+
+def in_turn(*sides: Callable[[], Timing], rounds: int = 5) -> list[Timing]:
+    """Each side's median round. A machine's speed can drift for longer than a short measurement lasts."""
+    runs = zip(*[[side() for side in sides] for _ in range(rounds)])
+    return [sorted(side, key=lambda timing: timing.median)[rounds // 2] for side in runs]
 
 
 def _peak_megabytes() -> float:
