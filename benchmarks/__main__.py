@@ -164,12 +164,9 @@ def brazil(folder: Path) -> Iterator[Pair]:
     if not folder.is_dir():
         print(f"Brazil is skipped: {folder} does not exist. Name its folder with --brazil.", file=sys.stderr)
         return
-    ours = measure("brazil.ours", str(folder), repeats=3)
-    for name, side, released, target in (
-        (RELEASED, "brazil.ours", True, 2.5),
-        ("textbook SDDP", "brazil.textbook", False, 5),
-    ):
-        other = measure(side, str(folder), repeats=3 if released else 1, warm=released, released=released)
+    ours, released = (measure("brazil.ours", str(folder), repeats=5, released=old) for old in (False, True))
+    textbook = measure("brazil.textbook", str(folder), repeats=1, warm=False)
+    for name, other, target in ((RELEASED, released, 2.5), ("textbook SDDP", textbook, 5)):
         check = f"iterations {ours.answer['iterations']} / {other.answer['iterations']}"
         correct = all(16.70e6 <= run.answer["bound"] < 16.72e6 for run in (ours, other))
         yield Pair(f"Brazil / {name}", ours, other, target, check, correct)

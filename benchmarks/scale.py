@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +11,12 @@ import numpy as np
 import problems
 import socfw
 
-from .harness import measure
+from .harness import in_turn, measure
 from .models import Battery, Storage, TwoFactorStorage
 from .rosp import quantiles
 
 _MOST_GROWTH, _MOST_MEGABYTES, _FIXED_POINT = 13, 4000, 1e-3
-_REAL_ITERATIONS = 300
+_REAL_ITERATIONS = 1500
 
 
 def grid_stages(count: int) -> Callable[[int], Any]:
@@ -85,7 +86,8 @@ def tenfold() -> bool:
     fine = True
     for name, (side, *sizes) in rows.items():
         long = "advise" in side
-        a, b = (measure(side, *size, repeats=1 if long else 3, warm=not long) for size in sizes)
+        runs = (partial(measure, side, *size, repeats=1 if long else 3, warm=not long) for size in sizes)
+        a, b = in_turn(*runs, rounds=1 if long or "study" in side else 3)
         start = next(x for x, y in zip(*sizes) if x != y)
         fine &= max(b.median / a.median, b.megabytes / a.megabytes) <= _MOST_GROWTH
         print(
