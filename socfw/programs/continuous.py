@@ -85,7 +85,7 @@ class ContinuousEngine:
             if last.source.cones == program.cones:
                 backend = self._suited(program)[0]
                 audit = self._attempt(program, last.units, backend, cold=False)
-                if self._exact(program, audit, backend):
+                if self._scaling and not self._scaling.hides_a_column and self._exact(program, audit, backend):
                     self.has_basis = backend is self.highs
                     return audit.outcome
         return self._search(program, self._starts(program))

@@ -4,6 +4,7 @@ Units are powers of two and every measure of an answer is a ratio of like terms,
 scaled program is a check in the user's units.
 """
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +20,8 @@ FEASIBILITY = 1e-7
 ROUNDING = 1e-14
 # No optimum moves a penalty's column so far that it costs this many times all the terms of the objective.
 _DEAR = 10.0
+# A row's entries are near 1, and a solver may overlook one that is smaller than this.
+_HIDDEN = 2.0**-16
 
 
 class Audit(NamedTuple):
@@ -62,6 +65,13 @@ class Scaling:
     def fits(self, program: Program) -> bool:
         source = self.source
         return source.matrix is program.matrix and source.hessian is program.hessian and source.cones == program.cones
+
+    @cached_property
+    def hides_a_column(self) -> bool:
+        """Whether some column is too small to matter in any of its rows, as units from before a cut can make it."""
+        largest = np.zeros(len(self.columns))
+        np.maximum.at(largest, self.entry_columns, np.abs(self.data))
+        return bool(((largest > 0) & (largest < _HIDDEN)).any())
 
     def apply(self, program: Program) -> Program:
         """The scaled program, without the offset."""

@@ -15,14 +15,14 @@ from ...arrays import Array
 from ...jit import inline, no_allocation
 from .cases import level_of, load, record, solve
 from .dual import DOUBT, OPTIMAL
-from .records import FEASIBLE, NOWHERE, ROUNDING, Answers, Cases, LinearProgram, Work
+from .records import NOWHERE, ROUNDING, Answers, Cases, LinearProgram, Work
 
 # A larger search needs HiGHS's cuts and heuristics.
 _MOST_NODES, _DEEPEST = 4000, 512
 # A node must beat the best point by this share of the objective's terms.
 _BETTER = 1e-11
-# A limit this near to a whole number is that number.
-_WHOLE = 1e-9
+# A limit this near to a whole number is that number, and so is a level that is within this share of itself.
+_WHOLE, _NO_FRACTION = 1e-9, 1e-10
 
 SPLIT = np.dtype([("column", np.int64), ("lower", float), ("upper", float), ("below", float), ("waiting", np.int64)])
 
@@ -44,7 +44,7 @@ def _most_fractional(lp: LinearProgram, w: Work, integers: Array, switches: Arra
         level = level_of(lp, w, j)
         fraction = abs(level - np.rint(level))
         score = fraction + switches[k]
-        if score > most and fraction > FEASIBLE * abs(level) + ROUNDING * w.level_terms[j]:
+        if score > most and fraction > _NO_FRACTION * abs(level) + ROUNDING * w.level_terms[j]:
             column, most = j, score
     return column
 

@@ -17,8 +17,8 @@ NO_INVERSE = NOWHERE = -1
 ROUNDING = 2e-13
 # An entry of the inverse that cancels to this share of itself is zero. If it was not, the answer's check fails.
 CANCELLED = 1e-12
-# A limit may be missed by this share of the item's own level.
-FEASIBLE = 1e-10
+# A limit may be missed by this share of the item's own level. It is so small because a penalty multiplies the miss.
+FEASIBLE = 1e-13
 # The equations that a fresh inverse solves must hold to this share of their terms, or it is too ill-conditioned.
 RESIDUAL = 1e-9
 # How often a solve with the inverse is corrected by its own residual, where that is more than rounding.

@@ -70,3 +70,16 @@ def test_a_norm_ties_together_states_that_no_row_does(unit):
     )
     truth, solution = unit * tree_value(start, stage), socfw.solve(problem, SHOCKS, solver=socfw.SDDP())
     assert solution.converged and truth * (1 - 1e-5) <= solution.objective <= truth * (1 + 1e-7)
+
+
+def test_a_first_bound_that_is_only_rounding_does_not_set_the_unit_of_the_future():
+    """It pays to go to (1, 1) at every stage, so the cost is that of the purchases."""
+    problem = build(
+        horizon=socfw.Finite(3),
+        noises=("w",),
+        states={"a": State(0, None, initial=0.5), "b": State(0, None, initial=0)},
+        controls={"u": Control(0, 2), "v": Control(1e-9, None)},
+        transition=lambda s: {"a": 0.8 * s.a + s.u - s.w, "b": 0.8 * s.b + s.v},
+        objective=lambda s: m.norm([s.next.a - 1, s.next.b - 1]) + 0.3 * (s.u + s.v),
+    )
+    assert socfw.solve(problem, [0.3, 0.7], solver=socfw.SDDP()).objective == pytest.approx(0.3 * (2.5 + 1.4))

@@ -331,3 +331,22 @@ def test_a_penalty_that_exploration_meets_does_not_steer_the_policy():
     given = case(30)
     solution = socfw.solve(given.problem, given.data, solver=SDDP())
     assert solution.converged and solution.objective == pytest.approx(given.truth, rel=1e-6)
+
+
+def test_the_policy_does_not_overstep_the_edge_of_a_huge_penalty():
+    rng = np.random.default_rng(1501)
+    prices, start, shocks = rng.normal(size=2), rng.uniform(-0.3, 0.3, 2), rng.uniform(-0.4, 0.4, (2, 2))
+
+    def problem(penalty):
+        return build(
+            horizon=socfw.Finite(4),
+            noises={"w": 2},
+            states={"x": State([None] * 2, [None] * 2, initial=start)},
+            controls={"u": Control(-1, [1, 1])},
+            transition=lambda s: {"x": np.array([[0.8, 0.2], [0.2, 0.8]]) @ s.x + s.u + s.w},
+            objective=lambda s: prices @ s.x + m.sum(0.3 * m.abs(s.u) + penalty * m.maximum(m.abs(s.x) - 1, 0)),
+        )
+
+    best = socfw.solve(problem(1e3), shocks, solver=socfw.ExtensiveForm()).objective
+    policy = socfw.solve(problem(1e10), shocks, solver=SDDP()).policy
+    assert socfw.evaluate(problem(1e10), policy, shocks).mean == pytest.approx(best, rel=1e-4)
