@@ -79,7 +79,7 @@ def test_a_gap_breaks_a_lag():
 @pytest.mark.parametrize("naive", [False, True])
 def test_a_clock_change_breaks_nothing(zone, frequency, naive):
     dates = pd.date_range("2024-03-01", "2024-11-20", freq=frequency, tz=zone)
-    history = pd.Series(dates.hour + dates.dayofweek / 10, index=dates.tz_localize(None) if naive else dates)
+    history = pd.Series(dates.hour + dates.day_of_week / 10, index=dates.tz_localize(None) if naive else dates)
     fitted = Independent("weekday" if frequency == "D" else "hour").fit(history)
     assert fitted.history.follows[1:].all() and np.array_equal(fitted.history.values[:, 0], history)
     assert frequency == "D" or all((given.values // 1 == hour).all() for hour, given in enumerate(fitted.innovations))
@@ -89,9 +89,9 @@ def test_a_clock_change_breaks_nothing(zone, frequency, naive):
     "season, frequency, expected",
     [
         ("hour", "30min", lambda dates: dates.hour),
-        ("weekday", "B", lambda dates: dates.dayofweek),
-        ("hour_of_week", "h", lambda dates: 24 * dates.dayofweek + dates.hour),
-        ("week", "W-FRI", lambda dates: np.minimum((dates.dayofyear - 1) // 7, 51)),
+        ("weekday", "B", lambda dates: dates.day_of_week),
+        ("hour_of_week", "h", lambda dates: 24 * dates.day_of_week + dates.hour),
+        ("week", "W-FRI", lambda dates: np.minimum((dates.day_of_year - 1) // 7, 51)),
         ("month", "ME", lambda dates: dates.month - 1),
         ("month", "D", lambda dates: dates.month - 1),
         ("quarter", "QS-FEB", lambda dates: dates.quarter - 1),

@@ -263,7 +263,7 @@ def test_a_finite_horizon_begins_after_the_history():
 
 def test_a_longer_season_extends_a_cycle():
     history = persistent(7 * 8, 0.0, level=1.0, spread=0.02)
-    history[history.index.dayofweek == 4] += 2
+    history[history.index.day_of_week == 4] += 2
     policy = socfw.solve(Seller(), Independent("weekday").fit(history)).policy
     thursday, saturday = (policy(stock=3, price=1.2, date=f"2024-06-{day}").controls["keep"] for day in (13, 15))
     assert (thursday, saturday) == pytest.approx((4, 0), abs=1e-3)
