@@ -1,9 +1,11 @@
 """A node's outer approximation of the cost that follows it, and of the states that it may pass on."""
 
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 
+from ...ambiguity.base import Belief
 from ...arrays import Array, appended
 from ...errors import SocfwError
 from ...model.model import Model
@@ -18,6 +20,12 @@ from .feasibility import Hopeless, Separation, Unbounded, Unsolved, constraints_
 _LEAST_GAIN = 1e-9
 # Rounding in a cut's height, as a share of its terms.
 _ROUNDING = 1e-14
+# An intercept below the first share of a cut's terms has lost digits, as it does at a distant state.
+# The cut is then lowered by the second share, or it could be too high at the usual states.
+_CANCELLED, _CARRIED = 1e-4, 1e-12
+# A half-trained policy can run away on an unbounded state, so paths end at this many times its usual size.
+_RUNAWAY = 1e12
+_LARGEST_STATE = 1e100  # its square is still finite
 # A state this near to a feasible one, as a share of its usual size, missed only by a solver's tolerance.
 _NEARLY_FEASIBLE = 1e-7
 # Feasibility cuts whose numbers differ by this share are one cut found twice.
@@ -38,6 +46,11 @@ _PARTS = ("table", "visited", "loaded", "feasibility", "origins")
 def stage_program(model: Model, node: int) -> StageProgram:
     """Beside integers, squares must be cones."""
     return model.derived(StageProgram, node, False, True) if model.has_integers else model.derived(StageProgram, node)
+
+
+def runaway_size(model: Model, beliefs: Sequence[Belief], sizes: Array) -> float:
+    noise = max(np.abs(belief.atoms).max(initial=1.0) for belief in beliefs)
+    return min(_RUNAWAY * float(np.abs([sizes, model.states.initial]).max(initial=noise)), _LARGEST_STATE)
 
 
 class Cuts:
@@ -148,14 +161,17 @@ class Cuts:
         point[0], point[1:] = 1.0, state
         heights = self.table @ point
         best = int(heights.argmax()) if count else -1
+        offered, terms = value, float(np.abs(slope) @ np.abs(state))
+        if abs(value - slope @ state) < _CANCELLED * terms:
+            value -= _CARRIED * terms
         gain = value - max(self.first_bound, float(heights[best]) if count else -np.inf)
-        if gain <= max(negligible, _LEAST_GAIN * abs(value)) or gain <= _ROUNDING * (np.abs(slope) @ np.abs(state)):
+        if gain <= max(negligible, _LEAST_GAIN * abs(value), _ROUNDING * terms):
             if count and not self.loaded[best]:
                 self._visit(point, heights[best], best)
                 self._load(slice(best, best + 1))
             return 0.0
         if self.log is not None:
-            self.log.append((self.node, state, value, slope))
+            self.log.append((self.node, state, offered, slope))
         self.table, self.loaded = appended(self.table, point), appended(self.loaded, False)
         cut = self.table[count]
         cut[0], cut[1:] = value - slope @ state, slope

@@ -9,7 +9,7 @@ from ...ambiguity.base import Belief
 from ...arrays import Array
 from ...model.model import Model
 from ...programs.lowering.stage import Numbers
-from .cuts import Cuts, place
+from .cuts import Cuts, place, runaway_size
 from .feasibility import Hopeless, Unsolved
 
 # Nodes in the order visited, each with the state that it passes on.
@@ -94,7 +94,7 @@ class ForwardPass:
         With `observed`, noises come from the data and not from the atoms.
         With `anywhere`, begin as if `state` had just been chosen at a random node.
         """
-        graph, costs = self.model.graph, 0.0
+        graph, costs, runaway = self.model.graph, 0.0, runaway_size(self.model, self.beliefs, self.cuts[0].sizes)
         trail: Trail = []
         known: dict[Any, Any] = {}  # the cases solved so far, to which a cycle may return
         node = int(self.rng.integers(graph.size)) if anywhere else _pick(graph.initial, self.rng.random())
@@ -110,7 +110,7 @@ class ForwardPass:
             trail.append((node, state))
             # Stopping with chance 1 - discount visits each state as often as it counts in the objective.
             going, draw = self.model.discount * sum(moves.values()) if graph.cyclic else 1.0, self.rng.random()
-            if draw > going:
+            if draw > going or np.abs(state).max(initial=0.0) > runaway:
                 break
             node = next(iter(moves)) if len(moves) == 1 else list(moves)[_pick(self.moves[node], draw / going)]
         return trail, costs

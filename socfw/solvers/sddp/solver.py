@@ -178,7 +178,14 @@ class SDDP(Solver):
                 converged, message = False, f"{error}; {go_on}"
         if file:
             file.write(run.arrays())
-        return run.solution(converged, message)
+        solution = run.solution(converged, message)
+        if converged and _lost_in_rounding(run, solution):
+            solution.converged = False
+            solution.message = (
+                f"Rounding in far larger costs leaves an error of up to {solution.solver_error:.2g}, which misses the "
+                f"accuracy of {model.accuracy:g}. Make the largest costs or penalties smaller."
+            )
+        return solution
 
     def _train(
         self, run: "Run", continues: bool, interrupted: threading.Event, after_each: Callable[[], None]
@@ -217,6 +224,13 @@ class SDDP(Solver):
         from .solution import SDDPSolution
 
         return SDDPSolution(model, beliefs, arrays, seed=self.seed)
+
+
+def _lost_in_rounding(run: "Run", solution: "SDDPSolution") -> bool:
+    """Whether the error passed only because the objective was taken for zero, which it is not."""
+    accuracy, error = run.model.accuracy, solution.solver_error
+    passed = run.stopping.measure().within(accuracy)
+    return passed and abs(solution.objective) > accuracy * error and not solution.accepts(error)
 
 
 def _integer_gap(run: "Run") -> str:

@@ -93,13 +93,14 @@ class Stopping:
         most = affordable_points(trainer.cuts, trainer.backward.work)
         if not most or self.provisional.any() or model.has_integers:
             return False
-        high = inner_bound(
-            model, trainer.beliefs, trainer.cuts, [(v.node, v.state) for v in self.measure().visits], most
-        )
-        width = high - model.sign * self.history[-1][1] + 2 * TOLERANCE * trainer.scale
-        if width > min(share, model.accuracy) * trainer.scale:
+        # A bracket says nothing of the policy, and a poor policy's costs would inflate the scale.
+        if not (gap := self.measure()).within(max(share, model.accuracy)):
             return False
-        self.gap = Gap(max(width, 0.0), trainer.scale, [], proved=True)
+        high = inner_bound(model, trainer.beliefs, trainer.cuts, [(v.node, v.state) for v in gap.visits], most)
+        width = high - model.sign * self.history[-1][1] + 2 * TOLERANCE * gap.scale
+        if width > min(share, model.accuracy) * gap.scale:
+            return False
+        self.gap = Gap(max(width, 0.0), gap.scale, [], proved=True)
         return True
 
     def _sweeps_wanted(self) -> int:

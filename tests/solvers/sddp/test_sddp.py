@@ -291,6 +291,20 @@ def test_a_released_file_has_an_error_and_resumes():
     check(ROSP(discount=0.8), PRICES, exact, resume=old)
 
 
+@pytest.mark.parametrize("weight", [1e12, 1e14])
+def test_an_optimum_that_is_lost_in_rounding_is_reported(weight):
+    problem = build(
+        horizon=Finite(4),
+        noises=("w",),
+        states={"x": State(-10, 10, initial=0)},
+        controls={"u": Control(-20, 20)},
+        transition=lambda s: {"x": s.x + s.u + s.w},
+        objective=lambda s: s.u**2 + weight * (s.x + s.u + s.w - 3) ** 2,
+    )
+    solution = early(problem, [-1, 2])
+    assert "Rounding" in solution.message and abs(solution.objective - 16) <= solution.error
+
+
 def test_an_optimum_of_zero_converges():
     problem = build(
         horizon=Finite(3),
@@ -350,3 +364,21 @@ def test_the_policy_does_not_overstep_the_edge_of_a_huge_penalty():
     best = socfw.solve(problem(1e3), shocks, solver=socfw.ExtensiveForm()).objective
     policy = socfw.solve(problem(1e10), shocks, solver=SDDP()).policy
     assert socfw.evaluate(problem(1e10), policy, shocks).mean == pytest.approx(best, rel=1e-4)
+
+
+@pytest.mark.parametrize("growth", [1.7, 1000.3])
+@pytest.mark.parametrize("horizon", [socfw.Stationary(), Finite(80)], ids=["cycle", "finite"])
+def test_a_state_that_runs_away_in_early_passes_spoils_no_cut(growth, horizon):
+    """With no cuts nothing is steered. The best policy cancels each shock at once, but for the last."""
+    problem = build(
+        horizon=horizon,
+        discount=0.98,
+        noises=["w"],
+        states={"x": State(None, None, initial=0.0)},
+        controls={"u": Control(None, None)},
+        transition=lambda s: {"x": growth * s.x + s.u + s.w},
+        objective=lambda s: 0.7 + 0.1 * m.abs(s.u) + 3.3 * m.abs(s.x),
+    )
+    stages = 50 if isinstance(horizon, socfw.Stationary) else (1 - 0.98**80) / 0.02
+    last = 0.0 if isinstance(horizon, socfw.Stationary) else 0.98**79
+    check(problem, [-1.0, 2.0], 0.7 * stages + 0.1 * 1.5 * (stages - last))

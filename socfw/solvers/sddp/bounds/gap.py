@@ -21,7 +21,7 @@ from ....model.model import Model
 from ....model.policy import cross
 from ....programs.lowering.stage import Numbers
 from ....programs.resolver import tour
-from ..cuts import Cuts, place
+from ..cuts import Cuts, place, runaway_size
 from ..feasibility import Unsolved
 
 # The most solves in an enumeration: in the simplex kernel, there with integers, and outside it. And the most states.
@@ -150,22 +150,28 @@ class Survey:
         self._guessed = False
         self._numbers: dict[int, Numbers] = {}
         self._tours: dict[int, Array] = {}
+        self._runaway = runaway_size(model, beliefs, cuts[0].sizes)
         self.root = self._visit(*(start or (ROOT, model.states.initial)))
 
     def _visit(self, node: int, state: Array) -> Visit:
         key = node, place(state)
-        if key not in self.known:
-            try:
-                self.known[key] = self._evaluate(node, state)
-            except SocfwError as error:
-                self.known[key] = visit = Visit(node, state, failed=True)
-                edge = isinstance(error, Unsolved) and not isinstance(error, InfeasibleError)
-                if edge and self.model.graph.cyclic and len(self.known) > 1:
-                    # No finite set of cuts keeps an endless policy from log(0) for ever, though the optimum stays
-                    # away. The cuts there count as wholly wrong, which matters little once it is far enough ahead.
-                    visit.failed, self._guessed = False, True
-                    visit.residual = abs(float(self.cuts[node].heights(state))) + abs(self.root.ahead)
-        return self.known[key]
+        if key in self.known:
+            return self.known[key]
+        try:
+            away = self.known and np.abs(state).max(initial=0.0) > self._runaway
+            visit = self._guess(node, state) if away else self._evaluate(node, state)
+        except SocfwError as error:
+            # No finite set of cuts keeps an endless policy from log(0) for ever, though the optimum stays away.
+            edge = isinstance(error, Unsolved) and not isinstance(error, InfeasibleError)
+            excused = edge and self.model.graph.cyclic and self.known
+            visit = self._guess(node, state) if excused else Visit(node, state, failed=True)
+        self.known[key] = visit
+        return visit
+
+    def _guess(self, node: int, state: Array) -> Visit:
+        """A path ends here, and the cuts count as wholly wrong, which matters little once it is far enough ahead."""
+        self._guessed = True
+        return Visit(node, state, residual=abs(float(self.cuts[node].heights(state))) + abs(self.root.ahead))
 
     def _evaluate(self, node: int, state: Array) -> Visit:
         parts, missed = [], 0.0
