@@ -27,7 +27,8 @@ from .lines.line import Scan, advance
 from .lines.ray import FLAT, Range, Ray, along, descend, width
 
 # For each noise: where to start at the next state (infinite for "on that bound"), the last move, and the last answer.
-GUESS = np.dtype([(name, float) for name in ("start", "step", "last")])
+# Then where the last guess led and at what rate, with the table's value and slopes there.
+GUESS = np.dtype([(name, float) for name in ("start", "step", "last", "y", "rate", "ahead", "left", "right")])
 # The fewest noises for which guesses are tried, and how many guessed cases one without a guess costs.
 FEWEST_GUESSED, UNGUESSED = 4, 4
 _NEEDS_NESTING = -1
@@ -76,10 +77,10 @@ def _entry(z: Array, column: int, row: int) -> float:
 @inline
 def _try_guesses(
     task: Task, space: Workspace, noises: Array, first_case: int, guesses: Array, results: Results
-) -> None:
-    """One state under every noise. A case whose guess is not optimal gets the value NaN."""
+) -> bool:
+    """One state under every noise. A case whose guess is not optimal gets the value NaN. True if none did."""
     plan, mesh, z, tie_break = task.plan, task.mesh, space.z, task.tie_breaks[0]
-    size, axis, rows = len(mesh.axes), plan.axis, plan.rows
+    size, axis, rows, all_optimal = len(mesh.axes), plan.axis, plan.rows, True
     for start in range(0, len(noises), WIDTH):
         count = min(WIDTH, len(noises) - start)
         for j in range(count):
@@ -95,10 +96,14 @@ def _try_guesses(
             u = _entry(z, column, at.ROW_CONTROL)
             low, high = _entry(z, column, at.ROW_LOW), _entry(z, column, at.ROW_HIGH)
             y, rate = _entry(z, column, at.ROW_NEXT + axis), _entry(z, column, at.ROW_RATE)
-            if size > 1 or y != last or rate != last_rate:
+            guess = guesses[np.uint64(start + j)]
+            if size == 1 and y == guess.y and rate == guess.rate:
+                ahead, left, right, last, last_rate = guess.ahead, guess.left, guess.right, y, rate
+            elif size > 1 or y != last or rate != last_rate:
                 lines = 1 if size == 1 else corners(mesh, z, rows + j + WIDTH * at.ROW_NEXT, WIDTH, axis, space.stencil)
                 ahead, left, right = along(Ray(mesh, task.table.values, axis, space.stencil, lines, 0.0, rate), y)
                 last, last_rate = y, rate
+                guess.y, guess.rate, guess.ahead, guess.left, guess.right = y, rate, ahead, left, right
             cost, slope = _entry(z, column, at.ROW_COST), _entry(z, column, at.ROW_SLOPE) + tie_break
             span, flat = high - low, FLAT * abs(cost + ahead)
             falls, rises = u == low or (slope + left) * span <= flat, u == high or (slope + right) * span >= -flat
@@ -106,9 +111,10 @@ def _try_guesses(
                 results.value[case], results.cost[case], results.controls[case, 0] = cost + ahead, cost, u
                 for k in range(size):
                     results.next[case, k] = _entry(z, column, at.ROW_NEXT + k)
-                _remember(guesses[np.uint64(start + j)], u, low, high, True)
+                _remember(guess, u, low, high, True)
             else:
-                results.value[case] = np.nan
+                results.value[case], all_optimal = np.nan, False
+    return all_optimal
 
 
 @inline
@@ -155,8 +161,8 @@ def sweep_cases(
         for k in range(size):
             z[k] = states[i, k]
         guessed = one_convex_control and warm and atoms >= FEWEST_GUESSED and not cases.incumbent
-        if guessed:
-            _try_guesses(task, space, noises, i * atoms, guesses, results)
+        if guessed and _try_guesses(task, space, noises, i * atoms, guesses, results):
+            continue
         for j in range(atoms):
             case, guess = i * atoms + j, guesses[j]
             if guessed and not np.isnan(results.value[case]):
@@ -166,7 +172,7 @@ def sweep_cases(
             call(plan.function, z, 0)
             incumbent = cases.incumbent and not np.isnan(results.controls[case, 0])
             if incumbent or not warm:
-                guess.start = results.controls[case, 0] if incumbent else 0.0
+                guess.start, guess.y = results.controls[case, 0] if incumbent else 0.0, np.nan
             if one_convex_control and _descend_from(task, space, guess, warm, case, results):
                 work += 2
                 continue
