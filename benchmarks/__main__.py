@@ -113,12 +113,11 @@ def study() -> Iterator[Pair]:
     def error(values: list[float]) -> float:
         return float(np.abs(values - exact[: len(values)]).mean())
 
-    # The rival gets the coarsest grid that is as accurate as ours, within a tenth, on the first hundred sets.
-    # If 501 points are not enough it stays there, less accurate than us, which understates the ratio.
-    for points in range(101, 502, 100):
-        if error(measure("rosp.quantecon_study", 100, points, repeats=1, warm=False).answer) <= 1.1 * error(
-            ours.answer[:200]
-        ):
+    # The rival gets the finest grid that is less accurate than ours on the first hundred sets, which understates
+    # the ratio.
+    for points in range(501, 100, -50):
+        rival = measure("rosp.quantecon_study", 100, points, repeats=1, warm=False)
+        if error(rival.answer) >= 1.1 * error(ours.answer[:200]):
             break
     other = measure("rosp.quantecon_study", 1000, points, repeats=1, warm=False)
     mine, theirs = error(ours.answer), error(other.answer)
@@ -128,7 +127,7 @@ def study() -> Iterator[Pair]:
         other,
         20,
         f"mean error {mine:.1e} / {theirs:.1e}",
-        mine <= 1.1 * theirs,
+        mine <= theirs,
     )
 
 
@@ -164,7 +163,8 @@ def brazil(folder: Path) -> Iterator[Pair]:
     if not folder.is_dir():
         print(f"Brazil is skipped: {folder} does not exist. Name its folder with --brazil.", file=sys.stderr)
         return
-    ours, released = (measure("brazil.ours", str(folder), repeats=5, released=old) for old in (False, True))
+    runs = (partial(measure, "brazil.ours", str(folder), repeats=5, released=old) for old in (False, True))
+    ours, released = in_turn(*runs, rounds=3)
     textbook = measure("brazil.textbook", str(folder), repeats=1, warm=False)
     for name, other, target in ((RELEASED, released, 2.5), ("textbook SDDP", textbook, 5)):
         check = f"iterations {ours.answer['iterations']} / {other.answer['iterations']}"
