@@ -111,16 +111,15 @@ def study() -> Iterator[Pair]:
     ours, exact = measure("rosp.our_study", 1000, repeats=3), np.array(rosp.exact_study(1000))
 
     def error(values: list[float]) -> float:
-        return float(np.abs(values - exact[: len(values)]).mean())
+        return float(np.abs(values - exact).mean())
 
-    # The rival gets the finest grid that is less accurate than ours on the first hundred sets, which understates
-    # the ratio.
-    for points in range(501, 100, -50):
-        rival = measure("rosp.quantecon_study", 100, points, repeats=1, warm=False)
-        if error(rival.answer) >= 1.1 * error(ours.answer[:200]):
+    # The rival's grid is coarsened until it is less accurate than ours, which understates the ratio.
+    # A few sets make most of the error, so a trial on some of them would mislead.
+    for points in range(451, 100, -50):
+        other = measure("rosp.quantecon_study", 1000, points, repeats=1, warm=False)
+        mine, theirs = error(ours.answer), error(other.answer)
+        if mine <= theirs:
             break
-    other = measure("rosp.quantecon_study", 1000, points, repeats=1, warm=False)
-    mine, theirs = error(ours.answer), error(other.answer)
     yield Pair(
         f"Study / DiscreteDP loop, {points} points",
         ours,
@@ -241,12 +240,11 @@ def main() -> None:
     }
     if unknown := set(options.names) - {*suites, "scale", "real"}:
         parser.error(f"there is no benchmark {unknown.pop()!r}")
-    print(
-        "| Ours / other | Median (s) | Speed-up | Target | Answers | First call (s) | Peak MB "
-        "|\n|---|---|---|---|---|---|---|"
-    )
-    fine = True
-    for name in (name for name in suites if name in (options.names or suites)):
+    chosen, fine = [name for name in suites if name in (options.names or suites)], True
+    if chosen:
+        print("| Ours / other | Median (s) | Speed-up | Target | Answers | First call (s) | Peak MB |")
+        print("|---" * 7 + "|")
+    for name in chosen:
         for pair in suites[name]:
             a, b, fine = pair.ours, pair.other, fine and pair.met
             target = "-" if pair.target is None else f"{pair.target:.3g}, {'met' if pair.met else 'MISSED'}"
