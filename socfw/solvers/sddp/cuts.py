@@ -23,6 +23,8 @@ _ROUNDING = 1e-14
 # An intercept below the first share of a cut's terms has lost digits, as it does at a distant state.
 # The cut is then lowered by the second share, or it could be too high at the usual states.
 _CANCELLED, _CARRIED = 1e-4, 1e-12
+# A distant state is this many times the initial one, and not tiny: training would chase a kink at zero for ever.
+_DISTANT, _TINY_STATE = 1e3, 1e-6
 # A half-trained policy can run away on an unbounded state, so paths end at this many times its usual size.
 _RUNAWAY = 1e12
 _LARGEST_STATE = 1e100  # its square is still finite
@@ -162,7 +164,7 @@ class Cuts:
         heights = self.table @ point
         best = int(heights.argmax()) if count else -1
         offered, terms = value, float(np.abs(slope) @ np.abs(state))
-        if abs(value - slope @ state) < _CANCELLED * terms:
+        if abs(value - slope @ state) < _CANCELLED * terms and self._distant(state):
             value -= _CARRIED * terms
         gain = value - max(self.first_bound, float(heights[best]) if count else -np.inf)
         if gain <= max(negligible, _LEAST_GAIN * abs(value), _ROUNDING * terms):
@@ -185,6 +187,9 @@ class Cuts:
             if np.count_nonzero(self.loaded) > _SURPLUS * len(needed) + _SPARE:
                 self.select(needed)
         return gain
+
+    def _distant(self, state: Array) -> bool:
+        return bool((np.abs(state) > _DISTANT * np.abs(self.model.states.initial) + _TINY_STATE).any())
 
     def exclude(self, cut: Array, origin: Array) -> bool:
         """Add a feasibility cut. False if it says nothing new."""
