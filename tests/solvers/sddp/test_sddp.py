@@ -382,3 +382,21 @@ def test_a_state_that_runs_away_in_early_passes_spoils_no_cut(growth, horizon):
     stages = 50 if isinstance(horizon, socfw.Stationary) else (1 - 0.98**80) / 0.02
     last = 0.0 if isinstance(horizon, socfw.Stationary) else 0.98**79
     check(problem, [-1.0, 2.0], 0.7 * stages + 0.1 * 1.5 * (stages - last))
+
+
+def test_a_bracket_does_not_end_training_while_the_policy_is_poor(monkeypatch):
+    problem = build(
+        discount=0.9,
+        noises=["w"],
+        states={"x": State(-5, 5, initial=0.0)},
+        controls={"u": Control(-9, 9)},
+        transition=lambda s: {"x": s.x + s.u + s.w},
+        objective=lambda s: s.u**2 + s.x**2,
+    )
+    options = {"iterations": 150, "tolerance": 1e-3}
+    monkeypatch.setattr(stopping.Stopping, "_exact", lambda _: False)
+    monkeypatch.setattr(stopping, "RULES", ())
+    assert "bracket is narrower" in socfw.solve(problem, [-1, 1], solver=SDDP(**options)).message
+    measure = stopping.Survey.measure
+    monkeypatch.setattr(stopping.Survey, "measure", lambda *given: measure(*given)._replace(size=1e6))
+    assert not early(problem, [-1, 1], **options).converged
