@@ -34,7 +34,8 @@ class Autoregression(Process):
     - "log": the additive form in log(noise).
 
     The coefficients are least squares, drawn toward those of all seasons together, and kept stable. The
-    innovations of several noises keep their joint draws.
+    multiplicative form's are the best among those that are not negative and sum to at most 0.999. The innovations of
+    several noises keep their joint draws.
 
     Args:
         order: The number of lags.
@@ -126,11 +127,12 @@ class Autoregression(Process):
         deviations = self._deviation(history.values, history.seasons)
         lagged = np.stack([deviations[usable - lag] for lag in range(1, self.order + 1)], axis=1)
         cycle = history.clock.seasons(np.arange(history.clock.cycle(self.season)), self.season)
+        most = _MOST_PERSISTENT if self.form == "multiplicative" else None  # which keeps it stable, and not negative
         columns = [
-            self._stable(seasonal_slopes(lagged[..., k], deviations[usable, k], history.seasons[usable], count), cycle)
+            seasonal_slopes(lagged[..., k], deviations[usable, k], history.seasons[usable], count, most)
             for k in range(deviations.shape[1])
         ]
-        self.coefficients = np.stack(columns, axis=2)
+        self.coefficients = np.stack([slopes if most else self._stable(slopes, cycle) for slopes in columns], axis=2)
 
     def _require_positive(self, history: History) -> None:
         wrong = history.values <= 0 if self.form == "log" else history.values < 0
@@ -146,9 +148,6 @@ class Autoregression(Process):
 
     def _stable(self, slopes: Array, cycle: Array) -> Array:
         """Shrunk, if need be, until a deviation dies away over a cycle of the seasons."""
-        if self.form == "multiplicative":
-            slopes = np.maximum(slopes, 0.0)
-            return slopes * (_MOST_PERSISTENT / np.maximum(slopes.sum(axis=1, keepdims=True), _MOST_PERSISTENT))
         product, growth = np.eye(self.order), 0.0
         for season in cycle.tolist():
             product = np.vstack([slopes[season] @ product, product[:-1]])

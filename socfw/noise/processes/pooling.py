@@ -5,6 +5,9 @@ import numpy as np
 from ...arrays import TINY, Array
 from .history import History
 
+# SciPy's default of 3 can be too few where lags are nearly alike.
+_STEPS_A_LAG = 100
+
 
 def seasonal_means(values: Array, history: History, count: int) -> Array:
     """Seasons by columns. Each is drawn toward the overall mean by the share of their spread that is only sampling."""
@@ -25,22 +28,47 @@ def seasonal_means(values: Array, history: History, count: int) -> Array:
     return overall + (means - overall) * (1 - sampling / np.maximum(spread + sampling, TINY))
 
 
-def seasonal_slopes(lagged: Array, target: Array, seasons: Array, count: int) -> Array:
+def least_squares(rows: Array, target: Array, most: float | None) -> Array:
+    """With `most`, the best among the coefficients that are not negative and sum to no more than that."""
+    if most is None:
+        return np.linalg.lstsq(rows, target)[0]
+    from scipy.optimize import nnls
+
+    order = rows.shape[1]
+    # The triangular factor has the same sums of squares in far fewer rows.
+    factor = np.linalg.qr(np.column_stack([rows, target]), mode="r")
+    rows, target = np.hsplit(factor / max(np.abs(factor).max(), TINY), [order])
+    free = nnls(rows, target[:, 0], maxiter=_STEPS_A_LAG * order)[0]
+    if free.sum() <= most:
+        return free
+    # The sum binds, so the residual is the shortest mixture of the lags' own. With a row of ones, that is
+    # nonnegative least squares up to a factor.
+    mixed = np.vstack([most * rows - target, np.ones(order)])
+    shares = nnls(mixed, np.eye(len(mixed))[-1], maxiter=_STEPS_A_LAG * order)[0]
+    return most * (shares / shares.sum())
+
+
+def seasonal_slopes(lagged: Array, target: Array, seasons: Array, count: int, most: float | None = None) -> Array:
     """Seasons by lags: least squares in each season, drawn toward the fit to all of them.
 
-    The weight is James and Stein's: none if the seasons differ by no more than their sampling error.
+    The weight is James and Stein's: none if the seasons differ by no more than their sampling error. `most`
+    limits every fit as in `least_squares`, and so limits their mixtures too.
     """
     order = lagged.shape[1]
-    pooled = np.linalg.lstsq(lagged, target)[0]
+    pooled = least_squares(lagged, target, most)
     slopes = np.tile(pooled, (count, 1))
     if count == 1:
         return slopes
-    left, rows = target - lagged @ pooled, np.bincount(seasons, minlength=count)
+    # Whether seasons differ is judged without the limits, which would leave the same misfit in every one.
+    left, rows = target - lagged @ least_squares(lagged, target, None), np.bincount(seasons, minlength=count)
     squares, products = np.zeros((count, order, order)), np.zeros((count, order))
     np.add.at(squares, seasons, lagged[:, :, None] * lagged[:, None])
     np.add.at(products, seasons, lagged * left[:, None])
     own = np.flatnonzero(rows > 2 * order + 4)
     shifts = np.einsum("sij,sj->si", np.linalg.pinv(squares[own]), products[own])
+    if most is not None:
+        for k, season in enumerate(own):
+            shifts[k] = least_squares(lagged[seasons == season], target[seasons == season], most) - pooled
     # Each season's score is judged by its own residuals, since spikes make the variance far from constant.
     scores = np.zeros((count, order, order))
     np.add.at(scores, seasons, (left**2)[:, None, None] * lagged[:, :, None] * lagged[:, None])
