@@ -105,6 +105,9 @@ class ContinuousEngine:
     def _starts(self, program: Program) -> Iterator[tuple[Units, list[Backend]]]:
         """Units to begin from, each with the back ends to try in them."""
         balance, backends = self.balance(program), self._suited(program)
+        if (plain := balance.without_rounding(program, checked=True)) is not program:
+            # In units that make rounding look like data, a solver takes the real limits for infinite.
+            yield balance.guess(plain), backends
         yield balance.guess(program), backends
         if program.cones and (margin := self._margin(program)).status == "optimal":
             # The data say little of the size of an exponential or a power; a feasible point says more.

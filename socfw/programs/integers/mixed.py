@@ -56,11 +56,13 @@ def solve_integers(program: Program, deadline: float, solver: IntegerSolver = _h
 class _Integers:
     def __init__(self, program: Program, deadline: float, solver: IntegerSolver) -> None:
         assert program.integer is not None
-        self.program, self.integer, self.deadline, self.solver = program, program.integer, deadline, solver
+        self.integer, self.deadline, self.solver = program.integer, deadline, solver
         # The time limit is for the search: an incumbent is still checked after it.
         self.engine = ContinuousEngine()
         self.balance = self.engine.balance(program)
-        self.units = self.balance.guess(program)
+        # In the units of a stock of 1e-24, every coefficient of an integer would be a big-M beyond any solver.
+        self.program = self.balance.without_rounding(program)
+        self.units = self.balance.guess(self.program)
         self.fixed: dict[bytes, Outcome] = {}
 
     def relaxation(self) -> Outcome:

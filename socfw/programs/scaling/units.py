@@ -5,6 +5,7 @@ each connected block, which is taken from the data that force the answer away fr
 far too loose, so they count only where nothing else does. Units are held as base-2 logarithms.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,12 @@ _IDLE = 1e-7
 _FAINT = 16.0
 # Keeps every unit, and its power in a cone, within floating point.
 _WIDEST = 600.0
+# A limit is only rounding if it is this many doublings below another in its block, as is the last digit of a double.
+_ROUNDING = 50.0
+# The other may instead be far too loose. So in the user's units the first must be small, and the other not huge.
+_SMALL, _HUGE = 1e-15, 1e18
+# Where the answer is checked against the limits as they were, a wrong guess costs only time.
+_SMALL_IF_CHECKED = 1e-9
 # The least weight of a column in the fit, so that one with no entries, or only outliers, divides nothing by zero.
 _LEAST_WEIGHT = 1e-3
 # Units are rounded to whole doublings, so the fit may stop at a residual of this many.
@@ -168,6 +175,19 @@ class Balance:
             curved = _typical(self.column_blocks[values], sizes - self.ratios[values], self.count)
             levels = np.where(np.isnan(forced), _otherwise(curved, levels), levels)
         return _otherwise(levels, 0.0)
+
+    def without_rounding(self, program: Program, *, checked: bool = False) -> Program:
+        """With zero for each limit that seems to be rounding, such as a stock of 1e-24. If none is, the same object."""
+        limits = np.array([np.r_[program.lower, program.row_lower], np.r_[program.upper, program.row_upper]])
+        small = (np.abs(limits) < (_SMALL_IF_CHECKED if checked else _SMALL)) & (limits != 0)
+        if not small.any():
+            return program
+        sizes = np.array([log_size(side) for side in np.where(np.abs(limits) < _HUGE, limits, 0.0)]) - self.relative
+        largest = _by_group(np.fmax, self.blocks, np.fmax(*sizes), self.count)
+        if not (rounding := small & (sizes < largest[self.blocks] - _ROUNDING)).any():
+            return program
+        (lower, upper), (row_lower, row_upper) = np.hsplit(np.where(rounding, 0.0, limits), [len(program.cost)])
+        return replace(program, lower=lower, upper=upper, row_lower=row_lower, row_upper=row_upper)
 
     def _finish(self, program: Program, columns: Array) -> Array:
         """Whole doublings, but 1 for integers and logarithms, the argument's power for a power, and one for a norm."""
