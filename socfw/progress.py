@@ -1,16 +1,22 @@
-"""Progress on standard error: a bar when asked for, and a status line for any work that takes a while."""
+"""Progress on standard error: a bar or a status line on a terminal, and plain lines in a pipe or a file."""
 
 import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from typing import TextIO
 
 # Work that ends sooner than this shows nothing.
 QUIET_SECONDS = 3.0
 _REDRAW_SECONDS = 0.5
+# A log cannot be redrawn, so its lines come further apart as the work goes on, up to this many seconds.
+_LONGEST_SILENCE = 60.0
+_SLOWING = 1.25
 _status: ContextVar[list[str] | None] = ContextVar("status", default=None)
+
+_Painter = Callable[[TextIO, Callable[[], str], threading.Event], None]
 
 
 def status(text: str) -> None:
@@ -20,7 +26,7 @@ def status(text: str) -> None:
 
 
 @contextmanager
-def _holding(line: list[str]) -> Iterator[None]:
+def _holding(line: list[str] | None) -> Iterator[None]:
     token = _status.set(line)
     try:
         yield
@@ -28,25 +34,42 @@ def _holding(line: list[str]) -> Iterator[None]:
         _status.reset(token)
 
 
+def _on_terminal() -> bool:
+    return bool(sys.stderr and sys.stderr.isatty())
+
+
+def _write(stream: TextIO, text: str) -> None:
+    with suppress(OSError, ValueError):  # a full disk or a closed pipe must not stop the work
+        stream.write(text)
+        stream.flush()
+
+
+def _redraw(stream: TextIO, latest: Callable[[], str], done: threading.Event) -> None:
+    width = 0
+    while not done.wait(_REDRAW_SECONDS if width else QUIET_SECONDS):
+        if (text := latest()) or width != 1:  # once it is blank, the line may be a bar's
+            _write(stream, "\r" + text.ljust(width))
+        width = max(len(text), 1)
+    if width:
+        _write(stream, "\r" + " " * width + "\r")
+
+
+def _log(stream: TextIO, latest: Callable[[], str], done: threading.Event) -> None:
+    silence = QUIET_SECONDS
+    while not done.wait(silence):
+        if text := latest():
+            _write(stream, text + "\n")
+            silence = min(max(silence, _REDRAW_SECONDS) * _SLOWING, _LONGEST_SILENCE)
+
+
 @contextmanager
-def working(title: str) -> Iterator[None]:
-    """On a terminal, show the latest `status` and the time once the work has lasted a few seconds."""
-    stream, main = sys.stderr, threading.current_thread() is threading.main_thread()
-    if _status.get() is not None or not main or not (stream and stream.isatty()):
-        yield
-        return
+def _painting(title: str, paint: _Painter, width: int | None = None) -> Iterator[None]:
     line, done, began = [title], threading.Event(), time.monotonic()
 
-    def show() -> None:
-        width = 0
-        while not done.wait(_REDRAW_SECONDS if width else QUIET_SECONDS):
-            text = f"{line[0][:68]} ({time.monotonic() - began:.0f} s)" if line[0] else ""
-            print("\r" + text.ljust(width), end="", file=stream, flush=True)
-            width = max(len(text), 1)
-        if width:
-            print("\r" + " " * width + "\r", end="", file=stream, flush=True)
+    def latest() -> str:
+        return (text := line[0][:width]) and f"{text} ({time.monotonic() - began:.0f} s)"
 
-    painter = threading.Thread(target=show, daemon=True)
+    painter = threading.Thread(target=paint, args=(sys.stderr, latest, done), daemon=True)
     painter.start()
     try:
         with _holding(line):
@@ -57,21 +80,61 @@ def working(title: str) -> Iterator[None]:
 
 
 @contextmanager
-def progress_bar(title: str, total: int | None, shown: bool) -> Iterator[Callable[..., None]]:
-    """Yields `advance(steps, new_title=None)`. A bar that is not `shown` reports to the status line."""
-    if not shown:
-        line, count = _status.get(), 0
+def logged(wanted: bool = True, title: str = "") -> Iterator[None]:
+    """If standard error is no terminal, print there now and then what is being done, until the block ends.
 
-        def advance(steps: int, new_title: str | None = None) -> None:
-            nonlocal count
-            count += steps
-            if line is not None:
-                line[0] = f"{new_title or title}: {count:,}" + (f" of {total:,}" if total else "")
-
-        # The steps' own statuses are too fine to show beside the count.
-        with _holding([""]):
-            yield advance
+    That is the latest `working`, `status` or bar inside it, and otherwise `title`.
+    """
+    if not wanted or not sys.stderr or _on_terminal() or _status.get() is not None:
+        yield
         return
+    with _painting(title, _log):
+        yield
+
+
+@contextmanager
+def working(title: str) -> Iterator[None]:
+    """A phase of the work. On a terminal, its latest `status` and the time show once it has lasted a few seconds."""
+    if (line := _status.get()) is not None:
+        before, line[0] = line[0], title
+        try:
+            yield
+        finally:
+            line[0] = before
+    elif threading.current_thread() is threading.main_thread() and _on_terminal():
+        with _painting(title, _redraw, width=68):
+            yield
+    else:
+        yield
+
+
+@contextmanager
+def progress_bar(title: str, total: int | None, shown: bool) -> Iterator[Callable[..., None]]:
+    """Yields `advance(steps, new_title=None)`. With no terminal, or if it is not `shown`, it is a status."""
+    if shown and _on_terminal():
+        with _drawn_bar(title, total) as draw:
+            yield draw
+        return
+    alone, count, text = shown and _status.get() is None, 0, title
+
+    def advance(steps: int, new_title: str | None = None) -> None:
+        nonlocal count, text
+        count += steps
+        text = f"{new_title or title}: {count:,}" + (f" of {total:,}" if total else "")
+        if line is not None:
+            line[0] = text
+
+    with logged(shown, title):
+        line = _status.get()
+        # The steps' own statuses are too fine to show beside the count.
+        with _holding(line and [""]):
+            yield advance
+    if alone and sys.stderr:
+        _write(sys.stderr, text + "\n")  # as a bar stays on a terminal
+
+
+@contextmanager
+def _drawn_bar(title: str, total: int | None) -> Iterator[Callable[..., None]]:
     from rich.console import Console
     from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 

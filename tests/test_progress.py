@@ -36,3 +36,33 @@ def test_only_long_work_on_a_terminal_shows_progress(tty, quiet, shown, monkeypa
     socfw.solve(Storage(), PRICES, solver=Waiting())
     text = terminal.getvalue()
     assert ("Waiting (" in text and text.endswith(" \r")) if shown else not text
+
+
+def wait_for(pipe, text):
+    while text not in pipe.getvalue():
+        assert pipe.drawn.wait(60)
+        pipe.drawn.clear()
+
+
+def test_a_pipe_gets_plain_lines_while_the_work_goes_on(monkeypatch):
+    monkeypatch.setattr(sys, "stderr", pipe := Terminal(False))
+    monkeypatch.setattr(progress, "QUIET_SECONDS", 0.001)
+    monkeypatch.setattr(progress, "_LONGEST_SILENCE", 0.001)
+    with progress.progress_bar("Alone", 5, True) as advance:
+        advance(2)
+        wait_for(pipe, "Alone: 2 of 5 (")
+    with progress.logged(True, "Advising"):
+        with progress.working("Reading"):
+            wait_for(pipe, "Reading (")
+        with progress.progress_bar("Round", 3, True) as advance:
+            advance(1)
+            wait_for(pipe, "Round: 1 of 3 (")
+    assert "\r" not in pipe.getvalue() and "\x1b" not in pipe.getvalue()
+
+
+def test_quick_work_leaves_a_log_empty(monkeypatch):
+    monkeypatch.setattr(sys, "stderr", pipe := Terminal(False))
+    monkeypatch.setattr(progress, "QUIET_SECONDS", 600.0)
+    with progress.logged(True, "Advising"), progress.progress_bar("Round", 3, True) as advance:
+        advance(3)
+    assert not pipe.getvalue()
