@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .. import threads
+from .. import interrupts, threads
 from ..arrays import Array
 from ..expressions.graph import uses
 from .engine import Engine
@@ -107,6 +107,8 @@ class Resolver:
         where the optimum is not unique. `rescue` is given the program, the case and the outcome of a
         failure, and may return a better outcome. Integers are relaxed unless it is `whole`, which gives no slopes.
         """
+        if whole:  # an iteration of SDDP is then too long to wait for
+            interrupts.check()
         numbers = numbers or self.program.numbers(states, noises)
         count, size = states.shape
         low = np.array(states, float, order="C")

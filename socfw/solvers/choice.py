@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import interrupts
 from ..ambiguity.base import Belief
 from ..ambiguity.moves import weighs_moves
 from ..arrays import Array
@@ -39,6 +40,7 @@ class _Attempt(NamedTuple):
 
 def run(solver: Solver, model: Model, beliefs: Sequence[Belief]) -> Solution:
     name = type(solver).__name__
+    interrupts.check()
     status(name)
     solution = solver.solve(model, beliefs)
     instance(f"The result of {name}.solve()", solution, Solution, "Solution(model, beliefs, policy)")
@@ -48,13 +50,19 @@ def run(solver: Solver, model: Model, beliefs: Sequence[Belief]) -> Solution:
     return solution
 
 
-def solve_beliefs(model: Model, beliefs: Sequence[Belief], solver: Solver | None) -> Solution:
+def solve_beliefs(model: Model, beliefs: Sequence[Belief], solver: Solver | None, direct: bool = False) -> Solution:
+    """`direct` says that the user asked for this very solution, and so gets what there is of it after Ctrl-C."""
     if model.controls.early.any() and not isinstance(solver, SimpleRule):
-        return EarlySolution(model, beliefs, solve_beliefs(*split(model, beliefs), solver))
-    if solver is None:
-        return first_accurate(model, beliefs)
-    _check(solver, model, beliefs)
-    return run(solver, model, beliefs)
+        return EarlySolution(model, beliefs, solve_beliefs(*split(model, beliefs), solver, direct))
+    try:
+        if solver is None:
+            return first_accurate(model, beliefs)
+        _check(solver, model, beliefs)
+        return run(solver, model, beliefs)
+    except interrupts.Interrupted as stop:
+        if direct and stop.solution.model is model:
+            return stop.solution
+        raise KeyboardInterrupt from None
 
 
 def restore(solver: Solver, model: Model, beliefs: Sequence[Belief], arrays: dict[str, Array]) -> Solution:
@@ -153,7 +161,6 @@ def first_accurate(model: Model, beliefs: Sequence[Belief]) -> Solution:
                 _check(solver, model, beliefs)
                 solution = run(solver, model, beliefs)
                 solution.solver = Grid() if isinstance(solver, Grid) else solver
-                interrupted = "interrupted" in solution.message
                 accurate = solution.converged and solution.accepts(solution.solver_error)
         except UnsupportedError as error:
             refusals["Grid" if isinstance(solver, Grid) else type(solver).__name__] = error
@@ -166,7 +173,7 @@ def first_accurate(model: Model, beliefs: Sequence[Belief]) -> Solution:
                 failures.append(error)
             continue
         attempts.append(_Attempt(solution, notes))
-        if accurate or interrupted:
+        if accurate:
             return _reported(attempts[-1])
     if not attempts:
         if failures:

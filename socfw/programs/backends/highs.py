@@ -6,6 +6,7 @@ import highspy
 import numpy as np
 from scipy import sparse
 
+from ... import interrupts
 from ...arrays import Array
 from ...errors import SocfwError
 from ..program import OUT_OF_TIME, Outcome, Program
@@ -17,6 +18,8 @@ _SIDES = {_BASIS.kBasic: BASIC, _BASIS.kLower: AT_LOWER, _BASIS.kUpper: AT_UPPER
 
 # HiGHS's active-set method is quick and exact on small quadratic programs, and slow on large ones.
 _SMALL_QUADRATIC = 200
+# A continuous program with fewer entries ends before Ctrl-C is missed, and a call at each pivot would slow it.
+_LONG = 100_000
 
 # Programs arrive scaled, so these absolute tolerances are relative to the size of the answer.
 _OPTIONS = {
@@ -73,7 +76,7 @@ class Highs:
             for row in np.flatnonzero((program.row_lower != last.row_lower) | (program.row_upper != last.row_upper)):
                 highs.changeRowBounds(row, program.row_lower[row], program.row_upper[row])
         self.loaded = program
-        highs.run()
+        self._run(program)
         status = highs.getModelStatus()
         stopped = status == _STATUS.kTimeLimit
         whole = program.integer is not None and program.integer.any()
@@ -88,12 +91,35 @@ class Highs:
         if status == _STATUS.kUnboundedOrInfeasible:
             self.loaded = None
             highs.changeColsCost(len(program.cost), np.arange(len(program.cost)), 0 * program.cost)
-            highs.run()
+            self._run(program)
             status = highs.getModelStatus()
             if status == _STATUS.kOptimal:
                 return Outcome("unbounded")
         named = {_STATUS.kInfeasible: "infeasible", _STATUS.kUnbounded: "unbounded"}
         return Outcome(named.get(status, f"HiGHS: {highs.modelStatusToString(status)}"))
+
+    def _run(self, program: Program) -> None:
+        """Python sees Ctrl-C only while it runs, so a long solve calls back to it."""
+        highs = self.highs
+        if program.integer is not None and program.integer.any():
+            callbacks = [highs.cbMipInterrupt]
+        elif program.matrix.nnz > _LONG:
+            callbacks = [highs.cbSimplexInterrupt, highs.cbIpmInterrupt]
+        else:
+            highs.run()
+            return
+        with interrupts.watching(defer=True) as pressed:
+
+            def look(event: Any) -> None:
+                event.interrupt(pressed.is_set())
+
+            for callback in callbacks:
+                callback.subscribe(look)
+            try:
+                highs.run()
+            finally:
+                for callback in callbacks:
+                    callback.unsubscribe(look)
 
     def _load(self, program: Program, keep_basis: bool) -> bool:
         highs, matrix, (height, width) = self.highs, program.matrix, program.matrix.shape

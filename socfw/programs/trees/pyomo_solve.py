@@ -69,6 +69,8 @@ def _run(name: str, block: Any, seconds: float, options: dict[str, Any]) -> Outc
     except Exception as error:
         raise UnsupportedError(f"The Pyomo solver {name!r} could not take this problem: {error}") from error
     words = str(results.solver.termination_condition)
+    if words == "userInterrupt" or (words == "resourceInterrupt" and name.startswith("scip")):
+        raise KeyboardInterrupt  # SCIP takes Ctrl-C for itself while it runs, so Python has not seen it
     if words == "infeasibleOrUnbounded":
         objective = block.objective.expr
         if pyo.is_constant(objective):
@@ -170,7 +172,8 @@ class _Nonlinear:
     def __init__(self, matrices: _Matrices, sign: float, name: str, deadline: float) -> None:
         block, program = matrices.block, matrices.program
         self.program, self.name, self.deadline = program, name, deadline
-        columns = Balance(program).guess(program).columns
+        balance = Balance(program)
+        columns = balance.guess(balance.without_rounding(program)).columns
         self.columns = np.exp2(np.where(np.abs(columns) > _ORDINARY, columns, 0.0))
         # A nonlinear part's size is its value where each variable is one unit.
         for variable, value in zip(matrices.variables, np.clip(np.exp2(columns), program.lower, program.upper)):

@@ -1,20 +1,18 @@
 """The SDDP solver: what it accepts, and when it stops."""
 
 import copy
-import signal
 import sys
-import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ... import interrupts
 from ...ambiguity.base import Belief
 from ...arrays import Array
-from ...errors import SocfwError, UnsupportedError, number, whole
+from ...errors import SocfwError, UnsupportedError, number, warn, whole
 from ...model.model import Model
 from ...progress import progress_bar
 from ..base import Solution, Solver
@@ -37,7 +35,8 @@ class SDDP(Solver):
     over `stall` iterations, the bound has moved by less than `tolerance` of itself, new cuts add little, and the
     error is within the accuracy; or when the far end of the simulated value's 95% interval is within
     `gap` of the bound. With default options a long run also converges once its error is well within
-    the accuracy. Otherwise it stops at `iterations`, `time_limit` seconds or Ctrl-C.
+    the accuracy. Otherwise it stops at `iterations`, `time_limit` seconds or Ctrl-C. Inside a study, Ctrl-C raises
+    `KeyboardInterrupt`.
 
     Args:
         time_limit: Seconds after which to return the policy so far. With integers and no `iterations`, it is 120.
@@ -163,7 +162,8 @@ class SDDP(Solver):
         kept, workers = file and file.read(), self._client and Workers(self._client, self.jobs, model, beliefs)
         run = Run(model, beliefs, options, self.bound, kept or self._resumed(model, beliefs), workers)
         go_on = "this is the policy so far. SDDP(resume=solution) goes on from it."
-        with _deferred_interrupt() as interrupted, progress_bar("SDDP", self.iterations, self.progress) as advance:
+        converged, message, interrupted = False, f"It was interrupted; {go_on}", False
+        with progress_bar("SDDP", self.iterations, self.progress) as advance:
 
             def after_each() -> None:
                 advance(1, f"SDDP bound {run.history[-1][1]:.8g}")
@@ -171,13 +171,17 @@ class SDDP(Solver):
                     file.write(run.arrays())
 
             try:
-                converged, message = self._train(run, bool(kept), interrupted, after_each)
+                with interrupts.watching(defer=True):  # Ctrl-C must not land in the middle of adding a cut
+                    converged, message = self._train(run, bool(kept), after_each)
             except KeyboardInterrupt:
-                converged, message = False, f"It was interrupted; {go_on}"
+                interrupted = True
             except WorkersLost as error:
                 converged, message = False, f"{error}; {go_on}"
         if file:
-            file.write(run.arrays())
+            try:
+                file.write(run.arrays())
+            except SocfwError as error:
+                warn("checkpoint", f"{error} The solution is whole, but the checkpoint lacks its last iterations.")
         solution = run.solution(converged, message)
         if converged and _lost_in_rounding(run, solution):
             solution.converged = False
@@ -185,11 +189,12 @@ class SDDP(Solver):
                 f"Rounding in far larger costs leaves an error of up to {solution.solver_error:.2g}, which misses the "
                 f"accuracy of {model.accuracy:g}. Make the largest costs or penalties smaller."
             )
+        if interrupted:
+            solution.solver = self
+            raise interrupts.Interrupted(solution)
         return solution
 
-    def _train(
-        self, run: "Run", continues: bool, interrupted: threading.Event, after_each: Callable[[], None]
-    ) -> tuple[bool, str]:
+    def _train(self, run: "Run", continues: bool, after_each: Callable[[], None]) -> tuple[bool, str]:
         """Whether it converged, and why it stopped. If it `continues` a checkpoint, the limits count that too."""
         limit = self.iterations or (sys.maxsize if self.time_limit else _DEFAULT_ITERATIONS)
         stopped = f"It stopped at the limit of {limit} iterations"
@@ -202,8 +207,7 @@ class SDDP(Solver):
             after_each()
             if reason:
                 return True, reason
-            if interrupted.is_set():
-                raise KeyboardInterrupt
+            interrupts.check()
             if run.stopping.stuck:
                 return False, _integer_gap(run)
             if spent + run.seconds > seconds:
@@ -240,23 +244,3 @@ def _integer_gap(run: "Run") -> str:
         f"The integers leave a gap that no cut closes, so the objective is a valid bound but may be off by "
         f"{error:.2g}. {remedy}, or accept a looser accuracy."
     )
-
-
-@contextmanager
-def _deferred_interrupt() -> Iterator[threading.Event]:
-    """Turn the first Ctrl-C into a flag, so that it cannot land in the middle of adding a cut."""
-    flag = threading.Event()
-    ours = threading.current_thread() is threading.main_thread()
-    if not ours or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        yield flag
-        return
-
-    def note(*_: object) -> None:
-        flag.set()
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-
-    signal.signal(signal.SIGINT, note)
-    try:
-        yield flag
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
