@@ -10,6 +10,7 @@ from ..ambiguity.base import Belief, Method
 from ..ambiguity.methods import DOO, DRO, MPC, SDP, as_method, form_beliefs
 from ..ambiguity.moves import weighs_moves, with_moves
 from ..errors import InfeasibleError, SocfwError, UnsupportedError, instance, warn, warning_once
+from ..interrupts import called_by_socfw
 from ..model.model import ACCURACY, Model
 from ..model.problem import Problem
 from ..noise.distributions import CELLS, Discrete, Distribution, PerNode
@@ -96,7 +97,7 @@ def solve(
     if model is model.base:
         warn_if_autocorrelated(model, bound)
     with warning_once(), working("Solving"):
-        return solve_model(model, bound, SDP() if method is None else method, solver)
+        return solve_model(model, bound, SDP() if method is None else method, solver, direct=not called_by_socfw())
 
 
 def works_to_accuracy(solver: Solver | None) -> bool:
@@ -104,8 +105,9 @@ def works_to_accuracy(solver: Solver | None) -> bool:
 
 
 def solve_model(
-    model: Model, data: Sequence[Distribution], method: Method | PerNode, solver: Solver | None
+    model: Model, data: Sequence[Distribution], method: Method | PerNode, solver: Solver | None, direct: bool = False
 ) -> Solution:
+    """Only a `direct` solve, the user's own, returns the solution so far after Ctrl-C."""
     method = as_method(method)
     if solver is not None:
         instance("solver", solver, Solver, "socfw.Grid()")
@@ -119,11 +121,11 @@ def solve_model(
     _warn_if_forecast_is_no_innovation(model, method, beliefs)
     _warn_if_nothing_is_ambiguous(model, method, beliefs)
     try:
-        solution = solve_beliefs(model, beliefs, solver)
+        solution = solve_beliefs(model, beliefs, solver, direct)
     except UnsupportedError as refusal:
         if not isinstance(model, MemoryModel):
             raise
-        solution = solve_on_lattice(model, beliefs, solver, refusal)
+        solution = solve_on_lattice(model, beliefs, solver, refusal, direct)
     except InfeasibleError as conflict:
         if isinstance(process := getattr(model, "process", None), Autoregression | Forecast):
             conflict.args = (

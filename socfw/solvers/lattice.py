@@ -19,7 +19,7 @@ REGIMES = 16  # a stage; SDDP's work grows with their number
 
 
 def solve_on_lattice(
-    model: MemoryModel, beliefs: Sequence[Belief], solver: Solver | None, refusal: UnsupportedError
+    model: MemoryModel, beliefs: Sequence[Belief], solver: Solver | None, refusal: UnsupportedError, direct: bool
 ) -> Solution:
     """`refusal` is why the solver did not take the model as it is."""
     if solver is not None and not isinstance(solver, SDDP):
@@ -29,7 +29,7 @@ def solve_on_lattice(
             f"{refusal}\nA Markov lattice could stand for {model.process!r}, but would leave DRO and DOO no "
             "innovations to act on. Use socfw.Grid, or SDP or MPC."
         ) from None
-    solution = _solved(model, beliefs, solver, REGIMES)
+    solution = _solved(model, beliefs, solver, REGIMES, direct)
     solution.measure_atoms = partial(_lattice_error, model, beliefs)
     if solver is None and solution.converged and not solution.accepts(solution.error):
         solution.converged = False
@@ -41,10 +41,12 @@ def solve_on_lattice(
     return solution
 
 
-def _solved(model: MemoryModel, beliefs: Sequence[Belief], solver: Solver | None, count: int) -> Solution:
+def _solved(
+    model: MemoryModel, beliefs: Sequence[Belief], solver: Solver | None, count: int, direct: bool = False
+) -> Solution:
     believed = [belief.data.like(belief.atoms, belief.probabilities) for belief in beliefs]
     lattice = lattice_model(model, believed, count, seed=count)
-    return solve_beliefs(lattice, form_beliefs(SDP(), lattice.data), solver)
+    return solve_beliefs(lattice, form_beliefs(SDP(), lattice.data), solver, direct)
 
 
 def _lattice_error(model: MemoryModel, beliefs: Sequence[Belief], solution: Solution) -> float:
