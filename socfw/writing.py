@@ -1,11 +1,19 @@
 """Writes a file so that a kill cannot leave half of it."""
 
+import errno
 import os
 import uuid
 from pathlib import Path
 from typing import Any
 
 from .errors import SocfwError
+
+NO_ROOM = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
+
+
+def cannot_write(place: Any, error: OSError) -> str:
+    remedy = " Free some space, or write to another disk." if error.errno in NO_ROOM else ""
+    return f"Cannot write {place}: {error.strerror or error}.{remedy}"
 
 
 def write_atomically(path: Any, content: bytes) -> None:
@@ -29,4 +37,4 @@ def write_atomically(path: Any, content: bytes) -> None:
         finally:
             temporary.unlink(missing_ok=True)
     except OSError as error:
-        raise SocfwError(f"Cannot write {path}: {error.strerror or error}.") from None
+        raise SocfwError(cannot_write(path, error)) from None

@@ -1,74 +1,38 @@
 """A digest of everything that a setting's behaviour depends on, the same in any process.
 
 A user's code counts with all that it reads: attributes, class attributes, closures and globals. Our own
-parts count by their options, and libraries by name, so that an upgrade changes nothing.
+parts count by their options, and a library's code by name. What cannot be seen into is refused.
 """
 
-import dis
+import enum
 import hashlib
 import inspect
-import sys
-import sysconfig
-from collections.abc import Iterator, Mapping, Set
-from dataclasses import replace
-from functools import cache, cached_property
+from collections import defaultdict
+from collections.abc import Mapping
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
 
-from ...ambiguity.base import Belief
-from ...expressions.graph import Expr
-from ...model import stored_graphs as graphs
+from ...errors import SocfwError
 from ...model.model import Model
-from ...model.policy import BATCH_RECORD, Policy
-from ...model.problem import Interface, Problem, parameters
-from ...noise.distributions import Discrete, Parametric
-from ...noise.joined.model import JoinedModel
-from ...noise.processes.base import Process
-from ...search.lattice import Lattice
-from ...solvers.base import Solution
+from ...model.problem import Interface
+from .library_parts import array_parts, distribution_parts, is_scipy_distribution, object_parts, table_parts
+from .origins import codes, globals_read, imported_inside, is_built_in, is_filled, is_library
+from .own_parts import own_parts, without_caches
 
-# Attributes that record what has happened and decide nothing.
-_RECORDS = {BATCH_RECORD, "extrapolations", "history", "progress"}
-_DERIVED = {"planned", "forecast"}  # of a policy that plans: one follows from its beliefs, and one lasts for a call
 # What Python itself puts in a class.
-_CLASS_MACHINERY = {"_abc_impl", "_is_protocol", "__annotate_func__"}
-_LIBRARY_FOLDERS = tuple(sysconfig.get_path(name) for name in ("stdlib", "platstdlib"))
-_BUILT_IN = ("socfw", "problems")
+_CLASS_MACHINERY = {"_abc_impl", "_is_protocol", "__annotate_func__", "__repr__", "__replace__"}
+_CONTAINERS = dict, list, tuple, set, frozenset
+# With these, code can read an attribute that it does not name.
+_REFLECTION = {"getattr", "vars", "__dict__"}
 
 
-@cache
-def _is_library_file(path: str) -> bool:
-    return path.startswith(_LIBRARY_FOLDERS) or "site-packages" in path or "dist-packages" in path
+class Opaque(Exception):
+    """`path` gathers the names that lead to the object, innermost first."""
 
-
-def _is_built_in(name: str) -> bool:
-    # A user's own problems.py is not our package.
-    top = name.split(".")[0]
-    return top == "socfw" or (top in _BUILT_IN and hasattr(sys.modules.get(top), "ROSPClosedForm"))
-
-
-def _is_library(name: str) -> bool:
-    module = sys.modules.get(name)
-    if name == "__main__" or module is None:
-        return False
-    path = getattr(module, "__file__", None)
-    return _is_library_file(path) if path else name.split(".")[0] in sys.stdlib_module_names
-
-
-def _codes(code: CodeType) -> Iterator[CodeType]:
-    yield code
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _codes(constant)
-
-
-def _globals_read(code: CodeType) -> list[str]:
-    """A list that is only appended to is a log, not an input."""
-    steps = [step for part in _codes(code) for step in dis.get_instructions(part)]
-    loads = [(a.argval, b.argval) for a, b in zip(steps, steps[1:]) if a.opname in ("LOAD_GLOBAL", "LOAD_NAME")]
-    return sorted({name for name, then in loads if not (isinstance(then, str) and then == "append")})
+    def __init__(self, value: Any) -> None:
+        self.kind, self.path = f"{type(value).__module__}.{type(value).__qualname__}", list[str]()
 
 
 class Digester:
@@ -78,192 +42,176 @@ class Digester:
         self.modules: set[str] = set()
         self._own_packages: set[str] = set()
         self._known: dict[int, tuple[Any, str]] = {}  # the value is held so that its id is not reused
+        self._depth = 0
 
     def __call__(self, value: Any) -> str:
-        if value is None or isinstance(value, str | bytes | bool):
+        if value is None or type(value) in (str, bytes, bool):
             return repr(value)
-        if isinstance(value, int | float | np.integer | np.floating):
-            return repr(int(value) if float(value).is_integer() else float(value))
+        if type(value) is int or (isinstance(value, np.integer) and not isinstance(value, np.timedelta64)):
+            return hex(value)
+        if type(value) in (float, np.float64, np.float32, np.float16):
+            return hex(int(value)) if float(value).is_integer() else repr(float(value))
         if id(value) not in self._known:
-            self._known[id(value)] = value, "a cycle"
-            text = "\n".join(map(self, self._parts(value)))
+            self._known[id(value)] = value, f"a cycle to depth {self._depth}"
+            self._depth += 1
+            try:
+                text = "\n".join(map(self, self._parts(value)))
+            except Opaque as error:
+                error.path += self._step(value)
+                raise
+            except Exception as error:
+                raise Opaque(value) from error
+            finally:
+                self._depth -= 1
             self._known[id(value)] = value, hashlib.sha256(text.encode()).hexdigest()
         return self._known[id(value)][1]
 
+    def _step(self, value: Any) -> list[str]:
+        """What the user would call this holder of an opaque object."""
+        if isinstance(value, FunctionType | type):
+            return [value.__name__]
+        return [type(value).__name__] if self._is_users(type(value).__module__) else []
+
     def _is_users(self, module: Any) -> bool:
         name = str(module)
-        own = not _is_built_in(name) and (name.split(".")[0] in self._own_packages or not _is_library(name))
+        own = not is_built_in(name) and (name.split(".")[0] in self._own_packages or not is_library(name))
         if own:
             self.modules.add(name)
         return own
 
     def _parts(self, value: Any) -> list[Any]:
-        if isinstance(value, np.ndarray):
-            content = value.tolist() if value.dtype.hasobject else hashlib.sha256(value.tobytes()).hexdigest()
-            return [str(value.dtype), value.shape, content]
-        if isinstance(value, Mapping):
-            return ["mapping", *value.keys(), *value.values()]
-        if isinstance(value, list | tuple):
-            return ["list", *value]
-        if isinstance(value, Set):
-            return ["set", *sorted(map(self, value))]
+        kind = type(value)
+        if isinstance(value, _CONTAINERS):
+            return self._container(value)
         if isinstance(value, CodeType):
-            return [value.co_code, value.co_consts, value.co_names]
+            names = value.co_names, value.co_varnames[: value.co_argcount + value.co_kwonlyargcount]
+            return [value.co_code, value.co_exceptiontable, value.co_consts, names]
         if isinstance(value, MethodType):
             return [value.__func__, value.__self__]
-        if isinstance(value, staticmethod | classmethod | property | cached_property):
-            return [getattr(value, name, None) for name in ("__func__", "fget", "func")]
         if isinstance(value, FunctionType):
             return self._function(value)
         if isinstance(value, type):
             return self._class(value)
         if isinstance(value, ModuleType):
-            self._is_users(value.__name__)
-            return [value.__name__]
-        if isinstance(value, Interface) and not _is_built_in(type(value).__module__):
+            return [value.__name__, _members(value) if self._is_users(value.__name__) else None]
+        if isinstance(value, enum.Enum):
+            return [kind, value.name, value.value]
+        if isinstance(value, Interface) and not is_built_in(kind.__module__):
             # A subclass of ours is a user's code even when it was installed.
-            self._own_packages.add(type(value).__module__.split(".")[0])
-            return [type(value), self._attributes(value)]
-        if _is_built_in(type(value).__module__):
-            return self._built_in(value)
-        if hasattr(value, "rvs") or hasattr(value, "icdf"):
-            return self._distribution(value)
-        if self._is_users(type(value).__module__) and hasattr(value, "__dict__"):
-            return [type(value), self._attributes(value)]
-        return self._foreign(value)
+            self._own_packages.add(kind.__module__.split(".")[0])
+            return [kind, without_caches(kind, value.__getstate__())]
+        if is_built_in(kind.__module__):
+            if isinstance(value, Model):
+                self._is_users(type(value.problem).__module__)
+            return own_parts(value, self)
+        if isinstance(value, np.ma.MaskedArray):
+            return [kind, value.data, np.ma.getmaskarray(value)]
+        content = array_parts(np.asarray(value)) if isinstance(value, np.ndarray) else table_parts(value)
+        if content is not None:
+            return [kind, content, self._further(value)]
+        if is_scipy_distribution(value):
+            return distribution_parts(value, self._is_users(type(getattr(value, "dist", value)).__module__))
+        return object_parts(value)
+
+    def _container(self, value: Any) -> list[Any]:
+        kind = type(value)
+        if isinstance(value, dict):
+            content = ["mapping", *value.keys(), *value.values()]
+        else:
+            content = ["set", *sorted(map(self, value))] if isinstance(value, set | frozenset) else ["list", *value]
+        if kind in _CONTAINERS:
+            return content
+        if is_built_in(kind.__module__):
+            return [kind, content]
+        default = value.default_factory if isinstance(value, defaultdict) else None
+        return [kind, content, getattr(kind, "_fields", None), default, _state(value)]
+
+    def _further(self, value: Any) -> Any:
+        """What a subclass adds to an array or a table."""
+        if isinstance(value, np.ndarray):
+            return None if isinstance(value, np.memmap) else _state(value)
+        if not self._is_users(type(value).__module__):
+            return None
+        return {name: item for name, item in sorted(vars(value).items()) if not name.startswith("_")}
 
     def _function(self, function: FunctionType) -> list[Any]:
-        captured = [cell.cell_contents for cell in function.__closure__ or () if _is_filled(cell)]
-        if not self._is_users(function.__module__):
-            return [function.__qualname__, captured if "<locals>" in function.__code__.co_qualname else None]
         code, shared = function.__code__, function.__globals__
-        read = [shared[name] for name in _globals_read(code) if name in shared]
-        names = sorted({name for part in _codes(code) for name in part.co_names})
-        # Of a user's module, such as one of settings, the attributes that this code names.
-        modules = [item for item in (*read, *captured) if isinstance(item, ModuleType)]
-        for module in modules:
-            if self._is_users(module.__name__):
-                found = [vars(module)[name] for name in names if name in vars(module)]
-                modules += [item for item in found if isinstance(item, ModuleType) and item not in modules]
-                read += found
-        return [code, function.__defaults__, function.__kwdefaults__, captured, read, vars(function)]
+        captured = [cell.cell_contents for cell in function.__closure__ or () if is_filled(cell)]
+        defaults = function.__defaults__, function.__kwdefaults__
+        # A decorator copies `__module__` from what it wraps, but not the globals.
+        home = str(shared.get("__name__"))
+        if not self._is_users(home):
+            made = [captured, defaults] if "<locals>" in code.co_qualname and not self._is_plain(function) else None
+            return [home.split(".")[0], function.__qualname__, made]
+        names = sorted({name for part in codes(code) for name in part.co_names})
+        read = [shared[name] for name in globals_read(code) if name in shared]
+        if "globals" in names:
+            read.append(_members(shared))
+        inputs = [*captured, *read, *imported_inside(function)]
+        if not _REFLECTION.intersection(names):
+            inputs = [self._named_in(item, names, ()) for item in inputs]
+        return [code, defaults, inputs, vars(function)]
+
+    def _is_plain(self, function: FunctionType) -> bool:
+        """Whether it is a library's own function, though decorated, and not one that was made for the user."""
+        home = inspect.getmodule(function)
+        return home is not None and is_library(home.__name__) and vars(home).get(function.__qualname__) is function
+
+    def _named_in(self, value: Any, names: list[str], within: tuple[ModuleType, ...]) -> Any:
+        """Of a user's module, such as one of settings, only the attributes that some code names."""
+        if not isinstance(value, ModuleType) or not self._is_users(value.__name__):
+            return value
+        if value in within:
+            return value.__name__
+        found = {
+            name: self._named_in(vars(value)[name], names, (*within, value)) for name in names if name in vars(value)
+        }
+        # Code that names none of them hands the module on.
+        return found or value
 
     def _class(self, kind: type) -> list[Any]:
         if not self._is_users(kind.__module__):
-            return [kind.__name__]
-        members = {
-            name: member
-            for name, member in sorted(vars(kind).items())
-            if name not in _CLASS_MACHINERY
-            and not inspect.ismemberdescriptor(member)
-            and (not name.startswith("__") or (inspect.isfunction(member) and name not in ("__repr__", "__eq__")))
-        }
-        return [kind.__name__, kind.__bases__, members]
-
-    def _attributes(self, value: Any) -> dict[str, Any]:
-        """What pickling would keep, less caches."""
-        kind, state = type(value), value.__getstate__()
-        if not isinstance(state, dict):
-            return {"state": state}
-        cached = {name for name in state if isinstance(getattr(kind, name, None), cached_property)}
-        return {name: state[name] for name in sorted(state.keys() - cached - {BATCH_RECORD})}
-
-    def _built_in(self, value: Any) -> list[Any]:
-        kind = type(value)
-        if isinstance(value, Model):
-            return self._model(value)
-        if isinstance(value, Discrete):
-            return [value.values, value.probabilities, value.names]
-        if isinstance(value, Parametric):
-            return list(value.parts)
-        if isinstance(value, Lattice):
-            return list(value.axes)
-        if isinstance(value, Expr):
-            return [graphs.to_table([value])]
-        if isinstance(value, Belief):
-            costs = np.random.default_rng(0).random((3, len(value.atoms)))
-            return [
-                value.atoms,
-                np.round(value.weigh(costs), 9) if value.probabilities is None else value.probabilities,
-                *filter(None, [value.onward, value.opening]),
-            ]
-        if isinstance(value, Solution):
-            return [value.policy, list(value.beliefs)]
-        if isinstance(value, Process):
-            return [kind.__name__, {k: v for k, v in self._attributes(value).items() if k[0] != "_"}]
-        if isinstance(value, Policy):
-            learnt = {k: v for k, v in self._attributes(value).items() if k not in _RECORDS and k[0] != "_"}
-            if "arrays" in learnt:
-                learnt["arrays"] = {k: v for k, v in learnt["arrays"].items() if k not in _RECORDS}
-            # A solver's working parts hold compiled code. What they were built from is in the other attributes.
-            operator = learnt.pop("operator", None)
-            learnt = {k: v for k, v in learnt.items() if k not in _DERIVED}
-            return [kind.__name__, learnt, operator and [operator.programs, replace(operator.effort, spent=[])]]
-        if isinstance(value, Interface):
-            usual = inspect.signature(kind.__init__).parameters
-            given = {k: v for k, v in parameters(value).items() if k not in _RECORDS}
-            return [kind.__name__, {k: v for k, v in sorted(given.items()) if self(v) != self(usual[k].default)}]
-        return [kind.__name__, {k: v for k, v in self._attributes(value).items() if k[0] != "_"}]
-
-    def _model(self, model: Model) -> list[Any]:
-        """What the problem computes, exactly, if it was traced. Otherwise, and if it fits itself, its code too."""
-        problem, kind, layouts = model.problem, type(model.problem), (model.states, model.noises, model.controls)
-        self._is_users(kind.__module__)
-        tables = [graphs.to_table(stage.terms) for stage in model.stages]
-        traced = all(table is not None for table in tables) and (kind.fit, kind.observe) == (
-            Problem.fit,
-            Problem.observe,
-        )
-        return [
-            [model.sign, model.accuracy, model.discount, model.graph.successors, model.graph.initial],
-            [[layout.labels, layout.lower, layout.upper, layout.integer, layout.initial] for layout in layouts],
-            [[equal for _, equal in stage.rows] for stage in model.stages],
-            tables,
-            None if traced else problem,
-            *([model.process] if isinstance(model, JoinedModel) else []),
-        ]
-
-    def _distribution(self, given: Any) -> list[Any]:
-        """Its parameters where SciPy shows them, any code of the user's, and its draws."""
-        family, rng = getattr(given, "dist", given), np.random.default_rng(0)
-        shown = [getattr(given, name, None) for name in ("args", "kwds", "components", "weights")]
-        shown += [getattr(family, name, None) for name in ("a", "b", "xk", "pk", "_histogram")]
-        if self._is_users(type(family).__module__):
-            shown.append({k: v for k, v in vars(family).items() if k[0] != "_" and not callable(v)})
-        try:
-            draws = given.rvs(size=16, random_state=rng) if hasattr(given, "rvs") else given.sample(16, rng=rng)
-        except (TypeError, ValueError):
-            draws = None  # a family without its parameters, such as scipy.stats.norm in a user's function
-        return [type(family), shown, np.asarray(draws, dtype=np.float32), None if hasattr(given, "rvs") else str(given)]
-
-    def _foreign(self, value: Any) -> list[Any]:
-        """A library's object: a table by its content, a wrapper by its function, the rest as it would be pickled."""
-        if type(value).__module__.startswith("pandas") and hasattr(value, "to_numpy"):
-            return [np.asarray(part) for part in (value, *getattr(value, "axes", ()))]
-        if callable(value) and (inner := getattr(value, "__wrapped__", None) or getattr(value, "pyfunc", None)):
-            return [inner]
-        try:
-            recipe = value.__reduce_ex__(2)
-        except Exception:
-            return [type(value).__name__]  # a lock, a file or the like
-        if isinstance(recipe, str):
-            return [recipe]
-        parts = [list(part) if isinstance(part, Iterator) else part for part in recipe[1:]]
-        return [
-            type(value),
-            [
-                dict(sorted(part.items(), key=lambda item: str(item[0]))) if type(part) is dict else part
-                for part in parts
-            ],
-        ]
+            return [kind.__module__.split(".")[0], kind.__qualname__]
+        members = {name: member for name, member in sorted(vars(kind).items()) if _is_written(kind, name, member)}
+        return [kind.__name__, kind.__bases__, members, list(kind) if issubclass(kind, enum.Enum) else None]
 
 
-def _is_filled(cell: Any) -> bool:
-    try:
-        return cell.cell_contents is cell.cell_contents
-    except ValueError:
+def _is_written(kind: type, name: str, member: Any) -> bool:
+    """Whether a member of a class is the user's, and not Python's."""
+    if name in _CLASS_MACHINERY or inspect.ismemberdescriptor(member) or inspect.isgetsetdescriptor(member):
         return False
+    if issubclass(kind, enum.Enum) and name.startswith("_") and name.endswith("_"):
+        return inspect.isfunction(member) and name != "_generate_next_value_"
+    return not name.startswith("__") or callable(member) or isinstance(member, classmethod)
+
+
+def _members(module: ModuleType | Mapping[str, Any]) -> dict[str, Any]:
+    scope = vars(module) if isinstance(module, ModuleType) else module
+    return {name: item for name, item in sorted(scope.items()) if not name.startswith(("__", "@"))}
+
+
+def _state(value: Any) -> Any:
+    return without_caches(type(value), object.__getstate__(value))
 
 
 def digest(value: Any) -> str:
     return Digester()([value])
+
+
+def digests(settings: Mapping[str, Any], option: str, modules: set[str] | None = None) -> dict[str, str]:
+    """Of each setting. `option` is the argument that needs them, and `modules` gathers the user's that were met."""
+    found = {}
+    for name, value in settings.items():
+        digester = Digester()
+        try:
+            found[name] = digester([value])
+        except Opaque as error:
+            holders = " > ".join(dict.fromkeys(reversed(error.path)))
+            raise SocfwError(
+                f"The setting {name!r} holds a {error.kind}{f' (in {holders})' if holders else ''}, whose contents "
+                f"socfw cannot read, so it could not tell this study from another. Keep plain data such as numbers, "
+                f"arrays or a DataFrame in its place, make it inside the method that uses it, or leave out {option}."
+            ) from None
+        if modules is not None:
+            modules |= digester.modules
+    return found

@@ -1,48 +1,40 @@
-"""Sends a job to a worker, which proves that it has the caller's problem and methods before it runs anything."""
+"""Sends a job to a worker, which proves that it has the caller's settings before it runs anything."""
 
 import pickle
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 from ...errors import SocfwError
 from ...pickling import copies_of
-from .digest import Digester
+from .digest import Digester, Opaque, digests
+
+_OPTIONS = "n_jobs and client"
 
 
 class Parcel(NamedTuple):
-    """Pickles of one job, to be tried in turn, and the digest of each of its parts."""
+    """Pickles of one job with its settings, to be tried in turn, and the digest of each setting."""
 
     copies: tuple[bytes, ...]
     digests: dict[str, str]
 
 
-def _digests(job: Any, digester: Digester) -> dict[str, str]:
-    """Of the parts that can hold a user's code. The rest is data, which pickling keeps whole."""
-    parts = {
-        "problem": "model",
-        "methods": "contenders",
-        "truth": "truth",
-        "true process": "world",
-        "evaluator": "evaluator",
-    }
-    return {title: digester([getattr(job, name, None)]) for title, name in parts.items()}
-
-
 def pack(job: Any) -> Parcel:
-    digester = Digester()
-    digests = _digests(job, digester)
-    digester([job.model.problem])  # finds the modules that a traced problem reads
-    return Parcel(copies_of(job, digester.modules), digests)
+    settings, digester = job.settings() | {"problem": job.model}, Digester()
+    with suppress(Opaque):
+        digester([job.model.problem])  # only to find the modules that a traced problem reads
+    found = digests(settings, _OPTIONS, digester.modules)
+    return Parcel(copies_of((job, settings), digester.modules), found)
 
 
 def unpack(parcel: Parcel) -> Any:
     for content in parcel.copies:
         try:
-            job = pickle.loads(content)
-            found = _digests(job, Digester())
+            job, settings = pickle.loads(content)
+            found = digests(settings, _OPTIONS)
         except Exception as error:
             fault = f"could not rebuild the study ({type(error).__name__}: {error})"
             continue
-        if not (changed := [name for name, digest in parcel.digests.items() if found.get(name) != digest]):
+        if not (changed := [name for name, digest in parcel.digests.items() if found[name] != digest]):
             return job
         fault = f"does not see the same {' and '.join(changed)} as this process"
     raise SocfwError(

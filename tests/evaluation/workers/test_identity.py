@@ -167,3 +167,13 @@ def test_a_rewritten_problem_is_accepted(tmp_path, objective):
         solution = socfw.solve(saved, PRICES, solver=socfw.Grid(points=11))
         solution.save(tmp_path / "a.socfw")
         assert socfw.load(tmp_path / "a.socfw", given).objective == solution.objective
+
+
+def test_sddp_does_not_resume_with_another_chance_of_a_rare_outcome(tmp_path):
+    def train(chance):
+        data = socfw.Discrete([1.0, 1e9], [1 - chance, chance])
+        socfw.solve(variant(horizon=socfw.Finite(1)), data, solver=socfw.SDDP(checkpoint=tmp_path / "cuts.npz"))
+
+    train(1e-9)
+    with pytest.raises(SocfwError, match="of another run"):
+        train(5e-9)

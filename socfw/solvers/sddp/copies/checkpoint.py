@@ -22,11 +22,17 @@ FORMAT, VERSION = "socfw-training", 1
 # It is written this often, in seconds, but never for more than this share of the time.
 _EVERY, _MOST_SHARE = 5.0, 0.02
 _SAME = 1e-12  # a process that is fitted on another machine differs by rounding
+# Relative and absolute tolerances for chances. Those that a set searches for are only as good as its solver.
+_SAME_GIVEN, _SAME_SEARCHED = (1e-9, 1e-15), (1e-5, 1e-8)
+
+
+def _parts(beliefs: Sequence[Belief]) -> list[Belief]:
+    return [part for belief in beliefs for part in (belief, belief.onward, belief.opening) if part]
 
 
 def _beliefs_record(beliefs: Sequence[Belief]) -> dict[str, Array]:
     """Their atoms, and how they weigh some random costs."""
-    parts = [part for belief in beliefs for part in (belief, belief.onward, belief.opening) if part]
+    parts = _parts(beliefs)
     chances = [part.weigh(np.random.default_rng(0).random((3, len(part.atoms)))).ravel() for part in parts]
     atoms = [np.r_[len(part.atoms), part.atoms.ravel()] for part in parts]
     return {"atoms": np.concatenate(atoms), "chances": np.concatenate(chances)}
@@ -43,7 +49,10 @@ def changes(model: Model, beliefs: Sequence[Belief], record: dict[str, Array]) -
         return changed
     now = _beliefs_record(beliefs)
     alike = now["atoms"].shape == record["atoms"].shape and np.allclose(now["atoms"], record["atoms"], _SAME, 0.0)
-    return "" if alike and np.allclose(now["chances"], record["chances"]) else "the data or the method"
+    # Given chances are compared by ratio, since a rare outcome may carry most of the cost.
+    searched = any(part.probabilities is None for part in _parts(beliefs))
+    alike = alike and np.allclose(now["chances"], record["chances"], *(_SAME_SEARCHED if searched else _SAME_GIVEN))
+    return "" if alike else "the data or the method"
 
 
 class Checkpoint:
