@@ -5,13 +5,17 @@ import gc
 import hashlib
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
+from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 import numba
 from numba import njit
 from numba.core.compiler import Compiler
+from numba.core.errors import NumbaError
+from numba.extending import is_jitted
 
 _LAST_TESTED = (0, 68)
 
@@ -58,6 +62,30 @@ class _PartCompiler(Compiler):
         return super().define_pipelines()
 
 
+def _despite_its_cache(kernel: Any) -> Any:
+    """The cache only saves time: a file that cannot be read is compiled again, and one that has no room is not kept."""
+    if not is_jitted(kernel):  # compiling is turned off
+        return kernel
+    usual = kernel.compile
+
+    def compile_anyway(signature: Any) -> Any:
+        # Reading can fail once, and then writing. Numba holds the compiled kernel before it writes.
+        for _ in range(2):
+            try:
+                return usual(signature)
+            except NumbaError:
+                raise
+            except Exception:
+                # All of them go, since an index must not name a file that holds another signature.
+                for path in Path(kernel.stats.cache_path).glob(f"*.{kernel.py_func.__qualname__}-*.nb[ic]"):
+                    with suppress(OSError):
+                        path.unlink()
+        return usual(signature)
+
+    kernel.compile = compile_anyway
+    return kernel
+
+
 def compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     """A decorator for kernels, with these further Numba options."""
 
@@ -70,7 +98,7 @@ def compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
         # Numba notices a change only in a kernel's own file, and fails on a cache that names a class since moved.
         function.__qualname__ += f"_{_version(function.__module__)}"
         try:
-            return njit(cache=True, pipeline_class=_KernelCompiler, **settings)(function)
+            return _despite_its_cache(njit(cache=True, pipeline_class=_KernelCompiler, **settings)(function))
         except RuntimeError:
             # Numba found no writable cache folder. The kernel is then compiled in each process.
             return njit(**settings)(function)
