@@ -33,10 +33,11 @@ app = typer.Typer(cls=_Group, add_completion=False, no_args_is_help=True, pretty
 
 
 def _run(command: str, arguments: dict[str, Any]) -> None:
+    from ..progress import logged
     from . import actions
     from .output import reporting_warnings
 
-    with reporting_warnings() as notes:
+    with reporting_warnings() as notes, logged(not arguments.get("json")):
         getattr(actions, command)(SimpleNamespace(**arguments, notes=notes))
 
 
