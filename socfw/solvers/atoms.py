@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..ambiguity.base import Belief, Method
-from ..ambiguity.methods import form_beliefs
-from ..ambiguity.moves import weighs_moves, with_moves
+from ..ambiguity.beliefs import beliefs_about
+from ..ambiguity.moves import weighs_moves
 from ..errors import SocfwError
 from ..model.model import Model
 from ..model.policy import GreedyPolicy, cross
@@ -25,7 +25,7 @@ _SAME = 1e-9  # atoms this near are the same, as a forecast of the mean is
 
 
 def beliefs_on(model: Model, method: Method, data: Sequence[Distribution], cells: int) -> list[Belief]:
-    return with_moves(model, method, form_beliefs(method, map_shared(lambda given: given.discrete(cells), data)))
+    return beliefs_about(model, method, map_shared(lambda given: given.discrete(cells), data))
 
 
 def atoms_error(method: Method, data: Sequence[Distribution], cells: int, solution: Solution) -> float:

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any, overload
 import numpy as np
 
 from ..ambiguity.base import Belief, Method
-from ..ambiguity.methods import DOO, DRO, MPC, SDP, as_method, form_beliefs
-from ..ambiguity.moves import weighs_moves, with_moves
+from ..ambiguity.beliefs import beliefs_about
+from ..ambiguity.methods import DOO, DRO, MPC, SDP, as_method
+from ..ambiguity.moves import weighs_moves
 from ..errors import InfeasibleError, SocfwError, UnsupportedError, instance, warn, warning_once
 from ..interrupts import called_by_socfw
 from ..model.model import ACCURACY, Model
@@ -112,7 +113,7 @@ def solve_model(
     if solver is not None:
         instance("solver", solver, Solver, "socfw.Grid()")
     method = method.select(model, data[0] if all(d is data[0] for d in data) else PerNode(data), solver)
-    beliefs = with_moves(model, method, form_beliefs(method, data))
+    beliefs = beliefs_about(model, method, data)
     if not model.base.probed:
         for node in model.graph.starts:
             model.probe(node, beliefs[node].atoms)
