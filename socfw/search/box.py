@@ -28,7 +28,7 @@ from .table import HOPELESS, ONE_PIECE, Table, split_hopeless
 _MOST_PIECES = 100  # with more convex pieces than this, a scan is quicker than a descent on each
 _SCAN = {0: 65, 1: 65, 2: 33}  # points for each control, by the number that are free; else 9
 # Decisions whose values differ by this share of the objective count as tied.
-_TIE = 1e-7
+TIE = 1e-7
 _TIE_ON_FLAT = 1e-10  # where the table is flat, it holds no iteration error to overcome
 # An unbounded control is followed to here, or further where the states are large.
 _FAR, _FAR_PER_STATE = 1e11, 1e4
@@ -39,6 +39,16 @@ _BATCH = 2**14  # cases that a NumPy search takes together
 
 class UnboundedStageError(SocfwError):
     """A control runs away: truly, or because the cost-to-go was extrapolated."""
+
+
+def flat_controls(stage: Stage, cost: Term = None) -> Array:
+    """The controls in which the cost may be linear somewhere, so that several values are equally good."""
+    nodes, flat = walk([stage.total if cost is None else cost]), []
+    for index in range(stage.first_control, len(stage.symbols)):
+        ops = {node.op for node in nodes if node.uses >> index & 1}
+        smooth = ops & _CURVED and not ops & {"maximum", "minimum", "absolute"}
+        flat.append(not smooth)
+    return np.array(flat)
 
 
 class BoxSearch:
@@ -109,18 +119,17 @@ class BoxSearch:
         if effort.usual_sizes is not None:
             widths = np.maximum(widths, effort.usual_sizes)
         spread = np.ptp(table.values)
-        tie = _TIE * min(spread, size) if spread else _TIE_ON_FLAT * size
-        return self._may_tie * tie / widths
+        tie = TIE * min(spread, size) if spread else _TIE_ON_FLAT * size
+        return self._lowered * tie / widths
 
     @cached_property
-    def _may_tie(self) -> Array:
-        nodes = walk([self.cost])
-        ties = []
-        for index in range(self.stage.first_control, len(self.stage.symbols)):
-            ops = {node.op for node in nodes if node.uses >> index & 1}
-            smooth = ops & _CURVED and not ops & {"maximum", "minimum", "absolute"}
-            ties.append(not smooth)
-        return np.array(ties) & np.array([not is_number(low, -np.inf) for low in self.stage.lower])
+    def may_tie(self) -> bool:
+        return bool(flat_controls(self.stage, self.cost).any())
+
+    @cached_property
+    def _lowered(self) -> Array:
+        bounded = np.array([not is_number(low, -np.inf) for low in self.stage.lower])
+        return flat_controls(self.stage, self.cost) & bounded
 
     @cached_property
     def _compiled(self) -> tuple[at.Plan, Array]:

@@ -62,12 +62,21 @@ class EarlyPolicy(GreedyPolicy):
     def _first_case(self, node: int, states: Array) -> tuple[int, Array, Array]:
         return 2 * node, self.halves.entering(states), self.unseen[node].repeat(len(states), axis=0)
 
-    def _early(self, node: int, states: Array) -> Array:
+    def _early(self, node: int, states: Array, *, settled: bool = True) -> Array:
         distinct, index = np.unique(states, axis=0, return_inverse=True)
-        return self.first.optimise(*self._first_case(node, distinct))[0][index.ravel()][:, self.halves.early]
+        case = self._first_case(node, distinct)
+        controls = self.first.act(self.halves, *case) if settled else self.first.optimise(*case)[0]
+        return controls[index.ravel()][:, self.halves.early]
+
+    def act(self, model: Model, node: int, states: Array, noises: Array) -> Array:
+        self.check_fits(model)
+        chosen = self._early(node, states)
+        controls = self.second.act(self.halves, 2 * node + 1, np.hstack([states, chosen]), noises)
+        controls[:, self.halves.early] = chosen
+        return controls
 
     def optimise(self, node: int, states: Array, noises: Array) -> tuple[Array, Array]:
-        chosen = self._early(node, states)
+        chosen = self._early(node, states, settled=False)
         controls, values = self.second.optimise(2 * node + 1, np.hstack([states, chosen]), noises)
         controls[:, self.halves.early] = chosen
         return controls, values

@@ -43,6 +43,8 @@ class StackedTree:
         self.root_controls = slice(2 * size, 2 * size + model.controls.size)
         self.groups = []
         self.quantities, named = np.arange(self.width), size + model.controls.size
+        #: For each root, the columns of its next state and its controls.
+        self.roots = firsts[tree.parents < 0, None] + np.arange(named)
         for program, vertices in groups:
             inherited = np.where(tree.parents[vertices] < 0, 0, firsts[tree.parents[vertices]])
             own = firsts[vertices, None] + np.arange(program.width - size)

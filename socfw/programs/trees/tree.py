@@ -146,14 +146,18 @@ class Tree:
         return tree
 
     def observing(self, noise: Array, ahead: Array | None = None) -> Array:
-        """Each vertex's noise, with this one at the root, and the rows of `ahead` in the stages after it."""
+        """Each vertex's noise, with this one at the roots, and the rows of `ahead` in the stages after it."""
         noises = self.noises.copy()
-        noises[0] = noise
+        noises[self.parents < 0] = noise
         if ahead is not None:
-            stages = np.repeat(np.arange(len(self.levels) - 1), np.diff(self.levels))
-            covered = (stages > 0) & (stages <= len(ahead))
-            noises[covered] = ahead[stages[covered] - 1]
+            covered = (self.stages > 0) & (self.stages <= len(ahead))
+            noises[covered] = ahead[self.stages[covered] - 1]
         return noises
+
+    @cached_property
+    def stages(self) -> Array:
+        """How many stages each vertex is after its root."""
+        return np.repeat(np.arange(len(self.levels) - 1), np.diff(self.levels))
 
     @cached_property
     def branchings(self) -> list[Branching]:

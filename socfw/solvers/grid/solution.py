@@ -16,6 +16,7 @@ from .bellman import BellmanOperator, in_own_sense
 from .conflict import explain_conflict
 from .iteration import FixedPoint
 from .programs.prices import prices_at
+from .ties import GridTies
 
 _SLOPE_STEP = 0.04  # of a cell
 _LEAST_SIZE = 1e-2  # of a cell: what rounding is measured against, for a knot at zero
@@ -24,6 +25,7 @@ _LEAST_SIZE = 1e-2  # of a cell: what rounding is measured against, for a knot a
 class GridPolicy(GreedyPolicy):
     """Optimises each stage afresh, at any state and noise, against the interpolated W.
 
+    Under a forecast, `act` settles ties on the data. `optimise`, which gives the values, takes the lower controls.
     `extrapolations` counts the queries so far that went beyond the grid.
     """
 
@@ -51,6 +53,10 @@ class GridPolicy(GreedyPolicy):
         costs = np.where(costs >= HOPELESS, 0.0, costs).max(axis=0)
         at_start = abs(self.lattice.interpolate(costs, self.model.states.initial[None])[0])
         return float(at_start or (costs[costs > 0].min() if costs.any() else self.model.unit))
+
+    @cached_property
+    def data_ties(self) -> GridTies | None:
+        return GridTies(self.operator, self.costs, self._size) if GridTies.suits(self.operator) else None
 
     def _minimise(self, node: int, table: Table, states: Array, noises: Array, crossed: bool) -> Results:
         search, effort, ties = self.operator.searches[node], self.operator.effort, self._ties(node)
@@ -90,11 +96,15 @@ class GridPolicy(GreedyPolicy):
                 break
             following = np.minimum(np.maximum(found.next[row, : own.size], own.lower), own.upper)
             states[row + 1, : own.size] = np.where(own.integer, np.rint(following), following)
+        if ties := self.data_ties:
+            for node, rows in groups.items():
+                rows = rows[rows < count]
+                count = int(rows[ties.tied(node, states[rows], noises[rows])[0]].min(initial=count))
         onward = np.flatnonzero([bool(self.model.graph.successors[node]) for node in nodes[:count].tolist()])
         self.report_beyond(found.next[onward], states[onward])
         return controls[:count] + 0.0
 
-    def _search(self, node: int, states: Array, noises: Array, crossed: bool) -> Results:
+    def _search(self, node: int, states: Array, noises: Array, crossed: bool, *, settled: bool) -> Results:
         found = self._minimise(node, self.table(node), states, noises, crossed)
         if len(found.value) and found.value.max() >= HOPELESS:
             cases, (x, xi) = (
@@ -103,6 +113,8 @@ class GridPolicy(GreedyPolicy):
             )
             for array, mended in zip(found, self._near_miss(node, x[cases], xi[cases])):
                 array[cases] = mended
+        if settled and self.data_ties:
+            self.data_ties.settle(node, states, noises, crossed, found, self._ties)
         if self.model.graph.successors[node]:
             self.report_beyond(found.next, None if crossed else states)
         return found
@@ -163,8 +175,12 @@ class GridPolicy(GreedyPolicy):
             )
 
     def optimise(self, node: int, states: Array, noises: Array) -> tuple[Array, Array]:
-        found = self._search(node, states, noises, False)
+        found = self._search(node, states, noises, False, settled=False)
         return found.controls + 0.0, found.value
+
+    def act(self, model: Model, node: int, states: Array, noises: Array) -> Array:
+        self.check_fits(model)
+        return self._search(node, states, noises, False, settled=True).controls + 0.0
 
     def prices(self, model: Model, node: int, states: Array, noises: Array, controls: Array) -> Array:
         ahead, cases = (
@@ -178,7 +194,7 @@ class GridPolicy(GreedyPolicy):
 
     def play(self, model: Model, node: int, states: Array, atoms: Array) -> tuple[Array, Array]:
         self.check_fits(model)
-        found = self._search(node, states, atoms, True)
+        found = self._search(node, states, atoms, True, settled=True)
         cost, following = found.cost, found.next
         if model is not self.model or model.states.integer.any():
             step = model.step(node, *cross(states, atoms), found.controls)
@@ -262,13 +278,18 @@ class GridSolution(Solution):
     def arrays(self) -> dict[str, Array]:
         operator, unknown = self.bellman_operator, np.nan if self.grid_error is None else self.grid_error
         effort, sizes = operator.effort, operator.effort.usual_sizes
-        return {
-            "costs": self.policy.costs,
-            "status": np.array([self.residual, self.extrapolations, unknown, operator.programs]),
-            "effort": np.array([effort.stretch, effort.most_integers, effort.avoid_undefined, effort.convex]),
-            "control_sizes": np.zeros(self.model.controls.size) if sizes is None else sizes,
-            "singular": operator.singular,
-        } | {f"axis_{k}": axis for k, axis in enumerate(self.grid.values())}
+        ties = self.policy.data_ties.arrays() if self.policy.data_ties else {}
+        return (
+            ties
+            | {
+                "costs": self.policy.costs,
+                "status": np.array([self.residual, self.extrapolations, unknown, operator.programs]),
+                "effort": np.array([effort.stretch, effort.most_integers, effort.avoid_undefined, effort.convex]),
+                "control_sizes": np.zeros(self.model.controls.size) if sizes is None else sizes,
+                "singular": operator.singular,
+            }
+            | {f"axis_{k}": axis for k, axis in enumerate(self.grid.values())}
+        )
 
     def summary(self) -> dict[str, Any]:
         return super().summary() | {

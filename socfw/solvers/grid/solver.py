@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from ...ambiguity.base import Belief, Method
-from ...ambiguity.methods import SDP, as_method, form_beliefs
-from ...ambiguity.moves import weighs_moves, with_moves
+from ...ambiguity.beliefs import beliefs_about
+from ...ambiguity.methods import SDP, as_method
+from ...ambiguity.moves import weighs_moves
 from ...arrays import Array
 from ...errors import SocfwError, UnsupportedError, number, suggest, warn, whole
 from ...model.model import NEVER_ENDS, Model
@@ -208,6 +209,10 @@ class Grid(Solver):
         operator = _operator(model, beliefs, lattice, bool(programs), effort)
         operator.singular |= arrays.get("singular", False)
         solution = GridSolution(operator, found, None if np.isnan(grid_error) else grid_error)
+        if "ties_on_data" not in arrays:
+            solution.policy.data_ties = None
+        elif solution.policy.data_ties:
+            solution.policy.data_ties.restore(arrays)
         solution.measure_error = partial(_measure_error, self._settings, self.budget)
         return solution
 
@@ -291,4 +296,4 @@ def bellman_operator(
     if not isinstance(solver, Grid | None):
         raise SocfwError("The Bellman operator lives on a grid: pass a socfw.Grid as the solver.")
     method = as_method(method or SDP())
-    return (solver or Grid()).operator(model, with_moves(model, method, form_beliefs(method, bound)))
+    return (solver or Grid()).operator(model, beliefs_about(model, method, bound))

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from ...ambiguity.base import Belief, Method
-from ...ambiguity.methods import SDP, as_method, form_beliefs
-from ...ambiguity.moves import weighs_moves, with_moves
+from ...ambiguity.beliefs import beliefs_about
+from ...ambiguity.methods import SDP, as_method
+from ...ambiguity.moves import weighs_moves
 from ...arrays import Array
 from ...errors import UnsupportedError, number, whole
 from ...model.model import Model
@@ -41,7 +42,7 @@ class ExtensiveSolution(TreeSolution):
 
     def arrays(self) -> dict[str, Array]:
         # Solving again need not find the same gap, if there was a time limit.
-        return {"error": np.array(self.solver_error)}
+        return super().arrays() | {"error": np.array(self.solver_error)}
 
 
 class ExtensiveForm(Solver):
@@ -94,12 +95,13 @@ class ExtensiveForm(Solver):
 
     def solve(self, model: Model, beliefs: Sequence[Belief]) -> ExtensiveSolution:
         """Solve the tree from the initial state."""
-        return ExtensiveSolution(model, beliefs, self._policy(model, beliefs), iterations=1).solved()
+        return ExtensiveSolution(model, beliefs, self._policy(model, beliefs), iterations=1).settling().solved()
 
     def restore(self, model: Model, beliefs: Sequence[Belief], arrays: dict[str, Array]) -> ExtensiveSolution:
         """A saved solution, which solves nothing until it is asked."""
         error = float(arrays["error"]) if "error" in arrays else None
-        return ExtensiveSolution(model, beliefs, self._policy(model, beliefs), error=error, iterations=1)
+        policy = self._policy(model, beliefs)
+        return ExtensiveSolution(model, beliefs, policy, error=error, iterations=1).settling(arrays)
 
 
 def to_pyomo(problem: Problem, data: Any = None, method: Method | None = None, *, lookahead: int | None = None) -> Any:
@@ -137,7 +139,7 @@ def to_pyomo(problem: Problem, data: Any = None, method: Method | None = None, *
 
     model = Model(problem)
     require_one_decision(model, "to_pyomo")
-    beliefs = with_moves(model, method := as_method(method or SDP()), form_beliefs(method, bind_nodes(model, data)))
+    beliefs = beliefs_about(model, as_method(method or SDP()), bind_nodes(model, data))
     if weighs_moves(beliefs):
         raise UnsupportedError("Pyomo models are built for SDP and MPC only.")
     depth = default_lookahead(model) if lookahead is None else whole("lookahead", lookahead)

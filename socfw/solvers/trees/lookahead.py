@@ -1,16 +1,17 @@
 """The policy of the two tree solvers: at each stage, solve the tree that hangs from it."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
-from typing import NamedTuple, Self, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
 from ...ambiguity.base import Belief
+from ...ambiguity.forecasts import has_forecasts
 from ...ambiguity.moves import ROOT, outlook
 from ...arrays import Array
-from ...errors import UnsupportedError, warn
+from ...errors import SocfwError, UnsupportedError, warn
 from ...expressions.graph import Term
 from ...model.model import Model
 from ...model.policy import GreedyPolicy, cross
@@ -18,6 +19,8 @@ from ...programs.lowering.rewriting import NotConvex
 from ...programs.program import Outcome
 from ...programs.trees.tree import Tree, count_vertices, possible_atoms, weigh, weigh_jointly
 from ..base import Solution
+from . import scenarios
+from .plans import Plan, alike
 
 MOST_VARIABLES = 3_000_000
 
@@ -55,10 +58,12 @@ class TreePolicy(GreedyPolicy):
     """Convex stages, with or without integers, go to HiGHS or Clarabel as matrices; the rest, or
     all when a `solver` is named, go through Pyomo.
 
-    Each decision has its own solvers, so threads may share a policy. `time_limit` is in seconds for each.
+    Threads may share a policy. `time_limit` is in seconds for each decision.
     """
 
     fast = False
+    #: Whether `act` settles ties on the data. `optimise`, which gives the values, takes any best decision.
+    ties_on_data = False
 
     def __init__(
         self, model: Model, beliefs: Sequence[Belief], depth: int, endings: dict[int, Term], solver: str | None,
@@ -68,6 +73,7 @@ class TreePolicy(GreedyPolicy):
         self.beliefs, self.depth, self.endings, self.solver = beliefs, depth, endings, solver
         self.time_limit = np.inf if time_limit is None else time_limit
         self._routes: dict[int, Route] = {}
+        self._warm: dict[Any, Any] = {}
 
     def _tree(self, node: int) -> Tree:
         atoms = self.beliefs[node].atoms
@@ -113,12 +119,63 @@ class TreePolicy(GreedyPolicy):
             )
         return outcome
 
+    def _kept(self, node: int) -> tuple[Tree, Plan | None]:
+        """A node's tree and its program, if it is one. Nodes whose trees have the same stages share that."""
+        if node not in self._warm:
+            key, shared = alike(tree := self._tree(node), self.endings)
+            try:
+                if key not in self._warm:
+                    self._warm[key] = Plan(shared, self.endings) if self.solver is None and tree.fixed else None
+            except SocfwError:
+                self._warm[key] = None
+            self._warm[node] = tree, self._warm[key]
+        return self._warm[node]
+
+    def _scenarios(self, node: int) -> tuple[scenarios.Scenarios, Array]:
+        """With the noise that the data give each vertex."""
+        if ("scenarios", node) not in self._warm:
+            given = self.model, self.beliefs, node, self.depth
+            found = scenarios.whole_tree(*given) or scenarios.fan(*given, self.model.noises.size)
+            drawn = found.tree.noises if found.shares is None else scenarios.drawn_at_nodes(found, self.beliefs)
+            self._warm["scenarios", node] = found, drawn
+        return self._warm["scenarios", node]
+
+    def _futures(self, node: int, noise: Array) -> tuple[Tree, Iterator[Array]]:
+        found, drawn = self._scenarios(node)
+        return found.tree, found.attempts(drawn, found.tree.observing(noise))
+
+    @cached_property
+    def _has_forecasts(self) -> bool:
+        return has_forecasts(self.beliefs)
+
+    def _settled(self, node: int, state: Array, noise: Array) -> Outcome | None:
+        """The plan whose first decision is best on the data. None if there is no forecast, or no program."""
+        if not self._has_forecasts:
+            return None
+        tree, kept = self._kept(node)
+        futures = partial(self._futures, node, noise)
+        return kept.choose(state, tree.observing(noise), futures, self.time_limit) if kept else None
+
+    def _chosen(self, node: int, state: Array, noise: Array, seconds: float) -> Outcome:
+        try:
+            outcome = self._settled(node, state, noise) if self.ties_on_data else None
+        except SocfwError:
+            outcome = None  # the node's own program fails too, and says so in that node's words
+        return outcome if outcome and outcome.status == "optimal" else self.plan(node, state, noise, seconds)
+
+    def act(self, model: Model, node: int, states: Array, noises: Array) -> Array:
+        self.check_fits(model)
+        return self._each(self._chosen, node, states, noises)[0]
+
     def optimise(self, node: int, states: Array, noises: Array) -> tuple[Array, Array]:
+        return self._each(self.plan, node, states, noises)
+
+    def _each(self, plan: Callable[..., Outcome], node: int, states: Array, noises: Array) -> tuple[Array, Array]:
         size, layout = states.shape[1], self.model.controls
         points, index = np.unique(np.hstack([states, noises]), axis=0, return_inverse=True)
         controls, values = np.empty((len(points), layout.size)), np.empty(len(points))
         for k, point in enumerate(points):
-            outcome = self.plan(node, point[:size], point[size:], self.time_limit)
+            outcome = plan(node, point[:size], point[size:], self.time_limit)
             controls[k], values[k] = outcome.point, outcome.value
             if outcome.stopped:
                 warn(
@@ -158,7 +215,7 @@ class TreePolicy(GreedyPolicy):
         return Start(model.sign * cost + 0.0, error, stopped)
 
     def __getstate__(self) -> dict[str, object]:
-        return self.__dict__ | {"_routes": {}}
+        return self.__dict__ | {"_routes": {}, "_warm": {}}
 
 
 def _expect(belief: Belief, costs: Array, atoms: Array) -> float:
@@ -169,6 +226,14 @@ class TreeSolution(Solution):
     """A tree solver's solution. `start` is solved when first needed, so that loading a file solves nothing."""
 
     policy: TreePolicy
+
+    def settling(self, arrays: dict[str, Array] | None = None) -> Self:
+        """Let the policy settle ties on the data, unless it was saved as `arrays` by one that did not."""
+        self.policy.ties_on_data = arrays is None or "ties_on_data" in arrays
+        return self
+
+    def arrays(self) -> dict[str, Array]:
+        return {"ties_on_data": np.array(True)} if self.policy.ties_on_data else {}
 
     @cached_property
     def start(self) -> Start:

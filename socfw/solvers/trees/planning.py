@@ -1,54 +1,39 @@
 """RecedingHorizon's policy: plans on a path of the noise, which may be new at each decision."""
 
 import copy
-import threading
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any, Self
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from ...ambiguity.base import Belief
+from ...ambiguity.whole import whole_units
 from ...arrays import Array
 from ...errors import SocfwError
 from ...expressions.graph import Term
 from ...model.model import Model
 from ...model.policy import Decision
 from ...noise.distributions import bind
+from ...noise.joined.memory import MemoryModel
 from ...noise.joined.model import JoinedModel
-from ...programs.engine import Engine
-from ...programs.program import Outcome, Program
-from ...programs.trees.stacking import StackedTree
+from ...programs.program import Outcome
 from ...programs.trees.tree import Tree
+from . import scenarios
 from .lookahead import TreePolicy
 
 
-class _WarmPlan:
-    """One program, solved again from its last basis. Threads take turns."""
+class _Question(NamedTuple):
+    """In the problem's own terms, with the noises of the stages `ahead`."""
 
-    def __init__(self, tree: Tree, endings: dict[int, Term]) -> None:
-        self.stacked, self.engine, self.lock = StackedTree(tree, endings), Engine(), threading.Lock()
-        self.last: Program | None = None
-
-    def solve(self, state: Array, noises: Array) -> Outcome:
-        program = self.stacked.stack(state, noises)[0]
-        with self.lock:
-            # The engine keeps its scaling, and HiGHS its factors, only for the very same matrix.
-            if (last := self.last) and _same(last.matrix, program.matrix) and _same(last.hessian, program.hessian):
-                program = replace(program, matrix=last.matrix, hessian=last.hessian)
-            self.last, outcome = program, self.engine.solve(program)
-        return self.stacked.at_root(outcome)
-
-
-def _same(a: Any, b: Any) -> bool:
-    return a is b or all(np.array_equal(getattr(a, part), getattr(b, part)) for part in ("indptr", "indices", "data"))
+    node: int
+    state: Array
+    noise: Array
+    ahead: Array
 
 
 class PlanningPolicy(TreePolicy):
-    """Plans in the problem's own model, on the conditional mean of a joined one, or on a `forecast`.
-
-    Plans on a changing path start warm, so among equally good decisions the choice may depend on earlier ones.
-    """
+    """Plans in the problem's own model, on the conditional mean of a joined one, or on a `forecast`."""
 
     def __init__(
         self, model: Model, beliefs: Sequence[Belief], depth: int, endings: dict[int, Term], solver: str | None,
@@ -58,7 +43,6 @@ class PlanningPolicy(TreePolicy):
         self.planned = planned_beliefs(model, beliefs)
         self.forecast = np.empty((0, model.base.noises.size))
         self._forecasts = np.vstack([belief.atoms for belief in beliefs])
-        self._warm: dict[Any, Any] = {}
 
     def _tree(self, node: int) -> Tree:
         return Tree(self.model.base, self.planned, np.array([node]), self.planned[node].atoms, np.ones(1), self.depth)
@@ -82,41 +66,77 @@ class PlanningPolicy(TreePolicy):
             raise SocfwError(f"forecast must hold the noises of the next stages, one stage to a row. {error}") from None
         return self.given(path)(node=node, **values)
 
-    def plan(self, node: int, state: Array, noise: Array, seconds: float, ahead: Array | None = None) -> Outcome:
+    @property
+    def _on_a_path(self) -> bool:
+        return isinstance(self.model, JoinedModel) or len(self.forecast) > 0
+
+    def _question(self, node: int, state: Array, noise: Array) -> _Question:
         model, ahead = self.model, self.forecast
         if isinstance(model, JoinedModel):
             if len(ahead) < self.depth - 1:
                 outlook = model.outlook(node, state, noise, self._forecasts, self.depth - 1)
                 ahead = np.vstack([ahead, outlook[len(ahead) :]])
-            node, (state, noise) = (
-                model.stages[node].node,
-                (rows[0] for rows in model.reveal(node, state[None], noise[None])),
-            )
-        elif not len(ahead):
+            state, noise = (rows[0] for rows in model.reveal(node, state[None], noise[None]))
+        node = model.stages[node].node
+        if model.base.has_integers:
+            tree = self._tree(node)
+            noises = self._whole(tree, tree.observing(noise, ahead))
+            # Only a process's own first noise is a forecast. Any other was seen.
+            noise = noises[0] if isinstance(model, JoinedModel) else noise
+            ahead = noises[tree.levels[1:-1]][: len(ahead)]
+        return _Question(node, state, noise, ahead)
+
+    def _whole(self, tree: Tree, noises: Array) -> Array:
+        """The vertices' noises, in the data's units where the problem can take no others."""
+        model = self.model
+        kinds = model.base.alike[tree.nodes] if isinstance(model, JoinedModel) else tree.nodes
+        for node in np.unique(kinds).tolist() if model.base.has_integers else ():
+            if ("units", node) not in self._warm:
+                self._warm["units", node] = whole_units(model, node, self.planned[node].data)
+            noises[kinds == node] = self._warm["units", node](noises[kinds == node])
+        return noises
+
+    def plan(self, node: int, state: Array, noise: Array, seconds: float, ahead: Array | None = None) -> Outcome:
+        if not self._on_a_path:
             return super().plan(node, state, noise, seconds)
-        warm = self._warm_plan(node) if self.solver is None and seconds == np.inf else None
+        asked = self._question(node, state, noise)
+        tree, kept = self._kept(asked.node)
         try:
-            if warm and (outcome := warm.solve(state, self._warm[node][0].observing(noise, ahead))).status == "optimal":
-                return outcome
+            if kept and seconds == np.inf:
+                if (outcome := kept.solve(asked.state, tree.observing(asked.noise, asked.ahead))).status == "optimal":
+                    return outcome
         except SocfwError:
             pass  # the node's own program fails too, and says so in that node's words
-        return super().plan(node, state, noise, seconds, ahead)
+        return super().plan(asked.node, asked.state, asked.noise, seconds, asked.ahead)
 
-    def _warm_plan(self, node: int) -> _WarmPlan | None:
-        """Nodes whose look-aheads have the same stages share one program."""
-        if node not in self._warm:
-            tree, alike = self._tree(node), self._tree(node)
-            alike.nodes = np.where(tree.cut & bool(self.endings), tree.nodes, self.model.base.alike[tree.nodes])
-            key = tuple(part.tobytes() for part in (alike.nodes, tree.parents, tree.weights, tree.cut))
-            try:
-                self._warm[key] = self._warm.get(key) or _WarmPlan(alike, self.endings)
-            except SocfwError:
-                self._warm[key] = None
-            self._warm[node] = tree, self._warm[key]
-        return self._warm[node][1]
+    def _settled(self, node: int, state: Array, noise: Array) -> Outcome | None:
+        if not self._on_a_path:
+            return super()._settled(node, state, noise)
+        asked = self._question(node, state, noise)
+        tree, kept = self._kept(asked.node)
+        noises = tree.observing(asked.noise, asked.ahead)
+        futures = partial(self._futures_on_path, node, state, noise, asked)
+        return kept.choose(asked.state, noises, futures, self.time_limit) if kept else None
 
-    def __getstate__(self) -> dict[str, object]:
-        return super().__getstate__() | {"_warm": {}}
+    def _futures_on_path(self, node: int, state: Array, noise: Array, asked: _Question) -> tuple[Tree, Iterator[Array]]:
+        """The data's scenarios, moved by as much as the planned path differs from the data's own forecast."""
+        model = self.model
+        if not isinstance(model, JoinedModel):
+            found, drawn = self._scenarios(node)
+            usual = self._forecasts[found.tree.nodes]
+        else:
+            if ("paths", node) not in self._warm:
+                found = scenarios.fan(model.base, self.planned, asked.node, self.depth, model.noises.size)
+                self._warm["paths", node] = found, scenarios.drawn_by_process(found, model, self.beliefs, node)
+            found, paths = self._warm["paths", node]
+            tree = found.tree
+            drawn = scenarios.revealed(model, paths[0], paths[1], state, noise)[tree.stages, found.owners]
+            # The draws follow from the present noise only through a memory.
+            told = noise if isinstance(model, MemoryModel) else self._forecasts[node]
+            usual = tree.observing(asked.noise, model.outlook(node, state, told, self._forecasts, len(tree.levels) - 2))
+        planned = found.tree.observing(asked.noise, asked.ahead)
+        moved = drawn + np.where(found.tree.stages[:, None] <= len(asked.ahead), planned - usual, 0.0)
+        return found.tree, (self._whole(found.tree, rows) for rows in found.attempts(moved, planned))
 
 
 def planned_beliefs(model: Model, beliefs: Sequence[Belief]) -> Sequence[Belief]:

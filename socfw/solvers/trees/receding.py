@@ -181,8 +181,8 @@ class RecedingHorizon(Solver):
                 f"The discount calls for a look-ahead of {default_lookahead(model.base):,} stages; {_LONGEST:,} are "
                 "used. Set `lookahead`, or give a `terminal` value.",
             )
-        return RecedingSolution(model, beliefs, self._policy(model, beliefs), iterations=1).solved()
+        return RecedingSolution(model, beliefs, self._policy(model, beliefs), iterations=1).settling().solved()
 
     def restore(self, model: Model, beliefs: Sequence[Belief], arrays: dict[str, Array]) -> RecedingSolution:
         """A saved solution, which plans nothing until it is asked."""
-        return RecedingSolution(model, beliefs, self._policy(model, beliefs), iterations=1)
+        return RecedingSolution(model, beliefs, self._policy(model, beliefs), iterations=1).settling(arrays)

@@ -37,6 +37,7 @@ class MemorySearch:
         observed = model.base.derived(_Observed, model.states.size - model.held)
         self.box = box = observed.derived(BoxSearch, model.timeline.places[node].node, avoid_undefined)
         self.axis, self.can_be_local = box.axis, box.can_be_local
+        self.may_tie = box.may_tie
         self.tabulate, self.tie_breaks = box.tabulate, box.tie_breaks
 
     def observed(self, memory: Array, innovations: Array) -> Array:

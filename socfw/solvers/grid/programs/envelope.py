@@ -35,7 +35,7 @@ class EnvelopeSearch:
     the interface of `BoxSearch`; after `minimise`, `stencil` holds each case's mixture.
     """
 
-    axis = 0
+    axis, may_tie = 0, True
 
     def __init__(self, model: Model, node: int, lattice: Lattice) -> None:
         self.program = program = model.derived(StageProgram, node)
