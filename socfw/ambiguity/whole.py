@@ -6,7 +6,7 @@ that the data miss too has a continuous variable to take up the fraction. A fore
 then each noise that can have its own value back gets it.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -147,13 +147,18 @@ def _of_history(model: JoinedModel, node: int) -> WholeUnits:
     return WholeUnits(model.base.stages[node], Discrete(model.process.history.values[:, model.columns]))
 
 
+def node_units(model: Model, node: int, data: Discrete) -> Callable[[Array], Array]:
+    """Rounds rows of a model's own noise at one of its nodes. An innovation is left as it is."""
+    if not model.base.has_integers or model.noises is not model.base.noises or data.absent:
+        return lambda noises: noises
+    return whole_units(model, model.stages[node].node, data)
+
+
 def in_whole_units(model: Model, beliefs: Sequence[Belief]) -> list[Belief]:
-    """The beliefs, with each single forecast one that the problem can take. An innovation is left as it is."""
+    """The beliefs, with each single forecast one that the problem can take."""
     found = list(beliefs)
-    if not model.base.has_integers or model.noises is not model.base.noises:
-        return found
     for node, belief in enumerate(beliefs):
-        if len(belief.atoms) == 1 and not belief.data.absent:
-            atoms = whole_units(model, model.stages[node].node, belief.data)(belief.atoms)
+        if len(belief.atoms) == 1:
+            atoms = node_units(model, node, belief.data)(belief.atoms)
             found[node] = belief if atoms is belief.atoms else replace(belief, atoms=atoms)
     return found

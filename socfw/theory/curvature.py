@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..ambiguity.whole import node_units
 from ..arrays import Array
 from ..model.model import Model
 from ..model.policy import cross
@@ -13,6 +14,7 @@ from ..solvers.grid.solution import GridSolution
 from .bench import ROUNDING
 
 _POINTS = 33  # along the range of a single noise
+_MOST_TRIPLES = 300  # of noises in whole units: about as many cases as the chords have
 _MOST_CASES = 400_000  # a case is one state with one noise; a policy that solves programs gets a hundredth
 _SECOND_DIFFERENCE_ERROR = 3e-7  # what three stage searches can put into one, relative to the values' size
 _SAME_NUMBER = 1e-12  # what does not depend on the noise differs across noises only by rounding
@@ -28,6 +30,20 @@ def _lines(noises: Array) -> Array:
     mixtures = rng.dirichlet(np.full(len(noises), 1 / len(noises)), size=len(firsts)) @ noises
     opposite = noises[((firsts - centre) @ (noises - centre).T).argmin(axis=1)]
     return np.linspace(np.vstack([firsts, firsts]), np.vstack([opposite, mixtures]), 9, axis=1)
+
+
+def _possible_lines(solution: GridSolution, node: int, noises: Array) -> Array:
+    """Where the noise comes in whole units, lines of three evenly spaced values that it can take."""
+    lines, rounded = _lines(noises), node_units(solution.model, node, solution.beliefs[node].data)
+    points = lines.reshape(lines.shape[0] * lines.shape[1], -1)
+    if (whole := rounded(points)) is points:
+        return lines
+    whole, (first, second) = whole.reshape(lines.shape), np.triu_indices(lines.shape[1])
+    triples = np.stack([whole[:, first], whole[:, second], 2 * whole[:, second] - whole[:, first]], axis=2)
+    triples = np.unique(triples.reshape(-1, *triples.shape[2:]), axis=0)
+    ends = triples[:, 2]
+    triples = triples[((ends >= noises.min(axis=0)) & (ends <= noises.max(axis=0)) & (rounded(ends) == ends)).all(1)]
+    return triples[np.random.default_rng(0).permutation(len(triples))[:_MOST_TRIPLES]]
 
 
 def _triples(count: int) -> Array:
@@ -71,7 +87,7 @@ def measure(fine: GridSolution, coarse: GridSolution, noises: Sequence[Array]) -
     violations, drift, scale = {"concave": 0.0, "convex": 0.0}, 0.0, 0.0
     witnesses: dict[str, dict[str, Any]] = {}
     for node, given in enumerate(noises):
-        lines = _lines(given)
+        lines = _possible_lines(fine, node, given)
         cases = _MOST_CASES if fine.policy.fast else _MOST_CASES // 100
         room = max(50, cases // (lines.shape[0] * lines.shape[1]))
         states = points if len(points) <= room else points[np.random.default_rng(0).choice(len(points), room, False)]
@@ -101,7 +117,7 @@ def stage_conditions(model: Model, solution: GridSolution, noises: Sequence[Arra
     rng, points = np.random.default_rng(0), solution.policy.lattice.points
     states = points[rng.permutation(len(points))[:300]]
     for node, (stage, given) in enumerate(zip(model.stages, noises)):
-        lines = _lines(given)
+        lines = _possible_lines(solution, node, given)
         atoms = lines.reshape(lines.shape[0] * lines.shape[1], -1)
         # Three decisions at each state: the best for two random noises, and any within the bounds.
         taken = [

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..ambiguity.base import Belief
-from ..ambiguity.methods import MPC, form_beliefs
+from ..ambiguity.beliefs import beliefs_about
+from ..ambiguity.methods import MPC
 from ..arrays import Array
 from ..errors import SocfwError
 from ..model.model import Model
@@ -118,7 +119,7 @@ def diagnose(problem: Problem, data: Any = None, *, solver: Grid | None = None) 
         'concave'
     """
     model, bound = with_data(Model(problem), data)
-    beliefs = form_beliefs(MPC(), bound)
+    beliefs = beliefs_about(model, MPC(), bound)
     noises = noise_ranges(model, beliefs)
     bench = Bench(model, beliefs, noises, solver)
     solution = bench.solve(beliefs)

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 
 from ..ambiguity.base import Ambiguity, Belief
+from ..ambiguity.beliefs import beliefs_about
 from ..ambiguity.methods import DOO, DRO, MPC, SDP, form_beliefs
 from ..ambiguity.moments import MeanConstrained
+from ..ambiguity.whole import node_units
 from ..arrays import TINY
 from ..errors import SocfwError, UnsupportedError
 from ..evaluation.equation import PolicyEquation, at_start, truth_atoms
@@ -45,6 +47,16 @@ def _set_hypotheses(beliefs: Sequence[Belief]) -> dict[str, bool]:
     }
 
 
+def _unrounded(beliefs: Sequence[Belief]) -> dict[str, bool]:
+    """The theorems are about the mean. This hypothesis is listed only where MPC forecasts another value."""
+    rounded = any(not np.array_equal(belief.atoms[0], belief.data.mean) for belief in beliefs)
+    return {"the mean is a noise that the problem can take": False} if rounded else {}
+
+
+def _in_whole_units(model: Model, beliefs: Sequence[Belief]) -> bool:
+    return all(node_units(model, node, b.data)(b.atoms) is b.atoms for node, b in enumerate(beliefs))
+
+
 def _slack(bench: Bench, curvature: Curvature, shape: str, *solutions: GridSolution) -> float:
     """Solver error, and what curvature that was put down to the grid can add up to."""
     excused = curvature.violations[shape] if curvature.allows(shape) else 0.0
@@ -54,7 +66,8 @@ def _slack(bench: Bench, curvature: Curvature, shape: str, *solutions: GridSolut
 
 def _equivalences(model: Model, data: Any, ambiguity: Ambiguity, solver: Grid | None) -> list[Check]:
     """Proposition 3.2, Theorem 3.3 and Corollary 3.4: when MPC is DRO, and when it is DOO."""
-    plain, robust, optimistic = (form_beliefs(m, data) for m in (MPC(), DRO(ambiguity), DOO(ambiguity)))
+    robust, optimistic = (form_beliefs(method, data) for method in (DRO(ambiguity), DOO(ambiguity)))
+    plain = beliefs_about(model, MPC(), data)
     noises = noise_ranges(model, robust)
     bench = Bench(model, robust, noises, solver)
     mpc = bench.solve(plain)
@@ -70,6 +83,8 @@ def _equivalences(model: Model, data: Any, ambiguity: Ambiguity, solver: Grid | 
         ("corollary_3_4", "DOO", optimistic, "convex"),
     ):
         try:
+            if not _in_whole_units(model, beliefs):
+                raise UnsupportedError("the set holds fractions, and the problem takes only whole units")
             other = bench.solve(beliefs)
         except UnsupportedError as error:
             checks.append(Check(name, {f"the grid can solve {label}": False}, np.nan, 0.0, f"not checked: {error}"))
@@ -77,7 +92,7 @@ def _equivalences(model: Model, data: Any, ambiguity: Ambiguity, solver: Grid | 
         checks.append(
             Check(
                 name,
-                {_PRESERVES[shape]: curvature.allows(shape), **about_set},
+                {_PRESERVES[shape]: curvature.allows(shape), **about_set, **_unrounded(plain)},
                 float(np.abs(other.policy.costs - mpc.policy.costs).max()),
                 _slack(bench, curvature, shape, mpc, other),
                 f"{label} and MPC have the same solution",
@@ -89,7 +104,7 @@ def _equivalences(model: Model, data: Any, ambiguity: Ambiguity, solver: Grid | 
 
 def _predictions(bench: Bench, truth: list[Discrete]) -> list[Check]:
     """Theorem 4.1 and Corollary 4.2: MPC's prediction bounds what it achieves."""
-    model, beliefs = bench.model, form_beliefs(MPC(), truth)
+    model, beliefs = bench.model, beliefs_about(bench.model, MPC(), truth)
     mpc = bench.solve(beliefs)
     curvature = measure(mpc, bench.solve(beliefs, coarse=True), [given.values for given in truth])
     realised = PolicyEquation(model, mpc.policy, truth, bench.lattice).solve()
@@ -97,7 +112,7 @@ def _predictions(bench: Bench, truth: list[Discrete]) -> list[Check]:
     return [
         Check(
             name,
-            {_PRESERVES[shape]: curvature.allows(shape)},
+            {_PRESERVES[shape]: curvature.allows(shape), **_unrounded(beliefs)},
             float((side * (realised - mpc.policy.costs)).max()),
             _slack(bench, curvature, shape, mpc),
             f"with the true mean as forecast, MPC does {words} than it predicts",
@@ -183,7 +198,7 @@ def verify(
     bench = Bench(model, sampled, [given.values for given in atoms], solver)
     if policies is None:
         pair: dict[str, Policy] = {
-            "MPC": bench.solve(form_beliefs(MPC(), seen)).policy,
+            "MPC": bench.solve(beliefs_about(model, MPC(), seen)).policy,
             "SDP": bench.solve(sampled).policy,
         }
     else:
