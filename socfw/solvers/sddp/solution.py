@@ -1,12 +1,13 @@
 """SDDP's policy and solution."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ...ambiguity.base import Belief
+from ...ambiguity.forecasts import has_forecasts
 from ...arrays import Array
 from ...errors import InfeasibleError, SocfwError
 from ...model.model import Model
@@ -20,6 +21,7 @@ from .bounds.inner import TOLERANCE, inner_bound
 from .copies.packing import for_deciding
 from .cuts import Cuts
 from .integers.cuts import IntegerCuts
+from .ties import CutTies
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -31,9 +33,19 @@ _MOST_FAST_CONTROLS, _MOST_FAST_INTEGERS = 20, 6
 class CutPolicy(GreedyPolicy):
     """Minimises the stage's cost plus the highest cut. A decision depends on no earlier one."""
 
+    _ties: CutTies | None = None
+
     def __init__(self, model: Model, arrays: dict[str, Array]) -> None:
         super().__init__(model)
         self.arrays = arrays
+
+    def settle_ties(self, beliefs: Sequence[Belief], train: Callable[[Model, Sequence[Belief]], Solution]) -> None:
+        """From now on `act` settles a forecast's ties on the data, with cuts from `train`."""
+        if has_forecasts(beliefs) and not self.model.has_integers:
+            self._ties = CutTies(self.model, beliefs, self.arrays, train)
+
+    def saved(self) -> dict[str, Array]:
+        return self.arrays | self._ties.arrays(self.cuts) if self._ties else self.arrays
 
     @cached_property
     def cuts(self) -> list[Cuts]:
@@ -51,9 +63,18 @@ class CutPolicy(GreedyPolicy):
             raise InfeasibleError(str(error)).about(error.stage) from None
 
     def optimise(self, node: int, states: Array, noises: Array) -> tuple[Array, Array]:
+        return self._decided(node, states, noises, None)
+
+    def act(self, model: Model, node: int, states: Array, noises: Array) -> Array:
+        self.check_fits(model)
+        return self._decided(node, states, noises, self._ties)[0]
+
+    def _decided(self, node: int, states: Array, noises: Array, ties: CutTies | None) -> tuple[Array, Array]:
         size, layout = states.shape[1], self.model.controls
         points, index = np.unique(np.hstack([states, noises]), axis=0, return_inverse=True)
-        values, columns, _ = self.answer(node, points[:, :size], points[:, size:])
+        values, columns, _ = found = self.answer(node, points[:, :size], points[:, size:])
+        if ties:
+            ties.settle(self.cuts[node], points[:, :size], points[:, size:], found)
         controls = np.clip(columns[:, 2 * size : 2 * size + layout.size], layout.lower, layout.upper)
         controls = np.where(layout.integer, np.rint(controls), controls) + 0.0
         return controls[index.ravel()], values[index.ravel()]
@@ -118,14 +139,14 @@ class SDDPSolution(Solution):
 
     def estimate_error(self) -> float:
         """The policy's value less the bound, with a margin for sampling. The optimum lies between the two."""
-        arrays = self.arrays()
+        arrays = self.policy.arrays
         if "error" in arrays:
             return float(arrays["error"][0])
         return survey(self.model, self.beliefs, arrays).measure(self._seed, len(self.history)).error
 
     def cost_bracket(self) -> tuple[float, float]:
         """The cuts' bound, unless it rests on an unproved first one, and the best proved cost of a policy."""
-        model, arrays = self.model, self.arrays()
+        model, arrays = self.model, self.policy.arrays
         if getattr(model, "approximate", False):  # a lattice's bounds are none for the process that it stands for
             return -np.inf, np.inf
         found = survey(model, self.beliefs, arrays)
@@ -187,10 +208,10 @@ class SDDPSolution(Solution):
 
     def arrays(self) -> dict[str, Array]:
         """The cuts and the history, as they are saved."""
-        return self.policy.arrays
+        return self.policy.saved()
 
     def summary(self) -> dict[str, Any]:
         """The usual figures, with the number of cuts in use and why training stopped."""
-        cuts = sum(int(self.arrays()[f"loaded_{node}"].sum()) for node in range(self.model.graph.size))
-        cuts += sum(len(rows) for name, rows in self.arrays().items() if name.startswith("expanded_"))
+        cuts = sum(int(self.policy.arrays[f"loaded_{node}"].sum()) for node in range(self.model.graph.size))
+        cuts += sum(len(rows) for name, rows in self.policy.arrays.items() if name.startswith("expanded_"))
         return super().summary() | {"cuts": cuts, "stopped": self.message}

@@ -27,6 +27,9 @@ _MOST_JOBS = 4096
 # The most iterations on the relaxation of any integers, and the most as a share of those allowed.
 _MOST_RELAXED, _SHARE_RELAXED = 200, 0.25
 
+# The fewest and the most for the cuts that settle a forecast's ties, which need only rank the tied decisions.
+_ITERATIONS_ON_DATA = 20, 50
+
 
 class SDDP(Solver):
     """Stochastic dual dynamic programming, for convex stages, with or without integers, and any number of states.
@@ -146,7 +149,7 @@ class SDDP(Solver):
             raise SocfwError("resume takes a solution that SDDP made.")
         if changed := changes(model, beliefs, describe(old.model, old.beliefs)):
             raise SocfwError(f"Training cannot resume, because {changed} changed: the old cuts would not be valid.")
-        return old.arrays()
+        return old.policy.arrays
 
     def solve(self, model: Model, beliefs: Sequence[Belief]) -> "SDDPSolution":
         """Train until a rule or a limit stops it."""
@@ -182,7 +185,7 @@ class SDDP(Solver):
                 file.write(run.arrays())
             except SocfwError as error:
                 warn("checkpoint", f"{error} The solution is whole, but the checkpoint lacks its last iterations.")
-        solution = run.solution(converged, message)
+        solution = self._settling(run.solution(converged, message))
         if converged and _lost_in_rounding(run, solution):
             solution.converged = False
             solution.message = (
@@ -227,7 +230,13 @@ class SDDP(Solver):
         """The solution whose cuts were saved as `arrays`."""
         from .solution import SDDPSolution
 
-        return SDDPSolution(model, beliefs, arrays, seed=self.seed)
+        solution = SDDPSolution(model, beliefs, arrays, seed=self.seed)
+        return self._settling(solution) if "ties_on_data" in arrays else solution
+
+    def _settling(self, solution: "SDDPSolution") -> "SDDPSolution":
+        iterations = int(np.clip(len(solution.history), *_ITERATIONS_ON_DATA))
+        solution.policy.settle_ties(solution.beliefs, SDDP(iterations=iterations, seed=self.seed).solve)
+        return solution
 
 
 def _lost_in_rounding(run: "Run", solution: "SDDPSolution") -> bool:
