@@ -109,12 +109,12 @@ class WholeUnits:
         return (_multiples(values[..., counted], self.steps[counted]).all(axis=2) | ~feasible).all(axis=1)
 
     def _roundings(self, noises: Array) -> Iterator[Array]:
-        """To whole numbers, to the data's own steps, and to the nearest outcome. Counts stay nonnegative."""
+        """To whole numbers or the data's own steps, the nearer first; then to an outcome. Counts stay nonnegative."""
         least, first = np.where(self.seen.min(axis=0) >= 0, 0.0, -np.inf), self.likely[0]
-        yield np.maximum(np.rint(noises), least)
         steps = np.array([common_step(column) or 1.0 for column in (self.likely - first).T])
         counts = np.maximum(np.rint((noises - first) / steps), np.ceil((least - first) / steps - _ROUNDING))
-        yield first + steps * counts
+        whole, stepped = np.maximum(np.rint(noises), least), first + steps * counts
+        yield from (np.where(np.abs(stepped - noises) < np.abs(whole - noises), stepped, whole), whole, stepped)
         spread = np.where(np.ptp(self.seen, axis=0) > 0, np.ptp(self.seen, axis=0), 1.0)
         yield self.seen[[np.abs((self.seen - row) / spread).sum(axis=1).argmin() for row in noises]]
 

@@ -90,7 +90,9 @@ class GridTies:
             self._tables[node, share, tilt] = operator.searches[node].tabulate(lattice, ahead)
         return self._tables[node, share, tilt]
 
-    def _search(self, node: int, table: Table, states: Array, noises: Array, crossed: bool, ties: Array) -> Results:
+    def _search(
+        self, node: int, table: Table, states: Array, noises: Array, crossed: bool, ties: Array | None
+    ) -> Results:
         search, effort = self.operator.searches[node], self.operator.effort
         return search.minimise(self.lattice, table, states, noises, crossed=crossed, effort=effort, tie_breaks=ties)
 
@@ -99,7 +101,8 @@ class GridTies:
         model, lattice = self.operator.model, self.lattice
         if not (model.graph.successors[node] and self.operator.searches[node].may_tie and len(states)):
             return np.empty(0, dtype=int), []
-        none = np.zeros(model.controls.size)
+        # Any tie-breaks make programs start cold. Without them, a search under every noise can take a shortcut.
+        none = np.zeros(model.controls.size) if self.operator.programs else None
         try:
             low, high = (self._search(node, self._table(node, tilt=t), states, noises, crossed, none) for t in (1, -1))
         except SocfwError:

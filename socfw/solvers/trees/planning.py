@@ -136,6 +136,9 @@ class PlanningPolicy(TreePolicy):
             usual = tree.observing(asked.noise, model.outlook(node, state, told, self._forecasts, len(tree.levels) - 2))
         planned = found.tree.observing(asked.noise, asked.ahead)
         moved = drawn + np.where(found.tree.stages[:, None] <= len(asked.ahead), planned - usual, 0.0)
+        if isinstance(model, JoinedModel):
+            # A run of extreme innovations may go far beyond the history, and a forecast's few errors fall short of it.
+            moved = scenarios.with_extremes(found, moved, model.process.history.values[:, model.columns])
         return found.tree, (self._whole(found.tree, rows) for rows in found.attempts(moved, planned))
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...ambiguity.base import Belief
-from ...ambiguity.forecasts import on_data
+from ...ambiguity.forecasts import is_forecast, on_data
 from ...arrays import Array
 from ...model.model import Model
 from ...noise.joined.memory import MemoryModel
@@ -80,22 +80,27 @@ def fan(model: Model, beliefs: Sequence[Belief], node: int, depth: int, noises: 
     return Scenarios(tree, owners, shares, extremes)
 
 
-def _drawn(values: Array, chances: Array, scenarios: Scenarios, vertices: Array, draw: int) -> Array:
-    """For each vertex, one of the rows of `values`."""
+def _drawn(chances: Array, scenarios: Scenarios, vertices: Array, draw: int) -> Array:
+    """For each vertex, the index of an outcome."""
     assert scenarios.shares is not None
-    rows = np.minimum(np.cumsum(chances).searchsorted(scenarios.shares[draw, vertices]), len(values) - 1)
-    spreads, extreme = np.ptp(values, axis=0), scenarios.owners[vertices] - scenarios.sampled
-    lowest = (values / np.where(spreads > 0, spreads, 1.0) @ scenarios.extremes.T).argmin(axis=0)
-    return np.where(extreme < 0, rows, lowest[np.maximum(extreme, 0)])
+    return np.minimum(np.cumsum(chances).searchsorted(scenarios.shares[draw, vertices]), len(chances) - 1)
+
+
+def with_extremes(scenarios: Scenarios, noises: Array, values: Array, where: Array | bool = True) -> Array:
+    """The vertices' noises, with those of the extreme scenarios taken from the rows of `values`."""
+    spreads, extreme = np.ptp(values, axis=0), scenarios.owners - scenarios.sampled
+    lowest = values[(values / np.where(spreads > 0, spreads, 1.0) @ scenarios.extremes.T).argmin(axis=0)]
+    return np.where(((extreme >= 0) & where)[:, None], lowest[np.maximum(extreme, 0)], noises)
 
 
 def drawn_at_nodes(scenarios: Scenarios, beliefs: Sequence[Belief]) -> Array:
     """Each vertex's noise, from its own node's data."""
     tree, noises = scenarios.tree, scenarios.tree.noises.copy()
     for node in np.unique(tree.nodes).tolist():
-        if len(beliefs[node].atoms) == 1:
+        if is_forecast(beliefs[node]):
             data, vertices = beliefs[node].data.merged, np.flatnonzero(tree.nodes == node)
-            noises[vertices] = data.values[_drawn(data.values, data.probabilities, scenarios, vertices, 0)]
+            noises[vertices] = data.values[_drawn(data.probabilities, scenarios, vertices, 0)]
+            noises = with_extremes(scenarios, noises, data.values, tree.nodes == node)
     return noises
 
 
@@ -110,11 +115,10 @@ def drawn_by_process(scenarios: Scenarios, model: JoinedModel, beliefs: Sequence
         for parent in set(nodes[stage - 1].tolist()):
             moves, rows = model.graph.successors[parent] or {parent: 1.0}, nodes[stage - 1] == parent
             children, chances = np.array(list(moves)), np.array(list(moves.values()))
-            means = np.vstack([beliefs[child].atoms for child in moves])
-            nodes[stage, rows] = children[_drawn(means, chances / chances.sum(), scenarios, vertices[rows], 1)]
+            nodes[stage, rows] = children[_drawn(chances / chances.sum(), scenarios, vertices[rows], 1)]
         for child in set(nodes[stage].tolist()):
             data, rows = beliefs[child].data.merged, nodes[stage] == child
-            noises[stage, rows] = data.values[_drawn(data.values, data.probabilities, scenarios, vertices[rows], 0)]
+            noises[stage, rows] = data.values[_drawn(data.probabilities, scenarios, vertices[rows], 0)]
     return [nodes, noises]
 
 
