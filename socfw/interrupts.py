@@ -3,10 +3,11 @@
 import inspect
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 _pressed: ContextVar[threading.Event | None] = ContextVar("pressed", default=None)
 
@@ -22,15 +23,22 @@ class Interrupted(KeyboardInterrupt):
         return KeyboardInterrupt, ()
 
 
-class _Handler(NamedTuple):
+@dataclass
+class _Handler:
+    """`usual` is Python's handler or the program's own. A press counts only if that raises."""
+
+    usual: Callable[..., Any]
     pressed: threading.Event
     defers: bool
 
-    def __call__(self, *_: object) -> None:
-        again = self.pressed.is_set()
-        self.pressed.set()
-        if again or not self.defers:
-            raise KeyboardInterrupt
+    def __call__(self, *arguments: object) -> None:
+        try:
+            self.usual(*arguments)
+        except BaseException as error:
+            waits = self.defers and not self.pressed.is_set() and isinstance(error, KeyboardInterrupt)
+            self.pressed.set()
+            if not waits:
+                raise
 
 
 def check() -> None:
@@ -69,21 +77,21 @@ def following(pressed: threading.Event) -> Iterator[None]:
 def watching(*, defer: bool = False) -> Iterator[threading.Event]:
     """Yields whether Ctrl-C has been pressed. If it has, the block ends in `KeyboardInterrupt`, whatever it did.
 
-    With `defer` the first press raises nothing at once, so the block must look. A program's own handler is left alone.
+    With `defer` the first press raises nothing at once, so the block must look.
     """
     pressed, before = _pressed.get() or threading.Event(), signal.getsignal(signal.SIGINT)
-    main = threading.current_thread() is threading.main_thread()
-    ours = main and (before is signal.default_int_handler or isinstance(before, _Handler))
+    usual = before.usual if isinstance(before, _Handler) else before
+    main, handler = threading.current_thread() is threading.main_thread(), None
     try:
-        if ours:
-            signal.signal(signal.SIGINT, _Handler(pressed, defer))
+        if main and callable(usual):
+            signal.signal(signal.SIGINT, handler := _Handler(usual, pressed, defer))
         with following(pressed):
             yield pressed
     except Exception:
         if not pressed.is_set():  # otherwise it is how some library reports the interruption
             raise
     finally:
-        if ours:
+        if handler and signal.getsignal(signal.SIGINT) is handler:  # unless the program has since set another
             signal.signal(signal.SIGINT, before)
     if pressed.is_set():
         raise KeyboardInterrupt from None

@@ -15,7 +15,6 @@ import numba
 from numba import njit
 from numba.core.compiler import Compiler
 from numba.core.errors import NumbaError
-from numba.extending import is_jitted
 
 _LAST_TESTED = (0, 68)
 
@@ -64,7 +63,7 @@ class _PartCompiler(Compiler):
 
 def _despite_its_cache(kernel: Any) -> Any:
     """The cache only saves time: a file that cannot be read is compiled again, and one that has no room is not kept."""
-    if not is_jitted(kernel):  # compiling is turned off
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         return kernel
     usual = kernel.compile
 

@@ -11,7 +11,6 @@ from models import PRICES, Storage, variant
 from scipy import sparse
 
 import socfw
-from socfw import interrupts
 from socfw.programs.backends.highs import Highs
 from socfw.programs.program import Program
 from socfw.solvers.sddp.training import Trainer
@@ -98,14 +97,20 @@ def market_split():
     return Program(1.0 * ~whole, 0.0, matrix, half, half, np.zeros(62), np.where(whole, 1, np.inf), integer=whole)
 
 
-def test_highs_stops_its_search():
+def own_handler(*_):
+    raise KeyboardInterrupt
+
+
+@pytest.mark.parametrize("handler", [signal.default_int_handler, own_handler])
+def test_highs_stops_its_search(handler):
+    signal.signal(signal.SIGINT, handler)
     solver, presses = Highs(), [press]
     solver.set("time_limit", 20.0)
     solver.highs.cbMipImprovingSolution.subscribe(lambda _: presses and presses.pop()())
     with pytest.raises(KeyboardInterrupt):
         solver.solve(market_split())
     assert solver.highs.getModelStatus().name == "kInterrupt"
-    interrupts.check()  # nothing is left pending
+    assert signal.signal(signal.SIGINT, signal.default_int_handler) is handler
 
 
 def test_scip_does_not_keep_it_to_itself(monkeypatch):

@@ -36,7 +36,7 @@ def least_squares(rows: Array, target: Array, most: float | None) -> Array:
 
     order = rows.shape[1]
     # The triangular factor has the same sums of squares in far fewer rows.
-    factor = np.linalg.qr(np.column_stack([rows, target]), mode="r")
+    factor = np.asarray(np.linalg.qr(np.column_stack([rows, target]), mode="r"))
     rows, target = np.hsplit(factor / max(np.abs(factor).max(), TINY), [order])
     free = nnls(rows, target[:, 0], maxiter=_STEPS_A_LAG * order)[0]
     if free.sum() <= most:
