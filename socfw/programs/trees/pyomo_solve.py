@@ -34,6 +34,8 @@ _TOLERANCE = 1e-6
 _SMALL_OBJECTIVE = 1e-2
 # A unit within this many doublings of 1 is left alone.
 _ORDINARY = 7
+# In presolving, SCIP solves independent parts on copies of itself, which take Ctrl-C and do not pass it on.
+_SCIP_OPTIONS = {"constraints/components/maxprerounds": 0}
 # How long past the time limit the check of an incumbent may run.
 _FIXING_SECONDS = 10.0
 
@@ -61,6 +63,7 @@ def _run(name: str, block: Any, seconds: float, options: dict[str, Any]) -> Outc
     """Minimise on a named solver, and load its point into the block. `error` is infinite with no bound."""
     if seconds <= 0:
         return Outcome(OUT_OF_TIME)
+    options = options | (_SCIP_OPTIONS if name.startswith("scip") else {})
     limit = {"timelimit": seconds} if seconds < np.inf else {}
     try:
         results = find_solver(name).solve(
