@@ -115,22 +115,21 @@ def progress_bar(title: str, total: int | None, shown: bool) -> Iterator[Callabl
         with _drawn_bar(title, total) as draw:
             yield draw
         return
-    alone, count, text = shown and _status.get() is None, 0, title
+    count, name = 0, title
 
     def advance(steps: int, new_title: str | None = None) -> None:
-        nonlocal count, text
-        count += steps
-        text = f"{new_title or title}: {count:,}" + (f" of {total:,}" if total else "")
+        nonlocal count, name
+        count, name = count + steps, new_title or title
         if line is not None:
-            line[0] = text
+            line[0] = f"{name}: {count:,}" + (f" of {total:,}" if total else "")
 
     with logged(shown, title):
         line = _status.get()
         # The steps' own statuses are too fine to show beside the count.
         with _holding(line and [""]):
             yield advance
-    if alone and sys.stderr:
-        _write(sys.stderr, text + "\n")  # as a bar stays on a terminal
+    if shown and sys.stderr:  # as a finished bar stays on a terminal
+        _write(sys.stderr, f"{name}: {count}" + (f"/{total}\n" if total else "\n"))
 
 
 @contextmanager

@@ -60,9 +60,9 @@ def test_a_pipe_gets_plain_lines_while_the_work_goes_on(monkeypatch):
     assert "\r" not in pipe.getvalue() and "\x1b" not in pipe.getvalue()
 
 
-def test_quick_work_leaves_a_log_empty(monkeypatch):
+def test_quick_work_logs_only_a_bars_last_count(monkeypatch):
     monkeypatch.setattr(sys, "stderr", pipe := Terminal(False))
     monkeypatch.setattr(progress, "QUIET_SECONDS", 600.0)
     with progress.logged(True, "Advising"), progress.progress_bar("Round", 3, True) as advance:
         advance(3)
-    assert not pipe.getvalue()
+    assert pipe.getvalue() == "Round: 3/3\n"
