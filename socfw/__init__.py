@@ -35,6 +35,7 @@ _HOMES = {
     "solvers.rules": "SimpleRule",
     "solvers.trees.receding": "RecedingHorizon",
     "solvers.trees.extensive": "ExtensiveForm to_pyomo",
+    "control.controller": "Controller",
     "evaluation.evaluate": "evaluate",
     "evaluation.evaluators": "Evaluator GridEvaluator Simulation",
     "evaluation.simulate": "simulate",

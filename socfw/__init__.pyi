@@ -13,6 +13,7 @@ from .ambiguity.finite_family import FiniteFamily as FiniteFamily
 from .ambiguity.methods import DOO as DOO, DRO as DRO, MPC as MPC, SDP as SDP
 from .ambiguity.moments import MeanConstrained as MeanConstrained, MeanVariance as MeanVariance
 from .ambiguity.wasserstein import Wasserstein as Wasserstein
+from .control.controller import Controller as Controller
 from .errors import (
     InfeasibleError as InfeasibleError,
     SocfwError as SocfwError,

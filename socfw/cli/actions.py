@@ -6,11 +6,9 @@ import itertools
 import shlex
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 import socfw
 
@@ -19,12 +17,12 @@ from ..evaluation.studies.advising.advise import usual_season
 from ..evaluation.studies.backtest import stages_until_faded
 from ..evaluation.studies.ranking import records
 from ..io.registry import registered, registered_class
-from ..model.problem import Values
 from ..noise.joined.timeline import period
 from ..progress import working
-from ..report.questions import example_question
+from ..report.questions import states_in_words
 from ..writing import write_atomically
 from . import inputs, specs
+from .deciding import decide as decide
 from .output import print_json, print_table, say
 
 _EPISODE_CYCLES = 7
@@ -86,6 +84,8 @@ def solve(args: Any) -> None:
     with working("Estimating the error"):
         summary = solution.summary()
     if args.save:
+        solution.controller = socfw.Controller.running(solution, args.by)
+        solution.controller.reading = args.reading
         solution.save(args.save)
     if args.result:
         socfw.write_stochoptformat_result(args.result, problem, solution.policy)
@@ -169,31 +169,32 @@ def advise(args: Any) -> None:
         shown = {name: value for name, value in advice.settings.items() if name in (*named, "season", "time_step")}
         say("\nSettings: " + ", ".join(f"{name.replace('_', '-')} {_setting(value)}" for name, value in shown.items()))
         say("\n" + "\n".join(advice.findings) + "\n")
-    advice.solution.save(args.save)
-    command = _decide_command(args, advice.solution)
+    advice.controller.reading = args.reading
+    advice.controller.save(args.save)
+    command = _decide_command(args, advice.controller)
     _write_files(args, advice, "plot_comparison", {"to decide": command})
     if args.json:
         print_json(advice.summary() | {"report": args.report, "policy": args.save, "decide": command}, args.notes)
     else:
-        say(f"For the next decision, with today's values: {command}")
+        say(f"For each later decision, add the new rows to the history and give that day's states: {command}")
 
 
 def _setting(value: Any) -> str:
     return f"{value:.4g}" if isinstance(value, float) else str(value).lower()
 
 
-def _decide_command(args: Any, solution: Any) -> str:
-    words = ["socfw", "decide", args.save, *example_question(solution)]
+def _decide_command(args: Any, controller: Any) -> str:
+    words = ["socfw", "decide", args.save, "--data", args.data, *states_in_words(controller.trainer.model)]
     if args.problem not in registered():
         changed = [
             *(args.parameters or []),
-            *[f"discount={solution.problem.discount!r}"] * (args.yearly_rate is not None),
+            *[f"discount={controller.problem.discount!r}"] * (args.yearly_rate is not None),
         ]
         words += ["--problem", args.problem, *(word for pair in changed for word in ("--set", pair))]
     own = [
         spec
         for spec in args.processes or []
-        if ".py" in spec and type(solution.process).__name__ == type(specs.process(spec)).__name__
+        if ".py" in spec and type(controller.remembers_with).__name__ == type(specs.process(spec)).__name__
     ]
     return shlex.join(words + (["--process", own[0]] if own else []))
 
@@ -283,68 +284,6 @@ def verify(args: Any) -> None:
         say("".join(f"\n{check.name}: {check.detail}" for check in found.checks.values()) + f"\n\n{diagnosis!r}")
     if not found.passed:
         sys.exit(1)
-
-
-def decide(args: Any) -> None:
-    if args.parameters and not args.problem:
-        raise SocfwError("--set needs --problem. A saved policy holds only for the parameters it was solved with.")
-    problem = specs.problem(args.problem, args.parameters) if args.problem else None
-    solution = socfw.load(args.file, problem, process=args.process and specs.process(args.process))
-    model, values = solution.model.base, specs.assignments(args.values)
-    named_node, node = "node" in values, values.pop("node", 0)
-    shapes = model.states.shapes | model.noises.shapes
-    options: dict[str, Any] = {
-        name: values.pop(name) for name in ("date", "past", "forecast") if name in values and name not in shapes
-    }
-    for name in options.keys() - {"date"} if model.noises.size > 1 else ():
-        with suppress(ValueError):
-            options[name] = np.reshape(options[name], (-1, model.noises.size))
-    for name, value in values.items():
-        if isinstance(value, str) or np.array(value, dtype=object).shape != shapes.get(name, ()):
-            wanted = f"{shapes[name][0]} numbers, with commas between" if shapes.get(name) else "one number, as 2.9"
-            raise SocfwError(f"{name} takes {wanted}; got {value!r}.")
-    # Names that the problem lacks are an observation, such as a price, if it can turn one into its noise.
-    observed = [name for name in values if name not in shapes]
-    if (
-        len(observed) == model.noises.size
-        and not values.keys() & model.noises.shapes.keys()
-        and type(model.problem).observe is not socfw.Problem.observe
-    ):
-        row = np.array([values.pop(name) for name in observed], dtype=float)
-        noise = model.problem.observe(Values("observe", node, model.states.numbers(values)), row)
-        values |= model.noises.unpack(np.ravel(noise))
-        say(f"Read {', '.join(observed)} as an observation: {model.noises.describe(np.ravel(noise))}.", aside=True)
-    if not named_node and "date" not in options and model.graph.size > 1:
-        say(
-            f"This is for node 0 of {model.graph.size}. Give node={' or date=' * bool(solution.process)} for another.",
-            aside=True,
-        )
-    if model.controls.early.any() and not values.keys() & model.noises.shapes.keys():
-        return _show_early(args, solution.policy.before_noise(node=node, **values, **options))
-    decision = solution.policy(node=node, **values, **options)
-    shown: dict[str, Any] = {"recorded": decision.recorded}
-    with suppress(socfw.UnsupportedError):
-        shown["duals"] = decision.duals
-    if args.json:
-        print_json(
-            {"controls": decision.controls, "next_state": decision.next_state, "objective": decision.objective}
-            | {kind: values for kind, values in shown.items() if values},
-            args.notes,
-        )
-        return
-    rows: list[tuple[str, str, Any]] = [("control", *item) for item in decision.controls.items()]
-    rows += [("next state", *item) for item in decision.next_state.items()]
-    rows += [(kind.removesuffix("s"), name, value) for kind in shown for name, value in shown[kind].items()]
-    rows.append(("this stage", "reward" if model.sign < 0 else "cost", decision.objective))
-    print_table(["", "name", "value"], rows)
-
-
-def _show_early(args: Any, controls: dict[str, Any]) -> None:
-    if args.json:
-        print_json({"controls": controls}, args.notes)
-    else:
-        say("These are chosen before the noise. Give the noise too, for the other controls.", aside=True)
-        print_table(["", "name", "value"], [("control", *item) for item in controls.items()])
 
 
 def list_names(args: Any) -> None:

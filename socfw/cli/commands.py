@@ -94,7 +94,7 @@ def advise(
     stages: Annotated[int | None, o.inferred("--stages", "ROWS", "Rows in an episode.")] = None,
     step: Annotated[int | None, o.inferred("--step", "ROWS", "Rows between the starts of episodes.")] = None,
     confidence: Annotated[
-        float, o.inferred("--confidence", "LEVEL", "How sure it must be to prefer a candidate to a simpler one.")
+        float, o.inferred("--confidence", "LEVEL", "The level of the intervals, and of a lead that is called clear.")
     ] = 0.9,
     solver: o.Solver = None,
     solver_options: o.SolverSet = None,
@@ -109,6 +109,7 @@ def advise(
     where: o.Where = None,
     time: o.Time = None,
     resample: o.Resample = None,
+    zone: o.Zone = None,
     by: o.By = None,
     jobs: o.Jobs = None,
     scheduler: o.Scheduler = None,
@@ -151,6 +152,7 @@ def solve(
     where: o.Where = None,
     time: o.Time = None,
     resample: o.Resample = None,
+    zone: o.Zone = None,
     by: o.By = None,
     fit: o.Fit = True,
 ) -> None:
@@ -201,6 +203,7 @@ def compare(
     where: o.Where = None,
     time: o.Time = None,
     resample: o.Resample = None,
+    zone: o.Zone = None,
     by: o.By = None,
     fit: o.Fit = True,
     jobs: o.Jobs = None,
@@ -237,6 +240,7 @@ def verify(
     where: o.Where = None,
     time: o.Time = None,
     resample: o.Resample = None,
+    zone: o.Zone = None,
     by: o.By = None,
     fit: o.Fit = True,
 ) -> None:
@@ -283,6 +287,7 @@ def backtest(
     where: o.Where = None,
     time: o.Time = None,
     resample: o.Resample = None,
+    zone: o.Zone = None,
     by: o.By = None,
     jobs: o.Jobs = None,
     scheduler: o.Scheduler = None,
@@ -303,19 +308,46 @@ def decide(
     values: Annotated[
         list[str] | None,
         Argument(
-            metavar="NAME=VALUE...", help="Today's states and noises; and node, date, past or forecast if need be."
+            metavar="NAME=VALUE...",
+            help="Today's states. Without --data, also the noises; and node, date, past or forecast if need be.",
+        ),
+    ] = None,
+    *,
+    data: Annotated[
+        str | None,
+        Option(
+            metavar="FILE", help="The history so far. The decision is for its last row, after any refit that is due."
+        ),
+    ] = None,
+    before_noise: Annotated[
+        bool | None,
+        Option(
+            "--before-noise/--after-noise",
+            show_default=False,
+            help="Give the controls that are fixed in advance, for the row after the last. Default: if all are.",
         ),
     ] = None,
     problem: Annotated[
         str | None, Option(metavar="PROBLEM", help="The problem, if it is not a registered one: file.py:Class.")
     ] = None,
     process: Annotated[
-        str | None, Option(metavar="SPEC", help="The process, if it is your own: file.py:Class.")
+        str | None,
+        Option(metavar="SPEC", help="Your own process, as file.py:Class; or newer forecasts, as forecast:FILE."),
     ] = None,
     parameters: o.Set = None,
     json: o.Json = False,
+    column: o.Column = None,
+    decimal: o.Decimal = None,
+    dayfirst: o.DayFirst = None,
+    separator: o.Separator = None,
+    encoding: o.Encoding = None,
+    sheet: o.Sheet = None,
+    where: o.Where = None,
+    time: o.Time = None,
+    resample: o.Resample = None,
+    zone: o.Zone = None,
 ) -> None:
-    """Ask a saved policy what to do."""
+    """Ask a saved controller what to do, from the history so far or from today's values."""
     _run("decide", locals())
 
 

@@ -1,16 +1,22 @@
 """The problem and the data that a command was given."""
 
+from types import SimpleNamespace
 from typing import Any
 
 import socfw
 
-from ..errors import SocfwError
-from ..evaluation.studies.walking.rows import clock_of, cycle_nodes, season_of
+from ..control.nodes import by_date, season_of
+from ..control.rows import dates_of
+from ..errors import SocfwError, warn
 from ..noise.calendar import PERIODS, calendar_nodes, split_rows
 from ..noise.distributions import PerNode
 from ..noise.joined.timeline import period
+from ..noise.processes.history import change_of_step
 from . import specs
 from .output import say
+
+# The options that say how a history is read. A saved controller remembers them.
+READING = ("column", "decimal", "dayfirst", "separator", "encoding", "sheet", "where", "time", "resample", "zone")
 
 
 def _fits_itself(problem: Any) -> bool:
@@ -36,28 +42,35 @@ def problem_and_history(args: Any) -> tuple[Any, Any]:
         discount = socfw.yearly_discount(args.yearly_rate, frame)
         problem = specs.problem(args.problem, [*(args.parameters or []), f"discount={discount!r}"])
         say(
-            f"A yearly rate of {args.yearly_rate:.4g} is a discount of {discount:.10g} for each {clock_of(frame)}.",
+            f"A yearly rate of {args.yearly_rate:.4g} is a discount of {discount:.10g} for each "
+            f"{dates_of(frame).clock}.",
             aside=True,
         )
     return problem, frame
 
 
+def history_again(args: Any, controller: Any) -> Any:
+    """--data, read as the controller's first history was, but for the options that are given now."""
+    kept = {name: controller.reading[name] for name in READING if name in controller.reading}
+    given = {name: getattr(args, name) for name in READING if getattr(args, name) not in (None, [])}
+    asked = SimpleNamespace(**dict.fromkeys(READING) | kept | given, data=args.data)
+    frame, before = _history(asked, controller.problem), controller.reading.get("headings")
+    if before and "column" not in given and asked.reading["headings"] != before:
+        warn(
+            "columns",
+            f"The controller was trained on the column(s) {before}, but {asked.reading['headings']} of {args.data} "
+            "were read. If that is wrong, give --column.",
+        )
+    return frame
+
+
 def _history(args: Any, problem: Any) -> Any:
-    """The columns of --data: those named as the noises are, or else one for each noise."""
+    """The columns of --data: those named as the noises are, or else one for each noise. It sets `args.reading`."""
     labels = socfw.Model(problem).noises.labels
-    frame = socfw.read_samples(
-        args.data,
-        args.column,
-        decimal=args.decimal,
-        dayfirst=args.dayfirst,
-        separator=args.separator,
-        encoding=args.encoding,
-        sheet=args.sheet,
-        prefer=labels,
-        where=_where(args.where),
-        time=args.time,
-        resample=args.resample,
-    )
+    options: dict[str, Any] = {name: getattr(args, name) for name in READING} | {"where": _where(args.where)}
+    frame = socfw.read_samples(args.data, options.pop("column"), prefer=labels, **options)
+    args.reading = {name: value for name in READING if (value := getattr(args, name)) not in (None, [])}
+    args.reading["headings"] = [str(name) for name in frame.columns]
     # A problem that fits itself may make its noises from another number of columns.
     mismatched = frame.shape[1] != len(labels) and not _fits_itself(problem)
     if mismatched or frame.shape[1] > len(labels) == 1:
@@ -76,15 +89,16 @@ def usual_season(args: Any, problem: Any, frame: Any) -> str | int | None:
     """For a process that names none: --by, or the season that repeats when a periodic horizon does."""
     graph = problem.horizon
     if period(graph) > 1 and not args.by:
-        cycle_nodes(graph, frame)  # refuses a time step that does not fit
-    return args.by or season_of(graph, frame)
+        by_date(graph, dates_of(frame))  # refuses a time step that does not fit
+    return args.by or season_of(graph, dates_of(frame).clock)
 
 
 def problem_and_data(args: Any, example: str = "example_data") -> tuple[Any, Any]:
     """The problem, and --data fitted and shared among its nodes; without --data, the problem's `example`."""
     if args.data is None:
+        args.reading = {}
         problem = specs.problem(args.problem, args.parameters)
-        for option in ("column", "where", "time", "resample", "yearly_rate"):
+        for option in ("column", "where", "time", "resample", "zone", "yearly_rate"):
             if getattr(args, option) is not None and getattr(args, option) != []:
                 raise SocfwError(f"--{option.replace('_', '-')} needs --data FILE.")
         if args.process:
@@ -109,7 +123,10 @@ def problem_and_data(args: Any, example: str = "example_data") -> tuple[Any, Any
         say(f"Fitted to the history (--no-fit reads it as noise instead): {problem!r}", aside=True)
     size, by = model.graph.size, args.by
     if by is None and period(model.graph) > 1 and not isinstance(data, PerNode):
-        if (nodes := cycle_nodes(model.graph, frame)) is not None:
+        if (rule := by_date(model.graph, rows := dates_of(frame))) is not None:
+            if change := change_of_step(rows):
+                raise SocfwError(change)
+            nodes = rule(rows, 0)
             kind = next((name for name, length in PERIODS.items() if length == size), "place in the cycle")
             say(f"Each node takes the samples of its {kind}.", aside=True)
             return problem, split_rows(data, nodes[len(frame) - len(data) :], size)

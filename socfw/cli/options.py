@@ -53,6 +53,9 @@ Resample = Annotated[
     str | None,
     Option(metavar="STEP", help="Average the rows by hour, day, week, month or quarter.", rich_help_panel=_FILE),
 ]
+Zone = Annotated[
+    str | None, Option(metavar="NAME", help="The rows' time zone, such as Europe/Berlin.", rich_help_panel=_FILE)
+]
 YearlyRate = Annotated[
     float | None, Option(metavar="RATE", help="Set the discount from a yearly rate, as 0.08, and the rows' time step.")
 ]

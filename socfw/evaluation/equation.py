@@ -64,12 +64,6 @@ class PolicyEquation:
         return solved
 
 
-def at_start(model: Model, lattice: Lattice, costs: Array) -> float:
-    """The objective at the initial state, in the problem's sense."""
-    start = model.states.initial[None]
-    return float(model.sign * sum(p * lattice.interpolate(costs[n], start)[0] for n, p in model.graph.starts.items()))
-
-
 def drift(equation: PolicyEquation, policy: Policy, costs: Array) -> float:
     """How far the grid's value is from the policy's own, by the equation's residual along real paths.
 

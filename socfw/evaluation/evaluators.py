@@ -15,8 +15,9 @@ from ..noise.distributions import Discrete, Distribution
 from ..noise.rollout import Evaluation, estimate
 from ..search.lattice import Lattice
 from ..solvers.grid.axes import build_lattice
+from ..solvers.grid.chain import at_start
 from ..solvers.grid.solver import DEFAULT_POINTS
-from .equation import PolicyEquation, at_start, drift, truth_atoms
+from .equation import PolicyEquation, drift, truth_atoms
 
 _MOST_PATHS = 100_000_000
 _ABOUT_HALF = 2.1  # not exactly: grids that share their points can share their error too

@@ -6,27 +6,16 @@ The policy sees only the problem's own states and noises, and keeps its own memo
 import numpy as np
 
 from ..arrays import Array
+from ..control.fit import own_model, replans
 from ..errors import SocfwError, UnsupportedError
 from ..model.model import Model
-from ..model.policy import GreedyPolicy, Policy, require_same_outline
+from ..model.policy import Policy, require_same_outline
 from ..model.problem import Values
 from ..noise.joined.memory import MemoryModel
 from ..noise.joined.model import JoinedModel
 from ..noise.processes.forecast import Forecast
-from ..noise.processes.history import History
 from ..noise.rollout import Player, Remembering
 from ..solvers.trees.planning import PlanningPolicy
-
-
-def own_model(policy: Policy) -> JoinedModel | None:
-    """The model that a policy was solved in, if a process was joined to it."""
-    return policy.model if isinstance(policy, GreedyPolicy) and isinstance(policy.model, JoinedModel) else None
-
-
-def replans(policy: Policy) -> bool:
-    """Whether it takes a new forecast at each decision."""
-    own = own_model(policy)
-    return isinstance(policy, PlanningPolicy) and own is not None and isinstance(own.process, Forecast)
 
 
 def played_in(model: Model, policy: Policy) -> Policy:
@@ -116,15 +105,8 @@ class Following(Remembering):
             controls, now = [], process.now + stage
             for k, path in enumerate(rows.tolist()):
                 seen[path] = np.vstack([seen[path], xi[k, own.order]])[-max(len(process.history), process.period) :]
-                planner = with_forecast(policy, process.ending_before(seen[path], now + 1), now)
+                planner = policy.following(process, process.ending_before(seen[path], now + 1))
                 controls.append(own.decide(planner, place, x[k : k + 1], before[k : k + 1], xi[k : k + 1]))
             return np.vstack(controls)
 
         return play
-
-
-def with_forecast(policy: PlanningPolicy, past: History, now: int) -> PlanningPolicy:
-    """The policy with its process's forecast of the rows after `past`, as it stands at the tick `now`."""
-    own = policy.model
-    assert isinstance(own, JoinedModel) and isinstance(own.process, Forecast)
-    return policy.given(own.process.planned(past, now, policy.depth - 1)[:, own.columns])

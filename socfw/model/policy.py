@@ -14,7 +14,7 @@ from ..arrays import Array
 from ..errors import SocfwError, UnsupportedError, collect_warnings, suggest
 from .calls import differ, telling_rows
 from .extras import extras
-from .model import Model, Part
+from .model import Model, Part, Step
 from .problem import Interface, Problem, Values
 from .variables import Layout
 
@@ -217,14 +217,7 @@ class Policy(Interface):
             u[part.rows] = self.act(model, part.node, part.states, part.noises)
             step = model.step(part.node, part.states, part.noises, u[part.rows])
             y[part.rows], cost[part.rows] = step.next[:, : states.size], step.cost
-        decision = Decision(
-            model.controls.unpack(u.reshape(*batch, u.shape[1])),
-            states.unpack(y.reshape(*batch, states.size)),
-            model.sign * cost.reshape(batch)[()],
-        )
-        if parts and extras(model).labels:
-            vars(decision)["_asked"] = _Asked(self, model, parts, batch, u)
-        return decision
+        return decision_of(self, model, parts, batch, u, Step(cost, 0 * cost, y))
 
     def before_noise(self, /, *, node: int = 0, **states: Any) -> dict[str, Numbers]:
         """The controls that were declared with `before_noise=True`, from the state alone.
@@ -237,6 +230,21 @@ class Policy(Interface):
             Those controls, by name.
         """
         raise SocfwError("Only a solved problem with a Control(..., before_noise=True) decides before the noise.")
+
+
+def decision_of(
+    policy: Policy, model: Model, parts: list[Part], batch: tuple[int, ...], u: Array, step: Step
+) -> Decision:
+    """What a policy answered to `parts`, by name. `step` holds the problem's own next states."""
+    states = model.base.states
+    decision = Decision(
+        model.controls.unpack(u.reshape(*batch, u.shape[1])),
+        states.unpack(step.next.reshape(*batch, states.size)),
+        model.sign * step.cost.reshape(batch)[()],
+    )
+    if parts and extras(model).labels:
+        vars(decision)["_asked"] = _Asked(policy, model, parts, batch, u)
+    return decision
 
 
 class GreedyPolicy(Policy):

@@ -5,10 +5,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..arrays import Array
+from ..clock import HOUR, Clock, at_clock_change, read_times, seasons_at
 from ..errors import SocfwError, number, suggest, warn
 from .distributions import PerNode
-from .processes.clock import Clock
-from .processes.history import local_times
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -39,9 +38,7 @@ def calendar_nodes(history: Any, by: str) -> Array:
     index = getattr(history, "index", None)
     if not hasattr(index, "month"):
         raise SocfwError(f"Splitting by {by} needs a history indexed by date, as socfw.read_samples returns.")
-    first = 1 if by in ("month", "quarter") else 0
-    field = "day_of_week" if by == "weekday" else by  # pandas is retiring `weekday`
-    return np.asarray(getattr(index, field)) - first
+    return seasons_at(read_times(index).local, by)
 
 
 def resampled(history: "pd.DataFrame", rule: str | None) -> "pd.DataFrame":
@@ -56,8 +53,11 @@ def resampled(history: "pd.DataFrame", rule: str | None) -> "pd.DataFrame":
     try:
         if how not in ("", "mean", "sum"):
             raise ValueError
-        periods = history.resample(_LENGTHS.get(length.lower(), length), closed="left", label="left")
-        counts = periods.size()
+        period = pd.tseries.frequencies.to_offset(_LENGTHS.get(length.lower(), length))
+        short = isinstance(period, pd.offsets.Tick) and pd.Timedelta(period).total_seconds() <= HOUR
+        parts = _between_repeated_hours(history) if short else [history]
+        periods = [part.resample(period, closed="left", label="left") for part in parts]
+        counts = pd.concat([part.size() for part in periods])
     except ValueError:
         raise SocfwError(
             f"resample cannot be {rule!r}. Give hour, day, week, month, quarter or a length such as 15min, and add "
@@ -66,12 +66,21 @@ def resampled(history: "pd.DataFrame", rule: str | None) -> "pd.DataFrame":
     usual = counts[counts > 0].median()
     if usual <= 1 and (counts == 0).mean() > _MOSTLY_EMPTY:
         raise SocfwError(f"The rows are further apart than {length!r}, so they cannot be resampled to it.")
-    if how == "sum" and (short := ((counts > 0) & (counts < _COMPLETE * usual)).sum()):
-        warn("partial", f"{short:,} period(s) lack many of their rows, and are left out of the sums.")
+    if how == "sum" and (partial := ((counts > 0) & (counts < _COMPLETE * usual)).sum()):
+        warn("partial", f"{partial:,} period(s) lack many of their rows, and are left out of the sums.")
     kept = counts >= (_COMPLETE * usual if how == "sum" else 1)
-    found = (periods.sum() if how == "sum" else periods.mean())[kept]
+    found = pd.concat([part.sum() if how == "sum" else part.mean() for part in periods])[kept.to_numpy()]
     found.attrs = history.attrs
     return found
+
+
+def _between_repeated_hours(history: "pd.DataFrame") -> "list[pd.DataFrame]":
+    """The rows, cut wherever the clocks go back, so that a day of 25 hours keeps them all."""
+    local = read_times(history.index).local
+    steps = np.diff(local).astype(np.int64)
+    usual = int(np.median(steps)) if len(steps) else 0
+    cuts = 1 + np.flatnonzero((steps == usual - HOUR) & at_clock_change(local[1:], steps, usual))
+    return [history.iloc[first:end] for first, end in zip([0, *cuts], [*cuts, len(history)])]
 
 
 def yearly_discount(rate: float, history: "pd.DataFrame | pd.Series") -> float:
@@ -93,7 +102,7 @@ def yearly_discount(rate: float, history: "pd.DataFrame | pd.Series") -> float:
     rate = number("The yearly rate, as a fraction,", rate, 0, 1)
     if not hasattr(getattr(history, "index", None), "month") or history.index.nunique() < 2:
         raise SocfwError("A yearly rate needs a history with dates, to tell the length of a stage.")
-    return float((1 + rate) ** -Clock.of(np.sort(local_times(history.index))).years)
+    return float((1 + rate) ** -Clock.of(np.sort(read_times(history.index).local)).years)
 
 
 def split_rows(rows: Any, nodes: Array, count: int) -> PerNode:

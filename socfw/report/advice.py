@@ -73,7 +73,7 @@ def _room(result: Backtest) -> list[str]:
 
 
 def _context(result: Backtest | Advice) -> list[str]:
-    model, dates, rows = result.job.model, result.job.history.index, result.job.rows
+    model, dates, rows = result.job.model, result.job.history.index, result.job.rows.history.values
     period = f"The history runs from {dates[0]} to {dates[-1]}".replace(" 00:00:00", "")
     lines = [f"{period}, with values from {rows.min():.4g} to {rows.max():.4g}."]
     if 0 < model.discount < 1:

@@ -69,9 +69,9 @@ def gather(result: Any) -> Exhibits:
         walked = "Simulated with the noise drawn from the truth."
     else:
         end = len(job.history)
-        fits = {name: partial(job.fit, end, entry.process) for name, entry in job.contenders.items()}
+        fits = {name: partial(each.trainer.model_and_data, job.rows, end) for name, each in job.controllers.items()}
         model = next(iter(fits.values()))()[0].base
-        rows = job.history.index[job.schedule.training(end)]
+        rows = job.history.index[job.schedule.refits.training(end)]
         span = f"{rows[0]} to {rows[-1]}".replace(" 00:00:00", "")
         basis = (
             f"Trained on the latest {len(rows)} rows ({span}), as they would be for the next decision: "

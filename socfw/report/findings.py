@@ -62,13 +62,14 @@ def backtest_findings(result: Backtest, warnings: str) -> str:
 def advice_findings(result: Advice, warnings: str, command: str) -> str:
     gains = result.gains.reset_index().assign(clear=lambda rows: rows["clear"].map({True: "yes", False: "no"}))
     level = f"{result.settings['confidence']:.0%}"
-    key = f"What {result.best_method} gained on the held-out rows, with a {level} interval from low to high."
+    name = result.best_method or result.choice
+    key = f"What {name} gained on the held-out rows, with a {level} interval from low to high."
     return (
         f"{_lead(result, result.held_out, result.choice, warnings)}<h2>Where the gain comes from</h2>"
         f"{table(gains[['source', 'gain', 'clear', 'low', 'high', 'against']])}{paragraphs([key], 'note')}"
         f"<h2>Every candidate</h2>{_with_shares(result.table)}"
         f"{paragraphs([f'share: {result.share_basis}. {_ADVICE_KEY}'], 'note')}"
-        f"<h2>The next decision</h2><p>Ask the saved policy, with today's values in place of these:</p>"
+        f"<h2>The next decision</h2><p>Add the new rows to the history, and give the states of the day:</p>"
         f"<p><code>{escape(command)}</code></p>"
     )
 

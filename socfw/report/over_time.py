@@ -5,10 +5,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from ..clock import DAY, WEEK
 from ..evaluation.simulate import free_name
 from ..evaluation.studies.outcomes import FORESIGHT, Backtest
-from ..evaluation.studies.walking.rows import clock_of
-from ..noise.processes.clock import DAY, WEEK
 from .styles import COLOURS, DASHES, literal, new_axes, objective_word
 
 if TYPE_CHECKING:
@@ -42,8 +41,8 @@ def label_dates(ax: "Axes", index: Any) -> None:
 def plot_cumulative(result: Backtest, *, chosen: str | None = None, ax: "Axes | None" = None) -> "Axes":
     """The running sum of the episodes, by their last rows, for the methods, the baselines and foresight."""
     ax, schedule, dates = new_axes(ax), result.job.schedule, result.job.history.index
-    starts = np.array(schedule.starts)[result.compared]
-    times = _times(dates[np.r_[starts[0], starts + schedule.stages - 1]])
+    starts, ends = (rows[result.compared] for rows in result.job.spans())
+    times = _times(dates[np.r_[starts[0], ends - 1]])
     styles: dict[str, dict[str, Any]] = {FORESIGHT: {"color": "0.35", "linestyle": ":"}}
     for k, name in enumerate(result.means):
         rule = name in result.baseline_episodes
@@ -78,7 +77,7 @@ def plot_episodes(episodes: pd.DataFrame, *, ax: "Axes | None" = None) -> "Axes"
 
 def typical_stretch(result: Backtest, name: str) -> tuple[str, pd.DataFrame]:
     """What to call it, and its decisions: from the start of the episode whose result is the median."""
-    model, schedule, clock = result.job.model, result.job.schedule, clock_of(result.job.history)
+    model, schedule, clock = result.job.model, result.job.schedule, result.job.rows.history.clock
     totals = (result.baseline_episodes if name in result.baseline_episodes else result.episodes)[name].to_numpy()
     weekly = 0 < clock.seconds < DAY
     rows = WEEK // clock.seconds if weekly else _ROWS_SHOWN

@@ -19,7 +19,7 @@ from ..writing import write_atomically
 from . import findings, plots
 from .content import Exhibits, gather
 from .markup import cell_text, chart, document, figures, paragraphs, table
-from .questions import example_question
+from .questions import states_in_words
 
 
 def _diagnosis(found: Exhibits) -> str:
@@ -129,7 +129,9 @@ def _findings(result: Any, warnings: str, command: str | None) -> tuple[str, str
     if isinstance(result, Study):
         return "comparison of methods", findings.study_findings(result, warnings)
     if isinstance(result, Advice):
-        command = command or shlex.join(["socfw", "decide", "FILE", *example_question(result.solution)])
+        command = command or shlex.join(
+            ["socfw", "decide", "FILE", "--data", "HISTORY", *states_in_words(result.job.model)]
+        )
         return "advice", findings.advice_findings(result, warnings, command)
     if not isinstance(result, Solution):
         return "backtest", findings.backtest_findings(result, warnings)

@@ -6,7 +6,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from os import PathLike
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -20,6 +20,9 @@ from ..model.problem import Interface
 from ..noise.distributions import Discrete
 from ..noise.processes.base import Process
 from .sizes import term_sizes
+
+if TYPE_CHECKING:
+    from ..control.controller import Controller
 
 _NO_CHANCE = 1e-12  # what a maximiser's rounding leaves on an atom
 _SLOPE_STEP = 1e-4  # of the states' own scale
@@ -306,6 +309,13 @@ class Solution:
         from ..io.solutions.saving import save
 
         save(self, path)
+
+    @cached_property
+    def controller(self) -> "Controller":
+        """What decides from a history: the controller that was saved with it, or else one that never refits."""
+        from ..control.controller import Controller
+
+        return Controller.running(self)
 
     def arrays(self) -> dict[str, Array]:
         """What `save` keeps for `Solver.restore`, beyond the problem, the method, the data and the solver."""

@@ -62,7 +62,7 @@ class EarlyPolicy(GreedyPolicy):
     def _first_case(self, node: int, states: Array) -> tuple[int, Array, Array]:
         return 2 * node, self.halves.entering(states), self.unseen[node].repeat(len(states), axis=0)
 
-    def _early(self, node: int, states: Array, *, settled: bool = True) -> Array:
+    def early(self, node: int, states: Array, *, settled: bool = True) -> Array:
         distinct, index = np.unique(states, axis=0, return_inverse=True)
         case = self._first_case(node, distinct)
         controls = self.first.act(self.halves, *case) if settled else self.first.optimise(*case)[0]
@@ -70,13 +70,13 @@ class EarlyPolicy(GreedyPolicy):
 
     def act(self, model: Model, node: int, states: Array, noises: Array) -> Array:
         self.check_fits(model)
-        chosen = self._early(node, states)
+        chosen = self.early(node, states)
         controls = self.second.act(self.halves, 2 * node + 1, np.hstack([states, chosen]), noises)
         controls[:, self.halves.early] = chosen
         return controls
 
     def optimise(self, node: int, states: Array, noises: Array) -> tuple[Array, Array]:
-        chosen = self._early(node, states, settled=False)
+        chosen = self.early(node, states, settled=False)
         controls, values = self.second.optimise(2 * node + 1, np.hstack([states, chosen]), noises)
         controls[:, self.halves.early] = chosen
         return controls, values
@@ -90,7 +90,7 @@ class EarlyPolicy(GreedyPolicy):
     def before_noise(self, /, *, node: int = 0, **states: Any) -> dict[str, Numbers]:
         layout, (parts, batch) = self.model.controls, self.model.ask(node, states, False)
         controls = np.zeros((len(parts[0].states), layout.size))
-        controls[:, layout.early] = self._early(parts[0].node, parts[0].states)
+        controls[:, layout.early] = self.early(parts[0].node, parts[0].states)
         found = layout.unpack(controls.reshape(*batch, layout.size))
         return {name: value for name, value in found.items() if layout.early[layout.slices[name]].all()}
 

@@ -9,12 +9,13 @@ import numpy as np
 from ..ambiguity.base import Belief
 from ..arrays import Array
 from ..errors import instance, warn, whole
-from ..evaluation.equation import PolicyEquation, at_start, truth_atoms
+from ..evaluation.equation import PolicyEquation, truth_atoms
 from ..evaluation.following import played_in
 from ..model.model import Model
 from ..model.policy import Policy
 from ..model.problem import Problem
 from ..noise.joined.join import with_data
+from ..solvers.grid.chain import at_start
 from ..solvers.grid.solver import Grid
 from .bench import Bench
 

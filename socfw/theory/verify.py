@@ -12,7 +12,7 @@ from ..ambiguity.moments import MeanConstrained
 from ..ambiguity.whole import node_units
 from ..arrays import TINY
 from ..errors import SocfwError, UnsupportedError
-from ..evaluation.equation import PolicyEquation, at_start, truth_atoms
+from ..evaluation.equation import PolicyEquation, truth_atoms
 from ..evaluation.following import played_in
 from ..model.model import Model
 from ..model.policy import Policy
@@ -20,6 +20,7 @@ from ..model.problem import Problem
 from ..noise.distributions import Discrete, Distribution, bind_nodes
 from ..noise.joined.join import with_data
 from ..noise.processes.base import Process
+from ..solvers.grid.chain import at_start
 from ..solvers.grid.solution import GridSolution
 from ..solvers.grid.solver import Grid
 from .bench import Bench

@@ -6,9 +6,13 @@ import numpy as np
 
 from ...ambiguity.methods import SDP, form_beliefs
 from ...arrays import TINY
-from ...errors import SocfwError, number, suggest, whole
+from ...control.contenders import Contender, contenders, require_named
+from ...control.controller import Controller
+from ...control.nodes import Calendar
+from ...control.rows import as_table, read_rows
+from ...control.training import Refits
+from ...errors import SocfwError, number, whole
 from ...model.model import ACCURACY, Model
-from ...model.policy import Policy
 from ...model.problem import Problem
 from ...noise.distributions import Discrete, bind_nodes
 from ...noise.processes.base import Process
@@ -16,25 +20,38 @@ from ...progress import working
 from ...solvers.base import Solver
 from ...solvers.entry import warn_if_autocorrelated
 from ...solvers.grid.solver import require_absorption
-from ..following import own_model
 from ..workers import parallel
-from .contenders import contenders
 from .outcomes import FORESIGHT, Backtest
-from .walking.rows import as_frame, observed_by_processes, row_nodes
-from .walking.walk import Schedule, Walk
+from .walking.schedule import Schedule, possible_starts, thinned
+from .walking.walk import Walk
 
 _FADED = 0.01  # an episode lasts until the discount has fallen to this
-_REFITS = ("rolling", "growing", "never")
+_MOST_EPISODES = 200  # by default
 
 
 def stages_until_faded(model: Model) -> int:
     return max(1, int(np.ceil(np.log(_FADED) / np.log(max(1 - 1 / model.duration, TINY)))))
 
 
-def checked_refit(refit: str) -> str:
-    if refit not in _REFITS:
-        raise SocfwError(f"refit cannot be {refit!r}. {suggest(refit, _REFITS)}")
-    return refit
+def _entries(methods: Any, solver: Solver | None, process: Process | None) -> dict[str, Contender | Controller]:
+    require_named(methods)
+    if FORESIGHT in methods:
+        raise SocfwError(f"The name {FORESIGHT!r} is taken by the bound. Call the method something else.")
+    plain = {name: entry for name, entry in methods.items() if not isinstance(entry, Controller)}
+    made = contenders(plain, solver, process) if plain else {}
+    return {str(name): made.get(str(name), entry) for name, entry in methods.items()}
+
+
+def _calendar(entries: dict[str, Contender | Controller], nodes: Any) -> Calendar:
+    """One for all, since they play the same episodes."""
+    own = [entry.calendar for entry in entries.values() if isinstance(entry, Controller)]
+    placed = [calendar for calendar in own if calendar.nodes is not None or calendar.whole_cycle]
+    if placed and nodes is None:
+        if any(not np.array_equal(calendar.nodes, placed[0].nodes) for calendar in placed):
+            raise SocfwError("The controllers have different nodes. Backtest each alone, or pass nodes= for all.")
+        return placed[0]
+    seasons = [process.season for entry in entries.values() if (process := entry.remembers_with)]
+    return Calendar(nodes, (*seasons, *(season for calendar in own for season in calendar.seasons)))
 
 
 def backtest(
@@ -61,9 +78,9 @@ def backtest(
 
     Args:
         problem: An instance of your `Problem`.
-        methods: As for `compare`.
+        methods: As for `compare`. A `Controller` among them is played with its own window and refit rule.
         history: The noises in time order: a DataFrame, a Series or an array.
-        window: The rows to train on.
+        window: The rows to train on. Play begins after them, or after a controller's longer window.
         refit: "rolling" trains on the last `window` rows, "growing" on all earlier ones, and "never"
             keeps the first policy.
         refit_every: Rows between refits. By default `window`.
@@ -91,54 +108,57 @@ def backtest(
         >>> result.table["mean"].round(2).tolist()  # SDP, then foresight
         [2.45, 2.47]
     """
-    model, entries = Model(problem, accuracy), contenders(methods, solver, process)
-    if FORESIGHT in entries:
-        raise SocfwError(f"The name {FORESIGHT!r} is taken by the bound. Call the method something else.")
-    refit, window = checked_refit(refit), whole("window", window)
-    fixed = [own_model(entry.rule) for entry in entries.values() if isinstance(entry.rule, Policy)]
-    processes = [entry.process for entry in entries.values() if entry.process] + [own.process for own in fixed if own]
-    frame, graph = as_frame(model, history, dated=bool(processes)), model.graph
-    observed = observed_by_processes(model, frame) if processes else None
-    by_row = row_nodes(model, frame, nodes, [process.season for process in processes])
+    model, entries = Model(problem, accuracy), _entries(methods, solver, process)
+    refits, graph, calendar = Refits.checked(window, refit, refit_every), model.graph, _calendar(entries, nodes)
+    own = [entry.trainer for entry in entries.values() if isinstance(entry, Controller) and not entry.is_fixed]
+    if (
+        longest := max((trainer.refits for trainer in own), key=lambda rule: rule.window, default=refits)
+    ).window > window:
+        refits = longest
+    with_process = any(entry.remembers_with for entry in entries.values())
+    rows = read_rows(model, as_table(model, history, needs_dates=with_process), calendar, with_process)
+    if isinstance(nodes, list | tuple | np.ndarray) and len(nodes) != len(rows):
+        raise SocfwError(f"nodes must give each of the {len(rows)} rows a node from 0 to {graph.size - 1}.")
+    window, every = refits.window, refits.every
     if model.endless:
-        require_absorption(model, form_beliefs(SDP(), bind_nodes(model, frame.iloc[:window])))
+        require_absorption(model, form_beliefs(SDP(), bind_nodes(model, rows.frame(slice(window)))))
     if stages is None:
-        stages = max(1, min(stages_until_faded(model), (len(frame) - window) // 4)) if graph.cyclic else graph.size
+        stages = max(1, min(stages_until_faded(model), (len(rows) - window) // 4)) if graph.cyclic else graph.size
     if not graph.cyclic and whole("stages", stages) > graph.size:
         raise SocfwError(f"stages is {stages}, but the horizon has only {graph.size}.")
-    possible = np.arange(window, len(frame) - whole("stages", stages) + 1)
-    if by_row is not None and not graph.cyclic:
-        possible = possible[graph.initial[by_row[possible]] > 0]
-    if not len(possible):
+    if not len(possible := possible_starts(graph, rows, window, len(rows), whole("stages", stages))):
         raise SocfwError(
-            f"The history has {len(frame)} rows, too few for a window of {window} and an episode of {stages}. "
+            f"The history has {len(rows)} rows, too few for a window of {window} and an episode of {stages}. "
             "Give a shorter window or a longer history."
         )
-    step = int(np.clip(-(-len(possible) // 200), 1, stages)) if step is None else whole("step", step)
-    starts = sorted({*possible[::step].tolist(), int(possible[-1])})
-    every = window if refit_every is None else whole("refit_every", refit_every)
-    job = Walk(model, entries, frame, Schedule(window, refit, every, stages, starts, by_row), observed)
-    for entry in entries.values():
-        job.fit(window, entry.process)  # bad data fails here, before any work
-    if type(problem).fit is Problem.fit and graph.size == 1 and not processes:
-        warn_if_autocorrelated(model, [Discrete(frame)])
+    if step is None:
+        apart = int(np.median(np.diff(possible))) if len(possible) > 1 else 1
+        step = apart * int(np.clip(-(-len(possible) // _MOST_EPISODES), 1, stages))
+    starts = sorted({*thinned(rows, possible, step := whole("step", step)).tolist(), int(possible[-1])})
+    job = Walk(model, rows, calendar, Schedule(refits, stages, starts))
+    for name, entry in entries.items():
+        job.enter(name, entry)
+        trainer = job.controllers[name].trainer
+        trainer.model_and_data(rows, trainer.refits.window)  # bad data fails here, before any work
+    if type(problem).fit is Problem.fit and graph.size == 1 and not with_process:
+        warn_if_autocorrelated(model, [Discrete(rows.history.values)])
     confidence = number("confidence", confidence, 0, 0.999999, above=True)
     # Blocks span several episodes' length, so that few refits are repeated where they meet.
     block = max(1, min(-(-len(starts) // 4), 6 * max(stages, every) // step))
     tasks = [(first, min(first + block, len(starts))) for first in range(0, len(starts), block)]
     with working("Checking the solvers"):
-        job.calibrate()
+        job.check_solvers()
     blocks = parallel.run(
         job, tasks, "Episodes", n_jobs=n_jobs, client=client, checkpoint=checkpoint, progress=progress
     )
     with working("Playing the baselines"):  # they are quick, and so no part of a checkpoint
-        rules = {name: [job.play(name, task, []) for task in tasks] for name in job.baseline_names()}
+        rules = {name: [job.play(name, task, []) for task in tasks] for name in job.baselines}
     settings = {
         "problem": repr(problem),
         "methods": {name: str(entry) for name, entry in entries.items()},
-        "rows": len(frame),
+        "rows": len(rows),
         "window": window,
-        "refit": refit,
+        "refit": refits.kind,
         "refit_every": every,
         "stages": stages,
         "step": step,

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...ambiguity.methods import SDP, form_beliefs
+from ...control.contenders import contenders
 from ...errors import SocfwError, instance, number, whole
 from ...model.model import ACCURACY, Model
 from ...model.problem import Problem
@@ -19,7 +20,6 @@ from ...solvers.grid.solver import require_absorption
 from ..equation import truth_atoms
 from ..evaluators import Evaluator
 from ..workers import parallel
-from .contenders import contenders
 from .replications import Replications
 from .study import Study
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ...arrays import Array
+from ...control.controller import Controller
 from ...errors import SocfwError, collect_warnings, suggest, warn
 from ...model.extras import extras
 from ...model.variables import IDLE
@@ -51,6 +52,7 @@ class Backtest(Comparison):
         differences: The paired intervals.
         winner: The method that beats every other, or None.
         best: The method with the best mean.
+        controllers: What each method and baseline played, by name, ready to `decide` on later rows.
         baseline_wins: The best baseline, if its mean is better than every method's; else None.
 
     Example:
@@ -98,10 +100,7 @@ class Backtest(Comparison):
             columns=self.table.columns,
         )
         # A solver's error is that of a whole horizon, of which an episode is a part.
-        errors = {
-            name: max((found.relative_error for found in job.calibrations[name].values()), default=0.0)
-            for name in names
-        }
+        errors = {name: job.controllers[name].trainer.relative_error for name in names}
         self.errors = {name: errors[name] * float(np.nan_to_num(np.abs(totals[name])).mean()) for name in names}
         self._totals = {name: values[self.compared] for name, values in (totals | whole).items()}
         pairs = paired({name: self._totals[name] for name in names}, model.sign, self._spread, confidence, self.errors)
@@ -124,6 +123,10 @@ class Backtest(Comparison):
         for message in self._cautions(totals, bounds):
             warn(message, message)
             self.warnings.append(message)
+
+    @cached_property
+    def controllers(self) -> dict[str, Controller]:
+        return {name: self.job.controller(name).for_use() for name in self.means}
 
     def _row(self, name: str, values: Array, bounds: Array) -> dict[str, Any]:
         confidence, kept = self.settings["confidence"], self.compared
@@ -175,7 +178,8 @@ class Backtest(Comparison):
             done = 0
             for block in blocks:
                 for episode, row, error in block["methods"][name]["errors"]:
-                    samples = job.rows[job.schedule.training(job.schedule.fitted_at(row))].tolist()
+                    refits = job.controllers[name].trainer.refits
+                    samples = job.rows.history.values[refits.training(refits.fitted_at(row))].tolist()
                     failures.append((name, str(dates[starts[done + episode]]), str(dates[row]), error, samples))
                 done += len(block["bounds"])
             frames.append(

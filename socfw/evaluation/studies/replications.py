@@ -6,6 +6,9 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ...ambiguity.methods import SDP
+from ...clock import Clock
+from ...control.calibration import Calibration, calibrate
+from ...control.contenders import Contender, describe_failure, for_checkpoint
 from ...errors import SocfwError, UnsupportedError, collect_warnings, warn
 from ...model.fingerprint import take_fingerprint
 from ...model.model import ACCURACY, Model
@@ -13,7 +16,6 @@ from ...model.policy import Policy
 from ...noise.distributions import Discrete, Distribution, map_shared
 from ...noise.joined.join import join
 from ...noise.joined.model import JoinedModel
-from ...noise.processes.clock import Clock
 from ...noise.processes.history import History, unbroken
 from ...noise.processes.independent import Independent
 from ...noise.rollout import Evaluation
@@ -22,12 +24,11 @@ from ...solvers.base import Solver
 from ...solvers.entry import solve_model
 from ...solvers.grid.solver import Grid
 from ...solvers.grid.stages import most_free_controls
+from ...solvers.rules import SimpleRule
 from ..automatic import Automatic
 from ..equation import truth_atoms
 from ..evaluators import Evaluator
 from ..following import played_in
-from .calibration import Calibration, calibrate
-from .contenders import Contender, describe_failure, for_checkpoint
 
 _CHECKED_FITS = 2  # for each contender, or one for each sample size if that is more
 # A coarser evaluation grid is taken if, on this many fits, it moves values by at most this share of the accuracy.
@@ -61,7 +62,7 @@ class Replications:
         self.evaluator, self.seed, self.plan = evaluator, seed, plan
         size = plan["sample_sizes"][-1]
         self.contenders = {
-            name: entry.suited_to(lambda e=entry: self.fit(e, self.samples(size, 0))[0])  # type: ignore[misc]
+            name: entry.suited_to(lambda e=entry: self.fit(e, self.samples(size, 0)))  # type: ignore[misc]
             for name, entry in entries.items()
         }
         self.calibrations: dict[tuple[str, int], Calibration] = {}
@@ -86,12 +87,14 @@ class Replications:
 
     def settings(self) -> dict[str, Any]:
         noises = map_shared(lambda given: given.sample(8, np.random.default_rng(0)), self.truth)
+        rules = any(isinstance(entry.solver, SimpleRule) for entry in self.contenders.values())
         return {
             "problem": take_fingerprint(self.world, noises),
             "methods": for_checkpoint(self.contenders),
             "truth": getattr(self.world, "process", self.truth),
             "evaluator": self.evaluator,
             "seed": self.seed,
+            **({"baseline_rules": self.model.problem.baseline_rules} if rules else {}),
             **({} if self.model.accuracy == ACCURACY else {"accuracy": self.model.accuracy}),
             **self.plan,
         }

@@ -26,6 +26,7 @@ from .origins import codes, globals_read, is_built_in, is_filled, is_library
 # Attributes that record what has happened and decide nothing.
 _RECORDS = {BATCH_RECORD, "extrapolations", "history", "progress"}
 _DERIVED = {"planned", "forecast"}  # of a policy that plans: one follows from its beliefs, and one lasts for a call
+_ADDED_SINCE = {"stamp", "stamps", "ties_on_data"}  # of a clock, a history and a policy
 # What Python itself puts in a class.
 _CLASS_MACHINERY = {"_abc_impl", "_is_protocol", "__annotate_func__"}
 
@@ -149,13 +150,14 @@ class _Digester:
                 learnt["arrays"] = {k: v for k, v in learnt["arrays"].items() if k not in _RECORDS}
             # A solver's working parts hold compiled code. What they were built from is in the other attributes.
             operator = learnt.pop("operator", None)
-            learnt = {k: v for k, v in learnt.items() if k not in _DERIVED}
+            learnt = {k: v for k, v in learnt.items() if k not in _DERIVED | _ADDED_SINCE}
             return [kind.__name__, learnt, operator and [operator.programs, replace(operator.effort, spent=[])]]
         if isinstance(value, Interface):
             usual = inspect.signature(kind.__init__).parameters
             given = {k: v for k, v in parameters(value).items() if k not in _RECORDS}
             return [kind.__name__, {k: v for k, v in sorted(given.items()) if self(v) != self(usual[k].default)}]
-        return [kind.__name__, {k: v for k, v in self._attributes(value).items() if k[0] != "_"}]
+        kept = {k: v for k, v in self._attributes(value).items() if k[0] != "_" and k not in _ADDED_SINCE}
+        return [kind.__name__, kept]
 
     def _model(self, model: Model) -> list[Any]:
         """What the problem computes, exactly, if it was traced. Otherwise, and if it fits itself, its code too."""

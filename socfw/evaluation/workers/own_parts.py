@@ -85,6 +85,8 @@ def _policy(policy: Policy) -> list[Any]:
     learnt.pop("planned", None)  # it follows from the beliefs
     # A solver's working parts hold compiled code. What they were built from is in the other attributes.
     operator = learnt.pop("operator", None)
+    # A policy from an older file settles no ties on the data.
+    learnt["ties"] = bool(getattr(policy, "data_ties" if operator else "_ties", None))
     return [learnt, operator and [operator.programs, replace(operator.effort, spent=[])]]
 
 

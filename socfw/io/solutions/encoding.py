@@ -16,7 +16,7 @@ from ...noise.distributions import Discrete, PerNode
 
 BUILT_IN = set(
     """SDP MPC DRO DOO MeanConstrained MeanVariance Wasserstein ChiSquared KullbackLeibler TotalVariation CVaR
-    MeanCVaR FiniteFamily Grid SDDP RecedingHorizon ExtensiveForm SimpleRule""".split()
+    MeanCVaR FiniteFamily CrossValidated Grid SDDP RecedingHorizon ExtensiveForm SimpleRule""".split()
 )
 
 
@@ -50,6 +50,8 @@ def encode(value: Any) -> Any:
         return {"per_node": encode(value.data)}
     if isinstance(value, ByNode):
         return {"by_node": encode(value.methods)}
+    if isinstance(value, type) and value.__name__ in BUILT_IN and value is getattr(socfw, value.__name__):
+        return {"kind": value.__name__}
     if is_built_in(value):
         return {"class": type(value).__name__, "options": {k: encode(v) for k, v in parameters(value).items()}}
     raise NotData
@@ -68,6 +70,8 @@ def decode(value: Any) -> Any:
     ((tag, content),) = value.items()
     if tag == "dict":
         return {key: decode(item) for key, item in content.items()}
+    if tag == "kind" and content in BUILT_IN:
+        return getattr(socfw, content)
     if tag == "terminal":
         return StoredTerminal(**content)
     builders: dict[str, Any] = {

@@ -16,6 +16,7 @@ from ...arrays import Array
 from ...errors import SocfwError, warn
 from ...model.fingerprint import differences
 from ...model.model import ACCURACY, Model
+from ...model.policy import Policy
 from ...model.problem import Problem
 from ...noise.distributions import Discrete
 from ...noise.processes.base import Process
@@ -24,34 +25,13 @@ from ...solvers.choice import restore
 from ...solvers.entry import complete
 from .. import files
 from ..registry import registered_class
-from . import processes
+from . import controllers, parts, processes
+from .controllers import Given, Unsolved
 from .encoding import decode
-from .saving import FORMAT, MANIFEST, VERSION, problem_parameters
+from .parts import UnsavedMethod, problem_parameters
+from .saving import FORMAT, MANIFEST, VERSION
 
 _LIMIT = 2**32
-# Pyomo takes an unknown solver's name for a program to run, so a file may name only these.
-_PYOMO_SOLVERS = (None, "highs", "appsi_highs")
-
-
-class UnsavedMethod(Method):
-    """Stands for a method that was the user's own code."""
-
-    def __init__(self, text: str) -> None:
-        self.text = text
-
-    def refuse(self, *_: Any) -> Any:
-        raise SocfwError(
-            f"This needs the method {self.text}, which is code and was not saved. Pass it: load(..., method=...)."
-        )
-
-    def belief(self, data: Discrete, node: int) -> Belief:
-        return self.refuse()
-
-    def on_moves(self, node: int) -> Method:
-        return self
-
-    def __repr__(self) -> str:
-        return self.text
 
 
 def _read(path: Any) -> tuple[dict[str, Any], dict[str, dict[str, Array]]]:
@@ -66,7 +46,7 @@ def _read(path: Any) -> tuple[dict[str, Any], dict[str, dict[str, Array]]]:
                 f"{path} has format version {manifest['version']}, which is newer than this socfw's {VERSION}. "
                 "Upgrade socfw."
             )
-        groups: dict[str, dict[str, Array]] = {"solver": {}, "problem": {}, "data": {}, "process": {}}
+        groups: dict[str, dict[str, Array]] = {"solver": {}, "problem": {}, "data": {}, "process": {}, "controller": {}}
         for name in set(archive.namelist()) - {MANIFEST}:
             group, _, key = name.removesuffix(".npy").partition("/")
             groups[group][key] = np.lib.format.read_array(io.BytesIO(archive.read(name)), allow_pickle=False)
@@ -120,46 +100,91 @@ def _beliefs(model: Model, manifest: dict[str, Any], arrays: dict[str, Array], m
     ]
 
 
-def _solver(path: Any, record: dict[str, Any], problem: Problem) -> Solver:
-    if record["record"] is None:
-        for solver in problem.solvers().values():
-            if type(solver).__name__ == record["class"]:
-                return solver
+def _model(
+    path: Any, manifest: dict[str, Any], arrays: dict[str, dict[str, Array]], base: Model, process: Process | None
+) -> Model:
+    """The model that was solved, after checking that it is the same."""
+    model = base
+    if "process" in manifest:
+        model = processes.rebuild(path, base, manifest["process"], arrays["process"], process)
+    elif process is not None and "solver" in manifest:
+        raise SocfwError(f"{path} was solved without a process. Leave it out.")
+    if changed := _mismatch(model, manifest["problem"], arrays["problem"]):
         raise SocfwError(
-            f"{path} was made by {record['class']}, which is not built in. Pass it: load(..., solver=...)."
+            f"{path} was made for a different problem or parameters ({manifest['problem']['class']}): they "
+            f"differ in {changed}. Give the problem{' and the process' * bool(process)} as it was, or solve again."
         )
-    solver = decode(record["record"])
-    if not isinstance(solver, Solver):
-        raise ValueError("no solver")
-    if (name := getattr(solver, "solver", None)) not in _PYOMO_SOLVERS:
-        raise SocfwError(
-            f"{path} asks for the external solver {name!r}, and a file may not choose a program to run. "
-            f"Pass it yourself: load(..., solver=socfw.{record['class']}(solver=...))."
+    return model
+
+
+def _solution(
+    path: Any, manifest: dict[str, Any], arrays: dict[str, dict[str, Array]], model: Model, given: Given
+) -> Solution:
+    method = parts.rebuild_method(manifest["method"], given.method)
+    solver = parts.rebuild_solver(path, manifest["solver"], model.problem, given.solver)
+    solution = restore(solver, model, _beliefs(model, manifest, arrays["data"], method), arrays["solver"])
+    complete(solution, solver, method)
+    solution.objective, solution.atoms_error = float(manifest["objective"]), float(manifest.get("atoms_error", 0))
+    if manifest.get("solver_error") is not None:
+        solution.solver_error = float(manifest["solver_error"])
+    solution.converged, solution.iterations, solution.message = (
+        manifest[k] for k in ("converged", "iterations", "message")
+    )
+    return solution
+
+
+def _opened(path: Any, problem: Problem | None, given: Given) -> Solution:
+    manifest, arrays = _read(path)
+    record, accuracy = manifest.get("controller"), manifest.get("accuracy", ACCURACY)
+    training = record and record["training"]
+    # A controller starts each refit from the problem as it was given, which for one that fits itself is not the solved.
+    built = manifest["problem"] | ({"parameters": training["parameters"]} if training else {})
+    base = Model(_problem(path, built, problem), accuracy)
+    solved = Model(_problem(path, manifest["problem"], problem), accuracy) if built != manifest["problem"] else base
+    if (
+        type(base.problem).fit is not Problem.fit
+        and training
+        and _mismatch(solved, manifest["problem"], arrays["problem"])
+    ):
+        solved = Model(
+            controllers.fitted_problem(record, arrays["controller"], base.problem) or solved.problem, accuracy
         )
-    return solver
+    if "solver" not in manifest:
+        _model(path, manifest, arrays, solved, None)
+        return Unsolved(controllers.rebuild(path, manifest["controller"], arrays["controller"], base, None, given))
+    process = given.process
+    if process is None and training and training["process"] and training["process"]["table"]:
+        process = processes.rebuild_unfitted(path, training["process"], arrays["controller"], None)
+    # A controller's own method may be one that tunes itself. The solution's is then the one that it chose.
+    own = given._replace(method=None) if training and manifest["method"]["record"] else given
+    solution = _solution(path, manifest, arrays, _model(path, manifest, arrays, solved, process), own)
+    if record:
+        solution.controller = controllers.rebuild(path, record, arrays["controller"], base, solution, given)
+    return solution
 
 
 def load(
     path: files.Source,
     problem: Problem | None = None,
     *,
-    method: Method | None = None,
+    method: Method | Policy | None = None,
     solver: Solver | None = None,
     process: Process | None = None,
 ) -> Solution:
-    """Open a solution that `Solution.save` wrote, after checking that it was made for this problem.
+    """Open a saved solution or controller, after checking that it was made for this problem.
 
     The file holds data only, so opening it runs no code of its author's.
 
     Args:
         path: The saved file.
         problem: The problem, with the parameters that it was solved with. A registered one may be left out.
-        method: The method, if it was your own code.
+        method: The method or the controller's fixed policy, if it was your own code.
         solver: The solver, if it was your own code or named an external program.
         process: The process, if it was your own code. If it is not fitted, it is fitted to the saved history.
+            A `Forecast` gives a saved one its function again, or a newer table.
 
     Returns:
-        The solution, with its policy and value function, without solving again.
+        The solution, with its policy, its value function and its `controller`, without solving again.
 
     Raises:
         SocfwError: The file is damaged, is of a newer format, or was made for another problem.
@@ -172,29 +197,7 @@ def load(
         True
     """
     try:
-        manifest, arrays = _read(path)
-        model = Model(_problem(path, manifest["problem"], problem), manifest.get("accuracy", ACCURACY))
-        if "process" in manifest:
-            model = processes.rebuild(path, model, manifest["process"], arrays["process"], process)
-        elif process is not None:
-            raise SocfwError(f"{path} was solved without a process. Leave it out.")
-        if changed := _mismatch(model, manifest["problem"], arrays["problem"]):
-            raise SocfwError(
-                f"{path} was made for a different problem or parameters ({manifest['problem']['class']}): they "
-                f"differ in {changed}. Give the problem{' and the process' * bool(process)} as it was, or solve again."
-            )
-        method = as_method(method or decode(manifest["method"]["record"]) or UnsavedMethod(manifest["method"]["text"]))
-        solver = solver or _solver(path, manifest["solver"], model.problem)
-        if type(solver).__name__ != manifest["solver"]["class"]:
-            raise SocfwError(f"{path} was made by {manifest['solver']['class']}, not {type(solver).__name__}.")
-        solution = restore(solver, model, _beliefs(model, manifest, arrays["data"], method), arrays["solver"])
-        complete(solution, solver, method)
-        solution.objective, solution.atoms_error = float(manifest["objective"]), float(manifest.get("atoms_error", 0))
-        if manifest.get("solver_error") is not None:
-            solution.solver_error = float(manifest["solver_error"])
-        solution.converged, solution.iterations, solution.message = (
-            manifest[k] for k in ("converged", "iterations", "message")
-        )
+        solution = _opened(path, problem, Given(method, solver, process))
     except (
         zipfile.BadZipFile,
         zlib.error,

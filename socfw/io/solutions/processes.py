@@ -1,16 +1,14 @@
 """A solution's process, and the model that it made, as data."""
 
 import copy
-from contextlib import suppress
-from datetime import datetime
 from typing import Any
-from zoneinfo import ZoneInfo
 
 import numpy as np
 
 import socfw
 
 from ...arrays import Array
+from ...clock import Clock, read_times, zone_name, zone_named
 from ...errors import SocfwError, instance, warn
 from ...model.model import Model
 from ...noise.distributions import Discrete
@@ -18,7 +16,6 @@ from ...noise.joined.join import join
 from ...noise.joined.model import JoinedModel
 from ...noise.joined.regimes import RegimeModel, Regimes
 from ...noise.processes.base import Process
-from ...noise.processes.clock import Clock
 from ...noise.processes.forecast import Forecast
 from ...noise.processes.history import History
 from .encoding import decode, encode
@@ -39,24 +36,22 @@ def _is_built_in(process: Process) -> bool:
 def describe(model: JoinedModel) -> tuple[dict[str, Any], dict[str, Array]]:
     """The manifest's record, and the arrays. A user's own process is code, so only its history is kept."""
     process, rows, name = model.process, model.process.history, type(model.process).__name__
-    record: dict[str, Any] = {
+    record, arrays = describe_history(rows)
+    record |= {
         "class": name,
         "text": repr(process),
-        "names": rows.names,
-        "clock": [rows.clock.unit, rows.clock.size, rows.clock.offset],
-        "zone": rows.clock.zone and str(rows.clock.zone),
         "now": int(process.now),
         "start": model.start,
         "options": None,
         "lattice": None,
     }
-    arrays = {part: getattr(rows, part) for part in _HISTORY} | {"latest": process.latest}
+    arrays["latest"] = process.latest
     if _is_built_in(process):
         record["options"] = {key: getattr(process, key) for key in BUILT_IN[name]}
         record["estimated"] = {key: encode(getattr(process, key)) for key in process.estimated}
         record["seasons"] = len(process.innovations)
         if isinstance(process, Forecast):
-            record["lag"] = process.period if np.isscalar(process.source) else None
+            record["lag"] = process.lag or None
         for season, given in enumerate(process.innovations):
             arrays[f"innovations_{season}"] = np.column_stack([given.discrete().probabilities, given.discrete().values])
     if isinstance(model, RegimeModel) and model.approximate:
@@ -79,40 +74,83 @@ def _built_in(record: dict[str, Any], rows: History, arrays: dict[str, Array]) -
     return process
 
 
-def _zone(name: str | None) -> Any:
-    """A zone of the system's database, or a fixed offset. No other name is opened."""
-    if name is None:
-        return None
+def describe_history(rows: History) -> tuple[dict[str, Any], dict[str, Array]]:
+    clock, arrays = rows.clock, {part: getattr(rows, part) for part in _HISTORY}
+    record = {"clock": [clock.unit, clock.size, clock.offset], "zone": zone_name(clock.zone), "stamp": clock.stamp}
+    return record | {"names": rows.names}, arrays | ({} if rows.stamps is None else {"instants": rows.stamps})
+
+
+def rebuild_history(record: dict[str, Any], arrays: dict[str, Array]) -> History:
+    (unit, size, offset), (values, follows, ticks) = record["clock"], (arrays[part] for part in _HISTORY)
     try:
-        return ZoneInfo(name)
-    except (KeyError, ValueError, OSError):
-        with suppress(ValueError):
-            return datetime.strptime(name, "UTC%z").tzinfo
-    warn("zone", f"The time zone {name!r} is not known here, so give this policy its dates in local time.")
-    return None
+        zone, instants = zone_named(record["zone"]), arrays.get("instants")
+    except SocfwError:
+        zone = instants = None
+        warn(
+            "zone", f"The time zone {record['zone']!r} is not known here, so give this policy its dates in local time."
+        )
+    clock = Clock(unit, size, offset, zone, int(record.get("stamp", 0)))
+    return History(values, follows, 0 * ticks, record["names"], ticks, clock, instants)
 
 
-def rebuild(path: Any, base: Model, record: dict[str, Any], arrays: dict[str, Array], given: Process | None) -> Model:
-    """The joined model. `given` is the user's own process, which is fitted again to the saved history if need be."""
-    values, follows, ticks = (arrays[part] for part in _HISTORY)
-    unit, size, offset = record["clock"]
-    rows = History(values, follows, 0 * ticks, record["names"], ticks, Clock(unit, size, offset, _zone(record["zone"])))
+def _check_given(path: Any, record: dict[str, Any], given: Process | None) -> None:
     if given is not None:
         instance("process", given, Process, "MyProcess()")
         if type(given).__name__ != record["class"]:
             raise SocfwError(f"{path} was made with {record['text']}, not {given!r}.")
-    if record["options"] is not None:
-        process = _built_in(record, rows, arrays)
-    elif given is None:
+    elif record["options"] is None:
         raise SocfwError(
             f"{path} was made with the process {record['text']}, which is code and was not saved. Pass it: "
             "load(..., process=...), or --process file.py:Class."
         )
+
+
+def describe_unfitted(process: Process) -> tuple[dict[str, Any], dict[str, Array]]:
+    """What a controller fits at each refit. A table of forecasts is data, and is kept whole."""
+    name = type(process).__name__
+    options = {key: getattr(process, key) for key in BUILT_IN[name]} if _is_built_in(process) else None
+    record: dict[str, Any] = {"class": name, "text": repr(process), "options": options, "table": None}
+    if options is None or not isinstance(process, Forecast):
+        return record, {}
+    record["lag"] = process.lag or None
+    if (table := process.table) is None:
+        return record, {}
+    issued, targets = (read_times(times) for times in table[:2])
+    record["table"] = {"zone": zone_name(targets.zone) or (targets.zone and "UTC")}
+    return record, {"issued": issued.instants, "targets": targets.instants, "forecasts": table.values}
+
+
+def rebuild_unfitted(path: Any, record: dict[str, Any], arrays: dict[str, Array], given: Process | None) -> Process:
+    _check_given(path, record, given)
+    if given is not None and (record["options"] is None or (isinstance(given, Forecast) and not record["lag"])):
+        return given
+    if record["class"] not in BUILT_IN:
+        raise ValueError("unknown process")
+    if record["class"] != "Forecast":
+        return getattr(socfw, record["class"])(**record["options"])
+    if not record["table"]:
+        return Forecast(record["lag"]) if record["lag"] else Forecast.lost(record["text"])
+    import pandas as pd
+
+    times, zone = (
+        [pd.DatetimeIndex(arrays[name]) for name in ("issued", "targets")],
+        zone_named(record["table"]["zone"]),
+    )
+    issued, targets = (part.tz_localize("UTC").tz_convert(zone) if zone else part for part in times)
+    return Forecast(pd.DataFrame(arrays["forecasts"]).assign(issue=issued, target=targets))
+
+
+def rebuild(path: Any, base: Model, record: dict[str, Any], arrays: dict[str, Array], given: Process | None) -> Model:
+    """The joined model. `given` is the user's own process, which is fitted again to the saved history if need be."""
+    rows = rebuild_history(record, arrays)
+    _check_given(path, record, given)
+    if given is None or record["options"] is not None:
+        process = _built_in(record, rows, arrays)
     else:
         process = copy.copy(given) if given.fitted else given.fit(rows)
     process.now, process.latest = record["now"], arrays["latest"]
     if isinstance(process, Forecast) and not record["lag"]:
-        process.freeze()
+        process.take_source(given) if isinstance(given, Forecast) else process.freeze()
     if record["lattice"] is None:
         return join(base, process, record["start"])
     first, moves, means, centres, scales = decode(record["lattice"])

@@ -1,6 +1,5 @@
-"""Writes a solution as a zip archive of JSON and NumPy arrays. docs/files.md describes the format."""
+"""Writes a solution and its controller as a zip of JSON and NumPy arrays. docs/files.md describes the format."""
 
-import inspect
 import io
 import json
 import zipfile
@@ -9,92 +8,33 @@ from typing import Any
 import numpy as np
 
 from ... import __version__
-from ...ambiguity.finite_family import FiniteFamily
-from ...ambiguity.methods import DOO, DRO
 from ...ambiguity.moves import weighs_moves
 from ...arrays import Array
+from ...control.controller import Controller
 from ...errors import SocfwError
 from ...model.fingerprint import take_fingerprint
-from ...model.problem import parameters
-from ...noise.distributions import bind
+from ...model.model import Model
 from ...noise.joined.model import JoinedModel
 from ...solvers.base import Solution
-from ...solvers.grid.solver import Grid
 from ...solvers.trees.receding import RecedingHorizon
 from ...writing import write_atomically
 from ..registry import registered_name
-from . import processes
-from .encoding import NotData, encode, encode_terminal
+from . import controllers, parts, processes
 
-FORMAT, VERSION = "socfw-solution", 2
+FORMAT, VERSION = "socfw-solution", 3
 MANIFEST = "solution.json"
-
-
-def _as_data(value: Any) -> Any:
-    try:
-        return encode(value)
-    except NotData:
-        return None
 
 
 def _as_text(error: float) -> float | str:
     return error if np.isfinite(error) else "inf"  # JSON has no infinity
 
 
-def problem_parameters(problem: Any) -> tuple[dict[str, Any], bool]:
-    """Those that are plain data, and whether they are enough to build the problem again."""
-    given = parameters(problem)
-    kept = {name: _as_data(value) for name, value in given.items() if value is None or _as_data(value) is not None}
-    takes = [] if type(problem).__init__ is object.__init__ else list(inspect.signature(type(problem)).parameters)
-    return kept, set(takes) <= kept.keys()
+def _named(group: str, arrays: dict[str, Array]) -> dict[str, Array]:
+    return {f"{group}/{name}": array for name, array in arrays.items()}
 
 
-def _method(solution: Solution) -> Any:
-    """The method as data, or None if it is code. A family's members are saved as their atoms."""
-    method = solution.method
-    if type(method) in (DRO, DOO) and isinstance(method, DRO | DOO) and type(method.ambiguity) is FiniteFamily:
-        members = [bind(member, solution.model.noises.labels).discrete() for member in method.ambiguity.members]
-        method = type(method)(FiniteFamily(members), moves=method.moves)
-    return _as_data(method)
-
-
-def _solver(solution: Solution) -> Any:
-    """The solver as data, or None if it is code. A terminal value is saved as arithmetic."""
-    solver = solution.solver
-    if type(solver) is RecedingHorizon:
-        model = solution.model
-        record = encode(RecedingHorizon(lookahead=solver.depth(model), solver=solver.solver))
-        if solver.terminal:
-            record["options"]["terminal"] = encode_terminal(
-                list(model.base.states.shapes), solver.terminal_terms(model)
-            )
-        return record
-    if type(solver) is Grid and _as_data(solver) is None:
-        return encode(Grid(scan=solver.scan))
-    return _as_data(solver)
-
-
-def save(solution: Solution, path: Any) -> None:
-    if solution.solver is None:
-        raise SocfwError("Only a solution that socfw.solve returned can be saved.")
-    model, beliefs = solution.model, solution.beliefs
-    arrays: dict[str, Array] = {f"solver/{name}": array for name, array in solution.arrays().items()}
-    arrays |= {f"problem/{name}": array for name, array in take_fingerprint(model, [b.atoms for b in beliefs]).items()}
-    # Nodes that share a belief store it once, under the first of them.
-    owners: dict[int, int] = {}
-    nodes = [owners.setdefault(id(belief), node) for node, belief in enumerate(beliefs)]
-    for node in owners.values():
-        belief = beliefs[node]
-        parts = {
-            "values": belief.data.values,
-            "weights": belief.data.probabilities,
-            "atoms": belief.atoms,
-            "probabilities": belief.probabilities,
-        }
-        arrays |= {f"data/{name}_{node}": array for name, array in parts.items() if array is not None}
-    if weighs_moves(beliefs):
-        arrays["data/moves"] = np.array([[bool(belief.onward), bool(belief.opening)] for belief in beliefs])
-    settings, complete = problem_parameters(model.problem)
+def _problem(model: Model, noises: list[Array]) -> tuple[dict[str, Any], dict[str, Array]]:
+    settings, complete = parts.problem_parameters(model.problem)
     manifest = {
         "format": FORMAT,
         "version": VERSION,
@@ -104,15 +44,38 @@ def save(solution: Solution, path: Any) -> None:
             "registered": registered_name(type(model.problem)) if complete else None,
             "parameters": settings,
         },
-        "method": {
-            "text": repr(solution.method),
-            "record": _method(solution),
-            "convex": all(b.convex for b in beliefs),
-        },
-        "solver": {"class": type(solution.solver).__name__, "record": _solver(solution)},
+        "accuracy": model.accuracy,
+    }
+    return manifest, _named("problem", take_fingerprint(model, noises))
+
+
+def _solution(solution: Solution) -> tuple[dict[str, Any], dict[str, Array]]:
+    model, beliefs, solver = solution.model, solution.beliefs, solution.solver
+    if solver is None:
+        raise SocfwError("Only a solution that socfw.solve returned can be saved.")
+    manifest, arrays = _problem(model, [belief.atoms for belief in beliefs])
+    arrays |= _named("solver", solution.arrays())
+    # Nodes that share a belief store it once, under the first of them.
+    owners: dict[int, int] = {}
+    nodes = [owners.setdefault(id(belief), node) for node, belief in enumerate(beliefs)]
+    for node in owners.values():
+        belief = beliefs[node]
+        held = {
+            "values": belief.data.values,
+            "weights": belief.data.probabilities,
+            "atoms": belief.atoms,
+            "probabilities": belief.probabilities,
+        }
+        arrays |= {f"data/{name}_{node}": array for name, array in held.items() if array is not None}
+    if weighs_moves(beliefs):
+        arrays["data/moves"] = np.array([[bool(belief.onward), bool(belief.opening)] for belief in beliefs])
+    manifest |= {
+        "method": parts.describe_method(solution.method, model) | {"convex": all(b.convex for b in beliefs)},
+        "solver": parts.describe_solver(
+            solver, model, solver.depth(model) if type(solver) is RecedingHorizon else None
+        ),
         "data_nodes": nodes,
         "objective": solution.objective,
-        "accuracy": model.accuracy,
         # An error that nobody has asked for yet may be costly, and can be found after loading.
         "solver_error": _as_text(solution.solver_error) if "solver_error" in vars(solution) else None,
         "atoms_error": _as_text(solution.atoms_error),
@@ -122,7 +85,18 @@ def save(solution: Solution, path: Any) -> None:
     }
     if isinstance(model, JoinedModel):
         manifest["process"], kept = processes.describe(model)
-        arrays |= {f"process/{name}": array for name, array in kept.items()}
+        arrays |= _named("process", kept)
+    return manifest, arrays
+
+
+def _write(path: Any, solution: Solution | None, controller: Controller) -> None:
+    if solution is None:
+        model = controller.trainer.model
+        manifest, arrays = _problem(model, [np.ones((1, model.noises.size))] * model.graph.size)
+    else:
+        manifest, arrays = _solution(solution)
+    manifest["controller"], kept = controllers.describe(controller, solution)
+    arrays |= _named("controller", kept)
     content = io.BytesIO()
     with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         archive.writestr(MANIFEST, json.dumps(manifest, indent=1))
@@ -132,3 +106,11 @@ def save(solution: Solution, path: Any) -> None:
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
     write_atomically(path, content.getvalue())
+
+
+def save(solution: Solution, path: Any) -> None:
+    _write(path, solution, solution.controller)
+
+
+def save_controller(controller: Controller, path: Any) -> None:
+    _write(path, controller.solution, controller)

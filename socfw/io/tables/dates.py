@@ -49,6 +49,7 @@ _INTERVAL_NAME = re.compile(r"(delivery|settlement|trading) ?(interval|period)|s
 _FILLER = re.compile(r"(mon|tue|wed|thu|fri|sat|sun)[a-z]*|st|nd|rd|th|of|de|at|t")
 _LONGEST = 90  # characters of an interval with both its dates
 _ZONE_NOTE = re.compile(r"\((?:utc|gmt|[a-z]{1,2}[esd]s?t)(?:/[a-z]+)?\)")
+_UNIVERSAL = re.compile(r"z|utc|gmt")
 _HOURS = re.compile(r"(\d\d)\W{0,2}-\W{0,2}(\d\d)")  # 00 - 01
 _BETWEEN = re.compile(r"\s+(?:-|to|bis)\s+|(?<=:\d\d)z?[-/](?=\d\d)")
 _WHOLE_DAY = r"(\d{4}-\d\d-\d\d|\d\d?[-/.]\d\d?[-/.]\d{4}|\d{8}(?=t)|\d\d[a-z]{3}\d{4})"
@@ -80,7 +81,7 @@ def part_named(header: str) -> str | None:
 
 
 class Stamp(NamedTuple):
-    """A cell's day if it is written day first, and if month first; its time; and its offset from UTC.
+    """A cell's day if it is written day first, and if month first; its time; and its offset from UTC, or NaN.
 
     Of an `interval`, this is the start.
     """
@@ -93,7 +94,7 @@ class Stamp(NamedTuple):
 
 
 class Parsed(NamedTuple):
-    """A column's local times, and their offsets from UTC in seconds. With `ends`, its days run to 24:00."""
+    """A column's local times, and their offsets from UTC in seconds or NaN. With `ends`, its days run to 24:00."""
 
     local: np.ndarray
     offsets: np.ndarray
@@ -160,30 +161,36 @@ def read(cell: str) -> Stamp | None:
     if len(cell) > _LONGEST:
         return None
     text = _ZONE_NOTE.sub("", cell.casefold()).strip()
+    if "(utc)" in cell.casefold() and (stamp := read(text)):
+        return stamp._replace(offset=0.0) if np.isnan(stamp.offset) else stamp
     if bare := _BARE_HOUR.fullmatch(text):
         text = f"{bare[1]} {bare[2]}:{bare[3] or '00'}:{bare[4] or '00'}{bare[5] or ''}" if int(bare[2]) <= 24 else text
     if hours := _HOURS.fullmatch(text):
         first, last = map(int, hours.groups())
-        return Stamp(None, None, 3600.0 * first, 0.0, True) if first < 24 and (last - first) % 24 in (1, 2) else None
+        return Stamp(None, None, 3600.0 * first, np.nan, True) if first < 24 and (last - first) % 24 in (1, 2) else None
     for mark in _BETWEEN.finditer(text):
         start, end = _point(text[: mark.start()]), _point(text[mark.end() :])
         if start and end and (":" in text or mark[0] != mark[0].strip()):
             # A date, a dash and a time is one point; so is a time with its offset from UTC.
             point = ":" not in text[: mark.start()] and ":" in text[mark.end() :]
             if not point and not (mark[0] == "-" and (start.day_first or start.month_first) and _point(text)):
-                return start._replace(interval=True)
+                # The mark may have taken the start's Z with it.
+                return start._replace(interval=True, offset=0.0 if mark[0][0] == "z" else start.offset)
     return _point(text)
 
 
 def _point(text: str) -> Stamp | None:
-    seconds = offset = 0.0
+    seconds, offset = 0.0, np.nan
     if clock := _CLOCK.search(text):
         hours, minutes, rest, half, sign, zone_hours, zone_minutes = clock.groups()
         hour = int(hours)
         if half:
             hour = hour % 12 + (12 if half == "p" else 0)
         seconds = 3600 * hour + 60 * int(minutes) + float((rest or "0").replace(",", "."))
-        offset = int(sign + "1") * (3600 * int(zone_hours) + 60 * int(zone_minutes or 0)) if sign else 0
+        if sign:
+            offset = int(sign + "1") * (3600 * int(zone_hours) + 60 * int(zone_minutes or 0))
+        elif _UNIVERSAL.search(clock[0]):
+            offset = 0.0
         text = text[: clock.start()] + " " + text[clock.end() :]
         if not text.strip():
             return Stamp(None, None, seconds, offset)
@@ -197,7 +204,7 @@ def parse_column(cells: pd.Series, dayfirst: bool | None, where: Callable[[int],
         try:
             quick = pd.to_datetime(cells, format="ISO8601")
             if quick.dt.tz is None and not quick.isna().any():
-                return Parsed(quick.to_numpy("datetime64[us]"), np.zeros(len(cells)))
+                return Parsed(quick.to_numpy("datetime64[us]"), np.full(len(cells), np.nan))
         except (ValueError, AttributeError):
             pass
     codes, distinct = pd.factorize(cells)

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ...clock import HOUR, Zone, at_clock_change, zone_name, zone_named
 from ...errors import SocfwError, warn
 from ...noise.calendar import resampled
-from ...noise.processes.clock import HOUR, at_clock_change
 from ..files import Source
 from . import cells
 from .columns import Columns, year_by_month
@@ -34,6 +34,7 @@ def read_samples(
     where: Mapping[str, Any] | None = None,
     time: str | int | None = None,
     resample: str | None = None,
+    zone: str | None = None,
 ) -> pd.DataFrame:
     r"""Read samples from CSV, TSV, xlsx, xls, one number a line, or a gzip of these.
 
@@ -54,10 +55,13 @@ def read_samples(
         time: The column that dates the rows, if there are several, such as UTC and local time.
         resample: Average the rows of each "hour", "day", "week", "month" or "quarter", or of a length such as
             "15min". Add ":sum" for amounts, as "month:sum".
+        zone: The time zone to date the rows in, such as "Europe/Berlin". Times with an offset from UTC are
+            converted to it, and others are taken to be in it already.
 
     Returns:
         One row a sample, oldest first, indexed by date if the file has dates. Rows with a missing
-        value are left out with a warning, and counted in `attrs["skipped"]`.
+        value are left out with a warning, and counted in `attrs["skipped"]`. The dates are local times, and
+        `attrs["zone"]` names their time zone if the file shows it.
 
     Example:
         >>> import io, socfw
@@ -82,7 +86,7 @@ def read_samples(
         return resampled(_frame(table, _from_months(table, *wide)), resample)
     if not asked and prefer and set(map(fold, prefer)) <= set(map(fold, table.names)):
         asked = list(prefer)
-    return resampled(_frame(table, _from_columns(table, asked, dayfirst, time)), resample)
+    return resampled(_frame(table, _from_columns(table, asked, dayfirst, time, zone_named(zone))), resample)
 
 
 class _Samples(NamedTuple):
@@ -93,6 +97,7 @@ class _Samples(NamedTuple):
     times: np.ndarray | None  # local, if the file has dates
     key: np.ndarray | None  # sorts them oldest first
     dated_by: str | None = None
+    zone: Zone = None
 
 
 def _from_months(table: Table, years: np.ndarray, months: dict[int, int]) -> _Samples:
@@ -102,7 +107,9 @@ def _from_months(table: Table, years: np.ndarray, months: dict[int, int]) -> _Sa
     return _Samples({"value": values}, np.repeat(np.arange(len(table.body)), len(months)), times, times)
 
 
-def _from_columns(table: Table, asked: list[Any], dayfirst: bool | None, time: str | int | None) -> _Samples:
+def _from_columns(
+    table: Table, asked: list[Any], dayfirst: bool | None, time: str | int | None, zone: Zone
+) -> _Samples:
     found = Columns(table, [fold(name) for name in asked])
     chosen = found.choose(asked) or found.values
     if not chosen:
@@ -114,7 +121,7 @@ def _from_columns(table: Table, asked: list[Any], dayfirst: bool | None, time: s
     values = {
         label if counts[label] == 1 else f"{label} ({c + 1})": table.values(c) for c, label in zip(chosen, labels)
     }
-    times = read_times(found, dayfirst, time)
+    times = read_times(found, dayfirst, time, zone)
     if times.local is not None and times.key is not None:
         refuse_if_long(table, times.key, _repeats(times.local, times.key), chosen if asked else [])
     return _Samples(values, np.arange(len(table.body)), *times)
@@ -190,4 +197,6 @@ def _frame(table: Table, samples: _Samples) -> pd.DataFrame:
     frame.attrs["skipped"] = int(missing.sum())
     if samples.dated_by:
         frame.attrs["time"] = samples.dated_by
+    if dated and samples.zone is not None:
+        frame.attrs["zone"] = zone_name(samples.zone)
     return frame

@@ -1,10 +1,12 @@
 """Each row's time, from a column of dates and any that say the time of day. An interval is dated by its start."""
 
+import datetime as dt
 import re
 from typing import NamedTuple
 
 import numpy as np
 
+from ...clock import Zone, to_instants, to_local, zone_named, zone_with
 from ...errors import SocfwError, warn
 from . import dates, numbers
 from .columns import Columns
@@ -16,6 +18,8 @@ _ENDING = re.compile(r"\b(end|ending|ends|ended|he|bis|ende|fin|fim|until|to)\b|
 _OF_PUBLISHING = re.compile(r"publi|issue|creat|updat|modif|revis|last ?changed|\brun\b")
 _WITH_A_YEAR = re.compile(r"(?=.*\d.*\d.*\d.*\d.*\d).*(?<!\d)(19|20)\d\d|.*\d(19|20)\d\d\b")
 _UNIVERSAL = re.compile(r"utc|gmt")
+_ZONE_IN_HEADING = re.compile(r"(?<![a-z])(?:utc|gmt)(?![a-z]|\W*bst)(?: ?([-+]) ?(\d\d?)(?::?(\d\d))?)?")
+_BRITISH_PERIODS = re.compile(r"settlement ?period|sp")
 
 
 class Times(NamedTuple):
@@ -24,6 +28,7 @@ class Times(NamedTuple):
     local: np.ndarray | None
     key: np.ndarray | None
     column: str | None = None
+    zone: Zone = None
 
 
 def _says_end(table: Table, column: int) -> bool:
@@ -52,8 +57,9 @@ def _date_column(found: Columns, asked: str | int | None) -> int:
     return starts[0]
 
 
-def read_times(found: Columns, dayfirst: bool | None, asked: str | int | None = None) -> Times:
-    table, offsets, column, ends = found.table, np.zeros(1), None, False
+def read_times(found: Columns, dayfirst: bool | None, asked: str | int | None = None, zone: Zone = None) -> Times:
+    """`zone`, if given, is the one whose local time is wanted."""
+    table, offsets, column, ends = found.table, np.full(1, np.nan), None, False
     if found.dated or asked is not None:
         column = _date_column(found, asked)
         if column in found.numeric_dates:
@@ -69,11 +75,43 @@ def read_times(found: Columns, dayfirst: bool | None, asked: str | int | None = 
         counters = [table.values(c) for c in (*found.counters, *found.parts.values()) if table.kinds[c] == "number"]
         return Times(None, next((values for values in counters if (np.diff(values) < 0).all()), None))
     if (local == local.astype("datetime64[D]")).all():
-        local = local + _time_of_day(found, local)
+        local = local + _time_of_day(found, local, zone)
     elif column is not None and (ends or _says_end(table, column)) and len(steps := np.diff(np.unique(local))):
         lengths, counts = np.unique(steps, return_counts=True)
         local = local - lengths[counts.argmax()]
-    return Times(local, local - offsets.astype("timedelta64[s]"), None if column is None else table.label(column))
+    if column is None:
+        return Times(local, local, None, zone)
+    return zoned(table, column, local, offsets, zone)
+
+
+def zoned(table: Table, column: int, local: np.ndarray, offsets: np.ndarray, zone: Zone) -> Times:
+    """With the zone that the column's offsets or its heading show; or in `zone`, if one is asked for."""
+    label, offsets = table.label(column), np.broadcast_to(offsets, local.shape)
+    if np.isnan(offsets).all() and (said := _ZONE_IN_HEADING.search(table.names[column].casefold())):
+        seconds = 3600 * int(said[2] or 0) + 60 * int(said[3] or 0)
+        offsets = np.full(len(local), -seconds if said[1] == "-" else seconds)
+    if (missing := np.isnan(offsets)).all():
+        return Times(local, local, label, zone)
+    if missing.any():
+        warn(
+            "offsets",
+            f"Some times of {table.cells.name} have an offset from UTC, but that at "
+            f"{table.where(int(missing.argmax()))} has none. All are taken as local times.",
+        )
+        return Times(local, local, label, zone)
+    offsets = offsets.astype(np.int64)
+    instants = local - offsets.astype("timedelta64[s]")
+    whole = instants.astype("datetime64[s]")
+    if zone is None and (zone := zone_with(whole, offsets)) is not None:
+        return Times(local, instants, label, zone)
+    if zone is None:
+        zone = dt.timezone(dt.timedelta(seconds=int(offsets[whole.argmax()])))
+        warn(
+            "offsets",
+            f"No time zone has the offsets of {table.cells.name}, so its times are converted to {zone}, as the last "
+            "is. For another zone, set zone= (--zone).",
+        )
+    return Times(instants + (to_local(whole, zone) - whole), instants, label, zone)
 
 
 def _warn_of_unread_dates(found: Columns) -> None:
@@ -88,7 +126,7 @@ def _warn_of_unread_dates(found: Columns) -> None:
             )
 
 
-def _time_of_day(found: Columns, days: np.ndarray) -> np.ndarray:
+def _time_of_day(found: Columns, days: np.ndarray, zone: Zone) -> np.ndarray:
     table, parts = found.table, found.parts
     clocks = [c for c, kind in enumerate(table.kinds) if kind == "time"]
     if clocks:
@@ -98,7 +136,7 @@ def _time_of_day(found: Columns, days: np.ndarray) -> np.ndarray:
         hours = found.whole("hour")
         # Hours numbered 1 to 24 name the hour by its end.
         if hours.min() >= 1 and (hours.max() >= 24 or _says_end(table, parts["hour"])):
-            hours = _by_the_clock(hours - 1, days, 1)
+            hours = _by_the_clock(hours - 1, days, 1, zone)
         since = since + hours * _HOUR
     if "interval" in parts:
         number = found.whole("interval")
@@ -111,12 +149,17 @@ def _time_of_day(found: Columns, days: np.ndarray) -> np.ndarray:
             )
         if "hour" in parts:
             return since + (number - 1) * (_HOUR // count)
-        return since + _by_the_clock(number - 1, days, count // 24) * (_DAY // count)
+        if zone is None and count == 48 and _BRITISH_PERIODS.fullmatch(words(table.names[parts["interval"]])):
+            zone = zone_named("Europe/London")
+        return since + _by_the_clock(number - 1, days, count // 24, zone) * (_DAY // count)
     return since
 
 
-def _by_the_clock(numbers_: np.ndarray, days: np.ndarray, in_an_hour: int) -> np.ndarray:
-    """Intervals that are counted from midnight, as the clock shows them on a Sunday when it changes."""
+def _by_the_clock(numbers_: np.ndarray, days: np.ndarray, in_an_hour: int, zone: Zone) -> np.ndarray:
+    """Intervals that are counted from midnight, as the clock shows them on a day when it changes.
+
+    That is at 02:00 on a Sunday, unless the day's length is that of a change in the `zone`.
+    """
     _, day = np.unique(days, return_inverse=True)
     last = np.zeros(day.max() + 1, dtype=int)
     np.maximum.at(last, day, numbers_)
@@ -125,7 +168,14 @@ def _by_the_clock(numbers_: np.ndarray, days: np.ndarray, in_an_hour: int) -> np
     long = last[day] >= 24 * in_an_hour
     short = sunday & (months == 3) & (last[day] == 23 * in_an_hour - 1) & (day < day.max())
     repeated = np.where(months == 11, 2, 3) * in_an_hour  # in America the clocks go back an hour earlier
-    return numbers_ + in_an_hour * (1 * (short & (numbers_ >= 2 * in_an_hour)) - (long & (numbers_ >= repeated)))
+    guessed = numbers_ + in_an_hour * (1 * (short & (numbers_ >= 2 * in_an_hour)) - (long & (numbers_ >= repeated)))
+    if zone is None:
+        return guessed
+    step, midnights = _HOUR // in_an_hour, days.astype("datetime64[s]")
+    # A day begins a second after the last one's end, since midnight itself may be skipped.
+    begin, end = (to_instants(start - 1, zone, in_order=False) + 1 for start in (midnights, midnights + _DAY))
+    counted = (to_local(begin + numbers_ * step, zone) - midnights) // step
+    return np.where((last[day] + 1) * step == end - begin, counted, guessed)
 
 
 def _from_clock(table: Table, column: int) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,13 @@ from ...model.model import Model, Part
 from ...model.policy import Policy
 from ..distributions import Discrete, Distribution, match_columns
 from ..processes.base import Process
-from ..processes.history import tick_of, when
+from ..processes.forecast import Forecast
+from ..processes.history import History
 from .timeline import Timeline, nodes_by_date, period
 
 _FORGOTTEN = 0.02  # `past` is long enough once this share of a different starting memory is left
+# In place of `past`, from a policy that has its own newer forecast.
+FORECAST_GIVEN = object()
 
 
 class JoinedModel(Model, ABC):
@@ -77,8 +81,62 @@ class JoinedModel(Model, ABC):
         date, past = (None if name in names else values.pop(name, None) for name in ("date", "past"))
         place, seen = self._asked_place(base.graph.node(node), date), with_noise is not False
         x, xi, batch = base.point(values, seen)
+        self._warn_of_unused(date, past)
         memory = np.tile(self._asked_memory(place, past, seen), (len(x), 1))
         return self.locate(place, x, memory, xi if seen else None), batch
+
+    def _tick(self, date: Any) -> int:
+        return self.timeline.clock.moment(date, self.process.history.instant(-1))[0]
+
+    def past(self, given: Any) -> History:
+        """A user's `past`, in the process's columns. An array is in the order of the problem's noises."""
+        rows = self.process.aligned(np.atleast_1d(given) if np.isscalar(given) else given)
+        named = isinstance(given, Mapping) or hasattr(given, "columns")
+        return rows if named else replace(rows, values=rows.values[:, self.order])
+
+    def up_to(self, past: Any, date: Any) -> History:
+        """A user's `past`, and then the row of `date`, whose values are not known."""
+        rows = self.past(past)
+        if isinstance(self.process, Forecast) and len(rows) + 1 < (lag := self.process.lag):
+            warn(
+                "past",
+                f"{self.process!r} repeats the last {lag} rows, but past= has only {len(rows)}. Older rows stand in.",
+            )
+            earlier = self.process.history.values[len(rows) - lag :]
+            rows = self.process.ending_before(np.vstack([earlier, rows.values]), rows.now)
+        if rows.stamps is None and date is not None:
+            return self.process.ending_before(rows.values, self._tick(date)).with_next()
+        return rows.with_next(date)
+
+    def _warn_of_unused(self, date: Any, past: Any) -> None:
+        process = self.process
+        if isinstance(process, Forecast):
+            if past is not None and past is not FORECAST_GIVEN:
+                warn(
+                    "past",
+                    f"past= is not used here: this answer is for the forecast of {self._forecast_date}. "
+                    + ("The forecast's source was not saved: pass it to load(..., process=...). " * process.frozen)
+                    + "A socfw.Controller takes each new forecast.",
+                )
+            elif past is None and date is not None and self.graph.cyclic:
+                self.warn_if_stale(self._tick(date) - process.now)
+        elif process.layout.size and date is not None and hasattr(past, "attrs") and len(past):
+            if (rows := self.past(past)).stamps is not None and rows.now != self._tick(date):
+                warn("past", f"past= ends at {rows.where(-1)}, but is taken to come straight before {date}.")
+
+    @property
+    def _forecast_date(self) -> str:
+        return self.timeline.clock.when(self.timeline.now)
+
+    def warn_if_stale(self, stage: int) -> None:
+        """A forecast's policy is asked about a row so many after its history."""
+        if isinstance(self.process, Forecast) and not -1 <= stage < max(len(self.process.path), 1):
+            warn(
+                "stale",
+                f"This policy was solved on the forecast of {self._forecast_date}, which does not cover "
+                f"{self.timeline.clock.when(self.timeline.now + stage)}. Solve it again, or use a socfw.Controller, "
+                "which takes each new forecast.",
+            )
 
     def _asked_place(self, node: int, date: Any) -> int:
         timeline = self.timeline
@@ -86,13 +144,11 @@ class JoinedModel(Model, ABC):
             if timeline.by_date and timeline.extended:
                 raise SocfwError(f"The node does not tell the season {timeline.season!r}. Give date= too.")
             return timeline.place(node, 0)
-        tick, graph, asked = tick_of(timeline.clock, date), self.base.graph, node
+        tick, graph, asked = self._tick(date), self.base.graph, node
         here = [k for k, place in enumerate(timeline.places) if place.phase == timeline.phase_at(tick)]
         if not graph.cyclic:
             if not 0 <= tick - timeline.now < graph.size:
-                raise SocfwError(
-                    f"{date} is outside the horizon, which begins at {when(timeline.clock, timeline.now)}."
-                )
+                raise SocfwError(f"{date} is outside the horizon, which begins at {timeline.clock.when(timeline.now)}.")
             node = timeline.places[here[0]].node if len(here) == 1 else node or tick - timeline.now
         elif period(graph) and len(here) == 1:
             node = timeline.places[here[0]].node
@@ -107,15 +163,9 @@ class JoinedModel(Model, ABC):
         # The noise that is seen is the latest lag, but not to a control that is chosen before it.
         seen_by_all = seen and not self.controls.early.any()
         needed = max(process.lags - seen_by_all, 0) if process.lags is not None else int(process.layout.size > 0)
-        if past is None and not (needed and seen):
+        if (past is None or past is FORECAST_GIVEN) and not (needed and seen):
             return process.layout.initial if seen else process.latest
-        values = (
-            np.empty((0, 0))
-            if past is None
-            else process.aligned(np.atleast_1d(past) if np.isscalar(past) else past).values
-        )
-        if values.size and not (isinstance(past, Mapping) or hasattr(past, "columns")):
-            values = values[:, self.order]  # an array is in the order of the problem's noises
+        values = np.empty((0, 0)) if past is None else self.past(past).values
         if len(values) < needed:
             wanted = "the earlier" if process.lags is None else f"at least {needed} earlier"
             raise SocfwError(
@@ -132,7 +182,7 @@ class JoinedModel(Model, ABC):
     def summary(self) -> dict[str, Any]:
         timeline, facts = self.timeline, {"process": repr(self.process)}
         dated = timeline.clock.dated and not timeline.by_date and len(timeline.seasons) > 1
-        return facts | ({"begins": when(timeline.clock, timeline.now)} if dated else {})
+        return facts | ({"begins": timeline.clock.when(timeline.now)} if dated else {})
 
     def named(self, values: Array, probabilities: Array | None = None) -> Discrete:
         """A distribution of this model's noise."""

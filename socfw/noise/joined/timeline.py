@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Array
+from ...clock import SEASONS, Clock, Season, season_count
 from ...errors import SocfwError
 from ...model.horizon import Graph
 from ..processes.base import Process
-from ..processes.clock import SEASONS, Clock, Season, season_count
 from ..processes.forecast import Forecast
 
 _MOST_ADDED = 2000  # places beyond the horizon's own nodes: each has a value function of its own
@@ -37,7 +37,7 @@ def nodes_by_date(graph: Graph, clock: Clock, ticks: Array, season: Season = Non
         except SocfwError:
             continue
         if length and (not length % cycle or (season and not cycle % length)):
-            return clock.positions(ticks, name) % length
+            return clock.positions(ticks, name, keep_season=bool(season)) % length
     return None
 
 

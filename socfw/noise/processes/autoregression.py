@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...arrays import Array
+from ...clock import Clock, Season, checked_season, season_count
 from ...errors import SocfwError, suggest, whole
 from ...model.variables import State
 from ..distributions import Discrete, Distribution, bind
 from .base import Process
-from .clock import Clock, Season, checked_season, season_count
 from .history import History, unbroken
 from .pooling import seasonal_means, seasonal_slopes
 from .tables import by_season

@@ -4,6 +4,7 @@ import copy
 import html
 from abc import abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -11,13 +12,13 @@ import numpy as np
 import socfw
 
 from ...arrays import TINY, Array
+from ...clock import Season, checked_season, season_count
 from ...errors import SocfwError, whole
 from ...model.calls import differ
 from ...model.problem import Interface
 from ...model.variables import Layout, State
 from ..distributions import Discrete, Distribution
-from .clock import Season, checked_season, season_count
-from .history import History, read_history, tick_of, unbroken, when
+from .history import History, read_history, unbroken
 from .pooling import with_neighbours
 
 if TYPE_CHECKING:
@@ -108,7 +109,8 @@ class Process(Interface):
         """
         fitted = copy.copy(self)
         fitted.season = checked_season(self.season)
-        fitted.history = rows = read_history(history).with_season(fitted.season)
+        # A user's `estimate` may edit its rows, which other fits share.
+        fitted.history = rows = read_history(history).copy().with_season(fitted.season)
         _require_every_season(rows, fitted.season)
         vars(fitted).pop("innovations", None)
         fitted.estimate(rows)
@@ -129,7 +131,7 @@ class Process(Interface):
         """
         self.require_fitted()
         rows = self.history if past is None else self.aligned(past)
-        return self.starting(rows, rows.now if date is None else tick_of(rows.clock, date))
+        return self.starting(rows, rows.now if date is None else rows.clock.moment(date, rows.instant(-1))[0])
 
     def starting(self, rows: History, tick: int, memory: Array | None = None) -> Self:
         """`after`, for rows that are already read. The memory is by default what they leave, whatever the `tick`."""
@@ -273,7 +275,7 @@ class Process(Interface):
     def aligned(self, past: Any) -> History:
         """Other observations of the same noises, with this process's clock, columns and seasons."""
         own = self.history
-        rows = read_history(past, own.clock if own.clock.dated else None)
+        rows = read_history(past, own if own.clock.dated else None)
         values = rows.values
         if len(values) == own.values.shape[1] > 1 == values.shape[1] and not rows.clock.dated:
             values = values.T  # one observation of a vector
@@ -283,7 +285,7 @@ class Process(Interface):
             raise SocfwError(f"The process has {own.values.shape[1]} noise(s), but these rows have {values.shape[1]}.")
         if rows.clock != own.clock or len(values) != len(rows):
             return self.ending_before(values, own.now)
-        return History(values, rows.follows, rows.seasons, own.names, rows.ticks, own.clock).with_season(self.season)
+        return replace(rows, values=values, names=own.names).with_season(self.season)
 
     def ending_before(self, values: Array, tick: int) -> History:
         own = self.history
@@ -322,7 +324,7 @@ class Process(Interface):
         rows, left = self.history, self.autocorrelation()
         lines = [repr(self), *self.describe()]
         if len(left):
-            dates = f", {rows.clock} apart, to {when(rows.clock, rows.now - 1)}" if rows.clock.dated else ""
+            dates = f", {rows.clock} apart, to {rows.where(-1)}" if rows.clock.dated else ""
             gaps = f", with {count:,} gap(s)" if (count := (~rows.follows).sum() - 1) else ""
             lines[0] += f", fitted to {len(rows):,} rows{dates}{gaps}"
         for k, lags in enumerate(left.T if len(left) else ()):

@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...arrays import TINY, Array
+from ...clock import Clock, Season, checked_season, season_count
 from ...errors import SocfwError, whole
 from ...model.horizon import Markov
 from ...model.variables import State
 from ..distributions import Discrete
 from .base import Process
-from .clock import Clock, Season, checked_season, season_count
 from .clusters import cluster, nearest
 from .history import History, unbroken
 from .pooling import seasonal_means

@@ -1,16 +1,19 @@
 """Noise that follows a forecast."""
 
 import copy
+from collections import defaultdict
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from ...arrays import TINY, Array
+from ...clock import Clock, as_dates, read_times, shown, to_local
 from ...errors import SocfwError, warn, whole
 from ..distributions import Discrete, Distribution
 from .base import Process
-from .history import History, local_times, when
+from .history import History
 from .pooling import seasonal_means
 from .tables import aligned
 
@@ -22,26 +25,37 @@ _LEADS_SHOWN = 8
 
 
 class _Table(NamedTuple):
-    """Sorted by target, then by issue. With `zoned`, the times are in UTC until a history gives them its zone."""
+    """Forecasts with their two times as they were given, which may have a zone."""
+
+    issued: Any
+    targets: Any
+    values: Array
+
+    def on(self, clock: Clock) -> "_Published":
+        issued, targets = (self._instants(times, clock) for times in self[:2])
+        serials = clock.serials(targets)
+        order = np.lexsort((issued, targets, serials))
+        return _Published(issued[order], serials[order], self.values[order])
+
+    def _instants(self, times: Any, clock: Clock) -> Array:
+        if clock.zone is None and getattr(times, "tz", None) is not None:
+            if (self.targets.tz_localize(None) == self.targets.tz_convert(None)).all():
+                raise SocfwError(
+                    "The forecasts' times are in UTC, and the history's have no time zone, so nothing tells what was "
+                    "known when. Give both a zone, or neither: read_samples(zone=...) and --zone give the history one."
+                )
+            warn("zone", f"The history has no time zone, so it is taken to be in the forecasts', {self.targets.tz}.")
+            return read_times(times, self.targets.tz).local
+        # Of an hour that repeats, an issue time with no zone is taken as the later, so that it is never seen early.
+        return read_times(times, clock.zone, in_order=times is self.targets).instants
+
+
+class _Published(NamedTuple):
+    """A table on a history's clock: the instant of each issue and the serial of its target, sorted by the two."""
 
     issued: Array
     targets: Array
     values: Array
-    zoned: bool = False
-
-    def local(self, zone: Any) -> "_Table":
-        import pandas as pd
-
-        if not self.zoned:
-            return self
-        if zone is None:
-            raise SocfwError(
-                "The forecasts' times have a time zone, and the history's have none, so nothing tells what was known "
-                "when. Give both a zone, or neither."
-            )
-        issued, targets = (local_times(pd.DatetimeIndex(times, tz="UTC"), zone) for times in self[:2])
-        order = np.lexsort((issued, targets))
-        return _Table(issued[order], targets[order], self.values[order])
 
 
 class Forecast(Process):
@@ -76,20 +90,28 @@ class Forecast(Process):
     period = 1
     usual: Array
     persistence: Array
+    _lost = ""
 
     def __init__(self, source: int | Callable[[Any], Any] | Any) -> None:
         self.source: Any = source
         self._table = None if callable(source) or np.isscalar(source) else _read_table(source)
+        self._by_clock: dict[Any, _Published] = {}
         if np.isscalar(source):
             self.period = whole("A forecast's lag", source)
 
     def __repr__(self) -> str:
+        if self._lost:
+            return self._lost
         if self._table is not None:
             return f"Forecast(a table of {len(self._table.values):,} rows)"
         return f"Forecast({getattr(self.source, '__name__', self.source)})"
 
     def estimate(self, history: History) -> None:
-        if np.isscalar(self.source) and len(history) < self.period:
+        if self._lost:
+            raise SocfwError(
+                f"The function of {self!r} is code, and was not saved. Pass it again: load(..., process=...)."
+            )
+        if self.lag and len(history) < self.period:
             raise SocfwError(f"The history is too short for {self!r}: it has {len(history)} rows. Give a longer one.")
         if self._table is not None:
             if not history.clock.dated:
@@ -99,22 +121,20 @@ class Forecast(Process):
                     f"The history has {history.values.shape[1]} noise(s), so the table of forecasts needs as many "
                     f"columns of values after its two of times; it has {self._table.values.shape[1]}."
                 )
-            self._table = self._table.local(history.clock.zone)
-            self._target_ticks = history.clock.ticks(self._table.targets)
-        self.path = self.ahead(history, history.now)
+        self.path = self.ahead(history)
         self._learn_errors(history)
         self._learn_cycle(history)
         self._spread(0)
 
     def _errors_from(self, history: History, origin: int) -> Array:
         """What happened from this row on, less what was forecast just before it."""
-        path = self.ahead(history[:origin], int(history.ticks[origin]), quiet=True)
+        path = self.ahead(history[:origin], history.instant(origin), quiet=True)
         known = int(np.r_[history.follows[origin : origin + len(path)], False].argmin())
         return history.values[origin : origin + known] - path[:known]
 
     def _learn_errors(self, history: History) -> None:
         """From origins spread over the history."""
-        origins = np.arange(max(self.period if np.isscalar(self.source) else len(history) // 2, 1), len(history))
+        origins = np.arange(max(self.lag or len(history) // 2, 1), len(history))
         origins = origins[np.unique(np.linspace(0, len(origins) - 1, _MOST_ORIGINS).astype(int))[: len(origins)]]
         errors = [self._errors_from(history, origin) for origin in origins]
         by_lead = [
@@ -141,12 +161,16 @@ class Forecast(Process):
         self.errors = [past[min(lead, len(past) - 1)] if lead >= 0 and past else none for lead in leads]
         self.innovations = [Discrete(self.errors[-1])]
 
-    def ahead(self, past: History, now: int, *, quiet: bool = False) -> Array:
-        """The forecast of the rows after `past`, as it stands at the tick `now`. It may be empty."""
+    def ahead(self, past: History, first: Any = None, known: Any = None, *, quiet: bool = False) -> Array:
+        """The forecast from the instant `first`, by default the row after `past`. It may be empty.
+
+        It is as it stands at the instant `known`, which is by default `first`.
+        """
         width = past.values.shape[1]
         if self._table is not None:
-            return self._from_table(self._table, past, now, quiet)
-        if np.isscalar(self.source):
+            first = past.following[1] if first is None else first
+            return self._from_table(past.clock, first, first if known is None else known, quiet)
+        if self.lag:
             return past.values[-self.period :] if len(past) >= self.period else np.empty((0, width))
         try:
             path = np.array(self.source(past.frame()), dtype=float).reshape(-1, width)
@@ -163,23 +187,28 @@ class Forecast(Process):
             raise SocfwError(f"{self!r} gives NaN or an infinite value after {past.where(len(past) - 1)}.")
         return path
 
-    def _from_table(self, table: _Table, past: History, now: int, quiet: bool) -> Array:
-        first, last = self._target_ticks.searchsorted([min(now, past.now), past.now + _FURTHEST])
-        rows = first + np.flatnonzero(table.issued[first:last] <= past.clock.times(now))
+    def _from_table(self, clock: Clock, first: np.datetime64, known: np.datetime64, quiet: bool) -> Array:
+        assert self._table is not None
+        if (key := (clock, str(clock.zone))) not in self._by_clock and not self.frozen:
+            self._by_clock[key] = self._table.on(clock)
+        table, (now, start) = self._by_clock[key], clock.serials(np.array([known, first]))
+        low, high = table.targets.searchsorted([min(now, start), start + _FURTHEST])
+        rows = low + np.flatnonzero(table.issued[low:high] <= known)
         if not len(rows) and not quiet:
-            warn("forecast", f"No forecast was issued for {when(past.clock, now)} or later. Past means stand in.")
-        rows = rows[self._target_ticks[rows] >= past.now]
+            local = shown(to_local(np.array([known]), clock.zone)[0])
+            warn("forecast", f"No forecast was issued for {local} or later. Past means stand in.")
+        rows = rows[table.targets[rows] >= start]
         if not len(rows):
             return np.empty((0, table.values.shape[1]))
-        newest = rows[np.r_[np.diff(self._target_ticks[rows]) > 0, True]]
-        leads = self._target_ticks[newest] - past.now
+        newest = rows[np.r_[np.diff(table.targets[rows]) > 0, True]]
+        leads = table.targets[newest] - start
         wanted = np.arange(leads[-1] + 1)
         return np.column_stack([np.interp(wanted, leads, column) for column in table.values[newest].T])
 
     def extended(self, past: History, path: Array, first: int, length: int) -> Array:
         """The first `length` rows of a forecast that begins at the tick `first`, and of what follows it."""
         known, beyond = np.vstack([past.values[-self.period :], path]), np.arange(max(length - len(path), 0))
-        if np.isscalar(self.source):
+        if self.lag:
             return np.vstack([path, known[-self.period :][beyond % min(self.period, len(known))]])[:length]
         end = first + len(path)
         fading = (known[-1] - self.usual[(end - 1) % self.period]) * self.persistence ** (beyond[:, None] + 1)
@@ -190,43 +219,76 @@ class Forecast(Process):
     @property
     def settled(self) -> int:
         """The rows after which `extended` repeats with `period`."""
-        return max(len(self.path), 1) + _FADING * (not np.isscalar(self.source))
+        return max(len(self.path), 1) + _FADING * (not self.lag)
 
     def carried(self, error: Array, length: int) -> Array:
         """What the present row's error adds to each of the next rows' forecasts."""
         return error * self.error_persistence ** np.arange(1, length + 1)[:, None]
 
-    def planned(self, past: History, now: int, length: int) -> Array:
+    def planned(self, past: History, length: int) -> Array:
         """The path that a decision at the last row of `past` plans on."""
-        path = self.extended(past, self.ahead(past, now), past.now, length)
+        path = self.extended(past, self.ahead(past, known=past.instant(-1)), past.now, length)
         if self.error_persistence.any() and len(past) > 1 and len(errors := self._errors_from(past, len(past) - 1)):
             return path + self.carried(errors[0], length)
         return path
 
     def repeating(self, period: int) -> Self:
         """For a horizon with this cycle. A lag keeps its own."""
-        if np.isscalar(self.source) or period == self.period:
+        if self.lag or period == self.period:
             return self
         other = copy.copy(self)
         other.period = period
         other._learn_cycle(self.history)
         return other
 
-    def starting(self, rows: History, tick: int, memory: Array | None = None, elapsed: int = 0) -> Self:
-        """With the forecast after `rows`, as it stands at `tick`. The last `elapsed` rows are the first stages."""
-        moved = super().starting(rows[: len(rows) - elapsed], tick - elapsed)
-        skipped = self.ending_before(rows.values, tick) if self._table is not None else rows
-        moved.path = np.vstack(
-            [rows.values[len(rows) - elapsed :], self.ahead(skipped, tick, quiet=memory is not None)]
-        )
+    def starting(self, rows: History, tick: int, memory: Array | None = None) -> Self:
+        """With the forecast after `rows`, as it stands at `tick`."""
+        first = rows.following[1] if tick == rows.now else rows.clock.instants(tick)[0]
+        return self.on_path(rows, tick, self.ahead(rows, first, quiet=memory is not None))
+
+    def on_path(self, rows: History, tick: int, path: Array, elapsed: int = 0) -> Self:
+        """With this forecast from `tick` on. Its first `elapsed` rows have happened."""
+        moved = super().starting(rows, tick)
+        moved.path = path
         moved._spread(elapsed)
         return moved
 
+    @property
+    def lag(self) -> int:
+        """Its source, if that is a lag, and otherwise 0."""
+        return self.period if np.isscalar(self.source) else 0
+
+    @property
+    def frozen(self) -> bool:
+        """Whether its source was lost in saving, so that it makes no new forecast."""
+        return self.source is None
+
+    @property
+    def table(self) -> "_Table | None":
+        """Its source, if that is a table."""
+        return None if self.frozen else self._table
+
+    @classmethod
+    def lost(cls, text: str) -> Self:
+        """Stands for one whose function was not saved."""
+        forecast = cls(1)
+        forecast.source, forecast._lost = None, text
+        return forecast
+
+    def take_source(self, other: "Forecast") -> None:
+        """Make later forecasts as another does."""
+        if other.frozen or other.lag:
+            self.freeze()
+        else:
+            self.source, self._table, self._by_clock = other.source, other._table, {}
+
     def freeze(self) -> None:
         """Let the path be its own source. A saved solution keeps no code, and no whole table."""
-        self.source, self._target_ticks = None, self.now + np.arange(len(self.path))
-        times = self.history.clock.times(self._target_ticks)
-        self._table = _Table(self.history.clock.times(self.now - 1).repeat(len(times)), times, self.path)
+        clock, leads = self.history.clock, np.arange(len(self.path))
+        first = self.history.following[1] if self.now == self.history.now else clock.instants(self.now)[0]
+        issued = clock.instants(self.now - 1).repeat(len(leads))
+        self.source, self._table = None, _Table(None, None, self.path)
+        self._by_clock = defaultdict(partial(_Published, issued, clock.serials(np.array([first])) + leads, self.path))
 
     def outcomes(self, length: int) -> list[Distribution]:
         """The noise in each of the next rows."""
@@ -253,7 +315,7 @@ class Forecast(Process):
         rows = self.history
         errors = np.full(rows.values.shape, np.nan)
         for row in range(max(len(rows) - _FURTHEST // 10, 1), len(rows)):
-            if len(path := self.ahead(rows[:row], int(rows.ticks[row]), quiet=True)):
+            if len(path := self.ahead(rows[:row], rows.instant(row), quiet=True)):
                 errors[row] = rows.values[row] - path[0]
         return np.nan_to_num(errors), ~np.isnan(errors[:, 0])
 
@@ -290,11 +352,12 @@ def _read_table(source: Any) -> _Table:
                 columns.insert(place, columns.pop(columns.index(named[0])))
         if len(columns) < 3 or any(pd.api.types.is_numeric_dtype(frame[name]) for name in columns[:2]):
             raise ValueError(f"its columns are {columns}")
-        issued, targets = (local_times(frame[name], "UTC") for name in columns[:2])
-        zoned = {getattr(pd.DatetimeIndex(frame[name]), "tz", None) is not None for name in columns[:2]}
-        if len(zoned) > 1:
+        issued, targets = (as_dates(frame[name]) for name in columns[:2])
+        if issued.hasnans or targets.hasnans:
+            raise ValueError("a date is missing")
+        if len({getattr(times, "tz", None) is None for times in (issued, targets)}) > 1:
             raise ValueError("only one of its two columns of times has a time zone")
-        values = frame[columns[2:]].to_numpy(float)
+        values = np.array(frame[columns[2:]], dtype=float)
     except (TypeError, ValueError) as error:
         raise SocfwError(
             "A forecast's source is a lag in rows, a function of the past, or a table with the columns issue time, "
@@ -303,5 +366,4 @@ def _read_table(source: Any) -> _Table:
     kept = np.flatnonzero(np.isfinite(values).all(axis=1))
     if len(kept) < len(values):
         warn("skipped", f"{len(values) - len(kept):,} row(s) of the forecasts have a missing value, and are left out.")
-    order = kept[np.lexsort((issued[kept], targets[kept]))]
-    return _Table(issued[order], targets[order], values[order], zoned.pop())
+    return _Table(issued[kept], targets[kept], values[kept])

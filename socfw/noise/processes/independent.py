@@ -3,9 +3,9 @@
 import numpy as np
 
 from ...arrays import Array
+from ...clock import Season, checked_season, season_count
 from ..distributions import Discrete
 from .base import Process
-from .clock import Season, checked_season, season_count
 from .history import History
 from .pooling import with_neighbours
 from .tables import by_season

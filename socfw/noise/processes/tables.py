@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...arrays import Array
-from .clock import Season
+from ...clock import Season
 from .history import History
 
 _MOST_LINES = 24

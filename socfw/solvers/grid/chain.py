@@ -115,3 +115,9 @@ def _factorised(system: krylov.System, cost: Array, points: int) -> Array:
         return sparse.linalg.splu(matrix.tocsc()).solve(cost)
     except RuntimeError:
         return cost * np.nan
+
+
+def at_start(model: Model, lattice: Lattice, costs: Array) -> float:
+    """The objective at the initial state, in the problem's sense."""
+    start = model.states.initial[None]
+    return float(model.sign * sum(p * lattice.interpolate(costs[n], start)[0] for n, p in model.graph.starts.items()))

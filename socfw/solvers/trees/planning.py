@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, Self
 
@@ -16,7 +17,9 @@ from ...model.model import Model
 from ...model.policy import Decision
 from ...noise.distributions import bind
 from ...noise.joined.memory import MemoryModel
-from ...noise.joined.model import JoinedModel
+from ...noise.joined.model import FORECAST_GIVEN, JoinedModel
+from ...noise.processes.forecast import Forecast
+from ...noise.processes.history import History
 from ...programs.program import Outcome
 from ...programs.trees.tree import Tree
 from . import scenarios
@@ -34,6 +37,8 @@ class _Question(NamedTuple):
 
 class PlanningPolicy(TreePolicy):
     """Plans in the problem's own model, on the conditional mean of a joined one, or on a `forecast`."""
+
+    _source: tuple[Forecast, History] | None = None
 
     def __init__(
         self, model: Model, beliefs: Sequence[Belief], depth: int, endings: dict[int, Term], solver: str | None,
@@ -53,18 +58,31 @@ class PlanningPolicy(TreePolicy):
         other.forecast, other._warm, other._routes = forecast, self._warm, self._routes
         return other
 
+    def following(self, process: Forecast, past: History) -> Self:
+        """This policy, planning on the process's forecast after `past`, whose last row is the one to decide on."""
+        other = self.given(self.forecast)
+        other._source = process, past
+        return other
+
     def __call__(self, /, *, node: int = 0, **values: Any) -> Decision:
-        base = self.model.base
-        if "forecast" not in values or "forecast" in base.states.shapes | base.noises.shapes:
-            return super().__call__(node=node, **values)
-        given = values.pop("forecast")
-        if given is None or not np.size(given):
-            return self(node=node, **values)
-        try:
-            path = bind(np.atleast_1d(given) if np.isscalar(given) else given, base.noises.labels).discrete().values
-        except SocfwError as error:
-            raise SocfwError(f"forecast must hold the noises of the next stages, one stage to a row. {error}") from None
-        return self.given(path)(node=node, **values)
+        model, policy = self.model, self
+        names = model.base.states.shapes | model.base.noises.shapes
+        given = None if "forecast" in names else values.pop("forecast", None)
+        if given is not None and np.size(given):
+            try:
+                path = bind(np.atleast_1d(given) if np.isscalar(given) else given, model.base.noises.labels)
+            except SocfwError as error:
+                raise SocfwError(
+                    f"forecast must hold the noises of the next stages, one stage to a row. {error}"
+                ) from None
+            policy = policy.given(path.discrete().values)
+        if isinstance(model, JoinedModel) and isinstance(model.process, Forecast) and "past" not in names:
+            if values.get("past") is not None and not model.process.frozen:
+                past = model.up_to(values["past"], None if "date" in names else values.get("date"))
+                policy, values["past"] = policy.following(model.process, past), FORECAST_GIVEN
+            elif policy is not self and values.get("past") is None:
+                values["past"] = FORECAST_GIVEN
+        return TreePolicy.__call__(policy, node=node, **values)
 
     @property
     def _on_a_path(self) -> bool:
@@ -73,6 +91,10 @@ class PlanningPolicy(TreePolicy):
     def _question(self, node: int, state: Array, noise: Array) -> _Question:
         model, ahead = self.model, self.forecast
         if isinstance(model, JoinedModel):
+            if self._source is not None:
+                process, past = self._source
+                seen = replace(past, values=np.vstack([past.values[:-1], noise[model.order]]))
+                ahead = np.vstack([ahead, process.planned(seen, self.depth - 1)[len(ahead) :, model.columns]])
             if len(ahead) < self.depth - 1:
                 outlook = model.outlook(node, state, noise, self._forecasts, self.depth - 1)
                 ahead = np.vstack([ahead, outlook[len(ahead) :]])

@@ -5,23 +5,25 @@ from typing import Any
 import numpy as np
 
 from ....ambiguity.methods import MPC, SDP
-from ....arrays import Array
+from ....clock import Season, checked_season
+from ....control.contenders import contender
+from ....control.controller import Controller
+from ....control.nodes import Calendar
+from ....control.rows import Rows, as_table, in_order, read_rows
 from ....errors import SocfwError, number
 from ....model.model import ACCURACY, Model
 from ....model.problem import Problem
-from ....noise.processes.clock import Season, checked_season
-from ....progress import working
-from ....solvers.base import Solution, Solver
-from ....solvers.entry import solve_model
+from ....noise.processes.history import History
+from ....progress import logged, working
+from ....solvers.base import Solver
 from ...workers import parallel
-from ..contenders import contenders
 from ..outcomes import Backtest
-from ..walking.rows import as_frame, clock_of, observed_by_processes
 from ..walking.walk import Walk
 from . import candidates as c
 from .advice import Advice, Finalists
-from .race import FORESIGHT, Race, RaceJob, moves_in
-from .timetable import Wishes, nodes_of_rows, timetable
+from .evidence import Record
+from .race import FORESIGHT, TOO_SLOW, Race, RaceJob, record_of
+from .timetable import Wishes, timetable
 
 
 def advise(
@@ -67,16 +69,16 @@ def advise(
         stages: Rows in an episode, or in each of the stretches that a continuous run is cut into.
         step: Rows between the starts of episodes.
         nodes: As for `backtest`.
-        solver: For every method. By default each takes the first that is sound.
-        confidence: How sure it must be that a candidate beats a simpler one; also the level of the intervals.
+        solver: For every method. By default each takes one that is accurate, or as accurate as there is time for.
+        confidence: The level of the intervals, and of a lead that is called clear.
         accuracy: Each solver is held to it.
         n_jobs: Processes to use; -1 is every core. It does not change the result.
         client: A Dask client to use instead.
         checkpoint: A file that keeps finished work, and from which a killed run resumes.
-        progress: Show a bar for each round.
+        progress: Show a bar for each round, or plain lines where there is no terminal.
 
     Returns:
-        The advice, with its `choice`, `share_of_foresight`, `table` and `solution`.
+        The advice, with its `choice`, `share_of_foresight`, `table` and `controller`.
 
     Example:
         >>> import problems, socfw
@@ -84,117 +86,142 @@ def advise(
         >>> advice.choice, round(advice.share_of_foresight, 2)  # nothing beats selling at once
         ('myopic', 1.0)
     """
-    model = Model(problem, accuracy)
-    frame, confidence = (
-        as_frame(model, history, dated=True),
-        number("confidence", confidence, 0.5, 0.999999, above=True),
-    )
-    split = _split(frame, held_out)
-    earlier, wishes = frame.iloc[:split], Wishes(held_out, window, refit, refit_every, stages, step, continuous)
+    model, confidence = Model(problem, accuracy), number("confidence", confidence, 0.5, 0.999999, above=True)
+    given, everything = in_order(as_table(model, history, needs_dates=True))
+    earlier = _earlier(everything, held_out)
     if season != "auto":
         season = checked_season(season)
     else:
         season = c.infer_season(model, earlier) if nodes is None else nodes if isinstance(nodes, str) else None
-    with working("Reading the history"):
-        table = timetable(model, frame, split, season, nodes_of_rows(model, frame, nodes, season), wishes, solver)
     rules = c.checked_methods(methods)
     kinds = c.usual_processes(model, earlier, season) if processes is None else c.given_processes(processes, season)
-    pairs = c.pairings(rules, kinds, methods is None)
-    entries = contenders({pair.name: (rules[pair.method], solver, kinds[pair.process]) for pair in pairs}, None)
-    observed = observed_by_processes(model, frame) if any(kinds.values()) else None
-    walk = Walk(model, entries, frame, table.schedule, observed)
-    everyone = [c.Candidate(name, "", c.RULE) for name in walk.baseline_names()] + pairs
-    job = RaceJob(walk, [candidate.name for candidate in everyone], table.choosing)
+    calendar = _calendar(model, everything, nodes, season)
+    rows = read_rows(model, given, calendar, any(kinds.values()))
+    with logged(progress, "Advising"):
+        with working("Reading the history"):
+            wishes = Wishes(held_out, window, refit, refit_every, stages, step, continuous)
+            table = timetable(model, rows, calendar, len(earlier), season, wishes, solver)
+        walk, pairs = Walk(model, rows, calendar, table.schedule), c.pairings(rules, kinds, methods is None)
+        for pair in pairs:
+            walk.enter(pair.name, contender(rules[pair.method], solver, kinds[pair.process]))
+        everyone = [c.Candidate(name, "", c.RULE) for name in walk.baselines] + pairs
+        job = RaceJob(walk, [candidate.name for candidate in everyone], table.choosing, hurried=solver is None)
+        workers = {"n_jobs": n_jobs, "client": client, "checkpoint": parallel.opened(checkpoint, job)}
 
-    def run(tasks: list[tuple[int, ...]], title: str) -> list[Any]:
-        return parallel.run(job, tasks, title, n_jobs=n_jobs, client=client, checkpoint=checkpoint, progress=progress)
+        def run(tasks: list[tuple[int, ...]], title: str) -> list[Any]:
+            return parallel.run(job, tasks, title, progress=progress, **workers) if tasks else []
 
-    race = Race(job, table, everyone, confidence, run)
-    remembers = len(kinds) > 1 and c.shows_memory(earlier, season)
-    if processes is None and not remembers:
-        unplayed = (pair.name for pair in pairs if pair.tier == c.MEMORY and not pair.late)
-        race.outcomes |= dict.fromkeys(unplayed, "not played: the history shows no memory")
-    finalists = _finalists(race, race.hold([name for name in job.names if name not in race.outcomes], remembers))
-    dates, schedule = frame.index, table.schedule
-    settings = {
-        "problem": repr(problem),
-        "rows": len(frame),
-        "time_step": str(clock_of(frame)),
-        "season": season,
-        "methods": {name: repr(method) for name, method in rules.items()},
-        "processes": {name: repr(process) for name, process in kinds.items() if process},
-        "held_out": held_out,
-        "held_out_from": str(dates[schedule.starts[table.choosing]]).removesuffix(" 00:00:00"),
-        "window": schedule.window,
-        "refit": schedule.refit,
-        "refit_every": schedule.refit_every,
-        "continuous": schedule.carried,
-        "stages": schedule.stages,
-        "step": table.step,
-        "solver": repr(solver) if solver else "automatic",
-        "confidence": confidence,
-        "accuracy": model.accuracy,
-    }
-    return Advice(race, finalists, *_held_out(race, finalists, settings), *_latest(race, finalists.choice))
+        race = Race(job, table, everyone, confidence, run)
+        remembers = len(kinds) > 1 and c.shows_memory(earlier, season)
+        if processes is None and not remembers:
+            unplayed = (pair.name for pair in pairs if pair.tier == c.MEMORY and not pair.late)
+            race.outcomes |= dict.fromkeys(unplayed, c.NOT_PLAYED)
+        finalists = _finalists(race, race.hold([name for name in job.names if name not in race.outcomes], remembers))
+        schedule = table.schedule
+        settings = {
+            "problem": repr(problem),
+            "rows": len(rows),
+            "time_step": str(everything.clock),
+            "season": season,
+            "methods": {name: repr(method) for name, method in rules.items()},
+            "processes": {name: repr(process) for name, process in kinds.items() if process},
+            "held_out": held_out,
+            "held_out_from": str(given.index[schedule.starts[table.choosing]]).removesuffix(" 00:00:00"),
+            "window": schedule.refits.window,
+            "refit": schedule.refits.kind,
+            "refit_every": schedule.refits.every,
+            "continuous": schedule.carried,
+            "stages": schedule.stages,
+            "step": table.step,
+            "solver": repr(solver) if solver else "automatic",
+            "confidence": confidence,
+            "accuracy": model.accuracy,
+        }
+        return Advice(race, finalists, *_held_out(race, finalists, settings), *_latest(race, finalists.choice))
 
 
-def _split(frame: Any, held_out: float) -> int:
-    return round(len(frame) * (1 - number("held_out", held_out, 0, 0.9, above=True)))
+def _earlier(rows: History, held_out: float) -> History:
+    """Those that the choosing may see."""
+    return rows[: round(len(rows) * (1 - number("held_out", held_out, 0, 0.9, above=True)))]
 
 
 def usual_season(problem: Problem, history: Any, held_out: float) -> Season:
     """The season that `advise` infers."""
-    frame = as_frame(model := Model(problem), history, dated=True)
-    return c.infer_season(model, frame.iloc[: _split(frame, held_out)])
+    rows = in_order(as_table(model := Model(problem), history, needs_dates=True))[1]
+    return c.infer_season(model, _earlier(rows, held_out))
 
 
-def _finalists(race: Race, choice: str) -> Finalists:
-    """The choice, the best that is no rule, and the two that differ from that in one thing each."""
+def _calendar(model: Model, rows: History, nodes: Any, season: Season) -> Calendar:
+    """As in a backtest; and a finite horizon that is as long as the season's cycle begins with it."""
+    if isinstance(nodes, list | tuple | np.ndarray) and len(nodes) != len(rows):
+        raise SocfwError(f"nodes must give each of the {len(rows)} rows a node from 0 to {model.graph.size - 1}.")
+    Calendar(nodes).rule(model.graph, rows)  # refuses a time step that does not fit
+    whole_cycle = nodes is None and bool(season) and not model.graph.cyclic
+    return Calendar(nodes, (season,), whole_cycle and rows.clock.cycle(season) == model.graph.size)
+
+
+def _finalists(race: Race, choice: str | None) -> Finalists:
+    """The choice, the leading candidate that is no rule, and the two that differ from that in one thing each."""
+    if choice is None:
+        reasons = "; ".join(f"{name} {why}" for name, why in race.outcomes.items() if name in race.failed)
+        raise SocfwError(f"No candidate finished its episodes: {reasons}")
     pairs = {name: pair for name, pair in race.candidates.items() if pair.tier != c.RULE and name not in race.failed}
     method = choice if choice in pairs else next((name for name in race.ranked(choice) if name in pairs), None)
     if method is None:
-        name = next(name for name in race.failed if race.candidates[name].tier != c.RULE)
-        raise SocfwError(f"Every method failed, so there is only the rule {choice!r}. {name} {race.outcomes[name]}")
+        lost = [name for name, pair in race.candidates.items() if pair.tier != c.RULE and name in race.failed]
+        if any(TOO_SLOW in race.outcomes[name] for name in lost):
+            return Finalists(choice, None, None, None)
+        raise SocfwError(
+            f"Every method failed, so there is only the rule {choice!r}. {lost[0]} {race.outcomes[lost[0]]}"
+        )
     best, entries = pairs[method], race.job.walk.contenders
-    plain = [n for n, pair in pairs.items() if pair.method == best.method and pair.tier == c.NO_MEMORY < best.tier]
-    others = [n for n, pair in pairs.items() if pair.process == best.process and n != method and n in race.gains]
+    played = {name: pair for name, pair in pairs.items() if name in race.records and name != method}
+    plain = [
+        name for name, pair in played.items() if pair.method == best.method and pair.tier == c.NO_MEMORY < best.tier
+    ]
+    others = [name for name, pair in played.items() if pair.process == best.process]
     usual = [name for name in others if isinstance(entries[name].rule, SDP | MPC)]
     return Finalists(choice, method, next(iter(plain), None), next(iter(usual + others), None))
 
 
-def _held_out(race: Race, finalists: Finalists, settings: dict[str, Any]) -> tuple[Backtest, dict[str, Array]]:
-    """With how each finalist's state moved in each episode."""
+def _held_out(race: Race, finalists: Finalists, settings: dict[str, Any]) -> tuple[Backtest, dict[str, Record]]:
+    """With each finalist's record there."""
     job, table, walk = race.job, race.table, race.job.walk
-    methods = [name for name in dict.fromkeys(finalists) if name in walk.contenders]
-    rules, episodes = walk.baseline_names(), (table.choosing, len(table.schedule.starts))
-    with working("Checking the solvers"):
-        for name in methods:
-            race.check_solver(name, table.schedule.fitted_at(table.schedule.starts[table.choosing]))
+    methods = [name for name in dict.fromkeys(finalists) if name in walk.controllers]
+    rules, episodes = list(walk.baselines), (table.choosing, len(table.schedule.starts))
     tasks = [(job.names.index(name), *episodes) for name in methods + rules] + [(FORESIGHT, *episodes)]
     *played, block = race.run(list(tasks), "Judging on the held-out rows")
     by_name = dict(zip(methods + rules, played))
+    later = walk.rescheduled(starts=table.schedule.starts[table.choosing :])
+    if not methods:  # there was time for none, so the chosen rule stands in their place
+        methods = [rules.pop(rules.index(finalists.choice))]
+    later.controllers = {name: walk.controller(name) for name in methods}
     notes = block["warnings"] + [note for name in methods for note in by_name[name]["warnings"]]
     block = block | {"methods": {name: by_name[name] for name in methods}, "warnings": notes}
-    later = walk.rescheduled(starts=table.schedule.starts[table.choosing :])
-    later.contenders = {name: walk.contenders[name] for name in methods}
     result = Backtest(later, [block], {name: [by_name[name]] for name in rules}, settings, table.linked)
-    return result, {name: moves_in(part, walk.model) for name, part in by_name.items()}
+    return result, {name: record_of(part, walk.model) for name, part in by_name.items()}
 
 
-def _latest(race: Race, choice: str) -> tuple[Solution, str]:
+def _latest(race: Race, choice: str) -> tuple[Controller, str]:
     """The choice, trained on the latest rows; or if those defeat it, the next best, with a sentence that says so."""
     walk, failure = race.job.walk, None
-    end, nodes, graph = len(walk.history), walk.schedule.nodes, walk.model.graph
-    if nodes is not None and not graph.cyclic:  # the horizon begins after the rows that it is trained on
-        end = int(np.flatnonzero(graph.exits[nodes] > 0)[-1]) + 1
+    end = _last_end(walk.model, walk.rows)
     for name in dict.fromkeys([choice, *race.ranked(choice)]):
-        entry = walk.contenders.get(name) or walk.baselines[name]
+        controller = walk.controller(name).for_use()
         try:
             with working("Training on the latest rows"):
-                solution = solve_model(*walk.fit(end, entry.process), entry.rule, entry.solver)  # type: ignore[arg-type]
+                solution = controller.trainer.solved(walk.rows, end)
         except SocfwError as error:
             failure = failure or error
             continue
+        solution.controller = controller
         instead = f"{choice} cannot be trained on the latest rows, so the policy is that of {name}. {failure}"
-        return solution, instead if failure else ""
+        return controller, instead if failure else ""
     raise SocfwError(f"No candidate can be trained on the latest rows. {choice}: {failure}")
+
+
+def _last_end(model: Model, rows: Rows) -> int:
+    """A finite horizon begins after the rows that it is trained on, so those end with an episode."""
+    if rows.nodes is None or model.graph.cyclic:
+        return len(rows)
+    return int(np.flatnonzero(model.graph.exits[rows.nodes] > 0)[-1]) + 1

@@ -5,13 +5,15 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 from scipy.special import fdtrc, ndtri
+from scipy.stats import rankdata
 
 from ....ambiguity.base import Method
 from ....ambiguity.divergences import TotalVariation
 from ....ambiguity.methods import DRO, MPC, SDP, as_method
 from ....arrays import TINY
+from ....clock import DAY, HOUR, Season
+from ....control.nodes import season_of
 from ....errors import SocfwError, instance
 from ....model.model import Model
 from ....model.policy import Policy
@@ -20,14 +22,13 @@ from ....noise.joined.timeline import period
 from ....noise.processes.autoregression import Autoregression
 from ....noise.processes.base import Process
 from ....noise.processes.chain import MarkovChain
-from ....noise.processes.clock import DAY, HOUR, Season
 from ....noise.processes.forecast import Forecast
-from ....noise.processes.history import read_history
+from ....noise.processes.history import History
 from ....noise.processes.independent import Independent
-from ..walking.rows import clock_of, season_of
 
 RULE, NO_MEMORY, MEMORY = range(3)  # tiers, from the simplest
 INDEPENDENT = "independent"
+NOT_PLAYED = "not played: the history shows no memory"
 _FALSE_ALARMS = 0.01  # how often a season, or memory, is seen in a history that has none
 _RADIUS = 0.05  # the share of the probability that DRO moves: it has no unit, so it suits any problem
 _REGIMES = 5
@@ -46,11 +47,11 @@ class Candidate(NamedTuple):
         return f"{self.method} + {self.process}" if self.process else self.method
 
 
-def infer_season(model: Model, rows: pd.DataFrame) -> Season:
+def infer_season(model: Model, rows: History) -> Season:
     """A periodic horizon's; or else the one that suits the time step, if the means differ by more than chance."""
     if (length := period(model.graph)) > 1:
-        return season_of(model.graph, rows) or length
-    clock = clock_of(rows)
+        return season_of(model.graph, rows.clock) or length
+    clock = rows.clock
     if not clock.dated or not takes_processes(model.problem):
         return None
     name = (
@@ -84,13 +85,13 @@ def takes_processes(problem: Problem) -> bool:
     return type(problem).fit is Problem.fit and type(problem).observe is Problem.observe
 
 
-def shows_memory(rows: pd.DataFrame, season: Season) -> bool:
+def shows_memory(rows: History, season: Season) -> bool:
     """Whether the deviations from the seasons' means follow those one row, two rows or a cycle before.
 
     It uses their ranks, so that a few spikes neither hide memory nor pass for it.
     """
     fitted = Independent(season).fit(rows)
-    ranks = pd.DataFrame(fitted.residuals()[0]).rank().to_numpy()
+    ranks = rankdata(fitted.residuals()[0], axis=0)
     ranks, cycle = ranks - ranks.mean(axis=0), fitted.history.clock.cycle(season)
     lags = {lag for lag in (1, 2, cycle) if lag < len(ranks)}
     variance = np.maximum((ranks**2).sum(axis=0), TINY)
@@ -100,18 +101,18 @@ def shows_memory(rows: pd.DataFrame, season: Season) -> bool:
     return bool((np.abs(found) * np.sqrt(len(ranks)) > -ndtri(_FALSE_ALARMS / 2 / found.size)).any())
 
 
-def usual_processes(model: Model, rows: pd.DataFrame, season: Season) -> dict[str, Process | None]:
+def usual_processes(model: Model, rows: History, season: Season) -> dict[str, Process | None]:
     found: dict[str, Process | None] = {INDEPENDENT: Independent(season) if season else None}
     if not takes_processes(model.problem):
         return {"": None}
     found["autoregression"] = Autoregression(season=season)
-    if (rows.to_numpy(float) > 0).all():
+    if (rows.values > 0).all():
         found["multiplicative autoregression"] = Autoregression(season=season, form="multiplicative")
-        if rows.shape[1] == 1:
+        if rows.values.shape[1] == 1:
             found["log autoregression"] = Autoregression(season=season, form="log")
     found["Markov chain"] = MarkovChain(_REGIMES, season)
     if season:
-        found["the last cycle again"] = Forecast(read_history(rows, clock_of(rows)).clock.cycle(season))
+        found["the last cycle again"] = Forecast(rows.clock.cycle(season))
     return found
 
 

@@ -4,21 +4,24 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from ....ambiguity.methods import SDP
 from ....arrays import TINY, Array
+from ....clock import Season
+from ....control.calibration import Calibration
+from ....control.contenders import Contender
+from ....control.nodes import Calendar
+from ....control.rows import Rows
+from ....control.training import Refits
 from ....errors import SocfwError, collect_warnings, whole
 from ....model.model import Model
 from ....noise.joined.timeline import period
-from ....noise.processes.clock import Season
-from ....noise.processes.history import read_history
 from ....solvers.base import Solver
-from ..backtest import checked_refit, stages_until_faded
-from ..contenders import Contender
-from ..walking.rows import clock_of, row_nodes
+from ..backtest import stages_until_faded
+from ..walking.schedule import Schedule, possible_starts, thinned
 from ..walking.stocks import is_used_up
-from ..walking.walk import Schedule, Walk
+from ..walking.walk import Walk
+from . import budget
 
 _WINDOW_CYCLES, _WINDOW_ROWS = 30, 250  # a window holds this many of each season, or without seasons this many rows
 _FEWEST_CYCLES, _FEWEST_ROWS = 2, 8
@@ -26,6 +29,7 @@ _STRETCHES = 64  # a continuous run is cut into about so many, whose differences
 _MOST_EPISODES, _MOST_REFITS = 200, 200
 _FEWEST_APART = 12  # episodes that the rows for choosing must hold, end to end
 _PROBED_ROWS, _PROBED_CYCLES = 48, 6
+_PROBES_IN_BUDGET = 50  # a probe only looks at where the state goes, so it gets this share of a candidate's time
 
 
 @dataclass(frozen=True)
@@ -55,24 +59,11 @@ class Timetable(NamedTuple):
         return -(-self.schedule.stages // self.step) - 1
 
 
-def nodes_of_rows(model: Model, frame: pd.DataFrame, nodes: object, season: Season) -> Array | None:
-    """As in a backtest; and a finite horizon that is as long as the season's cycle begins with it."""
-    found = row_nodes(model, frame, nodes)  # refuses a time step that does not fit
-    if nodes is not None or not season:
-        return found
-    if model.graph.cyclic:
-        return row_nodes(model, frame, None, [season])
-    rows = read_history(frame, clock_of(frame))
-    cycle = rows.clock.cycle(season)
-    return rows.clock.positions(rows.ticks, season) % cycle if cycle == model.graph.size else None
-
-
 def timetable(
-    model: Model, frame: pd.DataFrame, split: int, season: Season, nodes: Array | None, wishes: Wishes,
-    solver: Solver | None,
-) -> Timetable:  # fmt: skip
-    graph, count = model.graph, len(frame)
-    cycle = max(period(graph), clock_of(frame).cycle(season))
+    model: Model, history: Rows, calendar: Calendar, split: int, season: Season, wishes: Wishes, solver: Solver | None
+) -> Timetable:
+    graph, count = model.graph, len(history)
+    cycle = max(period(graph), history.history.clock.cycle(season))
     least = max(_FEWEST_CYCLES * cycle, _FEWEST_ROWS)
     if wishes.window is not None:
         window = whole("window", wishes.window)
@@ -82,7 +73,9 @@ def timetable(
             f"{int(np.ceil(2 * least / (1 - wishes.held_out))):,}, or use compare."
         )
     rows = split - window
-    probe = _probe(Walk(model, {}, frame, Schedule(window, "never", window, 1, [], nodes)), rows, cycle, solver)
+    probe = _probe(
+        Walk(model, history, calendar, Schedule(Refits(window, "never", window), 1, [])), rows, cycle, solver
+    )
     carried = _carried(model, probe, wishes)
     if wishes.stages is not None:
         stages = whole("stages", wishes.stages, 1, count if graph.cyclic else graph.size)
@@ -90,7 +83,7 @@ def timetable(
         stages = cycle * max(1, round(rows / cycle / _STRETCHES))
     else:
         stages = max(1, min(stages_until_faded(model), rows // _FEWEST_APART)) if graph.cyclic else graph.size
-    parts = [_possible(model, nodes, first, end, stages) for first, end in ((window, split), (split, count))]
+    parts = [possible_starts(graph, history, first, end, stages) for first, end in ((window, split), (split, count))]
     if carried:
         step = stages
         first = window + _quietest_phase(model, probe, cycle)
@@ -103,8 +96,8 @@ def timetable(
             if wishes.step is None
             else whole("step", wishes.step)
         )
-        parts = [_thinned(part, step) for part in parts]
-        step = int(min(np.diff(part).min(initial=stages) for part in parts))
+        parts = [thinned(history, part, step) for part in parts]
+        step = int(min(np.diff(history.episode_ticks[p] if history.by_date else p).min(initial=stages) for p in parts))
     if len(parts[0]) < 2 or not len(parts[1]):
         raise SocfwError(
             f"The history has {count:,} rows, too few for a window of {window:,}, two episodes of {stages:,} to choose "
@@ -112,42 +105,30 @@ def timetable(
         )
     unit = stages if carried else cycle
     usual = unit * max(1, round(window / 4 / unit), -(-(count - window) // (_MOST_REFITS * unit)))
-    every = usual if wishes.refit_every is None else whole("refit_every", wishes.refit_every)
-    schedule = Schedule(
-        window, checked_refit(wishes.refit), every, stages, np.concatenate(parts).tolist(), nodes, carried
-    )
+    refits = Refits.checked(window, wishes.refit, usual if wishes.refit_every is None else wishes.refit_every)
+    schedule = Schedule(refits, stages, np.concatenate(parts).tolist(), carried)
     return Timetable(schedule, len(parts[0]), split, step)
-
-
-def _possible(model: Model, nodes: Array | None, first: int, end: int, stages: int) -> Array:
-    """Where an episode can begin. A finite one must meet its nodes in order, which a clock change breaks."""
-    rows = np.arange(first, end - stages + 1)
-    if nodes is None or model.graph.cyclic:
-        return rows
-    moves = [after in model.graph.successors[before] for before, after in zip(nodes[:-1].tolist(), nodes[1:].tolist())]
-    breaks = np.r_[0, np.cumsum(np.logical_not(moves))]
-    return rows[(model.graph.initial[nodes[rows]] > 0) & (breaks[rows + stages - 1] == breaks[rows])]
-
-
-def _thinned(rows: Array, step: int) -> Array:
-    kept: list[int] = []
-    for row in rows.tolist():
-        if not kept or row >= kept[-1] + step:
-            kept.append(row)
-    return np.array(kept, dtype=int)
 
 
 def _probe(walk: Walk, rows: int, cycle: int, solver: Solver | None) -> Array:
     """The log of SDP with no memory, on the first rows after the window. It may be empty."""
     model, stages = walk.model, min(rows, max(_PROBED_ROWS, _PROBED_CYCLES * cycle))
-    if model.graph.cyclic and stages > 1:
-        probe = walk.rescheduled(starts=[walk.schedule.window], stages=stages)
-        probe.contenders = {"probe": Contender(SDP(), solver)}
-        with collect_warnings():
-            played = probe.play("probe", (0, 1), [])
-        if not played["errors"]:
-            return np.array(played["logs"][0])
-    return np.empty((0, 0))
+    if not model.graph.cyclic or stages < 2:
+        return np.empty((0, 0))
+    probe = walk.rescheduled(starts=[window := walk.schedule.refits.window], stages=stages)
+    probe.enter("probe", Contender(SDP(), solver))
+    trainer = probe.controllers["probe"].trainer
+    with collect_warnings():
+        try:
+            if solver is None:
+                settled = budget.settle(trainer.entry, *trainer.model_and_data(walk.rows, window), _PROBES_IN_BUDGET)
+                if not settled.kind:
+                    return np.empty((0, 0))
+            trainer.settled = Calibration() if solver else settled.calibration(model.accuracy)
+        except SocfwError:
+            return np.empty((0, 0))
+        played = probe.play("probe", (0, 1), [])
+    return np.empty((0, 0)) if played["errors"] else np.array(played["logs"][0])
 
 
 def _quietest_phase(model: Model, probe: Array, cycle: int) -> int:

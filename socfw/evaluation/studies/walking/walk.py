@@ -1,9 +1,8 @@
-"""Walks policies forward through a history. A decision at row t sees no row after t."""
+"""Walks controllers forward through a history. A decision at row t sees no row after t."""
 
 import copy
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,210 +10,170 @@ import pandas as pd
 
 from ....ambiguity.methods import SDP
 from ....arrays import Array
+from ....control.contenders import Contender, describe_failure, for_checkpoint
+from ....control.controller import Controller
+from ....control.fit import Fit
+from ....control.nodes import Calendar
+from ....control.rows import Rows, observes
+from ....control.training import Trainer
 from ....errors import SocfwError, collect_warnings
 from ....model.extras import extras
-from ....model.fingerprint import take_fingerprint
+from ....model.fingerprint import differences, take_fingerprint
 from ....model.model import ACCURACY, Model
-from ....model.policy import Policy, require_same_outline
-from ....model.problem import Problem, Values
-from ....noise.calendar import split_rows
-from ....noise.distributions import Distribution, PerNode, bind_nodes
-from ....noise.joined.join import join
-from ....noise.joined.model import JoinedModel
-from ....noise.joined.timeline import period
-from ....noise.processes.base import Process
+from ....model.problem import Problem
 from ....noise.processes.forecast import Forecast
-from ....noise.processes.history import History
 from ....programs.trees.tree import exogenous_step
-from ....progress import status
-from ....solvers.base import Solver
-from ....solvers.grid.solution import GridPolicy
 from ....solvers.rules import MYOPIC, SimpleRule, offered_rules
-from ...following import own_model
-from ..calibration import Calibration, calibrate
-from ..contenders import Contender, describe_failure, for_checkpoint
-from .episodes import Episodes
+from .episodes import Episodes, Watch
 from .foresight import perfect_foresight
-from .refits import PlainRefit, Refit
+from .schedule import Schedule, episode_ends
 
 _FEW_AT_ONCE = 4
-_MOST_KEPT = 10_000_000  # values in the policies that are kept; each takes about five numbers
-
-
-@dataclass(frozen=True)
-class Schedule:
-    """Episodes of `stages` rows begin at `starts`. `nodes` gives each row's node, unless it is the stage.
-
-    With `carried`, they follow one another, each from the state in which the last ended, and nothing is discounted.
-    """
-
-    window: int
-    refit: str
-    refit_every: int
-    stages: int
-    starts: list[int]
-    nodes: Array | None
-    carried: bool = False
-
-    def fitted_at(self, row: int) -> int:
-        """The row before which the policy in force at `row` was trained."""
-        return self.window if self.refit == "never" else row - (row - self.window) % self.refit_every
-
-    @property
-    def linked(self) -> int:
-        """How many later episodes are played on rows that one is played on, or are trained on them."""
-        starts, shared = np.array(self.starts), self.stages + (self.window if self.refit != "never" else 0)
-        return int((np.searchsorted(starts, starts + shared) - np.arange(len(starts))).max()) - 1
-
-    def training(self, end: int) -> slice:
-        return slice(0 if self.refit == "growing" else end - self.window, end)
 
 
 class Walk:
     thread_safe = False  # it calls the user's fit and observe
     priced = True  # whether logs have the duals, each of which takes a program
 
-    def __init__(
-        self, model: Model, entries: dict[str, Contender], history: pd.DataFrame, schedule: Schedule,
-        observed: History | None = None,
-    ) -> None:  # fmt: skip
-        """`observed` is the history as processes read it, if any contender has one."""
-        self.model, self.history, self.schedule, self.observed = model, history, schedule, observed
-        self.rows = history.to_numpy(float)
-        self.contenders = {
-            name: entry.suited_to(partial(self.joined, entry.process, schedule.window))
-            for name, entry in entries.items()
-        }
-        #: By contender, then by the row from which it applies.
-        self.calibrations: dict[str, dict[int, Calibration]] = {name: {} for name in entries}
-        self._kept: dict[tuple[str, int], Policy] = {}
+    def __init__(self, model: Model, rows: Rows, calendar: Calendar, schedule: Schedule) -> None:
+        self.model, self.rows, self.calendar, self.schedule = model, rows, calendar, schedule
+        self.controllers: dict[str, Controller] = {}
+        #: Fits the problem itself, for the bound and the rules.
+        self.plain = Trainer(model, Contender(SDP(), None), schedule.refits)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_myopic"} | {"_kept": {}}
+    def enter(self, name: str, entry: Contender | Controller) -> None:
+        """A controller keeps its own refit rule, and is copied, so that the user's is left as it was."""
+        model, refits, settled = self.model, self.schedule.refits, None
+        if isinstance(entry, Controller):
+            own = entry.trainer
+            if changed := differences(model, take_fingerprint(own.model, self._sample_noises(own.model))):
+                raise SocfwError(
+                    f"The controller {name!r} was made for another problem: the two differ in {changed}. Backtest it "
+                    "on controller.problem."
+                )
+            model = model if own.model.accuracy == model.accuracy else own.model
+            refits, settled = refits if entry.is_fixed else own.refits, own.settled
+            entry = own.entry
+        trainer = Trainer(model, entry, refits, settled)
+        trainer.kept = {}
+        trainer.suit(self.rows)
+        self.controllers[name] = Controller.of(trainer, self.calendar)
+
+    @property
+    def contenders(self) -> dict[str, Contender]:
+        return {name: controller.trainer.entry for name, controller in self.controllers.items()}
 
     @cached_property
-    def baselines(self) -> dict[str, Contender]:
+    def history(self) -> pd.DataFrame:
+        return self.rows.frame()
+
+    @cached_property
+    def baselines(self) -> dict[str, Controller]:
         """The myopic policy and the problem's rules, under names that no method has."""
-        model, data = self.fit(self.schedule.window)
-        found = {}
-        for name in [MYOPIC, *offered_rules(model, [given.discrete() for given in data])]:
-            found[f"{name} (baseline)" if name in self.contenders else name] = Contender(SDP(), SimpleRule(name))
-        return found
-
-    @cached_property
-    def _myopic(self) -> Policy:
-        """It reads no data, so one serves every refit."""
-        return Contender(SDP(), SimpleRule()).train(*self.fit(self.schedule.window))[0]
-
-    def baseline_names(self) -> list[str]:
         try:
-            return list(self.baselines)
+            model, data = self.plain.model_and_data(self.rows, self.schedule.refits.window)
+            names = [MYOPIC, *offered_rules(model, [given.discrete() for given in data])]
         except SocfwError:
             if type(self.model.problem).baseline_rules is not Problem.baseline_rules:
                 raise
-            return []  # the first window has no row for some node, which a process could do without
+            return {}  # the first window has no row for some node, which a process could do without
+        trainers = {
+            name: Trainer(self.model, Contender(SDP(), SimpleRule(name)), self.schedule.refits) for name in names
+        }
+        return {
+            f"{name} (baseline)" if name in self.controllers else name: Controller.of(trainer, self.calendar)
+            for name, trainer in trainers.items()
+        }
+
+    def controller(self, name: str) -> Controller:
+        return self.controllers.get(name) or self.baselines[name]
 
     def rescheduled(self, **changes: Any) -> "Walk":
-        """The same refits, with other episodes."""
+        """The same controllers, with other episodes."""
         walk = copy.copy(self)
-        walk.schedule, walk._kept = replace(self.schedule, **changes), self._kept
+        walk.schedule = replace(self.schedule, **changes)
         return walk
+
+    def spans(self, task: tuple[int, ...] | None = None) -> tuple[Array, Array]:
+        """The first row of each of these episodes, and the row after its last."""
+        starts = np.array(self.schedule.starts[slice(*task or (None,))], dtype=int)
+        return starts, episode_ends(self.rows, starts, self.schedule.stages)
 
     def through(self, task: tuple[int, ...]) -> "Walk":
         """With one episode over all the rows of these."""
-        first, last = (self.schedule.starts[k] for k in (task[0], task[1] - 1))
-        return self.rescheduled(starts=[first], stages=last + self.schedule.stages - first, carried=False)
+        starts, ends = self.spans(task)
+        return self.rescheduled(starts=[int(starts[0])], stages=int(ends[-1] - starts[0]), carried=False)
 
-    def calibrate(self) -> None:
-        """Check each solver on refits 0, 4, 16 and so on."""
-        schedule = self.schedule
-        last = schedule.fitted_at(schedule.starts[-1] + schedule.stages - 1)
-        ends = [schedule.window + k * schedule.refit_every for k in (0, 4, 16, 64, 256)]
-        for name in self.contenders:
-            for end in (end for end in ends if end <= last):
-                self.check_solver(name, end)
-
-    def check_solver(self, name: str, end: int, reference: Solver | None = None) -> None:
-        """On the rows before `end`. A check serves later refits only, so none looks ahead.
-
-        `reference`, or else the last check's, is taken to be accurate.
-        """
-        status(f"Checking {name} on the rows before {end:,}")
-        entry, checks = self.contenders[name], self.calibrations[name]
-        reference = reference or (checks[max(checks)].reference if checks else None)
-        checks[end] = calibrate(entry, [partial(self.fit, end, entry.process)], predicts=False, reference=reference)[0]
-
-    def _quick_solver(self, name: str, end: int) -> Solver | None:
-        earlier = [found.solver for row, found in self.calibrations.get(name, {}).items() if row <= end]
-        return earlier[-1] if earlier else None
+    def check_solvers(self) -> None:
+        """Before the work is shared out, so that no worker repeats it."""
+        last = int(self.spans()[1][-1]) - 1
+        for trainer in (controller.trainer for controller in self.controllers.values()):
+            if not trainer.settled:
+                trainer.check(self.rows, trainer.refits.fitted_at(last))
 
     def settings(self) -> dict[str, Any]:
-        model = self.fit(self.schedule.window)[0]
-        noises = self._noises(model, np.zeros(4, dtype=int), self.schedule.window - 4)
-        record = take_fingerprint(model, [noises] * model.graph.size)
-        accuracy = {} if model.accuracy == ACCURACY else {"accuracy": model.accuracy}
-        dates = {} if self.observed is None else {"dates": [self.observed.ticks, self.observed.follows]}
+        schedule, refits, history = self.schedule, self.schedule.refits, self.rows.history
+        model = self.plain.base(self.rows, refits.window)
         methods: Any = for_checkpoint(self.contenders)
         if labels := extras(self.model).labels:  # they are columns of the logs
             methods = methods, labels, self.model.problem.recorded
-        return {"problem": record, "methods": methods, "history": self.rows, **vars(self.schedule), **accuracy, **dates}
+        trainers = {name: controller.trainer for name, controller in self.controllers.items()}
+        rules = any(isinstance(trainer.entry.solver, SimpleRule) for trainer in trainers.values())
+        return {
+            "problem": take_fingerprint(model, self._sample_noises(model)),
+            "methods": methods,
+            "history": history.values,
+            "window": refits.window,
+            "refit": refits.kind,
+            "refit_every": refits.every,
+            "stages": schedule.stages,
+            "starts": schedule.starts,
+            "nodes": self.rows.nodes,
+            "carried": schedule.carried,
+            **({} if model.accuracy == ACCURACY else {"accuracy": model.accuracy}),
+            "dates": [history.ticks, history.follows],
+            **({"baseline_rules": self.model.problem.baseline_rules} if rules else {}),
+            "instants": history.stamps,
+            "columns": history.names,
+            "controllers": {
+                name: (trainer.refits, trainer.given, trainer.model.accuracy) for name, trainer in trainers.items()
+            },
+        }
 
-    def _fitted(self, end: int) -> tuple[Model, Any]:
-        if type(self.model.problem).fit is Problem.fit:
-            return self.model, self.history.iloc[self.schedule.training(end)]
-        problem, data = self.model.problem.fit(self.history.iloc[self.schedule.training(end)].copy())
-        return Model(problem, self.model.accuracy), data
-
-    def joined(self, process: Any, end: int) -> JoinedModel:
-        """The problem with the process fitted to the rows before `end`, from the node that follows them."""
-        assert self.observed is not None
-        nodes, length = self.schedule.nodes, period(self.model.graph)
-        start = (int(nodes[end - 1]) + 1) % length if nodes is not None and length else None
-        return join(self._fitted(end)[0], process.fit(self.observed[self.schedule.training(end)]), start)
-
-    def fit(self, end: int, process: Process | None = None) -> tuple[Model, list[Distribution]]:
-        """The model and its data from the rows before `end`."""
-        if process is not None:
-            joined = self.joined(process, end)
-            return joined, joined.data
-        model, data = self._fitted(end)
-        if self.schedule.nodes is not None and model.graph.size > 1 and not isinstance(data, PerNode):
-            rows = data if isinstance(data, pd.DataFrame) else np.asarray(data)
-            data = split_rows(rows, self.schedule.nodes[end - len(rows) : end], model.graph.size)
-        return model, bind_nodes(model, data)
-
-    def observe(self, model: Model, node: int, states: Array, row: int) -> Array:
-        s = Values("observe", node, model.states.unpack(states.copy()))
-        noise = np.asarray(model.problem.observe(s, self.rows[row].copy()), dtype=float)
-        size = model.noises.size
-        return np.array(np.broadcast_to(noise.reshape(-1, size), (len(states), size)))
+    def _sample_noises(self, model: Model) -> list[Array]:
+        """A few for each node, at which to compare problems."""
+        return [self._noises(model, np.zeros(4, dtype=int), self.schedule.refits.window - 4)] * model.graph.size
 
     def _noises(self, model: Model, nodes: Array, start: int) -> Array:
         """The noise along an episode. It may depend only on states that no decision moves."""
-        if type(model.problem).observe is Problem.observe:
-            return self.rows[max(start, 0) : max(start, 0) + len(nodes)]
-        state, noises = model.states.initial[None].copy(), []
+        if not observes(model):
+            return self.rows.history.values[max(start, 0) : max(start, 0) + len(nodes)].copy()
+        state, noises, reader = model.states.initial[None].copy(), [], Fit(model, slice(0), None, None)
         for row, node in enumerate(nodes.tolist(), max(start, 0)):
-            noises.append(self.observe(model, node, state, row))
+            noises.append(reader.observed(self.rows, row, node, state))
             state[:, model.exogenous] = model.derived(exogenous_step, node)(state, noises[-1])
         return np.vstack(noises)
 
-    def _nodes(self, start: int) -> Array:
-        schedule = self.schedule
-        return np.arange(schedule.stages) if schedule.nodes is None else schedule.nodes[start : start + schedule.stages]
+    def _nodes(self, start: int, end: int) -> Array:
+        if self.rows.nodes is None:
+            return np.arange(end - start)
+        nodes = self.rows.nodes[start:end].copy()
+        if self.rows.by_date:  # where the clocks repeat the last stage, only the second ends the episode
+            nodes[:-1] = nodes[:-1].clip(max=max(self.model.graph.size - 2, 0))
+        return nodes
 
     def run(self, task: tuple[int, ...]) -> dict[str, Any]:
         """Episodes task[0] to task[1], together, so that they share each refit."""
         result = self.bounds(task)
-        return result | {"methods": {name: self.play(name, task, result["warnings"]) for name in self.contenders}}
+        return result | {"methods": {name: self.play(name, task, result["warnings"]) for name in self.controllers}}
 
     def bounds(self, task: tuple[int, ...]) -> dict[str, Any]:
         """Perfect foresight in these episodes."""
         result: dict[str, Any] = {"bounds": [], "exact": True, "warnings": []}
         carried, count = self.schedule.carried, task[1] - task[0]
-        walk = self.through(task) if carried else self
-        for start in walk.schedule.starts if carried else self.schedule.starts[task[0] : task[1]]:
-            model, nodes = self._fitted(start)[0], walk._nodes(start)
+        starts, ends = self.through(task).spans() if carried else self.spans(task)
+        for start, end in zip(starts.tolist(), ends.tolist()):
+            model, nodes = self.plain.base(self.rows, start), self._nodes(start, end)
             try:
                 bound, exact, stages = perfect_foresight(
                     model, nodes, self._noises(model, nodes, start), by_stage=carried
@@ -226,56 +185,47 @@ class Walk:
             result["exact"] &= exact
         return result
 
-    def _policy(self, name: str, end: int, model: Model, data: Sequence[Distribution]) -> Policy:
-        """A refit's policy on a cycle. Small grids are kept, for the continuous run."""
-        entry = self.contenders.get(name) or self.baselines[name]
-        if (name, end) in self._kept:
-            return self._kept[name, end]
-        policy = entry.train(model, data, self._quick_solver(name, end))[0]
-        reusable = model.graph.cyclic and not isinstance(entry.process, Forecast) and model.base is self.model
-        if reusable and type(policy) is GridPolicy and policy.costs.size * (len(self._kept) + 1) < _MOST_KEPT:
-            self._kept[name, end] = policy
-        return policy
+    def solves(self, name: str) -> int:
+        """About how many times a controller is solved over all the episodes."""
+        trainer, (starts, ends) = self.controllers[name].trainer, self.spans()
+        rows, refits, process = int(ends[-1] - starts[0]), trainer.refits, trainer.entry.process
+        count = 1 if refits.kind == "never" else -(-rows // refits.every)
+        if process is not None and not self.model.graph.cyclic:
+            return count + len(starts)
+        return count + (2 * rows // max(process.period, 2) if isinstance(process, Forecast) else 0)
 
-    def _trained(self, name: str, end: int) -> PlainRefit | Refit:
-        entry, training = self.contenders.get(name) or self.baselines[name], self.schedule.training(end)
-        own = own_model(entry.rule) if isinstance(entry.rule, Policy) else None
-        if isinstance(entry.solver, SimpleRule) and entry.solver.name == MYOPIC and self._fitted(end)[0] is self.model:
-            return PlainRefit(self.model, self._myopic)
-        if self.observed is None or not (own or entry.process):
-            model, data = self.fit(end)
-            return PlainRefit(model, self._policy(name, end, model, data))
-        base, rows = self._fitted(end)[0], self.observed
-        if own:
-            require_same_outline(own.base, base)
-            process, rows = own.process, replace(rows, values=rows.values[:, own.order])
-        elif entry.process:
-            process = entry.process.fit(rows[training])
-        return Refit(base, process, rows, training, lambda joined: self._policy(name, end, joined, joined.data))
+    def play(
+        self, name: str, task: tuple[int, ...], notes: list[dict[str, str]], state: list[float] | None = None,
+        watch: Watch | None = None,
+    ) -> dict[str, Any]:  # fmt: skip
+        """For each episode its log, a row [state, noise, controls, extras, objective] for each stage, or its error.
 
-    def play(self, name: str, task: tuple[int, ...], notes: list[dict[str, str]]) -> dict[str, Any]:
-        """For each episode its log, a row [state, noise, controls, extras, objective] for each stage, or its error."""
+        A continuous run begins at `state`, if that is given.
+        """
         if self.schedule.carried:
-            return _cut(self.through(task).play(name, (0, 1), notes), task[1] - task[0], self.schedule.stages)
-        schedule, starts = self.schedule, np.array(self.schedule.starts[task[0] : task[1]])
-        states = np.array([self._fitted(start)[0].states.initial for start in starts.tolist()])
-        episodes = Episodes(starts, np.array([self._nodes(start) for start in starts.tolist()]), states, self.priced)
-        rows = np.unique(starts[:, None] + np.arange(schedule.stages))
-        fits = np.array([schedule.fitted_at(row) for row in rows.tolist()])
+            played = self.through(task).play(name, (0, 1), notes, state, watch)
+            return _cut(played, task[1] - task[0], self.schedule.stages)
+        (starts, ends), trainer = self.spans(task), self.controller(name).trainer
+        states = np.array([state or self.plain.base(self.rows, start).states.initial for start in starts.tolist()])
+        episodes = Episodes(self.rows, starts, ends.copy(), states, self.priced, watch)
+        rows = np.unique(np.concatenate(list(map(np.arange, starts, ends))))
+        fits = np.array([trainer.refits.fitted_at(row) for row in rows.tolist()])
         # Episodes that overlap are played side by side. A few long ones are quicker one at a time.
-        alone = len(starts) * schedule.stages <= _FEW_AT_ONCE * len(rows)
-        alone &= type(self.model.problem).observe is Problem.observe and not extras(self.model).labels
+        alone = (ends - starts).sum() <= _FEW_AT_ONCE * len(rows)
+        alone &= not observes(self.model) and not extras(self.model).labels
         for end in np.unique(fits).tolist():
             served = rows[fits == end].tolist()
+            if not episodes.running(served[0]):
+                break
             with collect_warnings() as caught:
                 try:
-                    refit = self._trained(name, end)
+                    fit = trainer.fit(self.rows, end)
                 except Exception as error:
                     episodes.fail(served, describe_failure(error))
                 else:
                     if alone:
-                        episodes.play_stretches(refit, served[-1] + 1, self.rows)
-                    episodes.play_rows(refit, served, self.observe)
+                        episodes.play_stretches(fit, served[-1] + 1)
+                    episodes.play_rows(fit, served)
             notes.append(caught)
         return episodes.results(self.model.sign)
 
@@ -290,4 +240,4 @@ def _cut(played: dict[str, Any], count: int, stages: int) -> dict[str, Any]:
     failed = len(played["logs"][0]) // stages
     (last,), errors = played["states"], [[failed, *why] for _, *why in played["errors"]]
     moves = np.diff([log[0][: len(last)] if log else last for log in logs] + [last], axis=0)
-    return {"totals": totals, "logs": logs, "errors": errors, "moves": moves.tolist()}
+    return {"totals": totals, "logs": logs, "errors": errors, "moves": moves.tolist(), "state": last}

@@ -6,21 +6,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import TINY
-from ...errors import SocfwError, collect_warnings
-from ...model.model import Model
-from ...model.policy import Policy
-from ...noise.distributions import Distribution
-from ...noise.joined.memory import MemoryModel
-from ...solvers.base import Solution, Solver
-from ...solvers.entry import solve_model, works_to_accuracy
-from ...solvers.grid.adaptive.refinement import merged
-from ...solvers.grid.memory.operator import MemoryOperator
-from ...solvers.grid.solution import GridSolution
-from ...solvers.grid.solver import Grid, default_points
-from ...solvers.sddp.solver import SDDP
-from ...solvers.trees.extensive import ExtensiveForm
-from ..equation import at_start
+from ..arrays import TINY
+from ..errors import SocfwError, collect_warnings
+from ..model.model import Model
+from ..model.policy import Policy
+from ..noise.distributions import Distribution
+from ..noise.joined.memory import MemoryModel
+from ..solvers.base import Solution, Solver
+from ..solvers.entry import solve_model, works_to_accuracy
+from ..solvers.grid.adaptive.refinement import merged
+from ..solvers.grid.chain import at_start
+from ..solvers.grid.memory.operator import MemoryOperator
+from ..solvers.grid.solution import GridSolution
+from ..solvers.grid.solver import Grid, default_points
+from ..solvers.sddp.solver import SDDP
+from ..solvers.trees.extensive import ExtensiveForm
 from .contenders import Contender
 
 Fit = tuple[Model, Sequence[Distribution]]
@@ -133,7 +133,7 @@ def policy_loss(accurate: GridSolution, other: GridSolution) -> float:
         or other.policy.has_hopeless_states
         or model.graph.size * costs.shape[1] > _MOST_JUDGED
     ):
-        return abs(other.objective - accurate.objective) + accurate.error
+        return abs(other.objective - accurate.objective)
     backups = [operator.following(other.bellman_operator, other.policy.table(n), n, costs) for n in range(len(costs))]
     played = operator.cost_of(
         backups, costs, _SETTLED * model.accuracy * abs(accurate.objective) / model.duration, None

@@ -1,0 +1,330 @@
+"""`Controller`: from the history so far and the states, to a decision."""
+
+import copy
+from os import PathLike
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from ..ambiguity.base import Method
+from ..ambiguity.methods import SDP
+from ..arrays import Array
+from ..clock import Clock
+from ..errors import SocfwError, warn, warning_once
+from ..model.model import ACCURACY, Model
+from ..model.policy import Decision, Numbers, Policy, decision_of
+from ..model.problem import Problem
+from ..noise.processes.base import Process
+from ..noise.processes.history import History
+from ..progress import working
+from ..solvers.base import Solution, Solver
+from . import cautions
+from .contenders import contender
+from .fit import Fit, own_model
+from .nodes import Calendar, InTurn
+from .rows import Rows, Table, as_table, grown, observes, read_rows
+from .training import Refits, Trainer, fixed_fit
+
+_FROM_THE_HISTORY = ("past", "date", "forecast")
+
+
+class _Place(NamedTuple):
+    """The row that is decided on, the row at which its episode began, and its node."""
+
+    rows: Rows
+    row: int
+    start: int
+    node: int
+
+
+class Controller:
+    """A method with its solver, its process and its refit rule. It decides from the history so far and the states.
+
+    `backtest` and `advise` play this same object, so it gives the decisions that a backtest of that history would.
+
+    Args:
+        problem: An instance of your `Problem`.
+        method: `SDP()` by default. A `Policy` is played as it is, and is never refitted.
+        solver: By default the first that is sound. `SimpleRule(name)` plays one of the problem's rules.
+        process: It is fitted afresh at each refit. Without one, rows are independent.
+        window: The rows to train on.
+        refit: "rolling" trains on the last `window` rows, "growing" on all earlier ones, and "never"
+            keeps the first policy.
+        refit_every: Rows between refits, counted from the history's first row. By default `window`.
+        nodes: As for `backtest`.
+        accuracy: As for `backtest`.
+
+    Attributes:
+        decided_on: The date, or the number, of the row that the last decision was for.
+        reading: The options with which the command line reads this controller's history. They are saved with it.
+
+    Example:
+        >>> import problems, socfw
+        >>> controller = socfw.Controller(problems.ROSP(), socfw.SDP(), window=4)
+        >>> history = [0.4, 0.7, 1.1, 2.6, 0.6]  # it trains on four prices, and decides at the fifth
+        >>> round(float(controller.decide(history, stock=1.0).controls["keep"]), 2)
+        0.64
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        method: Method | Policy | None = None,
+        solver: Solver | None = None,
+        *,
+        process: Process | None = None,
+        window: int = 20,
+        refit: str = "rolling",
+        refit_every: int | None = None,
+        nodes: Any = None,
+        accuracy: float = ACCURACY,
+    ) -> None:
+        entry = contender(SDP() if method is None else method, solver, process)
+        if (process is not None and entry.process is None) or (solver is not None and isinstance(method, Policy)):
+            raise SocfwError("A fixed policy takes no solver, and neither it nor a simple rule takes a process.")
+        trainer = Trainer(Model(problem, accuracy), entry, Refits.checked(window, refit, refit_every))
+        self._begin(trainer, Calendar(nodes, (entry.remembers_with.season,) if entry.remembers_with else ()))
+
+    def _begin(self, trainer: Trainer, calendar: Calendar, fixed: Solution | None = None) -> None:
+        self.trainer, self.calendar, self._fixed = trainer, calendar, fixed
+        self.reading: dict[str, Any] = {}
+        self.decided_on = ""
+        self._rows: Rows | None = None  # those of the last call
+        self._fit: tuple[int | None, Fit] | None = None  # with the row before which it was trained
+
+    @classmethod
+    def of(cls, trainer: Trainer, calendar: Calendar, fixed: Solution | None = None) -> Self:
+        """From parts that are already checked. `fixed` is the solution whose policy the trainer holds."""
+        controller = cls.__new__(cls)
+        controller._begin(trainer, calendar, fixed)
+        return controller
+
+    @classmethod
+    def running(cls, solution: Solution, nodes: Any = None) -> Self:
+        """One that plays a solution's policy as it is."""
+        trainer = Trainer(solution.model.base, contender(solution.policy, None, None), Refits(0, "never", 1))
+        return cls.of(trainer, Calendar(nodes, (solution.process.season,) if solution.process else ()), solution)
+
+    def for_use(self) -> Self:
+        """A copy of one that a study played. It keeps the solver's checks, but no fit."""
+        trainer = copy.copy(self.trainer)
+        trainer.kept, trainer.latest, trainer.checks = None, None, dict(trainer.checks)
+        return self.of(trainer, self.calendar)
+
+    @property
+    def problem(self) -> Problem:
+        """The problem, as it was given."""
+        return self.trainer.model.problem
+
+    @property
+    def solution(self) -> Solution | None:
+        """That of the latest fit. It is None before the first decision, and for a policy of your own."""
+        return self._fixed or (self.trainer.latest.solution if self.trainer.latest else None)
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether it plays one policy, and never trains."""
+        return isinstance(self.trainer.entry.rule, Policy)
+
+    @property
+    def remembers_with(self) -> Process | None:
+        """The process that it fits, or that its fixed policy was solved with."""
+        return self.trainer.entry.remembers_with
+
+    def decide(self, history: Any, /, *, node: int | None = None, **states: Any) -> Decision:
+        """The decision at the history's last observed row. It refits first, if that is due.
+
+        Args:
+            history: All rows so far, as for `backtest`. With no more rows than the window, the latest fit decides.
+            node: That row's node, where the dates do not tell it: on a finite horizon, its stage.
+            **states: Every state by name, as the stage begins. Arrays broadcast.
+
+        Returns:
+            The controls, the next state and this stage's objective.
+        """
+        x, batch = self._states(states)
+        with warning_once():
+            rows, empty = self._read(history)
+            if len(empty.values):
+                warn(
+                    "gap",
+                    f"The history ends with {len(empty.values):,} row(s) that miss a value, so this decision is for "
+                    f"{rows.history.where(len(rows) - 1)}.",
+                )
+            place = self._place(rows, node)
+            fit = self._in_force(place, place.row)
+            noises = fit.observed(rows, place.row, place.node, x)
+            question = fit.ask(*place, x, noises)
+            controls = question.controls()
+            step = fit.base.step(place.node, x, noises, controls)
+        return decision_of(question.policy, question.model, question.parts, batch, controls, step)
+
+    def before_noise(self, history: Any, /, *, node: int | None = None, **states: Any) -> dict[str, Numbers]:
+        """The controls with `before_noise=True`, for the row after the history's last observed one.
+
+        Args:
+            history: As for `decide`. If an empty row follows the last observed one, its date is that of the decision.
+            node: As for `decide`, but of the coming row.
+            **states: Every state by name, as that stage begins; and `date`, if it is not one time step on.
+
+        Returns:
+            Those controls, by name.
+        """
+        layout = self.trainer.model.controls
+        if not layout.early.any():
+            raise SocfwError("The problem has no Control(..., before_noise=True). Ask decide() for its controls.")
+        date = None if "date" in self.trainer.model.states.shapes else states.pop("date", None)
+        x, batch = self._states(states)
+        with warning_once():
+            rows, empty = self._read(history)
+            if date is not None and not rows.history.clock.dated:
+                raise SocfwError("date= needs a history that is indexed by date. Leave it out.")
+            if date is None and empty.dated and len(empty.values):
+                date = empty.date(0)
+            place = self._place(rows.with_next(date), node)
+            controls = np.zeros((len(x), layout.size))
+            controls[:, layout.early] = self._in_force(place, place.row - 1).early(*place, x)
+            if date is not None:
+                self._fit = None  # what it has worked out for that row holds only for that date
+        found = layout.unpack(controls.reshape(*batch, layout.size))
+        return {name: value for name, value in found.items() if layout.early[layout.slices[name]].all()}
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the controller with its latest fit. `socfw.load(path).controller` and `socfw decide` read it.
+
+        Args:
+            path: Where to write. An earlier file stays whole until the new one is.
+        """
+        from ..io.solutions.saving import save_controller
+
+        save_controller(self, path)
+
+    def _states(self, states: dict[str, Any]) -> tuple[Array, tuple[int, ...]]:
+        model = self.trainer.model
+        for name in states.keys() - model.states.shapes.keys():
+            if name in model.noises.shapes or name in _FROM_THE_HISTORY:
+                raise SocfwError(
+                    f"A controller finds {name!r} from the history. Leave it out, and give only the states."
+                )
+        x, _, batch = model.point(states, False)
+        return x, batch
+
+    @property
+    def _trained_on(self) -> History | None:
+        if self.trainer.latest:
+            return self.trainer.latest.rows
+        return self.remembers_with.history if self.is_fixed and self.remembers_with else None
+
+    def _read(self, history: Any) -> tuple[Rows, Table]:
+        """The observed rows, and the empty ones after them."""
+        model, like, with_process = self.trainer.model, self._trained_on, self.remembers_with is not None
+        table, empty = cautions.observed_part(as_table(model, history, needs_dates=with_process))
+        if (rows := self._rows and grown(self._rows, table)) is None:
+            self._rows = self._fit = None
+            if like is not None and not table.dated:
+                cautions.check_clock(like.clock, Clock(), self._needs_dates)
+            rows = read_rows(model, table, self.calendar, with_process, like)
+            if like is not None:
+                cautions.check_clock(like.clock, rows.history.clock, self._needs_dates)
+        self._rows = rows
+        return rows, empty
+
+    @property
+    def _needs_dates(self) -> bool:
+        graph, nodes = self.trainer.model.graph, self.calendar.nodes
+        return (
+            any(self.calendar.seasons) or isinstance(nodes, str) or (nodes is None and graph.cyclic and graph.size > 1)
+        )
+
+    def _place(self, rows: Rows, asked: int | None) -> _Place:
+        """Of the last row."""
+        graph, row = self.trainer.model.graph, len(rows) - 1
+        cautions.check_end(rows.history, row)
+        self.decided_on = rows.history.where(row)
+        if rows.nodes is None:
+            node = graph.node(asked) if asked is not None else self._stage_by_count(rows, row)
+            return _Place(rows, row, row - node, node)
+        node = int(rows.nodes[row])
+        if asked is not None and graph.node(asked) != node:
+            if not isinstance(rows.rule, InTurn) or (row >= self.trainer.refits.window and not self.is_fixed):
+                raise SocfwError(f"{rows.history.where(row)} is at node {node}, not {asked}. Leave node= out.")
+            # No date tells where in the cycle these rows are, and none is trained on, so the caller's node stands.
+            self._fit = None
+            return _Place(rows.moved((graph.node(asked) - node) % graph.size, graph.size), row, 0, graph.node(asked))
+        return _Place(rows, row, 0 if graph.cyclic else rows.episode_start(graph, row), node)
+
+    def _stage_by_count(self, rows: Rows, row: int) -> int:
+        size, window = self.trainer.model.graph.size, self.trainer.refits.window
+        stage = (row - window) % size
+        if size > 1:
+            warn(
+                "stage",
+                f"Nothing tells which of the horizon's {size} stages this row is. It is taken as stage {stage}, as if "
+                f"one episode had followed another since row {window}. Give node=, or give the controller nodes=.",
+            )
+        return stage
+
+    def _in_force(self, place: _Place, seen: int) -> Fit:
+        """The fit that decides at a place. `seen` is the last row that has been observed."""
+        rows, trainer, before = place.rows, self.trainer, self.trainer.latest
+        end = self._due(place)
+        if self._fit is None or self._fit[0] != end:
+            with working("Refitting"):
+                self._fit = end, self._as_it_is(rows) if end is None else trainer.fit(rows, end)
+            if before and end is not None:
+                cautions.check_refit(before.rows, rows.history[trainer.refits.training(end)])
+        if end is not None:
+            cautions.check_values(rows.history, seen, rows.history.values[trainer.refits.training(end)])
+        elif (trained := self._trained_values()) is not None:
+            cautions.check_values(rows.history, seen, trained)
+        return self._fit[1]
+
+    def _due(self, place: _Place) -> int | None:
+        """The row before which a backtest would have trained. None if the policy at hand must decide."""
+        refits, latest, history = self.trainer.refits, self.trainer.latest, place.rows.history
+        if self._fixed or (self.is_fixed and type(self.problem).fit is Problem.fit):
+            return None
+        excerpt = latest is not None and history.clock.dated and history.ticks[0] > latest.rows.ticks[0]
+        one_horizon = self.trainer.model.graph.cyclic or self.remembers_with is None
+        if place.row >= refits.window and not (refits.kind == "never" and excerpt):
+            if place.start < 1 and not one_horizon:
+                raise SocfwError("The history begins after this episode did. Give earlier rows too.")
+            return refits.fitted_at(place.row)
+        if latest is None:
+            raise SocfwError(
+                f"The history has {place.row:,} row(s) before the one to decide on, too few for a window of "
+                f"{refits.window:,}. Give a longer history, or a shorter window."
+            )
+        since = int(history.ticks[place.row] - latest.rows.ticks[-1]) if history.clock.dated else None
+        if isinstance(place.rows.rule, InTurn) and self.trainer.model.graph.size > 1:
+            since = None  # nor is it known where in the cycle the rows begin
+        if since is None or since < 1 or (since > refits.every and refits.kind != "never") or not one_horizon:
+            warn(
+                "refit",
+                f"The history is too short to train on, so the fit to the rows up to {latest.rows.where(-1)} decides, "
+                f"which may not be the one that is due. Give all rows so far, and at least {refits.window + 1:,}.",
+            )
+        return None
+
+    def _as_it_is(self, rows: Rows) -> Fit:
+        rule, solution = self.trainer.entry.rule, self.solution
+        if solution is None:
+            assert isinstance(rule, Policy)
+            return fixed_fit(self.trainer.model, rule, rows)
+        return fixed_fit(solution.model.base, solution.policy, rows)
+
+    def _trained_values(self) -> Array | None:
+        """In the history's columns, if they are known."""
+        if self.trainer.latest:
+            return self.trainer.latest.rows.values
+        rule = self.trainer.entry.rule
+        if isinstance(rule, Policy) and (own := own_model(rule)):
+            return own.process.history.values[:, own.columns] if len(own.process.history) > 1 else None
+        if self._fixed is None or observes(self.trainer.model):
+            return None
+        return np.vstack([data.values for data in {id(b.data): b.data for b in self._fixed.beliefs}.values()])
+
+    def __repr__(self) -> str:
+        refits = self.trainer.refits
+        rule = f", window={refits.window}, refit={refits.kind!r}, refit_every={refits.every}" * (not self.is_fixed)
+        return f"Controller({type(self.problem).__name__}, {self.trainer.entry}{rule})"

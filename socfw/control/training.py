@@ -1,0 +1,215 @@
+"""When a controller refits, on which rows, and with which solver."""
+
+import hashlib
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import SocfwError, suggest, whole
+from ..model.model import Model
+from ..model.policy import Policy, require_same_outline
+from ..model.problem import Problem
+from ..noise.calendar import split_rows
+from ..noise.distributions import Distribution, PerNode, bind_nodes
+from ..noise.joined.join import join
+from ..noise.joined.model import JoinedModel
+from ..noise.joined.timeline import period
+from ..noise.processes.base import Process
+from ..noise.processes.forecast import Forecast
+from ..noise.processes.history import History
+from ..progress import status
+from ..solvers.base import Solution, Solver
+from ..solvers.entry import works_to_accuracy
+from ..solvers.grid.solution import GridPolicy
+from ..solvers.rules import MYOPIC, SimpleRule
+from ..solvers.trees.receding import RecedingHorizon
+from .calibration import Calibration, calibrate
+from .contenders import Contender
+from .fit import Fit, own_model
+from .rows import Rows
+
+_REFITS = ("rolling", "growing", "never")
+_CHECKED_REFITS = (0, 4, 16, 64, 256)
+_MOST_KEPT = 10_000_000  # values in the policies that a study keeps; each takes about five numbers
+
+
+@dataclass(frozen=True)
+class Refits:
+    """The first fit is on the first `window` rows, and another follows every `every` rows."""
+
+    window: int
+    kind: str
+    every: int
+
+    @staticmethod
+    def checked(window: Any, kind: Any, every: Any) -> "Refits":
+        if kind not in _REFITS:
+            raise SocfwError(f"refit cannot be {kind!r}. {suggest(kind, _REFITS)}")
+        return Refits(whole("window", window), kind, window if every is None else whole("refit_every", every))
+
+    def fitted_at(self, row: int) -> int:
+        """The row before which the policy in force at `row` was trained."""
+        return self.window if self.kind == "never" else row - (row - self.window) % self.every
+
+    def training(self, end: int) -> slice:
+        return slice(0 if self.kind == "growing" else max(end - self.window, 0), end)
+
+
+class Trained(NamedTuple):
+    """A solution, with the rows that it was trained on, and a digest of all that it was made from."""
+
+    key: str
+    rows: History
+    solution: Solution
+
+
+class Trainer:
+    """Makes a controller's fits. Each depends only on the rows before it, so a backtest and a live run agree.
+
+    `settled`, if given, is the solver for every refit. Otherwise the solver is checked on a few of them.
+    """
+
+    def __init__(self, model: Model, entry: Contender, refits: Refits, settled: Calibration | None = None) -> None:
+        if isinstance(entry.rule, Policy) and type(model.problem).fit is Problem.fit:
+            refits = replace(refits, kind="never")  # there is nothing to fit again
+        self.model, self.entry, self.refits, self.settled = model, entry, refits, settled
+        self.given = settled  # a study may settle the solver later, from its own settings
+        #: By the row from which it applies: the digest of the rows that it was made on, and the check.
+        self.checks: dict[int, tuple[str, Calibration]] = {}
+        self.latest: Trained | None = None
+        #: A study sets this, since it plays the same refits again in its continuous run.
+        self.kept: dict[str, Trained] | None = None
+        self._suited = False
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | ({} if self.kept is None else {"kept": {}, "latest": None})
+
+    @property
+    def relative_error(self) -> float:
+        """The largest error that a check found, as a share of the objective."""
+        found = [self.settled] if self.settled else [check for _, check in self.checks.values()]
+        return max((check.relative_error for check in found), default=0.0)
+
+    def suit(self, rows: Rows) -> None:
+        """Settle, on the first window, whether MPC on a forecast can plan afresh at each row."""
+        if not self._suited:
+            self.entry = self.entry.suited_to(partial(self.model_and_data, rows, self.refits.window))
+            self._suited = True
+
+    def fitted_problem(self, rows: Rows, end: int) -> tuple[Model, Any]:
+        """The problem and its samples, from the rows before `end`."""
+        frame = rows.frame(self.refits.training(end))
+        if type(self.model.problem).fit is Problem.fit:
+            return self.model, frame
+        problem, data = self.model.problem.fit(frame)
+        return Model(problem, self.model.accuracy), data
+
+    def base(self, rows: Rows, end: int) -> Model:
+        return self.model if type(self.model.problem).fit is Problem.fit else self.fitted_problem(rows, end)[0]
+
+    def _joined(self, rows: Rows, end: int, base: Model, process: Process) -> JoinedModel:
+        length = period(base.graph)
+        return join(
+            base, process, (int(rows.nodes[end - 1]) + 1) % length if rows.nodes is not None and length else None
+        )
+
+    def model_and_data(self, rows: Rows, end: int) -> tuple[Model, list[Distribution]]:
+        """What is solved, from the rows before `end`. With a process, the horizon begins after them."""
+        if self.entry.process is not None:
+            process = self.entry.process.fit(rows.history[self.refits.training(end)])
+            joined = self._joined(rows, end, self.base(rows, end), process)
+            return joined, joined.data
+        model, data = self.fitted_problem(rows, end)
+        if rows.nodes is not None and model.graph.size > 1 and not isinstance(data, PerNode):
+            samples = data if hasattr(data, "columns") else np.asarray(data)
+            data = split_rows(samples, rows.nodes[end - len(samples) : end], model.graph.size)
+        return model, bind_nodes(model, data)
+
+    def key(self, rows: Rows, end: int, marks: Sequence[Array] = ()) -> str:
+        part, digest = self.refits.training(end), hashlib.sha256()
+        history, nodes = rows.history, () if rows.nodes is None else [rows.nodes[part]]
+        for array in (history.values[part], history.ticks[part], history.follows[part][1:], *nodes, *marks):
+            digest.update(repr(array.shape).encode() + np.asarray(array, dtype="<f8").tobytes())
+        return digest.hexdigest()
+
+    def check(self, rows: Rows, end: int) -> Calibration:
+        """The last of the solver's checks up to the refit at `end`. Each is judged against the one before."""
+        found, key = Calibration(), ""
+        for row in (self.refits.window + k * self.refits.every for k in _CHECKED_REFITS):
+            if row > end:
+                break
+            key = hashlib.sha256((key + self.key(rows, row)).encode()).hexdigest()
+            if self.checks.get(row, ("",))[0] != key:
+                status(f"Checking the solver on the rows before {row:,}")
+                fits = [partial(self.model_and_data, rows, row)]
+                self.checks[row] = key, calibrate(self.entry, fits, predicts=False, reference=found.reference)[0]
+            found = self.checks[row][1]
+        return found
+
+    def _quick_solver(self, rows: Rows, end: int) -> Solver | None:
+        if self.settled or not works_to_accuracy(self.entry.solver):
+            return self.settled.solver if self.settled else None
+        return self.check(rows, end).solver
+
+    def solved(
+        self, rows: Rows, end: int, make: Callable[[], Any] | None = None, marks: Sequence[Array] = ()
+    ) -> Solution:
+        """The solution for the rows before `end`, unless it is at hand. `make` stands in for `model_and_data`."""
+        make = make or partial(self.model_and_data, rows, end)
+        key, found = self.key(rows, end, marks), self.latest
+        if found is not None and self._reads_no_data:
+            found = found._replace(key=key, rows=rows.history[self.refits.training(end)])
+        if found is None or found.key != key:
+            found = (self.kept or {}).get(key)
+        if found is None:
+            model, data = make()
+            solution = self.entry.solve(model, data, self._quick_solver(rows, end))
+            found = Trained(key, rows.history[self.refits.training(end)].copy(), solution)
+            policy, reusable = solution.policy, self.kept is not None and not marks
+            if reusable and type(policy) is GridPolicy and policy.costs.size * (len(self.kept) + 1) < _MOST_KEPT:  # type: ignore[arg-type]
+                self.kept[key] = found  # type: ignore[index]
+        self.latest = found
+        return found.solution
+
+    @property
+    def _reads_no_data(self) -> bool:
+        myopic = isinstance(self.entry.solver, SimpleRule) and self.entry.solver.name == MYOPIC
+        return myopic and not self.model.controls.early.any() and type(self.model.problem).fit is Problem.fit
+
+    def fit(self, rows: Rows, end: int) -> Fit:
+        """The refit on the rows before `end`."""
+        training = self.refits.training(end)
+        if isinstance(self.entry.rule, Policy):
+            return fixed_fit(self.base(rows, end), self.entry.rule, rows)
+        if self.entry.process is None:
+            solution = self.solved(rows, end)
+            return Fit(solution.model.base, training, None, solution.policy)
+        self.suit(rows)
+        base, process = self.base(rows, end), self.entry.process.fit(rows.history[training])
+
+        def solve(model: Callable[[], JoinedModel], marks: Sequence[Array]) -> Policy:
+            return self.solved(rows, end, lambda: (joined := model(), joined.data), marks).policy
+
+        if not isinstance(process, Forecast):
+            shared = base.graph.cyclic
+        else:
+            process, shared = process.repeating(period(base.graph) or 1), isinstance(self.entry.solver, RecedingHorizon)
+        if not shared:
+            return Fit(base, training, process, None, solve)
+        return Fit(base, training, process, solve(partial(self._joined, rows, end, base, process), ()))
+
+
+def fixed_fit(base: Model, policy: Policy, rows: Rows) -> Fit:
+    """A policy that is played as it is. One that was solved with a process remembers with that process."""
+    if (own := own_model(policy)) is None:
+        return Fit(base, slice(0, 0), None, policy)
+    require_same_outline(own.base, base)
+    clock, given = own.timeline.clock, rows.history.clock
+    if clock.dated and given.dated and (clock.unit, clock.size) != (given.unit, given.size):
+        raise SocfwError(f"The policy was solved on rows {clock} apart, but these are {given} apart.")
+    given.cycle(own.process.season)  # refuses rows that do not show the season
+    return Fit(base, slice(0, 0), own.process, policy)
