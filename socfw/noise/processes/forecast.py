@@ -15,6 +15,7 @@ from ..distributions import Discrete, Distribution
 from .base import Process
 from .history import History
 from .pooling import seasonal_means
+from .prospect import Prospect, level_chances
 from .tables import aligned
 
 _MOST_ORIGINS = 40  # past forecasts whose errors are kept
@@ -231,6 +232,19 @@ class Forecast(Process):
         if self.error_persistence.any() and len(past) > 1 and len(errors := self._errors_from(past, len(past) - 1)):
             return path + self.carried(errors[0], length)
         return path
+
+    def prospect(self, past: History, length: int, *, seen: bool) -> Prospect:
+        """For a decision at the last row of `past`. If that row is not yet `seen`, the prospect begins with it."""
+        before = past if seen else past[:-1]
+        path, count = self.planned(before, length), 5
+        none = [np.zeros((1, path.shape[1]))]
+        errors = [(self.past_errors or none)[min(lead, len(self.past_errors) - 1)] for lead in range(length)]
+        ranked = [rows[np.argsort(rows[:, 0])].repeat(count, axis=0) for rows in errors]
+        levels = np.array([rows.reshape(count, -1, path.shape[1]).mean(axis=1) for rows in ranked])
+        first, persistence = ranked[0][::count], float(self.error_persistence.mean())
+        entering = level_chances((np.arange(len(first)) + 0.5) / len(first), persistence, count)
+        moves = level_chances((np.arange(count) + 0.5) / count, persistence, count)
+        return Prospect(path, path[0] + first, entering, path[:, None] + levels, moves)
 
     def repeating(self, period: int) -> Self:
         """For a horizon with this cycle. A lag keeps its own."""
