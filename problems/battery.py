@@ -1,11 +1,13 @@
 """A battery that trades on a daily cycle of prices."""
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 import socfw
 from socfw import Control, State, Values
+
+from .steps import Daily, stages_in_a_day
 
 
 class ByTheClock(socfw.Policy):
@@ -18,26 +20,28 @@ class ByTheClock(socfw.Policy):
 
     def decide(self, s: Values) -> dict[str, Any]:
         battery = self.problem
+        room, held = (battery.capacity - s.charge) / battery.duration, s.charge / battery.duration
         return {
-            "buy": (s.node in self.buying)
-            * np.minimum(battery.power, (battery.capacity - s.charge) / battery.efficiency),
-            "sell": (s.node in self.selling) * np.minimum(battery.power, s.charge * battery.efficiency),
+            "buy": (s.node in self.buying) * np.minimum(battery.power, room / battery.efficiency),
+            "sell": (s.node in self.selling) * np.minimum(battery.power, held * battery.efficiency),
         }
 
 
-class Battery(socfw.Problem):
-    """Buy and sell at each hour's price. `efficiency` is lost on the way in and again on the way out.
+class Battery(Daily):
+    """Buy and sell at each stage's price, in units an hour. `efficiency` is lost on the way in and again out.
 
     Give the prices by hour: `socfw.Autoregression(season="hour").fit(prices)`, or without memory
     `socfw.split_history(prices, by="hour")`.
 
     Args:
-        discount: The factor applied once an hour.
+        discount: The factor applied once an hour; or if `step` is given, once a stage.
         capacity: The most charge that it holds.
         power: The most that is bought and sold, together, in one hour.
         efficiency: The share of energy that survives each way.
         initial_charge: The charge at the first hour.
         hours: The length of the cycle.
+        wear_cost: The cost of each unit that is sold.
+        step: The hours in a stage. By default it is taken from the history's dates if the cycle is a day, or else is 1.
 
     Example:
         >>> import problems, socfw
@@ -60,30 +64,46 @@ class Battery(socfw.Problem):
         efficiency: float = 0.95,
         initial_charge: float = 0.0,
         hours: int = 24,
+        wear_cost: float = 0.0,
+        step: float | None = None,
     ) -> None:
         self.discount, self.capacity, self.power, self.efficiency = discount, capacity, power, efficiency
-        self.initial_charge, self.hours = initial_charge, hours
-        self.horizon = socfw.Periodic(hours)
+        self.initial_charge, self.hours, self.wear_cost, self.step = initial_charge, hours, wear_cost, step
         self.states = {"charge": State(0, capacity, initial=initial_charge)}
         self.controls = {"buy": Control(0, power), "sell": Control(0, power)}
+        self.lay_out()
+
+    @property
+    def duration(self) -> float:
+        """The hours in a stage."""
+        return self.step or 1.0
+
+    def lay_out(self) -> None:
+        self.horizon = socfw.Periodic(
+            self.hours if self.step is None else self.hours * stages_in_a_day(self.step) // 24
+        )
+
+    def at_step(self, hours: float) -> Self:
+        # A cycle of another length is one that the user has already counted in rows.
+        return super().at_step(hours) if self.hours == 24 else self
 
     def constraints(self, s: Values) -> list[Any]:
         # One inverter serves both ways, which matters when the price is negative.
         return [s.buy + s.sell <= self.power]
 
     def transition(self, s: Values) -> dict[str, Any]:
-        return {"charge": s.charge + self.efficiency * s.buy - s.sell / self.efficiency}
+        return {"charge": s.charge + self.duration * self.efficiency * s.buy - self.duration * s.sell / self.efficiency}
 
     def objective(self, s: Values) -> Any:
-        return s.price * (s.sell - s.buy)
+        return self.duration * (s.price * (s.sell - s.buy) - self.wear_cost * s.sell)
 
     def baseline_rules(self, data: socfw.PerNode) -> dict[str, socfw.Policy]:
         """Charge in the hours that were cheapest on average, and sell in the dearest."""
         order = np.argsort([given.mean[0] for given in data.data], kind="stable").tolist()
-        count = min(int(np.ceil(self.capacity / self.power)), self.hours // 2) if self.power else 0
+        count = min(int(np.ceil(self.capacity / self.power / self.duration)), len(order) // 2) if self.power else 0
         return {"by the clock": ByTheClock(self, order[:count], order[len(order) - count :])}
 
     def example_data(self) -> socfw.PerNode:
         """Made-up prices: an evening peak, scaled by four kinds of day."""
-        shape = 50 + 25 * np.cos(2 * np.pi * (np.arange(self.hours) / self.hours - 0.75))
+        shape = 50 + 25 * np.cos(2 * np.pi * (np.arange(self.horizon.size) / self.horizon.size - 0.75))
         return socfw.PerNode([level * np.array([0.6, 0.9, 1.0, 1.5]) for level in shape])

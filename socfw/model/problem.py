@@ -272,6 +272,17 @@ class Problem(Interface):
         """
         return row
 
+    def at_step(self, hours: float) -> "Problem":
+        """The problem for a history whose rows are so many hours apart. It is called wherever dates tell that.
+
+        Override it if a stage's length matters, as it does for a battery whose power is in units an hour. Return a
+        changed copy, which should itself stay as it is when it is asked again.
+
+        Args:
+            hours: The time step. A business day counts as 24 hours, and a month as 730.5.
+        """
+        return self
+
     def baseline_rules(self, data: Any) -> Mapping[str, Any]:
         """A planner's own rules, as `socfw.Policy`s by name. Backtests play them beside the myopic policy.
 
