@@ -16,13 +16,14 @@ from scipy.signal import lfilter
 import socfw
 from socfw import Control, State, math
 
-ROWS, WINDOW, LONG = 450, 150, 40_000
+ROWS, WINDOW, LONG = 450, 150, 30_000
+GRID = socfw.Grid(points=25, budget=0.01)  # one solver for all, so that only the choosing is measured
 
 
 class Trader(socfw.Problem):
     """Holds up to one unit, and pays a fee on each that it buys."""
 
-    sense, discount, noises = "max", 0.98, ("price",)
+    sense, discount, noises = "max", 0.998, ("price",)
     states, controls = {"held": State(0, 1, initial=0)}, {"keep": Control(0, 1)}
 
     def transition(self, s: Any) -> dict[str, Any]:
@@ -103,12 +104,11 @@ METHODS = {"SDP": socfw.SDP(), "MPC": socfw.MPC(), "DRO": socfw.DRO(socfw.TotalV
 def true_means(family: Family) -> dict[str, float]:
     """Higher is better. A candidate that fails on the long history has none."""
     history, stages = family.draw(np.random.default_rng(10**6), LONG), 1000 if family.continuous else 25
-    grids = {label: socfw.Grid(points=101 if label in ("independent", "Markov chain") else 31) for label in PROCESSES}
     # An additive process gives a reservoir negative inflows, under which it has no feasible policy.
     tried = [label for label in PROCESSES if label != "autoregression" or not isinstance(family.problem, Reservoir)]
-    methods = {f"{m} + {label}": (METHODS[m], grids[label], PROCESSES[label]) for label in tried for m in METHODS}
+    methods = {f"{m} + {label}": (METHODS[m], GRID, PROCESSES[label]) for label in tried for m in METHODS}
     result = socfw.backtest(
-        family.problem, methods, history, window=WINDOW, refit_every=500, stages=stages, step=stages
+        family.problem, methods, history, window=WINDOW, refit_every=1000, stages=stages, step=stages
     )
     sign, failed = 1 if family.problem.sense == "max" else -1, set(result.failures["method"])
     return {
@@ -120,7 +120,7 @@ def true_means(family: Family) -> dict[str, float]:
 
 def choices(family: Family, seeds: range) -> list[str]:
     histories = (family.draw(np.random.default_rng(seed), ROWS) for seed in seeds)
-    return [socfw.advise(family.problem, history).choice for history in histories]
+    return [socfw.advise(family.problem, history, solver=GRID).choice for history in histories]
 
 
 def main() -> None:

@@ -21,6 +21,7 @@ _HOMES = {
     "noise.processes.autoregression": "Autoregression",
     "noise.processes.chain": "MarkovChain",
     "noise.processes.forecast": "Forecast",
+    "noise.processes.regression": "Regression",
     "ambiguity.base": "Ambiguity Method Belief",
     "ambiguity.methods": "SDP MPC DRO DOO",
     "ambiguity.moments": "MeanConstrained MeanVariance",

@@ -56,6 +56,7 @@ from .noise.processes.base import Process as Process
 from .noise.processes.chain import MarkovChain as MarkovChain
 from .noise.processes.forecast import Forecast as Forecast
 from .noise.processes.independent import Independent as Independent
+from .noise.processes.regression import Regression as Regression
 from .noise.rollout import Evaluation as Evaluation
 from .report.bounds import plot_bounds as plot_bounds
 from .report.page import write_report as write_report

@@ -44,13 +44,18 @@ class _Kind(NamedTuple):
 
 SEASONS = {
     "hour": _Kind(24, "day", HOUR),
+    "half_hour": _Kind(48, "day", HOUR // 2),
+    "quarter_hour": _Kind(96, "day", HOUR // 4),
     "weekday": _Kind(7, "week", DAY),
     "hour_of_week": _Kind(168, "week", HOUR),
+    "day_of_year": _Kind(365, "year", DAY),
     "week": _Kind(52, "year", WEEK),
     "month": _Kind(12, "year", 31 * DAY),
     "quarter": _Kind(4, "year", 93 * DAY),
 }
 _SPELLINGS = {"hour_of_the_week": "hour_of_week", "hourofweek": "hour_of_week", "day_of_week": "weekday"}
+_SPELLINGS |= {"day_of_the_year": "day_of_year", "dayofyear": "day_of_year", "halfhour": "half_hour"}
+_SPELLINGS |= {"quarterhour": "quarter_hour"}
 
 
 def checked_season(season: Any) -> Season:
@@ -70,10 +75,20 @@ def seasons_at(local: Array, season: str) -> Array:
     """Each local time's season, from 0: midnight, Monday, January, or the year's first seven days."""
     if season == "week":
         return np.minimum((local - local.astype("datetime64[Y]")).astype(np.int64) // WEEK, 51)
+    if season == "day_of_year":
+        return _without_leap_day(local) // DAY
     if SEASONS[season].cycle == "year":
         return _count("months", local) % 12 // (12 // SEASONS[season].seasons)
     span = DAY if SEASONS[season].cycle == "day" else WEEK
     return _count("seconds", local) % span // (span // SEASONS[season].seasons)
+
+
+def _without_leap_day(local: Array) -> Array:
+    """Seconds since the year began, with 29 February counted as the 28th."""
+    years = local.astype("datetime64[Y]")
+    since = (local - years).astype("timedelta64[s]").astype(np.int64)
+    leap = (years + 1).astype("datetime64[D]") - years.astype("datetime64[D]") > np.timedelta64(365, "D")
+    return since - DAY * (leap & (since >= _MARCH * DAY))
 
 
 # Time zones
@@ -312,6 +327,11 @@ class Clock:
         return self.size / {"seconds": 365.25 * DAY, "business days": 261, "months": 12}[self.unit]
 
     @property
+    def hours(self) -> float | None:
+        """In a step, if the rows have dates."""
+        return (self.years * 365.25 * 24 if self.unit == "months" else self.seconds / HOUR) if self.dated else None
+
+    @property
     def _elapses(self) -> bool:
         """Whether rows keep their step in true time when the clocks change, and not on the wall."""
         return self.zone is not None and self.unit == "seconds" and self.size <= HOUR
@@ -393,6 +413,9 @@ class Clock:
         cycle = SEASONS[season].cycle
         span = {"day": DAY, "week": WEEK, "year": 365 * DAY}[cycle]
         uneven = 12 % self.size if self.unit == "months" else cycle != "year" and span % self.seconds
+        uneven = uneven or (
+            season == "day_of_year" and self.unit == "business days"
+        )  # they fall on other dates each year
         if self.seconds > SEASONS[season].longest_step or uneven:
             raise SocfwError(f"The rows are {self} apart, which does not fit the season {season!r}. Choose another.")
         if self.unit == "business days":
@@ -411,8 +434,7 @@ class Clock:
         years = times.astype("datetime64[Y]")
         since = _count(self.unit, times) - _count(self.unit, years.astype("datetime64[s]"))
         if self.unit == "seconds" and self.size <= DAY and season != "week":
-            leap = (years + 1).astype("datetime64[D]") - years.astype("datetime64[D]") > np.timedelta64(365, "D")
-            since -= DAY * (leap & (since >= _MARCH * DAY))
+            since = _without_leap_day(times)
         phases = np.minimum(since // self.size, length - 1)
         if keep_season:
             firsts, true = _first_phases(self, season), seasons_at(times, season)

@@ -147,10 +147,10 @@ def advise(args: Any) -> None:
     _check_outputs(args)
     problem, history = inputs.problem_and_history(args)
     season: Any = int(args.season) if args.season.isdigit() else None if args.season == "none" else args.season
-    processes = None
+    processes, known = None, specs.known(args.known)
     if args.processes:
-        usual = season if season != "auto" else args.by or usual_season(problem, history, args.held_out)
-        processes = {spec: specs.process(spec, usual) for spec in args.processes}
+        usual = season if season != "auto" else args.by or usual_season(problem, history, args.held_out, known)
+        processes = {spec: specs.process(spec, usual, args.known) for spec in args.processes}
     named = ("held_out", "window", "refit", "refit_every", "continuous", "stages", "step", "confidence", "accuracy")
     with _workers(args) as options:
         advice = socfw.advise(
@@ -158,6 +158,7 @@ def advise(args: Any) -> None:
             history,
             methods=specs.methods(args.methods) if args.methods else None,
             processes=processes,
+            known=known,
             season=season,
             nodes=args.by,
             solver=_solver(args, problem),
@@ -186,11 +187,7 @@ def _setting(value: Any) -> str:
 def _decide_command(args: Any, controller: Any) -> str:
     words = ["socfw", "decide", args.save, "--data", args.data, *states_in_words(controller.trainer.model)]
     if args.problem not in registered():
-        changed = [
-            *(args.parameters or []),
-            *[f"discount={controller.problem.discount!r}"] * (args.yearly_rate is not None),
-        ]
-        words += ["--problem", args.problem, *(word for pair in changed for word in ("--set", pair))]
+        words += ["--problem", args.problem, *(word for pair in args.parameters or [] for word in ("--set", pair))]
     own = [
         spec
         for spec in args.processes or []
@@ -238,6 +235,7 @@ def backtest(args: Any) -> None:
     _check_outputs(args)
     problem, history = inputs.problem_and_history(args)
     graph = problem.horizon
+    specs.require_regression(args.known, [args.process, *(args.methods or [])])
     season = inputs.usual_season(args, problem, history) if args.process or "@" in "".join(args.methods or []) else None
     usual = max(60, (30 if season else 5) * graph.size if graph.cyclic or args.by else 0)
     window = min(usual, max(3, len(history) // 4)) if args.window is None else args.window
@@ -249,9 +247,9 @@ def backtest(args: Any) -> None:
     with _workers(args) as options:
         result = socfw.backtest(
             problem,
-            specs.methods(args.methods, season),
+            specs.methods(args.methods, season, args.known),
             history,
-            process=args.process and specs.process(args.process, season),
+            process=args.process and specs.process(args.process, season, args.known),
             window=window,
             refit=args.refit,
             refit_every=args.refit_every,

@@ -60,6 +60,7 @@ def advise(
     *,
     data: o.Data = None,
     column: o.Column = None,
+    known: o.Known = None,
     parameters: o.Set = None,
     yearly_rate: o.YearlyRate = None,
     report: Annotated[
@@ -126,6 +127,7 @@ def solve(
     data: o.Data = None,
     column: o.Column = None,
     process: o.Process = None,
+    known: o.Known = None,
     method: Annotated[
         str, Option(metavar="SPEC", help="sdp, mpc, or dro or doo with a set, as dro:cvar:0.5[:moves].")
     ] = "sdp",
@@ -167,6 +169,7 @@ def compare(
     data: o.Data = None,
     column: o.Column = None,
     process: o.Process = None,
+    known: o.Known = None,
     truth: Annotated[
         str | None, Option(metavar="SPEC", help="A distribution in place of --data, as 'lognormal(-0.5,1)'.")
     ] = None,
@@ -221,6 +224,7 @@ def verify(
     data: o.Data = None,
     column: o.Column = None,
     process: o.Process = None,
+    known: o.Known = None,
     truth: Annotated[
         str | None, Option(metavar="SPEC", help="The true distribution, as 'exponential(1)'. Default: the data.")
     ] = None,
@@ -255,6 +259,7 @@ def backtest(
     data: o.Data = None,
     column: o.Column = None,
     process: o.Process = None,
+    known: o.Known = None,
     methods: o.Methods = None,
     parameters: o.Set = None,
     yearly_rate: o.YearlyRate = None,

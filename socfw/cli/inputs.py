@@ -1,5 +1,6 @@
 """The problem and the data that a command was given."""
 
+import math
 from types import SimpleNamespace
 from typing import Any
 
@@ -10,8 +11,10 @@ from ..control.rows import dates_of
 from ..errors import SocfwError, warn
 from ..noise.calendar import PERIODS, calendar_nodes, split_rows
 from ..noise.distributions import PerNode
+from ..noise.joined.join import at_step
 from ..noise.joined.timeline import period
 from ..noise.processes.history import change_of_step
+from ..noise.processes.known import published_by
 from . import specs
 from .output import say
 
@@ -35,18 +38,24 @@ def problem_and_history(args: Any) -> tuple[Any, Any]:
     problem = specs.problem(args.problem, args.parameters)
     if args.data is None:
         raise SocfwError("This command needs a history. Give --data FILE.")
-    frame = _history(args, problem)
+    frame = _history(args, problem, list(specs.known(args.known)))
+    rows = dates_of(frame)
+    args.reading["step"] = rows.clock.hours
     if args.yearly_rate is not None:
         if "discount" in specs.assignments(args.parameters):
             raise SocfwError("Give either --yearly-rate or --set discount=.")
         discount = socfw.yearly_discount(args.yearly_rate, frame)
-        problem = specs.problem(args.problem, [*(args.parameters or []), f"discount={discount!r}"])
         say(
-            f"A yearly rate of {args.yearly_rate:.4g} is a discount of {discount:.10g} for each "
-            f"{dates_of(frame).clock}.",
+            f"A yearly rate of {args.yearly_rate:.4g} is a discount of {discount:.10g} for each {rows.clock}.",
             aside=True,
         )
-    return problem, frame
+        # A problem may take its discount for an hour, and turn it into that for a row.
+        problem = specs.problem(args.problem, [*(args.parameters or []), f"discount={discount!r}"])
+        if 0 < (turned := at_step(problem, rows).discount) != discount:
+            discount **= math.log(discount) / math.log(turned)
+        args.parameters = [*(args.parameters or []), f"discount={discount!r}"]
+        problem = specs.problem(args.problem, args.parameters)
+    return at_step(problem, rows), frame
 
 
 def history_again(args: Any, controller: Any) -> Any:
@@ -54,7 +63,10 @@ def history_again(args: Any, controller: Any) -> Any:
     kept = {name: controller.reading[name] for name in READING if name in controller.reading}
     given = {name: getattr(args, name) for name in READING if getattr(args, name) not in (None, [])}
     asked = SimpleNamespace(**dict.fromkeys(READING) | kept | given, data=args.data)
-    frame, before = _history(asked, controller.problem), controller.reading.get("headings")
+    frame, before = (
+        _history(asked, controller.problem, list(published_by([controller.remembers_with]))),
+        controller.reading.get("headings"),
+    )
     if before and "column" not in given and asked.reading["headings"] != before:
         warn(
             "columns",
@@ -64,25 +76,27 @@ def history_again(args: Any, controller: Any) -> Any:
     return frame
 
 
-def _history(args: Any, problem: Any) -> Any:
+def _history(args: Any, problem: Any, known: list[str]) -> Any:
     """The columns of --data: those named as the noises are, or else one for each noise. It sets `args.reading`."""
     labels = socfw.Model(problem).noises.labels
     options: dict[str, Any] = {name: getattr(args, name) for name in READING} | {"where": _where(args.where)}
-    frame = socfw.read_samples(args.data, options.pop("column"), prefer=labels, **options)
+    frame = socfw.read_samples(args.data, options.pop("column"), prefer=labels, known=known, **options)
     args.reading = {name: value for name in READING if (value := getattr(args, name)) not in (None, [])}
     args.reading["headings"] = [str(name) for name in frame.columns]
+    noises = [
+        name for name in frame if name.casefold() not in set(map(str.casefold, known)) - set(map(str.casefold, labels))
+    ]
+    noises = noises or list(frame)
     # A problem that fits itself may make its noises from another number of columns.
-    mismatched = frame.shape[1] != len(labels) and not _fits_itself(problem)
-    if mismatched or frame.shape[1] > len(labels) == 1:
+    mismatched = len(noises) != len(labels) and not _fits_itself(problem)
+    if mismatched or len(noises) > len(labels) == 1:
         raise SocfwError(
-            f"{args.data} has the number columns {list(frame.columns)}, and the problem has the noises {labels}. "
+            f"{args.data} has the number columns {noises}, and the problem has the noises {labels}. "
             "Choose a column for each noise with --column."
         )
     # Columns that were asked for by name stand for the noises in the order given.
-    unnamed = (
-        args.column and len(labels) > 1 and set(map(str.casefold, frame.columns)) != set(map(str.casefold, labels))
-    )
-    return frame.set_axis(labels, axis=1) if unnamed and frame.shape[1] == len(labels) else frame
+    unnamed = args.column and len(labels) > 1 and set(map(str.casefold, noises)) != set(map(str.casefold, labels))
+    return frame.rename(columns=dict(zip(noises, labels))) if unnamed and len(noises) == len(labels) else frame
 
 
 def usual_season(args: Any, problem: Any, frame: Any) -> str | int | None:
@@ -98,7 +112,7 @@ def problem_and_data(args: Any, example: str = "example_data") -> tuple[Any, Any
     if args.data is None:
         args.reading = {}
         problem = specs.problem(args.problem, args.parameters)
-        for option in ("column", "where", "time", "resample", "zone", "yearly_rate"):
+        for option in ("column", "where", "time", "resample", "zone", "known", "yearly_rate"):
             if getattr(args, option) is not None and getattr(args, option) != []:
                 raise SocfwError(f"--{option.replace('_', '-')} needs --data FILE.")
         if args.process:
@@ -109,12 +123,13 @@ def problem_and_data(args: Any, example: str = "example_data") -> tuple[Any, Any
         return problem, data
     problem, frame = problem_and_history(args)
     model, data = socfw.Model(problem), frame
+    specs.require_regression(args.known, [args.process])
     if args.process:
         if _fits_itself(problem) and args.fit:
             raise SocfwError(
                 f"{type(problem).__name__} fits itself to the history. Give --no-fit too, or no --process."
             )
-        fitted = specs.process(args.process, usual_season(args, problem, frame)).fit(frame)
+        fitted = specs.process(args.process, usual_season(args, problem, frame), args.known).fit(frame)
         say(str(fitted), aside=True)
         return problem, fitted
     named_as_noises = [name.casefold() for name in frame.columns] == [label.casefold() for label in model.noises.labels]

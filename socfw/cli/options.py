@@ -24,6 +24,10 @@ Column = Annotated[
     list[str] | None,
     Option(metavar="NAME", help="The column to read, by name or position. Repeat it for several noises."),
 ]
+Known = Annotated[
+    list[str] | None,
+    Option(metavar="COLUMN[:ROWS]", help="A column that is known in advance, or so many rows ahead. Repeatable."),
+]
 Decimal = Annotated[str | None, Option(metavar="MARK", help="The decimal mark: . or ,", rich_help_panel=_FILE)]
 DayFirst = Annotated[
     bool | None,
@@ -78,7 +82,7 @@ Process = Annotated[
     Option(
         metavar="SPEC",
         help="How the noise depends on its past: independent, ar[:ORDER][:FORM] or markov:STATES, each with an "
-        "optional :SEASON; forecast:LAG or forecast:FILE; or file.py:Class.",
+        "optional :SEASON; regression; forecast:LAG or forecast:FILE; or file.py:Class.",
     ),
 ]
 Solver = Annotated[

@@ -26,6 +26,7 @@ SETS = {
 }
 _SHORT = {"mean-constrained": "mean", "chi2": "chi-squared", "kl": "kullback-leibler", "tv": "total-variation"}
 PROCESSES = {"independent": "Independent", "ar": "Autoregression", "markov": "MarkovChain", "forecast": "Forecast"}
+PROCESSES |= {"regression": "Regression"}
 _SHORT_PROCESSES = {
     "autoregression": "ar",
     "markov-chain": "markov",
@@ -171,7 +172,21 @@ def method(spec: str) -> Any:
     return (socfw.DRO if name == "dro" else socfw.DOO)(ambiguity(rest or "mean"))
 
 
-def process(spec: str, usual_season: Any = None) -> Any:
+def known(words: list[str] | None) -> dict[str, int | None]:
+    """COLUMN or COLUMN:ROWS."""
+    pairs = [word.rpartition(":") for word in words or []]
+    return dict(
+        (name, int(rows)) if colon and rows.strip().isdigit() else (name + colon + rows, None)
+        for name, colon, rows in pairs
+    )
+
+
+def require_regression(known_words: list[str] | None, specs: list[str | None]) -> None:
+    if known_words and not any("regression" in (spec or "").lower() for spec in specs):
+        raise SocfwError("Only a regression reads the --known columns. Give --process regression too.")
+
+
+def process(spec: str, usual_season: Any = None, known_words: list[str] | None = None) -> Any:
     """An unfitted process. It takes `usual_season` unless it names a season, or `none`."""
     file, _, name = (spec, "", "") if spec.endswith(".py") else spec.rpartition(":")
     if file.endswith(".py"):
@@ -180,6 +195,13 @@ def process(spec: str, usual_season: Any = None) -> Any:
     name = _SHORT_PROCESSES.get(name.lower(), name.lower())
     if name not in PROCESSES:
         raise SocfwError(f"There is no process {name!r}. {suggest(name, PROCESSES)}")
+    if name == "regression":
+        if rest and not rest.strip().isdigit():
+            raise SocfwError(
+                f"The process cannot be {spec!r}. Write regression, or with the rows to forecast, regression:48."
+            )
+        cycle = usual_season if isinstance(usual_season, int) else None
+        return socfw.Regression(known=known(known_words), horizon=int(rest) if rest else None, cycle=cycle)
     if name == "forecast":
         if not rest:
             raise SocfwError("forecast needs a lag in rows or a file of forecasts, as forecast:24 or forecast:FILE.")
@@ -198,12 +220,14 @@ def process(spec: str, usual_season: Any = None) -> Any:
     return getattr(socfw, PROCESSES[name])(*numbers, season=season, **dict(zip(["form"], forms)))
 
 
-def methods(specs: list[str] | None, usual_season: Any = None) -> dict[str, Any]:
+def methods(specs: list[str] | None, usual_season: Any = None, known_words: list[str] | None = None) -> dict[str, Any]:
     words = [word.strip() for spec in specs or ["sdp", "mpc"] for word in re.split(r",(?=\s*[A-Za-z])", spec)]
     found: dict[str, Any] = {}
     for word in words:
         rule, _, own = word.partition("@")
-        found[word[:3].upper() + word[3:]] = (method(rule), process(own, usual_season)) if own else method(rule)
+        found[word[:3].upper() + word[3:]] = (
+            (method(rule), process(own, usual_season, known_words)) if own else method(rule)
+        )
     return found
 
 

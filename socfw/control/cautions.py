@@ -6,7 +6,7 @@ from ..arrays import Array
 from ..clock import Clock
 from ..errors import SocfwError, warn
 from ..noise.processes.history import History
-from .rows import Table
+from ..noise.processes.known import FURTHEST
 
 UNLIKE = "unlike"  # the kind of warning after which a refit is not worth keeping
 _FAR = 2.0  # times the trained range: a value that far beyond it is no ordinary extreme
@@ -14,21 +14,18 @@ _OTHER_UNITS = 5.0  # a change in the rows' typical size by this factor suggests
 _RECENT = 6  # rows
 
 
-def observed_part(table: Table) -> tuple[Table, Table]:
-    """The rows that have all their values, and the empty ones after the last of those."""
-    missing = np.isnan(table.values).any(axis=1)
-    if not missing.any():
-        return table, table.take(slice(0))
-    if missing.all():
-        raise SocfwError(f"The history has no row with a value for {' and '.join(map(repr, table.columns))}.")
-    if table.dated and not table.index.is_monotonic_increasing and table.index.is_unique:
-        return observed_part(table.take(table.index.argsort()))
-    end = len(missing) - int(missing[::-1].argmin())
-    kept = table.take(slice(end))
-    if table.dated and missing[:end].any():
-        warn("skipped", f"{missing[:end].sum():,} row(s) of the history have a missing value, and count as gaps.")
-        kept = kept.take(~missing[:end])
-    return kept, table.take(slice(end, None))
+def check_known(history: History, row: int) -> None:
+    """The decision at `row` was judged with the known columns filled in after it."""
+    if (known := history[row : row + 1].known) is None:
+        return
+    given = (~np.isnan(known.later)).sum(axis=0)
+    if (short := given < np.where(known.leads < FURTHEST, known.leads, 1)).any():
+        k = int(short.argmax())
+        warn(
+            "known",
+            f"{known.names[k]!r} is known in advance, but the history has it for only {given[k]} row(s) after "
+            f"{history.where(row)}. Its earlier values stand in. Add the coming rows, with the noises left empty.",
+        )
 
 
 def check_end(history: History, row: int) -> None:

@@ -16,16 +16,19 @@ from ..model.policy import Decision, Numbers, Policy, decision_of
 from ..model.problem import Problem
 from ..noise.processes.base import Process
 from ..noise.processes.history import History
+from ..noise.processes.known import FURTHEST, published_by
+from ..noise.processes.regression import same_columns
 from ..progress import working
 from ..solvers.base import Solution, Solver
 from . import cautions
 from .contenders import contender
 from .fit import Fit, own_model
 from .nodes import Calendar, InTurn
-from .rows import Rows, Table, as_table, grown, observes, read_rows
+from .rows import Rows, as_table, grown, in_order, observed_part, observes, read_rows, stepped
 from .training import Refits, Trainer, fixed_fit
 
-_FROM_THE_HISTORY = ("past", "date", "forecast")
+_FROM_THE_HISTORY = ("past", "forecast")
+_COMPARED_ROWS = 200
 
 
 class _Place(NamedTuple):
@@ -89,7 +92,7 @@ class Controller:
         self.trainer, self.calendar, self._fixed = trainer, calendar, fixed
         self.reading: dict[str, Any] = {}
         self.decided_on = ""
-        self._rows: Rows | None = None  # those of the last call
+        self._rows: tuple[Rows, int] | None = None  # those of the last call
         self._fit: tuple[int | None, Fit] | None = None  # with the row before which it was trained
 
     @classmethod
@@ -113,7 +116,7 @@ class Controller:
 
     @property
     def problem(self) -> Problem:
-        """The problem, as it was given."""
+        """The problem, at the history's time step once it has seen one."""
         return self.trainer.model.problem
 
     @property
@@ -137,21 +140,23 @@ class Controller:
         Args:
             history: All rows so far, as for `backtest`. With no more rows than the window, the latest fit decides.
             node: That row's node, where the dates do not tell it: on a finite horizon, its stage.
-            **states: Every state by name, as the stage begins. Arrays broadcast.
+            **states: Every state by name, as the stage begins; and `date`, for an earlier row. Arrays broadcast.
 
         Returns:
             The controls, the next state and this stage's objective.
         """
+        date = self._date(states)
         x, batch = self._states(states)
         with warning_once():
-            rows, empty = self._read(history)
-            if len(empty.values):
+            rows, row = self._last_observed(history, date)
+            if row + 1 < len(rows) and rows.history.known is None and date is None:
                 warn(
                     "gap",
-                    f"The history ends with {len(empty.values):,} row(s) that miss a value, so this decision is for "
-                    f"{rows.history.where(len(rows) - 1)}.",
+                    f"The history ends with {len(rows) - row - 1:,} row(s) that miss a value, so this decision is for "
+                    f"{rows.history.where(row)}.",
                 )
-            place = self._place(rows, node)
+            cautions.check_known(rows.history, row)
+            place = self._place(rows, row, node)
             fit = self._in_force(place, place.row)
             noises = fit.observed(rows, place.row, place.node, x)
             question = fit.ask(*place, x, noises)
@@ -173,19 +178,20 @@ class Controller:
         layout = self.trainer.model.controls
         if not layout.early.any():
             raise SocfwError("The problem has no Control(..., before_noise=True). Ask decide() for its controls.")
-        date = None if "date" in self.trainer.model.states.shapes else states.pop("date", None)
+        date = self._date(states)
         x, batch = self._states(states)
         with warning_once():
-            rows, empty = self._read(history)
+            rows, row = self._last_observed(history, None)
             if date is not None and not rows.history.clock.dated:
                 raise SocfwError("date= needs a history that is indexed by date. Leave it out.")
-            if date is None and empty.dated and len(empty.values):
-                date = empty.date(0)
-            place = self._place(rows.with_next(date), node)
+            listed = row + 1 < len(rows) and (date is None or rows.row_at(date) == row + 1)
+            rows = rows if listed else rows.head(row + 1).with_next(date)
+            cautions.check_known(rows.history, row)
+            place = self._place(rows, row + 1, node)
             controls = np.zeros((len(x), layout.size))
             controls[:, layout.early] = self._in_force(place, place.row - 1).early(*place, x)
-            if date is not None:
-                self._fit = None  # what it has worked out for that row holds only for that date
+            if not listed and (date is not None or rows.history.known is not None):
+                self._fit = None  # what it has worked out for that row may not hold when the row comes
         found = layout.unpack(controls.reshape(*batch, layout.size))
         return {name: value for name, value in found.items() if layout.early[layout.slices[name]].all()}
 
@@ -215,19 +221,39 @@ class Controller:
             return self.trainer.latest.rows
         return self.remembers_with.history if self.is_fixed and self.remembers_with else None
 
-    def _read(self, history: Any) -> tuple[Rows, Table]:
-        """The observed rows, and the empty ones after them."""
-        model, like, with_process = self.trainer.model, self._trained_on, self.remembers_with is not None
-        table, empty = cautions.observed_part(as_table(model, history, needs_dates=with_process))
-        if (rows := self._rows and grown(self._rows, table)) is None:
+    def _date(self, states: dict[str, Any]) -> Any:
+        return None if "date" in self.trainer.model.states.shapes else states.pop("date", None)
+
+    def _last_observed(self, history: Any, date: Any) -> tuple[Rows, int]:
+        """All the rows, and the last one that has happened, or that of `date`."""
+        rows, observed = self._read(history)
+        if date is not None:
+            if (row := rows.row_at(date)) is None or row >= observed:
+                raise SocfwError(f"The history has no observed row at {date}. Leave date= out, for its last one.")
+            return rows, row
+        if (known := rows.history.known) is None:
+            return rows, observed - 1
+        # If every noise is known in advance, no empty cell tells where the present is. How far they are known does.
+        same = same_columns(rows.history[max(observed - _COMPARED_ROWS, 0) : observed])
+        ahead = int(known.leads[same].min()) if (same >= 0).all() else 0
+        return rows, max(observed - 1 - ahead * (ahead < FURTHEST), 0)
+
+    def _read(self, history: Any) -> tuple[Rows, int]:
+        """With the number that have their noises."""
+        model, like, process = self.trainer.model, self._trained_on, self.remembers_with
+        given = as_table(model, history, needs_dates=process is not None, published=published_by([process]))
+        table, observed = observed_part(given)
+        if self._rows is None or observed < self._rows[1] or (rows := grown(*self._rows, table)) is None:
             self._rows = self._fit = None
             if like is not None and not table.dated:
                 cautions.check_clock(like.clock, Clock(), self._needs_dates)
-            rows = read_rows(model, table, self.calendar, with_process, like)
+            if like is None and self._fixed is None:
+                model = self.trainer.model = stepped(model, in_order(table)[1])
+            rows = read_rows(model, table, self.calendar, process is not None, like)
             if like is not None:
                 cautions.check_clock(like.clock, rows.history.clock, self._needs_dates)
-        self._rows = rows
-        return rows, empty
+        self._rows = rows, observed
+        return self._rows
 
     @property
     def _needs_dates(self) -> bool:
@@ -236,9 +262,8 @@ class Controller:
             any(self.calendar.seasons) or isinstance(nodes, str) or (nodes is None and graph.cyclic and graph.size > 1)
         )
 
-    def _place(self, rows: Rows, asked: int | None) -> _Place:
-        """Of the last row."""
-        graph, row = self.trainer.model.graph, len(rows) - 1
+    def _place(self, rows: Rows, row: int, asked: int | None) -> _Place:
+        graph = self.trainer.model.graph
         cautions.check_end(rows.history, row)
         self.decided_on = rows.history.where(row)
         if rows.nodes is None:

@@ -88,7 +88,7 @@ def _as_given(graph: Graph, given: Any) -> Rule:
 
 def by_date(graph: Graph, history: History, seasons: tuple[Season, ...] = ()) -> Rule | None:
     """On a periodic horizon. None if the dates do not tell."""
-    clock, named = history.clock, next((by for by, size in PERIODS.items() if size == graph.size), None)
+    clock, named = history.clock, next((by for by in _LENGTHS if PERIODS[by] == graph.size), None)
     if not clock.dated or graph.size == 1:
         return None
     for season in (*filter(None, seasons), None):
@@ -120,9 +120,10 @@ def season_of(graph: Graph, clock: Clock) -> Season:
 
 def require_step_fits(clock: Clock, by: str) -> None:
     """Each node of a horizon by hour, weekday, month or quarter is one stage, and so must be one row."""
-    if clock.dated and by in _LENGTHS and clock.seconds < _SHORTER * SEASONS[by].longest_step:
+    if clock.dated and clock.seconds < _SHORTER * SEASONS[by].longest_step:
+        rule = _LENGTHS.get(by) or Clock("seconds", SEASONS[by].longest_step).rule
         raise SocfwError(
-            f"The rows are {clock} apart, but each stage of this horizon is one {_LENGTHS[by]}. Average them with "
-            f"--resample {_LENGTHS[by]}, or read_samples(resample={_LENGTHS[by]!r}). If a stage is one row, give the "
+            f"The rows are {clock} apart, but each stage of this horizon is one {rule}. Average them with "
+            f"--resample {rule}, or read_samples(resample={rule!r}). If a stage is one row, give the "
             "horizon a node for each row of its cycle, or pass nodes= as an array."
         )

@@ -1,8 +1,9 @@
 """A history as a controller reads it: in time order, with a column for each noise and a node for each row."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from ..model.horizon import Graph
 from ..model.model import Model
 from ..model.problem import Problem
 from ..noise.distributions import Discrete, bind, match_columns
+from ..noise.joined.join import at_step
 from ..noise.processes.history import (
     History,
     change_of_step,
@@ -23,8 +25,10 @@ from ..noise.processes.history import (
     times_like,
     unbroken,
 )
+from ..noise.processes.known import Known, find_known
 from .nodes import Calendar, Rule
 
+Published: TypeAlias = Mapping[str, int | None]
 _ENOUGH_DATES = 200  # the first so many give the time step
 _FEWEST_DATES = 6  # fewer may be a gap, or a week's business days, and show no time step
 
@@ -37,15 +41,12 @@ class Table(NamedTuple):
     index: pd.Index
     dated: bool
     zone: Zone = None
-
-    def date(self, row: int) -> Any:
-        """With its zone, if it has one."""
-        if self.zone is None or getattr(self.index, "tz", None) is not None:
-            return self.index[row]
-        return pd.Timestamp(read_times(self.index[[row]], self.zone).instants[0], tz="UTC")
+    known: Known | None = None
 
     def take(self, rows: Any) -> "Table":
-        return self._replace(values=self.values[rows], index=self.index[rows])
+        return self._replace(
+            values=self.values[rows], index=self.index[rows], known=self.known and self.known.rows(rows)
+        )
 
 
 def observes(model: Model) -> bool:
@@ -53,14 +54,16 @@ def observes(model: Model) -> bool:
     return type(model.problem).observe is not Problem.observe
 
 
-def as_table(model: Model, history: Any, *, needs_dates: bool = False) -> Table:
-    """With a column for each noise, unless the problem observes rows in its own way."""
+def as_table(model: Model, history: Any, *, needs_dates: bool = False, published: Published | None = None) -> Table:
+    """With a column for each noise, unless the problem observes rows in its own way, and the `published` columns."""
     names, own = model.noises.labels, observes(model)
     if not names:
         raise SocfwError("A backtest needs a problem with noises: the history is what they turned out to be.")
     if hasattr(history, "rvs") or hasattr(history, "icdf"):
         raise SocfwError("A backtest needs a history in time order, not a distribution. Use socfw.compare.")
-    frame = pd.DataFrame(history) if isinstance(history, dict) else history
+    frame, known = pd.DataFrame(history) if isinstance(history, dict) else history, None
+    if published:
+        frame, known = _split_known(model, pd.DataFrame(frame), published)
     if not isinstance(frame, pd.DataFrame | pd.Series):
         values = (Discrete(history) if own else bind(history, names).discrete()).values.copy()
         return Table(values, list(range(values.shape[1])) if own else names, pd.RangeIndex(len(values)), False)
@@ -70,13 +73,49 @@ def as_table(model: Model, history: Any, *, needs_dates: bool = False) -> Table:
     in_order = len(model.noises.shapes) == 1 and len(columns) == len(names) and set(columns) != set(names)
     if not own and not in_order and (wanted := match_columns(columns, names)) != columns:
         frame = frame[wanted]
-    try:
-        values = np.array(frame.to_numpy(float, na_value=np.nan), order="C").reshape(len(frame), -1)
-    except (TypeError, ValueError):
-        values = Discrete(pd.DataFrame(frame)).values  # it says which column holds text, or that there are no rows
     dates = dates_in(frame.index, needed=needs_dates)
-    index, columns = frame.index if dates is None else dates, columns if own else names
-    return Table(values, columns, index, dates is not None, None if dates is None else zone_of(history, dates))
+    index, zone = (frame.index, None) if dates is None else (dates, zone_of(history, dates))
+    return Table(_numbers(frame), columns if own else names, index, dates is not None, zone, known)
+
+
+def _numbers(frame: Any) -> Array:
+    try:
+        return np.array(frame.to_numpy(float, na_value=np.nan), order="C").reshape(len(frame), -1)
+    except (TypeError, ValueError):
+        return Discrete(pd.DataFrame(frame)).values  # it says which column holds text, or that there are no rows
+
+
+def _split_known(model: Model, frame: pd.DataFrame, published: Published) -> tuple[pd.DataFrame, Known]:
+    """The columns among which the noises are, and the known ones. A known column with a noise's name is both."""
+    places, noises = find_known(list(frame), list(published)), {name.casefold() for name in model.noises.labels}
+    others = [k for k, name in enumerate(frame) if k not in places or str(name).strip().casefold() in noises]
+    values = _numbers(frame.iloc[:, places])
+    if np.isinf(values).any():
+        raise SocfwError(f"A known column, of {list(published)}, has an infinite value. Empty that cell.")
+    return frame.iloc[:, others] if others else frame, Known.of(published, values, values[:0])
+
+
+def observed_part(table: Table, *, skip_gaps: bool = True) -> tuple[Table, int]:
+    """The table, and how many of its rows are observed. In those after them, the last observed noise stands in."""
+    missing = np.isnan(table.values).any(axis=1)
+    if not missing.any():
+        return table, len(missing)
+    if missing.all():
+        raise SocfwError(f"The history has no row with a value for {' and '.join(map(repr, table.columns))}.")
+    if table.dated and not table.index.is_monotonic_increasing and table.index.is_unique:
+        return observed_part(table.take(table.index.argsort()), skip_gaps=skip_gaps)
+    end = len(missing) - int(missing[::-1].argmin())
+    table.values[end:] = table.values[end - 1]
+    if table.dated and skip_gaps and (gaps := int(missing[:end].sum())):
+        warn("skipped", f"{gaps:,} row(s) of the history have a missing value, and count as gaps.")
+        return table.take(~missing | (np.arange(len(missing)) >= end)), end - gaps
+    return table, end
+
+
+def read_table(model: Model, history: Any, published: Published, needs_dates: bool) -> tuple[Table, int]:
+    """For a study: the table, and how many rows it can play. Only with known columns may it end with others."""
+    table = as_table(model, history, needs_dates=needs_dates, published=published)
+    return observed_part(table, skip_gaps=False) if published else (table, len(table.values))
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,9 +172,25 @@ class Rows:
             name: np.concatenate([getattr(old, name), getattr(more, name)[1:]])
             for name in ("follows", "seasons", "ticks", *["stamps"] * (old.stamps is not None))
         }
-        values = table.values if len(table.values) > len(self) else np.vstack([old.values, more.values[1:]])
+        values, known = table.values, table.known
+        if len(values) <= len(self):  # `more` is the row to come
+            values, known = np.vstack([old.values, more.values[1:]]), old.known and old.known.with_next(more.follows[1])
         nodes = None if self.rule is None else np.r_[self.nodes, self.rule(more[1:], len(self))]
-        return Rows(table, replace(old, values=values, **parts), nodes, self.rule, self.by_date)
+        return Rows(table, replace(old, values=values, known=known, **parts), nodes, self.rule, self.by_date)
+
+    def row_at(self, date: Any) -> int | None:
+        """The row of a user's date, if there is one."""
+        history = self.history
+        tick, instant = history.clock.moment(date, history.instant(-1))
+        rows = np.flatnonzero(history.ticks == tick)
+        return int(rows[np.abs(history.instants[rows] - instant).argmin()]) if len(rows) else None
+
+    def head(self, count: int) -> "Rows":
+        """The first rows. What is known of later ones stays with them."""
+        if count >= len(self):
+            return self
+        nodes = None if self.nodes is None else self.nodes[:count]
+        return replace(self, table=self.table.take(slice(count)), history=self.history[:count], nodes=nodes)
 
     def with_next(self, date: Any = None) -> "Rows":
         """As for a `History`."""
@@ -153,7 +208,7 @@ def in_order(table: Table, like: History | None = None) -> tuple[Table, History]
     Discrete(dict(zip(map(str, table.columns), table.values.T)))  # refuses NaN
     names = [str(name) for name in table.columns]
     if not table.dated:
-        return table, unbroken(table.values, names, Clock())
+        return table, replace(unbroken(table.values, names, Clock()), known=table.known)
     times = times_like(table.index, table.zone, like)
     if (np.diff(order := oldest_first(times)) != 1).any():
         table, times = table.take(order), Times(times.local[order], times.instants[order], times.zone)
@@ -170,13 +225,19 @@ def in_order(table: Table, like: History | None = None) -> tuple[Table, History]
                 )
             )
         clock = clock if len(order) >= _FEWEST_DATES else like.clock.in_zone(times.zone)
-    return table, dated(table.values, names, times, clock) if clock.dated else unbroken(table.values, names, clock)
+    rows = dated(table.values, names, times, clock) if clock.dated else unbroken(table.values, names, clock)
+    return table, replace(rows, known=table.known)
 
 
 def dates_of(frame: pd.DataFrame) -> History:
     """The rows of a file as it was read, for their dates alone."""
     dates = dates_in(frame.index)
     return in_order(Table(np.zeros((len(frame), 1)), [0], frame.index, dates is not None, zone_of(frame, dates)))[1]
+
+
+def stepped(model: Model, history: History) -> Model:
+    """The model for the history's time step."""
+    return model if (problem := at_step(model.problem, history)) is model.problem else Model(problem, model.accuracy)
 
 
 def read_rows(model: Model, table: Table, calendar: Calendar, with_process: bool, like: History | None = None) -> Rows:
@@ -200,22 +261,27 @@ def read_rows(model: Model, table: Table, calendar: Calendar, with_process: bool
     return Rows(table, history, nodes, rule, bool(by_date))
 
 
-def grown(rows: Rows, table: Table) -> Rows | None:
-    """The table's rows, if it is these with perhaps a few regular ones added. No old date is read again."""
+def grown(rows: Rows, observed: int, table: Table) -> Rows | None:
+    """The table's rows, if it is these with perhaps a few regular ones added. No old date is read again.
+
+    Of these, the first `observed` had their noises.
+    """
     old, count = rows.table, len(rows)
     if (table.dated, table.columns, table.zone) != (old.dated, old.columns, old.zone) or len(table.values) < count:
         return None
-    if table.dated != rows.history.clock.dated or not np.array_equal(table.values[:count], old.values):
+    if table.dated != rows.history.clock.dated or not np.array_equal(table.values[:observed], old.values[:observed]):
+        return None
+    if table.known and old.known and not np.array_equal(table.known.values[:count], old.known.values, equal_nan=True):
         return None
     if table.dated and not (
         table.index.dtype == old.index.dtype and (table.index.asi8[:count] == old.index.asi8).all()
     ):
         return None
-    if len(table.values) == count:
-        return rows
-    last, added = rows.history[-1:], table.values[count - 1 :]
-    if not np.isfinite(added).all():
+    if not np.isfinite(table.values[observed:]).all():
         return None
+    if len(table.values) == count:
+        return replace(rows, table=table, history=replace(rows.history, values=table.values))
+    last, added = rows.history[-1:], table.values[count - 1 :]
     if not table.dated:
         return rows.extended(unbroken(added, last.names, last.clock, count - 1), table)
     if table.zone not in (None, last.clock.zone) and getattr(table.index, "tz", None) is None:

@@ -52,8 +52,8 @@ class Refits:
         return Refits(whole("window", window), kind, window if every is None else whole("refit_every", every))
 
     def fitted_at(self, row: int) -> int:
-        """The row before which the policy in force at `row` was trained."""
-        return self.window if self.kind == "never" else row - (row - self.window) % self.every
+        """The row before which the policy in force at `row` was trained. The first window's own rows get the first."""
+        return self.window if self.kind == "never" or row < self.window else row - (row - self.window) % self.every
 
     def training(self, end: int) -> slice:
         return slice(0 if self.kind == "growing" else max(end - self.window, 0), end)
@@ -132,7 +132,12 @@ class Trainer:
     def key(self, rows: Rows, end: int, marks: Sequence[Array] = ()) -> str:
         part, digest = self.refits.training(end), hashlib.sha256()
         history, nodes = rows.history, () if rows.nodes is None else [rows.nodes[part]]
-        for array in (history.values[part], history.ticks[part], history.follows[part][1:], *nodes, *marks):
+        known = (
+            [history.known.values[part]]
+            if history.known and self.entry.process and self.entry.process.published
+            else []
+        )
+        for array in (*known, history.values[part], history.ticks[part], history.follows[part][1:], *nodes, *marks):
             digest.update(repr(array.shape).encode() + np.asarray(array, dtype="<f8").tobytes())
         return digest.hexdigest()
 

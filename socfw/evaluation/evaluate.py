@@ -9,7 +9,7 @@ from ..errors import SocfwError, instance, warning_once, whole
 from ..model.model import Model
 from ..model.policy import Policy
 from ..model.problem import Problem
-from ..noise.joined.join import with_data
+from ..noise.joined.join import at_step, with_data
 from ..noise.rollout import Evaluation
 from ..progress import working
 from ..solvers.grid.solver import require_absorption
@@ -51,7 +51,7 @@ def evaluate(
         >>> round(found.mean, 3), found.method
         (1.394, 'grid')
     """
-    model, bound = with_data(Model(problem), truth)
+    model, bound = with_data(Model(at_step(problem, truth)), truth)
     instance("policy", policy, Policy, "solution.policy")
     if evaluator is not None and paths is not None:
         raise SocfwError("Give either paths or an evaluator, not both.")

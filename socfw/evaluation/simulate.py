@@ -10,7 +10,7 @@ from ..model.model import Model
 from ..model.policy import Policy
 from ..model.problem import Problem
 from ..model.variables import IDLE
-from ..noise.joined.join import with_data
+from ..noise.joined.join import at_step, with_data
 from ..noise.rollout import roll
 from ..progress import working
 from .following import played_in
@@ -56,7 +56,7 @@ def simulate(
     """
     import pandas as pd
 
-    base = Model(problem)
+    base = Model(at_step(problem, truth))
     model, bound = with_data(base, truth)
     instance("policy", policy, Policy, "solution.policy")
     length = whole("stages", stages) if stages is not None else 50 if base.graph.cyclic else base.graph.size

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 PERIODS = {"month": 12, "hour": 24, "weekday": 7, "quarter": 4}
+PERIODS |= {"half_hour": 48, "quarter_hour": 96, "day_of_year": 365}
 _LENGTHS = {
     "hour": "h",
     "1h": "h",
@@ -69,7 +70,7 @@ def resampled(history: "pd.DataFrame", rule: str | None) -> "pd.DataFrame":
     if how == "sum" and (partial := ((counts > 0) & (counts < _COMPLETE * usual)).sum()):
         warn("partial", f"{partial:,} period(s) lack many of their rows, and are left out of the sums.")
     kept = counts >= (_COMPLETE * usual if how == "sum" else 1)
-    found = pd.concat([part.sum() if how == "sum" else part.mean() for part in periods])[kept.to_numpy()]
+    found = pd.concat([part.sum(min_count=1) if how == "sum" else part.mean() for part in periods])[kept.to_numpy()]
     found.attrs = history.attrs
     return found
 
@@ -114,11 +115,12 @@ def split_rows(rows: Any, nodes: Array, count: int) -> PerNode:
 
 
 def split_history(history: "pd.DataFrame | pd.Series", *, by: str) -> PerNode:
-    """A dated history as one data set for each "month", "hour", "weekday" or "quarter".
+    """A dated history as one data set for each season.
 
     Args:
         history: Observations indexed by date, as `read_samples` returns them.
-        by: The season. Node 0 is January, midnight, Monday or the first quarter.
+        by: "quarter_hour", "half_hour", "hour", "weekday", "day_of_year", "month" or "quarter".
+            Node 0 is January, midnight, Monday or the first quarter.
 
     Returns:
         The rows of each season, for a `Periodic` horizon of as many nodes.

@@ -15,7 +15,7 @@ from ..interrupts import called_by_socfw
 from ..model.model import ACCURACY, Model
 from ..model.problem import Problem
 from ..noise.distributions import CELLS, Discrete, Distribution, PerNode
-from ..noise.joined.join import with_data
+from ..noise.joined.join import at_step, with_data
 from ..noise.joined.memory import MemoryModel
 from ..noise.processes.autoregression import Autoregression
 from ..noise.processes.forecast import Forecast
@@ -94,7 +94,7 @@ def solve(
         >>> round(float(solution.policy(stock=1.0, price=0.6).controls["keep"]), 2)
         0.64
     """
-    model, bound = with_data(Model(problem, accuracy), data)
+    model, bound = with_data(Model(at_step(problem, data), accuracy), data)
     if model is model.base:
         warn_if_autocorrelated(model, bound)
     with warning_once(), working("Solving"):

@@ -14,7 +14,7 @@ from ..arrays import Array
 from ..errors import SocfwError
 from ..model.model import Model
 from ..model.problem import Problem
-from ..noise.joined.join import with_data
+from ..noise.joined.join import at_step, with_data
 from ..solvers.grid.solver import Grid
 from .bench import Bench
 from .curvature import measure, stage_conditions
@@ -118,7 +118,7 @@ def diagnose(problem: Problem, data: Any = None, *, solver: Grid | None = None) 
         >>> socfw.diagnose(problems.ROSP(), [0.4, 0.7, 2.6], solver=socfw.Grid(points=21)).curvature
         'concave'
     """
-    model, bound = with_data(Model(problem), data)
+    model, bound = with_data(Model(at_step(problem, data)), data)
     beliefs = beliefs_about(model, MPC(), bound)
     noises = noise_ranges(model, beliefs)
     bench = Bench(model, beliefs, noises, solver)

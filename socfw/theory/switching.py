@@ -14,7 +14,7 @@ from ..evaluation.following import played_in
 from ..model.model import Model
 from ..model.policy import Policy
 from ..model.problem import Problem
-from ..noise.joined.join import with_data
+from ..noise.joined.join import at_step, with_data
 from ..solvers.grid.chain import at_start
 from ..solvers.grid.solver import Grid
 from .bench import Bench
@@ -41,7 +41,7 @@ class GridValues:
 def _equations(
     problem: Problem, policies: list[Policy], truth: Any, solver: Grid | None, cells: int
 ) -> list[PolicyEquation]:
-    model, bound = with_data(Model(problem), truth)
+    model, bound = with_data(Model(at_step(problem, truth)), truth)
     atoms = truth_atoms(bound, whole("cells", cells, 8))
     lattice = Bench(model, [Belief.fixed(a, a) for a in atoms], [a.values for a in atoms], solver).lattice
     for policy in policies:

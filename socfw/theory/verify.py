@@ -18,7 +18,7 @@ from ..model.model import Model
 from ..model.policy import Policy
 from ..model.problem import Problem
 from ..noise.distributions import Discrete, Distribution, bind_nodes
-from ..noise.joined.join import with_data
+from ..noise.joined.join import at_step, with_data
 from ..noise.processes.base import Process
 from ..solvers.grid.chain import at_start
 from ..solvers.grid.solution import GridSolution
@@ -189,7 +189,7 @@ def verify(
         >>> found.passed, found.checks["corollary_3_4"].status
         (True, 'holds')
     """
-    model, seen = with_data(Model(problem), data)
+    model, seen = with_data(Model(at_step(problem, data)), data)
     if policies is not None and not (np.iterable(policies) and [isinstance(p, Policy) for p in policies] == [True] * 2):
         raise SocfwError("policies must be a pair of policies, such as (mpc.policy, sdp.policy).")
     true = seen if truth is None or truth is data else _true_noise(model, truth)

@@ -9,13 +9,14 @@ from ...arrays import TINY
 from ...control.contenders import Contender, contenders, require_named
 from ...control.controller import Controller
 from ...control.nodes import Calendar
-from ...control.rows import as_table, read_rows
+from ...control.rows import in_order, read_rows, read_table, stepped
 from ...control.training import Refits
 from ...errors import SocfwError, number, whole
 from ...model.model import ACCURACY, Model
 from ...model.problem import Problem
 from ...noise.distributions import Discrete, bind_nodes
 from ...noise.processes.base import Process
+from ...noise.processes.known import published_by
 from ...progress import working
 from ...solvers.base import Solver
 from ...solvers.entry import warn_if_autocorrelated
@@ -109,15 +110,19 @@ def backtest(
         [2.45, 2.47]
     """
     model, entries = Model(problem, accuracy), _entries(methods, solver, process)
+    with_process = any(entry.remembers_with for entry in entries.values())
+    table, count = read_table(
+        model, history, published_by(entry.remembers_with for entry in entries.values()), with_process
+    )
+    model = stepped(model, in_order(table)[1])
     refits, graph, calendar = Refits.checked(window, refit, refit_every), model.graph, _calendar(entries, nodes)
     own = [entry.trainer for entry in entries.values() if isinstance(entry, Controller) and not entry.is_fixed]
     if (
         longest := max((trainer.refits for trainer in own), key=lambda rule: rule.window, default=refits)
     ).window > window:
         refits = longest
-    with_process = any(entry.remembers_with for entry in entries.values())
-    rows = read_rows(model, as_table(model, history, needs_dates=with_process), calendar, with_process)
-    if isinstance(nodes, list | tuple | np.ndarray) and len(nodes) != len(rows):
+    rows = read_rows(model, table, calendar, with_process).head(count)
+    if isinstance(nodes, list | tuple | np.ndarray) and len(nodes) != len(table.values):
         raise SocfwError(f"nodes must give each of the {len(rows)} rows a node from 0 to {graph.size - 1}.")
     window, every = refits.window, refits.every
     if model.endless:
@@ -154,7 +159,7 @@ def backtest(
     with working("Playing the baselines"):  # they are quick, and so no part of a checkpoint
         rules = {name: [job.play(name, task, []) for task in tasks] for name in job.baselines}
     settings = {
-        "problem": repr(problem),
+        "problem": repr(model.problem),
         "methods": {name: str(entry) for name, entry in entries.items()},
         "rows": len(rows),
         "window": window,

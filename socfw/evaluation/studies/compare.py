@@ -10,7 +10,7 @@ from ...control.contenders import contenders
 from ...errors import SocfwError, instance, number, whole
 from ...model.model import ACCURACY, Model
 from ...model.problem import Problem
-from ...noise.joined.join import with_data
+from ...noise.joined.join import at_step, with_data
 from ...noise.processes.base import Process
 from ...noise.processes.forecast import Forecast
 from ...progress import working
@@ -78,7 +78,7 @@ def compare(
         >>> socfw.compare(problems.ROSP(), methods, stats.expon(), sample_sizes=[100], replications=10).winners
         {100: 'SDP'}
     """
-    model, entries = Model(problem, accuracy), contenders(methods, solver, process)
+    model, entries = Model(at_step(problem, truth), accuracy), contenders(methods, solver, process)
     if isinstance(truth, Forecast):
         raise SocfwError("A Forecast draws no histories, so it cannot be the truth. Use socfw.backtest.")
     world, bound = with_data(model, truth)

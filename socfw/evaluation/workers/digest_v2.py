@@ -26,7 +26,7 @@ from .origins import codes, globals_read, is_built_in, is_filled, is_library
 # Attributes that record what has happened and decide nothing.
 _RECORDS = {BATCH_RECORD, "extrapolations", "history", "progress"}
 _DERIVED = {"planned", "forecast"}  # of a policy that plans: one follows from its beliefs, and one lasts for a call
-_ADDED_SINCE = {"stamp", "stamps", "ties_on_data"}  # of a clock, a history and a policy
+_ADDED_SINCE = {"stamp", "stamps", "known", "ties_on_data"}  # of a clock, a history and a policy
 # What Python itself puts in a class.
 _CLASS_MACHINERY = {"_abc_impl", "_is_protocol", "__annotate_func__"}
 

@@ -136,6 +136,8 @@ def _solution(
 def _opened(path: Any, problem: Problem | None, given: Given) -> Solution:
     manifest, arrays = _read(path)
     record, accuracy = manifest.get("controller"), manifest.get("accuracy", ACCURACY)
+    if isinstance(problem, Problem) and manifest.get("step"):
+        problem = problem.at_step(float(manifest["step"]))
     training = record and record["training"]
     # A controller starts each refit from the problem as it was given, which for one that fits itself is not the solved.
     built = manifest["problem"] | ({"parameters": training["parameters"]} if training else {})

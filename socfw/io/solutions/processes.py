@@ -18,6 +18,7 @@ from ...noise.joined.regimes import RegimeModel, Regimes
 from ...noise.processes.base import Process
 from ...noise.processes.forecast import Forecast
 from ...noise.processes.history import History
+from ...noise.processes.known import Known
 from .encoding import decode, encode
 
 BUILT_IN = {
@@ -25,12 +26,21 @@ BUILT_IN = {
     "Autoregression": ("order", "season", "form"),
     "MarkovChain": ("states", "season"),
     "Forecast": (),
+    "Regression": ("known", "horizon", "cycle"),
 }
 _HISTORY = ("values", "follows", "ticks")
 
 
 def _is_built_in(process: Process) -> bool:
+    """And holds no code, as a regression's estimator is."""
+    if getattr(process, "estimator", None) is not None:
+        return False
     return type(process).__name__ in BUILT_IN and type(process) is getattr(socfw, type(process).__name__)
+
+
+def _options(process: Process) -> dict[str, Any]:
+    found = {key: getattr(process, key) for key in BUILT_IN[type(process).__name__]}
+    return found | ({"known": process.published} if "known" in found else {})
 
 
 def describe(model: JoinedModel) -> tuple[dict[str, Any], dict[str, Array]]:
@@ -47,10 +57,10 @@ def describe(model: JoinedModel) -> tuple[dict[str, Any], dict[str, Array]]:
     }
     arrays["latest"] = process.latest
     if _is_built_in(process):
-        record["options"] = {key: getattr(process, key) for key in BUILT_IN[name]}
+        record["options"] = _options(process)
         record["estimated"] = {key: encode(getattr(process, key)) for key in process.estimated}
         record["seasons"] = len(process.innovations)
-        if isinstance(process, Forecast):
+        if type(process) is Forecast:
             record["lag"] = process.lag or None
         for season, given in enumerate(process.innovations):
             arrays[f"innovations_{season}"] = np.column_stack([given.discrete().probabilities, given.discrete().values])
@@ -76,7 +86,14 @@ def _built_in(record: dict[str, Any], rows: History, arrays: dict[str, Array]) -
 
 def describe_history(rows: History) -> tuple[dict[str, Any], dict[str, Array]]:
     clock, arrays = rows.clock, {part: getattr(rows, part) for part in _HISTORY}
-    record = {"clock": [clock.unit, clock.size, clock.offset], "zone": zone_name(clock.zone), "stamp": clock.stamp}
+    record: dict[str, Any] = {
+        "clock": [clock.unit, clock.size, clock.offset],
+        "zone": zone_name(clock.zone),
+        "stamp": clock.stamp,
+    }
+    if rows.known is not None:
+        record["known"] = dict(zip(rows.known.names, rows.known.leads.tolist()))
+        arrays |= {"known": rows.known.values, "known_later": rows.known.later}
     return record | {"names": rows.names}, arrays | ({} if rows.stamps is None else {"instants": rows.stamps})
 
 
@@ -90,7 +107,8 @@ def rebuild_history(record: dict[str, Any], arrays: dict[str, Array]) -> History
             "zone", f"The time zone {record['zone']!r} is not known here, so give this policy its dates in local time."
         )
     clock = Clock(unit, size, offset, zone, int(record.get("stamp", 0)))
-    return History(values, follows, 0 * ticks, record["names"], ticks, clock, instants)
+    known = Known.of(record["known"], arrays["known"], arrays["known_later"]) if "known" in record else None
+    return History(values, follows, 0 * ticks, record["names"], ticks, clock, instants, known)
 
 
 def _check_given(path: Any, record: dict[str, Any], given: Process | None) -> None:
@@ -108,9 +126,9 @@ def _check_given(path: Any, record: dict[str, Any], given: Process | None) -> No
 def describe_unfitted(process: Process) -> tuple[dict[str, Any], dict[str, Array]]:
     """What a controller fits at each refit. A table of forecasts is data, and is kept whole."""
     name = type(process).__name__
-    options = {key: getattr(process, key) for key in BUILT_IN[name]} if _is_built_in(process) else None
+    options = _options(process) if _is_built_in(process) else None
     record: dict[str, Any] = {"class": name, "text": repr(process), "options": options, "table": None}
-    if options is None or not isinstance(process, Forecast):
+    if options is None or type(process) is not Forecast:
         return record, {}
     record["lag"] = process.lag or None
     if (table := process.table) is None:
@@ -122,7 +140,7 @@ def describe_unfitted(process: Process) -> tuple[dict[str, Any], dict[str, Array
 
 def rebuild_unfitted(path: Any, record: dict[str, Any], arrays: dict[str, Array], given: Process | None) -> Process:
     _check_given(path, record, given)
-    if given is not None and (record["options"] is None or (isinstance(given, Forecast) and not record["lag"])):
+    if given is not None and (record["options"] is None or (type(given) is Forecast and not record["lag"])):
         return given
     if record["class"] not in BUILT_IN:
         raise ValueError("unknown process")
@@ -149,7 +167,7 @@ def rebuild(path: Any, base: Model, record: dict[str, Any], arrays: dict[str, Ar
     else:
         process = copy.copy(given) if given.fitted else given.fit(rows)
     process.now, process.latest = record["now"], arrays["latest"]
-    if isinstance(process, Forecast) and not record["lag"]:
+    if type(process) is Forecast and not record["lag"]:
         process.take_source(given) if isinstance(given, Forecast) else process.freeze()
     if record["lattice"] is None:
         return join(base, process, record["start"])

@@ -95,6 +95,12 @@ def _write(path: Any, solution: Solution | None, controller: Controller) -> None
         manifest, arrays = _problem(model, [np.ones((1, model.noises.size))] * model.graph.size)
     else:
         manifest, arrays = _solution(solution)
+    rows = (
+        controller.trainer.latest.rows
+        if controller.trainer.latest
+        else getattr(solution and solution.process, "history", None)
+    )
+    manifest["step"] = controller.reading.get("step") if rows is None else rows.clock.hours
     manifest["controller"], kept = controllers.describe(controller, solution)
     arrays |= _named("controller", kept)
     content = io.BytesIO()

@@ -35,6 +35,7 @@ def read_samples(
     time: str | int | None = None,
     resample: str | None = None,
     zone: str | None = None,
+    known: Sequence[str] = (),
 ) -> pd.DataFrame:
     r"""Read samples from CSV, TSV, xlsx, xls, one number a line, or a gzip of these.
 
@@ -57,6 +58,7 @@ def read_samples(
             "15min". Add ":sum" for amounts, as "month:sum".
         zone: The time zone to date the rows in, such as "Europe/Berlin". Times with an offset from UTC are
             converted to it, and others are taken to be in it already.
+        known: Further columns to read, which are known in advance. Rows at the end that have only these are kept.
 
     Returns:
         One row a sample, oldest first, indexed by date if the file has dates. Rows with a missing
@@ -86,7 +88,9 @@ def read_samples(
         return resampled(_frame(table, _from_months(table, *wide)), resample)
     if not asked and prefer and set(map(fold, prefer)) <= set(map(fold, table.names)):
         asked = list(prefer)
-    return resampled(_frame(table, _from_columns(table, asked, dayfirst, time, zone_named(zone))), resample)
+    known = [known] if isinstance(known, str) else list(known)
+    samples = _from_columns(table, asked, dayfirst, time, zone_named(zone), known)
+    return resampled(_frame(table, samples, known), resample)
 
 
 class _Samples(NamedTuple):
@@ -108,10 +112,11 @@ def _from_months(table: Table, years: np.ndarray, months: dict[int, int]) -> _Sa
 
 
 def _from_columns(
-    table: Table, asked: list[Any], dayfirst: bool | None, time: str | int | None, zone: Zone
+    table: Table, asked: list[Any], dayfirst: bool | None, time: str | int | None, zone: Zone, known: list[str]
 ) -> _Samples:
-    found = Columns(table, [fold(name) for name in asked])
-    chosen = found.choose(asked) or found.values
+    found = Columns(table, [fold(name) for name in [*asked, *known]])
+    chosen = list(found.choose(asked) or found.values)
+    chosen += [column for column in found.choose(known) if column not in chosen]
     if not chosen:
         raise SocfwError(
             f"{table.cells.name} has dates or a counter, but no column of samples. Name one with columns= (--column)."
@@ -172,11 +177,15 @@ def _warn_of_stand_ins(frame: pd.DataFrame) -> None:
             )
 
 
-def _frame(table: Table, samples: _Samples) -> pd.DataFrame:
-    """The samples in order, without the rows that miss a value."""
+def _frame(table: Table, samples: _Samples, known: Sequence[str] = ()) -> pd.DataFrame:
+    """The samples in order, without the rows that miss a value. The last rows may miss all but the `known` ones."""
     dated = samples.times is not None
     frame = pd.DataFrame(samples.values, index=pd.DatetimeIndex(samples.times, name="date") if dated else None)
-    missing = frame.isna().any(axis=1).to_numpy()
+    is_known = np.array([fold(name) in map(fold, known) for name in frame])
+    missing = frame.loc[:, ~is_known | is_known.all()].isna().any(axis=1).to_numpy().copy()
+    if known and not missing.all():
+        times = np.arange(len(frame)) if samples.key is None else samples.key
+        missing &= (times <= times[~missing].max()) | frame.loc[:, is_known].isna().all(axis=1).to_numpy()
     if missing.all():
         raise SocfwError(f"{table.cells.name} has no row with a value in {' and '.join(map(repr, samples.values))}.")
     if missing.any():

@@ -2,7 +2,10 @@
 
 from typing import Any
 
+from ...clock import Clock
+from ...errors import instance
 from ...model.model import Model
+from ...model.problem import Problem
 from ..distributions import Distribution, bind_nodes
 from ..processes.base import Process
 from ..processes.forecast import Forecast
@@ -12,11 +15,20 @@ from .regimes import RegimeModel
 from .timeline import period
 
 
+def at_step(problem: Problem, data: Any) -> Problem:
+    """The problem for the time step of a fitted process, or of a history that has been read."""
+    clock = getattr(data.history if isinstance(data, Process) and data.fitted else data, "clock", None)
+    if not isinstance(problem, Problem) or not isinstance(clock, Clock) or clock.hours is None:
+        return problem
+    instance("The result of at_step()", stepped := problem.at_step(clock.hours), Problem, "self")
+    return stepped
+
+
 def join(base: Model, process: Process, start: int | None = None) -> JoinedModel:
     """`start`, if given, is the node of the row after the process's history."""
     process.require_fitted()
     if isinstance(process, Forecast):
-        process = process.repeating(period(base.graph) or 1)
+        process = process.for_noises(base.noises.labels).repeating(period(base.graph) or 1)
     if process.layout.size and process.regimes(0) is None:
         return MemoryModel(base, process, start)
     return RegimeModel(base, process, start)

@@ -40,7 +40,8 @@ class Process(Interface):
     with arithmetic and `socfw.math`. They run faster if they also take rows, with the vector as the last axis.
 
     Attributes:
-        season: "hour", "weekday", "hour_of_week", "week", "month", "quarter", a number of rows, or None.
+        season: "quarter_hour", "half_hour", "hour", "weekday", "hour_of_week", "day_of_year", "week", "month",
+            "quarter", a number of rows, or None.
         memory: A `State` whose `initial` is what is remembered when nothing has been seen, or None.
         lags: How many of the latest rows settle the memory. None is all of them.
         history: What a fitted process was fitted to.
@@ -177,6 +178,11 @@ class Process(Interface):
     def describe(self) -> list[str]:
         """Lines that show the parameters, for printing."""
         return []
+
+    @property
+    def published(self) -> dict[str, int | None]:
+        """The columns of the history that it takes as known in advance, with how many rows ahead each is."""
+        return {}
 
     @property
     def fitted(self) -> bool:

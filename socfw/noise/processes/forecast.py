@@ -13,9 +13,10 @@ from ...clock import Clock, as_dates, read_times, shown, to_local
 from ...errors import SocfwError, warn, whole
 from ..distributions import Discrete, Distribution
 from .base import Process
+from .features import cycles_of, spread_over
 from .history import History
 from .pooling import seasonal_means
-from .prospect import Prospect, level_chances
+from .prospect import Errors, Prospect
 from .tables import aligned
 
 _MOST_ORIGINS = 40  # past forecasts whose errors are kept
@@ -23,6 +24,7 @@ _FURTHEST = 10_000  # rows ahead that a table is read
 _FADING = 48  # rows past a forecast's end, for which its last deviation is followed
 _STANDARD_ERRORS = 3
 _LEADS_SHOWN = 8
+COUNTS = 2
 
 
 class _Table(NamedTuple):
@@ -36,7 +38,8 @@ class _Table(NamedTuple):
         issued, targets = (self._instants(times, clock) for times in self[:2])
         serials = clock.serials(targets)
         order = np.lexsort((issued, targets, serials))
-        return _Published(issued[order], serials[order], self.values[order])
+        reach = int((serials - clock.serials(issued)).max(initial=0))
+        return _Published(issued[order], serials[order], self.values[order], reach)
 
     def _instants(self, times: Any, clock: Clock) -> Array:
         if clock.zone is None and getattr(times, "tz", None) is not None:
@@ -57,6 +60,7 @@ class _Published(NamedTuple):
     issued: Array
     targets: Array
     values: Array
+    reach: int  # the most rows by which a target follows its issue
 
 
 class Forecast(Process):
@@ -82,7 +86,15 @@ class Forecast(Process):
     """
 
     lags = 0
-    estimated = ("path", "errors", "past_errors", "error_persistence", "period", "usual", "persistence")
+    estimated: tuple[str, ...] = (
+        "path",
+        "errors",
+        "past_errors",
+        "error_persistence",
+        "period",
+        "usual",
+        "persistence",
+    )
     path: Array
     errors: list[Array]  # for each row of `path`, with a mean of zero
     past_errors: list[Array]  # the same, by the rows ahead
@@ -188,12 +200,15 @@ class Forecast(Process):
             raise SocfwError(f"{self!r} gives NaN or an infinite value after {past.where(len(past) - 1)}.")
         return path
 
-    def _from_table(self, clock: Clock, first: np.datetime64, known: np.datetime64, quiet: bool) -> Array:
+    def _published_on(self, clock: Clock) -> _Published:
         assert self._table is not None
         if (key := (clock, str(clock.zone))) not in self._by_clock and not self.frozen:
             self._by_clock[key] = self._table.on(clock)
-        table, (now, start) = self._by_clock[key], clock.serials(np.array([known, first]))
-        low, high = table.targets.searchsorted([min(now, start), start + _FURTHEST])
+        return self._by_clock[key]
+
+    def _from_table(self, clock: Clock, first: np.datetime64, known: np.datetime64, quiet: bool) -> Array:
+        table, (now, start) = self._published_on(clock), clock.serials(np.array([known, first]))
+        low, high = table.targets.searchsorted([min(now, start), start + min(table.reach, _FURTHEST) + 1])
         rows = low + np.flatnonzero(table.issued[low:high] <= known)
         if not len(rows) and not quiet:
             local = shown(to_local(np.array([known]), clock.zone)[0])
@@ -229,22 +244,84 @@ class Forecast(Process):
     def planned(self, past: History, length: int) -> Array:
         """The path that a decision at the last row of `past` plans on."""
         path = self.extended(past, self.ahead(past, known=past.instant(-1)), past.now, length)
+        return path + self._carried_from(past, length)
+
+    def _carried_from(self, past: History, length: int) -> Array:
         if self.error_persistence.any() and len(past) > 1 and len(errors := self._errors_from(past, len(past) - 1)):
-            return path + self.carried(errors[0], length)
-        return path
+            return self.carried(errors[0], length)
+        return np.zeros((length, past.values.shape[1]))
 
     def prospect(self, past: History, length: int, *, seen: bool) -> Prospect:
         """For a decision at the last row of `past`. If that row is not yet `seen`, the prospect begins with it."""
-        before = past if seen else past[:-1]
-        path, count = self.planned(before, length), 5
-        none = [np.zeros((1, path.shape[1]))]
-        errors = [(self.past_errors or none)[min(lead, len(self.past_errors) - 1)] for lead in range(length)]
-        ranked = [rows[np.argsort(rows[:, 0])].repeat(count, axis=0) for rows in errors]
-        levels = np.array([rows.reshape(count, -1, path.shape[1]).mean(axis=1) for rows in ranked])
-        first, persistence = ranked[0][::count], float(self.error_persistence.mean())
-        entering = level_chances((np.arange(len(first)) + 0.5) / len(first), persistence, count)
-        moves = level_chances((np.arange(count) + 0.5) / count, persistence, count)
-        return Prospect(path, path[0] + first, entering, path[:, None] + levels, moves)
+        if seen:
+            first, path = past.now, self.planned(past, length)
+        else:
+            first, before = int(past.ticks[-1]), past[:-1]
+            path = self.ahead(before, past.instant(-1), self._before(past.clock, past.instant(-1)))
+            path = self.extended(before, path, first, length) + self._carried_from(before, length) * past.follows[-1]
+        return self._possible(self.misses.around(path, first))
+
+    def _before(self, clock: Clock, instant: np.datetime64) -> np.datetime64:
+        """When a row's early controls are fixed. An issue of its very time has seen it, unless it forecasts it."""
+        if self._table is None:
+            return instant
+        table, serial = self._published_on(clock), clock.serials(np.array([instant]))[0]
+        issued = table.issued[slice(*table.targets.searchsorted([serial, serial + 1]))]
+        return instant if (issued == instant).any() else instant - np.timedelta64(1, "s")
+
+    def _possible(self, found: Prospect, sure: Array | None = None) -> Prospect:
+        """With no noise that is negative where the history never was, and whole counts. A `sure` one stays."""
+        if not self.domain.any():
+            return found
+        domain = np.broadcast_to(self.domain, found.path.shape) * (1 if sure is None else ~sure)
+        return found._replace(
+            outcomes=_within(found.outcomes, domain[0]), levels=_within(found.levels, domain[:, None])
+        )
+
+    @property
+    def domain(self) -> Array:
+        """For each noise, what `domain_of` gives for the rows that it was fitted to."""
+        if "domain" not in self._learnt:
+            self._learnt["domain"] = domain_of(self._learnt["rows"].values)
+        return self._learnt["domain"]
+
+    @property
+    def misses(self) -> Errors:
+        """The errors of the paths that it plans on. They are measured when a method first asks."""
+        if "misses" not in self._learnt:
+            self._learnt["misses"] = self._measured(self._learnt["rows"])
+        return self._learnt["misses"]
+
+    def _measured(self, rows: History) -> Errors:
+        width, cycle = rows.values.shape[1], (cycles_of(rows.clock) or [1])[0]
+        if self.frozen:
+            count = min(map(len, self.past_errors), default=0)
+            misses = np.stack([errors[:count] for errors in self.past_errors or [np.empty((0, width))]], axis=1)
+            return Errors.measured(
+                misses, 0 * misses, np.zeros(misses.shape[:2], dtype=int), 1, np.zeros(width, dtype=bool)
+            )
+        first, most = (
+            max(self.lag or len(rows) // 2 * callable(self.source), 1),
+            _MOST_ORIGINS * (1 if callable(self.source) else 5),
+        )
+        origins = spread_over(np.arange(first, len(rows)), most, [cycle, self.lag or 1])
+        found = [self._errors_from(rows, origin) for origin in origins.tolist()]
+        misses = np.full((len(found), max(map(len, found), default=0), width), np.nan)
+        for origin, errors, row in zip(origins.tolist(), found, misses):
+            row[: len(errors)] = errors - self._carried_from(rows[:origin], len(errors))
+        targets = (origins[:, None] + np.arange(misses.shape[1])).clip(max=len(rows) - 1)
+        return Errors.measured(
+            misses, rows.values[targets] - misses, rows.ticks[targets] % cycle, cycle, self.domain > 0
+        )
+
+    def prepare(self) -> None:
+        # Copies that start elsewhere share this, so that it does not matter which of them asks first.
+        self._learnt: dict[str, Any] = {"rows": self.history}
+        super().prepare()
+
+    def for_noises(self, labels: list[str]) -> Self:
+        """For a problem with these noises."""
+        return self
 
     def repeating(self, period: int) -> Self:
         """For a horizon with this cycle. A lag keeps its own."""
@@ -302,12 +379,18 @@ class Forecast(Process):
         first = self.history.following[1] if self.now == self.history.now else clock.instants(self.now)[0]
         issued = clock.instants(self.now - 1).repeat(len(leads))
         self.source, self._table = None, _Table(None, None, self.path)
-        self._by_clock = defaultdict(partial(_Published, issued, clock.serials(np.array([first])) + leads, self.path))
+        self._by_clock = defaultdict(
+            partial(_Published, issued, clock.serials(np.array([first])) + leads, self.path, _FURTHEST)
+        )
 
     def outcomes(self, length: int) -> list[Distribution]:
         """The noise in each of the next rows."""
         path = self.extended(self.history, self.path, self.now, length)
-        return [Discrete(value + self.errors[min(lead, len(self.errors) - 1)]) for lead, value in enumerate(path)]
+        counts = self.domain * (self.domain == COUNTS)
+        return [
+            Discrete(_within(value + self.errors[min(lead, len(self.errors) - 1)], counts))
+            for lead, value in enumerate(path)
+        ]
 
     def noise(self, memory: Array, innovation: Array, season: int) -> Array:
         return innovation
@@ -340,6 +423,15 @@ class Forecast(Process):
             rows.append([str(lead + 1), *(", ".join(f"{value:.4g}" for value in part) for part in numbers)])
         shares = ", ".join(f"{share:.2f}" for share in self.error_persistence)
         return [*aligned(rows), f"The share of an error that lasts to the next row: {shares}."]
+
+
+def domain_of(values: Array) -> Array:
+    """For each column: 0 if it has negative values, `COUNTS` if all are whole, and otherwise 1."""
+    return (values >= 0).all(axis=0) * np.where((values % 1).any(axis=0), 1, COUNTS)
+
+
+def _within(values: Array, domain: Array) -> Array:
+    return np.where(domain > 0, np.maximum(np.where(domain == COUNTS, np.rint(values), values), 0.0), values)
 
 
 def _persistence(pairs: Array) -> Array:

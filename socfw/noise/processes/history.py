@@ -1,6 +1,7 @@
 """A user's observations, checked and put in time order."""
 
 import sys
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -26,6 +27,7 @@ from ...clock import (
 )
 from ...errors import SocfwError, warn
 from ..distributions import Discrete, PerNode
+from .known import Known, find_known
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -54,6 +56,7 @@ class History:
     clock: Clock
     #: The rows' instants, where they were read from dates. Otherwise the ticks give them.
     stamps: Array | None = None
+    known: Known | None = None
 
     def __len__(self) -> int:
         return len(self.values)
@@ -62,7 +65,10 @@ class History:
         follows = self.follows[rows].copy()
         follows[:1] = False
         stamps = None if self.stamps is None else self.stamps[rows]
-        return History(self.values[rows], follows, self.seasons[rows], self.names, self.ticks[rows], self.clock, stamps)
+        known = self.known and self.known.part(rows, self.follows)
+        return History(
+            self.values[rows], follows, self.seasons[rows], self.names, self.ticks[rows], self.clock, stamps, known
+        )
 
     def copy(self) -> "History":
         return replace(self, values=self.values.copy(), follows=self.follows.copy(), ticks=self.ticks.copy())
@@ -102,6 +108,7 @@ class History:
             np.append(self.ticks, tick),
             clock,
             None if self.stamps is None else np.append(self.stamps, instant),
+            self.known and self.known.with_next(bool(follows)),
         )
 
     @property
@@ -196,6 +203,46 @@ def read_history(data: Any, like: History | None = None) -> History:
     if change := change_of_step(rows):
         raise SocfwError(change)
     return rows
+
+
+def read_known_history(data: Any, published: Mapping[str, int | None], like: History | None = None) -> History:
+    """As `read_history`, where some columns are known in advance, and the last rows may have only those.
+
+    The other columns are the noises. If there are no others, the known ones are.
+    """
+    if not published:
+        return read_history(data, like)
+    import pandas as pd
+
+    frame = pd.DataFrame(data)
+    places = find_known(list(frame), list(published))
+    others = [k for k in range(frame.shape[1]) if k not in places] or places
+    # The rows' numbers go through the reader in place of their values, to be put in order with their dates.
+    numbers = pd.Series(np.arange(len(frame)), frame.index)
+    numbers.attrs = frame.attrs
+    rows = read_history(numbers, like)
+    try:
+        table = frame.to_numpy(float, na_value=np.nan)[rows.values[:, 0].astype(int)]
+    except (TypeError, ValueError) as error:
+        raise SocfwError(f"The history's columns must be numbers, or True and False: {error}.") from None
+    whole = ~np.isnan(table[:, others]).any(axis=1)
+    if not whole.any():
+        raise SocfwError("The history has no row with a value for every noise.")
+    known = Known.of(published, table[:, places], table[:0, places])
+    rows = replace(rows, values=table[:, others], names=[str(frame.columns[k]) for k in others], known=known)
+    rows = rows[: len(whole) - int(whole[::-1].argmax())]
+    return rows if (kept := whole[: len(rows)]).all() else _without(rows, kept)
+
+
+def _without(rows: History, kept: Array) -> History:
+    """The rows that miss a noise become gaps."""
+    warn("skipped", f"{(~kept).sum():,} row(s) of the history have a missing value, and count as gaps.")
+    assert rows.known is not None
+    follows, stamps = (rows.follows & np.r_[False, kept[:-1]])[kept], None if rows.stamps is None else rows.stamps[kept]
+    known = rows.known._replace(values=rows.known.values[kept])
+    return History(
+        rows.values[kept], follows, rows.seasons[kept], rows.names, rows.ticks[kept], rows.clock, stamps, known
+    )
 
 
 def dated(values: Array, names: list[str] | None, times: Times, clock: Clock) -> History:

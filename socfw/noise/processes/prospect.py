@@ -5,7 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from ...arrays import Array
+from ...arrays import TINY, Array
+
+_LEVELS = 5
+_MOST_OUTCOMES = 200
+_POWERS = (0.0, 0.5, 1.0)  # of a positive forecast, to which its error's size may be in proportion
+_SMALLEST_LEVEL = 0.02  # of the mean: a forecast of nothing still has some error
+_ROWS_FOR_A_PHASE = 10  # a phase's own spread counts as much as the overall one once it has so many errors
 
 
 class Prospect(NamedTuple):
@@ -38,7 +44,97 @@ class Prospect(NamedTuple):
         )
 
 
-def level_chances(ranks: Array, persistence: float, count: int) -> Array:
-    """From errors at these ranks, between 0 and 1, the chances of each of `count` equally likely levels in the next row."""
-    edges, spread = ndtri(np.arange(count + 1) / count), np.sqrt(max(1 - persistence**2, 1e-12))
+def _level_chances(ranks: Array, persistence: float) -> Array:
+    """From errors at these ranks, between 0 and 1, the chances of each of the next row's equally likely levels."""
+    edges, spread = ndtri(np.arange(_LEVELS + 1) / _LEVELS), np.sqrt(max(1 - persistence**2, 1e-12))
     return np.diff(ndtr((edges - persistence * ndtri(ranks)[:, None]) / spread), axis=1)
+
+
+def _middles(count: int) -> Array:
+    return (np.arange(count) + 0.5) / count
+
+
+class Errors(NamedTuple):
+    """What forecasts missed on rows that they had not seen. An error is a spread times a shock of about unit size.
+
+    Attributes:
+        by_lead: Rows ahead by noises: the spread.
+        by_phase: Phases of the cycle by noises: a factor of it, since sunshine is never missed at night.
+        powers: For each noise, the power of its forecast that is another factor, as the root is for counts.
+        floors: The least forecast that counts in that.
+        shocks: Those of the first row ahead, from the lowest.
+        levels: Levels by noises: the mean shock in each of a few equally likely groups.
+        entering: As in a `Prospect`.
+        moves: As in a `Prospect`.
+    """
+
+    by_lead: Array
+    by_phase: Array
+    powers: Array
+    floors: Array
+    shocks: Array
+    levels: Array
+    entering: Array
+    moves: Array
+
+    @staticmethod
+    def measured(misses: Array, forecasts: Array, phases: Array, cycle: int, positive: Array) -> "Errors":
+        """`misses` and `forecasts` are origins by rows ahead by noises, with NaN in `misses` where a row was not seen.
+
+        `phases` has each target's place in the `cycle`. `positive` marks the noises that are never negative.
+        """
+        seen = ~np.isnan(misses).any(axis=2)
+        leads = int(np.r_[2 * seen.sum(axis=0) >= max(seen[:, :1].sum(), 1), False].argmin())
+        width = misses.shape[2]
+        if not leads:
+            none, one = np.zeros((1, width)), np.ones((1, 1))
+            return Errors(none, none + 1, none[0], none[0] + 1, none, none, one, one)
+        seen, phases = seen[:, :leads], phases[:, :leads]
+        misses, forecasts = (np.where(seen[..., None], part[:, :leads], 0.0) for part in (misses, forecasts))
+        floors, counts = _SMALLEST_LEVEL * np.abs(forecasts[seen]).mean(axis=0) + TINY, seen.sum(axis=0)[:, None]
+        # The likeliest power, were the shocks to have Laplace's distribution.
+        logs = np.log(np.maximum(forecasts[seen], floors))
+        fits = [
+            np.log((np.abs(misses[seen]) / np.exp(p * logs)).mean(axis=0) + TINY) + p * logs.mean(axis=0)
+            for p in _POWERS
+        ]
+        powers = np.where(positive, np.take(_POWERS, np.argmin(np.round(fits, 9), axis=0)), 0.0)
+        shocks = misses / np.maximum(forecasts, floors) ** powers
+        by_lead = np.abs(shocks).sum(axis=0) / counts
+        shocks /= np.maximum(by_lead, TINY)
+        # Neighbouring rows of one forecast err together, so they count as one.
+        weight, rows = _ROWS_FOR_A_PHASE * min(leads, cycle), np.bincount(phases[seen], minlength=cycle)[:, None]
+        sums = np.column_stack([np.bincount(phases[seen], np.abs(column), cycle) for column in shocks[seen].T])
+        by_phase = (sums + weight) / (rows + weight)
+        shocks /= by_phase[phases]
+        return Errors(by_lead, by_phase, powers, floors, *_chain(shocks, seen))
+
+    def around(self, path: Array, first: int, sure: Array | None = None) -> Prospect:
+        """`first` is the tick of the path's first row. `sure` marks the path's values that are known for certain."""
+        leads = np.arange(len(path))
+        spreads = (
+            self.by_lead[np.minimum(leads, len(self.by_lead) - 1)] * self.by_phase[(first + leads) % len(self.by_phase)]
+        )
+        spreads = spreads * np.maximum(path, self.floors) ** self.powers * (1 if sure is None else ~sure)
+        levels = path[:, None] + spreads[:, None] * self.levels
+        return Prospect(path, path[0] + spreads[0] * self.shocks, self.entering, levels, self.moves)
+
+
+def _chain(shocks: Array, seen: Array) -> tuple[Array, Array, Array, Array]:
+    """The first row's shocks, the levels, and the two tables of chances. Several noises are ranked along one line."""
+    everything = shocks[seen] - shocks[seen].mean(axis=0)
+    direction = np.linalg.eigh(everything.T @ everything)[1][:, -1]
+    direction = direction if direction.sum() >= 0 else -direction
+    ranks = np.zeros(seen.shape)
+    order = np.argsort(everything @ direction, kind="stable")
+    ranks[seen] = _middles(len(order))[np.argsort(order)]
+    levels = everything[order].repeat(_LEVELS, axis=0).reshape(_LEVELS, -1, shocks.shape[2]).mean(axis=1)
+    pairs = seen[:, 1:] & seen[:, :-1]
+    before, after = ndtri(ranks[:, :-1][pairs]), ndtri(ranks[:, 1:][pairs])
+    persistence = float(np.clip(before @ after / np.sqrt(max((before @ before) * (after @ after), TINY)), 0, 1))
+    first = shocks[seen[:, 0], 0]
+    first = first[np.argsort(first @ direction, kind="stable")]
+    if len(first) > _MOST_OUTCOMES:
+        first = first[(_middles(_MOST_OUTCOMES) * len(first)).astype(int)]
+    entering, moves = (_level_chances(_middles(count), persistence) for count in (len(first), _LEVELS))
+    return first - first.mean(axis=0), levels, entering, moves

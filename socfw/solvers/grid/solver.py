@@ -17,7 +17,7 @@ from ...errors import SocfwError, UnsupportedError, number, suggest, warn, whole
 from ...model.model import NEVER_ENDS, Model
 from ...model.problem import Problem
 from ...model.split import require_one_decision
-from ...noise.joined.join import with_data
+from ...noise.joined.join import at_step, with_data
 from ...search.effort import EVALUATIONS_PER_SECOND, MOST_INTEGERS, Effort
 from ...search.lattice import Lattice
 from ...search.table import HOPELESS
@@ -292,7 +292,7 @@ def bellman_operator(
         >>> operator([0, 0, 0]).tolist()  # with nothing to follow, sell all at the mean price
         [0.0, 1.0, 2.0]
     """
-    model, bound = with_data(Model(problem), data)
+    model, bound = with_data(Model(at_step(problem, data)), data)
     if not isinstance(solver, Grid | None):
         raise SocfwError("The Bellman operator lives on a grid: pass a socfw.Grid as the solver.")
     method = as_method(method or SDP())

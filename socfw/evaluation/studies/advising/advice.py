@@ -12,7 +12,8 @@ from ..outcomes import Backtest
 from ..ranking import Comparison, listed, records
 from .candidates import MEMORY, NOT_PLAYED, RULE
 from .evidence import Record, lead_of
-from .race import TOO_SLOW, Race
+from .job import TOO_SLOW
+from .race import AHEAD_LATER, Race
 
 _RESOLUTION = 1e-5  # of a result: a smaller gain is a search's rounding
 
@@ -184,6 +185,10 @@ class Advice(Comparison):
             return bool(rivals), [
                 f"On the earlier rows it was clearly ahead of every other candidate, {level}."
             ] * bool(rivals)
+        if ahead := [name for name in close if race.outcomes[name] == AHEAD_LATER]:
+            return False, [
+                f"This is not certain: {ahead[0]} was ahead in the choosing, but behind on the first window of rows."
+            ]
         unsure = [repr(name) for name in close if name in rules]
         if self.is_rule or unsure:
             who = listed(unsure) if unsure else close[0]

@@ -1,5 +1,6 @@
 """From a history to a policy, with what it earned on rows that had no part in choosing it."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,13 @@ from ....clock import Season, checked_season
 from ....control.contenders import contender
 from ....control.controller import Controller
 from ....control.nodes import Calendar
-from ....control.rows import Rows, as_table, in_order, read_rows
+from ....control.rows import Rows, in_order, read_rows, read_table, stepped
 from ....errors import SocfwError, number
 from ....model.model import ACCURACY, Model
 from ....model.problem import Problem
 from ....noise.processes.history import History
+from ....noise.processes.known import published_by
+from ....noise.processes.regression import Regression
 from ....progress import logged, working
 from ....solvers.base import Solver
 from ...workers import parallel
@@ -22,7 +25,8 @@ from ..walking.walk import Walk
 from . import candidates as c
 from .advice import Advice, Finalists
 from .evidence import Record
-from .race import FORESIGHT, TOO_SLOW, Race, RaceJob, record_of
+from .job import FORESIGHT, TOO_SLOW, RaceJob, record_of
+from .race import Race
 from .timetable import Wishes, timetable
 
 
@@ -32,6 +36,7 @@ def advise(
     *,
     methods: Any = None,
     processes: Any = None,
+    known: Any = None,
     season: Season = "auto",
     held_out: float = 1 / 3,
     window: int | None = None,
@@ -58,7 +63,8 @@ def advise(
         history: The noises in time order, best with their dates.
         methods: A dict of methods by name. By default SDP and MPC, and DRO on the process that leads.
         processes: A dict of unfitted processes by name. One with no memory is added. By default autoregressions,
-            a Markov chain and a repeat of the last cycle, if the history shows memory.
+            a Markov chain, a repeat of the last cycle and a regression, if the history shows memory.
+        known: Columns of the history that are known in advance, as for `Regression`, which is then tried.
         season: As for a process, or None. By default a periodic horizon's, or one that the history shows.
         held_out: The share of the rows, at the end, that the choosing never sees.
         window: The rows to train on. By default 30 cycles or 250 rows, and at most half of the earlier part.
@@ -87,23 +93,34 @@ def advise(
         ('myopic', 1.0)
     """
     model, confidence = Model(problem, accuracy), number("confidence", confidence, 0.5, 0.999999, above=True)
-    given, everything = in_order(as_table(model, history, needs_dates=True))
-    earlier = _earlier(everything, held_out)
+    own = c.given_processes(processes, None).values() if processes is not None else ()
+    regression = Regression(known=known)
+    given, count = read_table(model, history, published_by([regression, *own]), True)
+    given, everything = in_order(given)
+    model, earlier = stepped(model, everything), _earlier(everything[:count], held_out)
     if season != "auto":
         season = checked_season(season)
     else:
         season = c.infer_season(model, earlier) if nodes is None else nodes if isinstance(nodes, str) else None
     rules = c.checked_methods(methods)
     kinds = c.usual_processes(model, earlier, season) if processes is None else c.given_processes(processes, season)
+    kinds |= (
+        c.regression(model, season, known)
+        if processes is None or (regression.published and not published_by(own))
+        else {}
+    )
     calendar = _calendar(model, everything, nodes, season)
-    rows = read_rows(model, given, calendar, any(kinds.values()))
+    rows = read_rows(model, given, calendar, any(kinds.values())).head(count)
     with logged(progress, "Advising"):
         with working("Reading the history"):
             wishes = Wishes(held_out, window, refit, refit_every, stages, step, continuous)
             table = timetable(model, rows, calendar, len(earlier), season, wishes, solver)
         walk, pairs = Walk(model, rows, calendar, table.schedule), c.pairings(rules, kinds, methods is None)
         for pair in pairs:
-            walk.enter(pair.name, contender(rules[pair.method], solver, kinds[pair.process]))
+            # A regression learns its slopes from all earlier rows, and follows the level by its moving averages.
+            grows = pair.process == c.REGRESSION and window is None and refit == "rolling"
+            refits = replace(table.schedule.refits, kind="growing") if grows else None
+            walk.enter(pair.name, contender(rules[pair.method], solver, kinds[pair.process]), refits)
         everyone = [c.Candidate(name, "", c.RULE) for name in walk.baselines] + pairs
         job = RaceJob(walk, [candidate.name for candidate in everyone], table.choosing, hurried=solver is None)
         workers = {"n_jobs": n_jobs, "client": client, "checkpoint": parallel.opened(checkpoint, job)}
@@ -114,21 +131,28 @@ def advise(
         race = Race(job, table, everyone, confidence, run)
         remembers = len(kinds) > 1 and c.shows_memory(earlier, season)
         if processes is None and not remembers:
-            unplayed = (pair.name for pair in pairs if pair.tier == c.MEMORY and not pair.late)
+            informed = c.REGRESSION if regression.published else None  # known columns may tell what no memory does
+            unplayed = (p.name for p in pairs if p.tier == c.MEMORY and not p.late and p.process != informed)
             race.outcomes |= dict.fromkeys(unplayed, c.NOT_PLAYED)
-        finalists = _finalists(race, race.hold([name for name in job.names if name not in race.outcomes], remembers))
+        finalists = _finalists(
+            race,
+            race.hold(
+                [name for name in job.names if name not in race.outcomes], remembers or bool(regression.published)
+            ),
+        )
         schedule = table.schedule
         settings = {
-            "problem": repr(problem),
+            "problem": repr(model.problem),
             "rows": len(rows),
             "time_step": str(everything.clock),
             "season": season,
             "methods": {name: repr(method) for name, method in rules.items()},
             "processes": {name: repr(process) for name, process in kinds.items() if process},
+            **({"known": regression.published} if regression.published else {}),
             "held_out": held_out,
             "held_out_from": str(given.index[schedule.starts[table.choosing]]).removesuffix(" 00:00:00"),
             "window": schedule.refits.window,
-            "refit": schedule.refits.kind,
+            "refit": walk.controller(finalists.choice).trainer.refits.kind,
             "refit_every": schedule.refits.every,
             "continuous": schedule.carried,
             "stages": schedule.stages,
@@ -145,10 +169,11 @@ def _earlier(rows: History, held_out: float) -> History:
     return rows[: round(len(rows) * (1 - number("held_out", held_out, 0, 0.9, above=True)))]
 
 
-def usual_season(problem: Problem, history: Any, held_out: float) -> Season:
+def usual_season(problem: Problem, history: Any, held_out: float, known: Any = None) -> Season:
     """The season that `advise` infers."""
-    rows = in_order(as_table(model := Model(problem), history, needs_dates=True))[1]
-    return c.infer_season(model, _earlier(rows, held_out))
+    table, count = read_table(model := Model(problem), history, Regression(known=known).published, True)
+    rows = in_order(table)[1][:count]
+    return c.infer_season(stepped(model, rows), _earlier(rows, held_out))
 
 
 def _calendar(model: Model, rows: History, nodes: Any, season: Season) -> Calendar:

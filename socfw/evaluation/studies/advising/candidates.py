@@ -25,9 +25,10 @@ from ....noise.processes.chain import MarkovChain
 from ....noise.processes.forecast import Forecast
 from ....noise.processes.history import History
 from ....noise.processes.independent import Independent
+from ....noise.processes.regression import Regression
 
 RULE, NO_MEMORY, MEMORY = range(3)  # tiers, from the simplest
-INDEPENDENT = "independent"
+INDEPENDENT, REGRESSION = "independent", "regression"
 NOT_PLAYED = "not played: the history shows no memory"
 _FALSE_ALARMS = 0.01  # how often a season, or memory, is seen in a history that has none
 _RADIUS = 0.05  # the share of the probability that DRO moves: it has no unit, so it suits any problem
@@ -116,6 +117,16 @@ def usual_processes(model: Model, rows: History, season: Season) -> dict[str, Pr
     return found
 
 
+def regression(model: Model, season: Season, known: Any) -> dict[str, Process | None]:
+    if not takes_processes(model.problem):
+        if known:
+            raise SocfwError(
+                f"{type(model.problem).__name__} has its own fit() or observe(), so it takes no known columns."
+            )
+        return {}
+    return {REGRESSION: Regression(known=known, cycle=season if isinstance(season, int) else None)}
+
+
 def given_processes(processes: Any, season: Season) -> dict[str, Process | None]:
     """The user's, after one with no memory, against which memory is measured."""
     if isinstance(processes, Process | list | tuple):
@@ -155,7 +166,7 @@ def pairings(methods: Mapping[str, Method], processes: Mapping[str, Process | No
     for label, process in processes.items():
         tier = NO_MEMORY if process is None or isinstance(process, Independent) else MEMORY
         for name, method in methods.items():
-            # Any other method would solve its whole horizon again for each new forecast.
-            if not (usual and isinstance(process, Forecast)) or isinstance(method, MPC):
+            # Each plan on a forecast takes time, which a repeat of the last cycle is worth only under MPC.
+            if not (usual and isinstance(process, Forecast) and process.lag) or isinstance(method, MPC):
                 found.append(Candidate(name, label, tier, usual and isinstance(method, DRO)))
     return found

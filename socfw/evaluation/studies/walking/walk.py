@@ -14,8 +14,8 @@ from ....control.contenders import Contender, describe_failure, for_checkpoint
 from ....control.controller import Controller
 from ....control.fit import Fit
 from ....control.nodes import Calendar
-from ....control.rows import Rows, observes
-from ....control.training import Trainer
+from ....control.rows import Rows, observes, stepped
+from ....control.training import Refits, Trainer
 from ....errors import SocfwError, collect_warnings
 from ....model.extras import extras
 from ....model.fingerprint import differences, take_fingerprint
@@ -41,17 +41,17 @@ class Walk:
         #: Fits the problem itself, for the bound and the rules.
         self.plain = Trainer(model, Contender(SDP(), None), schedule.refits)
 
-    def enter(self, name: str, entry: Contender | Controller) -> None:
+    def enter(self, name: str, entry: Contender | Controller, refits: Refits | None = None) -> None:
         """A controller keeps its own refit rule, and is copied, so that the user's is left as it was."""
-        model, refits, settled = self.model, self.schedule.refits, None
+        model, refits, settled = self.model, refits or self.schedule.refits, None
         if isinstance(entry, Controller):
-            own = entry.trainer
-            if changed := differences(model, take_fingerprint(own.model, self._sample_noises(own.model))):
+            own, planned = entry.trainer, stepped(entry.trainer.model, self.rows.history)
+            if changed := differences(model, take_fingerprint(planned, self._sample_noises(planned))):
                 raise SocfwError(
                     f"The controller {name!r} was made for another problem: the two differ in {changed}. Backtest it "
                     "on controller.problem."
                 )
-            model = model if own.model.accuracy == model.accuracy else own.model
+            model = model if planned.accuracy == model.accuracy else planned
             refits, settled = refits if entry.is_fixed else own.refits, own.settled
             entry = own.entry
         trainer = Trainer(model, entry, refits, settled)
@@ -135,6 +135,7 @@ class Walk:
             **({"baseline_rules": self.model.problem.baseline_rules} if rules else {}),
             "instants": history.stamps,
             "columns": history.names,
+            "known": history.known,
             "controllers": {
                 name: (trainer.refits, trainer.given, trainer.model.accuracy) for name, trainer in trainers.items()
             },
