@@ -1,99 +1,25 @@
 """Plays the candidates in rounds, drops the clear losers, and chooses the one that is expected to do best."""
 
-import time
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from ....control.calibration import Calibration
-from ....control.contenders import describe_failure
-from ....model.model import Model
 from ....solvers.entry import works_to_accuracy
-from ..walking.walk import Walk
-from . import budget
 from .budget import Settled
-from .candidates import MEMORY, NO_MEMORY, RULE, Candidate
+from .candidates import MEMORY, NO_MEMORY, REGRESSION, RULE, Candidate
 from .evidence import Record, lead_of, round_ends
+from .job import REHEARSE, SETTLE, TOO_SLOW, RaceJob, record_of
 from .timetable import Timetable
 
-FORESIGHT = -1  # in a task, in place of a candidate's number
-_SETTLE = (-1, 0)  # in a task, in place of its episodes
 _SURE = 0.99  # the confidence that it takes to drop a candidate
 _WORTH_HAVING = 0.01  # of the leader's gain over the best rule
 _SHRINKAGE = 0.5  # standard errors by which a lead over the favourite is reduced
-# A candidate is stopped if, after the first few seconds, it would take this many times its budget over the history.
-_PATIENCE, _GRACE_SECONDS = 15.0, 8.0
-TOO_SLOW = "too slow for this history"
+_REHEARSED = 0.5  # the weight of an episode in the first window, whose rows the candidates were trained on
+AHEAD_BY_CHANCE, AHEAD_LATER = "ahead, but chance could explain it", "ahead, but behind on the first window"
 
 Run = Callable[[list[tuple[int, ...]], str], list[Any]]
-
-
-def record_of(played: dict[str, Any], model: Model) -> Record:
-    """Only the states that decisions move count. Episodes that begin afresh carry nothing."""
-    gains = -model.sign * np.array(played["totals"], dtype=float)
-    return Record(
-        gains, np.array(played["moves"])[:, ~model.exogenous] if "moves" in played else np.zeros((len(gains), 0))
-    )
-
-
-class RaceJob:
-    """A task is (candidate, first episode, last episode + 1). With `hurried`, no candidate may take long."""
-
-    thread_safe = False
-
-    def __init__(self, walk: Walk, names: Sequence[str], choosing: int, hurried: bool) -> None:
-        self.walk, self.model, self.names, self.choosing, self.hurried = (
-            walk,
-            walk.model,
-            list(names),
-            choosing,
-            hurried,
-        )
-        #: In a continuous run, where each candidate's last round left its state.
-        self.states: dict[str, list[float]] = {}
-
-    def run(self, task: tuple[int, ...]) -> dict[str, Any]:
-        if task[0] == FORESIGHT:
-            return self.walk.bounds(task[1:])
-        name, notes, held_out = self.names[task[0]], list[dict[str, str]](), task[1] >= self.choosing
-        if task[1:] == _SETTLE:
-            return self._settle(name)
-        self.walk.priced = held_out
-        if held_out:
-            return self.walk.play(name, task[1:], notes) | {"warnings": notes}
-        if not self.hurried or name not in self.walk.controllers:
-            return self.walk.play(name, task[1:], notes, self.states.get(name)) | {"warnings": notes, "logs": []}
-        starts, ends = self.walk.spans(task[1:])
-        deadline = partial(self._deadline, time.process_time())
-        with budget.grids_stop_at(last := deadline(int(ends[-1] - starts[0]))):
-            played = self.walk.play(
-                name,
-                task[1:],
-                notes,
-                self.states.get(name),
-                lambda rows: TOO_SLOW * (time.process_time() > deadline(rows)),
-            )
-        if played["errors"] and time.process_time() > last:
-            played["errors"][0][2] = TOO_SLOW
-        return played | {"warnings": notes, "logs": []}
-
-    def _deadline(self, began: float, rows: int) -> float:
-        """The processor's time by which a candidate must have played so many rows."""
-        return began + _GRACE_SECONDS + _PATIENCE * budget.SECONDS * rows / len(self.walk.rows)
-
-    def _settle(self, name: str) -> dict[str, Any]:
-        trainer, walk = self.walk.controllers[name].trainer, self.walk
-        try:
-            model, data = trainer.model_and_data(walk.rows, trainer.refits.window)
-            return budget.settle(trainer.entry, model, data, walk.solves(name))._asdict()
-        except Exception as error:
-            return {"failure": describe_failure(error)}
-
-    def settings(self) -> dict[str, Any]:
-        rules = {"baseline_rules": self.model.problem.baseline_rules}
-        return self.walk.settings() | rules | {"candidates": self.names, "choosing": self.choosing}
 
 
 class Race:
@@ -105,10 +31,17 @@ class Race:
         self.job, self.table, self.confidence, self.run = job, table, confidence, run
         self.candidates = {candidate.name: candidate for candidate in candidates}
         self.records: dict[str, Record] = {}
+        #: Results on the first window, which may hold the only drought or spike. Not every candidate has them.
+        self.rehearsals: dict[str, Record] = {}
         self.solvers: dict[str, Settled] = {}
         self.outcomes: dict[str, str] = {}
         #: Those that have no result to compare: they failed, or were too slow.
         self.failed: set[str] = set()
+
+    @property
+    def informed(self) -> bool:
+        """Whether some columns are known in advance."""
+        return self.job.walk.rows.history.known is not None
 
     @property
     def standing(self) -> list[str]:
@@ -159,7 +92,7 @@ class Race:
 
     def _try_solvers(self, names: list[str]) -> None:
         walk = self.job.walk
-        results = self.run([(self.job.names.index(name), *_SETTLE) for name in names], "Choosing the solvers")
+        results = self.run([(self.job.names.index(name), *SETTLE) for name in names], "Choosing the solvers")
         for name, found in zip(names, results):
             if "failure" in found:
                 self._leave(name, f"failed at {walk.rows.history.where(walk.schedule.starts[0])}: {found['failure']}")
@@ -188,6 +121,13 @@ class Race:
                 self._leave(
                     name, f"left out: {why}" if why == TOO_SLOW else f"failed at {walk.rows.history.where(row)}: {why}"
                 )
+        self._rehearse([name for name in names if not played[name] and name not in self.failed])
+
+    def _rehearse(self, names: list[str]) -> None:
+        results = self.run([(self.job.names.index(name), *REHEARSE) for name in names], "Playing the first window")
+        for name, result in zip(names, results):
+            if result["totals"] and not result["errors"]:
+                self.rehearsals[name] = record_of(result, self.job.model)
 
     def lead(
         self, name: str, other: str, count: int | None = None, confidence: float | None = None
@@ -195,6 +135,15 @@ class Race:
         """The mean gain of one over another, and its interval, on the first `count` episodes that both played."""
         one = self.records[name].first(count or self.table.choosing)
         return lead_of(one, self.records[other], self.table.linked, confidence or self.confidence)
+
+    def overall_lead(self, name: str, other: str, count: int | None = None) -> float:
+        """The mean gain with the first window counted in, where both played it."""
+        lead = self.lead(name, other, count)["mean"]
+        if name not in self.rehearsals or other not in self.rehearsals:
+            return lead
+        first = lead_of(self.rehearsals[name], self.rehearsals[other], self.table.linked, self.confidence)["mean"]
+        later = min(len(self.records[name].gains[:count]), len(self.records[other].gains))
+        return float(np.average([lead, first], weights=[later, _REHEARSED * len(self.rehearsals[name].gains)]))
 
     def negligible(self, name: str, other: str, count: int | None = None) -> float:
         """The largest difference between these two that may be their solvers' error, or is not worth having."""
@@ -207,17 +156,25 @@ class Race:
     def favourite(self, names: list[str], remembers: bool) -> str:
         """The one to expect most of before any episode: the first method whose process is like the history."""
         order = (MEMORY, NO_MEMORY, RULE) if remembers else (NO_MEMORY, MEMORY, RULE)
-        return min(names, key=lambda name: order.index(self.candidates[name].tier))
+        informed = [name for name in names if self.candidates[name].process == REGRESSION and self.informed]
+        return min(informed or names, key=lambda name: order.index(self.candidates[name].tier))
 
     def favoured(self, names: list[str], remembers: bool, count: int | None = None) -> str | None:
         """The one that is expected to do best."""
         if not names:
             return None
         favourite = self.favourite(names, remembers)
-        leads = {name: self.lead(name, favourite, count) for name in names}
-        expected = {name: lead["mean"] - _SHRINKAGE * np.nan_to_num(lead["stderr"]) for name, lead in leads.items()}
-        top = max(names, key=expected.__getitem__)
-        return next(n for n in names if n == top or self.lead(top, n, count)["high"] <= self.negligible(top, n, count))
+
+        def expected(name: str) -> float:
+            doubt = np.nan_to_num(self.lead(name, favourite, count)["stderr"])
+            return self.overall_lead(name, favourite, count) - _SHRINKAGE * doubt
+
+        def equals_top(name: str) -> bool:
+            behind = max(self.lead(top, name, count)["high"], self.overall_lead(top, name, count))
+            return name == top or behind <= self.negligible(top, name, count)
+
+        top = max(names, key=expected)
+        return next(filter(equals_top, names))
 
     def _drop_losers(self, remembers: bool, count: int) -> None:
         leader = self.favoured(self.standing, remembers, count)
@@ -235,6 +192,10 @@ class Race:
         standing = self.standing
         if (choice := self.favoured(standing, remembers)) is None:
             return None
+        # A lead over the favourite is shrunk by its own error, which can leave out one that is clearly ahead.
+        for name in standing:
+            clear = self.lead(name, choice)["low"] > self.negligible(name, choice)
+            choice = name if clear and self.overall_lead(name, choice) >= 0 else choice
         verdicts = {name: self._verdict(name, choice) for name in standing}
         self.outcomes |= verdicts | {choice: "chosen"}
         return choice
@@ -242,7 +203,7 @@ class Race:
     def _verdict(self, name: str, choice: str) -> str:
         found, margin = self.lead(name, choice), self.negligible(name, choice)
         if found["mean"] > margin:
-            return "ahead, but chance could explain it"
+            return AHEAD_LATER if self.overall_lead(name, choice) < 0 else AHEAD_BY_CHANCE
         return "clearly behind the choice" if found["high"] < -margin else "no better than the choice"
 
     def ranked(self, choice: str) -> list[str]:
