@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -33,6 +33,7 @@ class Belief:
         convex: Whether weighing keeps a cost-to-go convex.
         onward: With `moves=True`, the belief on the atoms of all this node's successors, laid side by side.
         opening: The same for the possible first nodes. The first of them holds it.
+        about: The same method's belief about other data, for a solver that plans on each new forecast.
 
     Example:
         >>> import numpy as np, socfw
@@ -48,6 +49,7 @@ class Belief:
     convex: bool = True
     onward: "Belief | None" = None
     opening: "Belief | None" = None
+    about: "Callable[[Discrete], Belief] | None" = field(default=None, repr=False, compare=False)
 
     @property
     def ambiguous(self) -> bool:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ...ambiguity.base import Belief, Method
+from ...ambiguity.beliefs import renewable
 from ...ambiguity.methods import as_method
 from ...ambiguity.moves import with_moves
 from ...arrays import Array
@@ -88,7 +89,7 @@ def _beliefs(model: Model, manifest: dict[str, Any], arrays: dict[str, Array], m
             made[node] = Belief(atoms, method.refuse, data, convex=manifest["method"]["convex"])
         else:
             made[node] = method.belief(data, node)
-    beliefs = [made[node] for node in manifest["data_nodes"]]
+    beliefs = renewable(model, method, [made[node] for node in manifest["data_nodes"]])
     if "moves" not in arrays:
         return beliefs
     if not isinstance(method, UnsavedMethod):
