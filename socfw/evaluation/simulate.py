@@ -9,7 +9,7 @@ from ..model.extras import extras
 from ..model.model import Model
 from ..model.policy import Policy
 from ..model.problem import Problem
-from ..model.variables import IDLE
+from ..model.variables import HIDDEN
 from ..noise.joined.join import at_step, with_data
 from ..noise.rollout import roll
 from ..progress import working
@@ -80,4 +80,4 @@ def simulate(
     frame = pd.concat(
         [pd.DataFrame(np.vstack(keys), columns=first), pd.DataFrame(np.vstack(rows), columns=labels)], axis=1
     )
-    return frame.drop(columns=IDLE, errors="ignore").sort_values(first[:2], ignore_index=True)
+    return frame.drop(columns=list(HIDDEN), errors="ignore").sort_values(first[:2], ignore_index=True)

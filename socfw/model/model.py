@@ -102,7 +102,8 @@ class Model:
         self.endless = self.discount == 1 and not self.graph.always_ends()
         if self.endless:
             self.discount = _ALMOST_ONE
-        self.states = Layout.declare(State, getattr(problem, "states", None))
+        states = getattr(problem, "states", None)
+        self.states = Layout.stateless() if states == {} else Layout.declare(State, states)
         controls = getattr(problem, "controls", None)
         self.controls = Layout.idle() if controls == {} else Layout.declare(Control, controls)
         for nodes, *_ in self.controls.part_time.values():

@@ -20,7 +20,7 @@ from . import calls
 from .calls import Call, Flatten, random_states
 from .probing import refuse_if_stateful, settle_opaque, trace_is_faithful
 from .problem import Problem
-from .variables import Layout
+from .variables import NO_STATE, Layout
 
 NO_NAMES = Layout("constraint", {})
 
@@ -142,6 +142,8 @@ class Stage:
     def _next(self, result: Any, entries: Any) -> list[Any]:
         result = _by_name("transition", result, self.states)
         shapes = self.states.shapes
+        if NO_STATE in shapes:
+            return entries("The next state", 0.0, ())
         if len(result) < len(shapes):
             missing = next(name for name in shapes if name not in result)
             raise SocfwError(f"transition() gives no next value for the state {missing!r}.")

@@ -15,7 +15,8 @@ from ..errors import SocfwError, suggest, whole
 
 # None, alone or as an entry, is no bound.
 Bound: TypeAlias = ArrayLike | Sequence[Any] | None
-IDLE = "no control"
+IDLE, NO_STATE = "no control", "no state"
+HIDDEN = {IDLE: 0.0, NO_STATE: 0.0}  # the columns that stand in where a problem has none
 _MOST_DESCRIBED = 8  # variables in one message
 
 
@@ -102,6 +103,11 @@ class Layout:
         return cls.declare(Control, {IDLE: Control(0, 0)})
 
     @classmethod
+    def stateless(cls) -> Layout:
+        """The states of a problem that has none, likewise."""
+        return cls.declare(State, {NO_STATE: State(0, 0, initial=0)})
+
+    @classmethod
     def declare(cls, kind: type, variables: Any) -> Layout:
         """Check a problem's `states` or `controls`."""
         word = kind.__name__.lower()
@@ -127,11 +133,13 @@ class Layout:
     def unpack(self, flat: Array) -> dict[str, Any]:
         """By name, from an array whose last axis is this layout."""
         batch = flat.shape[:-1]
-        return {n: flat[..., part].reshape(batch + self.shapes[n])[()] for n, part in self.slices.items() if n != IDLE}
+        return {
+            n: flat[..., part].reshape(batch + self.shapes[n])[()] for n, part in self.slices.items() if n not in HIDDEN
+        }
 
     def numbers(self, values: Mapping[str, Any]) -> dict[str, Array]:
         """This layout's entries of `values`, as arrays that end in the variable's own shape."""
-        found, values = {}, {IDLE: 0.0, **values}
+        found, values = {}, {**HIDDEN, **values}
         for name, shape in self.shapes.items():
             if name not in values:
                 raise SocfwError(f"No value was given for the {self.kind} {name!r}.")

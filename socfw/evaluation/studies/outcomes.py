@@ -10,7 +10,7 @@ from ...arrays import Array
 from ...control.controller import Controller
 from ...errors import SocfwError, collect_warnings, suggest, warn
 from ...model.extras import extras
-from ...model.variables import IDLE
+from ...model.variables import HIDDEN
 from ...progress import working
 from ..simulate import free_name
 from .ranking import Comparison, interval, listed, outright, overlapping, paired, records, tally_warnings, unbeaten
@@ -202,7 +202,8 @@ class Backtest(Comparison):
         keys = {"method": name, "start": dates[begun], "date": dates[begun + stage], "stage": stage}
         values = np.reshape([line for log in logs for line in log], (-1, len(labels)))
         return pd.DataFrame(
-            {free_name(k, model): v for k, v in keys.items()} | {k: v for k, v in zip(labels, values.T) if k != IDLE}
+            {free_name(k, model): v for k, v in keys.items()}
+            | {k: v for k, v in zip(labels, values.T) if k not in HIDDEN}
         )
 
     def decisions_of(self, name: str) -> pd.DataFrame:
