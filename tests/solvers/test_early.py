@@ -102,7 +102,6 @@ def test_what_would_let_it_see_the_noise_is_refused(tmp_path):
         lambda: socfw.to_pyomo(problem, DEMANDS),
         lambda: socfw.bellman_operator(problem, DEMANDS),
         lambda: socfw.write_stochoptformat(tmp_path / "x.sof.json", problem, DEMANDS),
-        lambda: socfw.solve(problem, DEMANDS, socfw.MPC(), socfw.RecedingHorizon()),
         lambda: socfw.solve(problem, chain),
     ):
         with pytest.raises(socfw.UnsupportedError, match="chosen before"):

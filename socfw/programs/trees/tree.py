@@ -24,12 +24,12 @@ def possible_atoms(belief: Belief) -> Array:
     """The indices of the atoms that the belief can give any probability."""
     if belief.probabilities is not None:
         return np.flatnonzero(belief.probabilities > 0)
-    # Each round makes the atoms not yet seen the dear ones, until that draws no weight to any of them.
+    # Each round makes the atoms not yet seen the dear ones, or to an optimist the cheap ones, until none is drawn.
     seen = np.zeros(len(belief.atoms), dtype=bool)
     seen[weigh(belief, np.zeros((1, len(seen))))[0] > 0] = True
     while len(unseen := np.flatnonzero(~seen)):
         costs = np.zeros((min(len(unseen), _PROBES), len(seen)))
-        costs[np.arange(len(unseen)) % len(costs), unseen] = 1.0
+        costs[np.arange(len(unseen)) % len(costs), unseen] = 1.0 if belief.convex else -1.0
         drawn = weigh(belief, costs).max(axis=0) > 0
         if not drawn[unseen].any():
             break
@@ -40,7 +40,8 @@ def possible_atoms(belief: Belief) -> Array:
 def weigh(belief: Belief, costs: Array, atoms: Array | None = None) -> Array:
     """The belief's probabilities, from costs on only these `atoms`, which hold all of its weight."""
     if atoms is not None and len(atoms) < len(belief.atoms):
-        padded = np.repeat(costs.min(axis=1, keepdims=True), len(belief.atoms), axis=1)
+        shunned = costs.min(axis=1, keepdims=True) if belief.convex else costs.max(axis=1, keepdims=True)
+        padded = np.repeat(shunned, len(belief.atoms), axis=1)
         padded[:, atoms] = costs
         return weigh(belief, padded)[:, atoms]
     with _WEIGHING:

@@ -172,7 +172,9 @@ class TreePolicy(GreedyPolicy):
 
     def _each(self, plan: Callable[..., Outcome], node: int, states: Array, noises: Array) -> tuple[Array, Array]:
         size, layout = states.shape[1], self.model.controls
-        points, index = np.unique(np.hstack([states, noises]), axis=0, return_inverse=True)
+        points, index = np.hstack([states, noises]), np.zeros(1, dtype=int)
+        if len(points) != 1:
+            points, index = np.unique(points, axis=0, return_inverse=True)
         controls, values = np.empty((len(points), layout.size)), np.empty(len(points))
         for k, point in enumerate(points):
             outcome = plan(node, point[:size], point[size:], self.time_limit)

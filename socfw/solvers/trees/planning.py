@@ -24,6 +24,7 @@ from ...programs.program import Outcome
 from ...programs.trees.tree import Tree
 from . import scenarios
 from .lookahead import TreePolicy
+from .tables import tables_for
 
 
 class _Question(NamedTuple):
@@ -52,6 +53,10 @@ class PlanningPolicy(TreePolicy):
     def _tree(self, node: int) -> Tree:
         return Tree(self.model.base, self.planned, np.array([node]), self.planned[node].atoms, np.ones(1), self.depth)
 
+    def require_readable(self, node: int) -> None:
+        """Raise `UnsupportedError` unless a plan can be made from this node."""
+        self.route(self.model.stages[node].node)
+
     def given(self, forecast: Array) -> Self:
         """This policy, with these rows as the noises of the next stages. It shares this one's programs."""
         other = copy.copy(self)
@@ -65,6 +70,11 @@ class PlanningPolicy(TreePolicy):
         return other
 
     def __call__(self, /, *, node: int = 0, **values: Any) -> Decision:
+        policy = self._told(values)
+        return TreePolicy.__call__(policy, node=node, **values)
+
+    def _told(self, values: dict[str, Any]) -> Self:
+        """This policy, with the `forecast` and the `past` of a user's question, which it takes out of `values`."""
         model, policy = self.model, self
         names = model.base.states.shapes | model.base.noises.shapes
         given = None if "forecast" in names else values.pop("forecast", None)
@@ -82,7 +92,7 @@ class PlanningPolicy(TreePolicy):
                 policy, values["past"] = policy.following(model.process, past), FORECAST_GIVEN
             elif policy is not self and values.get("past") is None:
                 values["past"] = FORECAST_GIVEN
-        return TreePolicy.__call__(policy, node=node, **values)
+        return policy
 
     @property
     def _on_a_path(self) -> bool:
@@ -135,10 +145,27 @@ class PlanningPolicy(TreePolicy):
         if not self._on_a_path:
             return super()._settled(node, state, noise)
         asked = self._question(node, state, noise)
+        if found := self._only_plan(asked):
+            return found
         tree, kept = self._kept(asked.node)
         noises = tree.observing(asked.noise, asked.ahead)
         futures = partial(self._futures_on_path, node, state, noise, asked)
         return kept.choose(asked.state, noises, futures, self.time_limit) if kept else None
+
+    def _only_plan(self, asked: _Question) -> Outcome | None:
+        """For one store that is planned at every row, the exact answer of a compiled pass, if it has no tie."""
+        if not isinstance(getattr(self.model, "process", None), Forecast) or self.solver or self.model.has_integers:
+            return None
+        if "tables" not in self._warm:
+            self._warm["tables"] = tables_for(self.model.base, self.depth, self.endings)
+        if (tables := self._warm["tables"]) is None or not tables.merges:
+            return None
+        noises = np.vstack([asked.noise, asked.ahead])
+        return (
+            tables.only_plan(asked.node, asked.state, noises)
+            if len(noises) >= len(tables.rows(asked.node)[0])
+            else None
+        )
 
     def _futures_on_path(self, node: int, state: Array, noise: Array, asked: _Question) -> tuple[Tree, Iterator[Array]]:
         """The data's scenarios, moved by as much as the planned path differs from the data's own forecast."""

@@ -7,17 +7,20 @@ from typing import Any
 import numpy as np
 
 from ...ambiguity.base import Belief
+from ...ambiguity.moves import weighs_moves
 from ...arrays import TINY, Array
 from ...errors import SocfwError, UnsupportedError, warn, whole
 from ...expressions.graph import Expr, Term, substitute, walk
 from ...model.model import Model
 from ...model.reading import read_scalar
-from ...model.split import require_one_decision
+from ...model.split import SplitModel
 from ...noise.processes.forecast import Forecast
 from ...programs.trees.tree import count_vertices
 from ..base import Solver
+from ..early import split
 from .lookahead import MOST_VARIABLES, Start, TreeSolution, check_size
 from .planning import PlanningPolicy, planned_beliefs
+from .replanning import ReplanningPolicy, hedges
 
 # The discount at which a default look-ahead ends, and the most stages and vertices that it may have.
 _NEGLIGIBLE = 1e-4
@@ -51,6 +54,14 @@ class RecedingSolution(TreeSolution):
     policy: PlanningPolicy
 
     def estimate_error(self) -> float:
+        if not isinstance(self.policy, ReplanningPolicy) or not self.policy.hedges:
+            return self._error_of_the_cut()
+        if not self.start.error < np.inf:
+            return np.inf
+        # The finer plan has an error of its own, which is taken to be no more than the change.
+        return 2 * abs(self.policy.finer().start().objective - self.objective) + self._error_of_the_cut()
+
+    def _error_of_the_cut(self) -> float:
         model, depth = self.model.base, self.policy.depth
         if not self._beyond(depth):
             return super().estimate_error()
@@ -73,6 +84,11 @@ class RecedingSolution(TreeSolution):
         except SocfwError:
             # A longer plan is infeasible or unbounded, so this one says nothing of the optimum.
             return np.inf
+
+    def cost_to_go(self, node: int, states: Array) -> Array:
+        if isinstance(self.policy, ReplanningPolicy):
+            return np.array([self.policy.unseen(node, state).value for state in states])
+        return super().cost_to_go(node, states)
 
     def _beyond(self, depth: int) -> float:
         """The share of the horizon's discounted weight that lies past a look-ahead."""
@@ -97,7 +113,7 @@ class RecedingSolution(TreeSolution):
         if not depth:
             return Start(0.0, 0.0, False)
         policy = self.policy
-        return PlanningPolicy(self.model, self.beliefs, depth, policy.endings, policy.solver, _CHECK_SECONDS).start()
+        return type(policy)(self.model, self.beliefs, depth, policy.endings, policy.solver, _CHECK_SECONDS).start()
 
 
 class RecedingHorizon(Solver):
@@ -145,15 +161,25 @@ class RecedingHorizon(Solver):
 
     def check(self, model: Model, beliefs: Sequence[Belief]) -> None:
         """Raise `UnsupportedError` unless there is one forecast, and a plan is small enough and readable."""
-        require_one_decision(getattr(model, "whole", model), "RecedingHorizon")
-        if any(len(belief.atoms) > 1 for belief in beliefs):
+        if isinstance(model, SplitModel):
+            raise UnsupportedError("RecedingHorizon takes controls that come before the noise only when it is named.")
+        if hedges(beliefs) and not isinstance(getattr(model, "process", None), Forecast):
             raise UnsupportedError(
-                "RecedingHorizon plans against one forecast, so it takes socfw.MPC() only. "
-                "For other methods use socfw.Grid or socfw.SDDP."
+                "RecedingHorizon plans against one forecast, so it takes socfw.MPC() only, unless the data is a "
+                "socfw.Forecast. For other methods use socfw.Grid or socfw.SDDP."
             )
+        if weighs_moves(beliefs):
+            raise UnsupportedError("RecedingHorizon cannot take moves=True. Use socfw.Grid or socfw.SDDP.")
+        if self.solver and (hedges(beliefs) or model.controls.early.any()):
+            raise UnsupportedError(
+                f"With solver={self.solver!r}, RecedingHorizon takes only socfw.MPC(), and no control that is chosen "
+                "before the noise. Leave the solver out, or use socfw.ExtensiveForm."
+            )
+        if model.controls.early.any():
+            split(model, beliefs)  # refuses a process whose regime tells the noise
         remedy = "Give a shorter lookahead, or use socfw.Grid or socfw.SDDP: a plan covers every move between nodes."
         check_size(model.base, planned_beliefs(model, beliefs), self.depth(model), _MOST_VERTICES, remedy)
-        self._policy(model, beliefs).route(model.stages[next(iter(model.graph.starts))].node)
+        self._policy(model, beliefs).require_readable(next(iter(model.graph.starts)))
 
     def terminal_terms(self, model: Model) -> list[Term]:
         """`terminal` at each node, as a term in the states."""
@@ -171,7 +197,8 @@ class RecedingHorizon(Solver):
         for stage, term in zip(base.stages, self.terminal_terms(base)):
             weight = base.sign * base.discount * float(1 - base.graph.exits[stage.node])
             endings[stage.node] = weight * substitute([term], dict(enumerate(stage.next)))[0]
-        return PlanningPolicy(model, beliefs, self.depth(model), endings, self.solver)
+        kind = ReplanningPolicy if hedges(beliefs) or model.controls.early.any() else PlanningPolicy
+        return kind(model, beliefs, self.depth(model), endings, self.solver)
 
     def solve(self, model: Model, beliefs: Sequence[Belief]) -> RecedingSolution:
         """Make the first plan."""
