@@ -4,7 +4,8 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from ..ambiguity.base import Method
-from ..ambiguity.methods import MPC, as_method, form_beliefs
+from ..ambiguity.beliefs import beliefs_about
+from ..ambiguity.methods import as_method, form_beliefs
 from ..errors import SocfwError, collect_warnings, instance
 from ..model.model import Model
 from ..model.policy import Policy
@@ -38,13 +39,13 @@ class Contender(NamedTuple):
         return own.process if isinstance(self.rule, Policy) and (own := own_model(self.rule)) else self.process
 
     def suited_to(self, fit: Callable[[], tuple[Model, Sequence[Distribution]]]) -> "Contender":
-        """MPC on a forecast plans afresh at each decision, unless a solver is named or the plan is no program."""
-        if self.solver or not isinstance(self.process, Forecast) or not isinstance(self.rule, MPC):
+        """A method on a forecast plans afresh at each decision, unless a solver is named or no plan can be made."""
+        if self.solver or not isinstance(self.process, Forecast) or not isinstance(self.rule, Method):
             return self
         try:
             with collect_warnings():
                 model, data = fit()
-                RecedingHorizon().check(model, form_beliefs(self.rule, data))
+                RecedingHorizon().check(model, beliefs_about(model, self.rule, data))
         except SocfwError:
             return self
         return self._replace(solver=RecedingHorizon())

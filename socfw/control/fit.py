@@ -20,6 +20,7 @@ from ..noise.processes.history import History
 from ..solvers.early import EarlyPolicy
 from ..solvers.grid.solution import GridPolicy
 from ..solvers.trees.planning import PlanningPolicy
+from ..solvers.trees.replanning import ReplanningPolicy
 from .rows import Rows, observes
 
 # Gives the policy of a joined model. The arrays tell it from the refit's other policies.
@@ -203,7 +204,7 @@ class Fit:
     def early(self, rows: Rows, row: int, start: int, node: int, states: Array) -> Array:
         """The controls that are chosen before the noise of `row`, which is not read."""
         policy, _, (part, *_), _ = self.ask(rows, row, start, node, states, None)
-        if isinstance(policy, EarlyPolicy):
+        if isinstance(policy, EarlyPolicy | ReplanningPolicy):
             return policy.early(part.node, part.states)
         # A user's rule gives all its controls at once, so it is tried on the lowest and the highest row.
         sums = rows.history.values[:row].sum(axis=1)

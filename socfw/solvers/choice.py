@@ -52,7 +52,7 @@ def run(solver: Solver, model: Model, beliefs: Sequence[Belief]) -> Solution:
 
 def solve_beliefs(model: Model, beliefs: Sequence[Belief], solver: Solver | None, direct: bool = False) -> Solution:
     """`direct` says that the user asked for this very solution, and so gets what there is of it after Ctrl-C."""
-    if model.controls.early.any() and not isinstance(solver, SimpleRule):
+    if model.controls.early.any() and not isinstance(solver, SimpleRule | RecedingHorizon):
         return EarlySolution(model, beliefs, solve_beliefs(*split(model, beliefs), solver, direct))
     try:
         if solver is None:
@@ -67,7 +67,7 @@ def solve_beliefs(model: Model, beliefs: Sequence[Belief], solver: Solver | None
 
 def restore(solver: Solver, model: Model, beliefs: Sequence[Belief], arrays: dict[str, Array]) -> Solution:
     """What `solve_beliefs` gave, from its `arrays()`."""
-    if model.controls.early.any() and not isinstance(solver, SimpleRule):
+    if model.controls.early.any() and not isinstance(solver, SimpleRule | RecedingHorizon):
         return EarlySolution(model, beliefs, solver.restore(*split(model, beliefs), arrays))
     return solver.restore(model, beliefs, arrays)
 
