@@ -15,7 +15,7 @@ from ..arrays import Array
 from ..jit import inline, kernel, part
 from .compiled import call
 from .table import HOPELESS, INFEASIBLE
-from .vertices import ALL, COST, LATE, NEXT, VIOLATION
+from .vertices import ALL, COST, LATE, NEXT, NOISY, VIOLATION
 
 _ON_KNOT = 1e-9  # of a cell: a state nearer than this to a knot is on it, but for rounding
 _IN_BOUNDS = 1e-11  # of a control's terms: what rounding may take it past a bound
@@ -72,7 +72,7 @@ def _decide(s: Stages, kind: int, z: Array, vertex: int, target: float) -> bool:
 
 @inline
 def _place(s: Stages, z: Array, shifted: bool) -> float:
-    """The next state in z as a place among the knots, or NaN if it is out of bounds. A `shifted` one may be negative."""
+    """The next state in z as a place among the knots, or NaN if it is out of bounds. A `shifted` one may be < 0."""
     first, found = s.first_control + len(s.early) + NEXT, 0.0
     for axis in range(len(s.counts)):
         place, last = (z[first + axis] - s.lower[axis]) / s.steps[axis], s.counts[axis] - 1
@@ -143,7 +143,7 @@ def _read(table: Array, place: float) -> float:
     return table[cell] if share == 0 else (1 - share) * table[cell] + share * table[cell + 1]
 
 
-@part
+@inline
 def _least(s: Stages, kind: int, room: Room, table: Array, shifted: bool, fine: int) -> tuple[float, float]:
     """The least value over the late controls, and its place. A `shifted` stage's is its cost alone."""
     least, best = INFEASIBLE, 0.0
@@ -166,7 +166,7 @@ def _choices(
         if s.integer_early and not middle:
             continue
         see(s, kind, room, state, noises[k])
-        for row in range(_list(s, kind, room, ALL, shifted, fine if middle else 0)):
+        for row in range(_list(s, kind, room, ALL if middle else NOISY, shifted, fine if middle else 0)):
             fresh = True
             for other in range(count):
                 same = True
@@ -190,9 +190,19 @@ def _judge(
     choices: Array, values: Array, places: Array,
 ) -> None:  # fmt: skip
     """The value of each choice under each noise."""
+    z, out, function, all_early = room.memory[kind], s.first_control + len(s.early), s.functions[kind], True
+    for i in range(len(s.early)):
+        all_early &= s.early[i]
     for k in range(len(noises)):
         see(s, kind, room, state, noises[k])
-        for choice in range(len(choices)):
+        for choice in range(len(choices) if all_early else 0):
+            for i in range(len(s.early)):
+                z[s.first_control + i] = choices[choice, i]
+            call(function, z, 1)
+            place = places[choice] = places[choice] if shifted and k else _place(s, z, shifted)
+            feasible = z[out + VIOLATION] <= 0 and abs(z[out + COST]) < np.inf and not np.isnan(place)
+            values[choice, k] = z[out + COST] + (0.0 if shifted else _read(ahead[k], place)) if feasible else INFEASIBLE
+        for choice in range(0 if all_early else len(choices)):
             _hold(s, kind, room, choices[choice])
             values[choice, k], place = _least(s, kind, room, ahead[k], shifted, fine)
             if values[choice, k] < HOPELESS:
@@ -206,12 +216,14 @@ def _shift(costs: Array, places: Array, table: Array, by_move: Array, out: Array
     for i in range(size):
         out[i] = INFEASIBLE
     for row in range(len(costs)):
+        if not costs[row] < HOPELESS:
+            continue
         cost, move = costs[row], int(np.floor(places[row]))
         share = places[row] - move
         if share == 0:
             by_move[size + move] = min(by_move[size + move], cost)
             low, high = min(low, move), max(high, move)
-        elif cost < HOPELESS:
+        else:
             first, last = max(-move, 0), min(size - 1 - move, size)
             to, left, right = out[first:last], table[first + move :], table[first + move + 1 :]
             for i in range(len(to)):
@@ -314,7 +326,7 @@ def backward(
 
 @kernel
 def before_noise(s: Stages, kind: int, state: Array, noises: Array, ahead: Array, fine: int) -> tuple[Array, Array]:
-    """The choices of early controls at one state, and each one's value under each noise. None if a cost is unbounded."""
+    """The choices of early controls at one state, and their values under each noise. None if a cost is unbounded."""
     (plain, most), found = _most_decisions(s, fine), 1
     room = Room(s.memory.copy(), np.empty((most, CONTROLS + len(s.early))), np.zeros(1, np.bool_))
     choices = np.zeros((most + len(noises) * plain, len(s.early)))

@@ -27,8 +27,9 @@ from .intervals import largest, magnitude
 # Outputs, from the slot after the controls. The next states start at NEXT, and then come the controls' lower
 # bounds, their upper bounds, the values at which early ones are held, and the planes' offsets.
 COST, VIOLATION, CONVEX, NEXT = range(4)
-# The sets of vertices: among all controls, and with the early ones held. Each is followed by its aimed ones.
-ALL, LATE, SETS = 0, 2, 4
+# The sets of vertices: among all controls, and with the early ones held, each followed by its aimed ones. Last are
+# those of ALL that may give other early controls under another noise.
+ALL, LATE, NOISY = 0, 2, 4
 _MOST_CONTROLS, _MOST_VERTICES, _MOST_PIECES = 6, 5000, 32  # beyond these a program is quicker
 _MOST_CURVED, _SAMPLES = 2, 9  # continuous controls where a cost is curved, and the planes for each
 _SLACK = 1e-10  # of a constraint's terms: what rounding may break it by
@@ -255,6 +256,8 @@ def vertices(model: Model, node: int, ending: Term = 0.0) -> Vertices:
             fixed += [[k]] * bool(np.linalg.matrix_rank(slopes, _SINGULAR) == len(slopes))
         planes = sorted(set(common))
         sets += [built.meeting(fixed, planes, free), built.meeting([*fixed, aimed], planes, free)]
+    noisy = {k for k, plane in enumerate(built.planes) if uses(plane.offset) & stage.noise_mask}
+    sets.append([planes for planes in sets[ALL] if noisy & {*planes} or not layout.early.all()])
     linear = all(affine(term, mask) is not None for term in [*stage.next, *rows]) and not model.has_integers
     convex = convex_when(cost, mask, stage.ranges) if linear else 0.0
     function, memory = _compile(built, _guarded(stage, cost, far) if unbounded else cost, convex)

@@ -76,7 +76,7 @@ class ReplanningPolicy(PlanningPolicy):
         return [self.depth] * graph.size if graph.cyclic else left.tolist()
 
     def _as_solved(self, node: int, state: Array, noise: Array | None, rows: int) -> Prospect:
-        """The forecast that it was solved with. Its errors are independent, but for the part of a seen one that lasts."""
+        """The forecast that it was solved with. Its errors are independent, but part of a seen one lasts."""
         model, count = self.model, _LEVELS * (_FINER if self._finer else 1)
         assert isinstance(model, JoinedModel)
         nodes = [node]

@@ -61,8 +61,9 @@ class Tables:
         for row, kind in zip(memory, found):
             row[: len(kind.memory)] = kind.memory
         firsts = np.array([kind.firsts for kind in found])
+        firsts += (firsts[:, -1].cumsum() - firsts[:, -1])[:, None]
         self.stages = Stages(
-            np.array([kind.function for kind in found]), memory, firsts + (firsts[:, -1].cumsum() - firsts[:, -1])[:, None],
+            np.array([kind.function for kind in found]), memory, firsts,
             np.array([kind.shifting for kind in found]), np.concatenate([kind.slots for kind in found]),
             np.concatenate([kind.inverse for kind in found]), np.concatenate([kind.aims for kind in found]),
             early.copy(), model.stages[0].first_control, lower, np.ones(states.size) if whole else spans / cells,
@@ -75,8 +76,9 @@ class Tables:
     def quick(self) -> bool:
         """Whether a pass is expected to take less than a program."""
         s, sets = self.stages, np.diff(self.stages.firsts, axis=1)
-        tried = sets[:, ::2] + sets[:, 1::2] * s.counts[0] / 4  # a move seldom reaches more of the knots
-        work = tried[:, LATE // 2] * (tried[:, ALL // 2] if s.early.any() else 1) * np.where(s.shifting, 1, self.size)
+        # A move seldom reaches more than a quarter of the knots.
+        late, every = (sets[:, first] + sets[:, first + 1] * s.counts[0] / 4 for first in (LATE, ALL))
+        work = late * (every if s.early.any() else 1) * np.where(s.shifting, 1, self.size)
         return bool(np.median(work) * self.depth <= _MOST_WORK)
 
     def rows(self, node: int) -> tuple[Array, Array]:
