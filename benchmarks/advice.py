@@ -102,7 +102,7 @@ METHODS = {"SDP": socfw.SDP(), "MPC": socfw.MPC(), "DRO": socfw.DRO(socfw.TotalV
 
 
 def true_means(family: Family) -> dict[str, float]:
-    """Higher is better. A candidate that fails on the long history has none."""
+    """Higher is better. A candidate that fails on the long history has none, and counts as the worst."""
     history, stages = family.draw(np.random.default_rng(10**6), LONG), 1000 if family.continuous else 25
     # An additive process gives a reservoir negative inflows, under which it has no feasible policy.
     tried = [label for label in PROCESSES if label != "autoregression" or not isinstance(family.problem, Reservoir)]
@@ -135,8 +135,8 @@ def main() -> None:
     print("| Histories | Regret of the choice | Regret of the myopic rule |\n|---|---|---|")
     for name, family in FAMILIES.items():
         means = true_means(family)
-        best = max(means.values())
-        regrets.append(np.mean([(best - means[choice]) / abs(best) for choice in chosen[name]]))
+        best, worst = max(means.values()), min(means.values())
+        regrets.append(np.mean([(best - means.get(choice, worst)) / abs(best) for choice in chosen[name]]))
         print(f"| {name} | {regrets[-1]:.1%} | {(best - means['myopic']) / abs(best):.1%} |", flush=True)
     print(f"| all | {np.mean(regrets):.1%} | |")
 

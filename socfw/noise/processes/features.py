@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.signal import lfilter
+from scipy.linalg.lapack import dtbtrs
 
 from ...arrays import Array
 from ...clock import DAY, WEEK, Clock
@@ -100,7 +100,10 @@ def _average(values: Array, span: int) -> Array:
     """Exponential, along the first axis, over as many rows as there have been."""
     keep = 1 - 2 / (span + 1)
     weights = 1 - keep ** np.arange(1, len(values) + 1)
-    return lfilter([1 - keep], [1, -keep], values, axis=0) / weights.reshape(-1, *[1] * (values.ndim - 1))
+    # The recursion is a system with two diagonals. SciPy's filters would take a second to import.
+    bands = np.full((2, len(values)), [[1.0], [-keep]], order="F")
+    sums = dtbtrs(bands, values.reshape(len(values), -1), uplo="L", diag="U")[0]
+    return ((1 - keep) * sums / weights[:, None]).reshape(values.shape)
 
 
 class Features:
@@ -170,8 +173,8 @@ class Features:
         found = [series.known[origins]]
         found += [series.known[np.maximum(origins + leads - c * -(-leads // c), 0)] for c in shape.cycles[:1]]
         if (width := series.noises.shape[1]) > 1:
-            others = [series.noises[origins], *(average[origins] for average in self.averages[-1:])]
-            found += [others[0]] * (width <= _MOST_OTHERS) + [part.mean(axis=1, keepdims=True) for part in others]
+            others = [series.noises[origins], *(average[origins] for average in self.averages)]
+            found += others[:2] * (width <= _MOST_OTHERS) + [part.mean(axis=1, keepdims=True) for part in others]
         if shape.waves:
             angles = 2 * np.pi * self.clock.years * ticks[:, None] * np.arange(1, shape.waves + 1)
             found += [np.sin(angles), np.cos(angles)]

@@ -36,11 +36,19 @@ def _slopes(squares: Array, basic: int, penalties: Array) -> Array:
     return np.concatenate([slopes, means[:, -1:, None] - means[:, None, :-2] @ slopes], axis=1)
 
 
-def _plainest(misses: Array) -> Array:
-    """For each noise, the greatest penalty whose misses are within a standard error of the best one's."""
-    behind = misses - np.take_along_axis(misses, misses.mean(axis=1, keepdims=True).argmin(axis=2)[..., None], axis=2)
-    close = behind.mean(axis=1) <= behind.std(axis=1) / np.sqrt(misses.shape[1])
-    return len(_PENALTIES) - 1 - close[:, ::-1].argmax(axis=1)
+def _pooled(misses: Array) -> Array:
+    """The mean size over the noises, each in its own units.
+
+    They share a penalty and weights, since what matters is often how they differ, as among the hours of a day.
+    """
+    sizes = np.abs(misses)
+    return (sizes / (sizes.mean(axis=(1, 2), keepdims=True) + TINY)).mean(axis=0)
+
+
+def _plainest(misses: Array) -> int:
+    """The greatest penalty whose misses, which are rows by penalties, are within a standard error of the best one's."""
+    behind = misses - misses[:, [misses.mean(axis=0).argmin()]]
+    return int(np.flatnonzero(behind.mean(axis=0) <= behind.std(axis=0) / np.sqrt(len(misses)))[-1])
 
 
 def fit_ridge(features: Array, targets: Array, basic: int, unseen: int) -> Fitted:
@@ -58,10 +66,9 @@ def fit_ridge(features: Array, targets: Array, basic: int, unseen: int) -> Fitte
         known = max(start - unseen, summed, 1)
         squares, summed = squares + turned[..., summed:known] @ table[:, summed:known], known
         tried[:, start:end] = inputs[:, start:end] @ (latest := _slopes(squares, basic, _PENALTIES))
-    best = _plainest(np.abs(tried - actual)[:, starts[0] :])[:, None, None]
-    misses = np.abs(inputs @ np.take_along_axis(latest, best, axis=2) - actual)
-    weights = np.minimum(1.0, (_OUTLYING * misses.mean(axis=1, keepdims=True) + TINY) / np.maximum(misses, TINY))
-    found = _slopes(turned @ (table * weights), basic, _PENALTIES[best])[..., 0]
+    best = _plainest(_pooled((tried - actual)[:, starts[0] :]))
+    weights = _OUTLYING / np.maximum(_pooled(inputs @ latest[..., [best]] - actual), _OUTLYING)
+    found = _slopes(turned @ (table * weights), basic, _PENALTIES[[best]])[..., 0]
     slopes = found[:, :-1] / spreads
     intercepts = found[:, -1:] + usual - (slopes * means).sum(axis=1, keepdims=True)
-    return Fitted(np.hstack([slopes, intercepts]), np.take_along_axis(tried, best, axis=2)[..., 0] + usual)
+    return Fitted(np.hstack([slopes, intercepts]), tried[..., best] + usual)
