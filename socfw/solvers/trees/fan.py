@@ -8,13 +8,14 @@ Invariant: the draws are fixed and each solve starts cold, so a decision depends
 
 import threading
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from ...ambiguity.base import Belief
 from ...arrays import Array
-from ...errors import SocfwError
+from ...errors import SocfwError, UnsupportedError
 from ...expressions.analysis import affine
 from ...expressions.graph import Term, uses
 from ...model.model import Model
@@ -28,7 +29,8 @@ from .plans import alike
 
 _VERTICES = 1000  # of all scenarios together, which are solved in some tens of milliseconds
 _FEWEST, _MOST = 8, 128  # scenarios
-_MOST_INTEGERS = 64  # with more, only the first decision stays whole, or one decision could take minutes
+_MOST_INTEGERS = 64  # with more, later counts are relaxed, or one decision could take minutes
+_MOST_BINARIES = 256  # likewise, but these cannot be relaxed
 _GAP = 1e-7  # of the outcomes' costs: a distribution that is worse by less changes nothing
 _MOST_ROUNDS = 500
 _FAINT = 1e-4  # the weight of scenarios that optimism gives none: above a solver's tolerance, and little else
@@ -92,12 +94,24 @@ class Fan:
             self._kept[asked] = self._kept[key, fixed]
         return self._kept[asked]
 
+    @property
+    def _wanted(self) -> int:
+        return int(np.clip(_VERTICES // self.depth, _FEWEST, _MOST))
+
+    def require_readable(self, node: int, noise: Array, hedges: bool) -> None:
+        """Raise `UnsupportedError` unless the stages make a program, and one that can be solved at every row."""
+        with self.lock:
+            kept = self._program(node, 1, True)
+            program = kept.stacked.stack(self.model.states.initial, np.tile(noise, (len(kept.owners), 1)))[0]
+        if hedges and self.depth > 1:
+            _require_few_binaries(self._wanted * _binaries(program).sum())
+
     def _scenarios(self, asked: Hedge) -> tuple[Array, Array, Belief | None]:
         """The noises, as rows by scenarios; each scenario's chance; and the belief, if that sets the chances."""
         if (prospect := asked.prospect) is None:
             return np.empty((0, 1, self.model.noises.size)), np.ones(1), None
         rows, (levels, width) = len(prospect.path), prospect.levels.shape[1:]
-        wanted = int(np.clip(_VERTICES // self.depth, _FEWEST, _MOST))
+        wanted = self._wanted
         outcomes = prospect.outcomes if rows == 1 else prospect.outcomes[spread_evenly(prospect.outcomes, wanted)]
         belief = asked.believe(outcomes)
         atoms, chances = belief.atoms[possible_atoms(belief)], belief.probabilities
@@ -124,7 +138,9 @@ class Fan:
             return self._hopeful(asked, noises, belief)
         return self._weighed(asked, noises, chances, belief, early | seen)
 
-    def _stack(self, asked: Hedge, noises: Array, chances: Array, shared: Array, fixed: bool):  # type: ignore[no-untyped-def]
+    def _stack(
+        self, asked: Hedge, noises: Array, chances: Array, shared: Array, fixed: bool
+    ) -> tuple[_Stacked, Program, Any, Array]:
         """The kept tree, its program, and each scenario's cost as a matrix and a constant."""
         if asked.noise is not None:
             noises = np.concatenate([np.broadcast_to(asked.noise, (1, *noises.shape[1:])), noises])
@@ -137,7 +153,8 @@ class Fan:
             program.lower[held] = program.upper[held] = asked.held
         assert program.integer is not None
         if self.depth > 1 and len(chances) > 1 and program.integer.sum() > _MOST_INTEGERS:
-            program.integer[kept.stacked.roots[1, 0] :] = False
+            _require_few_binaries((binary := _binaries(program)).sum())
+            program.integer[kept.stacked.roots[1, 0] :] &= binary[kept.stacked.roots[1, 0] :]
         sums = sparse.csr_array((kept.weights, (kept.owners, np.arange(len(kept.owners)))))
         return kept, kept.sharing(program, shared), None if fixed else sums @ costs, sums @ offsets
 
@@ -178,6 +195,20 @@ class Fan:
             place = self.model.stages[asked.node].where(asked.state, noise)
             outcome.require("The program over this and later stages, under the forecast's errors,", place)
         return outcome._replace(point=outcome.point[kept.controls[0]], prices=kept.prices(outcome))
+
+
+def _binaries(program: Program) -> Array:
+    assert program.integer is not None
+    return program.integer & (program.upper - program.lower == 1)
+
+
+def _require_few_binaries(count: int) -> None:
+    """A count may be relaxed in later stages. A relaxed binary would dodge a fixed cost, or make stock from nothing."""
+    if count > _MOST_BINARIES:
+        raise UnsupportedError(
+            f"To weigh the forecast's errors, each decision would need a program with {count:,} binary variables, and "
+            f"the limit is {_MOST_BINARIES}. Give a shorter lookahead, or use socfw.MPC(), socfw.Grid or socfw.SDDP."
+        )
 
 
 def _chances(belief: Belief, possible: Array, values: Array) -> Array:

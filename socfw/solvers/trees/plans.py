@@ -27,6 +27,7 @@ from ...programs.trees.stacking import StackedTree
 from ...programs.trees.tree import Tree
 from ...search.box import flat_controls
 from ..ties import Judged, best_on_data, direction
+from .disposal import free_disposal
 
 # Of the objective's terms: a tilt that an interior point still feels, and what a tied decision may lose.
 _TILT, _TIE = 1e-6, 1e-8
@@ -175,8 +176,10 @@ class Plan:
         point, width = outcome.point, len(outcome.point)
         terms = np.abs(program.cost) @ np.abs(point) + abs(_cost(program, point) - program.cost @ point)
         terms = max(terms, _APART * self.model.unit * np.abs(program.cost).max()) or self.model.unit
-        if not self.may_tie or not self._tied(engine, program, point, _TILT * terms):
+        if not self.may_tie or not (ends := self._ties(engine, program, point, _TILT * terms)):
             return point
+        if (fullest := self._without_waste(engine, program, point, ends, _TILT * terms)) is not None:
+            return fullest
         plain = Judged(point[None], np.array([_cost(program, point)]), np.array([np.inf]))
         for scenarios, own in self._on_data(state, futures, engine.deadline):
             feasible = True
@@ -196,16 +199,36 @@ class Plan:
                 return chosen
         return point
 
-    def _tied(self, engine: Engine, program: Program, point: Array, tilt: float) -> bool:
-        """Whether the slightest tilt, one way or the other, moves the next state."""
+    def _sizes(self, point: Array) -> Array:
         layout = self.model.states
-        following = slice(layout.size, 2 * layout.size)
-        sizes = np.abs(point[: layout.size]) + np.abs(point[following]) + self.model.unit
-        sizes = np.minimum(sizes, np.where(layout.upper > layout.lower, layout.upper - layout.lower, np.inf))
-        for side in (1, -1):
-            cost = program.cost.copy()
-            cost[following] += side * tilt * direction(layout.size) / sizes
-            end = engine.solve(replace(program, cost=cost), cold=True)
-            if end.status == "optimal" and (np.abs(end.point[following] - point[following]) > _APART * sizes).any():
-                return True
-        return False
+        sizes = np.abs(point[: layout.size]) + np.abs(point[layout.size : 2 * layout.size]) + self.model.unit
+        return np.minimum(sizes, np.where(layout.upper > layout.lower, layout.upper - layout.lower, np.inf))
+
+    def _tilted(self, engine: Engine, program: Program, sizes: Array, tilt: float) -> Outcome:
+        """With a slight cost on the next state."""
+        cost = program.cost.copy()
+        cost[len(sizes) : 2 * len(sizes)] += tilt * direction(len(sizes)) / sizes
+        return engine.solve(replace(program, cost=cost), cold=True)
+
+    def _ties(self, engine: Engine, program: Program, point: Array, tilt: float) -> list[Array]:
+        """The optima with another next state that the slightest tilt leads to, one way or the other."""
+        sizes = self._sizes(point)
+        ends = (self._tilted(engine, program, sizes, side * tilt) for side in (1, -1))
+        following = slice(len(sizes), 2 * len(sizes))
+        points = (end.point for end in ends if end.status == "optimal")
+        return [end for end in points if (np.abs(end[following] - point[following]) > _APART * sizes).any()]
+
+    def _without_waste(
+        self, engine: Engine, program: Program, point: Array, ends: list[Array], tilt: float
+    ) -> Array | None:
+        """If the optima differ only in what they throw away for free, the one that keeps most is best on any data."""
+        if (waste := self.model.derived(free_disposal)) is None:
+            return None
+        others = np.delete(np.arange(len(point))[self.controls], waste)
+        scales = np.abs(point[others]) + self.model.unit
+        if any((np.abs(end[others] - point[others]) > _APART * scales).any() for end in ends):
+            return None
+        lower, upper = program.lower.copy(), program.upper.copy()
+        lower[others] = upper[others] = point[others]
+        found = self._tilted(engine, replace(program, lower=lower, upper=upper), self._sizes(point), -tilt)
+        return found.point if found.status == "optimal" else None

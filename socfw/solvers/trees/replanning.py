@@ -10,15 +10,14 @@ import numpy as np
 from ...ambiguity.base import Belief
 from ...ambiguity.whole import whole_units
 from ...arrays import Array
-from ...errors import SocfwError, UnsupportedError
+from ...errors import InfeasibleError, SocfwError, UnsupportedError
 from ...expressions.graph import Term, uses
-from ...model.model import Model
+from ...model.model import RECOURSE, Model
 from ...model.policy import Numbers, Policy
 from ...noise.distributions import Discrete
 from ...noise.joined.model import JoinedModel
 from ...noise.processes.prospect import Prospect
 from ...programs.program import Outcome
-from ...programs.trees.stacking import StackedTree
 from .fan import Fan
 from .hedging import Hedge
 from .lookahead import Start
@@ -90,6 +89,8 @@ class ReplanningPolicy(PlanningPolicy):
             outlook = model.outlook(node, state, noise, means, rows)
             lasting = np.vstack([outlook, path[len(outlook) :]]) - path
             path, levels, outcomes = path + lasting, levels + lasting[:, None], outcomes + lasting[0]
+        least = np.where(model.process.history.values[:, model.columns].min(axis=0) >= 0, 0.0, -np.inf)
+        outcomes, levels = np.maximum(outcomes, least), np.maximum(levels, least)  # as in a newer prospect
         even = np.full((max(len(outcomes), count), count), 1 / count)
         return Prospect(path, outcomes, even[: len(outcomes)], levels, even[:count])
 
@@ -147,15 +148,27 @@ class ReplanningPolicy(PlanningPolicy):
 
     def require_readable(self, node: int) -> None:
         if not self.hedges or self._tables(self.reach) is None:
-            tree = self._tree(self.model.stages[node].node)
-            StackedTree(tree, self.endings).stack(tree.model.states.initial, tree.noises)
+            self._require_program(self.model.stages[node].node, self.reach)
+
+    def _require_program(self, node: int, depth: int) -> None:
+        self._fan(depth).require_readable(node, self.planned[node].atoms[0], self.hedges)
+
+    def _usual_tables(self, depth: int) -> Tables | None:
+        tables = tables_for(self.model.base, depth, self.endings)
+        if tables is None or tables.quick:
+            return tables
+        try:
+            self._require_program(self.model.stages[next(iter(self.model.graph.starts))].node, depth)
+        except UnsupportedError:
+            return tables
+        return None
 
     def _tables(self, depth: int) -> Tables | None:
-        cells = CELLS * (_FINER if self._finer else 1)
-        usual = self._shared(("tables", depth, CELLS), tables_for, self.model.base, depth, self.endings)
-        if usual is None or not usual.quick:
-            return None
-        return self._shared(("tables", depth, cells), tables_for, self.model.base, depth, self.endings, cells)
+        """The compiled pass, if it is quicker than a program or there is no program."""
+        usual = self._shared(("hedging", depth), self._usual_tables, depth)
+        if usual is None or not self._finer:
+            return usual
+        return self._shared(("finer", depth), tables_for, self.model.base, depth, self.endings, _FINER * CELLS)
 
     def _answer(self, node: int, state: Array, noise: Array | None, held: Array, depth: int) -> Outcome:
         asked, base = self._hedge(node, state, noise, held, depth), self.model.base
@@ -165,7 +178,15 @@ class ReplanningPolicy(PlanningPolicy):
         tables = self._tables(depth) if self.hedges else None
         if tables and (found := tables.solve(asked)):
             return found
-        found = self._fan(depth).solve(asked)
+        try:
+            found = self._fan(depth).solve(asked)
+        except UnsupportedError:
+            if tables is None:
+                raise
+            raise InfeasibleError(
+                f"The look-ahead from node {asked.node}, state {base.states.describe(asked.state)}, has no decision "
+                f"that is feasible and has a finite cost under every error of the forecast. {RECOURSE}"
+            ) from None
         # A scenario's later decisions see its whole future, and nothing here bounds what that is worth.
         return found._replace(error=np.inf) if self.hedges and min(depth, self._remaining[asked.node]) > 1 else found
 

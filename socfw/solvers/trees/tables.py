@@ -19,7 +19,7 @@ from .hedging import Hedge, entering_from, spread_evenly
 
 CELLS = 64  # of a continuous state
 _FINE = 16  # places in each cell that the first decision may aim at, where it need not lie on a vertex
-_MOST_KNOTS = 5000
+_MOST_KNOTS = 50_000  # with more, one decision takes seconds
 _MOST_WORK = 4e6  # vertices tried at one level in one pass: with five levels, about what a program takes
 _MOST_OUTCOMES = 64  # of the row after one that was seen, each of which takes a backup
 _TIE = 1e-10  # of the values compared: closer decisions are equal but for rounding
