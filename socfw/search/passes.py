@@ -15,7 +15,7 @@ from ..arrays import Array
 from ..jit import inline, kernel, part
 from .compiled import call
 from .table import HOPELESS, INFEASIBLE
-from .vertices import ALL, COST, LATE, NEXT, NOISY, VIOLATION
+from .vertices import ALL, CEILING, COST, FLOOR, LATE, MOVE_VIOLATION, NEXT, NOISY, VIOLATION
 
 _ON_KNOT = 1e-9  # of a cell: a state nearer than this to a knot is on it, but for rounding
 _IN_BOUNDS = 1e-11  # of a control's terms: what rounding may take it past a bound
@@ -51,7 +51,7 @@ class Room(NamedTuple):
 
 
 @inline
-def _decide(s: Stages, kind: int, z: Array, vertex: int, target: float) -> bool:
+def _decide(s: Stages, kind: int, z: Array, vertex: int, target: float, shifted: bool) -> bool:
     """Put a vertex's controls and their outcome in z. False if it is infeasible."""
     count = len(s.early)
     out = s.first_control + count
@@ -67,7 +67,7 @@ def _decide(s: Stages, kind: int, z: Array, vertex: int, target: float) -> bool:
             return False
         z[s.first_control + i] = low if u <= low + slack else high if u >= high - slack else u
     call(s.functions[kind], z, 1)
-    return z[out + VIOLATION] <= 0 and not np.isnan(z[out + COST])
+    return z[out + (MOVE_VIOLATION if shifted else VIOLATION)] <= 0 and not np.isnan(z[out + COST])
 
 
 @inline
@@ -92,7 +92,7 @@ def note(s: Stages, kind: int, room: Room, vertices: int, target: float, shifted
     """Add the feasible ones of a set of vertices to the `count` decisions in the list. Returns their new number."""
     z = room.memory[kind]
     for vertex in range(s.firsts[kind, vertices], s.firsts[kind, vertices + 1]):
-        if _decide(s, kind, z, vertex, target):
+        if _decide(s, kind, z, vertex, target, shifted):
             cost, place = z[s.first_control + len(s.early) + COST], _place(s, z, shifted)
             if np.isnan(place) or cost == np.inf:
                 continue
@@ -195,12 +195,18 @@ def _judge(
         all_early &= s.early[i]
     for k in range(len(noises)):
         see(s, kind, room, state, noises[k])
+        if shifted:
+            _cap(s, kind, room, ahead[k])
         for choice in range(len(choices) if all_early else 0):
             for i in range(len(s.early)):
                 z[s.first_control + i] = choices[choice, i]
             call(function, z, 1)
             place = places[choice] = places[choice] if shifted and k else _place(s, z, shifted)
-            feasible = z[out + VIOLATION] <= 0 and abs(z[out + COST]) < np.inf and not np.isnan(place)
+            feasible = (
+                z[out + (MOVE_VIOLATION if shifted else VIOLATION)] <= 0
+                and abs(z[out + COST]) < np.inf
+                and not np.isnan(place)
+            )
             values[choice, k] = z[out + COST] + (0.0 if shifted else _read(ahead[k], place)) if feasible else INFEASIBLE
         for choice in range(0 if all_early else len(choices)):
             _hold(s, kind, room, choices[choice])
@@ -235,6 +241,16 @@ def _shift(costs: Array, places: Array, table: Array, by_move: Array, out: Array
         for i in range(len(to)):
             value = cost + left[i]
             to[i] = value if value < to[i] else to[i]
+
+
+@inline
+def _cap(s: Stages, kind: int, room: Room, table: Array) -> None:
+    """Rule out the knots beyond the floor and the ceiling in z."""
+    z, out = room.memory[kind], s.first_control + len(s.early)
+    low, high = (z[out + FLOOR] - s.lower[0]) / s.steps[0], (z[out + CEILING] - s.lower[0]) / s.steps[0]
+    for knot in range(len(table) if low > 0 or high < len(table) else 0):
+        if not low - _ON_KNOT <= knot <= high + _ON_KNOT:
+            table[knot] = INFEASIBLE
 
 
 @inline
@@ -279,7 +295,7 @@ def backward(
 ) -> tuple[Array, bool]:
     """The table before the first of some rows, for each row of `entering`; and whether a cost fell without end.
 
-    `ahead` is the table after the last row, by its level. Each row's table is multiplied by its factor.
+    `ahead` is the table after the last row, by its level, and is overwritten. Each row's table is multiplied by its factor.
     """
     size, count, (plain, most) = ahead.shape[1], levels.shape[1], _most_decisions(s, 1)
     room = Room(s.memory.copy(), np.empty((most, CONTROLS + len(s.early))), np.zeros(1, np.bool_))
@@ -309,6 +325,7 @@ def backward(
             for k in range(count):
                 see(s, kind, room, state, noises[k])
                 if shifted:
+                    _cap(s, kind, room, ahead[k])
                     found = _list(s, kind, room, LATE, True, 1)
                     for choice in range(found):
                         costs[choice], places[choice] = room.decisions[choice, PRICE], room.decisions[choice, PLACE]

@@ -26,7 +26,8 @@ from .intervals import largest, magnitude
 
 # Outputs, from the slot after the controls. The next states start at NEXT, and then come the controls' lower
 # bounds, their upper bounds, the values at which early ones are held, and the planes' offsets.
-COST, VIOLATION, CONVEX, NEXT = range(4)
+# FLOOR and CEILING are what constraints ask of a shifting stage's next state, and MOVE_VIOLATION leaves those out.
+COST, VIOLATION, MOVE_VIOLATION, FLOOR, CEILING, CONVEX, NEXT = range(7)
 # The sets of vertices: among all controls, and with the early ones held, each followed by its aimed ones. Last are
 # those of ALL that may give other early controls under another noise.
 ALL, LATE, NOISY = 0, 2, 4
@@ -44,7 +45,7 @@ class Vertices(NamedTuple):
     """A compiled stage. Vertex a has the controls inverse[a] @ z[slots[a]] + target * aims[a].
 
     `firsts` has where each set begins. It is `shifting` if the one state matters only through its bounds, so that
-    each move costs the same from every state; and `exact` if no control is sampled.
+    each move costs the same from every state; and `exact` if no control is sampled and no limit is rounded to a knot.
     """
 
     function: int
@@ -141,18 +142,27 @@ def _whole_values(stage: Stage, control: int, limits: list[Term]) -> list[Term]:
     return list(np.arange(np.floor(low), np.ceil(high) + 1).tolist())
 
 
+def _caps(stage: Stage) -> dict[int, tuple[float, Term]]:
+    """By row, the inequalities that only limit the one next state: +1 for a ceiling or -1 for a floor, and where."""
+    mask, found = stage.control_mask | 1, {}
+    motion = affine(stage.next[0], mask) if stage.states.size == 1 else None
+    for k, (term, equal) in enumerate(stage.rows):
+        if motion is None or equal or (form := affine(term, mask)) is None:
+            continue
+        if not isinstance(slope := form.get(0, 0.0), Expr) and slope:
+            if (rest := combine(form, motion, -slope)).keys() <= {-1}:
+                found[k] = float(np.sign(slope)), rest.get(-1, 0.0) * (-1 / slope)
+    return found
+
+
 def _is_shifting(stage: Stage, cost: Term) -> bool:
-    if stage.states.size > 1 or any(
-        uses(t) & 1 for t in [cost, *stage.lower, *stage.upper, *(t for t, _ in stage.rows)]
-    ):
+    caps, early = _caps(stage), np.flatnonzero(stage.controls.early).tolist()
+    rows = [term for k, (term, _) in enumerate(stage.rows) if k not in caps]
+    if stage.states.size > 1 or any(uses(term) & 1 for term in [cost, *stage.lower, *stage.upper, *rows]):
         return False
-    form, early = affine(stage.next[0], 1), stage.controls.early
-    if form is None or stage.ranges(form.get(0, 0.0)) != (1.0, 1.0):
+    if (form := affine(stage.next[0], 1)) is None or stage.ranges(form.get(0, 0.0)) != (1.0, 1.0):
         return False
-    return (
-        not early.any()
-        or not uses(stage.next[0]) & ~sum(1 << stage.first_control + int(k) for k in np.flatnonzero(early)) & ~1
-    )
+    return not early or not uses(stage.next[0]) & ~sum((1 << stage.first_control + k for k in early), 1)
 
 
 class _Builder:
@@ -265,7 +275,16 @@ def vertices(model: Model, node: int, ending: Term = 0.0) -> Vertices:
     inverse = np.linalg.inv(np.array([plane.slopes for plane in built.planes])[chosen])
     rates = np.array([built.rates.get(k, 0.0) for k in range(len(built.planes))])[chosen]
     firsts, aims = np.cumsum([0, *map(len, sets)]), np.einsum("aij,aj->ai", inverse, rates)
-    return Vertices(function, memory, firsts, built.held + chosen, inverse, aims, shifting, not curved)
+    return Vertices(
+        function,
+        memory,
+        firsts,
+        built.held + chosen,
+        inverse,
+        aims,
+        shifting,
+        not (curved or shifting and _caps(stage)),
+    )
 
 
 def _compile(built: _Builder, cost: Term, convex: Term) -> tuple[int, Array]:
@@ -278,6 +297,10 @@ def _compile(built: _Builder, cost: Term, convex: Term) -> tuple[int, Array]:
         (make("absolute", term) if equal else term) - _SLACK * (magnitude(term) + sizes) for term, equal in stage.rows
     ]
     after = {out + COST: cost, out + VIOLATION: largest(broken, 0.0), **dict(enumerate(stage.next, out + NEXT))}
+    caps = _caps(stage)
+    after[out + MOVE_VIOLATION] = largest([term for k, term in enumerate(broken) if k not in caps], 0.0)
+    before[out + FLOOR] = largest([limit for side, limit in caps.values() if side < 0], -np.inf)
+    before[out + CEILING] = -largest([-limit for side, limit in caps.values() if side > 0], -np.inf)
     code = codegen.Generator(built.held + len(built.planes))
     for slot, term in list(before.items()):
         if not isinstance(term, Expr):
