@@ -14,12 +14,12 @@ from ..noise.distributions import Discrete, PerNode
 from ..search.effort import Effort
 from ..search.lattice import Lattice
 from .base import Solution, Solver
-from .early import EarlyPolicy, split
 from .grid.bellman import BellmanOperator
 from .grid.solution import GridPolicy
 from .grid.stages import most_free_controls
 from .particles import follow
 from .trees.lookahead import TreePolicy
+from .trees.myopic import MyopicEarly
 
 MYOPIC = "myopic"
 _MOST_SEARCHED = 2  # free controls; with more, a stage is one program
@@ -37,8 +37,7 @@ class MyopicSearch(GridPolicy):
 def myopic_policy(model: Model, beliefs: Sequence[Belief]) -> Policy:
     """The best decision for this stage alone, with any terminal value that follows it."""
     if model.controls.early.any():
-        halves, both = split(model, beliefs)
-        return EarlyPolicy(TreePolicy(halves, both, 2, {}, None), TreePolicy(halves, both, 1, {}, None), both)
+        return MyopicEarly(model, beliefs)
     few = model.derived(most_free_controls) <= _MOST_SEARCHED and model.states.size <= _MOST_STATES
     if not few:
         policy = TreePolicy(model, beliefs, 1, {}, None)

@@ -7,6 +7,8 @@ import numpy as np
 
 from ...ambiguity.base import Belief
 from ...arrays import Array
+from ...expressions.graph import uses
+from ...model.model import Model
 from ...noise.processes.prospect import Prospect
 
 
@@ -23,6 +25,11 @@ class Hedge(NamedTuple):
     held: Array
     prospect: Prospect | None
     believe: Callable[[Array], Belief]
+
+
+def carries_nothing(model: Model) -> bool:
+    """Whether no decision bears on a later stage."""
+    return not any(uses(term) & stage.control_mask for stage in model.stages for term in stage.next)
 
 
 def spread_evenly(outcomes: Array, most: int) -> Array:

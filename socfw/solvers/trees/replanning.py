@@ -19,7 +19,7 @@ from ...noise.joined.model import JoinedModel
 from ...noise.processes.prospect import Prospect
 from ...programs.program import Outcome
 from .fan import Fan
-from .hedging import Hedge
+from .hedging import Hedge, carries_nothing
 from .lookahead import Start
 from .planning import PlanningPolicy
 from .quantiles import Quantiles
@@ -31,11 +31,6 @@ _FINER = 4  # times as many levels and knots, in measuring the error
 
 def hedges(beliefs: Sequence[Belief]) -> bool:
     return any(len(belief.atoms) > 1 for belief in beliefs)
-
-
-def carries_nothing(model: Model) -> bool:
-    """Whether no decision bears on a later stage."""
-    return not any(uses(term) & stage.control_mask for stage in model.stages for term in stage.next)
 
 
 def _certain(outcomes: Array) -> Belief:
