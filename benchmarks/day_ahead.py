@@ -1,6 +1,7 @@
-"""The battery on German prices from July 2025: in the day-ahead auction, and hour by hour. Figures are shares of foresight.
+"""The battery on German prices from July 2025: in the day-ahead auction, and hour by hour.
 
-In the auction it is empty at each midnight, and fixes all 24 hours before their prices are known.
+In the auction it is empty at each midnight, and fixes all 24 hours before their prices are known. Figures are shares of
+perfect foresight.
 """
 
 import warnings
@@ -15,7 +16,7 @@ from scipy.sparse import diags, eye, hstack, vstack
 
 from .battery import CAPACITY, CHARGES, EFFICIENCY, POWER, _best, _reward
 
-START, REFIT_DAYS, PENALTY = "2025-07-01", 28, 100.0  # the penalty is the best on the rows before the start
+START, REFIT_DAYS, PENALTY = "2025-07-01", 7, 100.0  # the last two were chosen on the rows before the start
 
 
 def hourly(path: str) -> pd.DataFrame:
@@ -27,7 +28,7 @@ def hourly(path: str) -> pd.DataFrame:
 
 
 def daily(path: str) -> pd.DataFrame:
-    """A column for each hour. An hour that a clock change skips is like the one before, and one that it repeats is the mean."""
+    """A column for each hour. An hour that a clock change skips is like the last, and a repeated one is the mean."""
     prices = hourly(path).iloc[:, 0]
     days = prices.groupby([prices.index.normalize(), prices.index.hour]).mean().unstack().ffill(axis=1)
     return days.rename(columns="price[{}]".format)
@@ -64,7 +65,7 @@ def auction(path: str, start: str = START, end: str | None = None) -> Callable[[
 
     days = daily(path)[:end]
     first, methods = int((days.index < start).sum()), {"MPC": (socfw.MPC(), socfw.Regression())}
-    options: dict[str, Any] = {"window": first, "stages": len(days) - first, "refit": "growing", "refit_every": REFIT_DAYS}
+    options: Any = {"window": first, "stages": len(days) - first, "refit": "growing", "refit_every": REFIT_DAYS}
     best = sum(map(foresight, days.to_numpy()[first:]))
     return lambda _: [socfw.backtest(Auction(), methods, days, **options).decisions_of("MPC")["objective"].sum() / best]
 
@@ -134,7 +135,7 @@ def hourly_by_hand(path: str) -> Callable[[int], list[float]]:
 
     def work(_: int) -> list[float]:
         days = np.lib.stride_tricks.sliding_window_view(np.r_[np.full(23, np.nan), prices, np.full(24, np.nan)], 24)
-        usual = sum(np.roll(days, 24 * back, axis=0) for back in range(14)) / 14
+        usual = np.mean([np.roll(days, 24 * back, axis=0) for back in range(14)], axis=0)
         table = np.hstack([part[: len(prices)] for part in (days, np.roll(days, 144, axis=0), usual)])
         table, paths = np.hstack([table, np.eye(7)[index.weekday]]), np.empty((len(prices), 24))
         for start in range(first, len(prices), 24 * REFIT_DAYS):

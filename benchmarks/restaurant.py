@@ -28,7 +28,7 @@ def ours(path: str) -> Callable[[int], list[float]]:
             return maximum(s.order - s.demand, SHORTAGE * (s.demand - s.order))
 
     history, methods = read(path), {"SDP": (socfw.SDP(), socfw.Regression(known=FLAGS))}
-    options: dict[str, Any] = {"window": FIRST, "stages": len(history) - FIRST, "refit": "growing", "refit_every": REFIT}
+    options: Any = {"window": FIRST, "stages": len(history) - FIRST, "refit": "growing", "refit_every": REFIT}
 
     def cost(dish: str) -> float:
         study = socfw.backtest(Dish(), methods, history[[dish, *FLAGS]], **options)

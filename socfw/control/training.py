@@ -1,5 +1,6 @@
 """When a controller refits, on which rows, and with which solver."""
 
+import copy
 import hashlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -21,12 +22,14 @@ from ..noise.joined.timeline import period
 from ..noise.processes.base import Process
 from ..noise.processes.forecast import Forecast
 from ..noise.processes.history import History
+from ..noise.processes.regression import Regression
 from ..progress import status
 from ..solvers.base import Solution, Solver
 from ..solvers.entry import works_to_accuracy
 from ..solvers.grid.solution import GridPolicy
 from ..solvers.rules import MYOPIC, SimpleRule
 from ..solvers.trees.receding import RecedingHorizon
+from ..solvers.trees.replanning import carries_nothing
 from .calibration import Calibration, calibrate
 from .contenders import Contender
 from .fit import Fit, own_model
@@ -111,6 +114,14 @@ class Trainer:
     def base(self, rows: Rows, end: int) -> Model:
         return self.model if type(self.model.problem).fit is Problem.fit else self.fitted_problem(rows, end)[0]
 
+    def _fitted_process(self, rows: Rows, end: int, base: Model) -> Process:
+        process = self.entry.process
+        assert process is not None
+        if isinstance(process, Regression) and process.horizon is None and carries_nothing(base):
+            process = copy.copy(process)
+            process.horizon = 1  # no decision reads the later rows, which take most of the time to fit
+        return process.fit(rows.history[self.refits.training(end)])
+
     def _joined(self, rows: Rows, end: int, base: Model, process: Process) -> JoinedModel:
         length = period(base.graph)
         return join(
@@ -120,8 +131,8 @@ class Trainer:
     def model_and_data(self, rows: Rows, end: int) -> tuple[Model, list[Distribution]]:
         """What is solved, from the rows before `end`. With a process, the horizon begins after them."""
         if self.entry.process is not None:
-            process = self.entry.process.fit(rows.history[self.refits.training(end)])
-            joined = self._joined(rows, end, self.base(rows, end), process)
+            base = self.base(rows, end)
+            joined = self._joined(rows, end, base, self._fitted_process(rows, end, base))
             return joined, joined.data
         model, data = self.fitted_problem(rows, end)
         if rows.nodes is not None and model.graph.size > 1 and not isinstance(data, PerNode):
@@ -194,7 +205,7 @@ class Trainer:
             solution = self.solved(rows, end)
             return Fit(solution.model.base, training, None, solution.policy)
         self.suit(rows)
-        base, process = self.base(rows, end), self.entry.process.fit(rows.history[training])
+        process = self._fitted_process(rows, end, base := self.base(rows, end))
 
         def solve(model: Callable[[], JoinedModel], marks: Sequence[Array]) -> Policy:
             return self.solved(rows, end, lambda: (joined := model(), joined.data), marks).policy

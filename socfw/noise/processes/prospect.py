@@ -11,7 +11,6 @@ _LEVELS = 5
 _MOST_OUTCOMES = 200
 _POWERS = (0.0, 0.5, 1.0)  # of a positive forecast, to which its error's size may be in proportion
 _SMALLEST_LEVEL = 0.02  # of the mean: a forecast of nothing still has some error
-_ROWS_FOR_A_PHASE = 10  # a phase's own spread counts as much as the overall one once it has so many errors
 
 
 class Prospect(NamedTuple):
@@ -103,9 +102,7 @@ class Errors(NamedTuple):
         by_lead = np.abs(shocks).sum(axis=0) / counts
         shocks /= np.maximum(by_lead, TINY)
         # Neighbouring rows of one forecast err together, so they count as one.
-        weight, rows = _ROWS_FOR_A_PHASE * min(leads, cycle), np.bincount(phases[seen], minlength=cycle)[:, None]
-        sums = np.column_stack([np.bincount(phases[seen], np.abs(column), cycle) for column in shocks[seen].T])
-        by_phase = (sums + weight) / (rows + weight)
+        by_phase = _by_phase(np.abs(shocks[seen]), phases[seen], cycle, min(leads, cycle))
         shocks /= by_phase[phases]
         return Errors(by_lead, by_phase, powers, floors, *_chain(shocks, seen))
 
@@ -118,6 +115,16 @@ class Errors(NamedTuple):
         spreads = spreads * np.maximum(path, self.floors) ** self.powers * (1 if sure is None else ~sure)
         levels = path[:, None] + spreads[:, None] * self.levels
         return Prospect(path, path[0] + spreads[0] * self.shocks, self.entering, levels, self.moves)
+
+
+def _by_phase(sizes: Array, phases: Array, cycle: int, together: int) -> Array:
+    """Each phase's mean size, drawn towards one by as much as chance explains of how the phases differ."""
+    rows = np.bincount(phases, minlength=cycle)[:, None]
+    means = np.column_stack([np.bincount(phases, column, cycle) for column in sizes.T]) / np.maximum(rows, 1)
+    chance = ((sizes - means[phases]) ** 2).mean(axis=0) * together / np.maximum(rows, TINY)
+    real = ((means - 1) ** 2 - chance)[rows[:, 0] > 0].mean(axis=0).clip(0)
+    trust = np.minimum(real / np.maximum(real + chance, TINY), rows / (rows + together))
+    return 1 + trust * (means - 1)
 
 
 def _chain(shocks: Array, seen: Array) -> tuple[Array, Array, Array, Array]:
