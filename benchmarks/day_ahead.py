@@ -71,7 +71,7 @@ def auction(path: str, start: str = START, end: str | None = None) -> Callable[[
 
 
 def advised(path: str) -> Callable[[int], list[Any]]:
-    """`advise` holds out the last third of the rows, which begins within a day of the start."""
+    """`advise` holds out the last third of the rows, which begins five days after the start."""
     import problems
     import socfw
 
@@ -117,7 +117,7 @@ def auction_by_hand(path: str, start: str = START, end: str | None = None) -> Ca
     best = sum(map(foresight, prices[first:]))
 
     def work(_: int) -> list[float]:
-        parts = days.shift(1), days.shift(7), days.rolling(14).mean().shift(1), np.eye(7)[days.index.weekday]
+        parts = days.shift(1), days.shift(7), days.rolling(14).mean().shift(1), np.eye(7)[days.index.day_of_week]
         table, total = np.hstack(parts), 0.0
         for day in range(first, len(days), REFIT_DAYS):
             forecasts = _ridge(table[14:day], prices[14:day])(table[day : day + REFIT_DAYS])
@@ -137,7 +137,7 @@ def hourly_by_hand(path: str) -> Callable[[int], list[float]]:
         days = np.lib.stride_tricks.sliding_window_view(np.r_[np.full(23, np.nan), prices, np.full(24, np.nan)], 24)
         usual = np.mean([np.roll(days, 24 * back, axis=0) for back in range(14)], axis=0)
         table = np.hstack([part[: len(prices)] for part in (days, np.roll(days, 144, axis=0), usual)])
-        table, paths = np.hstack([table, np.eye(7)[index.weekday]]), np.empty((len(prices), 24))
+        table, paths = np.hstack([table, np.eye(7)[index.day_of_week]]), np.empty((len(prices), 24))
         for start in range(first, len(prices), 24 * REFIT_DAYS):
             for hour in range(24):
                 rows = np.flatnonzero(index.hour == hour)

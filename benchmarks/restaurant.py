@@ -40,7 +40,7 @@ def ours(path: str) -> Callable[[int], list[float]]:
 def by_hand(path: str) -> Callable[[int], list[float]]:
     """Least squares on the weekday, the flags and a moving average, with errors in proportion to the mean's root."""
     history = read(path)
-    calendar = np.column_stack([np.eye(7)[history.index.weekday], history[FLAGS]])
+    calendar = np.column_stack([np.eye(7)[history.index.day_of_week], history[FLAGS]])
 
     def cost(dish: str) -> float:
         demand, total = history[dish].to_numpy(float), 0.0

@@ -54,6 +54,7 @@ class Battery(Daily):
 
     sense = "max"
     noises = ("price",)
+    wear_cost, step = 0.0, None  # for a subclass that has its own __init__
 
     def __init__(
         self,

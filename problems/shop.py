@@ -17,7 +17,7 @@ class UpToALevel(socfw.Policy):
         self.problem, self.level = problem, level
 
     def decide(self, s: Values) -> dict[str, Any]:
-        position = s.stock + (np.sum(s.coming, axis=-1) if self.problem.lead_time > 1 else 0)
+        position = self.problem.held(s) + (np.sum(s.coming, axis=-1) if self.problem.lead_time > 1 else 0)
         return {"order": np.clip(self.level - position, 0, self.problem.largest_order)}
 
 
@@ -28,7 +28,8 @@ class Shop(socfw.Problem):
         discount: The factor applied once a stage.
         lead_time: The stages until an order can be sold. With 0 it arrives before this stage's demand. With 2 or
             more, the state `coming` holds the orders on their way, the oldest first.
-        capacity: The most that can be kept from one stage to the next. Any more is thrown away.
+        capacity: The most that can be kept from one stage to the next. Any more is thrown away. With 0, as for fresh
+            food, there is no state, and `lead_time` must be 0.
         largest_order: The most that can be ordered at once.
         unit_cost: The cost of each unit ordered.
         holding_cost: The cost of each unit left after a stage's demand.
@@ -58,19 +59,26 @@ class Shop(socfw.Problem):
     ) -> None:
         if not isinstance(lead_time, int | np.integer) or lead_time < 0:
             raise socfw.SocfwError(f"lead_time must be a whole number of stages, not {lead_time!r}.")
+        if lead_time and not capacity:
+            raise socfw.SocfwError("An order with a lead time arrives into the stock, so capacity cannot be 0.")
         self.discount, self.lead_time, self.capacity, self.largest_order = discount, lead_time, capacity, largest_order
         self.unit_cost, self.holding_cost, self.shortage_cost = unit_cost, holding_cost, shortage_cost
         self.initial_stock = initial_stock
-        self.states = {"stock": State(0, capacity, initial=initial_stock, integer=True)} | (
+        self.states = ({"stock": State(0, capacity, initial=initial_stock, integer=True)} if capacity else {}) | (
             {"coming": State(0, [largest_order] * (lead_time - 1), initial=0, integer=True)} if lead_time > 1 else {}
         )
         self.controls = {"order": Control(0, largest_order, integer=True, before_noise=True)}
 
+    def held(self, s: Values) -> Any:
+        return s.stock if self.capacity else 0
+
     def surplus(self, s: Values) -> Any:
         """What is on the shelf, less the demand."""
-        return s.stock + (s.order if self.lead_time == 0 else 0) - s.demand
+        return self.held(s) + (s.order if self.lead_time == 0 else 0) - s.demand
 
     def transition(self, s: Values) -> dict[str, Any]:
+        if not self.capacity:
+            return {}
         on_the_way = [*(s.coming if self.lead_time > 1 else []), s.order] if self.lead_time else [0]
         stock = socfw.math.minimum(socfw.math.maximum(self.surplus(s), 0) + on_the_way[0], self.capacity)
         return {"stock": stock} | ({"coming": on_the_way[1:]} if self.lead_time > 1 else {})

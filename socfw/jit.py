@@ -4,6 +4,8 @@ import copy
 import gc
 import hashlib
 import sys
+import threading
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -13,6 +15,7 @@ from typing import Any
 
 import numba
 from numba import njit
+from numba.core import event
 from numba.core.compiler import Compiler
 from numba.core.errors import NumbaError
 
@@ -83,6 +86,29 @@ def _despite_its_cache(kernel: Any) -> Any:
 
     kernel.compile = compile_anyway
     return kernel
+
+
+class _Compiling(event.Listener):
+    """Adds up the processor's time that compiling takes. Numba's lock is taken again within itself."""
+
+    def __init__(self) -> None:
+        self.seconds, self.own = 0.0, threading.local()
+
+    def on_start(self, _: Any) -> None:
+        vars(self.own).setdefault("began", []).append(time.thread_time())
+
+    def on_end(self, _: Any) -> None:
+        if began := vars(self.own).get("began"):
+            start = began.pop()
+            self.seconds += 0.0 if began else time.thread_time() - start
+
+
+event.register("numba:compiler_lock", _compiling := _Compiling())
+
+
+def working_time() -> float:
+    """The processor's time without compiling, so that a first run is not taken for a slow one."""
+    return time.process_time() - _compiling.seconds
 
 
 def compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:

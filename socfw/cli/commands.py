@@ -80,7 +80,7 @@ def advise(
         list[str] | None, o.inferred("--process", "SPEC", "A process to try, as ar:2 or markov:5. Repeatable.")
     ] = None,
     season: Annotated[
-        str, o.inferred("--season", "SEASON", "hour, weekday, hour_of_week, week, month, quarter, some rows, or none.")
+        str, o.inferred("--season", "SEASON", "A name such as half_hour, hour, weekday or month; some rows; or none.")
     ] = "auto",
     held_out: Annotated[
         float, o.inferred("--held-out", "SHARE", "The share of the rows that the choosing never sees.")

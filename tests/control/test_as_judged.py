@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings, strategies as st
 from models import Dam, SellAbove, Seller, Smoothing, Storage, build, persistent, variant
+from sklearn.linear_model import Ridge
 
 import socfw
 from problems import ARPrice, Battery
@@ -22,6 +23,7 @@ from socfw import (
     Independent,
     MarkovChain,
     RecedingHorizon,
+    Regression,
     SimpleRule,
     State,
 )
@@ -130,7 +132,7 @@ CASES = {
     "no process, checked solver": Case(Storage(), undated, solver=None),
     "independent": Case(WEEK, daily, process=Independent("weekday")),
     "by node": Case(WEEK, daily, MPC()),
-    "autoregression, checked solver": Case(variant(Seller, discount=0.7), daily, solver=None, process=Autoregression()),
+    "autoregression, checked solver": Case(variant(Seller, discount=0.9), daily, solver=None, process=Autoregression()),
     "two lags in logs": Case(Seller(), daily, DRO(socfw.CVaR(0.5)), Grid(points=5), Autoregression(2, form="log")),
     "multiplicative plan": Case(Seller(), undated, MPC(), PLAN, Autoregression(form="multiplicative")),
     "chain": Case(Seller(), daily, process=MarkovChain(3, "weekday")),
@@ -153,6 +155,11 @@ CASES = {
     "early, whole": Case(Shop(), counts, solver=None),
     "early, myopic": Case(Shop(), counts, solver=SimpleRule()),
     "early, with memory": Case(BAKER, daily, solver=Grid(points=5), process=Autoregression()),
+    "regression": Case(WEEK, daily, MPC(), PLAN, Regression()),
+    "regression and its error": Case(Battery(discount=0.9), hourly, SDP(), PLAN, Regression(horizon=4), window=90),
+    "regression on a grid": Case(Seller(), undated, process=Regression(horizon=3, cycle=4)),
+    "estimator, early": Case(BAKER, daily, SDP(), PLAN, Regression(estimator=Ridge(), horizon=3), code=True),
+    "regression, whole": Case(Shop(), counts, SDP(), RecedingHorizon(lookahead=3), Regression()),
     "whole": Case(LATE_SHOP, counts, MPC(), None, MarkovChain(2)),
 }
 

@@ -39,7 +39,7 @@ class Autoregression(Process):
 
     Args:
         order: The number of lags.
-        season: "hour", "weekday", "hour_of_week", "week", "month", "quarter" or a number of rows.
+        season: A name such as "half_hour", "hour", "weekday", "day_of_year" or "month"; or a number of rows.
         form: See above.
 
     Attributes:

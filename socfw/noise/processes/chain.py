@@ -34,7 +34,7 @@ class MarkovChain(Process):
 
     Args:
         states: The number of regimes. A history with fewer distinct values gets one for each.
-        season: "hour", "weekday", "hour_of_week", "week", "month", "quarter" or a number of rows. Each
+        season: A name such as "half_hour", "hour", "weekday" or "month"; or a number of rows. Each
             season's chances are drawn toward those of all seasons together.
 
     Attributes:

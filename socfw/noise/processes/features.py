@@ -14,6 +14,7 @@ _CYCLES_AVERAGED = 7  # the span of the average of the same time in earlier cycl
 _SPANS_KEPT = 3  # an average has forgotten all but a quarter of a percent after this many spans
 _MOST_PHASES = 24  # a cycle with more rows is described by this many parts
 _YEAR_WAVES, _YEARS_FOR_WAVES = 2, 2
+_UNUSUAL_WEIGHT = 0.1  # in an average, of a row with a flag: a holiday says little about the level
 _MOST_OTHERS = 32  # other noises that count one by one. Of more, only the mean does.
 
 
@@ -45,6 +46,12 @@ def cycles_of(clock: Clock) -> list[int]:
     if clock.unit != "seconds":
         return {"business days": [5], "months": [12 // clock.size]}.get(clock.unit, [])
     return [span // clock.size for span in (DAY, WEEK) if span > clock.size and not span % clock.size]
+
+
+def rare_values(known: Array) -> Array:
+    """For each known column that is a flag, the rarer of 0 and 1. It is NaN for the others."""
+    flags = (np.isin(known, (0, 1)) | np.isnan(known)).all(axis=0)
+    return np.where(flags, (known == 1).sum(axis=0) <= (known == 0).sum(axis=0), np.nan)
 
 
 def spread_over(rows: Array, most: int, cycles: list[int]) -> Array:
@@ -110,13 +117,15 @@ class Features:
     """For forecasts that are made at an *origin*, a row of the series, of the row that is a *lead* later."""
 
     def __init__(
-        self, series: Series, shape: Shape, clock: Clock, published: Array, flags: Array, positive: Array
+        self, series: Series, shape: Shape, clock: Clock, published: Array, rare: Array, positive: Array
     ) -> None:
-        """`published` has how far ahead each known column is, and `flags` whether it is only ever 0 or 1."""
+        """`published` has how far ahead each known column is, and `rare` what `rare_values` gives."""
         self.series, self.shape, self.clock = series, shape, clock
-        self.published, self.flags, self.positive = published, flags, positive
+        self.published, self.flags, self.positive = published, ~np.isnan(rare), positive
         noises = series.noises
-        self.averages = [_average(noises, span) for span in shape.spans]
+        unusual = (series.known[: len(noises)] == rare).any(axis=1, keepdims=True)
+        weights = np.where(unusual, _UNUSUAL_WEIGHT, 1.0)
+        self.averages = [_average(weights * noises, span) / _average(weights, span) for span in shape.spans]
         self.profiles = [
             _average(_in_cycles(noises, length), _CYCLES_AVERAGED).reshape(-1, noises.shape[1])[: len(noises)]
             for length in shape.cycles

@@ -17,7 +17,7 @@ class Independent(Process):
     """Each stage's noise is a row of the history from the same season, whatever came before.
 
     Args:
-        season: "hour", "weekday", "hour_of_week", "week", "month", "quarter" or a number of rows. A season
+        season: A name such as "half_hour", "hour", "weekday" or "month"; or a number of rows. A season
             with a single row borrows its neighbours'.
 
     Example:

@@ -11,7 +11,7 @@ from ...arrays import Array
 from ...clock import DAY, to_local
 from ...errors import SocfwError, whole
 from ...model.problem import Interface
-from .features import Features, Series, Shape, cycles_of, spread_over
+from .features import Features, Series, Shape, cycles_of, rare_values, spread_over
 from .forecast import Forecast
 from .history import History, read_known_history
 from .known import FURTHEST, checked_known, find_known
@@ -51,9 +51,9 @@ class Regression(Forecast):
         [10.0, 2.0, 10.0]
     """
 
-    estimated = (*Forecast.estimated, "outline", "flags", "same", "coefficients", "measured")
+    estimated = (*Forecast.estimated, "outline", "rare", "same", "coefficients", "measured")
     outline: tuple[Any, ...]  # a `Shape`, as it is saved
-    flags: Array
+    rare: Array  # for each known column, as `rare_values` gives
     same: Array  # for each noise, the known column that it is, or -1
     coefficients: Array  # leads by noises by features, and then the intercept
     measured: tuple[Array, ...]  # its `Errors`, likewise
@@ -132,7 +132,7 @@ class Regression(Forecast):
     def _features(self, rows: History, last: int, later: Array) -> Features:
         cycle, published = (self.shape.cycles or [1])[0], rows.known.leads if rows.known else np.empty(0, dtype=int)
         series = Series.of(rows, cycle, last, later)
-        return Features(series, self.shape, rows.clock, published, self.flags, self.domain > 0)
+        return Features(series, self.shape, rows.clock, published, self.rare, self.domain > 0)
 
     def estimate(self, history: History) -> None:
         if len(history) < _FEWEST_ROWS:
@@ -142,10 +142,7 @@ class Regression(Forecast):
             )
         known = history.known.values if history.known else np.empty((len(history), 0))
         self.outline, self._learnt = Shape.of(history, self.cycle), {"rows": history}
-        self.flags, self.same = (
-            np.asarray((np.isin(known, (0, 1)) | np.isnan(known)).all(axis=0)),
-            same_columns(history),
-        )
+        self.rare, self.same = rare_values(known), same_columns(history)
         features, leads = self._features(history, int(history.ticks[-1]), known[:0]), self._leads(history)
         series, most = features.series, _MOST_FORECASTS if self.estimator is None else _MOST_SAMPLES
         # The first rows have no earlier cycle to look at.

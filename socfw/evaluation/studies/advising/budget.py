@@ -3,7 +3,6 @@
 A grid's work is counted, so that every machine settles on the same one. Any other solver is timed.
 """
 
-import time
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
@@ -16,6 +15,7 @@ from ....arrays import TINY
 from ....control.calibration import Calibration, policy_loss
 from ....control.contenders import Contender
 from ....errors import InfeasibleError, SocfwError, UnsupportedError, collect_warnings
+from ....jit import working_time
 from ....model.model import Model
 from ....noise.distributions import Distribution
 from ....search.effort import EVALUATIONS_PER_SECOND, giving_up_after
@@ -32,7 +32,7 @@ from ....solvers.trees.receding import RecedingHorizon
 
 SECONDS = 6.0  # for all the refits of one candidate
 _LONGEST_SOLVE = 1.5  # seconds for one of them, or for the finer grid that checks it
-_LONGEST_TRIAL = 30.0  # seconds to settle on a solver, with any compiling
+_LONGEST_TRIAL = 30.0  # seconds to settle on a solver
 # Points on each axis, by the number of states. A grid is checked against the next.
 _LADDERS = {
     1: (11, 26, 51, 101, 201, 401, 801),
@@ -85,7 +85,7 @@ def settle(entry: Contender, model: Model, data: Sequence[Distribution], solves:
     """For a candidate that is solved so many times, on data like these."""
     trial = _Trial(entry, model, data, min(SECONDS / solves, _LONGEST_SOLVE))
     failures: list[SocfwError] = []
-    slow, deadline = False, time.process_time() + _LONGEST_TRIAL
+    slow, deadline = False, working_time() + _LONGEST_TRIAL
     attempts: list[Callable[[], Settled | bool | None]] = [
         trial.grid,
         trial.tree,
@@ -93,7 +93,7 @@ def settle(entry: Contender, model: Model, data: Sequence[Distribution], solves:
         trial.refined,
         trial.plan,
     ]
-    while attempts and time.process_time() < deadline:
+    while attempts and working_time() < deadline:
         try:
             with collect_warnings(), grids_stop_at(deadline):
                 if isinstance(found := (attempt := attempts.pop(0))(), Settled):
@@ -104,7 +104,7 @@ def settle(entry: Contender, model: Model, data: Sequence[Distribution], solves:
             failures.append(error)
             if attempt == trial.grid and not isinstance(error, UnsupportedError):
                 # The even grid found no feasible policy. A finer one may, or may search for long.
-                attempts, deadline = [trial.refined], time.process_time() + 2 * _LONGEST_SOLVE
+                attempts, deadline = [trial.refined], working_time() + 2 * _LONGEST_SOLVE
         else:
             slow |= found is None
             attempts = [other for other in attempts if not (slow and other == trial.refined)]
@@ -114,8 +114,8 @@ def settle(entry: Contender, model: Model, data: Sequence[Distribution], solves:
 
 
 def grids_stop_at(deadline: float) -> AbstractContextManager[None]:
-    """A grid that is still at work at this time of the processor's raises an error."""
-    return giving_up_after(0.0, lambda: time.process_time() > deadline)
+    """A grid that is still at work at this `working_time` raises an error."""
+    return giving_up_after(0.0, lambda: working_time() > deadline)
 
 
 class _Trial:
@@ -171,10 +171,10 @@ class _Trial:
     def cuts(self) -> Settled | None:
         found = None
         for passes, more in zip(_PASSES, (*_PASSES[1:], np.inf)):
-            began, solver = time.process_time(), SDDP(iterations=passes, time_limit=4 * _LONGEST_SOLVE)
+            began, solver = working_time(), SDDP(iterations=passes, time_limit=4 * _LONGEST_SOLVE)
             solution = solve_model(self.model, self.data, self.entry.rule, solver)  # type: ignore[arg-type]
-            # The first trial also compiles, so it may take as long as any one solve.
-            if (spent := time.process_time() - began) > (3 * self.seconds if found else 4 * _LONGEST_SOLVE):
+            # The first trial also builds the programs, so it may take as long as any one solve.
+            if (spent := working_time() - began) > (3 * self.seconds if found else 4 * _LONGEST_SOLVE):
                 break
             found = Settled("sddp", passes, 0.0 if solution.converged else np.nan, not solution.converged)
             if solution.converged or (passes > _PASSES[0] and spent * more / passes > 3 * self.seconds):

@@ -1,6 +1,5 @@
 """The tasks of a race, which may run in other processes: finding a candidate's solver, and playing its episodes."""
 
-import time
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ....control.contenders import describe_failure
+from ....jit import working_time
 from ....model.model import Model
 from ....noise.processes.forecast import Forecast
 from ....noise.processes.regression import Regression
@@ -62,16 +62,16 @@ class RaceJob:
         if not self.hurried or name not in self.walk.controllers:
             return self.walk.play(name, task[1:], notes, self.states.get(name)) | {"warnings": notes, "logs": []}
         starts, ends = self.walk.spans(task[1:])
-        deadline = partial(self._deadline, time.process_time())
+        deadline = partial(self._deadline, working_time())
         with budget.grids_stop_at(last := deadline(int(ends[-1] - starts[0]))):
             played = self.walk.play(
                 name,
                 task[1:],
                 notes,
                 self.states.get(name),
-                lambda rows: TOO_SLOW * (time.process_time() > deadline(rows)),
+                lambda rows: TOO_SLOW * (working_time() > deadline(rows)),
             )
-        if played["errors"] and time.process_time() > last:
+        if played["errors"] and working_time() > last:
             played["errors"][0][2] = TOO_SLOW
         return played | {"warnings": notes, "logs": []}
 
