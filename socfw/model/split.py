@@ -24,7 +24,7 @@ def require_one_decision(model: Model, what: str) -> None:
         label = model.controls.labels[model.controls.early.argmax()]
         raise UnsupportedError(
             f"{what} cannot take {label!r}, which is chosen before the noise. Make it a state that the stage before "
-            "sets, or use socfw.solve with Grid, SDDP or ExtensiveForm."
+            "sets, or use socfw.solve with Grid, SDDP, ExtensiveForm or RecedingHorizon."
         )
 
 

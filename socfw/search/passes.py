@@ -295,7 +295,7 @@ def backward(
 ) -> tuple[Array, bool]:
     """The table before the first of some rows, for each row of `entering`; and whether a cost fell without end.
 
-    `ahead` is the table after the last row, by its level, and is overwritten. Each row's table is multiplied by its factor.
+    `ahead` is the table after the last row, by its level, and is overwritten. Each table is scaled by its factor.
     """
     size, count, (plain, most) = ahead.shape[1], levels.shape[1], _most_decisions(s, 1)
     room = Room(s.memory.copy(), np.empty((most, CONTROLS + len(s.early))), np.zeros(1, np.bool_))

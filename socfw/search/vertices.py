@@ -241,7 +241,7 @@ def vertices(model: Model, node: int, ending: Term = 0.0) -> Vertices:
             kinks.forms.pop()
     common = [k for form in kinks.forms for k in built.add(_plane(stage, form))]
     far, unbounded = _FAR * float(np.abs([states.lower, states.upper]).max() + 1), False
-    whole = {int(k): built.at(k, _whole_values(stage, k, limits)) for k in np.flatnonzero(layout.integer)}
+    whole = {k: built.at(k, _whole_values(stage, k, limits)) for k in np.flatnonzero(layout.integer).tolist()}
     curved = False
     for k in np.flatnonzero(~layout.integer).tolist():
         low, high = stage.lower[k], stage.upper[k]

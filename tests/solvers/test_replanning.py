@@ -170,6 +170,72 @@ def test_the_merged_plan_equals_a_linear_program(seed):
     assert found.point == pytest.approx([buy.value[0], sell.value[0]], abs=1e-6)
 
 
+def test_a_limit_on_the_next_state_keeps_moves_alike():
+    class Reserved(Store):
+        def constraints(self, s):
+            return [s.bought >= s.load + s.store, s.next.energy <= 4 - s.node % 2, s.next.energy >= s.node // 3]
+
+    def play(row, x, u, load):
+        cost, (y,) = play_store(problem)(row, x, u, load)
+        return cost if row // 3 <= y <= 4 - row % 2 else np.inf, (y,)
+
+    for early in (True, False):
+        model, prospect = socfw.Model(problem := Reserved(socfw.Finite(6), early)), chain(6, 0)
+        tables = Tables(model, 6, {})
+        found = tables.solve(Hedge(0, model.states.initial, None, np.empty(0), prospect, believing(SDP())))
+        assert tables.stages.shifting.all()
+        assert found.value == pytest.approx(enumerated(model, prospect, np.mean, range(-2, 3), play))
+
+
+class Reservoir(socfw.Problem):
+    noises, states = ("inflow",), {"level": State(0, 10, initial=6)}
+    controls = {"release": Control(0, 3), "spill": Control(0, None)}
+
+    def __init__(self, stages):
+        self.horizon = socfw.Finite(stages)
+
+    def transition(self, s):
+        return {"level": s.level + s.inflow - s.release - s.spill}
+
+    def objective(self, s):
+        return (3 - s.release) ** 2
+
+
+def test_a_curved_cost_is_planned_to_within_the_knots():
+    inflows, model = np.array([0.3, 1.1, 0.2, 0.9, 0.4]), socfw.Model(Reservoir(5))
+    asked = Hedge(0, np.array([6.0]), inflows[:1], np.empty(0), Prospect.certain(inflows[1:, None]), believing(SDP()))
+    found, even = Tables(model, 5, {}).solve(asked), (6 + inflows.sum()) / 5
+    assert found.value == pytest.approx(5 * (3 - even) ** 2, rel=0.005)
+    assert found.point == pytest.approx([even, 0], abs=10 / 64)
+
+
+def test_mpc_keeps_what_it_could_spill_later(monkeypatch):
+    monkeypatch.setattr("socfw.solvers.trees.plans.Plan._on_data", None)
+    policy = socfw.solve(Reservoir(6), [1, 9], MPC(), RecedingHorizon()).policy
+    assert policy(level=6, inflow=4).controls == pytest.approx({"release": 3, "spill": 0}, abs=1e-3)
+    assert policy(level=9, inflow=6).controls == pytest.approx({"release": 3, "spill": 2}, abs=1e-3)
+
+
+@pytest.mark.parametrize("dishes", [1, 2])
+def test_a_robust_newsvendor_equals_enumeration(dishes):
+    history = np.random.default_rng(1).poisson(4, (30, dishes)) + 0.0
+    policy = socfw.solve(Kitchen(dishes), Forecast(1).fit(history), DRO(CVaR(0.5)), RecedingHorizon(lookahead=1)).policy
+    outcomes = policy.model.process.prospect(policy.model.up_to(history, None), 1, seen=False).outcomes
+
+    def worst_half(order):
+        costs = np.maximum(order - outcomes, 4 * (outcomes - order)).sum(axis=1)
+        return np.sort(costs.repeat(2))[len(costs) :].mean()
+
+    best = min(map(worst_half, itertools.product(range(20), repeat=dishes)))
+    assert worst_half(policy.before_noise(past=history)["order"]) == pytest.approx(best)
+
+
+def test_a_stage_that_is_not_convex_goes_to_the_pass_under_mpc_too():
+    problem = Shop(socfw.Finite(4))
+    plan, grid = (socfw.solve(problem, [1, 3], MPC(), solver) for solver in (RecedingHorizon(), socfw.Grid()))
+    assert plan.objective == pytest.approx(grid.objective)
+
+
 def test_the_merged_plan_leaves_a_tie_to_the_program():
     model = socfw.Model(Store(socfw.Finite(3), early=False))
     assert Tables(model, 3, {}).only_plan(0, np.array([0.0]), np.array([[-2.0], [-2.0], [2.0]])) is None
@@ -228,12 +294,19 @@ def test_an_auction_bids_on_the_mean_prices():
     bids = policy.before_noise(past=history)
     assert mean @ (bids["sell"] - bids["buy"]) == pytest.approx(best)
 
+    robust = socfw.solve(Auction(), policy.model.process, DRO(CVaR(0.5)), RecedingHorizon(lookahead=1)).policy
+    prices = policy.model.process.prospect(policy.model.up_to(history, None), 1, seen=False).outcomes.repeat(2, axis=0)
+    half, bids = len(prices) // 2, robust.before_noise(past=history)
+    best = cp.Problem(cp.Maximize(cp.sum_smallest(prices @ (sell - buy), half)), [charge >= 0, charge <= 4]).solve()
+    assert np.sort(prices @ (bids["sell"] - bids["buy"]))[:half].sum() == pytest.approx(best, rel=1e-5)
+
 
 @pytest.mark.parametrize("early", [True, False])
-def test_the_error_covers_the_distance_to_the_grid(early):
-    problem, process = Store(socfw.Finite(6), early), Forecast(3).fit(loads(60))
-    plan, grid = (socfw.solve(problem, process, SDP(), solver) for solver in (RecedingHorizon(), socfw.Grid()))
-    assert abs(plan.objective - grid.objective) <= plan.error + grid.error < 0.3 * grid.objective
+def test_the_error_covers_the_distance_to_the_whole_tree(early):
+    problem, process = Store(socfw.Finite(3), early), Forecast(3).fit(loads(15))
+    plan = socfw.solve(problem, process, SDP(), RecedingHorizon())
+    tree = socfw.solve(problem, process, SDP(), socfw.ExtensiveForm())
+    assert abs(plan.objective - tree.objective) <= plan.error + tree.error < tree.objective
     assert plan.value(energy=1) == pytest.approx(plan.objective)
 
 

@@ -33,6 +33,7 @@ _MOST_INTEGERS = 64  # with more, later counts are relaxed, or one decision coul
 _MOST_BINARIES = 256  # likewise, but these cannot be relaxed
 _GAP = 1e-7  # of the outcomes' costs: a distribution that is worse by less changes nothing
 _MOST_ROUNDS = 500
+_BETWEEN = (0.0, 0.25, 0.5, 0.75)  # shares of the way from the earlier answers' mean to the last
 _FAINT = 1e-4  # the weight of scenarios that optimism gives none: above a solver's tolerance, and little else
 
 
@@ -106,6 +107,9 @@ class Fan:
         if hedges and self.depth > 1:
             _require_few_binaries(self._wanted * _binaries(program).sum())
 
+    def _linear_in_noise(self, node: int) -> bool:
+        return self.depth == 1 and self.model.derived(only_the_mean_counts, node)
+
     def _scenarios(self, asked: Hedge) -> tuple[Array, Array, Belief | None]:
         """The noises, as rows by scenarios; each scenario's chance; and the belief, if that sets the chances."""
         if (prospect := asked.prospect) is None:
@@ -115,7 +119,7 @@ class Fan:
         outcomes = prospect.outcomes if rows == 1 else prospect.outcomes[spread_evenly(prospect.outcomes, wanted)]
         belief = asked.believe(outcomes)
         atoms, chances = belief.atoms[possible_atoms(belief)], belief.probabilities
-        if chances is not None and self.depth == 1 and self.model.derived(only_the_mean_counts, asked.node):
+        if chances is not None and self._linear_in_noise(asked.node):
             return (chances @ belief.atoms)[None, None], np.ones(1), None
         copies = max(wanted // len(atoms), 1) if rows > 1 and levels > 1 else 1
         count, noises = len(atoms) * copies, np.empty((rows, len(atoms) * copies, width))
@@ -156,6 +160,24 @@ class Fan:
             _require_few_binaries((binary := _binaries(program)).sum())
             program.integer[kept.stacked.roots[1, 0] :] &= binary[kept.stacked.roots[1, 0] :]
         sums = sparse.csr_array((kept.weights, (kept.owners, np.arange(len(kept.owners)))))
+        if (
+            not fixed
+            and asked.noise is None
+            and len(chances) > 1
+            and not program.cones
+            and self._linear_in_noise(asked.node)
+        ):
+            # The scenarios differ only in their costs, so one copy of the stage serves them all.
+            size, width = len(asked.state), (len(program.cost) - len(asked.state)) // len(chances)
+            entries = costs.tocoo()
+            columns = np.where(entries.col < size, entries.col, size + (entries.col - size) % width)
+            kept, program, *_ = self._stack(asked, noises[:, :1], np.ones(1), shared, False)
+            return (
+                kept,
+                program,
+                sparse.csr_array((entries.data, (entries.row, columns)), (len(chances), size + width)),
+                offsets,
+            )
         return kept, kept.sharing(program, shared), None if fixed else sums @ costs, sums @ offsets
 
     def _weighed(self, asked: Hedge, noises: Array, chances: Array, belief: Belief | None, shared: Array) -> Outcome:
@@ -234,16 +256,25 @@ def _against_the_worst(program: Program, costs: sparse.csr_array, offsets: Array
         integer=np.r_[program.integer, np.zeros(count + 1, dtype=bool)],
         quantities=np.r_[program.quantities, np.full(count + 1, width)],
     )
-    engine, chances, last = Engine(), _chances(belief, possible, np.zeros(count)), np.empty(0)
+    engine, whole, last = Engine(), program.integer, np.empty(0)
+    found, centre = _chances(belief, possible, np.zeros(count))[None], None
+    program = replace(program, integer=None)  # most of the rows are found without branching
     for _ in range(_MOST_ROUNDS):
-        row = sparse.csr_array(np.r_[np.zeros(width), -chances, 1.0][None])
-        program = program.with_rows(row, np.zeros(1), np.full(1, np.inf))
+        rows = sparse.csr_array(np.column_stack([np.zeros((len(found), width)), -found, np.ones(len(found))]))
+        program = program.with_rows(rows, np.zeros(len(found)), np.full(len(found), np.inf))
         if (outcome := engine.solve(program)).status != "optimal":
             return outcome
         values = outcome.point[width:-1]
-        chances = _chances(belief, possible, values)
-        gap = float(chances @ values - outcome.value)
+        worst = _chances(belief, possible, values)
+        gap = float(worst @ values - outcome.value)
         if gap <= _GAP * np.abs(values).max() + outcome.error or np.array_equal(values, last):
-            return outcome._replace(error=outcome.error + abs(gap))
-        last = values
+            if program.integer is not None or whole is None or not whole.any():
+                return outcome._replace(error=outcome.error + abs(gap))
+            program, last = replace(program, integer=whole), np.empty(0)
+        else:
+            last = values
+        # The answers swing from side to side. The worst cases of points between them settle that much sooner.
+        centre = values if centre is None else (centre + values) / 2
+        between = [_chances(belief, possible, centre + share * (values - centre)) for share in _BETWEEN]
+        found = np.unique([worst, *between], axis=0)
     raise SocfwError("The search for the worst distribution did not converge. Use socfw.Grid or socfw.SDDP.")

@@ -10,6 +10,7 @@ from ...expressions.analysis import convex_when, derivative
 from ...expressions.graph import Expr, Function, Term, make, uses
 from ...model.model import Model
 from ...programs.program import Outcome
+from ...programs.trees.tree import weigh
 from .hedging import Hedge
 
 _LEVEL = 1e-11  # of the slopes that are averaged: what rounding leaves of a sum that is zero
@@ -58,20 +59,28 @@ class Quantiles:
                 convex = make("minimum", convex, convex_when(cost, 1 << index, stage.ranges))
             self.convex = Function([convex])
 
-    def solve(self, asked: Hedge) -> Outcome | None:
-        """None if this question needs a program after all."""
+    def solve(self, asked: Hedge, *, only: bool = False) -> Outcome | None:
+        """None if this question needs a program after all. With `only`, it does if several decisions are best."""
         assert asked.prospect is not None
         belief, integer = asked.believe(asked.prospect.outcomes), self.model.controls.integer
         noises, chances = belief.atoms, belief.probabilities
         x = np.broadcast_to(asked.state, (len(noises), len(asked.state)))
-        if chances is None or not self.convex(x, noises).all():
+        # The worst distribution is one for all the controls, so it ties several together.
+        if (chances is None and not (belief.convex and len(integer) == 1)) or not self.convex(x, noises).all():
             return None
 
-        def rises(u: Array) -> Array:
-            slopes = 0.0 if integer.all() else self.slopes(x, noises, u[None])
+        def weights(u: Array) -> Array:
+            return weigh(belief, self.total(x, noises, u[None]).T)[0] if chances is None else chances
+
+        def rises(u: Array, level: float = -_LEVEL) -> Array:
+            if chances is None and integer[0]:
+                here, above = (weights(point) @ self.total(x, noises, point[None]) for point in (u, u + 1))
+                return above - here >= level * np.abs(here)
+            slopes = np.zeros(1) if integer.all() else self.slopes(x, noises, u[None])
             if integer.any():
                 slopes = np.where(integer, self.costs(x, noises, u[None] + 1) - self.costs(x, noises, u[None]), slopes)
-            return chances @ slopes >= -_LEVEL * (chances @ np.abs(slopes))
+            slope, size = (own := weights(u)) @ slopes, own @ np.abs(slopes)
+            return slope > level * size if level > 0 else slope >= level * size
 
         lower, upper = self.stage.limits(x[:1], noises[:1]).reshape(2, -1)
         lower, upper = np.where(integer, np.ceil(lower), lower), np.where(integer, np.floor(upper), upper)
@@ -80,7 +89,7 @@ class Quantiles:
         reach = np.ceil(np.abs(noises).max()) + 1
         while True:
             low, high = np.clip([[-reach], [reach]], lower, upper)
-            if ((high == upper) | rises(high)).all() and ((low == lower).all() or ((low == lower) | ~rises(low)).all()):
+            if ((high == upper) | rises(high)).all() and (np.all(low == lower) or ((low == lower) | ~rises(low)).all()):
                 break
             if (reach := 16 * reach) > _FAR:
                 return None
@@ -91,5 +100,7 @@ class Quantiles:
                 break
             up = rises(middle)
             low, high = np.where(going & ~up, middle + integer, low), np.where(going & up, middle, high)
-        value = float(chances @ self.total(x, noises, high[None])[:, 0])
+        if only and not ((high == upper) | rises(high + ~integer * _LEVEL * reach, _LEVEL)).all():
+            return None
+        value = float(weights(high) @ self.total(x, noises, high[None])[:, 0])
         return Outcome("optimal", value, high) if np.isfinite(value) else None

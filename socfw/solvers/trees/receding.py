@@ -1,4 +1,4 @@
-"""MPC as practitioners run it: one look-ahead program at each stage."""
+"""Control as practitioners run it: one look-ahead plan at each stage."""
 
 from bisect import bisect
 from collections.abc import Callable, Sequence
@@ -54,7 +54,7 @@ class RecedingSolution(TreeSolution):
     policy: PlanningPolicy
 
     def estimate_error(self) -> float:
-        if not isinstance(self.policy, ReplanningPolicy) or not self.policy.hedges:
+        if not isinstance(self.policy, ReplanningPolicy):
             return self._error_of_the_cut()
         if not self.start.error < np.inf:
             return np.inf
@@ -119,8 +119,9 @@ class RecedingSolution(TreeSolution):
 class RecedingHorizon(Solver):
     """Plans `lookahead` stages, the observed noise first and the forecast after, and plays the first.
 
-    It takes the method `MPC` only. With a process, the forecast is the conditional mean. `policy(..., forecast=path)`
-    plans on the noises in `path` from the next stage on. Its `objective` is the value of the first plan.
+    It takes `MPC`, for which a process gives its conditional mean. With a `Forecast` it takes the other methods too,
+    and they weigh the forecast's errors. `policy(..., forecast=path)` plans on the noises in `path` from the next
+    stage on. Its `objective` is the value of the first plan.
 
     Args:
         lookahead: The stages in each plan. By default it is the whole of a finite horizon, and on a cycle

@@ -50,7 +50,7 @@ class ReplanningPolicy(PlanningPolicy):
         self.hedges = hedges(beliefs)
         self.alone = carries_nothing(model.base)
         #: The stages that bear on a decision.
-        self.reach = 1 if self.alone else depth
+        self.reach = 1 if self.alone and not endings else depth
 
     def _shared(self, key: Any, build: Any, *args: Any) -> Any:
         if key not in self._warm:
@@ -127,12 +127,11 @@ class ReplanningPolicy(PlanningPolicy):
     def _hedge(self, node: int, state: Array, noise: Array | None, held: Array, depth: int) -> Hedge:
         own, seen = self.model.stages[node].node, noise is not None
         if not self.hedges:
-            assert noise is not None
-            asked = self._question(node, state, noise)
-            tree = self._kept(asked.node)[0]
-            path = tree.observing(asked.noise, asked.ahead)[tree.levels[1:-1]][: depth - 1]
+            policy, first = (self, noise) if noise is not None else self._on_the_mean(node)
+            asked, tree = policy._question(node, state, first), self._shared(("tree", own), self._tree, own)
+            path = tree.observing(asked.noise, asked.ahead)[tree.levels[:-1]][int(seen) : depth]
             prospect = Prospect.certain(path) if len(path) else None
-            return Hedge(own, asked.state, asked.noise, held, prospect, _certain)
+            return Hedge(own, asked.state, asked.noise if seen else None, held, prospect, _certain)
         rows = min(depth, self._remaining[own]) - seen
         weighed = max(self.model.graph.successors[node], default=node) if seen else node
         prospect = self._prospect(node, state, noise, rows) if rows else None
@@ -142,7 +141,7 @@ class ReplanningPolicy(PlanningPolicy):
         return self._shared(("fan", depth), Fan, self.model.base, depth, self.endings)
 
     def require_readable(self, node: int) -> None:
-        if not self.hedges or self._tables(self.reach) is None:
+        if self._tables(self.reach) is None:
             self._require_program(self.model.stages[node].node, self.reach)
 
     def _require_program(self, node: int, depth: int) -> None:
@@ -150,7 +149,7 @@ class ReplanningPolicy(PlanningPolicy):
 
     def _usual_tables(self, depth: int) -> Tables | None:
         tables = tables_for(self.model.base, depth, self.endings)
-        if tables is None or tables.quick:
+        if tables is None or (tables.quick and self.hedges):
             return tables
         try:
             self._require_program(self.model.stages[next(iter(self.model.graph.starts))].node, depth)
@@ -159,7 +158,7 @@ class ReplanningPolicy(PlanningPolicy):
         return None
 
     def _tables(self, depth: int) -> Tables | None:
-        """The compiled pass, if it is quicker than a program or there is no program."""
+        """The compiled pass, if there is no program, or to weigh errors more quickly than one."""
         usual = self._shared(("hedging", depth), self._usual_tables, depth)
         if usual is None or not self._finer:
             return usual
@@ -170,7 +169,7 @@ class ReplanningPolicy(PlanningPolicy):
         if self.alone and depth == 1 and noise is None and (single := base.derived(Quantiles, asked.node)).applies:
             if found := single.solve(asked):
                 return found
-        tables = self._tables(depth) if self.hedges else None
+        tables = self._tables(depth)
         if tables and (found := tables.solve(asked)):
             return found
         try:
@@ -205,13 +204,21 @@ class ReplanningPolicy(PlanningPolicy):
         layout = self.model.controls
         if not layout.early.any():
             return np.empty(0)
-        if self.hedges:
+        if self.hedges or self._tables(self.reach):
             controls = self._answer(node, state, None, np.empty(0), self.reach).point
+        elif found := self._single(node, state):
+            controls = found.point
         else:
             policy, noise = self._on_the_mean(node)
             controls = policy._shared("mean", self._mean_planner).given(policy.forecast)
             controls = controls._chosen(node, state, noise, self.time_limit).point
         return np.where(layout.integer, np.rint(controls), np.clip(controls, layout.lower, layout.upper))[layout.early]
+
+    def _single(self, node: int, state: Array) -> Outcome | None:
+        """For MPC, the only best controls of a stage that stands alone, if each has a cost of its own."""
+        if not self.alone or not (single := self.model.base.derived(Quantiles, self.model.stages[node].node)).applies:
+            return None
+        return single.solve(self._hedge(node, state, None, np.empty(0), 1), only=True)
 
     def _mean_planner(self) -> PlanningPolicy:
         planner = PlanningPolicy(self.model, self.beliefs, self.reach, self.endings, self.solver, self.time_limit)
@@ -267,29 +274,28 @@ class ReplanningPolicy(PlanningPolicy):
 
     def unseen(self, node: int, state: Array) -> Outcome:
         """The plan's cost from before the noise."""
-        if not self.hedges:
+        if not self.hedges and not self._tables(self.depth):
             planner = PlanningPolicy(self.model, self.beliefs, self.depth, self.endings, self.solver, self.time_limit)
             return self._shared("whole", lambda: planner).plan(
                 node, state, self.beliefs[node].atoms[0], self.time_limit
             )
-        if not self.alone:
+        if self.endings or not (self.alone and self.hedges and self.model.base.derived(_reads_no_state)):
             return self._answer(node, state, None, np.empty(0), self.depth)
         return self._stage_by_stage(node, state)
 
     def _stage_by_stage(self, node: int, state: Array) -> Outcome:
-        """Where no decision bears on the next, the stages are planned singly."""
-        model, value, error = self.model, 0.0, 0.0
-        if any(uses(term) for stage in model.base.stages for term in stage.next if not _is_own_state(stage, term)):
-            return self._answer(node, state, None, np.empty(0), self.depth)
-        reached = {node: 1.0}
+        """Where there is no state to speak of, the stages are planned singly, and equal ones once."""
+        model, value, error, reached = self.model, 0.0, 0.0, {node: 1.0}
+        found: dict[tuple[int, bytes], Outcome] = {}
         for _ in range(self.depth):
             parents, reached = reached, {}
             for parent, weight in parents.items():
-                outcome = self._answer(parent, state, None, np.empty(0), 1)
-                value, error = value + weight * outcome.value, error + weight * outcome.error
+                key = model.base.alike[model.stages[parent].node], self.beliefs[parent].data.values.tobytes()
+                if key not in found:
+                    found[key] = self._answer(parent, state, None, np.empty(0), 1)
+                value, error = value + weight * found[key].value, error + weight * found[key].error
                 for child, chance in model.graph.successors[parent].items():
                     reached[child] = reached.get(child, 0.0) + weight * chance * model.discount
-            state = np.array([s if uses(t) else t for s, t in zip(state, model.stages[node].next)])
         return Outcome("optimal", value, error=error)
 
     def start(self) -> Start:
@@ -299,8 +305,14 @@ class ReplanningPolicy(PlanningPolicy):
         return Start(float(model.sign * cost) + 0.0, float(error), any(own.stopped for _, own in found))
 
 
-def _is_own_state(stage: Any, term: Term) -> bool:
-    return any(term is symbol and term is following for symbol, following in zip(stage.symbols, stage.next))
+def _reads_no_state(model: Model) -> bool:
+    """Apart from carrying each over as it is."""
+    mask = (1 << model.states.size) - 1
+    for stage in model.stages:
+        moved = [term for term, state in zip(stage.next, stage.symbols) if term is not state]
+        if any(uses(t) & mask for t in [stage.total, *moved, *stage.lower, *stage.upper, *(t for t, _ in stage.rows)]):
+            return False
+    return True
 
 
 def _levels(data: Discrete, count: int) -> Array:

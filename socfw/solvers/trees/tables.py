@@ -133,8 +133,10 @@ class Tables:
             belief, chances = asked.believe(atoms), np.full(len(atoms), 1 / len(atoms))
             # The next row's early controls come before its outcomes, so those cannot be weighed after the backup.
             by_atom = belief.probabilities is None and not early.any()
+            if belief.probabilities is not None:
+                chances = belief.probabilities
             if by_atom or belief.probabilities is not None:
-                atoms, chances = belief.atoms, belief.probabilities
+                atoms = belief.atoms
             if (ahead := self._following(asked, atoms)) is None:
                 return np.empty(0), np.empty(0)
             entering = np.eye(len(atoms)) if by_atom else chances[None]

@@ -56,7 +56,7 @@ def _in_blocks(model: Model, nodes: Array, noises: Array, discount: float, by_st
     for block in (slice(first, first + _AT_ONCE) for first in range(0, len(nodes), _AT_ONCE)):
         parts.append(_by_program(model, nodes[block], noises[block], 1.0, True, start).stages)
         start = np.array(model.stages[nodes[block][-1]].next, dtype=float)
-    stages = np.concatenate(parts)  # type: ignore[arg-type]
+    stages: Array = np.concatenate(parts)  # type: ignore[arg-type]
     return Foresight(float(discount ** np.arange(len(nodes)) @ stages), True, stages if by_stage else None)
 
 
