@@ -104,8 +104,8 @@ class Layout:
 
     @classmethod
     def stateless(cls) -> Layout:
-        """The states of a problem that has none, likewise."""
-        return cls.declare(State, {NO_STATE: State(0, 0, initial=0)})
+        """The states of a problem that has none, likewise. It stays at 0, but a grid needs it to have a range."""
+        return cls.declare(State, {NO_STATE: State(0, 1, initial=0)})
 
     @classmethod
     def declare(cls, kind: type, variables: Any) -> Layout:

@@ -98,7 +98,7 @@ def draw_stretch(result: Backtest, decisions: pd.DataFrame, figure: "Figure") ->
     panels = {
         "Seen": model.noises.labels,
         "Decided": [label for label in model.controls.labels if label in decisions],
-        "State": held,
+        "State": [label for label in held if label in decisions],
     }
     for ax, (title, labels) in zip(figure.subplots(3, sharex=True), panels.items()):
         busiest = sorted(labels, key=lambda label: -decisions[label].std(ddof=0))[:_LINES_IN_A_PANEL]

@@ -11,7 +11,7 @@ from models import persistent
 import socfw
 from problems import ROSP
 
-PRICES = persistent(80).rename("Price").rename_axis("Date")
+PRICES = persistent(80, 0.0).rename("Price").rename_axis("Date")
 
 
 @pytest.fixture

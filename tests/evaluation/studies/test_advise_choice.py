@@ -50,7 +50,7 @@ def test_memory_that_was_not_played_is_not_judged():
 
 
 def test_a_candidate_with_little_time_gets_a_coarser_grid(monkeypatch):
-    monkeypatch.setattr(budget, "SECONDS", 0.002)
+    monkeypatch.setattr(budget, "_LONGEST_SOLVE", 1e-9)
     monkeypatch.setattr(budget, "_OVERRUN", np.inf)
     advice = socfw.advise(variant(Seller, discount=0.9), persistent(120), processes={}, methods={"SDP": SDP()})
     assert "To save time" in " ".join(advice.findings) and "name a solver" in advice.findings[-1]
