@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import quadratic, rosp, scale
+from . import jobs, quadratic, rosp, scale
 from .harness import RELEASED, Timing, in_turn, measure, released_folder
 
 # What counts as a right answer: each is a little above what the stated grid gives.
@@ -215,7 +215,7 @@ def main() -> None:
         "names",
         nargs="*",
         help="solve, growth, compare, study, robust, krylov, quadratic, brazil, cascade, battery, startup, cold, "
-        "scale or real (default: all)",
+        "jobs, scale or real (default: all)",
     )
     parser.add_argument(
         "--brazil", type=Path, default=Path("../shared/data/brazil"), help="the Brazilian system's folder"
@@ -223,6 +223,7 @@ def main() -> None:
     parser.add_argument(
         "--prices", type=Path, default=Path("../shared/data/prices/smard-hourly.csv"), help="SMARD's hourly prices"
     )
+    parser.add_argument("--data", type=Path, default=Path("../shared/data"), help="the folder of the real jobs' data")
     options = parser.parse_args()
     suites = {
         "solve": solve(),
@@ -238,7 +239,7 @@ def main() -> None:
         "startup": startup(),
         "cold": cold(),
     }
-    if unknown := set(options.names) - {*suites, "scale", "real"}:
+    if unknown := set(options.names) - {*suites, "jobs", "scale", "real"}:
         parser.error(f"there is no benchmark {unknown.pop()!r}")
     chosen, fine = [name for name in suites if name in (options.names or suites)], True
     if chosen:
@@ -255,6 +256,8 @@ def main() -> None:
                 f"| {pair.check}{'' if pair.correct else ', WRONG'} | {first} | {memory} |",
                 flush=True,
             )
+    if "jobs" in (options.names or ["jobs"]):
+        fine &= jobs.table(options.data)
     if "scale" in (options.names or ["scale"]):
         fine &= scale.tenfold()
     if "real" in (options.names or ["real"]) and options.brazil.is_dir():

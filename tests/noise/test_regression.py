@@ -140,6 +140,8 @@ def test_a_controller_says_when_the_known_future_is_missing():
     controller = socfw.Controller(NEWSVENDOR, SDP(), process=Regression(known=["holiday"]), window=80)
     with pytest.warns(SocfwWarning, match="holiday"):
         controller.before_noise(history)
+    with pytest.warns(SocfwWarning, match="'holiday' is empty"):
+        Regression(known=["holiday"]).fit(history.assign(holiday=np.nan))
     with pytest.raises(SocfwError, match="no column 'holiday'"):
         controller.before_noise(history[["demand"]])
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...clock import DAY, to_local
-from ...errors import SocfwError, whole
+from ...errors import SocfwError, warn, whole
 from ...model.problem import Interface
 from .features import Features, Series, Shape, cycles_of, rare_values, spread_over
 from .forecast import Forecast
@@ -141,6 +141,8 @@ class Regression(Forecast):
                 "longer history or window."
             )
         known = history.known.values if history.known else np.empty((len(history), 0))
+        for name in (name for name, column in zip(self.published, known.T) if np.isnan(column).all()):
+            warn(f"empty {name}", f"The known column {name!r} is empty in the rows that are fitted, so it is not used.")
         self.outline, self._learnt = Shape.of(history, self.cycle), {"rows": history}
         self.rare, self.same = rare_values(known), same_columns(history)
         features, leads = self._features(history, int(history.ticks[-1]), known[:0]), self._leads(history)
