@@ -84,7 +84,7 @@ class Quantiles:
 
         lower, upper = self.stage.limits(x[:1], noises[:1]).reshape(2, -1)
         lower, upper = np.where(integer, np.ceil(lower), lower), np.where(integer, np.floor(upper), upper)
-        if not (lower <= upper).all():
+        if not np.all(lower <= upper):
             return None
         reach = np.ceil(np.abs(noises).max()) + 1
         while True:
