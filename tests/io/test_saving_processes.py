@@ -13,6 +13,8 @@ HISTORY = persistent(70)
 TABLE = pd.DataFrame({"issue": HISTORY.index[-1], "target": HISTORY.index[-3:] + pd.Timedelta(days=3), "v": [2, 4, 3]})
 FINITE = variant(Seller, horizon=socfw.Finite(4))
 
+pytestmark = pytest.mark.filterwarnings("ignore:past= is not used:socfw.SocfwWarning")
+
 
 def answers(solution):
     asked = {"stock": [0.5, 3.0], "past": [2.9] * 20, "date": "2021-03-16"}
@@ -37,11 +39,12 @@ def answers(solution):
 def test_a_solution_with_a_process_opens_whole(problem, process, method, solver, tmp_path):
     solution = socfw.solve(problem, process.fit(HISTORY), method, solver)
     solution.save(tmp_path / "a")
-    loaded = socfw.load(tmp_path / "a", problem)
+    code = process if callable(getattr(process, "source", None)) else None  # a function is not saved
+    loaded = socfw.load(tmp_path / "a", problem, process=code)
     assert answers(loaded) == pytest.approx(answers(solution), abs=1e-9)
     assert np.allclose(loaded.process.simulate(9), solution.process.simulate(9))
     loaded.save(tmp_path / "b")
-    assert answers(socfw.load(tmp_path / "b", problem)) == pytest.approx(answers(solution), abs=1e-9)
+    assert answers(socfw.load(tmp_path / "b", problem, process=code)) == pytest.approx(answers(solution), abs=1e-9)
 
 
 def test_a_users_process_must_be_given_again(tmp_path):
