@@ -119,7 +119,8 @@ def warning_once() -> Iterator[None]:
 def suggest(name: object, known: Iterable[str]) -> str:
     """The tail of an unknown-name message."""
     names = list(known)
-    close = difflib.get_close_matches(str(name), names, n=1)
+    swapped = [other for other in names if sorted(other) == sorted(str(name))]  # difflib takes a swap for two mistakes
+    close = difflib.get_close_matches(str(name), swapped, n=1) or difflib.get_close_matches(str(name), names, n=1)
     listed = ", ".join(names[:12]) + (", ..." if len(names) > 12 else "")
     return (f"Did you mean {close[0]!r}? " if close else "") + f"Known names: {listed or 'none'}."
 

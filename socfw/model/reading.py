@@ -68,7 +68,8 @@ def _by_name(method: str, result: Any, layout: Layout) -> Mapping[str, Any]:
         raise SocfwError(f"{method}() must return a dict by {layout.kind} name, not {type(result).__name__}.")
     for name in result:
         if name not in layout.shapes:
-            raise SocfwError(f"{method}() returns {name!r}, which is no {layout.kind}. {suggest(name, layout.shapes)}")
+            hint = "The problem's states are empty." if NO_STATE in layout.shapes else suggest(name, layout.shapes)
+            raise SocfwError(f"{method}() returns {name!r}, which is no {layout.kind}. {hint}")
     return result
 
 

@@ -198,7 +198,7 @@ def test_minutes_are_not_taken_for_hours(run):
     times = pd.date_range("2024-01-01", periods=12 * 24 * 3, freq="5min", name="Time")
     pd.Series(10.0 + 50 * (times.hour == 18), index=times, name="Price").to_csv("fast.csv")
     for command in ("solve", "backtest", "advise"):
-        code, _, error = run(f"{command} battery --data fast.csv")
+        code, _, error = run(f"{command} battery --set step=1 --data fast.csv")
         assert code == 2 and "--resample hour" in error
     assert run("solve battery --data fast.csv --resample hour --method mpc --save policy")[0] == 0
     assert json.loads(run("decide policy charge=2 price=60 node=18 --json")[1])["controls"]["sell"] == pytest.approx(1)

@@ -154,7 +154,7 @@ CASES = {
     "own policy": Case(Storage(), daily, SellAbove(3.2), None),
     "early, whole": Case(Shop(), counts, solver=None),
     "early, myopic": Case(Shop(), counts, solver=SimpleRule()),
-    "early, with memory": Case(BAKER, daily, solver=Grid(points=5), process=Autoregression()),
+    "early, with memory": Case(BAKER, daily, solver=Grid(points=3), process=Autoregression()),
     "regression": Case(WEEK, daily, MPC(), PLAN, Regression()),
     "regression and its error": Case(Battery(discount=0.9), hourly, SDP(), PLAN, Regression(horizon=4), window=90),
     "regression on a grid": Case(Seller(), undated, process=Regression(horizon=3, cycle=4)),

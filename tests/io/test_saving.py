@@ -152,7 +152,7 @@ def test_damaged_files_are_refused(saved):
 @pytest.mark.parametrize(
     "change, words",
     [
-        (lambda m: m.update(version=3), "newer"),
+        (lambda m: m.update(version=4), "newer"),
         (lambda m: m["problem"].update(registered="tabnanny:main"), "no registered problem"),
         (lambda m: m["solver"]["record"].update({"class": "write_report"}), "unknown class"),
         (

@@ -11,7 +11,7 @@ import numpy as np
 from ...arrays import TINY, Array
 
 _PENALTIES = 10.0 ** np.arange(-1, 5.1, 0.5)  # on features of unit variance, so in rows of evidence for no effect
-_BASIC_PENALTY = 5.0
+_BASIC_PENALTY, _LEAST_PENALTY = 5.0, 0.01  # where the basic features explain nothing of the target, and everything
 FOLDS = (0.4, 0.55, 0.7, 0.85)  # the shares of the rows after which a fit is made and then tried
 _OUTLYING = 4.0  # typical errors: a row that is missed by more counts less, so that a few spikes do not set the slopes
 
@@ -28,7 +28,11 @@ def _slopes(squares: Array, basic: int, penalties: Array) -> Array:
     count, means = squares[:, -2, -2, None, None], squares[:, -2] / squares[:, -2, -2, None]
     centred = squares - count * means[:, :, None] * means[:, None]
     # With the basic features taken out of the rest, one decomposition serves every penalty.
-    through = np.linalg.solve(centred[:, :basic, :basic] + _BASIC_PENALTY * np.eye(basic), centred[:, :basic, basic:])
+    own, with_target, one = centred[:, :basic, :basic], centred[:, :basic, -1:], np.eye(basic)
+    explained = with_target.swapaxes(1, 2) @ np.linalg.solve(own + _LEAST_PENALTY * one, with_target)
+    unexplained = (1 - explained / np.maximum(centred[:, -1:, -1:], TINY)) * count / np.maximum(count - basic, 1)
+    penalty = _LEAST_PENALTY + _BASIC_PENALTY * np.where(count > basic, unexplained, 1.0).clip(0, 1)
+    through = np.linalg.solve(own + penalty * one, centred[:, :basic, basic:])
     left = centred[:, basic:, basic:] - centred[:, basic:, :basic] @ through
     scales, rotation = np.linalg.eigh(left[:, :-2, :-2])
     others = rotation @ (rotation.swapaxes(1, 2) @ left[:, :-2, -1:] / (scales.clip(0)[..., None] + penalties))

@@ -121,7 +121,7 @@ def test_dated_rows_find_their_nodes_and_a_step_that_does_not_fit_is_refused():
         assert set(rows["date"][rows["sell"] > 0.5].dt.hour) == {18}
     with pytest.raises(SocfwError, match="5 minutes apart.*--resample hour"):
         socfw.backtest(
-            Battery(), {"MPC": socfw.MPC()}, prices.set_axis(pd.date_range("2024", periods=144, freq="5min"))
+            Battery(step=1), {"MPC": socfw.MPC()}, prices.set_axis(pd.date_range("2024", periods=144, freq="5min"))
         )
 
 
