@@ -173,6 +173,7 @@ class Parametric:
         self.parts, self.names = list(parts), names
         self.joint = not all(map(_is_scalar, parts))
         self._atoms: dict[int, Discrete] = {}
+        self._marginals: dict[int, list[tuple[Array, Array]]] = {}
         try:
             with np.errstate(all="ignore"):
                 trial = self.sample(2, np.random.default_rng(0))
@@ -205,6 +206,12 @@ class Parametric:
         grown = min(round(8 * (cells / CELLS) ** (1 / count)), int(quantise.MOST_ATOMS ** (1 / count)))
         return max(8 if cells > FEWEST_CELLS else 5, grown, round((2 * cells) ** (1 / count)))
 
+    def marginals(self, cells: int) -> list[tuple[Array, Array]]:
+        """Each independent part's own atoms and probabilities."""
+        if cells not in self._marginals:
+            self._marginals[cells] = [quantise.scalar(part, cells, mean) for part, mean in zip(self.parts, self._means)]
+        return self._marginals[cells]
+
     def discrete(self, cells: int = CELLS) -> Discrete:
         """About `cells` atoms with the exact mean."""
         if cells not in self._atoms:
@@ -212,9 +219,7 @@ class Parametric:
                 rng, chances = np.random.default_rng(0), None
                 values = np.hstack([quantise.joint(part, _draw(part, cells, rng)) for part in self.parts])
             else:
-                each = self._cells_each(cells)
-                atoms = [quantise.scalar(part, each, mean) for part, mean in zip(self.parts, self._means)]
-                values, chances = quantise.product(atoms)
+                values, chances = quantise.product(self.marginals(self._cells_each(cells)))
             self._atoms[cells] = Discrete(values, chances)
             self._atoms[cells].names = self.names
         if self.joint:

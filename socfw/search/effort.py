@@ -30,7 +30,8 @@ class Effort:
     `usual_sizes` are the controls' typical magnitudes under the policy, once known. Up to
     `most_integers` values of an integer control are enumerated. With `avoid_undefined`, a state at
     which a logarithm or a root is undefined counts as infeasible, and not as an error. `convex` says
-    that the whole problem is, so that any dips in a table are slight and a short scan will do.
+    that the whole problem is, so that any dips in a table are slight and a short scan will do. With
+    `holds_noise`, a process's unusual noise is brought back to its usual range where it leaves no decision.
     """
 
     scan: int | None = None
@@ -39,6 +40,7 @@ class Effort:
     most_integers: int = MOST_INTEGERS
     avoid_undefined: bool = False
     convex: bool = False
+    holds_noise: bool = False
     #: A count of evaluations so far, as a clock that reads the same on every machine.
     spent: list[int] = field(default_factory=lambda: [0], compare=False)
 

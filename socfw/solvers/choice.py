@@ -19,8 +19,8 @@ from .base import Solution, Solver
 from .early import EarlySolution, split
 from .grid.reach import UnboundedReachError
 from .grid.solution import GridSolution
-from .grid.solver import Grid, default_points
-from .grid.stages import most_free_controls, predicted_work
+from .grid.solver import Grid, first_points
+from .grid.stages import most_free_controls, on_chain, predicted_work
 from .rules import SimpleRule
 from .sddp.solver import SDDP
 from .trees.extensive import ExtensiveForm
@@ -90,9 +90,12 @@ def _takes(solver: Solver, model: Model, beliefs: Sequence[Belief]) -> bool:
 
 def _grid_goes_first(model: Model, beliefs: Sequence[Belief]) -> bool:
     """The grid is both fast and accurate for few states and few controls."""
-    if model.states.size > 2 or model.base.derived(most_free_controls) > 2:
+    if model.states.size > 4 or model.base.derived(most_free_controls) > 2:
         return False
-    count = default_points(model, beliefs)
+    # A chain's nodes cost the grid a decision each, and SDDP a set of cuts.
+    if (model.base if on_chain(model, beliefs) else model).states.size > 2:
+        return False
+    count = first_points(model, beliefs)
     seconds = predicted_work(model, beliefs, count**model.states.size) / EVALUATIONS_PER_SECOND
     if seconds > _SLOW_GRID:
         return False

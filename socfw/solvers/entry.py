@@ -23,6 +23,7 @@ from ..progress import working
 from .atoms import atoms_error, beliefs_on
 from .base import Solution, Solver
 from .choice import bracket_by_cuts, distance_from_default, solve_beliefs
+from .grid.memory.operator import MemoryOperator
 from .grid.solver import Grid, require_absorption
 from .lattice import solve_on_lattice
 
@@ -134,7 +135,7 @@ def solve_model(
                 "negative ones; a MarkovChain keeps to the history's own.",
             )
         raise
-    if solution.model is model and not all(isinstance(given, Discrete) for given in data):
+    if solution.model is model and not all(isinstance(given, Discrete) for given in data) and not _needs_no_atoms(solution):
         solution.measure_atoms = partial(atoms_error, method, data, CELLS)
         if works_to_accuracy(solver):
             solution = _with_enough_atoms(solution, data, method, solver)
@@ -144,6 +145,12 @@ def solve_model(
         error = f" The objective {solution.objective:.6g} may be off by {solution.error:.2g}." if known else ""
         warn("converged", f"{type(solution.solver).__name__} did not converge. {solution.message}".strip() + error)
     return solution
+
+
+def _needs_no_atoms(solution: Solution) -> bool:
+    """A chain of independent factors takes each from its distribution, far more finely than its nodes can show."""
+    operator = getattr(solution, "bellman_operator", None)
+    return isinstance(operator, MemoryOperator) and all(stage.marginals for stage in operator.chain)
 
 
 def _warn_if_forecast_is_no_innovation(model: Model, method: Method, beliefs: Sequence[Belief]) -> None:

@@ -20,6 +20,9 @@ from ..processes.base import Process, balanced
 from .model import JoinedModel
 
 _SAMPLE_PATHS, _SAMPLE_STAGES = 128, 72
+_FACTOR_CELLS = 512  # atoms for one continuous factor: they lose about 1e-5 of a normal's variance
+_UNUSUAL = 1e-3  # the share of simulated noises on each side that lie outside the usual range
+_SHORT_HISTORY = 10  # rows: fewer are the start of a process that was given, and show no range
 _ROUND_TRIP = 1e-8  # of the noise's size: how well `last_noise` must undo `remember`
 
 
@@ -149,17 +152,45 @@ class MemoryModel(JoinedModel):
             path[stage : stage + 1], memory = self.advance(later, memory, forecasts[later][None])
         return path
 
+    @cached_property
+    def exogenous(self) -> Array:
+        return np.r_[self.base.exogenous, np.ones(self.states.size - self.held, dtype=bool)]
+
     def noises_at(self, node: int, memory: Array) -> Array:
-        """The problem's noises that leave these memories. Only if `decides_on_memory`."""
-        found = np.asarray(self.process.last_noise(memory, self.season(node)), dtype=float)
-        return found.reshape(len(memory), -1)[:, self.columns]
+        """The problem's noises that leave these memories. Only if `tells_noise`."""
+        found = self.process.last_noise(memory, self.season(node))
+        if found is None:
+            return np.column_stack([np.ones(len(memory)), memory]) @ self._read_back[self.season(node)]
+        return np.asarray(found, dtype=float).reshape(len(memory), -1)[:, self.columns]
+
+    def _trials(self, node: int) -> tuple[Array, Array]:
+        """Rows of memories and of innovations, in no relation, on which to find out how the process is built."""
+        rng, sample = np.random.default_rng(0), self.usual_memory[0]
+        count, atoms = 8 * (1 + sample.shape[1]), self.data[node].discrete().values
+        return rng.permuted(rng.choice(sample, count), axis=0), rng.choice(atoms, count)
 
     @cached_property
-    def decides_on_memory(self) -> bool:
-        """Whether the next memory tells the noise, so that a decision depends on nothing else of the process."""
+    def _read_back(self) -> dict[int, Array]:
+        """By season, the linear map from the next memory to the noise. Empty unless each season has one."""
+        maps = {}
+        for season, node in {self.season(node): node for node in range(self.graph.size)}.items():
+            noises, memory = self.advance(node, *self._trials(node))
+            given = np.column_stack([np.ones(len(memory)), memory])
+            if not (np.isfinite(given).all() and np.isfinite(noises).all()):
+                return {}
+            maps[season], _, rank, _ = np.linalg.lstsq(given, noises, rcond=None)
+            # Any line goes through as many points as it has coefficients.
+            telling = rank == given.shape[1] < len(np.unique(given, axis=0)) - 1
+            if not telling or (np.abs(given @ maps[season] - noises) > _ROUND_TRIP * np.abs(noises).max(axis=0)).any():
+                return {}
+        return maps
+
+    @cached_property
+    def tells_noise(self) -> bool:
+        """Whether the next memory does, so that a decision depends on nothing else of the process."""
         first = next(iter(self.graph.starts))
         if self.process.last_noise(self.process.latest, self.season(first)) is None:
-            return False
+            return bool(self._read_back)
         atoms = self.data[first].discrete().values[:5]
         noises, memory = self.advance(first, np.tile(self.process.latest, (len(atoms), 1)), atoms)
         try:
@@ -172,6 +203,50 @@ class MemoryModel(JoinedModel):
                 "them. Correct it, or leave it out."
             )
         return True
+
+    @cached_property
+    def factors(self) -> list[list[int]]:
+        """The memory's entries, each with its own lags. On the same knots, a lag needs no interpolation."""
+        size = self.states.size - self.held
+        if size == 1:
+            return [[0]]
+        before, innovations = self._trials(0)
+        after, groups = self.advance(0, before, innovations)[1], [[k] for k in range(size)]
+        for lag, source in np.argwhere((after[:, :, None] == before[:, None]).all(axis=0)).tolist():
+            one, other = (next(group for group in groups if k in group) for k in (lag, source))
+            groups = [group for group in groups if group not in (one, other)] + [sorted({*one, *other})]
+        return sorted(groups)
+
+    def _separable(self, node: int) -> bool:
+        """Whether each entry of the memory moves by itself and by its own innovation alone."""
+        before, innovations = self._trials(node)
+        if before.shape != innovations.shape:
+            return False
+        after = self.advance(node, before, innovations)[1]
+        for own in np.eye(before.shape[1], dtype=bool):
+            mixed = (np.where(own, rows, rows[::-1]) for rows in (before, innovations))
+            if differ(self.advance(node, *mixed)[1][:, own], after[:, own], _ROUND_TRIP * np.abs(after).max()).any():
+                return False
+        return True
+
+    def marginals(self, node: int, atoms: Array, chances: Array | None) -> list[tuple[Array, Array]] | None:
+        """Each factor's own atoms and chances, if the factors are independent under this belief.
+
+        Where it is a continuous distribution itself, they are finer than atoms of all factors together can be.
+        """
+        given, several = self.data[node], atoms.shape[1] > 1
+        if chances is None or (several and not (self.tells_noise and self._separable(node))):
+            return None
+        if not isinstance(given, Discrete) and not given.joint:
+            whole = given.discrete().merged
+            if np.array_equal(whole.values, atoms) and np.array_equal(whole.probabilities, chances):
+                return given.marginals(_FACTOR_CELLS)
+        if not several:
+            return None
+        columns = [np.unique(column, return_inverse=True) for column in atoms.T]
+        parts = [(values, np.bincount(index, chances)) for values, index in columns]
+        product = np.prod([part[index] for (_, part), (_, index) in zip(parts, columns)], axis=0)
+        return parts if np.allclose(product, chances, rtol=_ROUND_TRIP, atol=0) else None
 
     def draws(self, paths: int, stages: int, seed: int) -> list[Draws]:
         """Paths from the start. The last two keep to the least and the greatest innovation."""
@@ -189,15 +264,36 @@ class MemoryModel(JoinedModel):
         return found
 
     @cached_property
+    def _sample(self) -> list[Draws]:
+        stages = self.graph.size
+        if self.graph.cyclic:
+            stages = max(len(self.timeline.seasons), min(_SAMPLE_STAGES, int(5 * self.base.stages_ahead)))
+        return self.draws(_SAMPLE_PATHS, stages, 0)
+
+    @property
+    def seen_noise(self) -> Array | None:
+        """The problem's noises in the history, if the process was fitted to one."""
+        values = self.process.history.values
+        return values[:, self.columns] if len(values) >= _SHORT_HISTORY else None
+
+    @cached_property
+    def simulated_noise(self) -> Array:
+        return np.vstack([draws.noises[:-2] for draws in self._sample])[:, self.columns]
+
+    @cached_property
+    def usual_noise(self) -> Array:
+        """The box that the problem's noises seldom leave. It has no negative values if the history has none."""
+        box = np.quantile(self.simulated_noise, [_UNUSUAL, 1 - _UNUSUAL], axis=0)
+        if (seen := self.seen_noise) is None:
+            return box
+        box = np.array([np.minimum(box[0], seen.min(axis=0)), np.maximum(box[1], seen.max(axis=0))])
+        return np.where(seen.min(axis=0) >= 0, box.clip(0), box)
+
+    @cached_property
     def usual_memory(self) -> tuple[Array, Array]:
         """Where the memory lives, as a sample; and the box that a run of extreme innovations takes it to."""
         cyclic, process = self.graph.cyclic, self.process
-        stages = (
-            max(len(self.timeline.seasons), min(_SAMPLE_STAGES, int(5 * self.base.stages_ahead)))
-            if cyclic
-            else self.graph.size
-        )
-        memories = np.array([draws.memory for draws in self.draws(_SAMPLE_PATHS, stages, 0)])
+        memories = np.array([draws.memory for draws in self._sample])
         sample = np.vstack([process.latest, memories[:, :-2].reshape(-1, memories.shape[2])])
         if not np.isfinite(sample).all():
             raise SocfwError(f"The paths of {process!r} overflow, or are NaN. Give it parameters that keep it stable.")

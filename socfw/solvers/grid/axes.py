@@ -15,7 +15,7 @@ from ...model.model import Model
 from ...noise.distributions import Discrete
 from ...noise.joined.memory import MemoryModel
 from ...search.lattice import Lattice
-from .reach import UnboundedReachError, dense_around, logarithmic, memory_span, reach, stretched, usual_sizes
+from .reach import UnboundedReachError, logarithmic, memory_spacing, memory_span, reach, stretched, usual_sizes
 
 _ROUNDING = 1e-9  # of an axis: given points may leave the bounds by this much
 _GB = 1e9
@@ -143,7 +143,7 @@ def _axis(model: Model, data: Sequence[Discrete], k: int, span: Array, count: in
     if not persistent or model.states.integer[k]:
         return np.linspace(span[0], span[1], count)
     if isinstance(model, MemoryModel) and k >= model.held:
-        return dense_around(model.usual_memory[0][:, k - model.held], span, count)
+        return memory_spacing(model, k - model.held, span).knots(span, count)
     return stretched(model, data, k, span, count)
 
 
@@ -170,7 +170,7 @@ def _memory() -> float:
 
 def _bytes_for_a_point(model: Model, atoms: list[int]) -> int:
     size, cases = model.states.size, sum(atoms) if model.graph.cyclic else max(atoms)
-    if isinstance(model, MemoryModel) and model.decides_on_memory:
+    if isinstance(model, MemoryModel) and model.tells_noise:
         cases = (len(atoms) if model.graph.cyclic else 1) + max(atoms) // 4  # one node at a time reads its atoms
     return cases * (8 * (5 + size + 2 * model.controls.size) + 12 * 2**size) + 8 * (size + 30 * len(atoms))
 

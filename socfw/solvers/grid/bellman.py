@@ -68,6 +68,11 @@ class BellmanOperator:
         return self.model.graph.size
 
     @property
+    def refinable(self) -> int:
+        """How many of the leading axes are interpolated, and so are refined where W bends."""
+        return len(self.lattice.axes)
+
+    @property
     def order(self) -> list[int] | None:
         """The rows, each after those that it reads. None if there is a cycle."""
         return self.model.graph.backward_order
@@ -113,6 +118,10 @@ class BellmanOperator:
 
     def backup_at(self, table: Table, node: int, states: Array, incumbent: Array | None = None) -> Backup:
         return self.weighed(node, states, self.decided_at(table, node, states, incumbent))
+
+    def values_at(self, table: Table, node: int, states: Array) -> Array:
+        """T W off the grid."""
+        return self.backup_at(table, node, states).values
 
     def decided_at(self, table: Table, node: int, states: Array, incumbent: Array | None = None) -> Results:
         decide = partial(self.decide, table, node)

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,7 @@ _SLOW = 0.8  # a state whose growth falls more slowly can reach far beyond where
 _OVERFLOWS = 1e100
 _ROUNDING = 1e-9
 _MARGIN = 0.75  # of a simulated memory's range, added at each end
+_APART = 1e-3  # of a cell: a start that is nearer to an end is as good as on it
 _LEAST_WIDTH = 1e-4  # of the span, for the dense part of a stretched axis
 
 
@@ -101,9 +103,10 @@ def memory_span(model: MemoryModel, limits: Array) -> Array:
     """`limits` with their infinite ends beyond any simulated memory, but not beyond what the innovations can reach."""
     sample, extremes = model.usual_memory
     low, high = sample.min(axis=0), sample.max(axis=0)
-    span = np.array(
-        [np.maximum(low - _MARGIN * (high - low), extremes[0]), np.minimum(high + _MARGIN * (high - low), extremes[1])]
-    )
+    margin = _MARGIN * (high - low) / len(model.factors) ** 2  # each further factor multiplies the price of a knot
+    span = np.array([np.maximum(low - margin, extremes[0]), np.minimum(high + margin, extremes[1])])
+    for lags in model.factors:
+        span[:, lags] = [[span[0, lags].min()], [span[1, lags].max()]]
     size = np.where(span.any(axis=0), np.abs(span).max(axis=0), 1.0)
     span += [[-1], [1]] * np.where(span[1] - span[0] <= _ROUNDING * size, size / 2, 0.0)
     return np.where(np.isinf(limits).any(axis=0), np.clip(span, *limits), limits)
@@ -120,11 +123,42 @@ def guarded_part(model: Model, lattice: Lattice) -> Lattice | None:
     return None if lattice.covers(states.lower, states.upper) else lattice
 
 
-def dense_around(sample: Array, span: Array, count: int) -> Array:
-    """An axis whose knots are even over the middle half of the sample, and ever sparser outside it."""
-    low, centre, high = np.quantile(sample, [0.25, 0.5, 0.75])
-    centre, width = np.clip(centre, *span), max(high - low, sample.std() / 2, _LEAST_WIDTH * (span[1] - span[0]))
-    return _sinh_spaced(centre, width, span, count)
+class Spacing(NamedTuple):
+    """Knots that are even within `width` of the centre, and ever sparser beyond. `pinned` values are among them."""
+
+    centre: float
+    width: float
+    pinned: Array
+
+    @classmethod
+    def around(cls, sample: Array, span: Array, pinned: Array) -> "Spacing":
+        low, centre, high = np.quantile(sample, [0.25, 0.5, 0.75])
+        width = max(high - low, sample.std() / 2, _LEAST_WIDTH * (span[1] - span[0]))
+        return cls(float(np.clip(centre, *span)), float(width), pinned)
+
+    def steps(self, values: Array) -> Array:
+        return np.arcsinh((values - self.centre) / self.width)
+
+    def values(self, steps: Array) -> Array:
+        return self.centre + self.width * np.sinh(steps)
+
+    def knots(self, span: Array, count: int) -> Array:
+        (first, last), fixed = self.steps(span), {0: span[0], count - 1: span[1]}
+        for value in np.unique(self.pinned):
+            place = (self.steps(value) - first) / (last - first) * (count - 1)
+            index = max(round(place), max(set(fixed) - {count - 1}) + 1) if place < count - 1.5 else count - 2
+            if _APART < place < count - 1 - _APART and index not in fixed:
+                fixed[index] = value
+        places, values = np.array(sorted(fixed.items())).T
+        axis = self.values(np.interp(np.arange(count), places, self.steps(values)))
+        axis[places.astype(int)] = values
+        return axis
+
+
+def memory_spacing(model: MemoryModel, k: int, span: Array) -> Spacing:
+    """For one entry of the memory, and the same for its lags. The start is a node of the chain."""
+    lags = next(group for group in model.factors if k in group)
+    return Spacing.around(model.usual_memory[0][:, lags[0]], span, model.process.latest[lags])
 
 
 def _sinh_spaced(centre: float, width: float, span: Array, count: int) -> Array:

@@ -287,6 +287,7 @@ class GridSolution(Solution):
                 "effort": np.array([effort.stretch, effort.most_integers, effort.avoid_undefined, effort.convex]),
                 "control_sizes": np.zeros(self.model.controls.size) if sizes is None else sizes,
                 "singular": operator.singular,
+                "holds_noise": np.array(effort.holds_noise),
             }
             | {f"axis_{k}": axis for k, axis in enumerate(self.grid.values())}
         )

@@ -18,6 +18,7 @@ from ...model.model import NEVER_ENDS, Model
 from ...model.problem import Problem
 from ...model.split import require_one_decision
 from ...noise.joined.join import with_data
+from ...noise.joined.memory import MemoryModel
 from ...search.effort import EVALUATIONS_PER_SECOND, MOST_INTEGERS, Effort
 from ...search.lattice import Lattice
 from ...search.table import HOPELESS
@@ -27,17 +28,19 @@ from . import iteration
 from .absorption import longest_duration
 from .adaptive.level import Level
 from .adaptive.loop import Refiner
-from .adaptive.rescue import feasible_level, solve_level
+from .adaptive.memory import ChainRefiner, first_chain
+from .adaptive.rescue import HARDLY_REACHED, feasible_level, solve_level
 from .axes import build_lattice, even_lattice, first_lattice, require_memory
 from .bellman import BellmanOperator
 from .memory.operator import MemoryOperator
 from .moves.operator import MovesOperator
 from .solution import GridSolution
-from .stages import decides_on_memory, needs_programs, predicted_work, short_scans_suffice
+from .stages import needs_programs, on_chain, predicted_work, short_scans_suffice
 
 # Points on each axis, by the number of states.
 DEFAULT_POINTS = {1: 401, 2: 81, 3: 25, 4: 13}
 _PROGRAM_POINTS = {1: 101, 2: 21, 3: 9, 4: 5}
+_BESIDE_A_CHAIN = 41
 _ENUMERATION_SECONDS = 15
 _FEW_INTEGERS = 256  # enumerated for each control, where all of them would take too long
 _LEAKED = 1e-6  # expected discounted visits beyond a span that refinement was free to widen
@@ -134,8 +137,10 @@ class Grid(Solver):
                 f"{solution.extrapolations:,} decisions lead beyond the grid, where the cost-to-go is extrapolated and "
                 "the error bound does not hold. Widen the grid with Grid(span=...), or bound the state.",
             )
+        operator = solution.bellman_operator
+        if isinstance(operator, MemoryOperator) and operator.effort.holds_noise:
+            _warn_of_held_noise(operator)
         if self.estimate_error:
-            operator = solution.bellman_operator
             half = operator.on(operator.lattice.thinned(2, model.states.integer))
             # Over the whole grid: at a single shared point, the two can agree while both are off.
             rough = GridSolution(half, self.fixed_point(half))
@@ -158,25 +163,25 @@ class Grid(Solver):
 
     def _refined(self, model: Model, beliefs: Sequence[Belief]) -> GridSolution:
         require_absorption(model, beliefs)
-        count, states = default_points(model, beliefs), model.states
+        count, states, chained = first_points(model, beliefs), model.states, on_chain(model, beliefs)
         affordable = _integers_are_affordable(model, beliefs, count)
-        if self.span is None and model.bounded and affordable:
+        if self.span is None and model.bounded and affordable and not chained:
             lattice, open_ended, usual = self.lattice(model, beliefs), np.zeros(states.size, dtype=bool), True
         else:
             data, atoms = [belief.data for belief in beliefs], [belief.atoms for belief in beliefs]
             lattice, open_ended, usual = first_lattice(model, data, atoms, self.span, count, every_integer=affordable)
         integers = MOST_INTEGERS if affordable and model.bounded else _FEW_INTEGERS
         effort = Effort(self.scan, most_integers=integers, convex=not self.scan and short_scans_suffice(model, beliefs))
+        lattice = first_chain(model, lattice) if isinstance(model, MemoryModel) and chained else lattice
         operator = _operator(model, beliefs, lattice, needs_programs(model, beliefs), effort)
-        level, error, _ = Refiner(self._settings, self.budget, open_ended).solve(
-            operator, partial(self.refining_budget, model, beliefs)
-        )
+        refiner = (ChainRefiner if chained else Refiner)(self._settings, self.budget, open_ended)
+        level, error, _ = refiner.solve(operator, partial(self.refining_budget, model, beliefs))
         solution = level.solution
         if not solution.converged:
             solution.measure_error = partial(_measure_error, self._settings, self.budget)
             return solution
         solution.solver_error = error
-        solution.on_default_grid = level.operator is operator and usual and affordable
+        solution.on_default_grid = level.operator is operator and usual and affordable and not chained
         if solution.extrapolations and self.span is None:
             solution.extrapolations = level.visits.extrapolations * (level.visits.beyond > _LEAKED)
         if not solution.accepts(error):
@@ -206,6 +211,7 @@ class Grid(Solver):
             sizes = np.array(arrays["control_sizes"], dtype=float).reshape(model.controls.size)
             stretch, integers = number("stretch", stretch, 1, 100), whole("integers", int(integers), most=MOST_INTEGERS)
             effort = Effort(self.scan, stretch, sizes, integers, bool(avoid_undefined), bool(convex))
+            effort = replace(effort, holds_noise=bool(arrays.get("holds_noise", False)))
         operator = _operator(model, beliefs, lattice, bool(programs), effort)
         operator.singular |= arrays.get("singular", False)
         solution = GridSolution(operator, found, None if np.isnan(grid_error) else grid_error)
@@ -222,10 +228,22 @@ class Grid(Solver):
         return named
 
 
+def _warn_of_held_noise(operator: MemoryOperator) -> None:
+    if (share := operator.held_share()) >= HARDLY_REACHED:
+        model = operator.model
+        ranges = zip(model.base.noises.labels, *model.usual_noise)
+        warn(
+            "held",
+            f"In {share:.2%} of the stages, {model.process!r} gives a noise that can leave no feasible decision. It "
+            f"was then held to its usual range: {', '.join(f'{n} from {a:.4g} to {b:.4g}' for n, a, b in ranges)}. "
+            "An autoregression with form='multiplicative' is never negative.",
+        )
+
+
 def _operator(
     model: Model, beliefs: Sequence[Belief], lattice: Lattice, programs: bool, effort: Effort
 ) -> BellmanOperator:
-    kind = MemoryOperator if decides_on_memory(model, beliefs) else BellmanOperator
+    kind = MemoryOperator if on_chain(model, beliefs) else BellmanOperator
     return (MovesOperator if weighs_moves(beliefs) else kind)(model, beliefs, lattice, programs, effort)
 
 
@@ -236,6 +254,12 @@ def default_points(model: Model, beliefs: Sequence[Belief]) -> int:
             "socfw.RecedingHorizon."
         )
     return (_PROGRAM_POINTS if needs_programs(model, beliefs) else DEFAULT_POINTS)[model.states.size]
+
+
+def first_points(model: Model, beliefs: Sequence[Belief]) -> int:
+    """On each state's axis, where the grid will be refined. Beside a chain, every point is solved many times."""
+    count = default_points(model, beliefs)
+    return min(count, _BESIDE_A_CHAIN) if on_chain(model, beliefs) else count
 
 
 def _integers_are_affordable(model: Model, beliefs: Sequence[Belief], count: int) -> bool:
@@ -266,7 +290,7 @@ def _measure_error(settings: iteration.Settings, budget: float, solution: GridSo
     operator = given.on(given.lattice, replace(given.effort, spent=[0]))
     operator.singular |= given.singular
     level = Level(operator, solution.fixed_point, predicted_work(model, solution.beliefs, given.lattice.size))
-    refiner = Refiner(
+    refiner = (ChainRefiner if isinstance(operator, MemoryOperator) else Refiner)(
         settings, budget, (given.lattice.lower > model.states.lower) | (given.lattice.upper < model.states.upper)
     )
     return refiner.check(level, exact_solution(model, solution.beliefs)).error

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 Search: TypeAlias = "BoxSearch | EnvelopeSearch"
 _SEARCH_WORK = {0: 2, 1: 4, 2: 200, 3: 10_000}  # evaluations for one state and noise, by the free controls
 _SCANNED, _WEIGHED_FOR_A_DECISION = 20, 8
+_FEWEST_CLASSES, _MOST_CLASSES, _USUAL_NODES = 8, 64, 40
 
 
 def most_free_controls(model: Model) -> int:
@@ -78,18 +79,30 @@ def short_scans_suffice(model: Model, beliefs: Sequence[Belief]) -> bool:
     return all(belief.convex for belief in beliefs)
 
 
-def decides_on_memory(model: Model, beliefs: Sequence[Belief]) -> bool:
-    """Whether one decision at each grid point serves every atom."""
-    if not isinstance(model, MemoryModel) or not model.decides_on_memory:
-        return False
-    return not needs_programs(model, beliefs) and not weighs_moves(beliefs)
+def on_chain(model: Model, beliefs: Sequence[Belief]) -> bool:
+    """Whether a process's memory is taken as a chain. Programs, and moves that are weighed, take it as states."""
+    return isinstance(model, MemoryModel) and not needs_programs(model, beliefs) and not weighs_moves(beliefs)
+
+
+def chain_width(model: MemoryModel, beliefs: Sequence[Belief], nodes: int) -> int:
+    """The cases that follow each of a chain's nodes, or 0 if the next nodes are the cases.
+
+    Scalar innovations are merged into classes, whose number grows with the nodes: a finer chain is finer in both.
+    """
+    if model.tells_noise:
+        return 0
+    classes = int(np.clip(2 * np.sqrt(nodes), _FEWEST_CLASSES, _MOST_CLASSES))
+    merged = model.noises.size == 1 and all(belief.probabilities is not None for belief in beliefs)
+    most = max(len(belief.atoms) for belief in beliefs)
+    return min(most, classes) if merged else most
 
 
 def cases_at_a_point(model: Model, beliefs: Sequence[Belief]) -> list[int]:
     """For each node, how many decisions one grid point costs. Weighing atoms afresh costs a little too."""
-    if not decides_on_memory(model, beliefs):
+    if not (isinstance(model, MemoryModel) and on_chain(model, beliefs)):
         return [len(belief.atoms) for belief in beliefs]
-    return [1 + len(belief.atoms) // _WEIGHED_FOR_A_DECISION * (belief.probabilities is None) for belief in beliefs]
+    each = chain_width(model, beliefs, _USUAL_NODES) or 1
+    return [each + len(belief.atoms) // _WEIGHED_FOR_A_DECISION * (belief.probabilities is None) for belief in beliefs]
 
 
 def predicted_work(model: Model, beliefs: Sequence[Belief], points: float) -> float:
@@ -105,7 +118,7 @@ def predicted_work(model: Model, beliefs: Sequence[Belief], points: float) -> fl
     if controls.integer.any():
         widest = (states.upper - states.lower).max()
         each *= np.prod(np.minimum(controls.upper - controls.lower, min(widest, MOST_INTEGERS))[controls.integer] + 1)
-    each *= 5 if any(stage.opaque_method for stage in model.stages) else 1
+    each *= 5 if any(stage.opaque_method for stage in model.base.stages) else 1
     return float(each * points * sum(cases_at_a_point(model, beliefs)) * (4 if model.graph.cyclic else 1))
 
 

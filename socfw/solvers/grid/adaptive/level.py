@@ -12,6 +12,7 @@ from ....search.table import HOPELESS
 from ...particles import follow, resample
 from ..bellman import BellmanOperator
 from ..iteration import FixedPoint
+from ..memory.operator import MemoryOperator
 from ..moves.operator import MovesOperator
 from ..solution import GridPolicy, GridSolution
 from .bends import measure_cells
@@ -52,9 +53,7 @@ class Level:
     @cached_property
     def marginals(self) -> list[Array]:
         """The visits to each knot of each axis, by importance."""
-        visits = self.visits
-        mass = visits.mass if visits.after is None else (visits.mass + visits.after[1]) / 2
-        mass = (mass.sum(axis=0) * visits.importance).reshape(self.lattice.shape)
+        mass = (self.visits.mass.sum(axis=0) * self.visits.importance).reshape(self.lattice.shape)
         return [np.moveaxis(mass, k, 0).reshape(len(axis), -1).sum(axis=1) for k, axis in enumerate(self.lattice.axes)]
 
     @cached_property
@@ -71,9 +70,7 @@ class Level:
     def cells(self) -> list[Array]:
         # No decision chooses the initial state, and refinement makes it a knot.
         mass = np.maximum(self.visits.mass - self.visits.start, 0.0)
-        held, before = self.model.base.states.size, (self.found.costs, mass)
-        bends: list[tuple[Array, Array]] = [before] * held + [self.visits.after or before] * (len(self.finest) - held)
-        return [measure_cells(self.lattice, *bend, k, self.finest[k]) for k, bend in enumerate(bends)]
+        return [measure_cells(self.lattice, self.found.costs, mass, k, self.finest[k]) for k in range(self.operator.refinable)]
 
     @property
     def jumps(self) -> float:
@@ -122,7 +119,7 @@ class Level:
             states, weights = map(np.concatenate, zip(*groups))
             if len(groups) > 2:
                 states, weights = resample(states, weights, 2 * len(groups[-1][0]))
-            exact = operator.backup_at(self.solution.policy.table(node), node, states).values
+            exact = operator.values_at(self.solution.policy.table(node), node, states)
             parts.append((node, states, weights, exact))
         return self._residuals(parts)
 
@@ -143,6 +140,8 @@ class Level:
 
     def residuals(self, *, thorough: bool) -> Residuals:
         cyclic = self.model.graph.cyclic
+        if isinstance(self.operator, MemoryOperator):  # real paths leave the chain, whose error is measured apart
+            return self.one_step
         if not cyclic and not isinstance(self.operator, MovesOperator):  # paths keep to the moves' own chances
             return self.along_paths
         if cyclic and not thorough:

@@ -46,9 +46,10 @@ class Checked(NamedTuple):
 
 
 class Refiner:
-    """`open_ended` marks the states whose span may be widened."""
+    """`open_ended` marks the states whose span may be widened. It aims for a `share` of the accuracy."""
 
-    def __init__(self, settings: iteration.Settings, budget: float, open_ended: Array) -> None:
+    def __init__(self, settings: iteration.Settings, budget: float, open_ended: Array, share: float = 1.0) -> None:
+        self.share = share
         self.settings, self.budget, self.open_ended = settings, budget * EVALUATIONS_PER_SECOND, open_ended
         self._last_step, self._attained = 0.0, np.inf
 
@@ -57,11 +58,13 @@ class Refiner:
         first = first_level(operator, self.settings, refining_budget, self.open_ended)
         if not first.found.converged:
             return Checked(first, np.inf)
-        exact = exact_solution(first.model, first.operator.beliefs)
+        return self.refined(first, refining_budget, exact_solution(first.model, first.operator.beliefs))
+
+    def refined(self, first: Level, refining_budget: Callable[[], float], exact: Solution | None) -> Checked:
         best = latest = self.check(first, exact)
         level = latest.finer or first
         for round_ in range(1, _MOST_ROUNDS):
-            if latest.level.solution.accepts(latest.error):
+            if latest.level.solution.accepts(latest.error / self.share):
                 return latest
             if round_ == 1:
                 self.budget = refining_budget() * EVALUATIONS_PER_SECOND
@@ -81,7 +84,7 @@ class Refiner:
         objective, residuals = level.solution.objective, level.residuals(thorough=False)
         if exact is not None:
             return Checked(level, _total(level, abs(objective - exact.objective) + exact.error, residuals.total))
-        target = level.model.accuracy * abs(objective)
+        target = self.share * level.model.accuracy * abs(objective)
         request = Request(0.0, target, residuals.states, self._most(level, 8), True, level.lattice, self.open_ended)
         finer, settings = refine(level, request), self._trial_settings(level)
         with collect_warnings():
@@ -89,7 +92,8 @@ class Refiner:
                 if finer is not None:
                     other = solve_level(level.operator.on(finer.lattice, _effort(level, 1)), settings, level)
                 else:
-                    thinned = level.lattice.thinned(2, level.model.states.integer)
+                    chained = np.arange(len(level.lattice.axes)) >= level.operator.refinable
+                    thinned = level.lattice.thinned(2, level.model.states.integer | chained)
                     other = solve_level(level.operator.on(thinned), settings, level)
             except SocfwError:
                 return Checked(level, np.inf)
@@ -103,7 +107,7 @@ class Refiner:
         return Checked(level, _total(level, moved, residuals.total, other.hidden(level)), other)
 
     def _next(self, level: Level, first: Level, error: float, round_: int, exact: Solution | None) -> Checked | None:
-        target = level.model.accuracy * level.solution.size(error)
+        target = self.share * level.model.accuracy * level.solution.size(error)
         states = level.residuals(thorough=True).states
         request = Request(error, target, states, self._most(level, 64), False, first.lattice, self.open_ended)
         finer = refine(level, request)

@@ -63,6 +63,7 @@ def refine(level: Level, request: Request) -> Refinement | None:
             parts = _parts(errors, total / gain) if gain > 4 else np.full(len(errors), 2)
             by_axis = np.split(np.where(whole, 1, parts), np.cumsum([len(cells) for cells in level.cells])[:-1])
             axes = [_Axis(level, request, k, frugal).refined(part) for k, part in enumerate(by_axis)]
+            axes += level.lattice.axes[len(axes) :]
             if np.prod([float(len(axis)) for axis in axes]) <= request.most:
                 return Refinement(Lattice(axes), float(errors[whole].sum()))
     return None

@@ -25,10 +25,12 @@ from ...exact import exact_solution
 from .. import iteration
 from ..bellman import BellmanOperator
 from ..conflict import explain_conflict
+from ..memory.operator import MemoryOperator
 from .bends import measure_cells
 from .level import Level
 from .refinement import ladder, merged, subdivided
 
+HARDLY_REACHED = 1e-4  # of the stages: a tenth of the default accuracy
 _MOST_ROUNDS = 10
 _PROGRESS = 0.6  # a violation that two refinements leave above this share of itself is real
 _PATHS, _LONGEST_PATH = 24, 2000
@@ -49,7 +51,13 @@ def solve_level(operator: BellmanOperator, settings: iteration.Settings, previou
     start, spent = None, operator.effort.spent[0]
     if previous is not None and operator.model.graph.cyclic and previous.feasible:
         start = iteration.carried_over(previous.lattice, previous.found.costs, operator)
-    return Level(operator, iteration.fixed_point(operator, settings, start), operator.effort.spent[0] - spent)
+    level = Level(operator, iteration.fixed_point(operator, settings, start), operator.effort.spent[0] - spent)
+    if isinstance(operator, MemoryOperator) and not operator.effort.holds_noise and level.found.costs.max() >= HOPELESS:
+        # One hopeless node spreads to all that can reach it, however seldom they do.
+        share = operator.held_share()
+        if share and (share < HARDLY_REACHED or not level.feasible):
+            return solve_level(operator.on(operator.lattice, replace(operator.effort, holds_noise=True)), settings)
+    return level
 
 
 def first_level(

@@ -22,14 +22,13 @@ from ..bellman import Backup, BellmanOperator
 from ..chain import Moves, assemble, rescale
 from ..iteration import FixedPoint
 from ..memory.operator import MemoryOperator
-from ..memory.visits import visits_of, with_exact_tails
+from ..memory.visits import visits_of
 from ..moves.operator import MovesOperator, discounted_sum
 
 _UNVISITED = 1e-13  # fewer visits than this, times their importance, are none
 _IMPORTANT = 100.0  # a point whose |W| is over this many times the objective counts in proportion
 _SAMPLE = 96  # next states kept over all nodes of a cycle
 _ROUGHLY = 0.03  # the visits steer refinement, which needs no more than this
-_HARMLESS_LEAK = 0.01  # of the accuracy: the value that a memory may carry past the grid's edge
 _MOST_SWEEPS = 200
 _SLOWEST_DECAY = 1 - 1e-12  # keeps the tail finite, which the duration then caps
 
@@ -51,8 +50,6 @@ class Visits:
     reached: list[tuple[int, Array, Array]] = field(default_factory=list)
     beyond: float = 0.0
     extrapolations: int = 0
-    #: With a memory: V and its visits, whose bends along the memory are what interpolation misses.
-    after: tuple[Array, Array] | None = None
 
 
 def find_visits(operator: BellmanOperator, found: FixedPoint, objective: float) -> Visits:
@@ -65,7 +62,7 @@ def find_visits(operator: BellmanOperator, found: FixedPoint, objective: float) 
     if isinstance(operator, MovesOperator):
         _follow_moves(visits, operator, found)
     elif isinstance(operator, MemoryOperator):
-        _follow_memory(visits, operator, found, np.maximum(sizes / (abs(objective) or np.inf), 1.0))
+        _follow_memory(visits, operator, found)
     elif graph.backward_order:
         for node in reversed(graph.backward_order):
             rows = np.flatnonzero(visits.mass[node] * importance > _UNVISITED)
@@ -115,41 +112,24 @@ def _stopped_at_the_edge(lattice: Lattice, backup: Backup) -> Backup:
     return backup._replace(after=backup.after._replace(branches=branches))
 
 
-def _follow_memory(visits: Visits, operator: MemoryOperator, found: FixedPoint, sizes: Array) -> None:
-    """`sizes` is |W| at each point, in objectives."""
-    model, graph, memories = operator.model, operator.model.graph, operator.memories
+def _follow_memory(visits: Visits, operator: MemoryOperator, found: FixedPoint) -> None:
+    """Decisions are made in the chain's cases. `reached` is filled with or without a cycle."""
+    model, graph, lattice = operator.model, operator.model.graph, operator.lattice
     backup_at = partial(operator.backup, found.costs, with_controls=True)
     backups = [backup_at(node) for node in range(graph.size)] if graph.cyclic else None
+
+    def onward(backup: Backup, mass: Array) -> Array:
+        return lattice.spread(backup.moves.next, backup.after.average.spread(mass))
+
     if backups:
-        links = operator.links(backups)
-        visits.mass = with_exact_tails(
-            model, links, visits.start, visits_of(model, links, visits.start, _ROUGHLY / model.duration), sizes
-        )
-    sizes, leaks, worth = sizes.reshape(-1, memories.size).max(axis=0), [], 0.0
-    visits.after = values, mass = np.zeros(found.costs.shape), np.zeros(found.costs.shape)
-    for node in reversed(graph.backward_order or range(graph.size)):
+        visits.mass = visits_of(model, [partial(onward, b) for b in backups], visits.start, _ROUGHLY / model.duration)
+    for node in reversed(graph.backward_order) if graph.backward_order else range(graph.size):
         backup = backups[node] if backups else backup_at(node)
-        values[node], mass[node] = backup.after.values, np.maximum(backup.after.average.spread(visits.mass[node]), 0.0)
-        following, weights = _note(visits, operator, node, slice(None), backup, mass)
-        if backups:
-            _sample(visits, operator, node, following, weights)
-        else:
-            for child, chance in graph.successors[node].items():
-                flow = operator.lattice.spread(following, weights)
-                visits.mass[child] += model.discount * chance * flow * (found.costs[child] < HOPELESS)
-        belief, arrivals = operator.beliefs[node], operator.arrivals(node)
-        chances = (
-            np.full(len(belief.atoms), 1 / len(belief.atoms)) if belief.probabilities is None else belief.probabilities
-        )
-        weights = np.outer(visits.mass[node].reshape(-1, memories.size).sum(axis=0), chances).ravel()
-        weights *= sizes.repeat(len(chances))
-        leaves = memories.beyond(arrivals) & (weights > _UNVISITED)
-        leaks.append(arrivals[leaves])
-        worth += float(weights[leaves].sum())
-    if worth > _HARMLESS_LEAK * model.accuracy:
-        box, away = visits.box[:, model.held :], np.vstack(leaks)
-        box[:] = np.minimum(box[0], away.min(axis=0)), np.maximum(box[1], away.max(axis=0))
-        visits.beyond += worth
+        weights = backup.after.average.spread(visits.mass[node] * (found.costs[node] < HOPELESS))
+        following, weights = _counted(visits, operator, node, backup, weights, weights > _UNVISITED)
+        _sample(visits, operator, node, following, weights)
+        for child, chance in () if backups else graph.successors[node].items():
+            visits.mass[child] += model.discount * chance * lattice.spread(following, weights)
 
 
 def _sample(visits: Visits, operator: BellmanOperator, node: int, following: Array, weights: Array) -> None:
@@ -171,7 +151,13 @@ def _note(
 ) -> tuple[Array, Array]:
     """Add the decisions at one node's `rows` to the totals. Returns the next states that count, and their weights."""
     weights = (visits.mass if mass is None else mass)[node, rows, None] * backup.chances
-    cases, weights = np.flatnonzero(weights * visits.importance[rows, None] > _UNVISITED), weights.ravel()
+    return _counted(visits, operator, node, backup, weights.ravel(), weights * visits.importance[rows, None] > _UNVISITED)
+
+
+def _counted(
+    visits: Visits, operator: BellmanOperator, node: int, backup: Backup, weights: Array, counts: Array
+) -> tuple[Array, Array]:
+    cases = np.flatnonzero(counts)
     following, weights = backup.moves.next[cases], weights[cases]
     visits.control_sizes += weights @ np.fmax(np.abs(backup.controls[cases]), 0.0)
     if len(cases) and operator.model.graph.successors[node]:

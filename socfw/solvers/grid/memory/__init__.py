@@ -1,6 +1,5 @@
-"""The grid for a process whose next memory tells the noise.
+"""The grid under a process: its memory is a chain, whose nodes are the knots of the memory's axes.
 
-A stage's decision then depends on the state and the next memory alone. So V, the least cost after the noise, is
-optimised once at each grid point, and W is its average over the innovations, interpolated along the memory.
-The decisions cost the same whatever the number of atoms.
+No decision moves the memory. So a backup decides once at each state and each of the chain's *cases*, a noise with
+the memory that it leaves, and takes a product with the chain's tables. The atoms cost nothing there.
 """

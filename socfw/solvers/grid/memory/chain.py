@@ -1,245 +1,193 @@
-"""The chain that fixed decisions make of the grid, kept as two factors: average over the memory, then decide.
+"""A process as a finite chain: one stage of it, from the nodes before to the cases after.
 
-Their product would have a row for each point with an entry for most memories, at every node.
-
-Algorithm: one sweep takes the nodes last first, and is exact but for the *returns*: nodes that it reads before it has
-reached them. A cycle has one. GMRES finds the values at the returns that a sweep leaves unchanged.
-
-Invariant: a sweep reads each node's successors either from this sweep, or from the returns that it was given.
+A *case* is a noise with the memory that it leaves. Where that memory tells the noise, the cases are the next nodes
+themselves. Otherwise each node has a case for each of a few innovations.
 """
 
 from collections.abc import Callable, Sequence
-from functools import cache
-from typing import Any, NamedTuple
+from functools import cached_property
 
 import numpy as np
 
+from ....ambiguity.base import Belief
 from ....arrays import Array
-from ....jit import kernel, no_allocation
-from ....model.model import Model
-from ....search.lattice import Lattice, new_stencil
-from ....search.table import HOPELESS
-from .. import krylov
+from ....model.policy import cross
+from ....noise import quantise
+from ....noise.joined.memory import MemoryModel
+from ....search.lattice import Lattice
+from ...particles import resample
+from .tables import Average, Sparse, drawn_in, interpolation, transitions
 
-_RESTART, _CYCLES = 40, 4
-_ROUNDING = 1e-13  # of |W|: a sweep cannot be expected to change it by less
-_FACTORISABLE = 50_000
-
-
-class Sparse(NamedTuple):
-    """A matrix in compressed rows."""
-
-    starts: Array
-    columns: Array
-    entries: Array
-
-    def scipy(self, width: int) -> Any:
-        from scipy import sparse
-
-        return sparse.csr_array((self.entries, self.columns, self.starts), (len(self.starts) - 1, width))
+_PROBED_CASES, _FEWEST_PROBED = 4000, 4  # outcomes, and nodes, at which a table is compared with the process
+_MARGIN = 1.5  # on what the last move foretells of the rest
+_SAME_MEMORY = 12  # decimal places of the memory's size, at which paths recombine
 
 
-def interpolation(lattice: Lattice, points: Array, chances: Array) -> Sparse:
-    """Row i reads a table at the points of row i of `chances`, rows by atoms, and weighs them."""
-    (count, atoms), corners = chances.shape, 2 ** len(lattice.shape)
-    room = count * min(lattice.size, atoms * corners)
-    rows = krylov.Rows(np.zeros(count + 1, np.int64), np.empty(room, np.uint32), np.empty(room), np.empty(count))
-    weights, slots = np.broadcast_to(chances, chances.shape), np.full(lattice.size, -1)
-    stencil = new_stencil(len(lattice.shape))
-    krylov.assemble(lattice.mesh, points.ravel(), np.zeros(chances.shape), weights, slots, stencil, rows)
-    return Sparse(rows.starts, rows.columns[: rows.starts[-1]], rows.chances[: rows.starts[-1]])
+class ChainStage:
+    """The stage at one of the model's nodes, from the points of `before` to those of `after`.
 
-
-class Average(NamedTuple):
-    """From V to W. `matrix` has a row for each memory, or where the chances vary with the state for each point.
-
-    Its columns are the `memories`. `feasible` is 0 at the hopeless points of W, and 1 elsewhere.
+    Where the memory does not tell the noise, `width` is the number of cases from each point, at every stage.
     """
 
-    matrix: Sparse
-    memories: int
-    feasible: Array
+    def __init__(
+        self, model: MemoryModel, node: int, belief: Belief, before: Lattice, after: Lattice, width: int = 0
+    ) -> None:
+        self.model, self.node, self.belief, self.before, self.after = model, node, belief, before, after
+        self.atoms, self.chances, self.width = belief.atoms, belief.probabilities, width
+        self.marginals = model.marginals(node, belief.atoms, belief.probabilities)
+        if self.marginals and len(self.marginals) == 1:
+            self.atoms, self.chances = self.marginals[0][0][:, None], self.marginals[0][1]
+        self.count = before.size * width or after.size
 
-    def __call__(self, values: Array) -> Array:
-        out = np.empty(len(values))
-        _average(
-            self.matrix,
-            self.memories,
-            self.feasible,
-            values,
-            out,
-            np.empty((self.memories + 1, len(out) // self.memories)),
-        )
-        return out
+    @cached_property
+    def outcomes(self) -> tuple[Array, Array | None]:
+        """The innovations that lead to cases, and their chances unless those depend on the costs."""
+        atoms, chances = self.atoms, self.chances
+        if not self.width:
+            return atoms, chances
+        if len(atoms) > self.width:
+            assert chances is not None
+            order = np.argsort(atoms[:, 0])
+            values, chances = quantise.coarsen(atoms[order, 0], chances[order], self.width)
+            atoms = values[:, None]
+        spare = self.width - len(atoms)
+        return np.pad(atoms, [(0, spare), (0, 0)], "edge"), None if chances is None else np.pad(chances, (0, spare))
 
-    def spread(self, mass: Array) -> Array:
-        """The transpose."""
-        out = np.zeros(len(mass))
-        _spread(self.matrix, self.memories, self.feasible * mass, out)
-        return out
+    def _advanced(self, memories: Array, atoms: Array) -> tuple[Array, Array]:
+        """The noises, and the next memories as rows by atoms by axes."""
+        noises, arrivals = self.model.advance(self.node, *cross(memories, atoms))
+        return noises, arrivals.reshape(len(memories), len(atoms), -1)
 
-    def whole(self) -> Any:
-        from scipy import sparse
+    @cached_property
+    def cases(self) -> tuple[Array, Array]:
+        """Their noises, and their memories."""
+        if not self.width:
+            return self.model.noises_at(self.node, self.after.points), self.after.points
+        atoms, chances = self.outcomes
+        noises, arrivals = self._advanced(self.before.points, atoms)
+        inside = arrivals.clip(self.after.lower, self.after.upper)
+        return noises, (inside if chances is None else drawn_in(self.after, inside, chances)).reshape(self.count, -1)
 
-        size, part = len(self.feasible), self.matrix.scipy(self.memories)
-        rows = sparse.vstack([part] * (size // part.shape[0]), format="csr")
-        shifts = np.repeat(np.arange(size) // self.memories * self.memories, np.diff(rows.indptr))
-        return sparse.diags_array(self.feasible) @ sparse.csr_array(
-            (rows.data, rows.indices + shifts, rows.indptr), (size, size)
-        )
+    def _of_factor(self, k: int, knots: Array) -> tuple[Array, Array]:
+        """Where one independent factor goes from these knots, rows by atoms, and the atoms' chances."""
+        assert self.marginals
+        values, chances = self.marginals[k]
+        memories, atoms = np.tile(self.model.process.latest, (len(knots), 1)), np.tile(self.atoms[0], (len(values), 1))
+        memories[:, k], atoms[:, k] = knots, values
+        return self._advanced(memories, atoms)[1][..., k], chances
 
+    @cached_property
+    def average(self) -> Average:
+        """Only where the chances do not depend on the costs."""
+        atoms, chances = self.outcomes
+        assert chances is not None
+        if self.width:
+            return self.weighing(np.tile(chances, (self.before.size, 1)))
+        if self.marginals and len(self.marginals) > 1:
+            moves = [self._of_factor(k, knots) for k, knots in enumerate(self.before.axes)]
+            factors = [transitions(Lattice([knots]), to[..., None], p) for knots, (to, p) in zip(self.after.axes, moves)]
+        else:
+            factors = [transitions(self.after, self._advanced(self.before.points, atoms)[1], chances)]
+        return Average(factors, self.before.size, self.count)
 
-@no_allocation
-def _average(matrix: Sparse, memories: int, feasible: Array, values: Array, out: Array, room: Array) -> None:
-    starts, columns, entries = matrix
-    others = len(values) // memories
-    if len(starts) - 1 > memories:
-        for i in range(len(values)):
-            total, first = 0.0, i // memories * memories
-            for e in range(starts[i], starts[i + 1]):
-                total += entries[e] * values[first + columns[e]]
-            out[i] = feasible[i] * total
-        return
-    # With the memory first, each entry adds one whole row, which vectorises.
-    for i in range(others):
-        for m in range(memories):
-            room[m, i] = values[i * memories + m]
-    sums = room[memories]
-    for m in range(memories):
-        sums[:] = 0.0
-        for e in range(starts[m], starts[m + 1]):
-            row, weight = room[columns[e]], entries[e]
-            for i in range(others):
-                sums[i] += weight * row[i]
-        for i in range(others):
-            out[i * memories + m] = feasible[i * memories + m] * sums[i]
+    @cached_property
+    def _inside(self) -> Array:
+        """The arrivals, stopped at the edge. Extrapolation would spoil convexity."""
+        return self._advanced(self.before.points, self.atoms)[1].clip(self.after.lower, self.after.upper)
 
+    def weighing(self, chances: Array) -> Average:
+        """Under given chances of the `outcomes`: a row for each node, or for each other state and node."""
+        if self.width:
+            columns = np.arange(chances.size, dtype=np.uint32) % np.uint32(self.count)
+            table = Sparse(np.arange(len(chances) + 1) * self.width, columns, np.array(chances).ravel())
+        else:
+            table = interpolation(self.after, np.tile(self._inside, (len(chances) // self.before.size, 1, 1)), chances)
+        return Average([table], self.before.size, self.count)
 
-@no_allocation
-def _spread(matrix: Sparse, memories: int, mass: Array, out: Array) -> None:
-    starts, columns, entries = matrix
-    for i in range(len(mass)):
-        if mass[i] != 0:
-            row, first = i % (len(starts) - 1), i // memories * memories
-            for e in range(starts[row], starts[row + 1]):
-                out[first + columns[e]] += entries[e] * mass[i]
+    @cached_property
+    def _reading(self) -> Average:
+        rows = self.before.size * len(self.atoms)
+        return Average([interpolation(self.after, self._inside, np.ones((rows, 1)))], rows, self.count)
 
+    def by_atom(self, values: Array) -> Array:
+        """V under each of the `outcomes`, for a method that weighs them by their costs: points by outcomes."""
+        return (values if self.width else self._reading(values)).reshape(-1, len(self.outcomes[0]))
 
-class Link(NamedTuple):
-    """One node: W = average(cost + decide @ what follows)."""
+    @cached_property
+    def even(self) -> Average:
+        """`average`, or where the chances depend on the costs one in which every outcome has some."""
+        count = len(self.outcomes[0])
+        return self.weighing(np.full((self.before.size, count), 1 / count)) if self.chances is None else self.average
 
-    average: Average
-    cost: Array
-    decide: Sparse
+    @property
+    def matched(self) -> bool:
+        """Whether its rows have the right variance, and keep all that the noise tells of the memory."""
+        return self.chances is not None and len(self.atoms) > 1 and not self.width
 
+    @cached_property
+    def reach(self) -> Array:
+        """The box of next memories from the corners of the knots."""
+        corners = Lattice([axis[[0, -1]] for axis in self.before.axes]).points
+        arrivals = self._advanced(corners, self.belief.atoms)[1].reshape(-1, corners.shape[1])
+        return np.array([np.fmin.reduce(arrivals), np.fmax.reduce(arrivals)])
 
-class _Packed(NamedTuple):
-    """All nodes' links end to end, with the graph's discounted edges. Node n's average is at `firsts[n]` onward."""
+    def missed(self, mass: Array, cost: Callable[[Array], Array]) -> float:
+        """How far the chain is from the process in the mean of a cost of the noise, one stage on from this mass.
 
-    averages: Sparse
-    firsts: Array
-    rows: Array
-    memories: int
-    feasible: Array
-    costs: Array
-    decide: Sparse
-    edges: Sparse
-
-
-def _stacked(parts: Sequence[Sparse]) -> Sparse:
-    offsets = np.cumsum([0] + [len(part.entries) for part in parts])
-    starts = np.concatenate([*(part.starts[:-1] + offset for part, offset in zip(parts, offsets)), offsets[-1:]])
-    return Sparse(starts, *(np.concatenate([part[k] for part in parts]) for k in (1, 2)))
-
-
-def _pack(model: Model, links: Sequence[Link]) -> _Packed:
-    distinct = {id(link.average.matrix): link.average.matrix for link in links}
-    firsts = dict(zip(distinct, np.cumsum([0] + [len(matrix.starts) - 1 for matrix in distinct.values()])))
-    starts, targets, chances = model.graph.edges
-    return _Packed(
-        _stacked(list(distinct.values())),
-        np.array([firsts[id(link.average.matrix)] for link in links]),
-        np.array([len(link.average.matrix.starts) for link in links]),
-        links[0].average.memories,
-        np.array([link.average.feasible for link in links]),
-        np.array([link.cost for link in links]),
-        _stacked([link.decide for link in links]),
-        Sparse(starts, targets.astype(np.uint32), model.discount * chances),
-    )
-
-
-@kernel
-def _sweep(chain: _Packed, weight: float, values: Array) -> None:
-    """In place, with `weight` times the cost."""
-    points, edges, decide = values.shape[1], chain.edges, chain.decide
-    ahead, after, room = np.empty(points), np.empty(points), np.empty((chain.memories + 1, points // chain.memories))
-    for node in range(len(values) - 1, -1, -1):
-        ahead[:] = 0.0
-        for e in range(edges.starts[node], edges.starts[node + 1]):
-            for i in range(points):
-                ahead[i] += edges.entries[e] * values[edges.columns[e], i]
-        for i in range(points):
-            total = weight * chain.costs[node, i]
-            for e in range(decide.starts[node * points + i], decide.starts[node * points + i + 1]):
-                total += decide.entries[e] * ahead[decide.columns[e]]
-            after[i] = total
-        starts = chain.averages.starts[chain.firsts[node] : chain.firsts[node] + chain.rows[node]]
-        matrix = Sparse(starts, chain.averages.columns, chain.averages.entries)
-        _average(matrix, chain.memories, chain.feasible[node], after, values[node], room)
+        The process's own outcomes fall between the knots and beyond them, where two chains could both be blind.
+        """
+        if self.chances is None or not mass.any():
+            return 0.0
+        if not (self.marginals and len(self.marginals) > 1):
+            rows, weights = _some(mass, len(self.atoms))
+            noises = self._advanced(self.before.points[rows], self.atoms)[0]
+            exact, in_cases = np.split(cost(np.vstack([noises, self.cases[0]])), [len(noises)])
+            return abs(float(weights @ (exact.reshape(len(rows), -1) @ self.chances - self.average(in_cases)[rows])))
+        total, centre = 0.0, mass @ self.before.points / mass.sum()
+        for k, (knots, table) in enumerate(zip(self.before.axes, self.average.factors)):
+            on_axis = np.moveaxis(mass.reshape(self.before.shape), k, 0).reshape(len(knots), -1).sum(axis=1)
+            rows, weights = _some(on_axis, len(self.marginals[k][0]))
+            arrivals, chances = self._of_factor(k, knots[rows])
+            memories = np.tile(centre, (arrivals.size + len(self.after.axes[k]), 1))
+            memories[:, k] = np.r_[arrivals.ravel(), self.after.axes[k]]
+            exact, at_knots = np.split(cost(self.model.noises_at(self.node, memories)), [arrivals.size])
+            on_chain = (table.scipy(len(at_knots)) @ at_knots)[rows]
+            total += abs(float(weights @ (exact.reshape(len(rows), -1) @ chances - on_chain)))
+        return total
 
 
-def returns_of(model: Model) -> list[int]:
-    return sorted({child for node, row in enumerate(model.graph.successors) for child in row if child <= node})
+def left_over(moves: Sequence[float], shrinks: float) -> float:
+    """The error after these moves of the objective, each from one chain to a finer, if they shrink by this factor.
+
+    Two chains can agree by chance, so the move before the last counts too, by what it foretold.
+    """
+    if not moves:
+        return np.inf
+    last = max(moves[-1], moves[-2] / shrinks**2 if len(moves) > 1 and moves[-2] < np.inf else 0.0)
+    return _MARGIN * last / (shrinks - 1)
 
 
-@cache
-def _libraries() -> Any:
-    from threadpoolctl import ThreadpoolController
+def reachable(model: MemoryModel, beliefs: Sequence[Belief], most: int) -> Array:
+    """Every memory that a finite horizon can have, or none if they are more than `most`."""
+    start = model.process.latest[None]
+    waiting, found = dict.fromkeys(model.graph.starts, start), start
+    unit = np.abs(model.usual_memory[0]).max() or 1.0
 
-    return ThreadpoolController()
+    def distinct(*parts: Array) -> Array:
+        rows = np.vstack(parts)
+        return rows[np.unique(np.round(rows / unit, _SAME_MEMORY), axis=0, return_index=True)[1]]
 
-
-def solve_returns(step: Callable[[Array], Array], change: Array, tolerance: float) -> tuple[Array, bool]:
-    """The z with z = change + step(z), and whether it is within the tolerance."""
-    from scipy.sparse.linalg import LinearOperator, gmres
-
-    operator = LinearOperator((len(change),) * 2, lambda z: z - step(z), dtype=float)
-    # BLAS would wake its threads for each short sum, which on a busy machine takes a thousand times as long.
-    with _libraries().limit(limits=1):
-        found, failed = gmres(operator, change, rtol=0.0, atol=tolerance, restart=_RESTART, maxiter=_CYCLES)
-    return found, not failed
-
-
-def cost_of(model: Model, links: Sequence[Link], start: Array, tolerance: float, scales: Array | None) -> Array | None:
-    """W, nodes by points, when these decisions are kept for ever. With `scales`, the tolerance is on W / scales."""
-    returns, chain, values = model.derived(returns_of), _pack(model, links), start.copy()
-    units, first = 1.0 if scales is None else scales, start[returns]
-
-    def sweep(at_returns: Array, weight: float) -> Array:
-        values[returns] = at_returns
-        _sweep(chain, weight, values)
-        return values[returns]
-
-    if returns:
-        change = (sweep(first, 1.0) - first) / units
-        # The tolerance is on the largest change, and GMRES measures their length.
-        enough = max(tolerance, _ROUNDING * np.abs(first / units).max()) * np.sqrt(change.size) / 3
-        moved, solved = solve_returns(
-            lambda z: (sweep(z.reshape(change.shape) * units, 0.0) / units).ravel(), change.ravel(), enough
-        )
-        first = first + moved.reshape(first.shape) * units
-        if not solved and len(links) == 1 and start.size <= _FACTORISABLE:
-            first = _factorised(model, links[0], first)
-    sweep(first, 1.0)
-    return values if np.abs(values).max() < HOPELESS else None
+    for node in reversed(model.graph.backward_order or []):
+        if node in waiting:
+            after = distinct(model.advance(node, *cross(waiting.pop(node), beliefs[node].atoms))[1])
+            if len(found := distinct(found, after)) > most:
+                return start[:0]
+            waiting |= {child: distinct(waiting.get(child, after), after) for child in model.graph.successors[node]}
+    return found
 
 
-def _factorised(model: Model, link: Link, otherwise: Array) -> Array:
-    from scipy import sparse
-
-    size, weight = len(link.cost), model.discount * model.graph.successors[0][0]
-    matrix = sparse.eye_array(size) - weight * link.average.whole() @ link.decide.scipy(size)
-    try:
-        return sparse.linalg.splu(matrix.tocsc()).solve(link.average(link.cost))[None]
-    except RuntimeError:
-        return otherwise
+def _some(mass: Array, atoms: int) -> tuple[Array, Array]:
+    """A sample of the nodes, with weights."""
+    rows = np.flatnonzero(mass > 0)
+    picked, weights = resample(rows[:, None], mass[rows], max(_FEWEST_PROBED, _PROBED_CASES // atoms))
+    return picked[:, 0], weights

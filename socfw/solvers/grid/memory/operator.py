@@ -1,4 +1,4 @@
-"""The Bellman operator in two steps: decide at each next memory, then average."""
+"""The Bellman operator in two steps: decide in each of the chain's cases, then average."""
 
 from collections.abc import Sequence
 from functools import cached_property, partial
@@ -6,30 +6,36 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ....arrays import Array
-from ....model.policy import cross
+from ....arrays import TINY, Array
+from ....expressions.graph import uses
 from ....noise.joined.memory import MemoryModel
 from ....search.lattice import AT_KNOT, Lattice
 from ....search.sweep import Results
 from ....search.table import HOPELESS, INFEASIBLE, LEAST_SHORTFALL, Table
 from ..bellman import Backup, BellmanOperator
 from ..chain import Moves, continuation
-from . import chain
-from .chain import Average, Link, interpolation
+from ..stages import chain_width
+from . import equation
+from .chain import ChainStage
+from .equation import Link
 from .search import MemorySearch
+from .tables import Average, interpolation
+from .visits import visits_of
 
 _ONE = np.ones(1)
+_PRODUCTS_IN_AN_EVALUATION = 20
+_ROUGHLY = 1e-4  # of the visits to the chain's nodes, which only weigh evidence
 
 
 class Averaged(NamedTuple):
-    """What a memory's `Backup` keeps beside its decisions, which are V's."""
+    """What a `Backup` keeps beside its decisions, which are the cases'. `feasible` is None if every point is."""
 
-    values: Array  # V
     average: Average
+    feasible: Array | None = None
 
 
 class MemoryOperator(BellmanOperator):
-    """The memory's axes come last, so a table reshapes to other states by memories."""
+    """The memory's axes come last, so a table reshapes to other states by the chain's nodes."""
 
     model: MemoryModel
     searches: list[Any]
@@ -38,139 +44,175 @@ class MemoryOperator(BellmanOperator):
         model, avoid_undefined = self.model, self.effort.avoid_undefined
         return [model.derived(MemorySearch, node, avoid_undefined) for node in range(model.graph.size)]
 
+    @property
+    def refinable(self) -> int:
+        return self.model.held
+
     @cached_property
     def memories(self) -> Lattice:
         return Lattice(self.lattice.axes[self.model.held :])
 
     @cached_property
+    def chain(self) -> list[ChainStage]:
+        """Shared by the nodes of one season that hold one belief."""
+        model, memories, made = self.model, self.memories, dict[tuple[int, int], ChainStage]()
+        width = chain_width(model, self.beliefs, memories.size)
+        for node, belief in enumerate(self.beliefs):
+            if (key := (model.season(node), id(belief))) not in made:
+                made[key] = ChainStage(model, node, belief, memories, memories, width)
+        return [made[model.season(node), id(belief)] for node, belief in enumerate(self.beliefs)]
+
+    def on(self, lattice: Lattice, effort: Any = None) -> "MemoryOperator":
+        other = MemoryOperator(self.model, self.beliefs, lattice, self.programs, effort or self.effort)
+        if "chain" in vars(self) and all(map(np.array_equal, other.memories.axes, self.memories.axes)):
+            other.chain = self.chain
+        return other
+
+    def _beside_a_memory(self, states: Array) -> Array:
+        """The other states, with a memory that plays no part and is on no edge."""
+        middle = [(axis[0] + axis[1]) / 2 for axis in self.memories.axes]
+        return np.hstack([states, np.tile(middle, (len(states), 1))])
+
+    @cached_property
     def _others(self) -> Array:
-        """Each of the other states once, beside a memory that plays no part and is on no edge."""
-        return self.lattice.points[
-            np.ravel_multi_index([n // 2 for n in self.memories.shape], self.memories.shape) :: self.memories.size
-        ]
+        return self._beside_a_memory(Lattice(self.lattice.axes[: self.model.held]).points)
 
     @cached_property
-    def _ones(self) -> Array:
-        return np.ones(self.lattice.size)
-
-    @cached_property
-    def _known(self) -> dict[Any, Any]:
+    def _seen(self) -> dict[Any, Array]:
         return {}
 
-    def _once(self, build: Any, node: int) -> Any:
-        """`build(node)`, shared by the nodes of one season that hold one belief."""
-        key = build.__name__, self.model.season(node), id(self.beliefs[node])
-        if key not in self._known:
-            self._known[key] = build(node)
-        return self._known[key]
+    def seen(self, node: int) -> Array:
+        """Each case's noise, beside its memory."""
+        key = node if self.effort.holds_noise else id(self.chain[node])
+        if key not in self._seen:
+            noises, memories = self.chain[node].cases
+            self._seen[key] = np.hstack([self.held(node, noises) if self.effort.holds_noise else noises, memories])
+        return self._seen[key]
 
-    def _observed(self, node: int) -> Array:
-        return np.hstack([self.model.noises_at(node, self.memories.points), self.memories.points])
+    def alone(self, node: int, states: Array, noises: Array) -> Array:
+        """The least cost of a stage with nothing after it: the problem's states by its noises."""
+        lattice, search = Lattice([axis[[0, -1]] for axis in self.lattice.axes]), self.searches[node].box
+        seen = np.hstack([noises, np.tile(self.memories.lower, (len(noises), 1))])
+        table, states = search.tabulate(lattice, np.zeros(lattice.size)), self._beside_a_memory(states)
+        found = search.minimise(lattice, table, states, seen, crossed=True, effort=self.effort, with_controls=False)
+        return found.value.reshape(len(states), -1)
 
-    def _arrivals(self, node: int) -> Array:
-        return self.model.advance(node, *cross(self.memories.points, self.beliefs[node].atoms))[1]
+    def held(self, node: int, noises: Array) -> Array:
+        """The noises, with unusual ones brought back to the usual range where only that leaves a decision."""
+        usual, stage = noises.clip(*self.model.usual_noise), self.searches[node].box.stage
+        rows, own = np.flatnonzero((usual != noises).any(axis=1)), self.model.held
+        limits = [*stage.next[:own], *stage.lower, *stage.upper, *(term for term, _ in stage.rows)]
+        if not len(rows) or not any(uses(term) & stage.noise_mask for term in limits):
+            return noises
+        given, brought = (self.alone(node, self._others[:, :own], part[rows]) < HOPELESS for part in (noises, usual))
+        rows, noises = rows[(brought & ~given).any(axis=0)], noises.copy()
+        noises[rows] = usual[rows]
+        return noises
 
-    def arrivals(self, node: int) -> Array:
-        """The next memory from each memory of the grid, under each atom."""
-        return self._once(self._arrivals, node)
-
-    def _inside(self, node: int) -> Array:
-        """`arrivals`, stopped at the edge, where next to no path goes. Extrapolation would spoil convexity."""
-        return self.arrivals(node).clip(self.memories.lower, self.memories.upper)
-
-    def _reading(self, node: int) -> Any:
-        ones = np.ones((len(self.arrivals(node)), 1))
-        return interpolation(self.memories, self._inside(node), ones).scipy(self.memories.size)
-
-    def _average(self, node: int) -> Average:
-        chances = np.broadcast_to(self.beliefs[node].probabilities, (self.memories.size, len(self.beliefs[node].atoms)))  # type: ignore[arg-type]
-        return Average(interpolation(self.memories, self._inside(node), chances), self.memories.size, self._ones)
+    def held_share(self) -> float:
+        """The share of the stages in which `held` changes the noise."""
+        total = 0.0
+        for node, stage in enumerate(self.chain):
+            changed = (self.held(node, stage.cases[0]) != stage.cases[0]).any(axis=1)
+            if changed.any():
+                total += max(self.memory_visits[node] @ stage.even(1.0 * changed), TINY)
+        return total and float(total / self.memory_visits.sum())
 
     def decide_after(
         self, table: Table, node: int, states: Array, lattice: Lattice | None = None, **options: Any
     ) -> Results:
-        """The best decisions at these states, at each of the grid's memories. `lattice` is the table's, if another."""
+        """The best decisions at these states, in each of the chain's cases. `lattice` is the table's, if another."""
         self.effort.check_limit()
-        seen, search = self._once(self._observed, node), self.searches[node].box
-        return search.minimise(
-            lattice or self.lattice, table, states, seen, crossed=True, effort=self.effort, **options
+        return self.searches[node].box.minimise(
+            lattice or self.lattice, table, states, self.seen(node), crossed=True, effort=self.effort, **options
         )
+
+    def _backup(self, table: Table, node: int, others: Array, incumbent: Array | None, with_controls: bool) -> Backup:
+        decide = partial(self.decide_after, table, node, with_controls=with_controls)
+        return self._averaged(node, others, self.mended(decide, table, others, decide(others, incumbent=incumbent)))
 
     def backup(
         self, costs: Array, node: int, local: bool = False, incumbent: Array | None = None, with_controls: bool = False
     ) -> Backup:
-        table = self.table(costs, node, local)
-        decide = partial(self.decide_after, table, node, with_controls=with_controls)
-        return self._averaged(node, self.mended(decide, table, self._others, decide(self._others, incumbent=incumbent)))
+        return self._backup(self.table(costs, node, local), node, self._others, incumbent, with_controls)
+
+    def values_at(self, table: Table, node: int, states: Array) -> Array:
+        """On the chain, whose own error is measured apart."""
+        held, memories = self.model.held, self.memories
+        values = self._backup(table, node, self._beside_a_memory(states[:, :held]), None, False).values
+        inside = states[:, held:].clip(memories.lower, memories.upper)
+        starts, columns, entries = interpolation(memories, inside, np.ones((len(states), 1)))
+        rows = np.repeat(np.arange(len(states)), np.diff(starts))
+        return np.bincount(rows, entries * (entries > AT_KNOT) * values[rows * memories.size + columns])
 
     def following(self, other: BellmanOperator, table: Table, node: int, costs: Array) -> Backup:
         """The backup of `costs` with the decisions that a table of another grid gives."""
         found = self.decide_after(table, node, self._others, other.lattice, with_controls=False)
         found.value[:] = found.cost + self.lattice.interpolate(continuation(self.model, costs, node), found.next)
-        return self._averaged(node, found)
+        return self._averaged(node, self._others, found)
 
-    def _averaged(self, node: int, found: Results) -> Backup:
-        after, void = found.value.copy(), found.value >= HOPELESS
-        shortfalls = None
-        if void.any():
-            shortfalls = np.where(void, np.where(after == np.inf, 0.0, after / INFEASIBLE).clip(LEAST_SHORTFALL), 0.0)
+    def _averaged(self, node: int, others: Array, found: Results) -> Backup:
+        stage, worst = self.chain[node], None
+        if found.value.max() >= HOPELESS:
+            void = found.value >= HOPELESS
+            shortfalls = void * np.where(found.value == np.inf, 0.0, found.value / INFEASIBLE).clip(LEAST_SHORTFALL)
+            worst = stage.even.largest(shortfalls)
             found.value[void] = found.cost[void] = 0.0
-            found.controls[void], found.next[void] = np.nan, self.lattice.points[void]
+            found.controls[void], found.next[void] = np.nan, others.repeat(stage.count, axis=0)[void]
         values, average = self._weighed(node, found.value)
-        if shortfalls is not None:
-            reading = abs(self._once(self._reading, node))
-            reading.data[reading.data < AT_KNOT] = 0.0
-            worst = self._by_atom(reading, shortfalls)[:, self._possible(node)].max(axis=1)
+        if worst is not None:
             values = np.where(worst > 0, INFEASIBLE * worst.clip(LEAST_SHORTFALL), values)
-            average = average._replace(feasible=1.0 * (worst == 0))
-        return Backup(values, Moves(found.cost[:, None], found.next), _ONE, found.controls, Averaged(after, average))
-
-    def _possible(self, node: int) -> Any:
-        chances = self.beliefs[node].probabilities
-        return slice(None) if chances is None else chances > 0
-
-    def _by_atom(self, reading: Any, after: Array) -> Array:
-        """V at each point's next memory under each atom: points by atoms."""
-        return (after.reshape(-1, self.memories.size) @ reading.T).reshape(self.lattice.size, -1)
+        after = Averaged(average, None if worst is None else 1.0 * (worst == 0))
+        return Backup(values, Moves(found.cost[:, None], found.next), _ONE, found.controls, after)
 
     def _weighed(self, node: int, after: Array) -> tuple[Array, Average]:
-        belief = self.beliefs[node]
+        belief, stage = self.beliefs[node], self.chain[node]
+        entries = sum(len(factor.entries) * self.memories.size // (len(factor.starts) - 1) for factor in stage.even.factors)
+        self.effort.spent[0] += entries * (len(after) // stage.count) // _PRODUCTS_IN_AN_EVALUATION
         if belief.probabilities is not None:
-            average = self._once(self._average, node)
-            return average(after), average
-        reading, count = self._once(self._reading, node), self.memories.size
-        values = self._by_atom(reading, after)
-        chances = belief.weigh(values)
-        arrivals = np.tile(self._inside(node), (self.lattice.size // count, 1))
-        average = Average(interpolation(self.memories, arrivals, chances), count, self._ones)
-        return np.einsum("ij,ij->i", values, chances), average
+            return stage.average(after), stage.average
+        values = stage.by_atom(after)
+        chances = np.zeros(values.shape)
+        chances[:, : len(belief.atoms)] = belief.weigh(np.ascontiguousarray(values[:, : len(belief.atoms)]))
+        return np.einsum("ij,ij->i", values, chances), stage.weighing(chances)
 
     def links(self, backups: Sequence[Backup]) -> list[Link]:
-        ones = self._ones[:, None]
+        feasible, ones = np.ones(self.lattice.size), np.ones(backups[0].moves.cost.shape)
         return [
-            Link(backup.after.average, backup.moves.cost[:, 0], interpolation(self.lattice, backup.moves.next, ones))
+            Link(
+                backup.after.average,
+                feasible if backup.after.feasible is None else backup.after.feasible,
+                backup.moves.cost[:, 0],
+                interpolation(self.lattice, backup.moves.next, ones),
+            )
             for backup in backups
         ]
 
     def cost_of(self, backups: Sequence[Backup], start: Array, tolerance: float, scales: Array | None) -> Array | None:
-        return chain.cost_of(self.model, self.links(backups), start, tolerance, scales)
+        return equation.cost_of(self.model, self.links(backups), start, tolerance, scales)
 
     def reweighed(self, node: int, backup: Backup, costs: Array, feasible: Array) -> Backup:
         after = backup.moves.values(self.lattice, continuation(self.model, costs, node))[:, 0]
         values, average = self._weighed(node, after)
-        return backup._replace(
-            values=values * feasible, after=Averaged(after, average._replace(feasible=1.0 * feasible))
-        )
+        return backup._replace(values=values * feasible, after=Averaged(average, 1.0 * feasible))
+
+    @cached_property
+    def memory_visits(self) -> Array:
+        """The model's nodes by the chain's. No decision changes them."""
+        model, memories = self.model, self.memories
+
+        def onward(stage: ChainStage, mass: Array) -> Array:
+            mass = stage.even.spread(mass)
+            return memories.spread(stage.cases[1], mass) if stage.width else mass
+
+        start = np.outer(model.graph.initial, memories.spread(model.process.latest[None], _ONE))
+        return visits_of(model, [partial(onward, stage) for stage in self.chain], start, _ROUGHLY / model.duration)
 
     def case(self, node: int, backup: Backup, index: int) -> tuple[Any, ...]:
-        held, point = self.model.held, self.lattice.points[index][None]
-        return (
-            self.model.base,
-            self.model.timeline.places[node].node,
-            point[:, :held],
-            self.model.noises_at(node, point[:, held:]),
-        )
+        model, (state, case) = self.model, divmod(index, self.chain[node].count)
+        noise = self.seen(node)[[case], : model.base.noises.size]
+        return model.base, model.timeline.places[node].node, self._others[[state], : model.held], noise
 
     def extrapolations(self, node: int, backup: Backup) -> int:
-        count, short = super().extrapolations(node, backup), self.guarded is self.lattice
-        return count + (int(self.memories.beyond(self.arrivals(node)).sum()) if short else 0)
+        short = self.guarded is self.lattice and bool(self.memories.beyond(self.chain[node].reach).any())
+        return super().extrapolations(node, backup) + short

@@ -17,7 +17,8 @@ from ....errors import UnsupportedError
 from ....search.table import HOPELESS, INFEASIBLE, LEAST_SHORTFALL
 from ..bellman import Backup, BellmanOperator
 from ..chain import Moves
-from ..memory.chain import interpolation, solve_returns
+from ..memory.equation import solve_returns
+from ..memory.tables import interpolation
 
 _FACTORISABLE = 20_000  # unknowns
 

@@ -1,0 +1,74 @@
+"""A gas cavern, daily for 341 days, under one price factor or three: the example in the README of cmdty/storage."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numba import njit
+
+DAYS = np.arange("2021-04-25", "2022-04-01", dtype="datetime64[D]")
+CAPACITY, INITIAL, INJECTING, WITHDRAWING = 7000.0, 1500.0, 0.01, 0.025
+LEVELS, MOST_OUT, MOST_IN = np.array([[0, 2000, 5000, 7000], [150, 200, 260, 275], [250, 175, 155, 132.0]])
+MONTHLY = np.array([16.61, 15.68, 15.42, 15.31, 15.27, 15.13, 15.96, 17.22, 17.32, 17.66, 17.59, 16.81])
+REVERSION, SPOT, LONG, SEASONAL, STEP = 91.0, 0.85, 0.3, 0.095, 1 / 365
+
+
+def _discount(days: np.ndarray) -> np.ndarray:
+    dates = np.array(["2021-04-25", "2021-06-01", "2021-08-01", "2021-12-01", "2022-04-01", "2022-12-01"], DAYS.dtype)
+    ahead = (days - DAYS[0]).astype(float)
+    rates = np.interp(ahead, (dates - DAYS[0]).astype(float), [0.005, 0.006, 0.0072, 0.0087, 0.0101, 0.0115])
+    return np.exp(-rates * ahead * STEP)
+
+
+MONTHS = DAYS.astype("datetime64[M]")
+#: Gas is paid for 20 days after the month's end, and the cost of moving it on the day.
+FORWARD = MONTHLY[(MONTHS - MONTHS[0]).astype(int)] * _discount((MONTHS + 1).astype(DAYS.dtype) + 19)
+TODAY = _discount(DAYS)
+DECAY = np.array([np.exp(-REVERSION * STEP), 1.0, 1.0])
+SHOCKS = np.array([SPOT * np.sqrt((1 - DECAY[0] ** 2) / (2 * REVERSION)), np.sqrt(STEP), np.sqrt(STEP)])
+_AHEAD = np.arange(len(DAYS))
+#: Days by factors: each factor's weight in the logarithm of the price, and its variance.
+LOADS = np.column_stack([1 + 0 * _AHEAD, LONG + 0 * _AHEAD, SEASONAL * np.cos(2 * np.pi * (_AHEAD + 83) / 365.25)])
+VARIANCES = np.vstack([np.zeros(3), np.cumsum((SHOCKS * DECAY ** _AHEAD[:-1, None]) ** 2, axis=0)])
+
+
+def cavern(factors: int) -> Any:
+    """The first day's price is known, so each stage's noise is the factors, with no weight on that day's shock."""
+    import socfw
+    from socfw import math
+
+    def between(level: Any, limits: np.ndarray) -> Any:
+        slopes = np.diff(limits) / np.diff(LEVELS)
+        bends = zip(LEVELS[1:-1], np.diff(slopes))
+        return limits[0] + slopes[0] * level + sum(bend * math.maximum(level - knot, 0) for knot, bend in bends)
+
+    variances = np.cumsum((SHOCKS * DECAY ** _AHEAD[:, None]) ** 2, axis=0) if LATE else VARIANCES
+
+    class Cavern(socfw.Problem):
+        sense, horizon, noises = "max", socfw.Finite(len(DAYS)), {"factor": factors}
+        states = {"level": socfw.State(0, CAPACITY, initial=INITIAL)}
+        controls = {"inject": socfw.Control(-MOST_OUT.max(), MOST_IN.max())}
+
+        def bounds(self, s: Any) -> Any:
+            return {"inject": (-between(s.level, MOST_OUT), between(s.level, MOST_IN))}
+
+        def transition(self, s: Any) -> Any:
+            return {"level": s.level + s.inject}
+
+        def objective(self, s: Any) -> Any:
+            loads = LOADS[s.node, :factors]
+            price = FORWARD[s.node] * math.exp(math.dot(loads, s.factor) - loads**2 @ variances[s.node, :factors] / 2)
+            return -price * s.inject - TODAY[s.node] * math.maximum(INJECTING * s.inject, -WITHDRAWING * s.inject)
+
+    return Cavern()
+
+
+LATE = True
+
+
+def process(factors: int) -> Any:
+    from scipy import stats
+
+    import socfw
+
+    return socfw.Autoregression.given([DECAY[:factors]], [stats.norm(0, shock) for shock in SHOCKS[:factors]])
