@@ -29,11 +29,11 @@ SHOCKS = np.array([SPOT * np.sqrt((1 - DECAY[0] ** 2) / (2 * REVERSION)), np.sqr
 _AHEAD = np.arange(len(DAYS))
 #: Days by factors: each factor's weight in the logarithm of the price, and its variance.
 LOADS = np.column_stack([1 + 0 * _AHEAD, LONG + 0 * _AHEAD, SEASONAL * np.cos(2 * np.pi * (_AHEAD + 83) / 365.25)])
-VARIANCES = np.vstack([np.zeros(3), np.cumsum((SHOCKS * DECAY ** _AHEAD[:-1, None]) ** 2, axis=0)])
+VARIANCES = np.cumsum((SHOCKS * DECAY ** _AHEAD[:, None]) ** 2, axis=0)
 
 
 def cavern(factors: int) -> Any:
-    """The first day's price is known, so each stage's noise is the factors, with no weight on that day's shock."""
+    """Each stage's noise is the factors. They are zero on the eve of the first day."""
     import socfw
     from socfw import math
 
@@ -41,8 +41,6 @@ def cavern(factors: int) -> Any:
         slopes = np.diff(limits) / np.diff(LEVELS)
         bends = zip(LEVELS[1:-1], np.diff(slopes))
         return limits[0] + slopes[0] * level + sum(bend * math.maximum(level - knot, 0) for knot, bend in bends)
-
-    variances = np.cumsum((SHOCKS * DECAY ** _AHEAD[:, None]) ** 2, axis=0) if LATE else VARIANCES
 
     class Cavern(socfw.Problem):
         sense, horizon, noises = "max", socfw.Finite(len(DAYS)), {"factor": factors}
@@ -57,13 +55,10 @@ def cavern(factors: int) -> Any:
 
         def objective(self, s: Any) -> Any:
             loads = LOADS[s.node, :factors]
-            price = FORWARD[s.node] * math.exp(math.dot(loads, s.factor) - loads**2 @ variances[s.node, :factors] / 2)
+            price = FORWARD[s.node] * math.exp(math.dot(loads, s.factor) - loads**2 @ VARIANCES[s.node, :factors] / 2)
             return -price * s.inject - TODAY[s.node] * math.maximum(INJECTING * s.inject, -WITHDRAWING * s.inject)
 
     return Cavern()
-
-
-LATE = True
 
 
 def process(factors: int) -> Any:
@@ -72,3 +67,67 @@ def process(factors: int) -> Any:
     import socfw
 
     return socfw.Autoregression.given([DECAY[:factors]], [stats.norm(0, shock) for shock in SHOCKS[:factors]])
+
+
+def ours(factors: int) -> Callable[[int], list[float]]:
+    """The cavern's value, on default options."""
+    import socfw
+
+    problem, prices = cavern(factors), process(factors)
+    return lambda _: [socfw.solve(problem, prices).objective]
+
+
+@njit(cache=True, fastmath=True)
+def _decide(ahead: np.ndarray, prices: np.ndarray, fees: float, lows: np.ndarray, highs: np.ndarray) -> np.ndarray:
+    """Levels by prices. The best next level is a knot, or an end of what one day can reach."""
+    count, best = len(ahead), ahead.copy()
+    step = CAPACITY / (count - 1)
+    for i in range(count):
+        for end in (lows[i], highs[i]):
+            k = min(int(end / step), count - 2)
+            share, moved = end / step - k, end - i * step
+            fee = fees * max(INJECTING * moved, -WITHDRAWING * moved)
+            for j in range(len(prices)):
+                value = ahead[k, j] + share * (ahead[k + 1, j] - ahead[k, j]) - prices[j] * moved - fee
+                best[i, j] = max(best[i, j], value)
+        for k in range(int(lows[i] / step) + 1, int(highs[i] / step) + 1):
+            moved = (k - i) * step
+            fee = fees * max(INJECTING * moved, -WITHDRAWING * moved)
+            for j in range(len(prices)):
+                best[i, j] = max(best[i, j], ahead[k, j] - prices[j] * moved - fee)
+    return best
+
+
+def _rouwenhorst(count: int) -> Callable[[float], np.ndarray]:
+    """The table for a correlation. Its eigenvectors are the same for every one."""
+    k = np.arange(count)
+    one_flip = (np.diag(count - 1.0 - k[:-1], 1) + np.diag(1.0 * k[1:], -1)) / (count - 1)
+    roots, vectors = np.linalg.eig(one_flip)
+    vectors = vectors[:, np.argsort(-roots)]
+    inverse = np.linalg.inv(vectors)
+    return lambda correlation: (vectors * correlation**k) @ inverse
+
+
+def by_hand(factors: int, levels: int = 281, counts: tuple[int, ...] = (21, 3, 7)) -> Callable[[int], list[float]]:
+    """A Rouwenhorst chain for each factor, whose nodes spread day by day, and a fixed grid with no check of its error."""
+    counts, grid = counts[:factors], np.linspace(0, CAPACITY, levels)
+    lows = np.maximum(grid - np.interp(grid, LEVELS, MOST_OUT), 0)
+    highs = np.minimum(grid + np.interp(grid, LEVELS, MOST_IN), CAPACITY)
+
+    def work(_: int) -> list[float]:
+        tables, spreads = [_rouwenhorst(n) for n in counts], np.sqrt(np.vstack([np.zeros(3), VARIANCES]))
+        nodes, values = [np.linspace(-1, 1, n) * np.sqrt(n - 1) for n in counts], np.zeros((levels, np.prod(counts)))
+        chances = [table(0.0)[0] for table in tables]
+        for day in range(len(DAYS) - 1, -1, -1):
+            prices = FORWARD[day : day + 1]
+            for k in range(factors):
+                ratios = np.exp(LOADS[day, k] * spreads[day + 1, k] * nodes[k])
+                prices = np.outer(prices, ratios / (chances[k] @ ratios)).ravel()
+            values, after = _decide(values, prices, TODAY[day], lows, highs), len(prices)
+            for k, count in enumerate(counts):
+                table, after = tables[k](DECAY[k] * spreads[day, k] / spreads[day + 1, k]), after // count
+                values = table @ values.reshape(-1, count, after) if after > 1 else values.reshape(-1, count) @ table.T
+            values = values.reshape(levels, -1)
+        return [float(np.interp(INITIAL, grid, values[:, 0]))]
+
+    return work

@@ -12,7 +12,7 @@ from ..model.policy import Policy, cross
 from ..search.intervals import magnitude
 from .particles import follow, unrecorded
 
-_NEAR_ZERO = 0.01  # an objective below this share of its terms is measured against that share
+NEAR_ZERO = 0.01  # an objective below this share of its terms is measured against that share
 _ROUNDING = 1e-9  # of everything that is multiplied and added: at the default accuracy, 1e-12
 
 
@@ -46,4 +46,4 @@ def term_sizes(model: Model, policy: Policy, beliefs: Sequence[Belief]) -> tuple
     except SocfwError:
         pass  # the stages so far give a smaller size, which is on the safe side
     stages, everything, terms = np.where(np.isfinite(totals), totals, 0.0).tolist()
-    return _NEAR_ZERO * stages, max(_NEAR_ZERO * terms, _ROUNDING * everything)
+    return NEAR_ZERO * stages, max(NEAR_ZERO * terms, _ROUNDING * everything)

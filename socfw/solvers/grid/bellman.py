@@ -55,8 +55,6 @@ class BellmanOperator:
     ) -> None:
         self.model, self.beliefs, self.lattice, self.programs, self.effort = model, beliefs, lattice, programs, effort
         self.searches = self._searches()
-        axes = {search.axis if search.can_be_local else -1 for search in self.searches}
-        self.ray_axis = axes.pop() if len(axes) == 1 else -1
         self.grid = dict(zip(model.states.labels, lattice.axes))
         self.shape = (model.graph.size,) * (model.graph.size > 1) + lattice.shape
         #: The lower, then the upper edges at which the cost was found to be infinite, as -log 0 is.
@@ -66,6 +64,12 @@ class BellmanOperator:
     def rows(self) -> int:
         """How many values are stored at each point: W at each node."""
         return self.model.graph.size
+
+    @cached_property
+    def ray_axis(self) -> int:
+        """The one axis that every node's local search moves on, or -1."""
+        axes = {search.axis if search.can_be_local else -1 for search in self.searches}
+        return axes.pop() if len(axes) == 1 else -1
 
     @property
     def refinable(self) -> int:
@@ -116,12 +120,17 @@ class BellmanOperator:
     def backup(self, costs: Array, node: int, local: bool = False, incumbent: Array | None = None) -> Backup:
         return self.backup_at(self.table(costs, node, local), node, self.lattice.points, incumbent)
 
+    def induced(self, costs: Array, node: int) -> tuple[Array, int]:
+        """A backup's values alone, and its `extrapolations`."""
+        backup = self.backup(costs, node)
+        return backup.values, self.extrapolations(node, backup)
+
     def backup_at(self, table: Table, node: int, states: Array, incumbent: Array | None = None) -> Backup:
         return self.weighed(node, states, self.decided_at(table, node, states, incumbent))
 
-    def values_at(self, table: Table, node: int, states: Array) -> Array:
+    def values_at(self, costs: Array, node: int, states: Array) -> Array:
         """T W off the grid."""
-        return self.backup_at(table, node, states).values
+        return self.backup_at(self.table(costs, node), node, states).values
 
     def decided_at(self, table: Table, node: int, states: Array, incumbent: Array | None = None) -> Results:
         decide = partial(self.decide, table, node)

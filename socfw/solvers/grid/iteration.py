@@ -71,9 +71,8 @@ def backward_induction(operator: BellmanOperator, order: list[int]) -> FixedPoin
     costs, beyond = np.zeros((len(order), operator.lattice.size)), 0
     for node in order:
         status(f"Grid: {operator.lattice.size:,} points, node {node}")
-        backup = operator.backup(costs, node)
-        costs[node] = backup.values
-        beyond += operator.extrapolations(node, backup)
+        costs[node], count = operator.induced(costs, node)
+        beyond += count
     return FixedPoint(costs, 0.0, 1, True, beyond)
 
 

@@ -12,6 +12,7 @@ from ...model.policy import GreedyPolicy, cross
 from ...search.sweep import Cases, Results
 from ...search.table import HOPELESS, Table, read_at, split_hopeless
 from ..base import Solution
+from ..sizes import NEAR_ZERO
 from .bellman import BellmanOperator, in_own_sense
 from .conflict import explain_conflict
 from .iteration import FixedPoint
@@ -219,6 +220,8 @@ class GridSolution(Solution):
     policy: GridPolicy
     #: True if the even grid of the default size passed its check as it was.
     on_default_grid = False
+    #: The expected discounted sum of |stage cost|, where refinement has found it on the way.
+    turnover: float | None = None
 
     def __init__(self, operator: BellmanOperator, found: FixedPoint, grid_error: float | None = None) -> None:
         model = operator.model
@@ -243,6 +246,11 @@ class GridSolution(Solution):
     def values(self) -> Array:
         """W at the grid's points, in the problem's own sense."""
         return in_own_sense(self.model, self.policy.costs[: self.model.graph.size].reshape(self.bellman_operator.shape))
+
+    def size(self, error: float) -> float:
+        if self.turnover is None or abs(self.objective) <= 2 * error:
+            return super().size(error)
+        return max(abs(self.objective), NEAR_ZERO * self.turnover)
 
     def interpolated(self, node: int, states: Array) -> Array:
         """W read from the grid; at least HOPELESS in any cell that has a hopeless corner."""

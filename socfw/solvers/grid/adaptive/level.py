@@ -48,6 +48,8 @@ class Level:
     def visits(self) -> Visits:
         visits = find_visits(self.operator, self.found, self.solution.objective)
         self.found = self.found._replace(backups=None)
+        if isinstance(self.operator, MemoryOperator):
+            self.solution.turnover = visits.turnover
         return visits
 
     @cached_property
@@ -119,7 +121,7 @@ class Level:
             states, weights = map(np.concatenate, zip(*groups))
             if len(groups) > 2:
                 states, weights = resample(states, weights, 2 * len(groups[-1][0]))
-            exact = operator.values_at(self.solution.policy.table(node), node, states)
+            exact = operator.values_at(self.found.costs, node, states)
             parts.append((node, states, weights, exact))
         return self._residuals(parts)
 

@@ -52,6 +52,7 @@ def solve_level(operator: BellmanOperator, settings: iteration.Settings, previou
     if previous is not None and operator.model.graph.cyclic and previous.feasible:
         start = iteration.carried_over(previous.lattice, previous.found.costs, operator)
     level = Level(operator, iteration.fixed_point(operator, settings, start), operator.effort.spent[0] - spent)
+    level.solution.turnover = None if previous is None else previous.solution.turnover
     if isinstance(operator, MemoryOperator) and not operator.effort.holds_noise and level.found.costs.max() >= HOPELESS:
         # One hopeless node spreads to all that can reach it, however seldom they do.
         share = operator.held_share()

@@ -28,6 +28,7 @@ from ..moves.operator import MovesOperator, discounted_sum
 _UNVISITED = 1e-13  # fewer visits than this, times their importance, are none
 _IMPORTANT = 100.0  # a point whose |W| is over this many times the objective counts in proportion
 _SAMPLE = 96  # next states kept over all nodes of a cycle
+_DRAWN = 2 * _SAMPLE
 _ROUGHLY = 0.03  # the visits steer refinement, which needs no more than this
 _MOST_SWEEPS = 200
 _SLOWEST_DECAY = 1 - 1e-12  # keeps the tail finite, which the duration then caps
@@ -50,6 +51,8 @@ class Visits:
     reached: list[tuple[int, Array, Array]] = field(default_factory=list)
     beyond: float = 0.0
     extrapolations: int = 0
+    #: On a chain: the expected discounted sum of |stage cost|.
+    turnover: float = 0.0
 
 
 def find_visits(operator: BellmanOperator, found: FixedPoint, objective: float) -> Visits:
@@ -115,7 +118,7 @@ def _stopped_at_the_edge(lattice: Lattice, backup: Backup) -> Backup:
 def _follow_memory(visits: Visits, operator: MemoryOperator, found: FixedPoint) -> None:
     """Decisions are made in the chain's cases. `reached` is filled with or without a cycle."""
     model, graph, lattice = operator.model, operator.model.graph, operator.lattice
-    backup_at = partial(operator.backup, found.costs, with_controls=True)
+    backup_at, rng = partial(operator.backup, found.costs, with_controls=True), np.random.default_rng(0)
     backups = [backup_at(node) for node in range(graph.size)] if graph.cyclic else None
 
     def onward(backup: Backup, mass: Array) -> Array:
@@ -126,8 +129,12 @@ def _follow_memory(visits: Visits, operator: MemoryOperator, found: FixedPoint) 
     for node in reversed(graph.backward_order) if graph.backward_order else range(graph.size):
         backup = backups[node] if backups else backup_at(node)
         weights = backup.after.average.spread(visits.mass[node] * (found.costs[node] < HOPELESS))
+        visits.turnover += float(weights @ np.abs(backup.moves.cost[:, 0]))
         following, weights = _counted(visits, operator, node, backup, weights, weights > _UNVISITED)
-        _sample(visits, operator, node, following, weights)
+        # Evenly spread draws first: sorting every case of a large chain would cost more than deciding them.
+        marks = np.cumsum(weights).searchsorted((np.arange(_DRAWN) + rng.random()) / _DRAWN * weights.sum())
+        drawn = marks[marks < len(weights)]
+        _sample(visits, operator, node, following[drawn], np.full(len(drawn), weights.sum() / _DRAWN))
         for child, chance in () if backups else graph.successors[node].items():
             visits.mass[child] += model.discount * chance * lattice.spread(following, weights)
 

@@ -20,10 +20,11 @@ from .chain import ChainStage
 from .equation import Link
 from .search import MemorySearch
 from .tables import Average, interpolation
+from .vertices import Pieces, least, read_off, vertices
 from .visits import visits_of
 
 _ONE = np.ones(1)
-_PRODUCTS_IN_AN_EVALUATION = 20
+_PRODUCTS_IN_AN_EVALUATION, _WORTH_AN_END = 40, 3  # for counting work: an end of a piece costs so many knots
 _ROUGHLY = 1e-4  # of the visits to the chain's nodes, which only weigh evidence
 
 
@@ -91,6 +92,9 @@ class MemoryOperator(BellmanOperator):
 
     def alone(self, node: int, states: Array, noises: Array) -> Array:
         """The least cost of a stage with nothing after it: the problem's states by its noises."""
+        form = self.model.base.derived(vertices, self.model.timeline.places[node].node)
+        if form and (pieces := form.pieces(states[:, 0])):
+            return (pieces.terms @ form.prices(noises)).min(axis=1)
         lattice, search = Lattice([axis[[0, -1]] for axis in self.lattice.axes]), self.searches[node].box
         seen = np.hstack([noises, np.tile(self.memories.lower, (len(noises), 1))])
         table, states = search.tabulate(lattice, np.zeros(lattice.size)), self._beside_a_memory(states)
@@ -99,9 +103,10 @@ class MemoryOperator(BellmanOperator):
 
     def held(self, node: int, noises: Array) -> Array:
         """The noises, with unusual ones brought back to the usual range where only that leaves a decision."""
-        usual, stage = noises.clip(*self.model.usual_noise), self.searches[node].box.stage
-        rows, own = np.flatnonzero((usual != noises).any(axis=1)), self.model.held
-        limits = [*stage.next[:own], *stage.lower, *stage.upper, *(term for term, _ in stage.rows)]
+        model = self.model
+        usual, stage = noises.clip(*model.usual_noise), model.base.stages[model.timeline.places[node].node]
+        rows, own = np.flatnonzero((usual != noises).any(axis=1)), model.held
+        limits = [*stage.next, *stage.lower, *stage.upper, *(term for term, _ in stage.rows)]
         if not len(rows) or not any(uses(term) & stage.noise_mask for term in limits):
             return noises
         given, brought = (self.alone(node, self._others[:, :own], part[rows]) < HOPELESS for part in (noises, usual))
@@ -127,19 +132,56 @@ class MemoryOperator(BellmanOperator):
             lattice or self.lattice, table, states, self.seen(node), crossed=True, effort=self.effort, **options
         )
 
-    def _backup(self, table: Table, node: int, others: Array, incumbent: Array | None, with_controls: bool) -> Backup:
-        decide = partial(self.decide_after, table, node, with_controls=with_controls)
+    def _priced(self, node: int, others: Array) -> tuple[Pieces, Array] | None:
+        """The stage's pieces at these states and its prices in each case, if it is decided by its vertices."""
+        model, stage = self.model, self.chain[node]
+        form = None if stage.width else model.base.derived(vertices, model.timeline.places[node].node)
+        if form is None or (pieces := form.pieces(others[:, 0])) is None:
+            return None
+        prices = form.prices(stage.cases[0])
+        return (pieces, prices) if np.isfinite(prices).all() else None
+
+    def _least(self, priced: tuple[Pieces, Array], ahead: Array, chosen: Array | None = None) -> Array:
+        self.effort.check_limit()
+        knots, ends = self.lattice.axes[0], priced[0].ends
+        tried = np.diff(knots.searchsorted(ends[:, [0, -1]])).sum() + _WORTH_AN_END * ends.size
+        self.effort.spent[0] += int(tried) * self.memories.size // _PRODUCTS_IN_AN_EVALUATION
+        return least(*priced, knots, ahead.reshape(len(knots), -1), chosen).ravel()
+
+    def _by_vertices(self, priced: tuple[Pieces, Array], node: int, ahead: Array) -> Results:
+        chosen, costs, controls = np.empty((3, len(priced[0].ends), self.memories.size))
+        values, following = self._least(priced, ahead, chosen), np.empty((*chosen.shape, len(self.lattice.axes)))
+        read_off(*priced, chosen, costs, controls)
+        following[..., 0], following[..., 1:] = chosen, self.memories.points
+        return Results(values, costs.ravel(), controls.reshape(-1, 1), following.reshape(len(values), -1))
+
+    def _backup(self, costs: Array, node: int, others: Array, local: bool = False, **options: Any) -> Backup:
+        ahead = self.continuation(costs, node)
+        if (priced := self._priced(node, others)) and ahead.max() < HOPELESS:
+            return self._averaged(node, others, self._by_vertices(priced, node, ahead))
+        table, incumbent = self.searches[node].tabulate(self.lattice, ahead, assume_convex=local), options.pop("incumbent", None)
+        decide = partial(self.decide_after, table, node, **options)
         return self._averaged(node, others, self.mended(decide, table, others, decide(others, incumbent=incumbent)))
 
     def backup(
         self, costs: Array, node: int, local: bool = False, incumbent: Array | None = None, with_controls: bool = False
     ) -> Backup:
-        return self._backup(self.table(costs, node, local), node, self._others, incumbent, with_controls)
+        return self._backup(costs, node, self._others, local, incumbent=incumbent, with_controls=with_controls)
 
-    def values_at(self, table: Table, node: int, states: Array) -> Array:
+    def induced(self, costs: Array, node: int) -> tuple[Array, int]:
+        if self.guarded is None and (priced := self._priced(node, self._others)):
+            if (ahead := self.continuation(costs, node)).max() < HOPELESS:
+                return self._weighed(node, self._least(priced, ahead))[0], 0
+        return super().induced(costs, node)
+
+    def local_is_exact(self, costs: Array) -> bool:
+        by_vertices = costs.max() < HOPELESS and all(self._priced(node, self._others) for node in range(len(costs)))
+        return by_vertices or super().local_is_exact(costs)
+
+    def values_at(self, costs: Array, node: int, states: Array) -> Array:
         """On the chain, whose own error is measured apart."""
         held, memories = self.model.held, self.memories
-        values = self._backup(table, node, self._beside_a_memory(states[:, :held]), None, False).values
+        values = self._backup(costs, node, self._beside_a_memory(states[:, :held]), with_controls=False).values
         inside = states[:, held:].clip(memories.lower, memories.upper)
         starts, columns, entries = interpolation(memories, inside, np.ones((len(states), 1)))
         rows = np.repeat(np.arange(len(states)), np.diff(starts))

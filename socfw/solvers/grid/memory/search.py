@@ -1,5 +1,6 @@
 """A node's stage optimiser, in terms of the noise and the next memory. It knows nothing of the process."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -33,12 +34,19 @@ class MemorySearch:
     """Stands in for a `BoxSearch` of the joined model."""
 
     def __init__(self, model: MemoryModel, node: int, avoid_undefined: bool) -> None:
-        self.model, self.node = model, node
+        self.model, self.node, self.avoid_undefined = model, node, avoid_undefined
+
+    @cached_property
+    def box(self) -> BoxSearch:
+        """Prepared when first needed: a stage that is decided by its vertices needs it only for the policy."""
+        model = self.model
         observed = model.base.derived(_Observed, model.states.size - model.held)
-        self.box = box = observed.derived(BoxSearch, model.timeline.places[node].node, avoid_undefined)
-        self.axis, self.can_be_local = box.axis, box.can_be_local
-        self.may_tie = box.may_tie
-        self.tabulate, self.tie_breaks = box.tabulate, box.tie_breaks
+        return observed.derived(BoxSearch, model.timeline.places[self.node].node, self.avoid_undefined)
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("axis", "can_be_local", "may_tie", "tabulate", "tie_breaks"):
+            raise AttributeError(name)
+        return getattr(self.box, name)
 
     def observed(self, memory: Array, innovations: Array) -> Array:
         """Rows of the problem's noises beside the next memory."""
