@@ -29,11 +29,14 @@ SHOCKS = np.array([SPOT * np.sqrt((1 - DECAY[0] ** 2) / (2 * REVERSION)), np.sqr
 _AHEAD = np.arange(len(DAYS))
 #: Days by factors: each factor's weight in the logarithm of the price, and its variance.
 LOADS = np.column_stack([1 + 0 * _AHEAD, LONG + 0 * _AHEAD, SEASONAL * np.cos(2 * np.pi * (_AHEAD + 83) / 365.25)])
-VARIANCES = np.cumsum((SHOCKS * DECAY ** _AHEAD[:, None]) ** 2, axis=0)
+VARIANCES = np.vstack([np.zeros(3), np.cumsum((SHOCKS * DECAY ** _AHEAD[:-1, None]) ** 2, axis=0)])
+FIRST_SALE = float(np.interp(INITIAL, LEVELS, MOST_OUT))
 
 
 def cavern(factors: int) -> Any:
-    """Each stage's noise is the factors. They are zero on the eve of the first day."""
+    """From the second day on, with the factors as the noise. The first day's price is known, and is the highest
+    until November, so that day sells all that it can.
+    """
     import socfw
     from socfw import math
 
@@ -43,8 +46,8 @@ def cavern(factors: int) -> Any:
         return limits[0] + slopes[0] * level + sum(bend * math.maximum(level - knot, 0) for knot, bend in bends)
 
     class Cavern(socfw.Problem):
-        sense, horizon, noises = "max", socfw.Finite(len(DAYS)), {"factor": factors}
-        states = {"level": socfw.State(0, CAPACITY, initial=INITIAL)}
+        sense, horizon, noises = "max", socfw.Finite(len(DAYS) - 1), {"factor": factors}
+        states = {"level": socfw.State(0, CAPACITY, initial=INITIAL - FIRST_SALE)}
         controls = {"inject": socfw.Control(-MOST_OUT.max(), MOST_IN.max())}
 
         def bounds(self, s: Any) -> Any:
@@ -54,9 +57,11 @@ def cavern(factors: int) -> Any:
             return {"level": s.level + s.inject}
 
         def objective(self, s: Any) -> Any:
-            loads = LOADS[s.node, :factors]
-            price = FORWARD[s.node] * math.exp(math.dot(loads, s.factor) - loads**2 @ VARIANCES[s.node, :factors] / 2)
-            return -price * s.inject - TODAY[s.node] * math.maximum(INJECTING * s.inject, -WITHDRAWING * s.inject)
+            day = s.node + 1
+            loads = LOADS[day, :factors]
+            price = FORWARD[day] * math.exp(math.dot(loads, s.factor) - loads**2 @ VARIANCES[day, :factors] / 2)
+            gain = -price * s.inject - TODAY[day] * math.maximum(INJECTING * s.inject, -WITHDRAWING * s.inject)
+            return gain + FIRST_SALE * (FORWARD[0] - WITHDRAWING) * (day == 1)
 
     return Cavern()
 
@@ -108,24 +113,24 @@ def _rouwenhorst(count: int) -> Callable[[float], np.ndarray]:
     return lambda correlation: (vectors * correlation**k) @ inverse
 
 
-def by_hand(factors: int, levels: int = 281, counts: tuple[int, ...] = (21, 3, 7)) -> Callable[[int], list[float]]:
+def by_hand(factors: int, levels: int = 281, counts: tuple[int, ...] = (41, 3, 3)) -> Callable[[int], list[float]]:
     """A Rouwenhorst chain for each factor, whose nodes spread day by day, and a fixed grid with no check of its error."""
     counts, grid = counts[:factors], np.linspace(0, CAPACITY, levels)
     lows = np.maximum(grid - np.interp(grid, LEVELS, MOST_OUT), 0)
     highs = np.minimum(grid + np.interp(grid, LEVELS, MOST_IN), CAPACITY)
 
     def work(_: int) -> list[float]:
-        tables, spreads = [_rouwenhorst(n) for n in counts], np.sqrt(np.vstack([np.zeros(3), VARIANCES]))
+        tables, spreads = [_rouwenhorst(n) for n in counts], np.sqrt(VARIANCES)
         nodes, values = [np.linspace(-1, 1, n) * np.sqrt(n - 1) for n in counts], np.zeros((levels, np.prod(counts)))
         chances = [table(0.0)[0] for table in tables]
         for day in range(len(DAYS) - 1, -1, -1):
             prices = FORWARD[day : day + 1]
             for k in range(factors):
-                ratios = np.exp(LOADS[day, k] * spreads[day + 1, k] * nodes[k])
+                ratios = np.exp(LOADS[day, k] * spreads[day, k] * nodes[k])
                 prices = np.outer(prices, ratios / (chances[k] @ ratios)).ravel()
             values, after = _decide(values, prices, TODAY[day], lows, highs), len(prices)
-            for k, count in enumerate(counts):
-                table, after = tables[k](DECAY[k] * spreads[day, k] / spreads[day + 1, k]), after // count
+            for k, count in enumerate(counts if day else ()):
+                table, after = tables[k](DECAY[k] * spreads[day - 1, k] / spreads[day, k]), after // count
                 values = table @ values.reshape(-1, count, after) if after > 1 else values.reshape(-1, count) @ table.T
             values = values.reshape(levels, -1)
         return [float(np.interp(INITIAL, grid, values[:, 0]))]

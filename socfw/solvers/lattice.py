@@ -1,21 +1,47 @@
-"""Solves on a Markov lattice, where a process's memory cannot be states: a price times a decision is not convex."""
+"""Solves with a process's chain as further nodes, where its memory cannot be states.
+
+A price times a decision is not convex, so SDDP needs this. The chain is the grid's where the memory is small and tells
+the noise. Otherwise it is a lattice that is fitted to simulated paths.
+"""
 
 from collections.abc import Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from ..ambiguity.base import Belief
 from ..ambiguity.methods import SDP, form_beliefs
+from ..arrays import TINY, Array
 from ..errors import SocfwError, UnsupportedError, collect_warnings
-from ..noise.joined.lattice import lattice_model
+from ..noise.distributions import Discrete, Distribution
+from ..noise.joined.lattice import LEAST_CHANCE, lattice_model
 from ..noise.joined.memory import MemoryModel
+from ..noise.joined.regimes import RegimeModel, Regimes
+from ..search.lattice import Lattice
 from .base import Solution, Solver
 from .choice import solve_beliefs
+from .grid.adaptive.refinement import merged
+from .grid.memory.chain import ChainStage, chain_on, left_over, reachable, visits_to
+from .grid.memory.visits import visits_of
+from .grid.reach import memory_spacing, memory_span
 from .sddp.solver import SDDP
 from .trees.receding import RecedingHorizon
 
-REGIMES = 16  # a stage; SDDP's work grows with their number
+# Knots on each of the memory's axes, by their number; or else regimes. A solver that is named gets the second.
+_KNOTS, _REGIMES = {1: (9, 17, 33, 65, 129, 257), 2: (5, 7, 11, 15)}, (8, 16, 32, 64)
+_MOST_NODES = 4000  # of all stages together: SDDP's work grows with their number
+_REACH = 0.15  # a chain with twice the knots reaches 2 to this power times as far, so two do not miss the same tail
+_PROBED_STAGES, _PROBED_PATHS = 6, 4000
+_ROUGHLY = 1e-3  # of the visits, which only weigh evidence
+_SAME_KNOT = 1e-9  # of the span
+
+
+class _Rung(NamedTuple):
+    """A solution on one chain. `chain` is None for a fitted lattice."""
+
+    solution: Solution
+    chain: list[ChainStage] | None
 
 
 def solve_on_lattice(
@@ -29,34 +55,135 @@ def solve_on_lattice(
             f"{refusal}\nA Markov lattice could stand for {model.process!r}, but would leave DRO and DOO no "
             "innovations to act on. Use socfw.Grid, or SDP or MPC."
         ) from None
-    solution = _solved(model, beliefs, solver, REGIMES, direct)
-    solution.measure_atoms = partial(_lattice_error, model, beliefs)
-    if solver is None and solution.converged and not solution.accepts(solution.error):
+    counts = _counts(model)
+    rung = _solved(model, beliefs, solver, counts[1], direct)
+    if solver is not None:
+        rung.solution.measure_atoms = partial(_error, model, beliefs, rung.chain, counts[0], [])
+        return rung.solution
+    moves: list[float] = []
+    rung.solution.atoms_error = _error(model, beliefs, rung.chain, counts[0], moves, rung.solution)
+    for before, count in zip(counts[1:], counts[2:]):
+        last = rung.solution
+        nodes = last.model.graph.size * (count / before) ** (len(rung.chain[0].nodes.axes) if rung.chain else 1)
+        if last.accepts(last.error) or last.atoms_error < last.solver_error / 4 or nodes > _MOST_NODES:
+            break
+        rung = _solved(model, beliefs, None, count, direct)
+        moves.append(abs(rung.solution.objective - last.objective))
+        rung.solution.atoms_error = _error(model, beliefs, rung.chain, 0, moves, rung.solution)
+    solution = rung.solution
+    if solution.converged and not solution.accepts(solution.error):
         solution.converged = False
         solution.message = (
             f"The objective {solution.objective:.6g} may be off by {solution.error:.2g}, of which "
-            f"{solution.atoms_error:.2g} comes from replacing the process by {REGIMES} regimes a stage. Accept a "
-            "looser accuracy, and evaluate the policy under the process."
+            f"{solution.atoms_error:.2g} comes from replacing the process by {solution.summary()['regimes']} regimes a "
+            "stage. Accept a looser accuracy, and evaluate the policy under the process."
         )
     return solution
 
 
+def _tabled(model: MemoryModel) -> bool:
+    return model.tells_noise and model.states.size - model.held in _KNOTS and not model.process.layout.integer.any()
+
+
+def _counts(model: MemoryModel) -> tuple[int, ...]:
+    return _KNOTS[model.states.size - model.held] if _tabled(model) else _REGIMES
+
+
+def _nodes(model: MemoryModel, beliefs: Sequence[Belief], count: int) -> Lattice:
+    own, axes = model.process.layout, {}
+    spans, tree = memory_span(model, np.array([own.lower, own.upper])), reachable(model, beliefs, count)
+    for lags in model.factors:
+        spacing, k = memory_spacing(model, lags[0], spans[:, lags[0]]), lags[0]
+        span = spacing.centre + (spans[:, k] - spacing.centre) * (count / _counts(model)[0]) ** _REACH
+        span = np.clip(span, *np.sort([spans[:, k], model.usual_memory[1][:, k]], axis=None)[[0, -1]])
+        knots = spacing.knots(span.clip(own.lower[k], own.upper[k]), count)
+        extra = tree[:, lags].ravel() if own.size == 1 else np.empty(0)
+        axes |= dict.fromkeys(lags, merged(knots, extra, min(_SAME_KNOT * np.ptp(knots), 0.5)))
+    return Lattice([axes[k] for k in range(own.size)])
+
+
+def _as_regimes(model: MemoryModel, chain: Sequence[ChainStage]) -> RegimeModel:
+    """Each of the chain's cases is a regime."""
+    timeline, nodes = model.timeline, chain[0].nodes
+    by_phase = {place.phase: stage for place, stage in zip(timeline.places, chain)}
+    stages = [by_phase.get(phase, chain[0]) for phase in range(len(timeline.seasons))]
+    tables = [stage.average.matrix.scipy(nodes.size).toarray() for stage in stages]
+    moves = [tables[timeline.following(phase)] + LEAST_CHANCE for phase in range(len(stages))]
+    rows = [np.hstack([stage.cases[0][:, model.order], nodes.points]) for stage in stages]
+    scales = np.mean([part.std(axis=0) for part in rows], axis=0)
+    scales = np.where(scales > 0, scales, 1.0)
+    noises: list[list[Distribution]] = [[Discrete(row[None, : len(model.order)]) for row in part] for part in rows]
+    first = nodes.spread(model.process.latest[None], np.ones(1)) @ tables[timeline.first]
+    moves = [table / table.sum(axis=1, keepdims=True) for table in moves]
+    regimes = Regimes(first / first.sum(), moves, noises, [part / scales for part in rows], scales)
+    return RegimeModel(model.base, model.process, model.start, regimes)
+
+
 def _solved(
     model: MemoryModel, beliefs: Sequence[Belief], solver: Solver | None, count: int, direct: bool = False
-) -> Solution:
-    believed = [belief.data.like(belief.atoms, belief.probabilities) for belief in beliefs]
-    lattice = lattice_model(model, believed, count, seed=count)
-    return solve_beliefs(lattice, form_beliefs(SDP(), lattice.data), solver, direct)
+) -> _Rung:
+    chain = chain_on(model, beliefs, _nodes(model, beliefs, count)) if _tabled(model) else None
+    if chain:
+        regimes = _as_regimes(model, chain)
+    else:
+        believed = [belief.data.like(belief.atoms, belief.probabilities) for belief in beliefs]
+        regimes = lattice_model(model, believed, count, seed=count)
+    return _Rung(solve_beliefs(regimes, form_beliefs(SDP(), regimes.data), solver, direct), chain)
 
 
-def _lattice_error(model: MemoryModel, beliefs: Sequence[Belief], solution: Solution) -> float:
-    """The distance from a lattice of half the regimes, fitted to other paths; or for one forecast, from its plan."""
+def _error(
+    model: MemoryModel,
+    beliefs: Sequence[Belief],
+    chain: list[ChainStage] | None,
+    coarser: int,
+    moves: list[float],
+    solution: Solution,
+) -> float:
+    """From the `moves` between chains so far, to which that from a `coarser` one is added; for a forecast, from its plan."""
     solver = solution.solver.afresh() if isinstance(solution.solver, SDDP) else solution.solver
     try:
         with collect_warnings():
             if all(len(belief.atoms) == 1 for belief in beliefs):
                 plan = solve_beliefs(model, beliefs, RecedingHorizon())
                 return abs(solution.objective - plan.objective) + plan.error
-            return abs(solution.objective - _solved(model, beliefs, solver, REGIMES // 2).objective)
+            if coarser:
+                moves.append(abs(solution.objective - _solved(model, beliefs, solver, coarser).solution.objective))
+            counts = _counts(model)
+            shrinks = ((counts[1] - 1) / (counts[0] - 1)) ** (2 if chain else 1)
+            return left_over(moves, shrinks) + _missed(model, chain, solution)
     except SocfwError:
         return np.inf
+
+
+def _missed(model: MemoryModel, chain: list[ChainStage] | None, solution: Solution) -> float:
+    """What the regimes miss of v at the initial state under the process's own noise, with one regime's cost-to-go."""
+    regimes, total = solution.model, 0.0
+    assert isinstance(regimes, RegimeModel)
+
+    def cost(node: int, noises: Array) -> Array:
+        return solution.stage_costs(node, np.tile(regimes.states.initial, (len(noises), 1)), noises)
+
+    paths = [] if chain else model.draws(_PROBED_PATHS, model.sampled_stages, 0)
+    visits = visits_to(chain) if chain else _regime_visits(regimes)
+    for places in np.array_split(np.arange(model.graph.size), min(model.graph.size, _PROBED_STAGES)):
+        place = int(places[len(places) // 2])
+        first, mass = regimes.firsts[place], visits[place]
+        share = sum(visits[k].sum() for k in places) / max(mass.sum(), TINY)
+        if chain:
+            usual = first + int(chain[place].average.spread(mass).argmax())
+            total += share * chain[place].missed(mass, partial(cost, usual))
+        elif mass.any():
+            # A regime is the mean of its rows, so it misses whatever bends the cost among them.
+            phase, at = model.timeline.places[place].phase, partial(cost, first + int(mass.argmax()))
+            _, noises, memory = next(rows for rows in reversed(paths) if rows.phase == phase)
+            noises, nearest = noises[:-2, model.columns], regimes.regime(phase, memory[:-2], noises[:-2])
+            means = np.vstack([given.discrete().values for given in regimes.data[first : first + len(mass)]])
+            total += share * mass.sum() * abs(float(np.mean(at(noises) - at(means)[nearest])))
+    return total
+
+
+def _regime_visits(model: RegimeModel) -> list[Array]:
+    """For each place, the discounted visits to its regimes."""
+    onward = [lambda mass: mass] * model.graph.size
+    visits = visits_of(model, onward, model.graph.initial[:, None], _ROUGHLY / model.duration)[:, 0]
+    return np.split(visits, model.firsts[1:-1])

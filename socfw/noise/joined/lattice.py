@@ -1,4 +1,4 @@
-"""A Markov lattice that stands for a process, for a solver that cannot take its memory as states.
+"""A Markov lattice that stands for a process, where its memory has too many entries for knots on each.
 
 Algorithm: simulate the process, and cluster each phase's rows of noise and next memory. A regime's noise is the
 mean of its rows, so the lattice has the process's mean. The moves are counted by taking each row one stage
@@ -21,7 +21,7 @@ _MOST_ROWS = 4_000_000
 _CLUSTERED = 4000  # rows that place the centres
 _SETTLING_STAGES = 200
 # Every move has at least this chance, so that a phase's regimes have the same successors and share their cuts.
-_LEAST_CHANCE = 1e-9
+LEAST_CHANCE = 1e-9
 
 
 def lattice_model(model: MemoryModel, believed: Sequence[Discrete], count: int, seed: int = 0) -> RegimeModel:
@@ -69,7 +69,7 @@ def lattice_model(model: MemoryModel, believed: Sequence[Discrete], count: int, 
 
     moves = []
     for phase, rows in enumerate(samples):
-        chances = counted(groups[phase], rows[:, width:], timeline.following(phase)) + _LEAST_CHANCE
+        chances = counted(groups[phase], rows[:, width:], timeline.following(phase)) + LEAST_CHANCE
         moves.append(chances / chances.sum(axis=1, keepdims=True))
     first = counted(np.zeros(_ROWS, dtype=int), np.tile(process.latest, (_ROWS, 1)), timeline.first)[0]
     return RegimeModel(model.base, process, model.start, Regimes(first, moves, noises_by_phase, centres, scales))

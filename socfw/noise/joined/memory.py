@@ -263,12 +263,22 @@ class MemoryModel(JoinedModel):
             phase = timeline.following(phase)
         return found
 
+    @property
+    def sampled_stages(self) -> int:
+        """Enough to pass through every phase, and to leave the start behind."""
+        if not self.graph.cyclic:
+            return self.graph.size
+        return max(len(self.timeline.seasons), min(_SAMPLE_STAGES, int(5 * self.base.stages_ahead)))
+
     @cached_property
     def _sample(self) -> list[Draws]:
-        stages = self.graph.size
-        if self.graph.cyclic:
-            stages = max(len(self.timeline.seasons), min(_SAMPLE_STAGES, int(5 * self.base.stages_ahead)))
-        return self.draws(_SAMPLE_PATHS, stages, 0)
+        return self.draws(_SAMPLE_PATHS, self.sampled_stages, 0)
+
+    def memory_within(self, deviations: float) -> Array:
+        """The box that holds so many standard deviations about the memory's mean, at every stage."""
+        memories = np.array([draws.memory[:-2] for draws in self._sample])
+        means, spreads = memories.mean(axis=1), deviations * memories.std(axis=1)
+        return np.array([(means - spreads).min(axis=0), (means + spreads).max(axis=0)])
 
     @property
     def seen_noise(self) -> Array | None:

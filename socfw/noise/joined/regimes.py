@@ -89,7 +89,7 @@ class RegimeModel(JoinedModel):
     def place(self, node: int) -> int:
         return self._places[node]
 
-    def _regime(self, phase: int, memory: Array, noises: Array) -> Array:
+    def regime(self, phase: int, memory: Array, noises: Array) -> Array:
         """Of rows of the next memory, with the noises in the process's columns."""
         if self.regimes.centres is None:
             return memory.sum(axis=1).astype(int)
@@ -100,7 +100,7 @@ class RegimeModel(JoinedModel):
         if noises is None:
             blank, chances = np.zeros((len(states), self.noises.size)), self._chances(place, memory[0])
             return [Part(first + k, slice(None), states, blank, chances[k]) for k in np.flatnonzero(chances).tolist()]
-        regimes = self._regime(phase, self.remember(place, memory, noises), noises[:, self.order])
+        regimes = self.regime(phase, self.remember(place, memory, noises), noises[:, self.order])
         groups = ((k, np.flatnonzero(regimes == k)) for k in sorted(set(regimes.tolist())))
         return [Part(first + k, rows, states[rows], noises[rows]) for k, rows in groups]
 
@@ -113,7 +113,7 @@ class RegimeModel(JoinedModel):
             return (process.regimes(season) or [np.ones((1, 1))])[0][int(memory.sum())]
         given = process.innovations[season].discrete()
         noises, following = process.step(np.tile(memory, (len(given.values), 1)), given.values, season)
-        return np.bincount(self._regime(phase, following, noises), given.probabilities, len(self.regimes.noises[phase]))
+        return np.bincount(self.regime(phase, following, noises), given.probabilities, len(self.regimes.noises[phase]))
 
     def outlook(self, node: int, state: Array, noise: Array, forecasts: Array, stages: int) -> Array:
         place = self.place(node)

@@ -1,7 +1,7 @@
 """Three ways to the Bellman operator's fixed point."""
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -76,9 +76,35 @@ def backward_induction(operator: BellmanOperator, order: list[int]) -> FixedPoin
     return FixedPoint(costs, 0.0, 1, True, beyond)
 
 
+class _Latest(dict[int, Array]):
+    """The rows of W that are still to be read, standing in for the whole array."""
+
+    shape: tuple[int, int]
+
+    def __getitem__(self, rows: Any) -> Array:
+        return np.array([self[row] for row in rows]) if isinstance(rows, list) else super().__getitem__(rows)
+
+
+def induction_keeping(operator: BellmanOperator, kept: Lattice) -> FixedPoint:
+    """Backward induction that stores W only on `kept`, whose knots are some of the operator's."""
+    order, lattice, latest = operator.order or [], operator.lattice, _Latest()
+    picks = np.ix_(*(axis.searchsorted(some) for axis, some in zip(lattice.axes, kept.axes)))
+    last_reader = {child: node for node in order for child in operator.model.graph.successors[node]}
+    costs, beyond, latest.shape = np.empty((len(order), kept.size)), 0, (len(order), lattice.size)
+    for node in order:
+        status(f"Grid: {lattice.size:,} points, node {node}")
+        latest[node], count = operator.induced(cast(Array, latest), node)
+        costs[node], beyond = latest[node].reshape(lattice.shape)[picks].ravel(), beyond + count
+        for child in operator.model.graph.successors[node]:
+            if last_reader[child] == node:
+                del latest[child]
+    return FixedPoint(costs, 0.0, 1, True, beyond)
+
+
 def carried_over(old: Lattice, costs: Array, operator: BellmanOperator) -> Array:
     """A start on the operator's lattice. No point begins as hopeless, since a finer grid may find a way."""
-    points, held, axis = operator.lattice.points.copy(), operator.model.base.states.size, max(operator.ray_axis, 0)
+    points, held = operator.lattice.points.copy(), operator.model.base.states.size
+    axis = max(operator.ray_axis, 0)
     # Extrapolating along a process's memory would spoil convexity in the other states.
     points[:, held:] = points[:, held:].clip(old.lower[held:], old.upper[held:])
     # Straight chords would leave a kink at each old knot, which takes further iterations to wear off.

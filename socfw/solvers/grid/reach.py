@@ -2,11 +2,11 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...arrays import Array
+from ...arrays import TINY, Array
 from ...errors import UnsupportedError
 from ...model.model import Model
 from ...model.policy import cross
@@ -22,6 +22,10 @@ _SLOW = 0.8  # a state whose growth falls more slowly can reach far beyond where
 _OVERFLOWS = 1e100
 _ROUNDING = 1e-9
 _MARGIN = 0.75  # of a simulated memory's range, added at each end
+_DEVIATIONS = 4.0  # a normal is stopped here with a loss of 1e-4 of its variance
+_NORMAL_RANGE = 3.45  # a normal's middle 98%, in interquartile ranges
+# With light tails, knots are even over this many interquartile ranges, and the margin is less by this share.
+_EVEN, _LIGHT_SAVES = 8.0, 0.8
 _APART = 1e-3  # of a cell: a start that is nearer to an end is as good as on it
 _LEAST_WIDTH = 1e-4  # of the span, for the dense part of a stretched axis
 
@@ -103,7 +107,11 @@ def memory_span(model: MemoryModel, limits: Array) -> Array:
     """`limits` with their infinite ends beyond any simulated memory, but not beyond what the innovations can reach."""
     sample, extremes = model.usual_memory
     low, high = sample.min(axis=0), sample.max(axis=0)
-    margin = _MARGIN * (high - low) / len(model.factors) ** 2  # each further factor multiplies the price of a knot
+    margin = _MARGIN * (high - low) * (1 - _LIGHT_SAVES * _lightness(sample))
+    if len(model.factors) > 1:
+        # Each further factor multiplies the price of a knot, so no room is given beyond what a normal would need.
+        least, most = model.memory_within(_DEVIATIONS)
+        margin = np.maximum(low - least, most - high).clip(0, margin)
     span = np.array([np.maximum(low - margin, extremes[0]), np.minimum(high + margin, extremes[1])])
     for lags in model.factors:
         span[:, lags] = [[span[0, lags].min()], [span[1, lags].max()]]
@@ -123,6 +131,12 @@ def guarded_part(model: Model, lattice: Lattice) -> Lattice | None:
     return None if lattice.covers(states.lower, states.upper) else lattice
 
 
+def _lightness(sample: Array) -> Any:
+    """For each column: 1 if its tails are no heavier than a normal's, and near 0 if they go twice as far."""
+    least, low, high, most = np.quantile(sample, [0.01, 0.25, 0.75, 0.99], axis=0)
+    return np.minimum(_NORMAL_RANGE * (high - low) / np.maximum(most - least, TINY), 1.0) ** 3
+
+
 class Spacing(NamedTuple):
     """Knots that are even within `width` of the centre, and ever sparser beyond. `pinned` values are among them."""
 
@@ -133,7 +147,7 @@ class Spacing(NamedTuple):
     @classmethod
     def around(cls, sample: Array, span: Array, pinned: Array) -> "Spacing":
         low, centre, high = np.quantile(sample, [0.25, 0.5, 0.75])
-        width = max(high - low, sample.std() / 2, _LEAST_WIDTH * (span[1] - span[0]))
+        width = max((high - low) * max(1.0, _EVEN * _lightness(sample)), sample.std() / 2, _LEAST_WIDTH * (span[1] - span[0]))
         return cls(float(np.clip(centre, *span)), float(width), pinned)
 
     def steps(self, values: Array) -> Array:

@@ -20,6 +20,7 @@ from .visits import Visits, find_visits
 
 _PARTICLES, _STAGES = 48, 60
 _NOT_CONVEX = 5.0  # the slopes beside a cell bound a convex dip in it; any other was found up to four times as deep
+_NO_JUMPS = 1e-5  # of the objective: a hundredth of the default accuracy
 _MOST_CASES = 4000  # in one stage of a walk
 _WORTH_A_KNOT = 1e-4  # of the sum of the residuals
 _NEAR_ZERO = 1e-14  # of a state's usual size: the narrowest cell beside zero
@@ -82,7 +83,9 @@ class Level:
     def hidden(self, visited: "Level") -> float:
         """What dips inside this grid's cells could be worth, at the states that `visited` goes to."""
         steered = np.flatnonzero(~self.model.exogenous).tolist()
-        doubt = 1.0 if self.operator.convex(self.found.costs) else _NOT_CONVEX
+        # Vertices make W piecewise linear, so that the slopes beside a cell bound its dip there too.
+        linear = isinstance(self.operator, MemoryOperator) and self.operator.by_vertices and visited.jumps <= _NO_JUMPS * abs(visited.solution.objective)
+        doubt = 1.0 if linear or self.operator.convex(self.found.costs) else _NOT_CONVEX
         if visited is self:
             return doubt * float(sum(self.cells[k]["hidden"].sum() for k in steered))
         mass = np.zeros(self.found.costs.shape)

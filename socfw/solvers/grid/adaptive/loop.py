@@ -123,6 +123,11 @@ class Refiner:
         self._last_step = step
         # Near a jump the objective converges by fits and starts, so one small step is not enough.
         moved = step + finer.unexamined + before * (new.jumps > step)
+        if level.operator.refinable < len(level.lattice.axes) and new.jumps <= step:
+            # A round on a chain is dear. Where the residuals fell well, the step tells what each unit of them is worth.
+            fell = level.residuals(thorough=True).total - residuals
+            moved = min(moved, 2 * step * residuals / fell + finer.unexamined) if fell > residuals else moved
+        print("NEXT",step,moved,residuals,new.hidden(new),new.jumps)
         # A jump can be hit by one grid and missed by the next, but what a policy has attained stays attainable.
         cost = new.model.sign * objective
         moved = max(moved, cost - self._attained)

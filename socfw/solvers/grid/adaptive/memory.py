@@ -19,6 +19,7 @@ import numpy as np
 
 from ....arrays import TINY, Array
 from ....errors import SocfwError, collect_warnings
+from ....model.model import Model
 from ....noise.joined.memory import MemoryModel
 from ....progress import status
 from ....search.effort import EVALUATIONS_PER_SECOND
@@ -44,10 +45,13 @@ _MOST_KNOTS = 3000
 _STATES_SHARE = 0.5  # of the accuracy
 _TAILS_SHARE = 0.05  # of the accuracy: tails that are worth less stay out
 _MOST_WIDENINGS = 6
-_FURTHER = 0.5  # in the spacing's steps: the first widening goes about 1.6 times as far, and each next one twice that
+_FURTHER = 1.4  # times as far from the centre, for the first widening. Each next one squares it.
 _INTERPLAY = 0.5  # of the move that the separate factors did not foretell: the part of it that may be still to come
-_RECHECKED = 1.0  # seconds of work: a last solve that is quicker has its states checked again, on its own chain
+_RECHECKED = 0.2  # seconds of work: a last solve that is quicker has its states checked again, on its own chain
+_QUICK = 1.0  # seconds of work that every budget allows, so that no rival need be looked into
 _PROBED_NODES, _PROBED_STATES = 12, 3
+_TRIAL_POINTS, _ALIKE = 60, 0.05  # of the states, to try factors on; if the objective is within this share there
+_MOST_KEPT = 30_000_000  # values, 240 MB: a finite horizon with more keeps W on fewer knots than it is solved on
 _REACHABLE = 200  # knots that may be spent on making the chain exact
 
 
@@ -62,23 +66,50 @@ def first_chain(model: MemoryModel, lattice: Lattice) -> Lattice:
 
 @dataclass
 class _Factor:
-    """One entry of the memory with its lags. `level` is solved with its present knots, and the others' first."""
+    """One entry of the memory with its lags. `level` is solved with its present knots, and the others' first.
+
+    The knots are `cell` apart in the spacing's steps. `tails` is what lies beyond them, once that is known.
+    """
 
     axes: list[int]
     spacing: Spacing
+    cell: float
     extra: Array
-    count: int
     level: Level
     moves: list[float] = field(default_factory=list)
+    tails: float | None = None
 
     @property
     def knots(self) -> Array:
         return self.level.lattice.axes[self.axes[0]]
 
+    @property
+    def error(self) -> float:
+        operator = self.level.operator
+        assert isinstance(operator, MemoryOperator)
+        return left_over(self.moves, _growth(operator) ** (2 if all(stage.matched for stage in operator.chain) else 1))
+
+    def finer(self) -> Array:
+        span = self.knots[[0, -1]]
+        count = round(np.ptp(self.spacing.steps(span)) / self.cell * _growth(self.level.operator)) + 1
+        if self.level.model.states.integer[self.axes[0]]:
+            return merged(self.knots, self.spacing.knots(span, count), 1.0)
+        return merged(self.spacing.knots(span, count), self.extra, _finest(span))
+
 
 def _with_knots(lattice: Lattice, *changes: tuple[Sequence[int], Array]) -> Lattice:
     knots = {k: axis for axes, axis in changes for k in axes}
     return Lattice([knots.get(k, axis) for k, axis in enumerate(lattice.axes)])
+
+
+def _thinned(model: Model, lattice: Lattice, step: int) -> Lattice:
+    """Every so many of the states' knots, with their ends and those beside the initial state."""
+    axes, states = list(lattice.axes), model.base.states
+    for k in np.flatnonzero(~states.integer).tolist():
+        after = min(int(axes[k].searchsorted(states.initial[k])), len(axes[k]) - 1)
+        before = after - (axes[k][after] > states.initial[k] and after > 0)
+        axes[k] = np.unique(np.r_[axes[k][::step], axes[k][[before, after, -1]]])
+    return Lattice(axes)
 
 
 def _move(one: Level, other: Level) -> float:
@@ -104,71 +135,74 @@ class ChainRefiner:
         exact, tree = exact_solution(model, operator.beliefs), reachable(model, operator.beliefs, _REACHABLE)
         coarse, of_states, _ = self._states().refined(first, budget, None)
         where = _usual_states(coarse)
-        base, of_tails = self._with_tails(coarse, self.open_ended)
+        base = self._lighter(coarse)
         factors = []
         for axes in _groups(operator):
-            knots, own = base.lattice.axes[axes[0]], [k - model.held for k in axes]
+            knots, own = first.lattice.axes[axes[0]], [k - model.held for k in axes]
             # Knots that feasibility needed stay; and where the process has few memories, all of them are nodes.
-            needed = np.setdiff1d(first.lattice.axes[axes[0]], operator.lattice.axes[axes[0]])
-            spacing = memory_spacing(model, own[0], first.lattice.axes[axes[0]][[0, -1]])
-            steps = np.ptp(spacing.steps(knots)) / np.ptp(spacing.steps(first.lattice.axes[axes[0]]))
-            count = round(steps * (len(operator.lattice.axes[axes[0]]) - 1)) + 1
-            factors.append(_Factor(axes, spacing, np.r_[needed, tree[:, own].ravel()], count, base))
-        best, aim = Checked(base, np.inf), np.inf
+            extra = np.r_[np.setdiff1d(knots, operator.lattice.axes[axes[0]]), tree[:, own].ravel()]
+            spacing = memory_spacing(model, own[0], knots[[0, -1]])
+            cell = np.ptp(spacing.steps(knots)) / (operator.lattice.shape[axes[0]] - 1)
+            factors.append(_Factor(axes, spacing, cell, extra, base))
+        best, aim = Checked(coarse, np.inf), np.inf
         while True:
-            grown = self._climb(factors, base, of_states + of_tails, aim, budget)
-            level = self._together(factors, base)
+            grown = self._climb(factors, coarse, of_states, aim, budget)
+            level = self._together(factors, coarse)
             if not (level.feasible and level.found.converged):
                 return best
-            of_knots = sum(self._error(factor) for factor in factors)
             foretold = sum(factor.level.solution.objective - base.solution.objective for factor in factors)
-            interplay = _INTERPLAY * abs(level.solution.objective - base.solution.objective - foretold)
-            of_chain = of_knots + of_tails + interplay + missed(level, where)
-            found = _against(Checked(level, of_states + of_chain), exact)
-            if not (exact and level.solution.accepts(found.error)) and level.work < _RECHECKED * EVALUATIONS_PER_SECOND:
-                if exact or level.solution.accepts(of_chain / (1 - _STATES_SHARE)) or level.solution.accepts(found.error):
+            interplay = _INTERPLAY * abs(level.solution.objective - coarse.solution.objective - foretold)
+            of_knots, accepts = sum(factor.error for factor in factors), level.solution.accepts
+            of_chain = of_knots + sum(factor.tails or 0.0 for factor in factors) + missed(level, where)
+            found = _against(Checked(level, of_states + of_chain + interplay), exact)
+            print("CH",of_states,[(f.error,f.tails) for f in factors],of_chain,interplay)
+            if level.work < _RECHECKED * EVALUATIONS_PER_SECOND and not (exact and accepts(found.error)):
+                if exact or not grown or accepts(of_chain / (1 - _STATES_SHARE)) or accepts(found.error):
                     finer, error, _ = self._states().refined(level, budget, None)
-                    found = _against(Checked(finer, error + of_chain), exact)
+                    found = _against(Checked(finer, error + of_chain + interplay), exact)
             best = found if found.error <= 2 * best.error else best
             if found.level.solution.accepts(found.error) or not grown:
                 return best
             aim = of_knots / 2
 
-    def _error(self, factor: _Factor) -> float:
-        """What is left after its last move, if the moves shrink as the tables' order says; with a margin."""
-        operator = factor.level.operator
-        assert isinstance(operator, MemoryOperator)
-        shrinks = _growth(operator) ** (2 if all(stage.matched for stage in operator.chain) else 1)
-        return left_over(factor.moves, shrinks)
-
-    def _climb(self, factors: list[_Factor], base: Level, spent: float, aim: float, budget: Callable[[], float]) -> bool:
-        """Give the worst factor more knots, until their errors fit. False if none could have more."""
-        grown, model = False, base.model
+    def _climb(self, factors: list[_Factor], coarse: Level, spent: float, aim: float, budget: Callable[[], float]) -> bool:
+        """Give the worst factor more knots until their errors fit, and then look into the tails. False if none grew."""
+        grown, model = False, coarse.model
         while factors:
-            errors = [self._error(factor) for factor in factors]
-            size = max(base.solution.size(spent), *(abs(f.level.solution.objective) for f in factors if f.level.feasible), 0)
-            room = model.accuracy * size - min(spent, (_STATES_SHARE + _TAILS_SHARE) * model.accuracy * size)
+            errors, solved = [f.error for f in factors], [f.level for f in factors if f.level.feasible]
+            target = model.accuracy * max([coarse.solution.size(spent), *(abs(s.solution.objective) for s in solved)])
+            room = (1 - _TAILS_SHARE) * target - min(spent, _STATES_SHARE * target)
             if sum(errors) <= min(room, aim) and (grown or aim == np.inf):
+                if not any([self._widen(factor) for factor in factors if factor.tails is None]):
+                    break
+                continue
+            factor = factors[int(np.argmax(errors))] if any(errors) else max(factors, key=lambda f: f.cell)
+            knots = factor.finer()
+            lattice = _with_knots(factor.level.lattice, (factor.axes, knots))
+            whole = _with_knots(coarse.lattice, *((f.axes, knots if f is factor else f.knots) for f in factors))
+            if factor.moves and (len(knots) > _MOST_KNOTS or not _affordable(factor.level, lattice, coarse, whole, budget)):
                 break
-            factor = factors[int(np.argmax(errors))] if any(errors) else min(factors, key=lambda f: f.count)
-            count = 2 * round(_growth(base.operator) * (factor.count - 1) / 2) + 1
-            knots = merged(factor.spacing.knots(factor.knots[[0, -1]], count), factor.extra, _finest(factor.knots))
-            whole = _with_knots(base.lattice, *((f.axes, knots if f is factor else f.knots) for f in factors))
-            if count > _MOST_KNOTS or not self._affordable(factor.level, whole.size, bool(factor.moves), budget):
-                break
-            status(f"Grid: a chain of {count:,} knots")
-            level = self._solved(factor.level, _with_knots(base.lattice, (factor.axes, knots)))
-            if level is None:
+            status(f"Grid: a chain of {len(knots):,} knots")
+            if (level := self._solved(factor.level, lattice)) is None:
                 break
             factor.moves.append(_move(level, factor.level))
-            factor.level, factor.count, grown = level, count, True
+            factor.level, factor.cell, grown = level, factor.cell / _growth(level.operator), True
+        for factor in factors:
+            if factor.tails is None:
+                self._widen(factor)
         return grown
 
-    def _affordable(self, level: Level, points: int, optional: bool, budget: Callable[[], float]) -> bool:
-        if points > most_points(level.model, cases_at_a_point(level.model, level.operator.beliefs)):
-            return False
-        seconds = (level.operator.effort.spent[0] + level.work * points / level.lattice.size) / EVALUATIONS_PER_SECOND
-        return not optional or seconds < _RECHECKED or seconds <= budget()
+    def _widen(self, factor: _Factor) -> bool:
+        """Let its knots reach as far as matters. True if they had to go further."""
+        widened = False
+        for round_ in range(_MOST_WIDENINGS):
+            wider = _wider(factor.level, [factor.axes], self.open_ended, _FURTHER**2**round_)
+            other = None if wider is None else self._solved(factor.level, wider)
+            factor.tails = 0.0 if wider is None else np.inf if other is None else _move(factor.level, other)
+            if other is None or factor.tails == np.inf or other.solution.accepts(factor.tails / _TAILS_SHARE):
+                break
+            factor.level, widened = other, True
+        return widened
 
     def _solved(self, previous: Level, lattice: Lattice) -> Level | None:
         try:
@@ -177,25 +211,31 @@ class ChainRefiner:
         except SocfwError:
             return None  # what was solved so far stands, with its error
 
-    def _together(self, factors: list[_Factor], base: Level) -> Level:
-        if len(factors) < 2:
-            return factors[0].level if factors else base
-        lattice = _with_knots(base.lattice, *((factor.axes, factor.knots) for factor in factors))
-        return solve_level(base.operator.on(lattice), self.settings, base)
+    def _lighter(self, level: Level) -> Level:
+        """With fewer of the states' knots, if there are many and several factors to try on them."""
+        lattice, held = level.lattice, level.operator.refinable
+        step = (np.prod(lattice.shape[:held]) / _TRIAL_POINTS) ** (1 / held)
+        if step < 2 or len(lattice.axes) - held < 2:
+            return level
+        lighter = self._solved(level, _thinned(level.model, lattice, int(step)))
+        return lighter if lighter and _move(level, lighter) <= _ALIKE * abs(level.solution.objective) else level
 
-    def _with_tails(self, level: Level, open_ended: Array) -> tuple[Level, float]:
-        """The level whose knots reach as far as matters, and what still lies beyond them."""
-        move = 0.0
-        for round_ in range(_MOST_WIDENINGS):
-            wider = _wider(level, open_ended, _FURTHER * 2**round_)
-            if wider is None:
-                return level, 0.0
-            if (other := self._solved(level, wider)) is None or (move := _move(level, other)) == np.inf:
-                return level, np.inf
-            if level.solution.accepts(move / _TAILS_SHARE):
-                break
-            level = other
-        return level, move
+    def _together(self, factors: list[_Factor], coarse: Level) -> Level:
+        """Every factor's knots, with the states' of `coarse`."""
+        held, lattice = coarse.operator.refinable, _with_knots(coarse.lattice, *((f.axes, f.knots) for f in factors))
+        levels = [coarse, *(factor.level for factor in factors)]
+        for level in levels:
+            if all(map(np.array_equal, level.lattice.axes, lattice.axes)):
+                return level
+        operator = max(levels, key=lambda level: level.operator.effort.holds_noise).operator
+        step = int(np.ceil((operator.rows * lattice.size / _MOST_KEPT) ** (1 / held)))
+        if step < 2 or not operator.order:
+            return solve_level(operator.on(lattice), self.settings, coarse)
+        kept, spent = operator.on(_thinned(coarse.model, lattice, step)), operator.effort.spent[0]
+        found = iteration.induction_keeping(operator.on(lattice), kept.lattice)
+        level = Level(kept, found, operator.effort.spent[0] - spent)
+        level.solution.turnover = coarse.solution.turnover
+        return level
 
     def check(self, level: Level, exact: Solution | None) -> Checked:
         """The error of a grid that is kept as it is."""
@@ -203,15 +243,28 @@ class ChainRefiner:
             return _against(Checked(level, np.inf), exact)
         assert isinstance(level.operator, MemoryOperator)
         lattice, error = level.lattice, self._states().check(level, None).error
-        trials = [_wider(level, self.open_ended, 2 * _FURTHER)]
+        trials = [_wider(level, _groups(level.operator), self.open_ended, _FURTHER**2)]
         for axes in _groups(level.operator):
             halved = [(k, lattice.axes[k], np.full(lattice.shape[k] - 1, 2)) for k in axes]
-            trials.append(_with_knots(lattice, *(([k], np.sort(np.r_[x, subdivided(x, n)])) for k, x, n in halved)))
+            trials.append(_with_knots(lattice, *(([k], merged(x, subdivided(x, n), level.finest[k])) for k, x, n in halved)))
         for trial in filter(None, trials):
             other = self._solved(level, trial)
             # If halving the cells only halves the error, the error is twice the move.
             error += np.inf if other is None else 2 * _move(level, other)
         return Checked(level, error + missed(level, _usual_states(level)))
+
+
+def _affordable(level: Level, trial: Lattice, coarse: Level, whole: Lattice, budget: Callable[[], float]) -> bool:
+    """Whether there is room and time for a factor's `trial` after `level`, and then for the `whole`."""
+    model, operator = level.model, level.operator
+    if operator.order:
+        fits = operator.rows * trial.size <= 2 * _MOST_KEPT
+    else:
+        fits = whole.size <= most_points(model, cases_at_a_point(model, operator.beliefs))
+    work = level.work * trial.size / level.lattice.size
+    work += coarse.work * whole.size / coarse.lattice.size * (whole.size > trial.size)
+    seconds = (operator.effort.spent[0] + work) / EVALUATIONS_PER_SECOND
+    return fits and (seconds < _QUICK or seconds <= budget())
 
 
 def _against(found: Checked, exact: Solution | None) -> Checked:
@@ -231,26 +284,27 @@ def _finest(knots: Array) -> float:
 
 
 def _groups(operator: MemoryOperator) -> list[list[int]]:
-    """The lattice's axes for each factor. One that counts has every value already."""
-    model = operator.model
-    return [[model.held + k for k in lags] for lags in model.factors if not model.process.layout.integer[lags[0]]]
+    """The lattice's axes for each factor."""
+    return [[operator.model.held + k for k in lags] for lags in operator.model.factors]
 
 
-def _wider(level: Level, open_ended: Array, further: float) -> Lattice | None:
+def _wider(level: Level, groups: list[list[int]], open_ended: Array, further: float) -> Lattice | None:
     """With knots beyond each end that the process can pass. None if there is none."""
     operator, changes = level.operator, []
     assert isinstance(operator, MemoryOperator)
     model = operator.model
     box = np.vstack([stage.reach for stage in {id(stage): stage for stage in operator.chain}.values()])
-    for axes in ([model.held + k for k in lags] for lags in model.factors):
+    for axes in groups:
         knots, reached = level.lattice.axes[axes[0]], box[:, axes[0] - model.held]
         spacing, added = memory_spacing(model, axes[0] - model.held, knots[[0, -1]]), []
         steps = spacing.steps(knots)
         cell = np.ptp(steps) / (len(steps) - 1)
-        beyond = np.linspace(0, further, int(np.ceil(further / cell)) + 1)[1:]
         for side, sign in ((0, -1), (-1, 1)):
             if open_ended[axes[0]] and (sign * (reached - knots[side])).max() > _finest(knots):
-                added.append(spacing.values(steps[side] + sign * beyond))
+                away = max(abs(knots[side] - spacing.centre), abs(knots[side] - knots[side - sign]))
+                end = spacing.steps(knots[side] + sign * (further - 1) * away)
+                count = int(np.ceil(abs(end - steps[side]) / cell))
+                added.append(spacing.values(np.linspace(steps[side], end, count + 1)[1:]))
         if added:
             new = np.concatenate(added).clip(model.states.lower[axes[0]], model.states.upper[axes[0]])
             changes.append((axes, np.unique(np.r_[knots, np.rint(new) if model.states.integer[axes[0]] else new])))

@@ -28,7 +28,7 @@ from ..moves.operator import MovesOperator, discounted_sum
 _UNVISITED = 1e-13  # fewer visits than this, times their importance, are none
 _IMPORTANT = 100.0  # a point whose |W| is over this many times the objective counts in proportion
 _SAMPLE = 96  # next states kept over all nodes of a cycle
-_DRAWN = 2 * _SAMPLE
+_DRAWN, _SAMPLED_NODES = 2 * _SAMPLE, 60
 _ROUGHLY = 0.03  # the visits steer refinement, which needs no more than this
 _MOST_SWEEPS = 200
 _SLOWEST_DECAY = 1 - 1e-12  # keeps the tail finite, which the duration then caps
@@ -120,6 +120,7 @@ def _follow_memory(visits: Visits, operator: MemoryOperator, found: FixedPoint) 
     model, graph, lattice = operator.model, operator.model.graph, operator.lattice
     backup_at, rng = partial(operator.backup, found.costs, with_controls=True), np.random.default_rng(0)
     backups = [backup_at(node) for node in range(graph.size)] if graph.cyclic else None
+    every = max(graph.size // _SAMPLED_NODES, 1) | 1  # odd, so as not to keep step with a day or a year
 
     def onward(backup: Backup, mass: Array) -> Array:
         return lattice.spread(backup.moves.next, backup.after.average.spread(mass))
@@ -134,7 +135,8 @@ def _follow_memory(visits: Visits, operator: MemoryOperator, found: FixedPoint) 
         # Evenly spread draws first: sorting every case of a large chain would cost more than deciding them.
         marks = np.cumsum(weights).searchsorted((np.arange(_DRAWN) + rng.random()) / _DRAWN * weights.sum())
         drawn = marks[marks < len(weights)]
-        _sample(visits, operator, node, following[drawn], np.full(len(drawn), weights.sum() / _DRAWN))
+        if node % every == every // 2:
+            _sample(visits, operator, node, following[drawn], np.full(len(drawn), every * weights.sum() / _DRAWN))
         for child, chance in () if backups else graph.successors[node].items():
             visits.mass[child] += model.discount * chance * lattice.spread(following, weights)
 

@@ -5,7 +5,7 @@ themselves. Otherwise each node has a case for each of a few innovations.
 """
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -16,28 +16,29 @@ from ....noise import quantise
 from ....noise.joined.memory import MemoryModel
 from ....search.lattice import Lattice
 from ...particles import resample
+from ..stages import chain_width
 from .tables import Average, Sparse, drawn_in, interpolation, transitions
+from .visits import visits_of
 
 _PROBED_CASES, _FEWEST_PROBED = 4000, 4  # outcomes, and nodes, at which a table is compared with the process
+_ROUGHLY = 1e-4  # of the visits to the nodes, which only weigh evidence
 _MARGIN = 1.5  # on what the last move foretells of the rest
 _SAME_MEMORY = 12  # decimal places of the memory's size, at which paths recombine
 
 
 class ChainStage:
-    """The stage at one of the model's nodes, from the points of `before` to those of `after`.
+    """The stage at one of the model's nodes, among the points of `nodes`.
 
     Where the memory does not tell the noise, `width` is the number of cases from each point, at every stage.
     """
 
-    def __init__(
-        self, model: MemoryModel, node: int, belief: Belief, before: Lattice, after: Lattice, width: int = 0
-    ) -> None:
-        self.model, self.node, self.belief, self.before, self.after = model, node, belief, before, after
+    def __init__(self, model: MemoryModel, node: int, belief: Belief, nodes: Lattice, width: int) -> None:
+        self.model, self.node, self.belief, self.nodes = model, node, belief, nodes
         self.atoms, self.chances, self.width = belief.atoms, belief.probabilities, width
         self.marginals = model.marginals(node, belief.atoms, belief.probabilities)
         if self.marginals and len(self.marginals) == 1:
             self.atoms, self.chances = self.marginals[0][0][:, None], self.marginals[0][1]
-        self.count = before.size * width or after.size
+        self.count = nodes.size * (width or 1)
 
     @cached_property
     def outcomes(self) -> tuple[Array, Array | None]:
@@ -62,11 +63,11 @@ class ChainStage:
     def cases(self) -> tuple[Array, Array]:
         """Their noises, and their memories."""
         if not self.width:
-            return self.model.noises_at(self.node, self.after.points), self.after.points
+            return self.model.noises_at(self.node, self.nodes.points), self.nodes.points
         atoms, chances = self.outcomes
-        noises, arrivals = self._advanced(self.before.points, atoms)
-        inside = arrivals.clip(self.after.lower, self.after.upper)
-        return noises, (inside if chances is None else drawn_in(self.after, inside, chances)).reshape(self.count, -1)
+        noises, arrivals = self._advanced(self.nodes.points, atoms)
+        inside = arrivals.clip(self.nodes.lower, self.nodes.upper)
+        return noises, (inside if chances is None else drawn_in(self.nodes, inside, chances)).reshape(self.count, -1)
 
     def _of_factor(self, k: int, knots: Array) -> tuple[Array, Array]:
         """Where one independent factor goes from these knots, rows by atoms, and the atoms' chances."""
@@ -82,18 +83,18 @@ class ChainStage:
         atoms, chances = self.outcomes
         assert chances is not None
         if self.width:
-            return self.weighing(np.tile(chances, (self.before.size, 1)))
+            return self.weighing(np.tile(chances, (self.nodes.size, 1)))
         if self.marginals and len(self.marginals) > 1:
-            moves = [self._of_factor(k, knots) for k, knots in enumerate(self.before.axes)]
-            factors = [transitions(Lattice([knots]), to[..., None], p) for knots, (to, p) in zip(self.after.axes, moves)]
+            moves = [self._of_factor(k, knots) for k, knots in enumerate(self.nodes.axes)]
+            factors = [transitions(Lattice([knots]), to[..., None], p) for knots, (to, p) in zip(self.nodes.axes, moves)]
         else:
-            factors = [transitions(self.after, self._advanced(self.before.points, atoms)[1], chances)]
-        return Average(factors, self.before.size, self.count)
+            factors = [transitions(self.nodes, self._advanced(self.nodes.points, atoms)[1], chances)]
+        return Average(factors, self.nodes.size, self.count)
 
     @cached_property
     def _inside(self) -> Array:
         """The arrivals, stopped at the edge. Extrapolation would spoil convexity."""
-        return self._advanced(self.before.points, self.atoms)[1].clip(self.after.lower, self.after.upper)
+        return self._advanced(self.nodes.points, self.atoms)[1].clip(self.nodes.lower, self.nodes.upper)
 
     def weighing(self, chances: Array) -> Average:
         """Under given chances of the `outcomes`: a row for each node, or for each other state and node."""
@@ -101,13 +102,13 @@ class ChainStage:
             columns = np.arange(chances.size, dtype=np.uint32) % np.uint32(self.count)
             table = Sparse(np.arange(len(chances) + 1) * self.width, columns, np.array(chances).ravel())
         else:
-            table = interpolation(self.after, np.tile(self._inside, (len(chances) // self.before.size, 1, 1)), chances)
-        return Average([table], self.before.size, self.count)
+            table = interpolation(self.nodes, np.tile(self._inside, (len(chances) // self.nodes.size, 1, 1)), chances)
+        return Average([table], self.nodes.size, self.count)
 
     @cached_property
     def _reading(self) -> Average:
-        rows = self.before.size * len(self.atoms)
-        return Average([interpolation(self.after, self._inside, np.ones((rows, 1)))], rows, self.count)
+        rows = self.nodes.size * len(self.atoms)
+        return Average([interpolation(self.nodes, self._inside, np.ones((rows, 1)))], rows, self.count)
 
     def by_atom(self, values: Array) -> Array:
         """V under each of the `outcomes`, for a method that weighs them by their costs: points by outcomes."""
@@ -117,7 +118,7 @@ class ChainStage:
     def even(self) -> Average:
         """`average`, or where the chances depend on the costs one in which every outcome has some."""
         count = len(self.outcomes[0])
-        return self.weighing(np.full((self.before.size, count), 1 / count)) if self.chances is None else self.average
+        return self.weighing(np.full((self.nodes.size, count), 1 / count)) if self.chances is None else self.average
 
     @property
     def matched(self) -> bool:
@@ -127,7 +128,7 @@ class ChainStage:
     @cached_property
     def reach(self) -> Array:
         """The box of next memories from the corners of the knots."""
-        corners = Lattice([axis[[0, -1]] for axis in self.before.axes]).points
+        corners = Lattice([axis[[0, -1]] for axis in self.nodes.axes]).points
         arrivals = self._advanced(corners, self.belief.atoms)[1].reshape(-1, corners.shape[1])
         return np.array([np.fmin.reduce(arrivals), np.fmax.reduce(arrivals)])
 
@@ -140,20 +141,41 @@ class ChainStage:
             return 0.0
         if not (self.marginals and len(self.marginals) > 1):
             rows, weights = _some(mass, len(self.atoms))
-            noises = self._advanced(self.before.points[rows], self.atoms)[0]
+            noises = self._advanced(self.nodes.points[rows], self.atoms)[0]
             exact, in_cases = np.split(cost(np.vstack([noises, self.cases[0]])), [len(noises)])
             return abs(float(weights @ (exact.reshape(len(rows), -1) @ self.chances - self.average(in_cases)[rows])))
-        total, centre = 0.0, mass @ self.before.points / mass.sum()
-        for k, (knots, table) in enumerate(zip(self.before.axes, self.average.factors)):
-            on_axis = np.moveaxis(mass.reshape(self.before.shape), k, 0).reshape(len(knots), -1).sum(axis=1)
+        total, centre = 0.0, mass @ self.nodes.points / mass.sum()
+        for k, (knots, table) in enumerate(zip(self.nodes.axes, self.average.factors)):
+            on_axis = np.moveaxis(mass.reshape(self.nodes.shape), k, 0).reshape(len(knots), -1).sum(axis=1)
             rows, weights = _some(on_axis, len(self.marginals[k][0]))
             arrivals, chances = self._of_factor(k, knots[rows])
-            memories = np.tile(centre, (arrivals.size + len(self.after.axes[k]), 1))
-            memories[:, k] = np.r_[arrivals.ravel(), self.after.axes[k]]
+            memories = np.tile(centre, (arrivals.size + len(self.nodes.axes[k]), 1))
+            memories[:, k] = np.r_[arrivals.ravel(), self.nodes.axes[k]]
             exact, at_knots = np.split(cost(self.model.noises_at(self.node, memories)), [arrivals.size])
             on_chain = (table.scipy(len(at_knots)) @ at_knots)[rows]
             total += abs(float(weights @ (exact.reshape(len(rows), -1) @ chances - on_chain)))
         return total
+
+
+def chain_on(model: MemoryModel, beliefs: Sequence[Belief], nodes: Lattice) -> list[ChainStage]:
+    """A stage for each of the model's nodes. Those of one season that hold one belief share it."""
+    width, made = chain_width(model, beliefs, nodes.size), dict[tuple[int, int], ChainStage]()
+    for node, belief in enumerate(beliefs):
+        if (key := (model.season(node), id(belief))) not in made:
+            made[key] = ChainStage(model, node, belief, nodes, width)
+    return [made[model.season(node), id(belief)] for node, belief in enumerate(beliefs)]
+
+
+def visits_to(chain: Sequence[ChainStage]) -> Array:
+    """The model's nodes by the chain's, discounted. No decision changes them."""
+    model, nodes = chain[0].model, chain[0].nodes
+
+    def onward(stage: ChainStage, mass: Array) -> Array:
+        mass = stage.even.spread(mass)
+        return nodes.spread(stage.cases[1], mass) if stage.width else mass
+
+    start = np.outer(model.graph.initial, nodes.spread(model.process.latest[None], np.ones(1)))
+    return visits_of(model, [partial(onward, stage) for stage in chain], start, _ROUGHLY / model.duration)
 
 
 def left_over(moves: Sequence[float], shrinks: float) -> float:

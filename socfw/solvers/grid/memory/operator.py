@@ -14,18 +14,15 @@ from ....search.sweep import Results
 from ....search.table import HOPELESS, INFEASIBLE, LEAST_SHORTFALL, Table
 from ..bellman import Backup, BellmanOperator
 from ..chain import Moves, continuation
-from ..stages import chain_width
 from . import equation
-from .chain import ChainStage
+from .chain import ChainStage, chain_on, visits_to
 from .equation import Link
 from .search import MemorySearch
 from .tables import Average, interpolation
 from .vertices import Pieces, least, read_off, vertices
-from .visits import visits_of
 
 _ONE = np.ones(1)
 _PRODUCTS_IN_AN_EVALUATION, _WORTH_AN_END = 40, 3  # for counting work: an end of a piece costs so many knots
-_ROUGHLY = 1e-4  # of the visits to the chain's nodes, which only weigh evidence
 
 
 class Averaged(NamedTuple):
@@ -55,13 +52,7 @@ class MemoryOperator(BellmanOperator):
 
     @cached_property
     def chain(self) -> list[ChainStage]:
-        """Shared by the nodes of one season that hold one belief."""
-        model, memories, made = self.model, self.memories, dict[tuple[int, int], ChainStage]()
-        width = chain_width(model, self.beliefs, memories.size)
-        for node, belief in enumerate(self.beliefs):
-            if (key := (model.season(node), id(belief))) not in made:
-                made[key] = ChainStage(model, node, belief, memories, memories, width)
-        return [made[model.season(node), id(belief)] for node, belief in enumerate(self.beliefs)]
+        return chain_on(self.model, self.beliefs, self.memories)
 
     def on(self, lattice: Lattice, effort: Any = None) -> "MemoryOperator":
         other = MemoryOperator(self.model, self.beliefs, lattice, self.programs, effort or self.effort)
@@ -174,9 +165,16 @@ class MemoryOperator(BellmanOperator):
                 return self._weighed(node, self._least(priced, ahead))[0], 0
         return super().induced(costs, node)
 
+    @cached_property
+    def by_vertices(self) -> bool:
+        return all(self._priced(node, self._others) for node in range(self.rows))
+
+    @cached_property
+    def ray_axis(self) -> int:
+        return 0 if self.by_vertices else super().ray_axis
+
     def local_is_exact(self, costs: Array) -> bool:
-        by_vertices = costs.max() < HOPELESS and all(self._priced(node, self._others) for node in range(len(costs)))
-        return by_vertices or super().local_is_exact(costs)
+        return (self.by_vertices and costs.max() < HOPELESS) or super().local_is_exact(costs)
 
     def values_at(self, costs: Array, node: int, states: Array) -> Array:
         """On the chain, whose own error is measured apart."""
@@ -240,15 +238,7 @@ class MemoryOperator(BellmanOperator):
 
     @cached_property
     def memory_visits(self) -> Array:
-        """The model's nodes by the chain's. No decision changes them."""
-        model, memories = self.model, self.memories
-
-        def onward(stage: ChainStage, mass: Array) -> Array:
-            mass = stage.even.spread(mass)
-            return memories.spread(stage.cases[1], mass) if stage.width else mass
-
-        start = np.outer(model.graph.initial, memories.spread(model.process.latest[None], _ONE))
-        return visits_of(model, [partial(onward, stage) for stage in self.chain], start, _ROUGHLY / model.duration)
+        return visits_to(self.chain)
 
     def case(self, node: int, backup: Backup, index: int) -> tuple[Any, ...]:
         model, (state, case) = self.model, divmod(index, self.chain[node].count)
