@@ -25,6 +25,7 @@ from .rules import SimpleRule
 from .sddp.solver import SDDP
 from .trees.extensive import ExtensiveForm
 from .trees.receding import RecedingHorizon
+from .units import UnitsSolution, arrays_of, unit_models
 
 _SMALL_TREE = 2000
 _BRACKET_ITERATIONS = 100
@@ -54,6 +55,8 @@ def solve_beliefs(model: Model, beliefs: Sequence[Belief], solver: Solver | None
     """`direct` says that the user asked for this very solution, and so gets what there is of it after Ctrl-C."""
     if model.controls.early.any() and not isinstance(solver, SimpleRule):
         return EarlySolution(model, beliefs, solve_beliefs(*split(model, beliefs), solver, direct))
+    if units := _units(model, beliefs, solver):
+        return _by_units(model, beliefs, units, solver or Grid())
     try:
         if solver is None:
             return first_accurate(model, beliefs)
@@ -69,7 +72,27 @@ def restore(solver: Solver, model: Model, beliefs: Sequence[Belief], arrays: dic
     """What `solve_beliefs` gave, from its `arrays()`."""
     if model.controls.early.any() and not isinstance(solver, SimpleRule):
         return EarlySolution(model, beliefs, solver.restore(*split(model, beliefs), arrays))
+    if "units" in arrays:
+        units = enumerate(unit_models(model, beliefs))
+        return UnitsSolution(model, beliefs, [solver.restore(unit, beliefs, arrays_of(k, arrays)) for k, unit in units])
     return solver.restore(model, beliefs, arrays)
+
+
+def _units(model: Model, beliefs: Sequence[Belief], solver: Solver | None) -> Sequence[Model]:
+    """The units, where a grid suits each of them but not the whole."""
+    plain = isinstance(solver, Grid) and solver.span is None and not np.iterable(solver.points)
+    if not (solver is None or plain) or model.base.states.size < 2 or not (units := unit_models(model, beliefs)):
+        return []
+    whole = _grid_goes_first(model, beliefs) if solver is None else _takes(solver, model, beliefs)
+    return units if not whole and all(_grid_goes_first(unit, beliefs) for unit in units) else []
+
+
+def _by_units(model: Model, beliefs: Sequence[Belief], units: Sequence[Model], solver: Solver) -> Solution:
+    solution = UnitsSolution(model, beliefs, [run(solver, unit, beliefs) for unit in units])
+    if isinstance(solver, Grid) and solver.points is None:
+        # Units that are each accurate can cancel, and one that is not can be too small to matter.
+        solution.converged = solution.accepts(solution.solver_error)
+    return solution
 
 
 def _check(solver: Solver, model: Model, beliefs: Sequence[Belief]) -> None:

@@ -26,6 +26,7 @@ from .choice import bracket_by_cuts, distance_from_default, solve_beliefs
 from .grid.memory.operator import MemoryOperator
 from .grid.solver import Grid, require_absorption
 from .lattice import solve_on_lattice
+from .units import UnitsSolution
 
 if TYPE_CHECKING:
     from .grid.solution import GridSolution
@@ -149,6 +150,8 @@ def solve_model(
 
 def _needs_no_atoms(solution: Solution) -> bool:
     """A chain of independent factors takes each from its distribution, far more finely than its nodes can show."""
+    if isinstance(solution, UnitsSolution):
+        return all(map(_needs_no_atoms, solution.units))
     operator = getattr(solution, "bellman_operator", None)
     return isinstance(operator, MemoryOperator) and all(stage.marginals for stage in operator.chain)
 

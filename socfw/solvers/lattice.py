@@ -30,7 +30,7 @@ from .trees.receding import RecedingHorizon
 
 # Knots on each of the memory's axes, by their number; or else regimes. A solver that is named gets the second.
 _KNOTS, _REGIMES = {1: (9, 17, 33, 65, 129, 257), 2: (5, 7, 11, 15)}, (8, 16, 32, 64)
-_MOST_NODES = 4000  # of all stages together: SDDP's work grows with their number
+_MOST_NODES = 1000  # of all stages together: SDDP's work grows with their number
 _REACH = 0.15  # a chain with twice the knots reaches 2 to this power times as far, so two do not miss the same tail
 _PROBED_STAGES, _PROBED_PATHS = 6, 4000
 _ROUGHLY = 1e-3  # of the visits, which only weigh evidence
@@ -65,7 +65,7 @@ def solve_on_lattice(
     for before, count in zip(counts[1:], counts[2:]):
         last = rung.solution
         nodes = last.model.graph.size * (count / before) ** (len(rung.chain[0].nodes.axes) if rung.chain else 1)
-        if last.accepts(last.error) or last.atoms_error < last.solver_error / 4 or nodes > _MOST_NODES:
+        if not last.converged or last.accepts(last.error) or nodes > _MOST_NODES:
             break
         rung = _solved(model, beliefs, None, count, direct)
         moves.append(abs(rung.solution.objective - last.objective))

@@ -30,6 +30,7 @@ class BackwardPass:
         self.forward, self.numbers = forward, forward.numbers
         self.outlooks = {node: outlook(model, beliefs, node) for node in range(ROOT, len(cuts))}
         self._fixed_chances = {node: ahead.fixed_chances() for node, ahead in self.outlooks.items()}
+        self._tables: dict[int, Array | None] = {}
         self.tours = [tour(belief.atoms) for belief in beliefs]
         self.negligible = 0.0  # a cut that gains less is not worth a row
         self.noticeable = 0.0  # residuals below this cannot add up to much of the accuracy
@@ -86,9 +87,25 @@ class BackwardPass:
         successors, gain = self.model.graph.successors, 0.0
         self.work += 1
         answers = {child: self.solve(child, state) for child in successors[node]}
-        for other in self.same_successors[node]:
-            gain = max(gain, self.cuts[other].offer(state, *self.weighed(other, answers), self.negligible))
+        others = self.same_successors[node]
+        if (table := self._shared_table(others)) is None:
+            offers = [self.weighed(other, answers) for other in others]
+        else:
+            ahead = [answers[child] for child in successors[others[0]]]
+            values, slopes = np.concatenate([a.values for a in ahead]), np.vstack([a.slopes for a in ahead])
+            offers = list(zip((table @ values).tolist(), table @ slopes))
+        for other, offer in zip(others, offers):
+            gain = max(gain, self.cuts[other].offer(state, *offer, self.negligible))
         return gain
+
+    def _shared_table(self, nodes: list[int]) -> Array | None:
+        """For a chain's nodes, which have the same successors: each one's fixed chances of all their atoms."""
+        if nodes[0] not in self._tables:
+            fixed = [self._fixed_chances[node] for node in nodes]
+            rows = [dict(zip(self.outlooks[node].moves, parts or ())) for node, parts in zip(nodes, fixed)]
+            children, shared = self.model.graph.successors[nodes[0]], len(nodes) > 1 and all(rows)
+            self._tables[nodes[0]] = np.array([np.hstack([row[c] for c in children]) for row in rows]) if shared else None
+        return self._tables[nodes[0]]
 
     def improve(self, node: int, state: Array) -> float:
         """Cut at the state. If it is hopeless, exclude it, and cut at the nearest state that is not."""

@@ -108,7 +108,10 @@ class Refiner:
 
     def _next(self, level: Level, first: Level, error: float, round_: int, exact: Solution | None) -> Checked | None:
         target = self.share * level.model.accuracy * level.solution.size(error)
-        states = level.residuals(thorough=True).states
+        total, states = level.residuals(thorough=True)
+        chained = level.operator.refinable < len(level.lattice.axes)
+        if chained and round_ == 1:
+            error = min(error, total / 2)  # every knot is paid for at each of the chain's nodes, so aim no further
         request = Request(error, target, states, self._most(level, 64), False, first.lattice, self.open_ended)
         finer = refine(level, request)
         if finer is None:
@@ -123,11 +126,10 @@ class Refiner:
         self._last_step = step
         # Near a jump the objective converges by fits and starts, so one small step is not enough.
         moved = step + finer.unexamined + before * (new.jumps > step)
-        if level.operator.refinable < len(level.lattice.axes) and new.jumps <= step:
+        if chained and new.jumps <= step:
             # A round on a chain is dear. Where the residuals fell well, the step tells what each unit of them is worth.
-            fell = level.residuals(thorough=True).total - residuals
+            fell = total - residuals
             moved = min(moved, 2 * step * residuals / fell + finer.unexamined) if fell > residuals else moved
-        print("NEXT",step,moved,residuals,new.hidden(new),new.jumps)
         # A jump can be hit by one grid and missed by the next, but what a policy has attained stays attainable.
         cost = new.model.sign * objective
         moved = max(moved, cost - self._attained)

@@ -50,7 +50,7 @@ _INTERPLAY = 0.5  # of the move that the separate factors did not foretell: the 
 _RECHECKED = 0.2  # seconds of work: a last solve that is quicker has its states checked again, on its own chain
 _QUICK = 1.0  # seconds of work that every budget allows, so that no rival need be looked into
 _PROBED_NODES, _PROBED_STATES = 12, 3
-_TRIAL_POINTS, _ALIKE = 60, 0.05  # of the states, to try factors on; if the objective is within this share there
+_TRIAL_POINTS, _ALIKE = 50, 0.05  # on each state's axis, to try factors on; if the objective is within this share there
 _MOST_KEPT = 30_000_000  # values, 240 MB: a finite horizon with more keeps W on fewer knots than it is solved on
 _REACHABLE = 200  # knots that may be spent on making the chain exact
 
@@ -155,7 +155,6 @@ class ChainRefiner:
             of_knots, accepts = sum(factor.error for factor in factors), level.solution.accepts
             of_chain = of_knots + sum(factor.tails or 0.0 for factor in factors) + missed(level, where)
             found = _against(Checked(level, of_states + of_chain + interplay), exact)
-            print("CH",of_states,[(f.error,f.tails) for f in factors],of_chain,interplay)
             if level.work < _RECHECKED * EVALUATIONS_PER_SECOND and not (exact and accepts(found.error)):
                 if exact or not grown or accepts(of_chain / (1 - _STATES_SHARE)) or accepts(found.error):
                     finer, error, _ = self._states().refined(level, budget, None)
@@ -212,10 +211,10 @@ class ChainRefiner:
             return None  # what was solved so far stands, with its error
 
     def _lighter(self, level: Level) -> Level:
-        """With fewer of the states' knots, if there are many and several factors to try on them."""
+        """With fewer of the states' knots, if it has many, to try the factors on."""
         lattice, held = level.lattice, level.operator.refinable
-        step = (np.prod(lattice.shape[:held]) / _TRIAL_POINTS) ** (1 / held)
-        if step < 2 or len(lattice.axes) - held < 2:
+        step = (np.prod(lattice.shape[:held]) / _TRIAL_POINTS**held) ** (1 / held)
+        if step < 2:
             return level
         lighter = self._solved(level, _thinned(level.model, lattice, int(step)))
         return lighter if lighter and _move(level, lighter) <= _ALIKE * abs(level.solution.objective) else level

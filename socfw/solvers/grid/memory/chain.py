@@ -22,7 +22,7 @@ from .visits import visits_of
 
 _PROBED_CASES, _FEWEST_PROBED = 4000, 4  # outcomes, and nodes, at which a table is compared with the process
 _ROUGHLY = 1e-4  # of the visits to the nodes, which only weigh evidence
-_MARGIN = 1.5  # on what the last move foretells of the rest
+_MARGIN = 2.0  # on what the last move foretells of the rest
 _SAME_MEMORY = 12  # decimal places of the memory's size, at which paths recombine
 
 
