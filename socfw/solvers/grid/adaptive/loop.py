@@ -20,6 +20,7 @@ from ....arrays import TINY, Array
 from ....errors import SocfwError, collect_warnings
 from ....progress import status
 from ....search.effort import EVALUATIONS_PER_SECOND, Effort
+from ....search.lattice import Lattice
 from ....search.table import HOPELESS
 from ...base import Solution
 from ...exact import exact_solution
@@ -50,6 +51,8 @@ class Refiner:
 
     def __init__(self, settings: iteration.Settings, budget: float, open_ended: Array, share: float = 1.0) -> None:
         self.share = share
+        #: Each grid that was checked, with its objective.
+        self.tried: list[tuple[Lattice, float]] = []
         self.settings, self.budget, self.open_ended = settings, budget * EVALUATIONS_PER_SECOND, open_ended
         self._last_step, self._attained = 0.0, np.inf
 
@@ -76,6 +79,7 @@ class Refiner:
             if found is None:
                 break
             latest, level = found, found.level
+            self.tried.append((level.lattice, level.solution.objective))
             best = latest if latest.error <= 2 * best.error else best
         return best
 

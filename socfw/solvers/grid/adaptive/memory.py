@@ -5,7 +5,7 @@ solve only. The chain's error is the sum of:
 
 - for each factor, how far the objective moved between its last two numbers of knots;
 - how far it moves when the knots reach further into the tails;
-- how far the solve with every factor fine is from the sum of their separate moves;
+- how far the last solve is from the finest knots that were tried on each axis, as `ladders` finds;
 - what the tables miss of a stage's cost under the process's own outcomes, which needs no second chain.
 
 Where the tree is small, the distance from its exact optimum replaces them all.
@@ -35,6 +35,7 @@ from ..memory.chain import left_over, reachable
 from ..memory.operator import MemoryOperator
 from ..reach import Spacing, memory_spacing
 from ..stages import cases_at_a_point
+from .ladders import Rung, cheapest, distance
 from .level import Level
 from .loop import Checked, Refiner
 from .refinement import merged, subdivided
@@ -46,7 +47,7 @@ _STATES_SHARE = 0.5  # of the accuracy
 _TAILS_SHARE = 0.05  # of the accuracy: tails that are worth less stay out
 _MOST_WIDENINGS = 6
 _FURTHER = 1.4  # times as far from the centre, for the first widening. Each next one squares it.
-_INTERPLAY = 0.5  # of the move that the separate factors did not foretell: the part of it that may be still to come
+_SPENT = 0.7  # of the accuracy: the last solve is made coarser until its error is foretold to be this
 _RECHECKED = 0.2  # seconds of work: a last solve that is quicker has its states checked again, on its own chain
 _QUICK = 1.0  # seconds of work that every budget allows, so that no rival need be looked into
 _PROBED_NODES, _PROBED_STATES = 12, 3
@@ -78,6 +79,7 @@ class _Factor:
     level: Level
     moves: list[float] = field(default_factory=list)
     tails: float | None = None
+    earlier: list[Rung] = field(default_factory=list)
 
     @property
     def knots(self) -> Array:
@@ -88,6 +90,9 @@ class _Factor:
         operator = self.level.operator
         assert isinstance(operator, MemoryOperator)
         return left_over(self.moves, _growth(operator) ** (2 if all(stage.matched for stage in operator.chain) else 1))
+
+    def rungs(self) -> list[Rung]:
+        return [*self.earlier, Rung(dict.fromkeys(self.axes, self.knots), self.level.solution.objective)]
 
     def finer(self) -> Array:
         span = self.knots[[0, -1]]
@@ -133,9 +138,12 @@ class ChainRefiner:
         if not first.found.converged:
             return Checked(first, np.inf)
         exact, tree = exact_solution(model, operator.beliefs), reachable(model, operator.beliefs, _REACHABLE)
-        coarse, of_states, _ = self._states().refined(first, budget, None)
+        coarse, of_states, _ = (refiner := self._states()).refined(first, budget, None)
         where = _usual_states(coarse)
         base = self._lighter(coarse)
+        held = list(range(model.held))
+        tried = [(lattice, value) for lattice, value in refiner.tried if lattice.size < coarse.lattice.size]
+        states = [Rung(dict(zip(held, a.axes)), b) for a, b in [*tried, (coarse.lattice, coarse.solution.objective)]]
         factors = []
         for axes in _groups(operator):
             knots, own = first.lattice.axes[axes[0]], [k - model.held for k in axes]
@@ -147,18 +155,23 @@ class ChainRefiner:
         best, aim = Checked(coarse, np.inf), np.inf
         while True:
             grown = self._climb(factors, coarse, of_states, aim, budget)
-            level = self._together(factors, coarse)
+            of_knots = sum(factor.error for factor in factors)
+            left = [of_states, *(factor.error + (factor.tails or 0.0) for factor in factors)]
+            ladders, size = [states, *(f.rungs() for f in factors)], max(abs(f.level.solution.objective) for f in factors)
+            room = _SPENT * model.accuracy * size - sum(left) if aim == np.inf and exact is None else 0.0
+            rungs = cheapest(ladders, room, _QUICK * EVALUATIONS_PER_SECOND / max(coarse.work, 1) * coarse.lattice.size)
+            level = self._together(rungs, [coarse, *(factor.level for factor in factors)])
             if not (level.feasible and level.found.converged):
                 return best
-            foretold = sum(factor.level.solution.objective - base.solution.objective for factor in factors)
-            interplay = _INTERPLAY * abs(level.solution.objective - coarse.solution.objective - foretold)
-            of_knots, accepts = sum(factor.error for factor in factors), level.solution.accepts
-            of_chain = of_knots + sum(factor.tails or 0.0 for factor in factors) + missed(level, where)
-            found = _against(Checked(level, of_states + of_chain + interplay), exact)
+            accepts = level.solution.accepts
+            of_chain = sum(left[1:]) + missed(level, where)
+            apart = distance(ladders, rungs, left, base.solution.objective, level.solution.objective)
+            found = _against(Checked(level, of_states + of_chain + apart), exact)
+            print("CH",left,of_chain,apart)
             if level.work < _RECHECKED * EVALUATIONS_PER_SECOND and not (exact and accepts(found.error)):
                 if exact or not grown or accepts(of_chain / (1 - _STATES_SHARE)) or accepts(found.error):
                     finer, error, _ = self._states().refined(level, budget, None)
-                    found = _against(Checked(finer, error + of_chain + interplay), exact)
+                    found = _against(Checked(finer, error + of_chain + apart), exact)
             best = found if found.error <= 2 * best.error else best
             if found.level.solution.accepts(found.error) or not grown:
                 return best
@@ -184,6 +197,7 @@ class ChainRefiner:
             status(f"Grid: a chain of {len(knots):,} knots")
             if (level := self._solved(factor.level, lattice)) is None:
                 break
+            factor.earlier = factor.rungs() if factor.moves else []
             factor.moves.append(_move(level, factor.level))
             factor.level, factor.cell, grown = level, factor.cell / _growth(level.operator), True
         for factor in factors:
@@ -219,10 +233,10 @@ class ChainRefiner:
         lighter = self._solved(level, _thinned(level.model, lattice, int(step)))
         return lighter if lighter and _move(level, lighter) <= _ALIKE * abs(level.solution.objective) else level
 
-    def _together(self, factors: list[_Factor], coarse: Level) -> Level:
-        """Every factor's knots, with the states' of `coarse`."""
-        held, lattice = coarse.operator.refinable, _with_knots(coarse.lattice, *((f.axes, f.knots) for f in factors))
-        levels = [coarse, *(factor.level for factor in factors)]
+    def _together(self, rungs: Sequence[Rung], levels: Sequence[Level]) -> Level:
+        """With each rung's knots. It may be one of the `levels`, of which the first has the finest states."""
+        coarse, knots = levels[0], {k: axis for rung in rungs for k, axis in rung.knots.items()}
+        held, lattice = coarse.operator.refinable, Lattice([knots[k] for k in range(len(knots))])
         for level in levels:
             if all(map(np.array_equal, level.lattice.axes, lattice.axes)):
                 return level
