@@ -9,8 +9,8 @@ from ..model.extras import extras
 from ..model.model import Model
 from ..model.policy import Policy
 from ..model.problem import Problem
-from ..model.variables import IDLE
-from ..noise.joined.join import with_data
+from ..model.variables import HIDDEN
+from ..noise.joined.join import at_step, with_data
 from ..noise.rollout import roll
 from ..progress import working
 from .following import played_in
@@ -56,7 +56,7 @@ def simulate(
     """
     import pandas as pd
 
-    base = Model(problem)
+    base = Model(at_step(problem, truth))
     model, bound = with_data(base, truth)
     instance("policy", policy, Policy, "solution.policy")
     length = whole("stages", stages) if stages is not None else 50 if base.graph.cyclic else base.graph.size
@@ -80,4 +80,4 @@ def simulate(
     frame = pd.concat(
         [pd.DataFrame(np.vstack(keys), columns=first), pd.DataFrame(np.vstack(rows), columns=labels)], axis=1
     )
-    return frame.drop(columns=IDLE, errors="ignore").sort_values(first[:2], ignore_index=True)
+    return frame.drop(columns=list(HIDDEN), errors="ignore").sort_values(first[:2], ignore_index=True)

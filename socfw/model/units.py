@@ -1,6 +1,5 @@
 """The parts of a problem that share the noise and nothing else, as batteries do that trade at one price."""
 
-
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 

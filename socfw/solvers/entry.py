@@ -15,7 +15,7 @@ from ..interrupts import called_by_socfw
 from ..model.model import ACCURACY, Model
 from ..model.problem import Problem
 from ..noise.distributions import CELLS, Discrete, Distribution, PerNode
-from ..noise.joined.join import with_data
+from ..noise.joined.join import at_step, with_data
 from ..noise.joined.memory import MemoryModel
 from ..noise.processes.autoregression import Autoregression
 from ..noise.processes.forecast import Forecast
@@ -96,7 +96,7 @@ def solve(
         >>> round(float(solution.policy(stock=1.0, price=0.6).controls["keep"]), 2)
         0.64
     """
-    model, bound = with_data(Model(problem, accuracy), data)
+    model, bound = with_data(Model(at_step(problem, data), accuracy), data)
     if model is model.base:
         warn_if_autocorrelated(model, bound)
     with warning_once(), working("Solving"):
@@ -136,7 +136,11 @@ def solve_model(
                 "negative ones; a MarkovChain keeps to the history's own.",
             )
         raise
-    if solution.model is model and not all(isinstance(given, Discrete) for given in data) and not _needs_no_atoms(solution):
+    if (
+        solution.model is model
+        and not all(isinstance(given, Discrete) for given in data)
+        and not _needs_no_atoms(solution)
+    ):
         solution.measure_atoms = partial(atoms_error, method, data, CELLS)
         if works_to_accuracy(solver):
             solution = _with_enough_atoms(solution, data, method, solver)

@@ -147,7 +147,9 @@ class Spacing(NamedTuple):
     @classmethod
     def around(cls, sample: Array, span: Array, pinned: Array) -> "Spacing":
         low, centre, high = np.quantile(sample, [0.25, 0.5, 0.75])
-        width = max((high - low) * max(1.0, _EVEN * _lightness(sample)), sample.std() / 2, _LEAST_WIDTH * (span[1] - span[0]))
+        width = max(
+            (high - low) * max(1.0, _EVEN * _lightness(sample)), sample.std() / 2, _LEAST_WIDTH * (span[1] - span[0])
+        )
         return cls(float(np.clip(centre, *span)), float(width), pinned)
 
     def steps(self, values: Array) -> Array:

@@ -104,7 +104,9 @@ class BackwardPass:
             fixed = [self._fixed_chances[node] for node in nodes]
             rows = [dict(zip(self.outlooks[node].moves, parts or ())) for node, parts in zip(nodes, fixed)]
             children, shared = self.model.graph.successors[nodes[0]], len(nodes) > 1 and all(rows)
-            self._tables[nodes[0]] = np.array([np.hstack([row[c] for c in children]) for row in rows]) if shared else None
+            self._tables[nodes[0]] = (
+                np.array([np.hstack([row[c] for c in children]) for row in rows]) if shared else None
+            )
         return self._tables[nodes[0]]
 
     def improve(self, node: int, state: Array) -> float:

@@ -73,7 +73,10 @@ class Level:
     def cells(self) -> list[Array]:
         # No decision chooses the initial state, and refinement makes it a knot.
         mass = np.maximum(self.visits.mass - self.visits.start, 0.0)
-        return [measure_cells(self.lattice, self.found.costs, mass, k, self.finest[k]) for k in range(self.operator.refinable)]
+        return [
+            measure_cells(self.lattice, self.found.costs, mass, k, self.finest[k])
+            for k in range(self.operator.refinable)
+        ]
 
     @property
     def jumps(self) -> float:
@@ -84,7 +87,11 @@ class Level:
         """What dips inside this grid's cells could be worth, at the states that `visited` goes to."""
         steered = np.flatnonzero(~self.model.exogenous).tolist()
         # Vertices make W piecewise linear, so that the slopes beside a cell bound its dip there too.
-        linear = isinstance(self.operator, MemoryOperator) and self.operator.by_vertices and visited.jumps <= _NO_JUMPS * abs(visited.solution.objective)
+        linear = (
+            isinstance(self.operator, MemoryOperator)
+            and self.operator.by_vertices
+            and visited.jumps <= _NO_JUMPS * abs(visited.solution.objective)
+        )
         doubt = 1.0 if linear or self.operator.convex(self.found.costs) else _NOT_CONVEX
         if visited is self:
             return doubt * float(sum(self.cells[k]["hidden"].sum() for k in steered))

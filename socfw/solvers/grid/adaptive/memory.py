@@ -157,7 +157,10 @@ class ChainRefiner:
             grown = self._climb(factors, coarse, of_states, aim, budget)
             of_knots = sum(factor.error for factor in factors)
             left = [of_states, *(factor.error + (factor.tails or 0.0) for factor in factors)]
-            ladders, size = [states, *(f.rungs() for f in factors)], max(abs(f.level.solution.objective) for f in factors)
+            ladders, size = (
+                [states, *(f.rungs() for f in factors)],
+                max(abs(f.level.solution.objective) for f in factors),
+            )
             room = _SPENT * model.accuracy * size - sum(left) if aim == np.inf and exact is None else 0.0
             rungs = cheapest(ladders, room, _QUICK * EVALUATIONS_PER_SECOND / max(coarse.work, 1) * coarse.lattice.size)
             level = self._together(rungs, [coarse, *(factor.level for factor in factors)])
@@ -167,7 +170,7 @@ class ChainRefiner:
             of_chain = sum(left[1:]) + missed(level, where)
             apart = distance(ladders, rungs, left, base.solution.objective, level.solution.objective)
             found = _against(Checked(level, of_states + of_chain + apart), exact)
-            print("CH",left,of_chain,apart)
+            print("CH", left, of_chain, apart)
             if level.work < _RECHECKED * EVALUATIONS_PER_SECOND and not (exact and accepts(found.error)):
                 if exact or not grown or accepts(of_chain / (1 - _STATES_SHARE)) or accepts(found.error):
                     finer, error, _ = self._states().refined(level, budget, None)
@@ -177,7 +180,9 @@ class ChainRefiner:
                 return best
             aim = of_knots / 2
 
-    def _climb(self, factors: list[_Factor], coarse: Level, spent: float, aim: float, budget: Callable[[], float]) -> bool:
+    def _climb(
+        self, factors: list[_Factor], coarse: Level, spent: float, aim: float, budget: Callable[[], float]
+    ) -> bool:
         """Give the worst factor more knots until their errors fit, and then look into the tails. False if none grew."""
         grown, model = False, coarse.model
         while factors:
@@ -192,7 +197,9 @@ class ChainRefiner:
             knots = factor.finer()
             lattice = _with_knots(factor.level.lattice, (factor.axes, knots))
             whole = _with_knots(coarse.lattice, *((f.axes, knots if f is factor else f.knots) for f in factors))
-            if factor.moves and (len(knots) > _MOST_KNOTS or not _affordable(factor.level, lattice, coarse, whole, budget)):
+            if factor.moves and (
+                len(knots) > _MOST_KNOTS or not _affordable(factor.level, lattice, coarse, whole, budget)
+            ):
                 break
             status(f"Grid: a chain of {len(knots):,} knots")
             if (level := self._solved(factor.level, lattice)) is None:
@@ -259,7 +266,9 @@ class ChainRefiner:
         trials = [_wider(level, _groups(level.operator), self.open_ended, _FURTHER**2)]
         for axes in _groups(level.operator):
             halved = [(k, lattice.axes[k], np.full(lattice.shape[k] - 1, 2)) for k in axes]
-            trials.append(_with_knots(lattice, *(([k], merged(x, subdivided(x, n), level.finest[k])) for k, x, n in halved)))
+            trials.append(
+                _with_knots(lattice, *(([k], merged(x, subdivided(x, n), level.finest[k])) for k, x, n in halved))
+            )
         for trial in filter(None, trials):
             other = self._solved(level, trial)
             # If halving the cells only halves the error, the error is twice the move.
@@ -346,7 +355,9 @@ def missed(level: Level, where: dict[int, tuple[Array, Array]]) -> float:
     for node, (states, weights) in where.items():
 
         def cost(noises: Array, node: int = node, states: Array = states, weights: Array = weights) -> Array:
-            values = operator.alone(node, states, operator.held(node, noises) if operator.effort.holds_noise else noises)
+            values = operator.alone(
+                node, states, operator.held(node, noises) if operator.effort.holds_noise else noises
+            )
             return weights @ np.where((values < HOPELESS).all(axis=1, keepdims=True), values, 0.0)
 
         try:

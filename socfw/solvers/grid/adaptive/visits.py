@@ -160,7 +160,9 @@ def _note(
 ) -> tuple[Array, Array]:
     """Add the decisions at one node's `rows` to the totals. Returns the next states that count, and their weights."""
     weights = (visits.mass if mass is None else mass)[node, rows, None] * backup.chances
-    return _counted(visits, operator, node, backup, weights.ravel(), weights * visits.importance[rows, None] > _UNVISITED)
+    return _counted(
+        visits, operator, node, backup, weights.ravel(), weights * visits.importance[rows, None] > _UNVISITED
+    )
 
 
 def _counted(

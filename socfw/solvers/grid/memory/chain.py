@@ -86,7 +86,9 @@ class ChainStage:
             return self.weighing(np.tile(chances, (self.nodes.size, 1)))
         if self.marginals and len(self.marginals) > 1:
             moves = [self._of_factor(k, knots) for k, knots in enumerate(self.nodes.axes)]
-            factors = [transitions(Lattice([knots]), to[..., None], p) for knots, (to, p) in zip(self.nodes.axes, moves)]
+            factors = [
+                transitions(Lattice([knots]), to[..., None], p) for knots, (to, p) in zip(self.nodes.axes, moves)
+            ]
         else:
             factors = [transitions(self.nodes, self._advanced(self.nodes.points, atoms)[1], chances)]
         return Average(factors, self.nodes.size, self.count)

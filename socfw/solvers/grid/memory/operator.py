@@ -17,9 +17,9 @@ from ..chain import Moves, continuation
 from . import equation
 from .chain import ChainStage, chain_on, visits_to
 from .equation import Link
+from .priced import Pieces, least, read_off, vertices
 from .search import MemorySearch
 from .tables import Average, interpolation
-from .vertices import Pieces, least, read_off, vertices
 
 _ONE = np.ones(1)
 _PRODUCTS_IN_AN_EVALUATION, _WORTH_AN_END = 40, 3  # for counting work: an end of a piece costs so many knots
@@ -150,7 +150,10 @@ class MemoryOperator(BellmanOperator):
         ahead = self.continuation(costs, node)
         if (priced := self._priced(node, others)) and ahead.max() < HOPELESS:
             return self._averaged(node, others, self._by_vertices(priced, node, ahead))
-        table, incumbent = self.searches[node].tabulate(self.lattice, ahead, assume_convex=local), options.pop("incumbent", None)
+        table, incumbent = (
+            self.searches[node].tabulate(self.lattice, ahead, assume_convex=local),
+            options.pop("incumbent", None),
+        )
         decide = partial(self.decide_after, table, node, **options)
         return self._averaged(node, others, self.mended(decide, table, others, decide(others, incumbent=incumbent)))
 
@@ -207,7 +210,9 @@ class MemoryOperator(BellmanOperator):
 
     def _weighed(self, node: int, after: Array) -> tuple[Array, Average]:
         belief, stage = self.beliefs[node], self.chain[node]
-        entries = sum(len(factor.entries) * self.memories.size // (len(factor.starts) - 1) for factor in stage.even.factors)
+        entries = sum(
+            len(factor.entries) * self.memories.size // (len(factor.starts) - 1) for factor in stage.even.factors
+        )
         self.effort.spent[0] += entries * (len(after) // stage.count) // _PRODUCTS_IN_AN_EVALUATION
         if belief.probabilities is not None:
             return stage.average(after), stage.average
