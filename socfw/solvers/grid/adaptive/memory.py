@@ -44,6 +44,7 @@ from .rescue import first_level, solve_level
 _FIRST_KNOTS = {1: 21, 2: 9}  # on each axis of the first chain, by their number; else 5
 _MOST_KNOTS = 3000
 _STATES_SHARE = 0.5  # of the accuracy
+_PROBING_SHARE = 0.2  # of the accuracy, for several factors: trying one is cheap beside a last solve that is too fine
 _TAILS_SHARE = 0.05  # of the accuracy: tails that are worth less stay out
 _MOST_WIDENINGS = 6
 _FURTHER = 1.4  # times as far from the centre, for the first widening. Each next one squares it.
@@ -117,6 +118,11 @@ def _thinned(model: Model, lattice: Lattice, step: int) -> Lattice:
     return Lattice(axes)
 
 
+def _halved(level: Level, k: int) -> Array:
+    knots = level.lattice.axes[k]
+    return merged(knots, subdivided(knots, np.full(len(knots) - 1, 2)), level.finest[k])
+
+
 def _move(one: Level, other: Level) -> float:
     sound = all(level.feasible and level.found.converged for level in (one, other))
     return abs(one.solution.objective - other.solution.objective) if sound else np.inf
@@ -144,6 +150,13 @@ class ChainRefiner:
         held = list(range(model.held))
         tried = [(lattice, value) for lattice, value in refiner.tried if lattice.size < coarse.lattice.size]
         states = [Rung(dict(zip(held, a.axes)), b) for a, b in [*tried, (coarse.lattice, coarse.solution.objective)]]
+        if len(model.factors) > 1 and coarse.work > _RECHECKED * EVALUATIONS_PER_SECOND and operator.order:
+            # One more rung, which is never kept, narrows the states' error and so leaves the factors more room.
+            halved = Rung({k: _halved(coarse, k) for k in held}, np.nan)
+            rest = Rung(dict(enumerate(coarse.lattice.axes[model.held :], model.held)), np.nan)
+            finest = self._together([halved, rest], [coarse])
+            of_states = _move(finest, coarse)
+            states.append(halved._replace(objective=finest.solution.objective))
         factors = []
         for axes in _groups(operator):
             knots, own = first.lattice.axes[axes[0]], [k - model.held for k in axes]
@@ -170,7 +183,6 @@ class ChainRefiner:
             of_chain = sum(left[1:]) + missed(level, where)
             apart = distance(ladders, rungs, left, base.solution.objective, level.solution.objective)
             found = _against(Checked(level, of_states + of_chain + apart), exact)
-            print("CH", left, of_chain, apart)
             if level.work < _RECHECKED * EVALUATIONS_PER_SECOND and not (exact and accepts(found.error)):
                 if exact or not grown or accepts(of_chain / (1 - _STATES_SHARE)) or accepts(found.error):
                     finer, error, _ = self._states().refined(level, budget, None)
@@ -189,6 +201,7 @@ class ChainRefiner:
             errors, solved = [f.error for f in factors], [f.level for f in factors if f.level.feasible]
             target = model.accuracy * max([coarse.solution.size(spent), *(abs(s.solution.objective) for s in solved)])
             room = (1 - _TAILS_SHARE) * target - min(spent, _STATES_SHARE * target)
+            room = min(room, _PROBING_SHARE * target) if len(factors) > 1 else room
             if sum(errors) <= min(room, aim) and (grown or aim == np.inf):
                 if not any([self._widen(factor) for factor in factors if factor.tails is None]):
                     break
@@ -265,10 +278,7 @@ class ChainRefiner:
         lattice, error = level.lattice, self._states().check(level, None).error
         trials = [_wider(level, _groups(level.operator), self.open_ended, _FURTHER**2)]
         for axes in _groups(level.operator):
-            halved = [(k, lattice.axes[k], np.full(lattice.shape[k] - 1, 2)) for k in axes]
-            trials.append(
-                _with_knots(lattice, *(([k], merged(x, subdivided(x, n), level.finest[k])) for k, x, n in halved))
-            )
+            trials.append(_with_knots(lattice, *(([k], _halved(level, k)) for k in axes)))
         for trial in filter(None, trials):
             other = self._solved(level, trial)
             # If halving the cells only halves the error, the error is twice the move.
