@@ -115,9 +115,12 @@ def _grid_goes_first(model: Model, beliefs: Sequence[Belief]) -> bool:
     """The grid is both fast and accurate for few states and few controls."""
     if model.states.size > 4 or model.base.derived(most_free_controls) > 2:
         return False
-    # A chain's nodes cost the grid a decision each, and SDDP a set of cuts.
-    if (model.base if on_chain(model, beliefs) else model).states.size > 2:
-        return False
+    if model.states.size > 2:
+        # A chain's nodes cost the grid a decision each, and SDDP a set of cuts. But as states they need no span.
+        if model.base.states.size > 2 or not on_chain(model, beliefs):
+            return False
+        if _takes(ExtensiveForm(max_vertices=_SMALL_TREE), model, beliefs) or _takes(SDDP(), model, beliefs):
+            return False
     count = first_points(model, beliefs)
     seconds = predicted_work(model, beliefs, count**model.states.size) / EVALUATIONS_PER_SECOND
     if seconds > _SLOW_GRID:

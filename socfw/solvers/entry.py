@@ -36,6 +36,8 @@ if TYPE_CHECKING:
 _MORE_CELLS = (4 * CELLS, 16 * CELLS)  # tried in turn, where a distribution's atoms miss the accuracy
 _MOST_ATOMS = 10_000
 _STRONG_CORRELATION = 0.6
+# A history this long shows its range. Paths that go this many times as far, and not more rarely than this, are unlike it.
+_LONG_HISTORY, _FAR_BEYOND, _RARELY = 200, 2.0, 1e-3
 
 
 @overload
@@ -99,6 +101,8 @@ def solve(
     model, bound = with_data(Model(at_step(problem, data), accuracy), data)
     if model is model.base:
         warn_if_autocorrelated(model, bound)
+    elif isinstance(model, MemoryModel):
+        _warn_if_paths_run_off(model)
     with warning_once(), working("Solving"):
         return solve_model(model, bound, SDP() if method is None else method, solver, direct=not called_by_socfw())
 
@@ -158,6 +162,23 @@ def _needs_no_atoms(solution: Solution) -> bool:
         return all(map(_needs_no_atoms, solution.units))
     operator = getattr(solution, "bellman_operator", None)
     return isinstance(operator, MemoryOperator) and all(stage.marginals for stage in operator.chain)
+
+
+def _warn_if_paths_run_off(model: MemoryModel) -> None:
+    """A fit can be stable and still give values that dwarf its history, as the log form does on daily flows."""
+    if (seen := model.seen_noise) is None or len(seen) < _LONG_HISTORY:
+        return
+    low, middle, high = np.quantile(seen, [0, 0.5, 1], axis=0)
+    far = np.quantile(model.simulated_noise, [_RARELY, 1 - _RARELY], axis=0)
+    for k, label in enumerate(model.base.noises.labels):
+        if high[k] > low[k] and (np.abs(far[:, k] - middle[k]) > _FAR_BEYOND * (high[k] - low[k])).any():
+            warn(
+                "beyond",
+                f"The paths of {model.process!r} go far beyond its history: in {_RARELY:.1%} of the stages {label!r} "
+                f"is past {max(far[:, k], key=lambda x: abs(x - middle[k])):.4g}, where the history runs from {low[k]:.4g} to {high[k]:.4g}. "
+                "The policy will guard against such values. Try form='multiplicative' or a MarkovChain.",
+            )
+            return
 
 
 def _warn_if_forecast_is_no_innovation(model: Model, method: Method, beliefs: Sequence[Belief]) -> None:

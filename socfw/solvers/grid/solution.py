@@ -9,6 +9,7 @@ from ...arrays import Array
 from ...errors import InfeasibleError, UnsupportedError, warn
 from ...model.model import RECOURSE, SLACK, Model
 from ...model.policy import GreedyPolicy, cross
+from ...search.lattice import Lattice
 from ...search.sweep import Cases, Results
 from ...search.table import HOPELESS, Table, read_at, split_hopeless
 from ..base import Solution
@@ -16,9 +17,12 @@ from ..sizes import NEAR_ZERO
 from .bellman import BellmanOperator, in_own_sense
 from .conflict import explain_conflict
 from .iteration import FixedPoint
+from .memory.operator import MemoryOperator
+from .memory.reading import Filled
 from .programs.prices import prices_at
 from .ties import GridTies
 
+_MOST_READ = 10_000_000  # values of filled tables that are kept
 _SLOPE_STEP = 0.04  # of a cell
 _LEAST_SIZE = 1e-2  # of a cell: what rounding is measured against, for a knot at zero
 
@@ -36,12 +40,33 @@ class GridPolicy(GreedyPolicy):
         self.fast = not operator.programs
         self.extrapolations = 0
         self._tables: dict[int, Table] = {}
+        self._readings: dict[int, Table] = {}
         self._tie_breaks: dict[int, Array] = {}
 
     def table(self, node: int) -> Table:
         if node not in self._tables:
             self._tables[node] = self.operator.table(self.costs, node)
         return self._tables[node]
+
+    @cached_property
+    def filled(self) -> Filled | None:
+        """How W is read between the nodes of a chain of several factors."""
+        operator = self.operator
+        if not isinstance(operator, MemoryOperator) or len(operator.model.factors) < 2 or self.has_hopeless_states:
+            return None
+        return Filled(self.lattice, operator.refinable, self.model.states.integer)
+
+    def reading(self, node: int) -> tuple[Lattice, Table]:
+        """The table that decisions are made against, and its lattice."""
+        if self.filled is None:
+            return self.lattice, self.table(node)
+        lattice, kept = self.filled.lattice, self._readings
+        if (table := kept.get(node)) is None:
+            table = self.operator.searches[node].tabulate(
+                lattice, self.filled(self.operator.continuation(self.costs, node))
+            )
+            self._readings = {node: table} | (kept if len(kept) * lattice.size < _MOST_READ else {})
+        return lattice, table
 
     @cached_property
     def has_hopeless_states(self) -> bool:
@@ -59,9 +84,9 @@ class GridPolicy(GreedyPolicy):
     def data_ties(self) -> GridTies | None:
         return GridTies(self.operator, self.costs, self._size) if GridTies.suits(self.operator) else None
 
-    def _minimise(self, node: int, table: Table, states: Array, noises: Array, crossed: bool) -> Results:
+    def _minimise(self, node: int, read: tuple[Lattice, Table], states: Array, noises: Array, crossed: bool) -> Results:
         search, effort, ties = self.operator.searches[node], self.operator.effort, self._ties(node)
-        return search.minimise(self.lattice, table, states, noises, crossed=crossed, effort=effort, tie_breaks=ties)
+        return search.minimise(*read, states, noises, crossed=crossed, effort=effort, tie_breaks=ties)
 
     def _ties(self, node: int) -> Array:
         search, effort = self.operator.searches[node], self.operator.effort
@@ -80,7 +105,7 @@ class GridPolicy(GreedyPolicy):
         groups = {node: np.flatnonzero(nodes == node) for node in np.unique(nodes).tolist()}
         inner = {node: getattr(searches[node], "box", searches[node]) for node in groups}
         controls = np.empty((count, self.model.controls.size))
-        if self.operator.programs or any(search.stage.opaque_method for search in inner.values()):
+        if self.operator.programs or self.filled or any(search.stage.opaque_method for search in inner.values()):
             return controls[:0]
         seen = np.empty((count, next(iter(inner.values())).stage.noises.size))
         cases = Cases(states, seen, False, False)
@@ -106,7 +131,7 @@ class GridPolicy(GreedyPolicy):
         return controls[:count] + 0.0
 
     def _search(self, node: int, states: Array, noises: Array, crossed: bool, *, settled: bool) -> Results:
-        found = self._minimise(node, self.table(node), states, noises, crossed)
+        found = self._minimise(node, self.reading(node), states, noises, crossed)
         if len(found.value) and found.value.max() >= HOPELESS:
             cases, (x, xi) = (
                 np.flatnonzero(found.value >= HOPELESS),
@@ -131,12 +156,12 @@ class GridPolicy(GreedyPolicy):
                     np.abs(knot), _LEAST_SIZE * (knots[after] - knots[after - 1])
                 )
                 snapped[near, k] = knot[near]
-        found = self._minimise(node, table, snapped, xi, False)
+        found = self._minimise(node, (lattice, table), snapped, xi, False)
         lost = np.flatnonzero(found.value >= HOPELESS)
         if not len(lost):
             return found
         nothing = search.tabulate(lattice, np.zeros(lattice.size))._replace(slack=SLACK)
-        blocked = lost[self._minimise(node, nothing, snapped[lost], xi[lost], False).value >= HOPELESS]
+        blocked = lost[self._minimise(node, (lattice, nothing), snapped[lost], xi[lost], False).value >= HOPELESS]
         if len(blocked):
             stage = self.model, node, x[blocked[0]], xi[blocked[0]]
             raise InfeasibleError(f"{explain_conflict(*stage)} {RECOURSE}").about(stage)
@@ -260,6 +285,8 @@ class GridSolution(Solution):
     def cost_to_go(self, node: int, states: Array) -> Array:
         self.policy.report_beyond(states)
         operator, costs = self.bellman_operator, self.interpolated(node, states)
+        if (states != self.model.states.initial).any() and (filled := self.policy.filled):
+            return filled.lattice.interpolate(filled(self.policy.costs[node]), states)
         doubtful = costs >= HOPELESS
         if operator.singular.any():
             edges = np.array([operator.lattice.lower, operator.lattice.upper])[:, None]
@@ -295,6 +322,7 @@ class GridSolution(Solution):
                 "effort": np.array([effort.stretch, effort.most_integers, effort.avoid_undefined, effort.convex]),
                 "control_sizes": np.zeros(self.model.controls.size) if sizes is None else sizes,
                 "singular": operator.singular,
+                "filled": np.array(self.policy.filled is not None),
                 "holds_noise": np.array(effort.holds_noise),
             }
             | {f"axis_{k}": axis for k, axis in enumerate(self.grid.values())}

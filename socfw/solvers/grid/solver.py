@@ -215,6 +215,8 @@ class Grid(Solver):
         operator = _operator(model, beliefs, lattice, bool(programs), effort)
         operator.singular |= arrays.get("singular", False)
         solution = GridSolution(operator, found, None if np.isnan(grid_error) else grid_error)
+        if not arrays.get("filled", False):
+            solution.policy.filled = None
         if "ties_on_data" not in arrays:
             solution.policy.data_ties = None
         elif solution.policy.data_ties:

@@ -5,7 +5,7 @@ taking them saves most of the last solve.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -26,15 +26,17 @@ class Rung(NamedTuple):
         return math.prod(map(len, self.knots.values()))
 
 
-def cheapest(ladders: Sequence[Sequence[Rung]], room: float, quick: float) -> list[Rung]:
-    """A rung of each ladder, within `room` of the last ones in all. Nothing is saved below `quick` points."""
+def cheapest(ladders: Sequence[Sequence[Rung]], room: float, quick: float, most: Callable[[], float]) -> list[Rung]:
+    """A rung of each ladder, within `room` of the last ones in all. Nothing is saved below `quick` points,
+    and above the `most` it is saved whatever the error.
+    """
     chosen = [ladder[-1] for ladder in ladders]
 
     def off(k: int, rung: Rung) -> float:
         return abs(rung.objective - ladders[k][-1].objective)
 
-    while math.prod(rung.size for rung in chosen) > quick:
-        left = room - sum(off(k, rung) for k, rung in enumerate(chosen))
+    while (size := math.prod(rung.size for rung in chosen)) > quick:
+        left = np.inf if size > most() else room - sum(off(k, rung) for k, rung in enumerate(chosen))
         steps = [
             (math.log(chosen[k].size / rung.size) / max(dearer, TINY), k, step)
             for k, ladder in enumerate(ladders)

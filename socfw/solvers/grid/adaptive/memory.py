@@ -11,9 +11,10 @@ solve only. The chain's error is the sum of:
 Where the tree is small, the distance from its exact optimum replaces them all.
 """
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
@@ -48,7 +49,7 @@ _PROBING_SHARE = 0.2  # of the accuracy, for several factors: trying one is chea
 _TAILS_SHARE = 0.05  # of the accuracy: tails that are worth less stay out
 _MOST_WIDENINGS = 6
 _FURTHER = 1.4  # times as far from the centre, for the first widening. Each next one squares it.
-_SPENT = 0.7  # of the accuracy: the last solve is made coarser until its error is foretold to be this
+_SPENT = 0.85  # of the accuracy: the last solve is made coarser until its error is foretold to be this
 _RECHECKED = 0.2  # seconds of work: a last solve that is quicker has its states checked again, on its own chain
 _QUICK = 1.0  # seconds of work that every budget allows, so that no rival need be looked into
 _PROBED_NODES, _PROBED_STATES = 12, 3
@@ -166,7 +167,7 @@ class ChainRefiner:
             cell = np.ptp(spacing.steps(knots)) / (operator.lattice.shape[axes[0]] - 1)
             factors.append(_Factor(axes, spacing, cell, extra, base))
         best, aim = Checked(coarse, np.inf), np.inf
-        while True:
+        for turn in itertools.count(1):
             grown = self._climb(factors, coarse, of_states, aim, budget)
             of_knots = sum(factor.error for factor in factors)
             left = [of_states, *(factor.error + (factor.tails or 0.0) for factor in factors)]
@@ -174,8 +175,9 @@ class ChainRefiner:
                 [states, *(f.rungs() for f in factors)],
                 max(abs(f.level.solution.objective) for f in factors),
             )
-            room = _SPENT * model.accuracy * size - sum(left) if aim == np.inf and exact is None else 0.0
-            rungs = cheapest(ladders, room, _QUICK * EVALUATIONS_PER_SECOND / max(coarse.work, 1) * coarse.lattice.size)
+            room = (_SPENT * model.accuracy * size - sum(left)) / turn if exact is None else 0.0
+            a_second = EVALUATIONS_PER_SECOND / max(coarse.work, 1) * coarse.lattice.size  # in points
+            rungs = cheapest(ladders, room, _QUICK * a_second, partial(_most_points, coarse, a_second, budget))
             level = self._together(rungs, [coarse, *(factor.level for factor in factors)])
             if not (level.feasible and level.found.converged):
                 return best
@@ -190,7 +192,10 @@ class ChainRefiner:
             best = found if found.error <= 2 * best.error else best
             if found.level.solution.accepts(found.error) or not grown:
                 return best
+            if level.operator.effort.spent[0] + level.work > max(_QUICK, budget()) * EVALUATIONS_PER_SECOND:
+                return best
             aim = of_knots / 2
+        return best
 
     def _climb(
         self, factors: list[_Factor], coarse: Level, spent: float, aim: float, budget: Callable[[], float]
@@ -209,10 +214,10 @@ class ChainRefiner:
             factor = factors[int(np.argmax(errors))] if any(errors) else max(factors, key=lambda f: f.cell)
             knots = factor.finer()
             lattice = _with_knots(factor.level.lattice, (factor.axes, knots))
-            whole = _with_knots(coarse.lattice, *((f.axes, knots if f is factor else f.knots) for f in factors))
-            if factor.moves and (
-                len(knots) > _MOST_KNOTS or not _affordable(factor.level, lattice, coarse, whole, budget)
-            ):
+            # With several factors the last solve takes earlier rungs, so only the trial need be afforded here.
+            whole = _with_knots(coarse.lattice, (factor.axes, knots))
+            affordable = len(knots) <= _MOST_KNOTS and _affordable(factor.level, lattice, coarse, whole, budget)
+            if factor.moves and not affordable:
                 break
             status(f"Grid: a chain of {len(knots):,} knots")
             if (level := self._solved(factor.level, lattice)) is None:
@@ -297,6 +302,13 @@ def _affordable(level: Level, trial: Lattice, coarse: Level, whole: Lattice, bud
     work += coarse.work * whole.size / coarse.lattice.size * (whole.size > trial.size)
     seconds = (operator.effort.spent[0] + work) / EVALUATIONS_PER_SECOND
     return fits and (seconds < _QUICK or seconds <= budget())
+
+
+def _most_points(coarse: Level, a_second: float, budget: Callable[[], float]) -> float:
+    """For the last solve. One on a finite horizon need not keep them all."""
+    model, operator = coarse.model, coarse.operator
+    room = np.inf if operator.order else most_points(model, cases_at_a_point(model, operator.beliefs))
+    return min(room, a_second * max(budget() - operator.effort.spent[0] / EVALUATIONS_PER_SECOND, budget() / 4))
 
 
 def _against(found: Checked, exact: Solution | None) -> Checked:
