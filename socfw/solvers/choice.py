@@ -119,7 +119,9 @@ def _grid_goes_first(model: Model, beliefs: Sequence[Belief]) -> bool:
         # A chain's nodes cost the grid a decision each, and SDDP a set of cuts. But as states they need no span.
         if model.base.states.size > 2 or not on_chain(model, beliefs):
             return False
-        if _takes(ExtensiveForm(max_vertices=_SMALL_TREE), model, beliefs) or _takes(SDDP(), model, beliefs):
+        if _takes(ExtensiveForm(max_vertices=_SMALL_TREE), model, beliefs) or (
+            _linear(model) and _takes(SDDP(), model, beliefs)
+        ):
             return False
     count = first_points(model, beliefs)
     seconds = predicted_work(model, beliefs, count**model.states.size) / EVALUATIONS_PER_SECOND

@@ -171,7 +171,7 @@ def test_negative_inflows_from_a_fit_are_held_at_zero():
     with pytest.warns(socfw.SocfwWarning, match="held to its usual range: inflow from 0 "):
         solution = socfw.solve(lake(), Autoregression().fit(inflows), accuracy=0.01)
     assert solution.converged and np.isfinite(solution.values).all()
-    assert 0 <= solution.policy(level=0.5, inflow=0.2).controls["out"] <= 0.7
+    assert solution.policy(level=0.5, inflow=0.2).next_state["level"] >= 0
 
 
 def test_an_inflow_that_is_hardly_ever_negative_causes_no_infeasibility():

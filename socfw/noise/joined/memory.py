@@ -20,7 +20,7 @@ from ..processes.base import Process, balanced
 from .model import JoinedModel
 
 _SAMPLE_PATHS, _SAMPLE_STAGES = 128, 72
-_FACTOR_CELLS = 512  # atoms for one continuous factor: they lose about 1e-5 of a normal's variance
+_FACTOR_CELLS = 1024  # atoms for one continuous factor: they lose about 3e-6 of a normal's variance
 _UNUSUAL = 1e-3  # the share of simulated noises on each side that lie outside the usual range
 _SHORT_HISTORY = 10  # rows: fewer are the start of a process that was given, and show no range
 _ROUND_TRIP = 1e-8  # of the noise's size: how well `last_noise` must undo `remember`
@@ -229,7 +229,9 @@ class MemoryModel(JoinedModel):
                 return False
         return True
 
-    def marginals(self, node: int, atoms: Array, chances: Array | None) -> list[tuple[Array, Array]] | None:
+    def marginals(
+        self, node: int, atoms: Array, chances: Array | None, finer: float = 1.0
+    ) -> list[tuple[Array, Array]] | None:
         """Each factor's own atoms and chances, if the factors are independent under this belief.
 
         Where it is a continuous distribution itself, they are finer than atoms of all factors together can be.
@@ -240,7 +242,7 @@ class MemoryModel(JoinedModel):
         if not isinstance(given, Discrete) and not given.joint:
             whole = given.discrete().merged
             if np.array_equal(whole.values, atoms) and np.array_equal(whole.probabilities, chances):
-                return given.marginals(_FACTOR_CELLS)
+                return given.marginals(int(finer * _FACTOR_CELLS))
         if not several:
             return None
         columns = [np.unique(column, return_inverse=True) for column in atoms.T]

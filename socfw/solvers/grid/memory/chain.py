@@ -20,7 +20,8 @@ from ..stages import chain_width
 from .tables import Average, Sparse, drawn_in, interpolation, transitions
 from .visits import visits_of
 
-_PROBED_CASES, _FEWEST_PROBED = 4000, 4  # outcomes, and nodes, at which a table is compared with the process
+_FINER = 2.3  # times the atoms of a continuous factor, to check a table by: no simple ratio, so no edge is shared
+_PROBED_CASES, _FEWEST_PROBED = 8000, 4  # outcomes, and nodes, at which a table is compared with the process
 _ROUGHLY = 1e-4  # of the visits to the nodes, which only weigh evidence
 _MARGIN = 2.0  # on what the last move foretells of the rest
 _SAME_MEMORY = 12  # decimal places of the memory's size, at which paths recombine
@@ -69,10 +70,8 @@ class ChainStage:
         inside = arrivals.clip(self.nodes.lower, self.nodes.upper)
         return noises, (inside if chances is None else drawn_in(self.nodes, inside, chances)).reshape(self.count, -1)
 
-    def _of_factor(self, k: int, knots: Array) -> tuple[Array, Array]:
-        """Where one independent factor goes from these knots, rows by atoms, and the atoms' chances."""
-        assert self.marginals
-        values, chances = self.marginals[k]
+    def _of_factor(self, k: int, knots: Array, values: Array, chances: Array) -> tuple[Array, Array]:
+        """Where one independent factor goes from these knots under its own atoms, rows by atoms, and their chances."""
         memories, atoms = np.tile(self.model.process.latest, (len(knots), 1)), np.tile(self.atoms[0], (len(values), 1))
         memories[:, k], atoms[:, k] = knots, values
         return self._advanced(memories, atoms)[1][..., k], chances
@@ -85,7 +84,7 @@ class ChainStage:
         if self.width:
             return self.weighing(np.tile(chances, (self.nodes.size, 1)))
         if self.marginals and len(self.marginals) > 1:
-            moves = [self._of_factor(k, knots) for k, knots in enumerate(self.nodes.axes)]
+            moves = [self._of_factor(k, knots, *self.marginals[k]) for k, knots in enumerate(self.nodes.axes)]
             factors = [
                 transitions(Lattice([knots]), to[..., None], p) for knots, (to, p) in zip(self.nodes.axes, moves)
             ]
@@ -141,16 +140,18 @@ class ChainStage:
         """
         if self.chances is None or not mass.any():
             return 0.0
-        if not (self.marginals and len(self.marginals) > 1):
-            rows, weights = _some(mass, len(self.atoms))
-            noises = self._advanced(self.nodes.points[rows], self.atoms)[0]
+        parts = self.model.marginals(self.node, self.belief.atoms, self.belief.probabilities, _FINER)
+        if not parts or len(parts) == 1:
+            atoms, chances = (parts[0][0][:, None], parts[0][1]) if parts else (self.atoms, self.chances)
+            rows, weights = _some(mass, len(atoms))
+            noises = self._advanced(self.nodes.points[rows], atoms)[0]
             exact, in_cases = np.split(cost(np.vstack([noises, self.cases[0]])), [len(noises)])
-            return abs(float(weights @ (exact.reshape(len(rows), -1) @ self.chances - self.average(in_cases)[rows])))
+            return abs(float(weights @ (exact.reshape(len(rows), -1) @ chances - self.average(in_cases)[rows])))
         total, centre = 0.0, mass @ self.nodes.points / mass.sum()
         for k, (knots, table) in enumerate(zip(self.nodes.axes, self.average.factors)):
             on_axis = np.moveaxis(mass.reshape(self.nodes.shape), k, 0).reshape(len(knots), -1).sum(axis=1)
-            rows, weights = _some(on_axis, len(self.marginals[k][0]))
-            arrivals, chances = self._of_factor(k, knots[rows])
+            rows, weights = _some(on_axis, len(parts[k][0]))
+            arrivals, chances = self._of_factor(k, knots[rows], *parts[k])
             memories = np.tile(centre, (arrivals.size + len(self.nodes.axes[k]), 1))
             memories[:, k] = np.r_[arrivals.ravel(), self.nodes.axes[k]]
             exact, at_knots = np.split(cost(self.model.noises_at(self.node, memories)), [arrivals.size])
