@@ -114,7 +114,7 @@ def _rouwenhorst(count: int) -> Callable[[float], np.ndarray]:
 
 
 def by_hand(factors: int, levels: int = 141, counts: tuple[int, ...] = (21, 3, 3)) -> Callable[[int], list[float]]:
-    """A Rouwenhorst chain for each factor, whose nodes spread day by day, and a fixed grid with no check of its error."""
+    """A Rouwenhorst chain for each factor, which spreads day by day, and a fixed grid with no check of its error."""
     counts, grid = counts[:factors], np.linspace(0, CAPACITY, levels)
     lows = np.maximum(grid - np.interp(grid, LEVELS, MOST_OUT), 0)
     highs = np.minimum(grid + np.interp(grid, LEVELS, MOST_IN), CAPACITY)

@@ -36,7 +36,7 @@ if TYPE_CHECKING:
 _MORE_CELLS = (4 * CELLS, 16 * CELLS)  # tried in turn, where a distribution's atoms miss the accuracy
 _MOST_ATOMS = 10_000
 _STRONG_CORRELATION = 0.6
-# A history this long shows its range. Paths that go this many times as far, and not more rarely than this, are unlike it.
+# A history this long shows its range. Paths that go this many times as far, this often, are unlike it.
 _LONG_HISTORY, _FAR_BEYOND, _RARELY = 200, 2.0, 1e-3
 
 
@@ -170,13 +170,14 @@ def _warn_if_paths_run_off(model: MemoryModel) -> None:
         return
     low, middle, high = np.quantile(seen, [0, 0.5, 1], axis=0)
     far = np.quantile(model.simulated_noise, [_RARELY, 1 - _RARELY], axis=0)
+    away = np.abs(far - middle)
     for k, label in enumerate(model.base.noises.labels):
-        if high[k] > low[k] and (np.abs(far[:, k] - middle[k]) > _FAR_BEYOND * (high[k] - low[k])).any():
+        if high[k] > low[k] and away[:, k].max() > _FAR_BEYOND * (high[k] - low[k]):
             warn(
                 "beyond",
                 f"The paths of {model.process!r} go far beyond its history: in {_RARELY:.1%} of the stages {label!r} "
-                f"is past {max(far[:, k], key=lambda x: abs(x - middle[k])):.4g}, where the history runs from {low[k]:.4g} to {high[k]:.4g}. "
-                "The policy will guard against such values. Try form='multiplicative' or a MarkovChain.",
+                f"is past {far[away[:, k].argmax(), k]:.4g}, where the history runs from {low[k]:.4g} to "
+                f"{high[k]:.4g}. The policy will guard against that. Try form='multiplicative' or a MarkovChain.",
             )
             return
 

@@ -139,7 +139,7 @@ def _error(
     moves: list[float],
     solution: Solution,
 ) -> float:
-    """From the `moves` between chains so far, to which that from a `coarser` one is added; for a forecast, from its plan."""
+    """From the `moves` between chains, to which that from a `coarser` one is added. A forecast has its plan."""
     solver = solution.solver.afresh() if isinstance(solution.solver, SDDP) else solution.solver
     try:
         with collect_warnings():
