@@ -130,7 +130,7 @@ CASES = {
     "no process, checked solver": Case(Storage(), undated, solver=None),
     "independent": Case(WEEK, daily, process=Independent("weekday")),
     "by node": Case(WEEK, daily, MPC()),
-    "autoregression, checked solver": Case(variant(Seller, discount=0.7), daily, solver=None, process=Autoregression()),
+    "autoregression, checked solver": Case(variant(Seller, discount=0.8), daily, solver=None, process=Autoregression()),
     "two lags in logs": Case(Seller(), daily, DRO(socfw.CVaR(0.5)), Grid(points=5), Autoregression(2, form="log")),
     "multiplicative plan": Case(Seller(), undated, MPC(), PLAN, Autoregression(form="multiplicative")),
     "chain": Case(Seller(), daily, process=MarkovChain(3, "weekday")),
