@@ -95,10 +95,11 @@ def ours(folder: str, points: int | None = None) -> Callable[[int], list[float]]
     def work(_: int) -> list[float]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the objective is mostly rare floods, and misses the accuracy
-            solution = socfw.solve(problem, wetness().fit(fitted), solver=points and socfw.Grid(points=points))
+            solver = socfw.Grid(points=points) if points else None
+            solution = socfw.solve(problem, wetness().fit(fitted), socfw.SDP(), solver)
             methods = {"SDP": solution.controller}
             result = socfw.backtest(problem, methods, history, window=len(fitted), stages=len(played))
-        releases = result.decisions.loc["SDP", "release"].to_numpy()
+        releases = result.decisions.query("method == 'SDP'")["release"].to_numpy()
         return [float(np.mean(np.maximum(demand[days_of(played)] - releases, 0) ** 2))]
 
     return work
@@ -156,7 +157,7 @@ def by_hand(folder: str) -> Callable[[int], list[float]]:
     past, seen, days, later = fitted.to_numpy(), played.to_numpy(), days_of(fitted), days_of(played)
 
     def work(_: int) -> list[float]:
-        means, averages, _ = _fit(past, days)
+        means, averages = _fit(past, days)[:2]
         edges = np.quantile(averages, np.arange(1, REGIMES) / REGIMES)
         regimes, ratios, moves = edges.searchsorted(averages), past / means[days], np.zeros((REGIMES, REGIMES))
         np.add.at(moves, (regimes[:-1], regimes[1:]), 1)

@@ -90,7 +90,7 @@ def _counts(model: MemoryModel) -> tuple[int, ...]:
 
 
 def _nodes(model: MemoryModel, beliefs: Sequence[Belief], count: int) -> Lattice:
-    own, axes = model.process.layout, {}
+    own, axes = model.process.layout, dict[int, Array]()
     spans, tree = memory_span(model, np.array([own.lower, own.upper])), reachable(model, beliefs, count)
     for lags in model.factors:
         spacing, k = memory_spacing(model, lags[0], spans[:, lags[0]]), lags[0]

@@ -1,7 +1,7 @@
 """The Bellman operator in two steps: decide in each of the chain's cases, then average."""
 
 from collections.abc import Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -154,7 +154,10 @@ class MemoryOperator(BellmanOperator):
             self.searches[node].tabulate(self.lattice, ahead, assume_convex=local),
             options.pop("incumbent", None),
         )
-        decide = partial(self.decide_after, table, node, **options)
+
+        def decide(states: Array, incumbent: Array | None = None) -> Results:
+            return self.decide_after(table, node, states, incumbent=incumbent, **options)
+
         return self._averaged(node, others, self.mended(decide, table, others, decide(others, incumbent=incumbent)))
 
     def backup(
