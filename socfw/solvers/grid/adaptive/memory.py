@@ -100,8 +100,22 @@ class _Factor:
         span = self.knots[[0, -1]]
         count = round(np.ptp(self.spacing.steps(span)) / self.cell * _growth(self.level.operator)) + 1
         if self.level.model.states.integer[self.axes[0]]:
-            return merged(self.knots, self.spacing.knots(span, count), 1.0)
+            return merged(self.knots, (self.knots[1:] + self.knots[:-1]) / 2, 1.0)
         return merged(self.spacing.knots(span, count), self.extra, _finest(span))
+
+
+def _factors(operator: MemoryOperator, first: Level, base: Level) -> list[_Factor]:
+    """`first` is on the operator's lattice, with any knots that feasibility needed."""
+    model, factors = operator.model, []
+    tree = reachable(model, operator.beliefs, _REACHABLE)
+    for axes in _groups(operator):
+        knots, own = first.lattice.axes[axes[0]], [k - model.held for k in axes]
+        # Those knots stay; and where the process has few memories, all of them are nodes.
+        extra = np.r_[np.setdiff1d(knots, operator.lattice.axes[axes[0]]), tree[:, own].ravel()]
+        spacing = memory_spacing(model, own[0], knots[[0, -1]])
+        cell = np.ptp(spacing.steps(knots)) / (operator.lattice.shape[axes[0]] - 1)
+        factors.append(_Factor(axes, spacing, cell, extra, base))
+    return factors
 
 
 def _with_knots(lattice: Lattice, *changes: tuple[Sequence[int], Array]) -> Lattice:
@@ -144,37 +158,17 @@ class ChainRefiner:
         first = first_level(operator, self.settings, budget, self.open_ended)
         if not first.found.converged:
             return Checked(first, np.inf)
-        exact, tree = exact_solution(model, operator.beliefs), reachable(model, operator.beliefs, _REACHABLE)
-        coarse, of_states, _ = (refiner := self._states()).refined(first, budget, None)
-        where = _usual_states(coarse)
-        base = self._lighter(coarse)
-        held = list(range(model.held))
-        tried = [(lattice, value) for lattice, value in refiner.tried if lattice.size < coarse.lattice.size]
-        states = [Rung(dict(zip(held, a.axes)), b) for a, b in [*tried, (coarse.lattice, coarse.solution.objective)]]
-        if len(model.factors) > 1 and coarse.work > _RECHECKED * EVALUATIONS_PER_SECOND and operator.order:
-            # One more rung, which is never kept, narrows the states' error and so leaves the factors more room.
-            halved = Rung({k: _halved(coarse, k) for k in held}, np.nan)
-            rest = Rung(dict(enumerate(coarse.lattice.axes[model.held :], model.held)), np.nan)
-            finest = self._together([halved, rest], [coarse])
-            of_states = _move(finest, coarse)
-            states.append(halved._replace(objective=finest.solution.objective))
-        factors = []
-        for axes in _groups(operator):
-            knots, own = first.lattice.axes[axes[0]], [k - model.held for k in axes]
-            # Knots that feasibility needed stay; and where the process has few memories, all of them are nodes.
-            extra = np.r_[np.setdiff1d(knots, operator.lattice.axes[axes[0]]), tree[:, own].ravel()]
-            spacing = memory_spacing(model, own[0], knots[[0, -1]])
-            cell = np.ptp(spacing.steps(knots)) / (operator.lattice.shape[axes[0]] - 1)
-            factors.append(_Factor(axes, spacing, cell, extra, base))
+        exact = exact_solution(model, operator.beliefs)
+        coarse, of_states, states = self._states_ladder(first, budget)
+        where, base = _usual_states(coarse), self._lighter(coarse)
+        factors = _factors(operator, first, base)
         best, aim = Checked(coarse, np.inf), np.inf
         for turn in itertools.count(1):
             grown = self._climb(factors, coarse, of_states, aim, budget)
             of_knots = sum(factor.error for factor in factors)
             left = [of_states, *(factor.error + (factor.tails or 0.0) for factor in factors)]
-            ladders, size = (
-                [states, *(f.rungs() for f in factors)],
-                max(abs(f.level.solution.objective) for f in factors),
-            )
+            ladders = [states, *(factor.rungs() for factor in factors)]
+            size = max(abs(factor.level.solution.objective) for factor in factors)
             room = (_SPENT * model.accuracy * size - sum(left)) / turn if exact is None else 0.0
             a_second = EVALUATIONS_PER_SECOND / max(coarse.work, 1) * coarse.lattice.size  # in points
             rungs = cheapest(ladders, room, _QUICK * a_second, partial(_most_points, coarse, a_second, budget))
@@ -197,6 +191,20 @@ class ChainRefiner:
             aim = of_knots / 2
         return best
 
+    def _states_ladder(self, first: Level, budget: Callable[[], float]) -> tuple[Level, float, list[Rung]]:
+        """The states refined on the first chain, the error of their last rung, and the rungs."""
+        coarse, error, _ = (refiner := self._states()).refined(first, budget, None)
+        held, axes, objective = coarse.operator.refinable, coarse.lattice.axes, coarse.solution.objective
+        tried = [(lattice.axes, value) for lattice, value in refiner.tried if lattice.size < coarse.lattice.size]
+        rungs = [Rung(dict(enumerate(knots[:held])), value) for knots, value in [*tried, (axes, objective)]]
+        if len(axes) - held > 1 and coarse.work > _RECHECKED * EVALUATIONS_PER_SECOND and coarse.operator.order:
+            # One more rung, which needs no visits, narrows the states' error and so leaves the factors more room.
+            halved = Rung({k: _halved(coarse, k) for k in range(held)}, np.nan)
+            finest = self._together([halved, Rung(dict(enumerate(axes[held:], held)), np.nan)], [coarse])
+            error = _move(finest, coarse)
+            rungs.append(halved._replace(objective=finest.solution.objective))
+        return coarse, error, rungs
+
     def _climb(
         self, factors: list[_Factor], coarse: Level, spent: float, aim: float, budget: Callable[[], float]
     ) -> bool:
@@ -213,6 +221,11 @@ class ChainRefiner:
                 continue
             factor = factors[int(np.argmax(errors))] if any(errors) else max(factors, key=lambda f: f.cell)
             knots = factor.finer()
+            if np.array_equal(knots, factor.knots):  # a count that has every value already
+                factor.moves = [0.0]
+                if not any(f.error for f in factors):
+                    break
+                continue
             lattice = _with_knots(factor.level.lattice, (factor.axes, knots))
             # With several factors the last solve takes earlier rungs, so only the trial need be afforded here.
             whole = _with_knots(coarse.lattice, (factor.axes, knots))
