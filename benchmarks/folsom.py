@@ -71,7 +71,12 @@ def wetness() -> Any:
         season, memory = "day_of_year", socfw.State(0, None, initial=1)
 
         def estimate(self, history: Any) -> None:
-            self.means, _, self.slope = _fit(history.values[:, 0], history.seasons)
+            inflows, days = history.values[:, 0], history.seasons
+            self.means, averages, self.slope = _fit(inflows, days)
+            # Ratios that average one keep the paths as dry as the history.
+            ratios = inflows / (self.means[days] * (1 + self.slope * (averages[:-1] - 1)))
+            centres = np.bincount(days, ratios) / np.bincount(days)
+            self.innovations = [socfw.Discrete(ratios[days == day] / centres[day]) for day in range(365)]
 
         def noise(self, memory: Any, innovation: Any, season: int) -> Any:
             return self.means[season] * (1 + self.slope * (memory - 1)) * innovation
