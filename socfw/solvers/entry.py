@@ -23,8 +23,10 @@ from ..progress import working
 from .atoms import atoms_error, beliefs_on
 from .base import Solution, Solver
 from .choice import bracket_by_cuts, distance_from_default, solve_beliefs
+from .grid.memory.operator import MemoryOperator
 from .grid.solver import Grid, require_absorption
 from .lattice import solve_on_lattice
+from .units import UnitsSolution
 
 if TYPE_CHECKING:
     from .grid.solution import GridSolution
@@ -34,6 +36,8 @@ if TYPE_CHECKING:
 _MORE_CELLS = (4 * CELLS, 16 * CELLS)  # tried in turn, where a distribution's atoms miss the accuracy
 _MOST_ATOMS = 10_000
 _STRONG_CORRELATION = 0.6
+# A history this long shows its range. Paths that go this many times as far, this often, are unlike it.
+_LONG_HISTORY, _FAR_BEYOND, _RARELY = 200, 2.0, 1e-3
 
 
 @overload
@@ -97,6 +101,8 @@ def solve(
     model, bound = with_data(Model(at_step(problem, data), accuracy), data)
     if model is model.base:
         warn_if_autocorrelated(model, bound)
+    elif isinstance(model, MemoryModel):
+        _warn_if_paths_run_off(model)
     with warning_once(), working("Solving"):
         return solve_model(model, bound, SDP() if method is None else method, solver, direct=not called_by_socfw())
 
@@ -134,7 +140,11 @@ def solve_model(
                 "negative ones; a MarkovChain keeps to the history's own.",
             )
         raise
-    if solution.model is model and not all(isinstance(given, Discrete) for given in data):
+    if (
+        solution.model is model
+        and not all(isinstance(given, Discrete) for given in data)
+        and not _needs_no_atoms(solution)
+    ):
         solution.measure_atoms = partial(atoms_error, method, data, CELLS)
         if works_to_accuracy(solver):
             solution = _with_enough_atoms(solution, data, method, solver)
@@ -144,6 +154,32 @@ def solve_model(
         error = f" The objective {solution.objective:.6g} may be off by {solution.error:.2g}." if known else ""
         warn("converged", f"{type(solution.solver).__name__} did not converge. {solution.message}".strip() + error)
     return solution
+
+
+def _needs_no_atoms(solution: Solution) -> bool:
+    """A chain of independent factors takes each from its distribution, far more finely than its nodes can show."""
+    if isinstance(solution, UnitsSolution):
+        return all(map(_needs_no_atoms, solution.units))
+    operator = getattr(solution, "bellman_operator", None)
+    return isinstance(operator, MemoryOperator) and all(stage.marginals for stage in operator.chain)
+
+
+def _warn_if_paths_run_off(model: MemoryModel) -> None:
+    """A fit can be stable and still give values that dwarf its history, as the log form does on daily flows."""
+    if (seen := model.seen_noise) is None or len(seen) < _LONG_HISTORY:
+        return
+    low, middle, high = np.quantile(seen, [0, 0.5, 1], axis=0)
+    far = np.quantile(model.simulated_noise, [_RARELY, 1 - _RARELY], axis=0)
+    away = np.abs(far - middle)
+    for k, label in enumerate(model.base.noises.labels):
+        if high[k] > low[k] and away[:, k].max() > _FAR_BEYOND * (high[k] - low[k]):
+            warn(
+                "beyond",
+                f"The paths of {model.process!r} go far beyond its history: in {_RARELY:.1%} of the stages {label!r} "
+                f"is past {far[away[:, k].argmax(), k]:.4g}, where the history runs from {low[k]:.4g} to "
+                f"{high[k]:.4g}. The policy will guard against that. Try form='multiplicative' or a MarkovChain.",
+            )
+            return
 
 
 def _warn_if_forecast_is_no_innovation(model: Model, method: Method, beliefs: Sequence[Belief]) -> None:

@@ -2,10 +2,11 @@
 
 import itertools
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...arrays import Array
+from ...arrays import TINY, Array
 from ...errors import UnsupportedError
 from ...model.model import Model
 from ...model.policy import cross
@@ -21,6 +22,11 @@ _SLOW = 0.8  # a state whose growth falls more slowly can reach far beyond where
 _OVERFLOWS = 1e100
 _ROUNDING = 1e-9
 _MARGIN = 0.75  # of a simulated memory's range, added at each end
+_DEVIATIONS = 4.0  # a normal is stopped here with a loss of 1e-4 of its variance
+_NORMAL_RANGE = 3.45  # a normal's middle 98%, in interquartile ranges
+# With light tails, knots are even over this many interquartile ranges, and the margin is less by this share.
+_EVEN, _LIGHT_SAVES = 8.0, 0.8
+_APART = 1e-3  # of a cell: a start that is nearer to an end is as good as on it
 _LEAST_WIDTH = 1e-4  # of the span, for the dense part of a stretched axis
 
 
@@ -101,9 +107,14 @@ def memory_span(model: MemoryModel, limits: Array) -> Array:
     """`limits` with their infinite ends beyond any simulated memory, but not beyond what the innovations can reach."""
     sample, extremes = model.usual_memory
     low, high = sample.min(axis=0), sample.max(axis=0)
-    span = np.array(
-        [np.maximum(low - _MARGIN * (high - low), extremes[0]), np.minimum(high + _MARGIN * (high - low), extremes[1])]
-    )
+    margin = _MARGIN * (high - low) * (1 - _LIGHT_SAVES * _lightness(sample))
+    if len(model.factors) > 1:
+        # Each further factor multiplies the price of a knot, so no room is given beyond what a normal would need.
+        least, most = model.memory_within(_DEVIATIONS)
+        margin = np.maximum(low - least, most - high).clip(0, margin)
+    span = np.array([np.maximum(low - margin, extremes[0]), np.minimum(high + margin, extremes[1])])
+    for lags in model.factors:
+        span[:, lags] = [[span[0, lags].min()], [span[1, lags].max()]]
     size = np.where(span.any(axis=0), np.abs(span).max(axis=0), 1.0)
     span += [[-1], [1]] * np.where(span[1] - span[0] <= _ROUNDING * size, size / 2, 0.0)
     return np.where(np.isinf(limits).any(axis=0), np.clip(span, *limits), limits)
@@ -120,11 +131,50 @@ def guarded_part(model: Model, lattice: Lattice) -> Lattice | None:
     return None if lattice.covers(states.lower, states.upper) else lattice
 
 
-def dense_around(sample: Array, span: Array, count: int) -> Array:
-    """An axis whose knots are even over the middle half of the sample, and ever sparser outside it."""
-    low, centre, high = np.quantile(sample, [0.25, 0.5, 0.75])
-    centre, width = np.clip(centre, *span), max(high - low, sample.std() / 2, _LEAST_WIDTH * (span[1] - span[0]))
-    return _sinh_spaced(centre, width, span, count)
+def _lightness(sample: Array) -> Any:
+    """For each column: 1 if its tails are no heavier than a normal's, and near 0 if they go twice as far."""
+    least, low, high, most = np.quantile(sample, [0.01, 0.25, 0.75, 0.99], axis=0)
+    return np.minimum(_NORMAL_RANGE * (high - low) / np.maximum(most - least, TINY), 1.0) ** 3
+
+
+class Spacing(NamedTuple):
+    """Knots that are even within `width` of the centre, and ever sparser beyond. `pinned` values are among them."""
+
+    centre: float
+    width: float
+    pinned: Array
+
+    @classmethod
+    def around(cls, sample: Array, span: Array, pinned: Array) -> "Spacing":
+        low, centre, high = np.quantile(sample, [0.25, 0.5, 0.75])
+        width = max(
+            (high - low) * max(1.0, _EVEN * _lightness(sample)), sample.std() / 2, _LEAST_WIDTH * (span[1] - span[0])
+        )
+        return cls(float(np.clip(centre, *span)), float(width), pinned)
+
+    def steps(self, values: Array) -> Array:
+        return np.arcsinh((values - self.centre) / self.width)
+
+    def values(self, steps: Array) -> Array:
+        return self.centre + self.width * np.sinh(steps)
+
+    def knots(self, span: Array, count: int) -> Array:
+        (first, last), fixed = self.steps(span), {0: span[0], count - 1: span[1]}
+        for value in np.unique(self.pinned):
+            place = (self.steps(value) - first) / (last - first) * (count - 1)
+            index = max(round(place), max(set(fixed) - {count - 1}) + 1) if place < count - 1.5 else count - 2
+            if _APART < place < count - 1 - _APART and index not in fixed:
+                fixed[index] = value
+        places, values = np.array(sorted(fixed.items())).T
+        axis = self.values(np.interp(np.arange(count), places, self.steps(values)))
+        axis[places.astype(int)] = values
+        return axis
+
+
+def memory_spacing(model: MemoryModel, k: int, span: Array) -> Spacing:
+    """For one entry of the memory, and the same for its lags. The start is a node of the chain."""
+    lags = next(group for group in model.factors if k in group)
+    return Spacing.around(model.usual_memory[0][:, lags[0]], span, model.process.latest[lags])
 
 
 def _sinh_spaced(centre: float, width: float, span: Array, count: int) -> Array:

@@ -12,6 +12,7 @@ from ....search.table import HOPELESS
 from ...particles import follow, resample
 from ..bellman import BellmanOperator
 from ..iteration import FixedPoint
+from ..memory.operator import MemoryOperator
 from ..moves.operator import MovesOperator
 from ..solution import GridPolicy, GridSolution
 from .bends import measure_cells
@@ -19,6 +20,7 @@ from .visits import Visits, find_visits
 
 _PARTICLES, _STAGES = 48, 60
 _NOT_CONVEX = 5.0  # the slopes beside a cell bound a convex dip in it; any other was found up to four times as deep
+_NO_JUMPS = 1e-5  # of the objective: a hundredth of the default accuracy
 _MOST_CASES = 4000  # in one stage of a walk
 _WORTH_A_KNOT = 1e-4  # of the sum of the residuals
 _NEAR_ZERO = 1e-14  # of a state's usual size: the narrowest cell beside zero
@@ -47,14 +49,14 @@ class Level:
     def visits(self) -> Visits:
         visits = find_visits(self.operator, self.found, self.solution.objective)
         self.found = self.found._replace(backups=None)
+        if isinstance(self.operator, MemoryOperator):
+            self.solution.turnover = visits.turnover
         return visits
 
     @cached_property
     def marginals(self) -> list[Array]:
         """The visits to each knot of each axis, by importance."""
-        visits = self.visits
-        mass = visits.mass if visits.after is None else (visits.mass + visits.after[1]) / 2
-        mass = (mass.sum(axis=0) * visits.importance).reshape(self.lattice.shape)
+        mass = (self.visits.mass.sum(axis=0) * self.visits.importance).reshape(self.lattice.shape)
         return [np.moveaxis(mass, k, 0).reshape(len(axis), -1).sum(axis=1) for k, axis in enumerate(self.lattice.axes)]
 
     @cached_property
@@ -71,9 +73,10 @@ class Level:
     def cells(self) -> list[Array]:
         # No decision chooses the initial state, and refinement makes it a knot.
         mass = np.maximum(self.visits.mass - self.visits.start, 0.0)
-        held, before = self.model.base.states.size, (self.found.costs, mass)
-        bends: list[tuple[Array, Array]] = [before] * held + [self.visits.after or before] * (len(self.finest) - held)
-        return [measure_cells(self.lattice, *bend, k, self.finest[k]) for k, bend in enumerate(bends)]
+        return [
+            measure_cells(self.lattice, self.found.costs, mass, k, self.finest[k])
+            for k in range(self.operator.refinable)
+        ]
 
     @property
     def jumps(self) -> float:
@@ -83,7 +86,13 @@ class Level:
     def hidden(self, visited: "Level") -> float:
         """What dips inside this grid's cells could be worth, at the states that `visited` goes to."""
         steered = np.flatnonzero(~self.model.exogenous).tolist()
-        doubt = 1.0 if self.operator.convex(self.found.costs) else _NOT_CONVEX
+        # Vertices make W piecewise linear, so that the slopes beside a cell bound its dip there too.
+        linear = (
+            isinstance(self.operator, MemoryOperator)
+            and self.operator.by_vertices
+            and visited.jumps <= _NO_JUMPS * abs(visited.solution.objective)
+        )
+        doubt = 1.0 if linear or self.operator.convex(self.found.costs) else _NOT_CONVEX
         if visited is self:
             return doubt * float(sum(self.cells[k]["hidden"].sum() for k in steered))
         mass = np.zeros(self.found.costs.shape)
@@ -122,7 +131,7 @@ class Level:
             states, weights = map(np.concatenate, zip(*groups))
             if len(groups) > 2:
                 states, weights = resample(states, weights, 2 * len(groups[-1][0]))
-            exact = operator.backup_at(self.solution.policy.table(node), node, states).values
+            exact = operator.values_at(self.found.costs, node, states)
             parts.append((node, states, weights, exact))
         return self._residuals(parts)
 
@@ -143,6 +152,8 @@ class Level:
 
     def residuals(self, *, thorough: bool) -> Residuals:
         cyclic = self.model.graph.cyclic
+        if isinstance(self.operator, MemoryOperator):  # real paths leave the chain, whose error is measured apart
+            return self.one_step
         if not cyclic and not isinstance(self.operator, MovesOperator):  # paths keep to the moves' own chances
             return self.along_paths
         if cyclic and not thorough:

@@ -20,6 +20,7 @@ from ....arrays import TINY, Array
 from ....errors import SocfwError, collect_warnings
 from ....progress import status
 from ....search.effort import EVALUATIONS_PER_SECOND, Effort
+from ....search.lattice import Lattice
 from ....search.table import HOPELESS
 from ...base import Solution
 from ...exact import exact_solution
@@ -46,9 +47,12 @@ class Checked(NamedTuple):
 
 
 class Refiner:
-    """`open_ended` marks the states whose span may be widened."""
+    """`open_ended` marks the states whose span may be widened. It aims for a `share` of the accuracy."""
 
-    def __init__(self, settings: iteration.Settings, budget: float, open_ended: Array) -> None:
+    def __init__(self, settings: iteration.Settings, budget: float, open_ended: Array, share: float = 1.0) -> None:
+        self.share = share
+        #: Each grid that was checked, with its objective.
+        self.tried: list[tuple[Lattice, float]] = []
         self.settings, self.budget, self.open_ended = settings, budget * EVALUATIONS_PER_SECOND, open_ended
         self._last_step, self._attained = 0.0, np.inf
 
@@ -57,11 +61,13 @@ class Refiner:
         first = first_level(operator, self.settings, refining_budget, self.open_ended)
         if not first.found.converged:
             return Checked(first, np.inf)
-        exact = exact_solution(first.model, first.operator.beliefs)
+        return self.refined(first, refining_budget, exact_solution(first.model, first.operator.beliefs))
+
+    def refined(self, first: Level, refining_budget: Callable[[], float], exact: Solution | None) -> Checked:
         best = latest = self.check(first, exact)
         level = latest.finer or first
         for round_ in range(1, _MOST_ROUNDS):
-            if latest.level.solution.accepts(latest.error):
+            if latest.level.solution.accepts(latest.error / self.share):
                 return latest
             if round_ == 1:
                 self.budget = refining_budget() * EVALUATIONS_PER_SECOND
@@ -73,6 +79,7 @@ class Refiner:
             if found is None:
                 break
             latest, level = found, found.level
+            self.tried.append((level.lattice, level.solution.objective))
             best = latest if latest.error <= 2 * best.error else best
         return best
 
@@ -81,7 +88,7 @@ class Refiner:
         objective, residuals = level.solution.objective, level.residuals(thorough=False)
         if exact is not None:
             return Checked(level, _total(level, abs(objective - exact.objective) + exact.error, residuals.total))
-        target = level.model.accuracy * abs(objective)
+        target = self.share * level.model.accuracy * abs(objective)
         request = Request(0.0, target, residuals.states, self._most(level, 8), True, level.lattice, self.open_ended)
         finer, settings = refine(level, request), self._trial_settings(level)
         with collect_warnings():
@@ -89,7 +96,8 @@ class Refiner:
                 if finer is not None:
                     other = solve_level(level.operator.on(finer.lattice, _effort(level, 1)), settings, level)
                 else:
-                    thinned = level.lattice.thinned(2, level.model.states.integer)
+                    chained = np.arange(len(level.lattice.axes)) >= level.operator.refinable
+                    thinned = level.lattice.thinned(2, level.model.states.integer | chained)
                     other = solve_level(level.operator.on(thinned), settings, level)
             except SocfwError:
                 return Checked(level, np.inf)
@@ -103,8 +111,11 @@ class Refiner:
         return Checked(level, _total(level, moved, residuals.total, other.hidden(level)), other)
 
     def _next(self, level: Level, first: Level, error: float, round_: int, exact: Solution | None) -> Checked | None:
-        target = level.model.accuracy * level.solution.size(error)
-        states = level.residuals(thorough=True).states
+        target = self.share * level.model.accuracy * level.solution.size(error)
+        total, states = level.residuals(thorough=True)
+        chained = level.operator.refinable < len(level.lattice.axes)
+        if chained and round_ == 1:
+            error = min(error, total / 2)  # every knot is paid for at each of the chain's nodes, so aim no further
         request = Request(error, target, states, self._most(level, 64), False, first.lattice, self.open_ended)
         finer = refine(level, request)
         if finer is None:
@@ -119,6 +130,10 @@ class Refiner:
         self._last_step = step
         # Near a jump the objective converges by fits and starts, so one small step is not enough.
         moved = step + finer.unexamined + before * (new.jumps > step)
+        if chained and new.jumps <= step:
+            # A round on a chain is dear. Where the residuals fell well, the step tells what each unit of them is worth.
+            fell = total - residuals
+            moved = min(moved, 2 * step * residuals / fell + finer.unexamined) if fell > residuals else moved
         # A jump can be hit by one grid and missed by the next, but what a policy has attained stays attainable.
         cost = new.model.sign * objective
         moved = max(moved, cost - self._attained)

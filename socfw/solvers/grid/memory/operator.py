@@ -1,35 +1,39 @@
-"""The Bellman operator in two steps: decide at each next memory, then average."""
+"""The Bellman operator in two steps: decide in each of the chain's cases, then average."""
 
 from collections.abc import Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ....arrays import Array
-from ....model.policy import cross
+from ....arrays import TINY, Array
+from ....expressions.graph import uses
 from ....noise.joined.memory import MemoryModel
 from ....search.lattice import AT_KNOT, Lattice
 from ....search.sweep import Results
 from ....search.table import HOPELESS, INFEASIBLE, LEAST_SHORTFALL, Table
 from ..bellman import Backup, BellmanOperator
 from ..chain import Moves, continuation
-from . import chain
-from .chain import Average, Link, interpolation
+from . import equation
+from .chain import ChainStage, chain_on, visits_to
+from .equation import Link
+from .priced import Pieces, least, read_off, vertices
 from .search import MemorySearch
+from .tables import Average, interpolation
 
 _ONE = np.ones(1)
+_PRODUCTS_IN_AN_EVALUATION, _WORTH_AN_END = 40, 3  # for counting work: an end of a piece costs so many knots
 
 
 class Averaged(NamedTuple):
-    """What a memory's `Backup` keeps beside its decisions, which are V's."""
+    """What a `Backup` keeps beside its decisions, which are the cases'. `feasible` is None if every point is."""
 
-    values: Array  # V
     average: Average
+    feasible: Array | None = None
 
 
 class MemoryOperator(BellmanOperator):
-    """The memory's axes come last, so a table reshapes to other states by memories."""
+    """The memory's axes come last, so a table reshapes to other states by the chain's nodes."""
 
     model: MemoryModel
     searches: list[Any]
@@ -38,139 +42,217 @@ class MemoryOperator(BellmanOperator):
         model, avoid_undefined = self.model, self.effort.avoid_undefined
         return [model.derived(MemorySearch, node, avoid_undefined) for node in range(model.graph.size)]
 
+    @property
+    def refinable(self) -> int:
+        return self.model.held
+
     @cached_property
     def memories(self) -> Lattice:
         return Lattice(self.lattice.axes[self.model.held :])
 
     @cached_property
+    def chain(self) -> list[ChainStage]:
+        return chain_on(self.model, self.beliefs, self.memories)
+
+    def on(self, lattice: Lattice, effort: Any = None) -> "MemoryOperator":
+        other = MemoryOperator(self.model, self.beliefs, lattice, self.programs, effort or self.effort)
+        if "chain" in vars(self) and all(map(np.array_equal, other.memories.axes, self.memories.axes)):
+            other.chain = self.chain
+        return other
+
+    def _beside_a_memory(self, states: Array) -> Array:
+        """The other states, with a memory that plays no part and is on no edge."""
+        middle = [(axis[0] + axis[1]) / 2 for axis in self.memories.axes]
+        return np.hstack([states, np.tile(middle, (len(states), 1))])
+
+    @cached_property
     def _others(self) -> Array:
-        """Each of the other states once, beside a memory that plays no part and is on no edge."""
-        return self.lattice.points[
-            np.ravel_multi_index([n // 2 for n in self.memories.shape], self.memories.shape) :: self.memories.size
-        ]
+        return self._beside_a_memory(Lattice(self.lattice.axes[: self.model.held]).points)
 
     @cached_property
-    def _ones(self) -> Array:
-        return np.ones(self.lattice.size)
-
-    @cached_property
-    def _known(self) -> dict[Any, Any]:
+    def _seen(self) -> dict[Any, Array]:
         return {}
 
-    def _once(self, build: Any, node: int) -> Any:
-        """`build(node)`, shared by the nodes of one season that hold one belief."""
-        key = build.__name__, self.model.season(node), id(self.beliefs[node])
-        if key not in self._known:
-            self._known[key] = build(node)
-        return self._known[key]
+    def seen(self, node: int) -> Array:
+        """Each case's noise, beside its memory."""
+        key = node if self.effort.holds_noise else id(self.chain[node])
+        if key not in self._seen:
+            noises, memories = self.chain[node].cases
+            self._seen[key] = np.hstack([self.held(node, noises) if self.effort.holds_noise else noises, memories])
+        return self._seen[key]
 
-    def _observed(self, node: int) -> Array:
-        return np.hstack([self.model.noises_at(node, self.memories.points), self.memories.points])
+    def alone(self, node: int, states: Array, noises: Array) -> Array:
+        """The least cost of a stage with nothing after it: the problem's states by its noises."""
+        form = self.model.base.derived(vertices, self.model.timeline.places[node].node)
+        if form and (pieces := form.pieces(states[:, 0])):
+            return (pieces.terms @ form.prices(noises)).min(axis=1)
+        lattice, search = Lattice([axis[[0, -1]] for axis in self.lattice.axes]), self.searches[node].box
+        seen = np.hstack([noises, np.tile(self.memories.lower, (len(noises), 1))])
+        table, states = search.tabulate(lattice, np.zeros(lattice.size)), self._beside_a_memory(states)
+        found = search.minimise(lattice, table, states, seen, crossed=True, effort=self.effort, with_controls=False)
+        return found.value.reshape(len(states), -1)
 
-    def _arrivals(self, node: int) -> Array:
-        return self.model.advance(node, *cross(self.memories.points, self.beliefs[node].atoms))[1]
+    def held(self, node: int, noises: Array) -> Array:
+        """The noises, with unusual ones brought back to the usual range where only that leaves a decision."""
+        model = self.model
+        usual, stage = noises.clip(*model.usual_noise), model.base.stages[model.timeline.places[node].node]
+        rows, own = np.flatnonzero((usual != noises).any(axis=1)), model.held
+        limits = [*stage.next, *stage.lower, *stage.upper, *(term for term, _ in stage.rows)]
+        if not len(rows) or not any(uses(term) & stage.noise_mask for term in limits):
+            return noises
+        given, brought = (self.alone(node, self._others[:, :own], part[rows]) < HOPELESS for part in (noises, usual))
+        rows, noises = rows[(brought & ~given).any(axis=0)], noises.copy()
+        noises[rows] = usual[rows]
+        return noises
 
-    def arrivals(self, node: int) -> Array:
-        """The next memory from each memory of the grid, under each atom."""
-        return self._once(self._arrivals, node)
-
-    def _inside(self, node: int) -> Array:
-        """`arrivals`, stopped at the edge, where next to no path goes. Extrapolation would spoil convexity."""
-        return self.arrivals(node).clip(self.memories.lower, self.memories.upper)
-
-    def _reading(self, node: int) -> Any:
-        ones = np.ones((len(self.arrivals(node)), 1))
-        return interpolation(self.memories, self._inside(node), ones).scipy(self.memories.size)
-
-    def _average(self, node: int) -> Average:
-        chances = np.broadcast_to(self.beliefs[node].probabilities, (self.memories.size, len(self.beliefs[node].atoms)))  # type: ignore[arg-type]
-        return Average(interpolation(self.memories, self._inside(node), chances), self.memories.size, self._ones)
+    def held_share(self) -> float:
+        """The share of the stages in which `held` changes the noise."""
+        total = 0.0
+        for node, stage in enumerate(self.chain):
+            changed = (self.held(node, stage.cases[0]) != stage.cases[0]).any(axis=1)
+            if changed.any():
+                total += max(self.memory_visits[node] @ stage.even(1.0 * changed), TINY)
+        return total and float(total / self.memory_visits.sum())
 
     def decide_after(
         self, table: Table, node: int, states: Array, lattice: Lattice | None = None, **options: Any
     ) -> Results:
-        """The best decisions at these states, at each of the grid's memories. `lattice` is the table's, if another."""
+        """The best decisions at these states, in each of the chain's cases. `lattice` is the table's, if another."""
         self.effort.check_limit()
-        seen, search = self._once(self._observed, node), self.searches[node].box
-        return search.minimise(
-            lattice or self.lattice, table, states, seen, crossed=True, effort=self.effort, **options
+        return self.searches[node].box.minimise(
+            lattice or self.lattice, table, states, self.seen(node), crossed=True, effort=self.effort, **options
         )
+
+    def _priced(self, node: int, others: Array) -> tuple[Pieces, Array] | None:
+        """The stage's pieces at these states and its prices in each case, if it is decided by its vertices."""
+        model, stage = self.model, self.chain[node]
+        form = None if stage.width else model.base.derived(vertices, model.timeline.places[node].node)
+        if form is None or (pieces := form.pieces(others[:, 0])) is None:
+            return None
+        prices = form.prices(stage.cases[0])
+        return (pieces, prices) if np.isfinite(prices).all() else None
+
+    def _least(self, priced: tuple[Pieces, Array], ahead: Array, chosen: Array | None = None) -> Array:
+        self.effort.check_limit()
+        knots, ends = self.lattice.axes[0], priced[0].ends
+        tried = np.diff(knots.searchsorted(ends[:, [0, -1]])).sum() + _WORTH_AN_END * ends.size
+        self.effort.spent[0] += int(tried) * self.memories.size // _PRODUCTS_IN_AN_EVALUATION
+        return least(*priced, knots, ahead.reshape(len(knots), -1), chosen).ravel()
+
+    def _by_vertices(self, priced: tuple[Pieces, Array], node: int, ahead: Array) -> Results:
+        chosen, costs, controls = np.empty((3, len(priced[0].ends), self.memories.size))
+        values, following = self._least(priced, ahead, chosen), np.empty((*chosen.shape, len(self.lattice.axes)))
+        read_off(*priced, chosen, costs, controls)
+        following[..., 0], following[..., 1:] = chosen, self.memories.points
+        return Results(values, costs.ravel(), controls.reshape(-1, 1), following.reshape(len(values), -1))
+
+    def _backup(self, costs: Array, node: int, others: Array, local: bool = False, **options: Any) -> Backup:
+        ahead = self.continuation(costs, node)
+        if (priced := self._priced(node, others)) and ahead.max() < HOPELESS:
+            return self._averaged(node, others, self._by_vertices(priced, node, ahead))
+        table, incumbent = (
+            self.searches[node].tabulate(self.lattice, ahead, assume_convex=local),
+            options.pop("incumbent", None),
+        )
+
+        def decide(states: Array, incumbent: Array | None = None) -> Results:
+            return self.decide_after(table, node, states, incumbent=incumbent, **options)
+
+        return self._averaged(node, others, self.mended(decide, table, others, decide(others, incumbent=incumbent)))
 
     def backup(
         self, costs: Array, node: int, local: bool = False, incumbent: Array | None = None, with_controls: bool = False
     ) -> Backup:
-        table = self.table(costs, node, local)
-        decide = partial(self.decide_after, table, node, with_controls=with_controls)
-        return self._averaged(node, self.mended(decide, table, self._others, decide(self._others, incumbent=incumbent)))
+        return self._backup(costs, node, self._others, local, incumbent=incumbent, with_controls=with_controls)
+
+    def induced(self, costs: Array, node: int) -> tuple[Array, int]:
+        if self.guarded is None and (priced := self._priced(node, self._others)):
+            if (ahead := self.continuation(costs, node)).max() < HOPELESS:
+                return self._weighed(node, self._least(priced, ahead))[0], 0
+        return super().induced(costs, node)
+
+    @cached_property
+    def by_vertices(self) -> bool:
+        return all(self._priced(node, self._others) for node in range(self.rows))
+
+    @cached_property
+    def ray_axis(self) -> int:
+        return 0 if self.by_vertices else super().ray_axis
+
+    def local_is_exact(self, costs: Array) -> bool:
+        return (self.by_vertices and costs.max() < HOPELESS) or super().local_is_exact(costs)
+
+    def values_at(self, costs: Array, node: int, states: Array) -> Array:
+        """On the chain, whose own error is measured apart."""
+        held, memories = self.model.held, self.memories
+        values = self._backup(costs, node, self._beside_a_memory(states[:, :held]), with_controls=False).values
+        inside = states[:, held:].clip(memories.lower, memories.upper)
+        starts, columns, entries = interpolation(memories, inside, np.ones((len(states), 1)))
+        rows = np.repeat(np.arange(len(states)), np.diff(starts))
+        return np.bincount(rows, entries * (entries > AT_KNOT) * values[rows * memories.size + columns])
 
     def following(self, other: BellmanOperator, table: Table, node: int, costs: Array) -> Backup:
         """The backup of `costs` with the decisions that a table of another grid gives."""
         found = self.decide_after(table, node, self._others, other.lattice, with_controls=False)
         found.value[:] = found.cost + self.lattice.interpolate(continuation(self.model, costs, node), found.next)
-        return self._averaged(node, found)
+        return self._averaged(node, self._others, found)
 
-    def _averaged(self, node: int, found: Results) -> Backup:
-        after, void = found.value.copy(), found.value >= HOPELESS
-        shortfalls = None
-        if void.any():
-            shortfalls = np.where(void, np.where(after == np.inf, 0.0, after / INFEASIBLE).clip(LEAST_SHORTFALL), 0.0)
+    def _averaged(self, node: int, others: Array, found: Results) -> Backup:
+        stage, worst = self.chain[node], None
+        if found.value.max() >= HOPELESS:
+            void = found.value >= HOPELESS
+            shortfalls = void * np.where(found.value == np.inf, 0.0, found.value / INFEASIBLE).clip(LEAST_SHORTFALL)
+            worst = stage.even.largest(shortfalls)
             found.value[void] = found.cost[void] = 0.0
-            found.controls[void], found.next[void] = np.nan, self.lattice.points[void]
+            found.controls[void], found.next[void] = np.nan, others.repeat(stage.count, axis=0)[void]
         values, average = self._weighed(node, found.value)
-        if shortfalls is not None:
-            reading = abs(self._once(self._reading, node))
-            reading.data[reading.data < AT_KNOT] = 0.0
-            worst = self._by_atom(reading, shortfalls)[:, self._possible(node)].max(axis=1)
+        if worst is not None:
             values = np.where(worst > 0, INFEASIBLE * worst.clip(LEAST_SHORTFALL), values)
-            average = average._replace(feasible=1.0 * (worst == 0))
-        return Backup(values, Moves(found.cost[:, None], found.next), _ONE, found.controls, Averaged(after, average))
-
-    def _possible(self, node: int) -> Any:
-        chances = self.beliefs[node].probabilities
-        return slice(None) if chances is None else chances > 0
-
-    def _by_atom(self, reading: Any, after: Array) -> Array:
-        """V at each point's next memory under each atom: points by atoms."""
-        return (after.reshape(-1, self.memories.size) @ reading.T).reshape(self.lattice.size, -1)
+        after = Averaged(average, None if worst is None else 1.0 * (worst == 0))
+        return Backup(values, Moves(found.cost[:, None], found.next), _ONE, found.controls, after)
 
     def _weighed(self, node: int, after: Array) -> tuple[Array, Average]:
-        belief = self.beliefs[node]
+        belief, stage = self.beliefs[node], self.chain[node]
+        entries = sum(
+            len(factor.entries) * self.memories.size // (len(factor.starts) - 1) for factor in stage.even.factors
+        )
+        self.effort.spent[0] += entries * (len(after) // stage.count) // _PRODUCTS_IN_AN_EVALUATION
         if belief.probabilities is not None:
-            average = self._once(self._average, node)
-            return average(after), average
-        reading, count = self._once(self._reading, node), self.memories.size
-        values = self._by_atom(reading, after)
-        chances = belief.weigh(values)
-        arrivals = np.tile(self._inside(node), (self.lattice.size // count, 1))
-        average = Average(interpolation(self.memories, arrivals, chances), count, self._ones)
-        return np.einsum("ij,ij->i", values, chances), average
+            return stage.average(after), stage.average
+        values = stage.by_atom(after)
+        chances = np.zeros(values.shape)
+        chances[:, : len(belief.atoms)] = belief.weigh(np.ascontiguousarray(values[:, : len(belief.atoms)]))
+        return np.einsum("ij,ij->i", values, chances), stage.weighing(chances)
 
     def links(self, backups: Sequence[Backup]) -> list[Link]:
-        ones = self._ones[:, None]
+        feasible, ones = np.ones(self.lattice.size), np.ones(backups[0].moves.cost.shape)
         return [
-            Link(backup.after.average, backup.moves.cost[:, 0], interpolation(self.lattice, backup.moves.next, ones))
+            Link(
+                backup.after.average,
+                feasible if backup.after.feasible is None else backup.after.feasible,
+                backup.moves.cost[:, 0],
+                interpolation(self.lattice, backup.moves.next, ones),
+            )
             for backup in backups
         ]
 
     def cost_of(self, backups: Sequence[Backup], start: Array, tolerance: float, scales: Array | None) -> Array | None:
-        return chain.cost_of(self.model, self.links(backups), start, tolerance, scales)
+        return equation.cost_of(self.model, self.links(backups), start, tolerance, scales)
 
     def reweighed(self, node: int, backup: Backup, costs: Array, feasible: Array) -> Backup:
         after = backup.moves.values(self.lattice, continuation(self.model, costs, node))[:, 0]
         values, average = self._weighed(node, after)
-        return backup._replace(
-            values=values * feasible, after=Averaged(after, average._replace(feasible=1.0 * feasible))
-        )
+        return backup._replace(values=values * feasible, after=Averaged(average, 1.0 * feasible))
+
+    @cached_property
+    def memory_visits(self) -> Array:
+        return visits_to(self.chain)
 
     def case(self, node: int, backup: Backup, index: int) -> tuple[Any, ...]:
-        held, point = self.model.held, self.lattice.points[index][None]
-        return (
-            self.model.base,
-            self.model.timeline.places[node].node,
-            point[:, :held],
-            self.model.noises_at(node, point[:, held:]),
-        )
+        model, (state, case) = self.model, divmod(index, self.chain[node].count)
+        noise = self.seen(node)[[case], : model.base.noises.size]
+        return model.base, model.timeline.places[node].node, self._others[[state], : model.held], noise
 
     def extrapolations(self, node: int, backup: Backup) -> int:
-        count, short = super().extrapolations(node, backup), self.guarded is self.lattice
-        return count + (int(self.memories.beyond(self.arrivals(node)).sum()) if short else 0)
+        short = self.guarded is self.lattice and bool(self.memories.beyond(self.chain[node].reach).any())
+        return super().extrapolations(node, backup) + short
