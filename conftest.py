@@ -7,6 +7,7 @@ import pytest
 
 os.environ["MPLBACKEND"] = "Agg"
 collect_ignore = ["tests/lowest_pins.py"]  # a script, which runs when imported
+collect_ignore_glob = ["*conftest.py"]  # they share one module name, and hold no examples
 
 
 @pytest.fixture(autouse=True)

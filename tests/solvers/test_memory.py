@@ -228,7 +228,7 @@ def test_every_hour_of_a_battery_shares_one_warm_program():
     history = 50 + 10 * persistent(96, spread=1.0, frequency="h")
     policy = socfw.solve(Battery(), Forecast(24).fit(history), MPC(), RecedingHorizon()).policy
     for node in range(24):
-        policy(charge=1, price=60, node=node)
+        policy.plan(node, policy.model.states.initial, policy.beliefs[node].atoms[0], np.inf)
     assert len({id(policy._warm[node][1]) for node in range(24)}) == 1
 
 
@@ -308,7 +308,7 @@ def test_columns_are_matched_by_name():
     [
         (Seller(), Autoregression(), "not fitted"),
         (Seller(), Autoregression().fit(np.random.default_rng(0).random((20, 2))), "2 column"),
-        (Battery(), Autoregression(season="hour").fit(persistent(400, frequency="15min")), "resample"),
+        (Battery(step=1), Autoregression(season="hour").fit(persistent(400, frequency="15min")), "resample"),
         (Battery(), Independent("month").fit(persistent(9000, frequency="h")), "shorter season"),
     ],
 )
