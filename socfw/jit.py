@@ -92,18 +92,25 @@ class _Compiling(event.Listener):
     """Adds up the processor's time that compiling takes. Numba's lock is taken again within itself."""
 
     def __init__(self) -> None:
-        self.seconds, self.own = 0.0, threading.local()
+        self.seconds, self.elapsed, self.own = 0.0, 0.0, threading.local()
 
     def on_start(self, _: Any) -> None:
-        vars(self.own).setdefault("began", []).append(time.thread_time())
+        vars(self.own).setdefault("began", []).append((time.thread_time(), time.monotonic()))
 
     def on_end(self, _: Any) -> None:
         if began := vars(self.own).get("began"):
-            start = began.pop()
-            self.seconds += 0.0 if began else time.thread_time() - start
+            own, start = began.pop()
+            if not began:
+                self.seconds += time.thread_time() - own
+                self.elapsed += time.monotonic() - start
 
 
 event.register("numba:compiler_lock", _compiling := _Compiling())
+
+
+def compiling_time() -> float:
+    """The time on the wall clock that compiling has taken so far."""
+    return _compiling.elapsed
 
 
 def working_time() -> float:

@@ -10,7 +10,7 @@ from typing import TextIO
 
 # Work that ends sooner than this shows nothing.
 QUIET_SECONDS = 3.0
-_REDRAW_SECONDS = 0.5
+_REDRAW_SECONDS, _HINT_SECONDS = 0.5, 8.0
 # A log cannot be redrawn, so its lines come further apart as the work goes on, up to this many seconds.
 _LONGEST_SILENCE = 60.0
 _SLOWING = 1.25
@@ -23,6 +23,12 @@ def status(text: str) -> None:
     """Say what is being done now, for an enclosing `working` to show. It costs next to nothing."""
     if (line := _status.get()) is not None:
         line[0] = text
+
+
+def hint(text: str) -> None:
+    """Say what would make the work quicker. It is shown once, on a line of its own, if the work lasts."""
+    if (line := _status.get()) is not None:
+        line[1:] = [text]
 
 
 @contextmanager
@@ -64,9 +70,12 @@ def _log(stream: TextIO, latest: Callable[[], str], done: threading.Event) -> No
 
 @contextmanager
 def _painting(title: str, paint: _Painter, width: int | None = None) -> Iterator[None]:
-    line, done, began = [title], threading.Event(), time.monotonic()
+    line, done, began, hinted = [title], threading.Event(), time.monotonic(), set[str]()
 
     def latest() -> str:
+        if (hints := set(line[1:]) - hinted) and time.monotonic() - began > _HINT_SECONDS:
+            hinted.update(hints)
+            _write(sys.stderr, "\r" * bool(width) + hints.pop() + "\n")
         return (text := line[0][:width]) and f"{text} ({time.monotonic() - began:.0f} s)"
 
     painter = threading.Thread(target=paint, args=(sys.stderr, latest, done), daemon=True)

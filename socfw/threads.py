@@ -6,7 +6,7 @@ joblib and Dask both do; plain threads over `nogil` kernels do not.
 
 import os
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
@@ -51,7 +51,11 @@ def split(work: Callable[[int, int], T], total: int, block: int) -> list[T]:
         return [work(0, total)]
     edges = [min(total, block * (blocks * i // parts)) for i in range(parts + 1)]
     others = [_pool(os.getpid()).submit(work, a, b) for a, b in zip(edges[1:-1], edges[2:])]
-    return [work(0, edges[1]), *(job.result() for job in others)]
+    try:
+        return [work(0, edges[1]), *(job.result() for job in others)]
+    except Exception:
+        wait(others)  # or they would go on writing, and hold the pool
+        raise
 
 
 def each(work: Callable[..., T], *arguments: Sequence[Any]) -> list[T]:

@@ -80,7 +80,7 @@ def solve(args: Any) -> None:
     method, solver = specs.method(args.method), _solver(args, problem, sys.stderr.isatty())
     if args.export:
         socfw.write_stochoptformat(args.export, problem, data)
-    solution = socfw.solve(problem, data, method, solver, accuracy=args.accuracy)
+    solution = socfw.solve(problem, data, method, solver, accuracy=args.accuracy, time_limit=args.time_limit)
     with working("Estimating the error"):
         summary = solution.summary()
     if args.save:

@@ -137,6 +137,9 @@ def solve(
     solver_options: o.SolverSet = None,
     points: o.Points = None,
     accuracy: o.Accuracy = o.DEFAULT_ACCURACY,
+    time_limit: Annotated[
+        float | None, Option(metavar="SECONDS", help="Stop then, with the best answer so far and its error.")
+    ] = None,
     seed: o.Seed = 0,
     save: Annotated[str | None, Option(metavar="FILE", help="Save the solution, for `socfw decide`.")] = None,
     export: Annotated[str | None, Option(metavar="FILE", help="Write the problem as StochOptFormat.")] = None,

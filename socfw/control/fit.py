@@ -10,14 +10,13 @@ import numpy as np
 from ..arrays import Array
 from ..errors import SocfwError
 from ..model.model import Model, Part
-from ..model.policy import GreedyPolicy, Policy
+from ..model.policy import CommittingPolicy, GreedyPolicy, Policy
 from ..model.problem import Values
 from ..noise.joined.join import join
 from ..noise.joined.model import JoinedModel
 from ..noise.processes.base import Process
 from ..noise.processes.forecast import Forecast
 from ..noise.processes.history import History
-from ..solvers.early import EarlyPolicy
 from ..solvers.grid.solution import GridPolicy
 from ..solvers.trees.planning import PlanningPolicy
 from ..solvers.trees.replanning import ReplanningPolicy
@@ -204,7 +203,7 @@ class Fit:
     def early(self, rows: Rows, row: int, start: int, node: int, states: Array) -> Array:
         """The controls that are chosen before the noise of `row`, which is not read."""
         policy, _, (part, *_), _ = self.ask(rows, row, start, node, states, None)
-        if isinstance(policy, EarlyPolicy | ReplanningPolicy):
+        if isinstance(policy, CommittingPolicy | ReplanningPolicy):
             return policy.early(part.node, part.states)
         # A user's rule gives all its controls at once, so it is tried on the lowest and the highest row.
         sums = rows.history.values[:row].sum(axis=1)

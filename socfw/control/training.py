@@ -11,6 +11,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import SocfwError, suggest, whole
+from ..model.chances import require_replay
 from ..model.model import Model
 from ..model.policy import Policy, require_same_outline
 from ..model.problem import Problem
@@ -77,6 +78,8 @@ class Trainer:
     """
 
     def __init__(self, model: Model, entry: Contender, refits: Refits, settled: Calibration | None = None) -> None:
+        if refits.kind != "never":
+            require_replay(model)
         if isinstance(entry.rule, Policy) and type(model.problem).fit is Problem.fit:
             refits = replace(refits, kind="never")  # there is nothing to fit again
         self.model, self.entry, self.refits, self.settled = model, entry, refits, settled

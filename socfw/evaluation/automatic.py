@@ -7,20 +7,26 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..ambiguity.beliefs import beliefs_about
+from ..ambiguity.methods import SDP, form_beliefs
 from ..errors import InfeasibleError, SocfwError, collect_warnings, warn
 from ..model.model import Model
 from ..model.policy import Policy
-from ..noise.distributions import Discrete, Distribution
+from ..noise.distributions import Discrete, Distribution, map_shared
 from ..noise.joined.memory import MemoryModel
 from ..noise.rollout import Evaluation, Remembering, estimate
 from ..search.lattice import Lattice
+from ..solvers.choice import solve_beliefs
 from ..solvers.grid.axes import build_lattice, even_lattice
 from ..solvers.grid.solution import GridPolicy
-from ..solvers.grid.solver import DEFAULT_POINTS
+from ..solvers.grid.solver import DEFAULT_POINTS, require_absorption
+from ..solvers.grid.tabular.solution import TablePolicy
 from ..solvers.particles import unrecorded
 from .enumeration import enumerated_value
+from .equation import truth_atoms
 from .evaluators import Evaluator, cached_atoms, on_grid
 from .following import Translated
+from .reached import reached_value
 
 _TOO_COARSE = 5e-3  # of the value: a grid with a larger error gives way to simulation
 _ROUNDING = 1e-9
@@ -46,6 +52,7 @@ _EFFORTS = {
     (False, True): _Effort(500, 41, 48, 48, 5000),
 }
 _DECISIONS_ON_A_CYCLE = 2000  # states that recur do so soon, or not at all
+_FINITE_DECISIONS, _LONG_RUN_PATHS = 5_000_000, 200
 _PATHS, _SLOW_DECISIONS, _STUDY_DECISIONS = 2000, 6000, 4000
 
 
@@ -65,6 +72,12 @@ class Automatic(Evaluator):
     ) -> Evaluation:
         effort, finite = _EFFORTS[bool(policy.fast), self.light], [d.merged for d in truth if isinstance(d, Discrete)]
         inner, by_paths = _untranslated(policy), isinstance(policy, Remembering)
+        if not by_paths and (exact := self._on_finite_chain(model, policy, truth)) is not None:
+            return Evaluation(exact)
+        require_an_end(model, truth)
+        if model.needs_tables:
+            paths = _LONG_RUN_PATHS if model.average else _PATHS
+            return estimate(model, policy, truth, paths // (10 if self.light or not policy.fast else 1), rng)
         grid = self.grid and not by_paths and not (isinstance(inner, GridPolicy) and inner.has_hopeless_states)
         # In a study, a quick policy is judged on the grid sooner than its states are found.
         grid_is_quicker = grid and self.light and policy.fast and model.states.size == 1
@@ -80,6 +93,18 @@ class Automatic(Evaluator):
             # Paths are followed side by side, so on a short horizon many cost little more than a few.
             paths = max(10, paths // 20, min(paths, int(_STUDY_DECISIONS / stages)) if policy.fast else 0)
         return estimate(model, policy, truth, paths, rng)
+
+    def _on_finite_chain(self, model: Model, policy: Policy, truth: Sequence[Distribution]) -> float | None:
+        whole = model.states.integer.all() or isinstance(_untranslated(policy), TablePolicy)
+        if not (model.needs_tables or (whole and policy.fast)):
+            return None
+        if not all(isinstance(given, Discrete) or given.counts_only for given in set(truth)):
+            return None
+        atoms = map_shared(lambda given: given.discrete(), truth)
+        if any(a.factors and len(a.values) < np.prod([float(len(v)) for v, _ in a.factors]) for a in atoms):
+            return None  # only a sample of the product
+        most = _FINITE_DECISIONS // (1 if model.states.integer.all() and policy.fast and not self.light else 50)
+        return reached_value(model, policy, atoms if model.has_chances else [a.merged for a in atoms], most)
 
     def _try_grid(
         self, model: Model, policy: Policy, truth: Sequence[Distribution], effort: _Effort
@@ -122,6 +147,17 @@ class Automatic(Evaluator):
                 "grid. Pass evaluator=socfw.GridEvaluator(points=...) or socfw.Simulation().",
             )
         return None if beyond else result
+
+
+def require_an_end(model: Model, truth: Sequence[Distribution]) -> None:
+    """With no discount and no end, find how long the paths last, or refuse."""
+    if not model.endless or "duration" in vars(model):
+        return
+    if model.has_chances:
+        with collect_warnings():
+            solve_beliefs(model, beliefs_about(model, SDP(), truth), None)
+    else:
+        require_absorption(model, form_beliefs(SDP(), truth_atoms(truth, 64)))
 
 
 @contextmanager

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from ..ambiguity.methods import SDP, form_beliefs
 from ..errors import SocfwError, instance, warning_once, whole
 from ..model.model import Model
 from ..model.policy import Policy
@@ -12,9 +11,7 @@ from ..model.problem import Problem
 from ..noise.joined.join import at_step, with_data
 from ..noise.rollout import Evaluation
 from ..progress import working
-from ..solvers.grid.solver import require_absorption
-from .automatic import Automatic
-from .equation import truth_atoms
+from .automatic import Automatic, require_an_end
 from .evaluators import Evaluator, Simulation
 from .following import played_in
 
@@ -59,6 +56,6 @@ def evaluate(
     instance("evaluator", evaluator, Evaluator, "socfw.Simulation()")
     rng = np.random.default_rng(whole("seed", seed, 0))
     with warning_once(), working("Evaluating"):
-        if model.endless:
-            require_absorption(model, form_beliefs(SDP(), truth_atoms(bound, 64)))
+        if model.endless and not isinstance(evaluator, Automatic):
+            require_an_end(model, bound)
         return evaluator.evaluate(model, played_in(model, policy), bound, rng)

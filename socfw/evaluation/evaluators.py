@@ -95,6 +95,7 @@ class GridEvaluator(Evaluator):
     def evaluate(
         self, model: Model, policy: Policy, truth: Sequence[Distribution], rng: np.random.Generator
     ) -> Evaluation:
+        model.require_plain("GridEvaluator", "Leave the evaluator out, or use socfw.Simulation().")
         if model.states.size > 4:
             raise UnsupportedError("A grid takes up to 4 states. Use socfw.Simulation().")
         atoms = truth_atoms(truth, self.cells)

@@ -11,6 +11,7 @@ from .graph import Expr, Term, is_number, make, uses, walk
 Affine: TypeAlias = dict[int, Term]
 Interval: TypeAlias = tuple[float, float]
 
+TRUTHS = ("less", "less_equal", "equal", "logical_and", "logical_or", "logical_not")
 # What is left when two coefficients of a product cancel to this share of their size is rounding.
 _CANCELLED = 8 * float(np.finfo(float).eps)
 
@@ -96,7 +97,7 @@ def derivative(term: Term, index: int) -> Term:
             case "where":
                 slope = make("where", a, slopes.get(id(node.args[1]), 0.0), db)
             case _:
-                slope = np.nan
+                slope = 0.0 if node.op in TRUTHS else np.nan
         slopes[id(node)] = slope
     return slopes.get(id(term), 0.0)
 
@@ -149,6 +150,26 @@ class Ranges:
                 ends = np.power([max(a, 0.0), b], c)
                 return ends.min(), ends.max()
         return -np.inf, np.inf
+
+
+class NarrowedRanges(Ranges):
+    """Also knows that some terms keep within limits, wherever the same expression is written again."""
+
+    def __init__(self, plain: Ranges, limits: Sequence[tuple[Term, float, float]]) -> None:
+        super().__init__(plain.lower, plain.upper)
+        self.numbers: dict[Expr, int] = {}
+        self.forms: dict[tuple, int] = {}
+        self.limits = {self._number(term): (low, high) for term, low, high in limits if isinstance(term, Expr)}
+
+    def _number(self, term: Expr) -> int:
+        for node in walk([term], lambda node: node in self.numbers):
+            form = node.op, node.value, *(self.numbers[a] if isinstance(a, Expr) else (a,) for a in node.args)
+            self.numbers[node] = self.forms.setdefault(form, len(self.forms))
+        return self.numbers[term]
+
+    def _step(self, node: Expr, parts: list[Interval]) -> Interval:
+        (low, high), (least, most) = super()._step(node, parts), self.limits.get(self._number(node), (-np.inf, np.inf))
+        return np.fmax(low, least), np.fmin(high, most)
 
 
 def shape_of(node: Expr, ranges: Ranges) -> tuple[int, int] | None:

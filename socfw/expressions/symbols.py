@@ -44,6 +44,10 @@ class Untraceable(TypeError):
     """The code asked a symbol for something that only a number has."""
 
 
+class NeedsWhole(Untraceable):
+    """It asked for an integer, as a table lookup does."""
+
+
 def _operator(op: str, reflected: bool = False) -> Callable[[Any, Any], Any]:
     """An arithmetic operator that goes through NumPy's dispatch, which is slow, only for arrays."""
     ufunc = OPERATIONS[op][0]
@@ -92,12 +96,18 @@ class Expr(np.lib.mixins.NDArrayOperatorsMixin):
     def __bool__(self) -> bool:
         raise Untraceable("a symbol is neither true nor false")
 
+    def __int__(self) -> int:
+        raise NeedsWhole("a symbol is no integer")
+
+    def __round__(self, digits: int | None = None) -> int:
+        raise NeedsWhole("a symbol is no integer")
+
     def __hash__(self) -> int:  # type: ignore[override]
         return id(self)
 
     def astype(self, kind: Any) -> "Expr":
         if kind is not float:
-            raise Untraceable("a symbol cannot change its type")
+            raise NeedsWhole("a symbol cannot change its type")
         return self
 
 

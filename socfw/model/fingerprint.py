@@ -41,6 +41,8 @@ def _declared(model: Model) -> dict[str, Array]:
     for layout in (model.states, model.controls):
         found[f"{layout.kind}s"] = np.array([layout.lower, layout.upper, layout.integer, layout.initial])
     names = "\n".join("\t".join(layout.labels) for layout in (model.states, model.noises, model.controls))
+    # The other arrays say nothing of these two, so the discount carries them: a file without them has it as it is.
+    found["discount"] = np.r_[found["discount"], [model.average, model.has_chances] * model.needs_tables]
     return found | {"names": np.frombuffer(names.encode(), dtype=np.uint8)}
 
 
@@ -163,6 +165,7 @@ def differences(model: Model, record: dict[str, Array]) -> str:
         "names": "the variables' names",
         "states": "the states' bounds or initial values",
         "controls": "the controls' bounds",
+        "discount": "the discount, or whether it has average or chances",
     }
     for name, values in reversed(_declared(model).items()):
         if values.shape != record[name].shape or not np.allclose(values, record[name], rtol=_SAME_RELATIVE, atol=0):

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import Array
-from ..errors import InfeasibleError, SocfwError, instance, number, suggest, whole
+from ..errors import InfeasibleError, SocfwError, UnsupportedError, instance, number, suggest, whole
 from ..expressions.graph import uses, walk
 from .horizon import Graph
 from .problem import Problem
-from .reading import Stage
+from .reading import Stage, gives_chances
 from .stored_graphs import to_table
 from .variables import Control, Layout, State
 
@@ -21,7 +21,7 @@ SLACK = 1e-6
 ACCURACY = 1e-3  # the relative error in the objective that solvers meet by default
 # How far from whole an integer may be: more than a mixed-integer solver's own tolerance.
 _INTEGER_SLACK = 1e-5
-_PARTIAL = ("log", "sqrt", "power")  # undefined for some arguments
+PARTIAL = ("log", "sqrt", "power")  # undefined for some arguments
 RECOURSE = "Relax a constraint, or add recourse, such as spill or a priced deficit."
 _OPTIONS = {
     "forecast": "Only a policy that was solved with socfw.RecedingHorizon takes a forecast.",
@@ -29,11 +29,13 @@ _OPTIONS = {
 }
 NEVER_ENDS = (
     "discount must be below 1 on a horizon that never ends, unless every policy reaches states where all decisions "
-    "cost nothing. Lower it, or use Finite(T)."
+    "cost nothing. Lower it, use Finite(T), or set average = True for the long-run mean."
 )
 # Stands for a discount of 1 on such a horizon: it keeps the equations regular at states that absorb.
 _ALMOST_ONE = 1 - 1e-10
 _MANY_STAGES = 1000
+LONGEST = 1e6  # stages: a policy that takes longer is as good as never absorbed
+VANISHING = 1e-9  # a long-run average is found at a discount this far below 1
 
 
 class Step(NamedTuple):
@@ -85,7 +87,7 @@ class Model:
     """
 
     #: What a model that is built from another starts with.
-    DECLARED = "accuracy problem sign graph discount endless states controls noises".split()
+    DECLARED = "accuracy problem sign graph discount endless average has_chances states controls noises".split()
 
     def __init__(self, problem: Problem, accuracy: float = ACCURACY) -> None:
         self.accuracy = number("accuracy", accuracy, 0, 1, above=True)
@@ -98,8 +100,16 @@ class Model:
         instance("horizon", problem.horizon, Graph, "socfw.Stationary() or socfw.Finite(12)")
         self.graph: Graph = problem.horizon
         self.discount = number("discount", problem.discount, 0, 1)
-        #: No discount and no end: sound only once every policy is shown to be absorbed, which sets `duration`.
-        self.endless = self.discount == 1 and not self.graph.always_ends()
+        # A problem may have used either name for a parameter of its own.
+        self.average = isinstance(problem.average, bool | np.bool_) and bool(problem.average)
+        self.has_chances = gives_chances(problem)
+        if self.average and (self.discount != 1 or self.graph.exits.any()):
+            raise SocfwError(
+                "average = True is the long-run mean for each stage, so it needs a horizon that never ends and no "
+                "discount. Remove one or the other."
+            )
+        #: No discount and no end: sound only once the policy is shown to be absorbed, which sets `duration`.
+        self.endless = self.discount == 1 and not self.average and not self.graph.always_ends()
         if self.endless:
             self.discount = _ALMOST_ONE
         states = getattr(problem, "states", None)
@@ -127,6 +137,18 @@ class Model:
         """The problem's own model: this one, unless a process was joined to it."""
         return self
 
+    @property
+    def needs_tables(self) -> bool:
+        """Whether it has `average` or `chances`, which only the grid's tables solve."""
+        return self.average or self.has_chances
+
+    def require_plain(self, what: str, remedy: str = "Use socfw.solve with socfw.Grid, and socfw.evaluate.") -> None:
+        """For whatever knows neither `average` nor `chances`."""
+        if self.needs_tables:
+            raise UnsupportedError(
+                f"{what} cannot take a problem with {'chances()' if self.has_chances else 'average = True'}. {remedy}"
+            )
+
     def summary(self) -> dict[str, Any]:
         """What a solution's summary says of the model, beyond the problem's name."""
         return {}
@@ -142,6 +164,8 @@ class Model:
         """The most discounted stages to expect from any node: 1 / (1 - discount) without an end."""
         if self.endless:
             raise SocfwError(NEVER_ENDS)
+        if self.average:
+            return _MANY_STAGES
         return float(self.graph.accumulate(np.ones(self.graph.size), self.discount).max())
 
     @property
@@ -306,7 +330,7 @@ class Model:
         inside = ~((out[:, 2:] < self.states.lower) | (out[:, 2:] > self.states.upper)).any(axis=1)
         # Where a control could be at fault, solvers keep it within the function's domain.
         if np.isnan(out).any() and not any(
-            node.uses & stage.control_mask for node in walk(stage.terms) if node.op in _PARTIAL
+            node.uses & stage.control_mask for node in walk(stage.terms) if node.op in PARTIAL
         ):
             for row in np.flatnonzero(np.isnan(out).any(axis=1) & inside).tolist():
                 self.explain(node, x[row], noises[row], u[row])
@@ -382,7 +406,7 @@ def _lookalikes(member: str, names: frozenset[str]) -> list[str]:
 
 def _check_spelling(problem: Problem) -> None:
     """A misspelt optional member would silently leave the default in force."""
-    members = ["bounds", "constraints", "terminal", "horizon", "sense", "discount", "noises"]
+    members = ["bounds", "constraints", "terminal", "horizon", "sense", "discount", "noises", "average"]
     own = frozenset(vars(problem)).union(*(vars(cls) for cls in type(problem).__mro__ if cls not in Problem.__mro__))
     for member in set(members) - own:
         for name in _lookalikes(member, own):
@@ -392,6 +416,7 @@ def _check_spelling(problem: Problem) -> None:
                 "sense": isinstance(value, str) and value in ("min", "max"),
                 "discount": isinstance(value, float),
                 "noises": isinstance(value, tuple),
+                "average": value is True,
             }.get(member, callable(value))
             if alike and abs(len(name) - len(member)) <= 1 and not name.startswith("_"):
                 raise SocfwError(f"The problem defines {name!r} but not {member!r}. Rename it.")

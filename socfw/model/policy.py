@@ -192,6 +192,20 @@ class Policy(Interface):
         cost = model.with_terminal(node, step)
         return cost.reshape(len(states), -1), step.next.reshape(len(states), len(atoms), -1)
 
+    def before_seeing(self, model: Model, node: int, states: Array, atoms: Array | None = None) -> Array:
+        """Rows of controls, of which only the early ones count. A rule is asked under the first and the last atom."""
+        assert atoms is not None
+        early = model.controls.early
+        if not early.any():
+            return np.zeros((len(states), len(early)))
+        first, last = (self.act(model, node, states, np.tile(atom, (len(states), 1))) for atom in atoms[[0, -1]])
+        if (differs := ~np.isclose(first, last).all(axis=0) & early).any():
+            raise SocfwError(
+                f"{type(self).__name__} sets {model.controls.labels[differs.argmax()]!r} from the noise, but that "
+                "control is chosen before the noise."
+            )
+        return first
+
     def _model(self) -> Model:
         if self.problem is None:
             raise SocfwError(f"To call a policy directly, give it its problem: {type(self).__name__}(problem).")
@@ -287,6 +301,29 @@ class GreedyPolicy(Policy):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({type(self.problem).__name__})"
+
+
+class CommittingPolicy(GreedyPolicy):
+    """A solver's policy that can give the early controls alone. Define `early` too."""
+
+    @abstractmethod
+    def early(self, node: int, states: Array) -> Array:
+        """For each row, the controls that are chosen before the noise."""
+
+    def before_seeing(self, model: Model, node: int, states: Array, atoms: Array | None = None) -> Array:
+        controls = np.zeros((len(states), model.controls.size))
+        controls[:, model.controls.early] = self.early(node, states)
+        return controls
+
+    def before_noise(self, /, *, node: int = 0, **states: Any) -> dict[str, Numbers]:
+        layout = self.model.controls
+        if not layout.early.any():
+            return super().before_noise(node=node, **states)
+        parts, batch = self.model.ask(node, states, False)
+        found = layout.unpack(
+            self.before_seeing(self.model, parts[0].node, parts[0].states).reshape(*batch, layout.size)
+        )
+        return {name: value for name, value in found.items() if layout.early[layout.slices[name]].all()}
 
 
 def require_same_outline(solved: Model, given: Model) -> None:

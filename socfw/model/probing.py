@@ -186,10 +186,11 @@ def _constants(nodes: list[Expr]) -> bytes:
     return np.array([a for node in nodes for a in node.args if not isinstance(a, Expr)]).tobytes()
 
 
-def settle_opaque(call: Call, traced: bool) -> None:
+def settle_opaque(call: Call, traced: bool, by_points: bool) -> None:
     """Find how many numbers an opaque method gives, and keep it `batched` only if batches give the same.
 
-    One that was not `traced` either and fails on batches is refused, with advice: it would be very slow.
+    One that was not `traced` either and fails on batches is refused, with advice: it would be very slow. That is
+    not so if it may run `by_points`, as a table lookup or a finite problem may.
     """
     with np.errstate(all="ignore"):
         points = Prober.of(call).points(call)[: _POOL if call.node < 2 else 2 * _FIRST]
@@ -207,7 +208,7 @@ def settle_opaque(call: Call, traced: bool) -> None:
                     call.batched = len(rows) > 1 and found.shape == meant.shape and not differ(found, meant).any()
                 except Exception as error:
                     call.batched = False
-                    if not traced and needs_scalars(error):
+                    if not (traced or by_points) and needs_scalars(error):
                         raise
         except SocfwError:
             raise

@@ -138,6 +138,7 @@ class Problem(Interface):
     Attributes:
         sense: "min", the default, or "max".
         discount: The factor applied once a stage. The default is 1.
+        average: If True, the objective is the long-run mean for each stage, and values are relative to the start.
         horizon: The nodes and the moves between them. The default is `Stationary()`.
         states: Each `State` by name.
         controls: Each `Control` by name.
@@ -166,6 +167,8 @@ class Problem(Interface):
         @_member
         def discount(self) -> float: ...
         @_member
+        def average(self) -> Any: ...
+        @_member
         def horizon(self) -> Graph: ...
         @_member
         def states(self) -> Mapping[str, State]: ...
@@ -177,6 +180,7 @@ class Problem(Interface):
     else:
         sense: str = "min"
         discount: float = 1.0
+        average: bool = False
         horizon: Graph = Stationary()
         states: Mapping[str, State]
         controls: Mapping[str, Control]
@@ -222,6 +226,17 @@ class Problem(Interface):
             s: The states, noises and controls.
         """
         return []
+
+    def chances(self, s: Values) -> Any:
+        """The probability of each outcome in the data, in the data's order, where decisions or states change them.
+
+        Args:
+            s: The states, and the controls that are chosen before the noise.
+
+        Returns:
+            A list that sums to 1. By default the data's own probabilities hold.
+        """
+        return None
 
     def recorded(self, s: Values) -> Mapping[str, Any]:
         """Quantities to show beside each decision, and as columns of `simulate` and `backtest`.

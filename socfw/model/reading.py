@@ -4,7 +4,8 @@ Each method runs once on symbols, and the trace is checked against plain calls. 
 or that does something else on symbols, is kept as an opaque call, which only the grid and simulation can use.
 """
 
-from collections.abc import Mapping
+import inspect
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from itertools import islice
 from typing import Any
@@ -13,13 +14,13 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import SocfwError, UnsupportedError, suggest
-from ..expressions.analysis import Ranges
+from ..expressions.analysis import NarrowedRanges, Ranges
 from ..expressions.graph import Expr, Function, Term, make, substitute, walk
-from ..expressions.symbols import TURNED, plain
+from ..expressions.symbols import TURNED, NeedsWhole, plain
 from . import calls
 from .calls import Call, Flatten, random_states
 from .probing import refuse_if_stateful, settle_opaque, trace_is_faithful
-from .problem import Problem
+from .problem import Problem, Values
 from .variables import NO_STATE, Layout
 
 NO_NAMES = Layout("constraint", {})
@@ -38,16 +39,18 @@ def read(
     call = Call(name, method, node, layouts, flatten, problem)
     own = all(isinstance(term, Expr) and term.op == "variable" and term.value == k for k, term in enumerate(inputs))
     symbols: list[Term] = inputs if own else [Expr("variable", value=k) for k in range(len(inputs))]
+    looks_up = False
     try:
         terms = call.trace(symbols)
     except SocfwError:
         raise
-    except Exception:
-        terms = None
+    except Exception as error:
+        terms, looks_up = None, isinstance(error, NeedsWhole)
     inherited = getattr(method, "__func__", None) is getattr(Problem, name, method)
     if terms is not None and (inherited or trace_is_faithful(call, terms, symbols)):
         return terms if own else substitute(terms, dict(enumerate(inputs)))
-    settle_opaque(call, traced=terms is not None)
+    finite = all(layout.integer.all() for layout in layouts if layout.kind != "noise")
+    settle_opaque(call, traced=terms is not None, by_points=looks_up or finite or name == "chances")
     opaque = Expr("call", tuple(inputs), call)
     return [Expr("item", (opaque,), k) for k in range(call.count)]
 
@@ -61,6 +64,36 @@ def read_scalar(
         return entries(f"The value of {name}()", value, ())
 
     return read(name, method, node, layouts, inputs, flatten, problem)[0]
+
+
+def gives_chances(problem: Problem) -> bool:
+    method = problem.chances
+    if not callable(method) or getattr(method, "__func__", None) is Problem.chances:
+        return False
+    try:
+        inspect.signature(method).bind(None)
+    except (TypeError, ValueError):
+        return False  # a helper of the problem's own
+    return True
+
+
+def _read_chances(problem: Problem, node: int, layouts: list[Layout], symbols: list[Term]) -> list[Term]:
+    """It is called as the other methods are, but sees only what is known before the noise."""
+    states, noises, controls = layouts
+    known = [*states.shapes, *(name for name, part in controls.slices.items() if controls.early[part].all())]
+    seen = np.r_[np.ones(states.size, bool), np.zeros(noises.size, bool), controls.early]
+
+    def chances(s: Values) -> Any:
+        return problem.chances(Values("chances", node, {name: s[name] for name in known}, problem))
+
+    def flatten(result: Any, entries: Any) -> list[Any]:
+        if isinstance(result, Mapping | Expr) or not np.iterable(result):
+            raise SocfwError("chances() must return a list with one probability for each outcome in the data.")
+        return [e for k, item in enumerate(result) for e in entries(f"Chance {k}", item, ())]
+
+    unseen = np.concatenate([np.clip(0.0, layout.lower, layout.upper) for layout in layouts]).tolist()
+    inputs = [symbol if shown else rest for symbol, shown, rest in zip(symbols, seen, unseen)]
+    return read("chances", chances, node, layouts, inputs, flatten, problem)
 
 
 def _by_name(method: str, result: Any, layout: Layout) -> Mapping[str, Any]:
@@ -80,7 +113,10 @@ class Stage:
     `node` is the problem's own, which a joined model may number otherwise.
     `rows` are (term, is an equality): the term is at most zero, or zero. `named` has their names, if they have
     any, and `sides` is -1 for those that were written with >=, whose right-hand side the term adds.
+    `chances` has the probability of each outcome in the data, if the problem gives them.
     """
+
+    chances: Sequence[Term] = ()
 
     def __init__(self, problem: Problem, node: int, layouts: list[Layout], sign: float, exit_weight: float) -> None:
         self.node = node
@@ -106,6 +142,8 @@ class Stage:
         relations = read("constraints", problem.constraints, node, layouts, symbols, self._relations, problem)
         self.rows = [_row(relation) for relation in relations]
         self.sides = np.array([-1.0 if getattr(relation, "value", None) == TURNED else 1.0 for relation in relations])
+        if gives_chances(problem):
+            self.chances = _read_chances(problem, node, layouts, symbols)
         if before is not None and before != random_states(problem.objective):
             for name, count in {"transition": 3, "objective": 3, "terminal": 1, "bounds": 2, "constraints": 3}.items():
                 refuse_if_stateful(Call(name, getattr(problem, name), node, layouts[:count], lambda *_: [], problem))
@@ -181,7 +219,7 @@ class Stage:
             "terminal": [self.terminal],
             "bounds": self.lower + self.upper,
             "constraints": [term for term, _ in self.rows],
-        }
+        } | ({"chances": list(self.chances)} if self.chances else {})
 
     @cached_property
     def terms(self) -> list[Term]:
@@ -204,6 +242,11 @@ class Stage:
     def ranges(self) -> Ranges:
         layouts = (self.states, self.noises, self.controls)
         return Ranges([a for lay in layouts for a in lay.lower], [a for lay in layouts for a in lay.upper])
+
+    @cached_property
+    def feasible_ranges(self) -> Ranges:
+        """As `ranges`, for decisions that keep the next states within their bounds."""
+        return NarrowedRanges(self.ranges, list(zip(self.next, self.states.lower, self.states.upper)))
 
     @cached_property
     def limits(self) -> Function:

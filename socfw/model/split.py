@@ -19,7 +19,8 @@ from .variables import Layout
 
 
 def require_one_decision(model: Model, what: str) -> None:
-    """For whatever would let every control see the noise."""
+    """For whatever would let every control see the noise, and knows neither `average` nor `chances`."""
+    model.require_plain(what)
     if model.controls.early.any():
         label = model.controls.labels[model.controls.early.argmax()]
         raise UnsupportedError(

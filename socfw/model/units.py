@@ -19,7 +19,7 @@ class Unit(NamedTuple):
     controls: list[int]
 
 
-def _summands(term: Term, shared: int) -> list[Term]:
+def summands(term: Term, shared: int) -> list[Term]:
     """Terms that add up to this one. A factor of the `shared` variables alone is multiplied into a sum."""
     found, waiting = [], [(term, 1.0)]
     while waiting:
@@ -46,7 +46,7 @@ def units_of(model: Model) -> list[Unit]:
     for stage in model.stages:
         if stage.opaque_method:
             return []
-        costs = [part for term in (stage.cost, stage.terminal) for part in _summands(term, stage.noise_mask)]
+        costs = [part for term in (stage.cost, stage.terminal) for part in summands(term, stage.noise_mask)]
         links = {uses(term) for term in [*costs, *(row for row, _ in stage.rows)]}
         links |= {uses(term) | 1 << k for k, term in enumerate(stage.next)}
         links |= {uses(a) | uses(b) | 1 << k for k, (a, b) in enumerate(zip(stage.lower, stage.upper), first)}
@@ -101,7 +101,7 @@ class UnitModel(Model):
         stage, unit, rows = Stage.__new__(Stage), self.columns, self.rows_at(whole.node)
         stage.node, stage.named, stage.sides = whole.node, NO_NAMES, whole.sides[rows]
         stage._declare([self.states, self.noises, self.controls], self._symbols)
-        costs = (_summands(term, whole.noise_mask) for term in (whole.cost, whole.terminal, whole.total))
+        costs = (summands(term, whole.noise_mask) for term in (whole.cost, whole.terminal, whole.total))
         stage.cost, stage.terminal, stage.total = own([sum(filter(self._owns, parts), 0.0) for parts in costs])
         stage.next = own([whole.next[k] for k in unit.states])
         stage.lower, stage.upper = (own([side[k] for k in unit.controls]) for side in (whole.lower, whole.upper))

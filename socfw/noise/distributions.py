@@ -3,8 +3,8 @@
 from __future__ import annotations  # so that help() shows ArrayLike by name, and not its whole union
 
 import sys
-from collections.abc import Iterable, Mapping, Sequence
-from functools import cached_property
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cached_property, partial
 from typing import Any, cast
 
 import numpy as np
@@ -14,7 +14,7 @@ from ..arrays import Array
 from ..errors import SocfwError, suggest, warn
 from ..expressions.graph import uses
 from ..model.model import Model
-from . import quantise, tails
+from . import jumps, quantise, tails
 
 # How many atoms stand for a continuous distribution: by default, and at least.
 CELLS, FEWEST_CELLS = 256, 16
@@ -58,6 +58,8 @@ class Discrete:
 
     #: True for the placeholder of a node that has no noise.
     absent: bool = False
+    #: For a product of independent noises, each one's own outcomes and probabilities.
+    factors: list[tuple[Array, Array]] | None = None
     values: Array
     probabilities: Array
 
@@ -90,6 +92,8 @@ class Discrete:
     @property
     def mean(self) -> Array:
         """The mean of each column."""
+        if self.factors:
+            return np.array([values @ chances for values, chances in self.factors])
         return self.probabilities @ self.values
 
     def sample(self, count: int, rng: np.random.Generator) -> Array:
@@ -157,6 +161,8 @@ def _is_scalar(distribution: Any) -> bool:
 def _draw(distribution: Any, count: int, rng: np.random.Generator) -> Array:
     if not hasattr(distribution, "rvs"):
         draws = distribution.sample(count, rng=rng)
+    elif hasattr(distribution, "xk"):  # listed outcomes need not be whole
+        draws = rng.choice(distribution.xk, count, p=distribution.pk)
     elif hasattr(distribution, "pmf") and _is_scalar(distribution):
         # SciPy casts the draws of a count to integers, whatever its loc.
         base, shift = tails.unshifted(distribution)
@@ -171,6 +177,8 @@ class Parametric:
 
     def __init__(self, parts: Sequence[Any], names: list[str]) -> None:
         self.parts, self.names = list(parts), names
+        #: From a part's number, its quantiles and about how many to find, the values at which the problem jumps.
+        self.jumps: Callable[..., Array] | None = None
         self.joint = not all(map(_is_scalar, parts))
         self._atoms: dict[int, Discrete] = {}
         self._marginals: dict[int, list[tuple[Array, Array]]] = {}
@@ -209,8 +217,19 @@ class Parametric:
     def marginals(self, cells: int) -> list[tuple[Array, Array]]:
         """Each independent part's own atoms and probabilities."""
         if cells not in self._marginals:
-            self._marginals[cells] = [quantise.scalar(part, cells, mean) for part, mean in zip(self.parts, self._means)]
+            self._marginals[cells] = [
+                quantise.scalar(part, cells, mean, self.jumps and partial(self.jumps, k, count=cells // 2))
+                for k, (part, mean) in enumerate(zip(self.parts, self._means))
+            ]
         return self._marginals[cells]
+
+    @property
+    def counts_only(self) -> bool:
+        """Whether each part has all its outcomes as atoms."""
+        parts = (
+            [] if self.joint or not all(map(tails.is_discrete, self.parts)) else self.marginals(self._cells_each(CELLS))
+        )
+        return bool(parts) and all(len(a[0]) == len(b[0]) for a, b in zip(parts, self.marginals(4 * CELLS)))
 
     def discrete(self, cells: int = CELLS) -> Discrete:
         """About `cells` atoms with the exact mean."""
@@ -219,8 +238,9 @@ class Parametric:
                 rng, chances = np.random.default_rng(0), None
                 values = np.hstack([quantise.joint(part, _draw(part, cells, rng)) for part in self.parts])
             else:
-                values, chances = quantise.product(self.marginals(self._cells_each(cells)))
+                values, chances = quantise.product(factors := self.marginals(self._cells_each(cells)), cells)
             self._atoms[cells] = Discrete(values, chances)
+            self._atoms[cells].factors = None if self.joint or len(factors) < 2 else factors
             self._atoms[cells].names = self.names
         if self.joint:
             warn("sampled", f"A multivariate distribution was replaced by {cells} samples with its moments.")
@@ -232,6 +252,21 @@ Distribution = Discrete | Parametric
 
 def _is_scipy(data: Any) -> bool:
     return hasattr(data, "rvs") or hasattr(data, "icdf")
+
+
+def _is_part(data: Any) -> bool:
+    """Whether it can be one of several independent noises."""
+    return _is_scipy(data) or (isinstance(data, Discrete) and data.values.shape[1] == 1)
+
+
+def _as_scipy(part: Any) -> Any:
+    from scipy import stats
+
+    return (
+        stats.rv_discrete(values=(part.merged.values[:, 0], part.merged.probabilities))
+        if isinstance(part, Discrete)
+        else part
+    )
 
 
 def bind(data: Any, names: list[str]) -> Distribution:
@@ -246,14 +281,14 @@ def bind(data: Any, names: list[str]) -> Distribution:
         raise SocfwError(f"{data!r} is a process, which cannot be used here. Give samples or a distribution.")
     if _is_scipy(data):
         return Parametric([data], names)
-    if isinstance(data, list | tuple) and data and all(map(_is_scipy, data)):
-        return Parametric(data, names)
+    if isinstance(data, list | tuple) and data and all(map(_is_part, data)):
+        return Parametric([_as_scipy(part) for part in data], names)
     if isinstance(data, Mapping):
         data = _by_label(data, names)
     if _is_frame(data) or isinstance(data, Mapping):
         columns = {key: data[key] for key in match_columns(list(data), names)}
-        if all(map(_is_scipy, columns.values())):
-            return Parametric(list(columns.values()), names)
+        if all(map(_is_part, columns.values())):
+            return Parametric([_as_scipy(part) for part in columns.values()], names)
         data = dict(zip(names, columns.values()))
     elif not isinstance(data, Discrete):
         table = _table("The data", data)
@@ -321,8 +356,37 @@ def bind_nodes(model: Model, data: Any) -> list[Distribution]:
         elif not names and not (isinstance(item, Discrete) and not item.values.shape[1]):
             raise SocfwError("The problem declares no noises, so its data must be None. Set `noises` to use data.")
         else:
-            bound[id(item)] = bind(item, names)
+            bound[id(item)] = found = bind(item, names)
+            if isinstance(found, Parametric) and found is not item and not found.joint:
+                found.jumps = _jump_finder(model, [node for node, other in enumerate(given) if other is item], found)
     return [bound[id(item)] for item in given]
+
+
+def _jump_finder(model: Model, nodes: list[int], data: Parametric) -> Callable[..., Array] | None:
+    continuous = [k for k, part in enumerate(data.parts) if not tails.is_discrete(part)]
+    if not any(jumps.jumping_terms(model, nodes, k) for k in continuous):
+        return None
+    return partial(_jumps, model, nodes, data.sample(CELLS, np.random.default_rng(0)))
+
+
+def _jumps(model: Model, nodes: list[int], draws: Array, noise: int, quantiles: Array, count: int) -> Array:
+    terms = jumps.jumping_terms(model, nodes, noise)
+    return jumps.jumps(model, terms, noise, quantiles, draws, count) if terms else np.empty(0)
+
+
+def listed_outcomes(model: Model, data: Sequence[Distribution]) -> list[Discrete]:
+    """The data of a problem with `chances`, checked against those."""
+    found = []
+    for stage, given in zip(model.stages, data):
+        if not isinstance(given, Discrete):
+            raise SocfwError("With chances(), the data must list the outcomes, as [0, 1] does, and be no distribution.")
+        if len(stage.chances) != len(given.values):
+            raise SocfwError(
+                f"chances() gives {len(stage.chances)} probabilities at node {stage.node}, but the data lists "
+                f"{len(given.values)} outcome(s). Give one for each, in the data's order."
+            )
+        found.append(given)
+    return found
 
 
 def map_shared(function: Any, items: Sequence[Any]) -> list[Any]:

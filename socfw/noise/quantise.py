@@ -1,14 +1,18 @@
 """Finite stand-ins for distributions: conditional means on cells, so that the mean is exact."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Array
-from ..errors import SocfwError
 from .tails import is_discrete, quantile, quietly, tail_index, unshifted
 
+#: From ascending quantiles, the values at which the problem jumps. No cell may straddle one.
+Jumps = Callable[[Array], Array] | None
+
 MOST_ATOMS = 100_000
+_THINNED = 20  # atoms for each cell that was asked for, where a product has too many
 # The chance in the outermost slice. SciPy finds many upper quantiles from 1 - chance, which blurs smaller ones.
 _LAST_SLICE = 1e-12
 # Outcomes of a count beyond this chance, on either side, are left out unless they matter to the mean.
@@ -126,13 +130,15 @@ def _breaks(distribution: Any, values: Array, chances: Array, slices: int) -> Ar
     return np.unique(np.r_[gaps, masses, np.nextafter(masses, -np.inf)])
 
 
-def _continuous(distribution: Any, cells: int, mean: float) -> tuple[Array, Array]:
+def _continuous(distribution: Any, cells: int, mean: float, jumps: Jumps = None) -> tuple[Array, Array]:
     slices = int(np.clip(4 * cells, 128, max(cells, 2048)))
     values, chances, tails = _fine(distribution, slices, np.empty(0))
     breaks = _breaks(distribution, values, chances, slices)
     if len(breaks) > cells:
         breaks = breaks[:0]  # a comb, or a density that SciPy cannot compute
-    elif len(breaks):
+    if jumps:
+        breaks = np.union1d(breaks, jumps(values))
+    if len(breaks):
         values, chances, tails = _fine(distribution, slices, distribution.cdf(breaks))
     atoms, weights = coarsen(values, chances, cells, breaks)
     if not is_discrete(distribution) and hasattr(distribution, "pdf"):
@@ -164,22 +170,23 @@ def _with_mean(values: Array, chances: Array, mean: float, tails: Array, doubt: 
     return values, chances
 
 
-def _mixture(distribution: Any, cells: int) -> tuple[Array, Array]:
+def _mixture(distribution: Any, cells: int, jumps: Jumps) -> tuple[Array, Array]:
     """From each component's own atoms, so that a rare one is seen and no cell spans a gap between two."""
-    parts = [scalar(part, 4 * cells, float(part.mean())) for part in distribution.components]
+    parts = [scalar(part, 4 * cells, float(part.mean()), jumps) for part in distribution.components]
     chances = np.concatenate([weight * p for weight, (_, p) in zip(distribution.weights, parts)])
     values, chances = _merged(np.concatenate([values for values, _ in parts]), chances)
     middles = (values[1:] + values[:-1]) / 2
-    return coarsen(values, chances, cells, middles[distribution.pdf(middles) == 0])
+    gaps = middles[distribution.pdf(middles) == 0]
+    return coarsen(values, chances, cells, np.union1d(gaps, jumps(values)) if jumps else gaps)
 
 
-def scalar(distribution: Any, cells: int, mean: float) -> tuple[Array, Array]:
+def scalar(distribution: Any, cells: int, mean: float, jumps: Jumps = None) -> tuple[Array, Array]:
     """Atoms and probabilities for a SciPy distribution, frozen or of the newer classes, with its `mean`."""
     with quietly():
         if hasattr(distribution, "components"):
-            return _mixture(distribution, cells)
+            return _mixture(distribution, cells, jumps)
         if not is_discrete(distribution):
-            return _continuous(distribution, cells, mean)
+            return _continuous(distribution, cells, mean, jumps)
         base, shift = unshifted(distribution)
         family = getattr(base, "dist", base)
         listed = hasattr(family, "xk")
@@ -187,14 +194,21 @@ def scalar(distribution: Any, cells: int, mean: float) -> tuple[Array, Array]:
         return values + shift, chances / chances.sum()
 
 
-def product(parts: list[tuple[Array, Array]]) -> tuple[Array, Array]:
-    """The joint atoms of independent scalars."""
+def product(parts: list[tuple[Array, Array]], cells: int = 256) -> tuple[Array, Array]:
+    """The joint atoms of independent scalars. If they are too many, the likeliest and a sample of the rest."""
     count = np.prod([float(len(values)) for values, _ in parts])
-    if count > MOST_ATOMS:
-        raise SocfwError(f"These independent noises need {count:,.0f} joint atoms. Pass samples instead.")
-    values = np.stack(np.meshgrid(*(v for v, _ in parts), indexing="ij"), axis=-1)
-    chances = np.prod(np.meshgrid(*(p for _, p in parts), indexing="ij"), axis=0)
-    return values.reshape(-1, len(parts)), chances.ravel()
+    most = count if count <= MOST_ATOMS else min(_THINNED * cells, MOST_ATOMS)
+    values, chances, rng = np.empty((1, 0)), np.ones(1), np.random.default_rng(cells)
+    for own, own_chances in parts:
+        rows, picks = np.divmod(np.arange(len(values) * len(own)), len(own))
+        chances = chances[rows] * own_chances[picks]
+        if len(rows) > most:
+            # Rare outcomes are kept more often than their chance, and weigh that much less.
+            kept = np.minimum(most * np.sqrt(chances) / np.sqrt(chances).sum(), 1.0)
+            taken = np.flatnonzero(np.diff(np.floor(np.r_[0, np.cumsum(kept)] + rng.random())))
+            rows, picks, chances = rows[taken], picks[taken], chances[taken] / kept[taken]
+        values = np.column_stack([values[rows], own[picks]])
+    return values, chances if count <= MOST_ATOMS else chances / chances.sum()
 
 
 def joint(distribution: Any, draws: Array) -> Array:

@@ -8,6 +8,8 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from ..arrays import Array
+from ..errors import warn
+from ..model.chances import chances_at
 from ..model.model import Model, Step
 from ..model.policy import Policy
 from .distributions import Distribution
@@ -16,6 +18,8 @@ from .distributions import Distribution
 _FULL_WEIGHT = 0.02
 # Without a discount, next to no path outlasts this many times the longest expected time to absorption.
 _ABSORBED = 15
+# For a long-run average, the stages are doubled from the first window, at least so often, and up to so many.
+_FIRST_WINDOW, _FEWEST_WINDOWS, _MOST_STAGES = 120, 4, 15_000
 _UNLIMITED = 2**40  # stages, for paths that the graph itself ends
 
 
@@ -81,6 +85,14 @@ class Visit(NamedTuple):
         return self.step.cost + discount * self.ends * self.step.terminal
 
 
+def _under_chances(
+    model: Model, policy: Policy, node: int, states: Array, truth: Distribution, rng: np.random.Generator
+) -> Array:
+    outcomes = truth.discrete().values
+    ends = chances_at(model, node, states, policy.before_seeing(model, node, states, outcomes)).cumsum(axis=1)
+    return outcomes[(rng.random((len(states), 1)) * ends[:, -1:] >= ends).sum(axis=1)]
+
+
 def roll(
     model: Model, policy: Policy, truth: Sequence[Distribution], lengths: Array, rng: np.random.Generator
 ) -> Iterator[Visit]:
@@ -95,7 +107,12 @@ def roll(
             return
         for node in np.unique(now[now >= 0]).tolist():
             paths = np.flatnonzero(now == node)
-            x, xi = states[paths], truth[node].sample(len(paths), rng)
+            x = states[paths]
+            xi = (
+                _under_chances(model, policy, node, x, truth[node], rng)
+                if model.has_chances
+                else truth[node].sample(len(x), rng)
+            )
             u = player(stage, node, paths, x, xi) if player else policy.act(model, node, x, xi)
             step = model.step(node, x, xi, u)
             moves = graph.successors[node]
@@ -103,6 +120,32 @@ def roll(
             picks = np.searchsorted(np.cumsum(list(moves.values())), rng.random(len(paths)))
             states[paths], nodes[paths] = step.next, targets[np.minimum(picks, len(targets) - 1)]
             yield Visit(stage, node, paths, x, xi, u, step, nodes[paths] < 0)
+
+
+def _long_run(
+    model: Model, policy: Policy, truth: Sequence[Distribution], paths: int, rng: np.random.Generator
+) -> Evaluation:
+    """The mean for each stage over the later half of the paths, which go on until the quarter before it agrees."""
+    first = model.graph.size * -(-_FIRST_WINDOW // model.graph.size)  # whole cycles
+    start, end, sums, means = 0, first, np.zeros(paths), list[Array]()
+    for visit in roll(model, policy, truth, np.full(paths, _UNLIMITED), rng):
+        if visit.stage == end:
+            means.append(sums / (end - start))
+            mean, stderr = float(means[-1].mean()), float(means[-1].std(ddof=1) / np.sqrt(paths))
+            drift = means[-1] - means[max(len(means) - 2, 0)]
+            unsure = 2.5 * drift.std(ddof=1) / np.sqrt(paths) + model.accuracy * abs(mean) / 4
+            if len(means) >= _FEWEST_WINDOWS and abs(drift.mean()) <= unsure:
+                break
+            if end >= _MOST_STAGES:
+                warn(
+                    "unsettled",
+                    f"After {end:,} stages the mean for each stage, {model.sign * mean:.6g}, was still moving, by "
+                    f"{abs(drift.mean()):.2g} since half as many. The long-run average may be far off, or infinite.",
+                )
+                break
+            start, end, sums = end, 2 * end, np.zeros(paths)
+        sums[visit.paths] += visit.step.cost
+    return Evaluation(model.sign * mean + 0.0, stderr, "simulation", paths)
 
 
 def estimate(
@@ -114,6 +157,8 @@ def estimate(
     keeps its weight, which has the same expectation as discounting for ever.
     """
     discount = model.discount
+    if model.average:
+        return _long_run(model, policy, truth, paths, rng)
     if model.endless:
         full = int(_ABSORBED * model.duration)
         lengths = np.full(paths, full)

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
-from .. import threads
+from .. import threads, timing
 from ..arrays import Array
 from ..errors import SocfwError
 from ..expressions.analysis import affine, convex_when, derivative
@@ -34,6 +34,7 @@ _TIE_ON_FLAT = 1e-10  # where the table is flat, it holds no iteration error to 
 _FAR, _FAR_PER_STATE = 1e11, 1e4
 _CURVED = {"square", "power", "log", "exp", "sqrt"}
 FEWEST_FOR_THREADS = 60_000  # cases of one control: with fewer, waking a thread costs what it saves
+_BETWEEN_LOOKS = 0.2  # seconds
 _BATCH = 2**14  # cases that a NumPy search takes together
 
 
@@ -212,6 +213,7 @@ class BoxSearch:
         if self.stage.opaque_method:
             given = np.hstack(cross(states, noises) if crossed else (states, noises))
             for part in (slice(start, start + _BATCH) for start in range(0, count, _BATCH)):
+                timing.check()
                 batch = BatchSearch(self._functions, lattice, table, scan, ties, given[part])
                 effort.spent[0] += batch.run(Results(*(array[part] for array in results)), incumbent is not None)
         else:
@@ -225,7 +227,10 @@ class BoxSearch:
             block_size = sweep.block_size.py_func(atoms, depth) if crossed else 2048
             cost = count * (sweep.UNGUESSED if atoms < sweep.FEWEST_GUESSED else 1)
             alone = depth == 1 and len(table.edges) == 2 and cost < FEWEST_FOR_THREADS
-            effort.spent[0] += work(0, len(states)) if alone else sum(threads.split(work, len(states), block_size))
+            run = (
+                work if alone or timing.deadline() == np.inf else partial(_in_time, work, block_size, timing.deadline())
+            )
+            effort.spent[0] += work(0, len(states)) if alone else sum(threads.split(run, len(states), block_size))
         if not self._open and results.value.min(initial=0.0) > -HOPELESS:
             return results
         sound = results.value > -HOPELESS
@@ -318,6 +323,17 @@ class BoxSearch:
             [Function([level.lower, level.upper, level.gap, level.size]) for level in self.levels],
             Function([self.guarded_cost, self.violation, magnitude(self.violation), *self.stage.next]),
         )
+
+
+def _in_time(work: Callable[[int, int], int], block: int, deadline: float, begin: int, end: int) -> int:
+    """The work in whole blocks, ever more at a time until they take long, with a look at the clock between."""
+    spent, size = 0, block
+    while begin < end:
+        if (began := timing.now()) > deadline:
+            raise timing.OutOfTime
+        spent, begin = spent + work(begin, min(begin + size, end)), begin + size
+        size *= 8 if timing.now() - began < _BETWEEN_LOOKS / 8 else 1
+    return spent
 
 
 def _for_kernels(array: Array) -> Array:

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 
+from .. import timing
 from ..arrays import Array
 from ..errors import SocfwError
 
@@ -45,5 +46,6 @@ class Effort:
     spent: list[int] = field(default_factory=lambda: [0], compare=False)
 
     def check_limit(self) -> None:
+        timing.check()
         if (limit := _limit.get()) and self.spent[0] > limit[0] * EVALUATIONS_PER_SECOND and limit[1]():
             raise SocfwError(f"Grid gave way to another solver after about {limit[0]:g} s of work.")

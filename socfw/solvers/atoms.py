@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .. import timing
 from ..ambiguity.base import Belief, Method
 from ..ambiguity.beliefs import beliefs_about
 from ..ambiguity.moves import weighs_moves
@@ -13,6 +14,8 @@ from ..model.policy import GreedyPolicy, cross
 from ..noise.distributions import FEWEST_CELLS, Distribution, map_shared
 from .base import Solution
 from .choice import solve_beliefs
+from .grid.tabular.solution import TableSolution
+from .grid.tabular.solver import solve_again
 from .particles import follow, resample, unrecorded
 from .sddp.solver import SDDP
 
@@ -32,6 +35,11 @@ def atoms_error(method: Method, data: Sequence[Distribution], cells: int, soluti
     """How much one stage's value moves with other atoms, summed over the states that the policy visits."""
     if not isinstance(solution.policy, GreedyPolicy):
         return np.inf
+    with timing.at_least():
+        return _against_others(method, data, cells, solution)
+
+
+def _against_others(method: Method, data: Sequence[Distribution], cells: int, solution: Solution) -> float:
     counts, failed = [int(_FINER * cells)] * solution.policy.fast + [int(_COARSER * cells), FEWEST_CELLS], False
     for count in counts:
         try:
@@ -53,6 +61,8 @@ def _movement(solution: Solution, others: Sequence[Belief]) -> float:
     ]
     if not any(changed):
         return 0.0
+    if isinstance(solution, TableSolution):
+        return abs(solve_again(solution, others) - solution.objective)
     if weighs_moves(beliefs):  # paths that follow the moves' own chances would miss the ones that count
         solver = solution.solver.afresh() if isinstance(solution.solver, SDDP) else solution.solver
         return abs(solve_beliefs(model, others, solver).objective - solution.objective)

@@ -152,6 +152,10 @@ class Solution:
     def _atom_costs(self, node: int, states: Array) -> Array:
         return self.stage_costs(node, *cross(states, self.beliefs[node].atoms)).reshape(len(states), -1)
 
+    def belief_at(self, node: int, state: Array) -> Belief:
+        """The node's belief, unless the problem's `chances` make it depend on the state."""
+        return self.beliefs[node]
+
     def cost_to_go(self, node: int, states: Array) -> Array:
         """W as a cost, for rows of states."""
         return self.beliefs[node].average(self._atom_costs(node, states))
@@ -279,12 +283,16 @@ class Solution:
         outcomes, weights, ahead = [], [], self._weighed_together(parts)
         joint = ahead and ahead.weigh([self._atom_costs(part.node, part.states) for part in parts])
         for k, (at, _, x, _, share) in enumerate(parts):
-            belief = self.beliefs[at]
+            belief = self.belief_at(at, x[0])
             if joint:
                 chances, share = joint[k][0], joint[k].sum()
             else:
                 fixed = belief.probabilities
-                chances = belief.weigh(self._atom_costs(at, x))[0] if fixed is None else fixed
+                own = belief is self.beliefs[at]
+                costs = (
+                    self._atom_costs if own else lambda n, x, b=belief: self.stage_costs(n, *cross(x, b.atoms))[None]
+                )
+                chances = belief.weigh(costs(at, x))[0] if fixed is None else fixed
             kept = chances > _NO_CHANCE
             if kept.any():
                 outcomes.append(self.model.reveal(at, *cross(x, belief.atoms[kept]))[1])

@@ -1,4 +1,4 @@
-"""The default solver: try the sound ones in turn, until one meets the accuracy."""
+"""The default solver: try the sound ways in turn, each briefly before any at length, until one meets the accuracy."""
 
 from collections.abc import Iterator, Sequence
 from functools import cache
@@ -6,62 +6,140 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import interrupts
+from .. import interrupts, timing
 from ..ambiguity.base import Belief
 from ..ambiguity.moves import weighs_moves
 from ..arrays import Array
 from ..errors import InfeasibleError, SocfwError, UnsupportedError, collect_warnings, instance, warn
 from ..model.model import Model
 from ..programs.lowering.stage import StageProgram
-from ..progress import status
+from ..progress import hint, status
 from ..search.effort import EVALUATIONS_PER_SECOND, giving_up_after
 from .base import Solution, Solver
 from .early import EarlySolution, split
 from .grid.reach import UnboundedReachError
 from .grid.solution import GridSolution
-from .grid.solver import Grid, first_points
+from .grid.solver import DEFAULT_POINTS, Grid, first_points, require_absorption
 from .grid.stages import most_free_controls, on_chain, predicted_work
+from .grid.tabular.grid import Tabulated, goes_first, is_plain
+from .grid.tabular.solution import TableSolution
 from .rules import SimpleRule
 from .sddp.solver import SDDP
 from .trees.extensive import ExtensiveForm
 from .trees.receding import RecedingHorizon
 from .units import UnitsSolution, arrays_of, unit_models
 
-_SMALL_TREE = 2000
+#: Seconds that the default solver may take when no time limit is given.
+BUDGET = 45.0
+_SMALL_TREE, _TINY_TREE = 2000, 130
 _BRACKET_ITERATIONS = 100
-_TREE_SECONDS = 30.0  # a tree with integers can take for ever, while another solver may be quick
-# Seconds of work. A first grid that would take longer waits its turn; refinement is cut short for a rival.
-_SLOW_GRID, _BEFORE_EXACT, _BEFORE_SDDP = 60.0, 3.0, 6.0
+# Seconds of work. A grid that takes longer than the first waits for brief tries of the others, and one that takes
+# longer than the second for their long ones.
+_QUICK_GRID, _SLOW_GRID = 3.0, 60.0
+_BRIEF, _LONG_TABLES = 4.0, 25.0  # seconds for a brief try, and of work for one long solve on tables
+_BEFORE_EXACT, _BEFORE_LINEAR, _BEFORE_CURVED = 3.0, 6.0, 20.0  # seconds of work on refining, while a rival stands by
+_FIRST_SHARE = 0.5  # of the time that is left, for a solver that may never end
+_QUICKER = {
+    "Grid": "narrower bounds, fewer outcomes or a looser accuracy",
+    "SDDP": "fewer outcomes or stages, or a looser accuracy",
+    "ExtensiveForm": "fewer outcomes, stages or integers",
+    "RecedingHorizon": "a shorter lookahead",
+}
+
+
+class _Try(NamedTuple):
+    solver: Solver
+    seconds: float = np.inf
 
 
 class _Attempt(NamedTuple):
     solution: Solution
     notes: dict[str, str]
+    error: float
+
+
+class _Split(Solver):
+    """Gives the early controls a stage of their own, and leaves that model to `inner`."""
+
+    takes_moves = True
+
+    def __init__(self, inner: Solver | None, direct: bool) -> None:
+        self.inner, self.direct = inner, direct
+
+    def solve(self, model: Model, beliefs: Sequence[Belief]) -> Solution:
+        return EarlySolution(model, beliefs, solve_beliefs(*split(model, beliefs), self.inner, self.direct))
+
+
+class _ByUnits(Solver):
+    def __init__(self, units: Sequence[Model], grid: Grid) -> None:
+        self.units, self.grid = units, grid
+
+    def solve(self, model: Model, beliefs: Sequence[Belief]) -> Solution:
+        parts = []
+        for k, unit in enumerate(self.units):
+            with timing.within(timing.left() / (len(self.units) - k)), collect_warnings() as notes:
+                parts.append(solve_beliefs(unit, beliefs, self.grid))
+            _repeat(notes)
+        solution = UnitsSolution(model, beliefs, parts)
+        if self.grid.points is None:
+            # Units that are each accurate can cancel, and one that is not can be too small to matter.
+            solution.converged = solution.accepts(solution.solver_error)
+        return solution
+
+
+class _GridWithRivals(Grid):
+    """Refines for a shorter time where another solver stands by. That is only looked into if it must refine."""
+
+    hurried = False
+
+    def solve(self, model: Model, beliefs: Sequence[Belief]) -> GridSolution:
+        with giving_up_after(_SLOW_GRID / 2, cache(lambda: self.refining_budget(model, beliefs) < _BEFORE_CURVED)):
+            return super().solve(model, beliefs)
+
+    def refining_budget(self, model: Model, beliefs: Sequence[Belief]) -> float:
+        if _takes(ExtensiveForm(max_vertices=_SMALL_TREE), model, beliefs):
+            budget = _BEFORE_EXACT
+        elif not model.has_integers and _takes(SDDP(), model, beliefs):
+            budget = _BEFORE_LINEAR if _linear(model) else _BEFORE_CURVED
+        else:
+            return self.budget
+        self.hurried = True
+        return budget
+
+
+def _named(solver: Solver) -> Solver:
+    """As the user knows it."""
+    if isinstance(solver, Tabulated | _ByUnits):
+        return solver.grid
+    return Grid() if isinstance(solver, _GridWithRivals) else solver
 
 
 def run(solver: Solver, model: Model, beliefs: Sequence[Belief]) -> Solution:
-    name = type(solver).__name__
+    if isinstance(solver, _Split):
+        return solver.solve(model, beliefs)
+    name = type(named := _named(solver)).__name__
     interrupts.check()
     status(name)
+    if name in _QUICKER:
+        hint(f"{name} is running. It is quicker with {_QUICKER[name]}; a time limit ends it sooner.")
     solution = solver.solve(model, beliefs)
     instance(f"The result of {name}.solve()", solution, Solution, "Solution(model, beliefs, policy)")
-    solution.solver = solver
-    if not np.isfinite(solution.objective):
-        raise SocfwError(f"{name} gave the objective {solution.objective}.")
+    solution.solver = named
+    with timing.at_least():
+        if not np.isfinite(solution.objective):
+            raise SocfwError(f"{name} gave the objective {solution.objective}.")
     return solution
 
 
 def solve_beliefs(model: Model, beliefs: Sequence[Belief], solver: Solver | None, direct: bool = False) -> Solution:
     """`direct` says that the user asked for this very solution, and so gets what there is of it after Ctrl-C."""
-    if model.controls.early.any() and not isinstance(solver, SimpleRule | RecedingHorizon):
-        return EarlySolution(model, beliefs, solve_beliefs(*split(model, beliefs), solver, direct))
-    if units := _units(model, beliefs, solver):
-        return _by_units(model, beliefs, units, solver or Grid())
     try:
         if solver is None:
-            return first_accurate(model, beliefs)
-        _check(solver, model, beliefs)
-        return run(solver, model, beliefs)
+            return first_accurate(model, beliefs, _by_default(model, beliefs, direct))
+        if len(tries := list(_by_name(model, beliefs, solver, direct))) > 1:
+            return first_accurate(model, beliefs, iter(tries))
+        _check(tries[0].solver, model, beliefs)
+        return run(tries[0].solver, model, beliefs)
     except interrupts.Interrupted as stop:
         if direct and stop.solution.model is model:
             return stop.solution
@@ -70,33 +148,111 @@ def solve_beliefs(model: Model, beliefs: Sequence[Belief], solver: Solver | None
 
 def restore(solver: Solver, model: Model, beliefs: Sequence[Belief], arrays: dict[str, Array]) -> Solution:
     """What `solve_beliefs` gave, from its `arrays()`."""
-    if model.controls.early.any() and not isinstance(solver, SimpleRule | RecedingHorizon):
-        return EarlySolution(model, beliefs, solver.restore(*split(model, beliefs), arrays))
+    if "tables" in arrays:
+        return TableSolution.restored(model, beliefs, arrays)
+    if _splits(model, solver):
+        return EarlySolution(model, beliefs, restore(solver, *split(model, beliefs), arrays))
     if "units" in arrays:
         units = enumerate(unit_models(model, beliefs))
-        return UnitsSolution(model, beliefs, [solver.restore(unit, beliefs, arrays_of(k, arrays)) for k, unit in units])
+        return UnitsSolution(
+            model, beliefs, [restore(solver, unit, beliefs, arrays_of(k, arrays)) for k, unit in units]
+        )
     return solver.restore(model, beliefs, arrays)
 
 
-def _units(model: Model, beliefs: Sequence[Belief], solver: Solver | None) -> Sequence[Model]:
+def _splits(model: Model, solver: Solver | None) -> bool:
+    return bool(model.controls.early.any()) and not isinstance(solver, SimpleRule | RecedingHorizon)
+
+
+def _by_name(model: Model, beliefs: Sequence[Belief], solver: Solver, direct: bool) -> Iterator[_Try]:
+    """The ways that one solver has. Only a grid has several."""
+    if not isinstance(solver, Grid):
+        if not (isinstance(solver, SimpleRule) and not model.has_chances):
+            model.require_plain(type(solver).__name__, "Use socfw.Grid.")
+    elif model.needs_tables:
+        yield _Try(Tabulated(solver, approximate=True, seconds=min(solver.budget, _LONG_TABLES)))
+        return
+    elif units := _units(model, beliefs, solver):
+        yield _Try(_ByUnits(units, solver))
+        return
+    elif type(solver) is Grid and is_plain(solver) and (first := goes_first(model, beliefs))[0]:
+        yield _Try(Tabulated(solver, approximate=first[1], seconds=min(solver.budget, _tables_seconds(model))))
+    if isinstance(solver, Grid) and _too_many_axes(model):
+        yield _Try(Tabulated(solver, approximate=True, seconds=min(solver.budget, _LONG_TABLES)))
+    else:
+        yield _Try(_Split(solver, direct) if _splits(model, solver) else solver)
+
+
+def _too_many_axes(model: Model) -> bool:
+    """For the grid's searches. A process has another way, which is to stand in for its memory by regimes."""
+    return model is model.base and model.states.size + model.controls.early.sum() > max(DEFAULT_POINTS)
+
+
+def _tables_seconds(model: Model) -> float:
+    """No other solver is quicker than tables over whole controls."""
+    return _BRIEF if model.base.derived(most_free_controls) else _LONG_TABLES
+
+
+def _by_default(model: Model, beliefs: Sequence[Belief], direct: bool) -> Iterator[_Try]:
+    if model.needs_tables:
+        yield from _by_name(model, beliefs, Grid(), direct)
+        return
+    if units := _units(model, beliefs, None):
+        yield _Try(_ByUnits(units, Grid()))
+    early, tiny = model.controls.early.any(), ExtensiveForm(max_vertices=_TINY_TREE)
+    tables, approximate = goes_first(model, beliefs)
+    if tables:
+        exact = _takes(tiny, *(split(model, beliefs) if early and model is model.base else (model, beliefs)))
+        if not (exact and approximate):
+            yield _Try(
+                Tabulated(Grid(), approximate=approximate, seconds=_BRIEF / 4 if exact else _tables_seconds(model))
+            )
+    if early:
+        yield _Try(_Split(None, direct))
+    else:
+        yield from _searches_and_programs(model, beliefs)
+    if tables or _too_many_axes(model):
+        yield _Try(Tabulated(Grid(), approximate=True, seconds=_LONG_TABLES))
+
+
+def _searches_and_programs(model: Model, beliefs: Sequence[Belief]) -> Iterator[_Try]:
+    first = _GridWithRivals() if _grid_goes_first(model, beliefs) else None
+    small = ExtensiveForm(max_vertices=_SMALL_TREE)
+    if first and _grid_seconds(model, beliefs) > _QUICK_GRID / (1 + 9 * model.has_integers):
+        yield _Try(small, _BRIEF)
+        if not model.has_integers and not on_chain(model, beliefs):
+            yield _Try(SDDP(), _BRIEF)
+    if first:
+        yield _Try(first)
+    yield _Try(small, _FIRST_SHARE * timing.left())
+    again = (first is None or first.hurried) and model.states.size <= max(DEFAULT_POINTS)
+    if not model.has_integers:
+        yield _Try(SDDP(), (_FIRST_SHARE if again and first else 1.0) * timing.left())
+    elif first is None:
+        yield _Try(SDDP(), _BRIEF)
+    if first is None or first.hurried:
+        yield _Try(Grid(), (_FIRST_SHARE if model.has_integers else 1.0) * timing.left())
+    if not _takes(small, model, beliefs):
+        yield _Try(ExtensiveForm(), _FIRST_SHARE * timing.left())
+    yield _Try(RecedingHorizon())
+    if model.has_integers:
+        yield _Try(SDDP())
+
+
+def _units(model: Model, beliefs: Sequence[Belief], solver: Grid | None) -> Sequence[Model]:
     """The units, where a grid suits each of them but not the whole."""
-    plain = isinstance(solver, Grid) and solver.span is None and not np.iterable(solver.points)
-    if not (solver is None or plain) or model.base.states.size < 2 or not (units := unit_models(model, beliefs)):
+    if solver is not None and (solver.span is not None or np.iterable(solver.points)):
+        return []
+    if model.base.states.size < 2 or not (units := unit_models(model, beliefs)):
         return []
     whole = _grid_goes_first(model, beliefs) if solver is None else _takes(solver, model, beliefs)
     return units if not whole and all(_grid_goes_first(unit, beliefs) for unit in units) else []
 
 
-def _by_units(model: Model, beliefs: Sequence[Belief], units: Sequence[Model], solver: Solver) -> Solution:
-    solution = UnitsSolution(model, beliefs, [run(solver, unit, beliefs) for unit in units])
-    if isinstance(solver, Grid) and solver.points is None:
-        # Units that are each accurate can cancel, and one that is not can be too small to matter.
-        solution.converged = solution.accepts(solution.solver_error)
-    return solution
-
-
 def _check(solver: Solver, model: Model, beliefs: Sequence[Belief]) -> None:
-    if weighs_moves(beliefs) and not solver.takes_moves:
+    if not isinstance(solver, Tabulated | _Split):
+        require_absorption(model, beliefs)
+    if weighs_moves(beliefs) and not solver.takes_moves and not isinstance(solver, Tabulated):
         raise UnsupportedError(
             f"{type(solver).__name__} cannot take moves=True. Use socfw.Grid, socfw.SDDP or socfw.ExtensiveForm."
         )
@@ -105,10 +261,14 @@ def _check(solver: Solver, model: Model, beliefs: Sequence[Belief]) -> None:
 
 def _takes(solver: Solver, model: Model, beliefs: Sequence[Belief]) -> bool:
     try:
-        _check(solver, model, beliefs)
+        solver.check(model, beliefs)
     except SocfwError:
         return False
-    return True
+    return solver.takes_moves or not weighs_moves(beliefs)
+
+
+def _grid_seconds(model: Model, beliefs: Sequence[Belief]) -> float:
+    return predicted_work(model, beliefs, first_points(model, beliefs) ** model.states.size) / EVALUATIONS_PER_SECOND
 
 
 def _grid_goes_first(model: Model, beliefs: Sequence[Belief]) -> bool:
@@ -123,19 +283,17 @@ def _grid_goes_first(model: Model, beliefs: Sequence[Belief]) -> bool:
             _linear(model) and _takes(SDDP(), model, beliefs)
         ):
             return False
-    count = first_points(model, beliefs)
-    seconds = predicted_work(model, beliefs, count**model.states.size) / EVALUATIONS_PER_SECOND
-    if seconds > _SLOW_GRID:
+    if (seconds := _grid_seconds(model, beliefs)) > _SLOW_GRID:
         return False
     steered = np.isinf(model.states.upper - model.states.lower) & ~model.exogenous
     if not steered.any():
         return True
     try:
-        Grid(points=count).check(model, beliefs)
+        Grid(points=first_points(model, beliefs)).check(model, beliefs)
     except UnboundedReachError:
         # Programs need no span. But on curved stages SDDP is slower than a quick grid that must find one.
         exact = _takes(ExtensiveForm(max_vertices=_SMALL_TREE), model, beliefs)
-        return seconds < _BEFORE_SDDP and not exact and not _linear(model)
+        return seconds < _BEFORE_LINEAR and not exact and not _linear(model)
     except UnsupportedError:
         pass
     return True
@@ -149,83 +307,76 @@ def _linear(model: Model) -> bool:
     return not any(program.cones or len(program.pairs) for program in programs)
 
 
-class _GridWithRivals(Grid):
-    """Refines for a shorter time where another solver stands by. That is only looked into if it must refine."""
-
-    hurried = False
-
-    def solve(self, model: Model, beliefs: Sequence[Belief]) -> GridSolution:
-        with giving_up_after(_SLOW_GRID / 2, cache(lambda: self.refining_budget(model, beliefs) < self.budget)):
-            return super().solve(model, beliefs)
-
-    def refining_budget(self, model: Model, beliefs: Sequence[Belief]) -> float:
-        exact = _takes(ExtensiveForm(max_vertices=_SMALL_TREE), model, beliefs)
-        self.hurried = exact or (_linear(model) and not model.has_integers and _takes(SDDP(), model, beliefs))
-        return _BEFORE_EXACT if exact else _BEFORE_SDDP if self.hurried else self.budget
-
-
-def _candidates(model: Model, beliefs: Sequence[Belief]) -> Iterator[Solver]:
-    first = _GridWithRivals() if _grid_goes_first(model, beliefs) else None
-    if first:
-        yield first
-    small = ExtensiveForm(max_vertices=_SMALL_TREE, time_limit=_TREE_SECONDS)
-    yield small
-    if not model.has_integers:
-        yield SDDP()
-    if first is None or first.hurried:
-        yield Grid()
-    if not _takes(small, model, beliefs):
-        yield ExtensiveForm(time_limit=4 * _TREE_SECONDS)
-    yield RecedingHorizon()
-    if model.has_integers:
-        yield SDDP()
-
-
-def first_accurate(model: Model, beliefs: Sequence[Belief]) -> Solution:
+def first_accurate(model: Model, beliefs: Sequence[Belief], tries: Iterator[_Try]) -> Solution:
     """If none meets the accuracy, the answer with the least error, marked as not converged."""
     attempts: list[_Attempt] = []
     refusals: dict[str, SocfwError] = {}
     failures: list[SocfwError] = []
-    for solver in _candidates(model, beliefs):
+    last_resorts: list[SocfwError] = []
+    for solver, seconds in tries:
+        if attempts and timing.left() <= 0:
+            break
         try:
-            with collect_warnings() as notes:
+            with collect_warnings() as notes, timing.within(seconds):
                 _check(solver, model, beliefs)
                 solution = run(solver, model, beliefs)
-                solution.solver = Grid() if isinstance(solver, Grid) else solver
-                accurate = solution.converged and solution.accepts(solution.solver_error)
-        except UnsupportedError as error:
-            refusals["Grid" if isinstance(solver, Grid) else type(solver).__name__] = error
+                error = measured(solution)
+        except UnsupportedError as refusal:
+            if isinstance(solver, _Split):
+                last_resorts.insert(0, refusal)
+            elif isinstance(solver, Tabulated):
+                refusals.setdefault("Grid", refusal)
+            else:
+                refusals[type(_named(solver)).__name__] = refusal
             continue
-        except SocfwError as error:
+        except SocfwError as failure:
             # A program proves infeasibility, where a grid only has evidence of it.
-            if isinstance(error, InfeasibleError) and not isinstance(solver, Grid) and not attempts:
+            if isinstance(failure, InfeasibleError) and not isinstance(_named(solver), Grid) and not attempts:
                 raise
-            if not getattr(solver, "hurried", False):  # a hurried grid has another turn
-                failures.append(error)
+            # A hurried grid has another turn, and the others explain a fault better than tables do.
+            vague = isinstance(solver, Tabulated) or isinstance(failure, timing.OutOfTime)
+            if not getattr(solver, "hurried", False):
+                (last_resorts if vague else failures).append(failure)
             continue
-        attempts.append(_Attempt(solution, notes))
-        if accurate:
+        attempts.append(_Attempt(solution, notes, error))
+        if solution.converged and solution.accepts(error):
             return _reported(attempts[-1])
     if not attempts:
-        if failures:
-            raise failures[0]
+        if failures or last_resorts:
+            raise (failures or last_resorts)[0]
+        if len(refusals) == 1:
+            raise next(iter(refusals.values()))
         reasons = "".join(f"\n  {name}: {error}" for name, error in refusals.items())
         raise UnsupportedError(f"No solver takes this problem.{reasons}")
-    best = min(attempts, key=lambda attempt: attempt.solution.solver_error)
+    best = min(attempts, key=lambda attempt: attempt.error)
     best.solution.converged = False
     return _reported(best)
 
 
-def _reported(attempt: _Attempt) -> Solution:
-    for kind, message in attempt.notes.items():
+def measured(solution: Solution) -> float:
+    """The solver's error, which is infinite if there is no time to find it."""
+    try:
+        with timing.at_least(timing.GRACE / 2):
+            return solution.solver_error
+    except timing.OutOfTime:
+        solution.solver_error = np.inf
+        return np.inf
+
+
+def _repeat(notes: dict[str, str]) -> None:
+    for kind, message in notes.items():
         warn(kind, message)
+
+
+def _reported(attempt: _Attempt) -> Solution:
+    _repeat(attempt.notes)
     return attempt.solution
 
 
 def distance_from_default(solution: Solution) -> float:
     """The error of a solver that gives no estimate of its own."""
     try:
-        with collect_warnings():
+        with collect_warnings(), timing.within(BUDGET):
             other = solve_beliefs(solution.model, solution.beliefs, None)
             return abs(solution.objective - other.objective) + other.solver_error
     except SocfwError:

@@ -11,7 +11,7 @@ from ..ambiguity.base import Belief
 from ..arrays import Array
 from ..errors import UnsupportedError
 from ..model.model import Model
-from ..model.policy import GreedyPolicy, Numbers
+from ..model.policy import CommittingPolicy, GreedyPolicy
 from ..model.split import SplitModel
 from ..noise.joined.model import JoinedModel
 from .base import Solution
@@ -37,7 +37,7 @@ def split(model: Model, beliefs: Sequence[Belief]) -> tuple[SplitModel, list[Bel
     return model.derived(SplitModel), [half for belief in beliefs for half in (unseen[id(belief)], belief)]
 
 
-class EarlyPolicy(GreedyPolicy):
+class EarlyPolicy(CommittingPolicy):
     """Chooses the early controls from the state alone, and then the others. Both policies are of the split model."""
 
     def __init__(self, first: GreedyPolicy, second: GreedyPolicy, beliefs: Sequence[Belief]) -> None:
@@ -86,13 +86,6 @@ class EarlyPolicy(GreedyPolicy):
         before = self.first.prices(halves, *self._first_case(node, states), np.where(early, controls, halves.rest))
         held = np.hstack([states, controls[:, early]])
         return before + self.second.prices(halves, 2 * node + 1, held, noises, np.where(early, halves.rest, controls))
-
-    def before_noise(self, /, *, node: int = 0, **states: Any) -> dict[str, Numbers]:
-        layout, (parts, batch) = self.model.controls, self.model.ask(node, states, False)
-        controls = np.zeros((len(parts[0].states), layout.size))
-        controls[:, layout.early] = self.early(parts[0].node, parts[0].states)
-        found = layout.unpack(controls.reshape(*batch, layout.size))
-        return {name: value for name, value in found.items() if layout.early[layout.slices[name]].all()}
 
 
 class EarlySolution(Solution):

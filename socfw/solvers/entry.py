@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 
+from .. import timing
 from ..ambiguity.base import Belief, Method
 from ..ambiguity.beliefs import beliefs_about
 from ..ambiguity.methods import DOO, DRO, MPC, SDP, as_method
 from ..ambiguity.moves import weighs_moves
-from ..errors import InfeasibleError, SocfwError, UnsupportedError, instance, warn, warning_once
+from ..errors import InfeasibleError, SocfwError, UnsupportedError, instance, number, warn, warning_once
 from ..interrupts import called_by_socfw
 from ..model.model import ACCURACY, Model
 from ..model.problem import Problem
@@ -19,12 +20,13 @@ from ..noise.joined.join import at_step, with_data
 from ..noise.joined.memory import MemoryModel
 from ..noise.processes.autoregression import Autoregression
 from ..noise.processes.forecast import Forecast
-from ..progress import working
+from ..progress import logged, working
 from .atoms import atoms_error, beliefs_on
 from .base import Solution, Solver
-from .choice import bracket_by_cuts, distance_from_default, solve_beliefs
+from .choice import BUDGET, bracket_by_cuts, distance_from_default, measured, solve_beliefs
 from .grid.memory.operator import MemoryOperator
-from .grid.solver import Grid, require_absorption
+from .grid.solver import Grid
+from .grid.tabular.solution import TableSolution
 from .lattice import solve_on_lattice
 from .units import UnitsSolution
 
@@ -42,19 +44,43 @@ _LONG_HISTORY, _FAR_BEYOND, _RARELY = 200, 2.0, 1e-3
 
 @overload
 def solve(
-    problem: Problem, data: Any, method: Method | PerNode | None, solver: Grid, *, accuracy: float = ...
+    problem: Problem,
+    data: Any,
+    method: Method | PerNode | None,
+    solver: Grid,
+    *,
+    accuracy: float = ...,
+    time_limit: float | None = ...,
 ) -> "GridSolution": ...
 @overload
 def solve(
-    problem: Problem, data: Any = ..., method: Method | PerNode | None = ..., *, solver: Grid, accuracy: float = ...
+    problem: Problem,
+    data: Any = ...,
+    method: Method | PerNode | None = ...,
+    *,
+    solver: Grid,
+    accuracy: float = ...,
+    time_limit: float | None = ...,
 ) -> "GridSolution": ...
 @overload
 def solve(
-    problem: Problem, data: Any, method: Method | PerNode | None, solver: "SDDP", *, accuracy: float = ...
+    problem: Problem,
+    data: Any,
+    method: Method | PerNode | None,
+    solver: "SDDP",
+    *,
+    accuracy: float = ...,
+    time_limit: float | None = ...,
 ) -> "SDDPSolution": ...
 @overload
 def solve(
-    problem: Problem, data: Any = ..., method: Method | PerNode | None = ..., *, solver: "SDDP", accuracy: float = ...
+    problem: Problem,
+    data: Any = ...,
+    method: Method | PerNode | None = ...,
+    *,
+    solver: "SDDP",
+    accuracy: float = ...,
+    time_limit: float | None = ...,
 ) -> "SDDPSolution": ...
 @overload
 def solve(
@@ -64,6 +90,7 @@ def solve(
     solver: Solver | None = ...,
     *,
     accuracy: float = ...,
+    time_limit: float | None = ...,
 ) -> Solution: ...
 def solve(
     problem: Problem,
@@ -72,6 +99,7 @@ def solve(
     solver: Solver | None = None,
     *,
     accuracy: float = ACCURACY,
+    time_limit: float | None = None,
 ) -> Solution:
     """Solve v(x, noise) = best of [objective + discount W(next state)], with W = rho[v] as the method sets rho.
 
@@ -82,6 +110,8 @@ def solve(
         method: What to believe of the data. `SDP()` by default. A `PerNode` gives each node its own.
         solver: By default the sound ones are tried in turn, until one meets the accuracy.
         accuracy: The relative error to meet. It binds the default solver, and `Grid()` without `points`.
+        time_limit: Seconds after which to return the best answer so far, with its error. Compiling is not counted.
+            The default solver has 45 unless this is given; a solver that you name has only its own limits.
 
     Returns:
         The solution. If the accuracy was not met, `converged` is False and a warning gives the error.
@@ -98,13 +128,23 @@ def solve(
         >>> round(float(solution.policy(stock=1.0, price=0.6).controls["keep"]), 2)
         0.64
     """
+    with timing.within(np.inf if time_limit is None else number("time_limit", time_limit, above=True)):
+        return _solve(problem, data, SDP() if method is None else method, solver, accuracy, not called_by_socfw())
+
+
+def _solve(
+    problem: Problem, data: Any, method: Method | PerNode, solver: Solver | None, accuracy: float, direct: bool
+) -> Solution:
     model, bound = with_data(Model(at_step(problem, data), accuracy), data)
     if model is model.base:
         warn_if_autocorrelated(model, bound)
     elif isinstance(model, MemoryModel):
         _warn_if_paths_run_off(model)
-    with warning_once(), working("Solving"):
-        return solve_model(model, bound, SDP() if method is None else method, solver, direct=not called_by_socfw())
+    with warning_once(), logged(direct and solver is None), working("Solving"):
+        solution = solve_model(model, bound, method, solver, direct)
+        if timing.left() < np.inf:
+            measured(solution)  # so that reading the error later starts no further work
+        return solution
 
 
 def works_to_accuracy(solver: Solver | None) -> bool:
@@ -115,16 +155,18 @@ def solve_model(
     model: Model, data: Sequence[Distribution], method: Method | PerNode, solver: Solver | None, direct: bool = False
 ) -> Solution:
     """Only a `direct` solve, the user's own, returns the solution so far after Ctrl-C."""
+    if solver is None and timing.left() == np.inf:
+        with timing.within(BUDGET):
+            return solve_model(model, data, method, solver, direct)
     method = as_method(method)
     if solver is not None:
         instance("solver", solver, Solver, "socfw.Grid()")
     method = method.select(model, data[0] if all(d is data[0] for d in data) else PerNode(data), solver)
     beliefs = beliefs_about(model, method, data)
     if not model.base.probed:
-        for node in model.graph.starts:
+        for node in model.graph.starts if not model.has_chances else ():  # an outcome may have no chance there
             model.probe(node, beliefs[node].atoms)
         model.base.probed = True
-    require_absorption(model, beliefs)
     _warn_if_forecast_is_no_innovation(model, method, beliefs)
     _warn_if_nothing_is_ambiguous(model, method, beliefs)
     try:
@@ -143,7 +185,7 @@ def solve_model(
     if (
         solution.model is model
         and not all(isinstance(given, Discrete) for given in data)
-        and not _needs_no_atoms(solution)
+        and not _needs_no_atoms(solution, data)
     ):
         solution.measure_atoms = partial(atoms_error, method, data, CELLS)
         if works_to_accuracy(solver):
@@ -152,14 +194,22 @@ def solve_model(
     if not solution.converged:
         known = "solver_error" in vars(solution) and "may be off by" not in solution.message
         error = f" The objective {solution.objective:.6g} may be off by {solution.error:.2g}." if known else ""
-        warn("converged", f"{type(solution.solver).__name__} did not converge. {solution.message}".strip() + error)
+        late = " The time ran out: a larger time_limit may help." * (timing.left() < timing.GRACE)
+        warn(
+            "converged", f"{type(solution.solver).__name__} did not converge. {solution.message}".strip() + error + late
+        )
     return solution
 
 
-def _needs_no_atoms(solution: Solution) -> bool:
-    """A chain of independent factors takes each from its distribution, far more finely than its nodes can show."""
+def _needs_no_atoms(solution: Solution, data: Sequence[Distribution]) -> bool:
+    """Tables take every outcome of independent counts, however large their product is.
+
+    A chain of independent factors takes each from its distribution, far more finely than its nodes can show.
+    """
     if isinstance(solution, UnitsSolution):
-        return all(map(_needs_no_atoms, solution.units))
+        return all(_needs_no_atoms(unit, data) for unit in solution.units)
+    if isinstance(solution, TableSolution) and all(solution.policy.factors):
+        return all(isinstance(given, Discrete) or given.counts_only for given in set(data))
     operator = getattr(solution, "bellman_operator", None)
     return isinstance(operator, MemoryOperator) and all(stage.marginals for stage in operator.chain)
 
@@ -196,7 +246,11 @@ def _warn_if_forecast_is_no_innovation(model: Model, method: Method, beliefs: Se
 
 
 def _warn_if_nothing_is_ambiguous(model: Model, method: Method, beliefs: Sequence[Belief]) -> None:
-    if not isinstance(method, DRO | DOO) or any(np.ptp(belief.atoms, axis=0).any() for belief in beliefs):
+    if (
+        not isinstance(method, DRO | DOO)
+        or model.has_chances
+        or any(np.ptp(belief.atoms, axis=0).any() for belief in beliefs)
+    ):
         return
     if not weighs_moves(beliefs) and any(len(row) > 1 for row in (model.graph.starts, *model.graph.successors)):
         warn(
@@ -220,6 +274,7 @@ def _with_enough_atoms(
         if not solution.converged or solution.accepts(solution.error):
             return solution
         try:
+            timing.check()
             beliefs = beliefs_on(solution.model, method, data, cells)
             if max(len(belief.atoms) for belief in beliefs) > _MOST_ATOMS:
                 break
@@ -243,7 +298,12 @@ def _with_enough_atoms(
 def warn_if_autocorrelated(model: Model, data: Sequence[Distribution]) -> None:
     """Samples are taken as independent draws, which a price history is not."""
     given = data[0]
-    if not isinstance(given, Discrete) or len(given.values) < 30 or any(d is not given for d in data):
+    if (
+        model.has_chances
+        or not isinstance(given, Discrete)
+        or len(given.values) < 30
+        or any(d is not given for d in data)
+    ):
         return
     if np.ptp(given.probabilities) > 0:
         return

@@ -1,4 +1,4 @@
-"""Solves units that share only a process one by one. The memory is the same for all, so their values add up."""
+"""Solves units that share only the noise one by one. Any memory is the same for all, so their values add up."""
 
 from collections.abc import Sequence
 
@@ -13,12 +13,16 @@ from ..noise.joined.memory import MemoryModel
 from .base import Solution
 
 
-def unit_models(model: Model, beliefs: Sequence[Belief]) -> list[MemoryModel]:
+def unit_models(model: Model, beliefs: Sequence[Belief]) -> list[Model]:
     """Empty unless it falls into units. A worst case would couple them."""
-    if not isinstance(model, MemoryModel) or model.endless or any(belief.ambiguous for belief in beliefs):
+    if model.endless or model.needs_tables or any(belief.ambiguous for belief in beliefs):
         return []
-    units = range(len(model.base.derived(units_of)))
-    return [MemoryModel(model.base.derived(UnitModel, k), model.process, model.start) for k in units]
+    if not (isinstance(model, MemoryModel) or model is model.base) or model.controls.early.any():
+        return []
+    units = [model.base.derived(UnitModel, k) for k in range(len(model.base.derived(units_of)))]
+    return (
+        [MemoryModel(unit, model.process, model.start) for unit in units] if isinstance(model, MemoryModel) else units
+    )
 
 
 def _unit(policy: GreedyPolicy) -> UnitModel:

@@ -119,6 +119,7 @@ def diagnose(problem: Problem, data: Any = None, *, solver: Grid | None = None) 
         'concave'
     """
     model, bound = with_data(Model(at_step(problem, data)), data)
+    model.require_plain("diagnose", "The theorems are about discounted problems whose noise no decision changes.")
     beliefs = beliefs_about(model, MPC(), bound)
     noises = noise_ranges(model, beliefs)
     bench = Bench(model, beliefs, noises, solver)

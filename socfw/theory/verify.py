@@ -190,6 +190,7 @@ def verify(
         (True, 'holds')
     """
     model, seen = with_data(Model(at_step(problem, data)), data)
+    model.require_plain("verify", "The theorems are about discounted problems whose noise no decision changes.")
     if policies is not None and not (np.iterable(policies) and [isinstance(p, Policy) for p in policies] == [True] * 2):
         raise SocfwError("policies must be a pair of policies, such as (mpc.policy, sdp.policy).")
     true = seen if truth is None or truth is data else _true_noise(model, truth)

@@ -12,6 +12,7 @@ from ...control.nodes import Calendar
 from ...control.rows import in_order, read_rows, read_table, stepped
 from ...control.training import Refits
 from ...errors import SocfwError, number, whole
+from ...model.chances import require_replay
 from ...model.model import ACCURACY, Model
 from ...model.problem import Problem
 from ...noise.distributions import Discrete, bind_nodes
@@ -110,6 +111,7 @@ def backtest(
         [2.45, 2.47]
     """
     model, entries = Model(problem, accuracy), _entries(methods, solver, process)
+    require_replay(model)
     with_process = any(entry.remembers_with for entry in entries.values())
     table, count = read_table(
         model, history, published_by(entry.remembers_with for entry in entries.values()), with_process

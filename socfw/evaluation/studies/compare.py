@@ -79,6 +79,8 @@ def compare(
         {100: 'SDP'}
     """
     model, entries = Model(at_step(problem, truth), accuracy), contenders(methods, solver, process)
+    if model.has_chances:
+        model.require_plain("compare", "The chances are given, so there is nothing to sample. Use socfw.evaluate.")
     if isinstance(truth, Forecast):
         raise SocfwError("A Forecast draws no histories, so it cannot be the truth. Use socfw.backtest.")
     world, bound = with_data(model, truth)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ...ambiguity.base import Belief, Method
-from ...ambiguity.beliefs import renewable
+from ...ambiguity.beliefs import renewable, under_chances
 from ...ambiguity.methods import as_method
 from ...ambiguity.moves import with_moves
 from ...arrays import Array
@@ -89,6 +89,10 @@ def _beliefs(model: Model, manifest: dict[str, Any], arrays: dict[str, Array], m
             made[node] = Belief(atoms, method.refuse, data, convex=manifest["method"]["convex"])
         else:
             made[node] = method.belief(data, node)
+    if model.has_chances:
+        if isinstance(method, UnsavedMethod):
+            method.refuse(np.empty(0))
+        return under_chances(model, as_method(method), [made[node].data for node in manifest["data_nodes"]])
     beliefs = renewable(model, method, [made[node] for node in manifest["data_nodes"]])
     if "moves" not in arrays:
         return beliefs

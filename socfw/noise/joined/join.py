@@ -6,7 +6,7 @@ from ...clock import Clock
 from ...errors import instance
 from ...model.model import Model
 from ...model.problem import Problem
-from ..distributions import Distribution, bind_nodes
+from ..distributions import Distribution, bind_nodes, listed_outcomes
 from ..processes.base import Process
 from ..processes.forecast import Forecast
 from .memory import MemoryModel
@@ -27,6 +27,8 @@ def at_step(problem: Problem, data: Any) -> Problem:
 def join(base: Model, process: Process, start: int | None = None) -> JoinedModel:
     """`start`, if given, is the node of the row after the process's history."""
     process.require_fitted()
+    if base.has_chances:
+        base.require_plain("A process", "Give the outcomes as a list, and keep what the noise remembers in a state.")
     if isinstance(process, Forecast):
         process = process.for_noises(base.noises.labels).repeating(period(base.graph) or 1)
     if process.layout.size and process.regimes(0) is None:
@@ -37,6 +39,7 @@ def join(base: Model, process: Process, start: int | None = None) -> JoinedModel
 def with_data(model: Model, data: Any) -> tuple[Model, list[Distribution]]:
     """The model to work on, and its noise at each node. It is `model` itself unless the data is a process."""
     if not isinstance(data, Process):
-        return model, bind_nodes(model, data)
+        bound = bind_nodes(model, data)
+        return model, list(listed_outcomes(model, bound)) if model.has_chances else bound
     joined = join(model, data)
     return joined, joined.data

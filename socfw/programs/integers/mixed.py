@@ -8,6 +8,7 @@ from typing import TypeAlias
 import numpy as np
 from scipy import sparse
 
+from ... import timing
 from ...arrays import Array
 from ..backends.highs import Highs
 from ..continuous import ContinuousEngine
@@ -49,8 +50,12 @@ def solve_integers(program: Program, deadline: float, solver: IntegerSolver = _h
         lower=np.where(program.integer, np.ceil(program.lower - _VERY_WHOLE), program.lower),
         upper=np.where(program.integer, np.floor(program.upper + _VERY_WHOLE), program.upper),
     )
-    search = _Integers(program, deadline, solver)
-    return search.by_tangents() if program.cones else search.linear()
+    # A caller with a deadline of its own knows what to do with a search that stopped.
+    search = _Integers(program, deadline if deadline < np.inf else time.monotonic() + timing.left(), solver)
+    outcome = search.by_tangents() if program.cones else search.linear()
+    if deadline == np.inf and time.monotonic() >= search.deadline:
+        raise timing.OutOfTime
+    return outcome
 
 
 class _Integers:

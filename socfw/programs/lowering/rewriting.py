@@ -224,7 +224,7 @@ class Rewriter:
         if node.op == "divide" and a.keys() <= {-1}:
             self._claim(node.args[1], b, active, "divides by")
             return {self._function_of(b, "power", -1.0, (1, -1), active): a.get(-1, 0.0)}
-        shape = shape_of(node, self.stage.ranges)
+        shape = shape_of(node, self.stage.feasible_ranges)
         power = node.args[1] if node.op == "power" else {"sqrt": 0.5, "square": 2.0}.get(node.op, 1.0)
         if (shape is None and node.op == "power" and not uses(power)) or (shape and not shape[1] and not flat):
             self._claim(node.args[0], a, active, "takes a power or the size of")
@@ -266,7 +266,7 @@ class Rewriter:
 
     def _claim(self, argument: Term, form: Form, active: Term, verb: str) -> None:
         """Take the argument to be at least zero, on condition that `_prove_claims` can show it."""
-        if self.stage.ranges(argument)[0] < 0:
+        if self.stage.feasible_ranges(argument)[0] < 0:
             reason = (
                 f"it {verb} an expression in {self._names(argument)} that is not known to be at least zero "
                 "(a constraint that it is would do)"

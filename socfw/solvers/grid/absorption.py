@@ -14,15 +14,13 @@ from ...ambiguity.base import Belief, Weigh
 from ...arrays import Array
 from ...errors import SocfwError
 from ...expressions.graph import make
-from ...model.model import NEVER_ENDS, Model
+from ...model.model import LONGEST, NEVER_ENDS, Model
 from ...search.box import BoxSearch
 from ...search.effort import Effort
 from ...search.lattice import Lattice
 from ...search.table import HOPELESS
 from .bellman import Backup, BellmanOperator
 from .iteration import policy_iteration
-
-_LONGEST = 1e6  # stages: a policy that takes longer is as good as never absorbed
 
 
 class _ActiveStages(BellmanOperator):
@@ -57,7 +55,7 @@ def _reversed(weigh: Weigh, costs: Array) -> Array:
 
 def longest_duration(model: Model, beliefs: Sequence[Belief], lattice: Lattice) -> float:
     """Within a factor of two, the most stages before absorption that any policy can expect from the start."""
-    model.duration = _LONGEST  # for the iteration's own stopping rule
+    model.duration = LONGEST  # for the iteration's own stopping rule
     try:
         found = policy_iteration(
             _ActiveStages(model, beliefs, lattice), 1.0, 200, np.zeros((model.graph.size, lattice.size))
@@ -66,6 +64,6 @@ def longest_duration(model: Model, beliefs: Sequence[Belief], lattice: Lattice) 
         del model.duration
     counts = np.where(found.costs >= HOPELESS, 0.0, -found.costs)
     longest = max(lattice.interpolate(counts[node], model.states.initial[None])[0] for node in model.graph.starts)
-    if not found.converged or longest > _LONGEST:
+    if not found.converged or longest > LONGEST:
         raise SocfwError(NEVER_ENDS)
     return max(2.0, 2 * float(longest))

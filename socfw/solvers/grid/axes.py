@@ -53,7 +53,7 @@ def _given_axis(model: Model, k: int, points: Any) -> Array:
     return np.clip(axis, states.lower[k], states.upper[k])
 
 
-def _spans(model: Model, span: Any) -> Array:
+def spans(model: Model, span: Any) -> Array:
     states = model.states
     box = np.array([states.lower, states.upper])
     if span is not None and not isinstance(span, Mapping):
@@ -70,7 +70,7 @@ def build_lattice(
     model: Model, data: Sequence[Discrete], atoms: Sequence[Array], points: Any, span: Any, default: int
 ) -> Lattice:
     """Unbounded states span the range that the `atoms` and the `data` can drive them to."""
-    states, wanted, box = model.states, _per_state(model, points), _spans(model, span)
+    states, wanted, box = model.states, _per_state(model, points), spans(model, span)
     axes = {k: _given_axis(model, k, p) for k, p in enumerate(wanted) if p is not None and not np.isscalar(p)}
     for k, axis in axes.items():
         box[:, k] = axis[0], axis[-1]
@@ -99,7 +99,7 @@ def first_lattice(
 
     Without `every_integer`, an integer state with many values gets only about `count` of them.
     """
-    states, box = model.states, _spans(model, span)
+    states, box = model.states, spans(model, span)
     open_ended, slow, sizes = np.isinf(box).any(axis=0), np.zeros(states.size, dtype=bool), np.zeros(states.size)
     remembered = _span_memory(model, box)
     if (unknown := open_ended & ~remembered).any():

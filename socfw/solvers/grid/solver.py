@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ... import timing
 from ...ambiguity.base import Belief, Method
 from ...ambiguity.beliefs import beliefs_about
 from ...ambiguity.methods import SDP, as_method
@@ -27,7 +28,7 @@ from ..exact import exact_solution
 from . import iteration
 from .absorption import longest_duration
 from .adaptive.level import Level
-from .adaptive.loop import Refiner
+from .adaptive.loop import FIRST_SHARE, Refiner
 from .adaptive.memory import ChainRefiner, first_chain
 from .adaptive.rescue import HARDLY_REACHED, feasible_level, solve_level
 from .axes import build_lattice, even_lattice, first_lattice, require_memory
@@ -40,6 +41,7 @@ from .stages import needs_programs, on_chain, predicted_work, short_scans_suffic
 # Points on each axis, by the number of states.
 DEFAULT_POINTS = {1: 401, 2: 81, 3: 25, 4: 13}
 _PROGRAM_POINTS = {1: 101, 2: 21, 3: 9, 4: 5}
+_ROUGH_POINTS = {1: 11, 2: 6, 3: 4, 4: 3}
 _BESIDE_A_CHAIN = 41
 _ENUMERATION_SECONDS = 15
 _FEW_INTEGERS = 256  # enumerated for each control, where all of them would take too long
@@ -47,7 +49,7 @@ _LEAKED = 1e-6  # expected discounted visits beyond a span that refinement was f
 
 
 class Grid(Solver):
-    """Dynamic programming on a grid of one to four states, with continuous decisions.
+    """Dynamic programming on a grid: exact where the states are finite, and otherwise for up to four of them.
 
     Iteration stops when residual / (1 - discount), which bounds the distance from the grid's fixed point,
     is within `tolerance` of the mean |W|. A finite horizon is solved by backward induction.
@@ -130,7 +132,14 @@ class Grid(Solver):
         return iteration.fixed_point(operator, self._settings)._replace(backups=None)
 
     def solve(self, model: Model, beliefs: Sequence[Belief]) -> GridSolution:
-        solution = self._refined(model, beliefs) if self.points is None else self._as_given(model, beliefs)
+        model.require_plain("A search on the grid")
+        try:
+            solution = self._refined(model, beliefs) if self.points is None else self._as_given(model, beliefs)
+        except timing.OutOfTime:
+            with timing.at_least():
+                solution = self._refined(model, beliefs, rough=True)
+            if self.points is not None:
+                solution.converged, solution.message = False, "There was no time for the points that were asked for."
         if solution.extrapolations:
             warn(
                 "extrapolated",
@@ -151,7 +160,8 @@ class Grid(Solver):
         return solution
 
     def _as_given(self, model: Model, beliefs: Sequence[Belief]) -> GridSolution:
-        level = solve_level(self.operator(model, beliefs), self._settings)
+        with timing.within(FIRST_SHARE * timing.left()):
+            level = solve_level(self.operator(model, beliefs), self._settings)
         if not level.feasible:
             feasible_level(level, self._settings, lambda: self.budget)
             raise SocfwError(
@@ -161,10 +171,12 @@ class Grid(Solver):
         level.solution.measure_error = partial(_measure_error, self._settings, self.budget)
         return level.solution
 
-    def _refined(self, model: Model, beliefs: Sequence[Belief]) -> GridSolution:
+    def _refined(self, model: Model, beliefs: Sequence[Belief], rough: bool = False) -> GridSolution:
+        """A `rough` one starts from a few points, where there was no time for the usual number."""
         require_absorption(model, beliefs)
         count, states, chained = first_points(model, beliefs), model.states, on_chain(model, beliefs)
-        affordable = _integers_are_affordable(model, beliefs, count)
+        count = _ROUGH_POINTS[states.size] if rough else count
+        affordable = _integers_are_affordable(model, beliefs, count) and not rough
         if self.span is None and model.bounded and affordable and not chained:
             lattice, open_ended, usual = self.lattice(model, beliefs), np.zeros(states.size, dtype=bool), True
         else:
@@ -252,7 +264,8 @@ def _operator(
 def default_points(model: Model, beliefs: Sequence[Belief]) -> int:
     if model.states.size > 4:
         raise UnsupportedError(
-            f"Grid takes up to 4 states, and this problem has {model.states.size}. Use socfw.SDDP or "
+            f"Grid takes up to 4 states that are not whole numbers, and this problem has {model.states.size} states. "
+            "Use socfw.SDDP or "
             "socfw.RecedingHorizon."
         )
     return (_PROGRAM_POINTS if needs_programs(model, beliefs) else DEFAULT_POINTS)[model.states.size]

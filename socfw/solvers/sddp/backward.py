@@ -5,6 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 
+from ... import timing
 from ...ambiguity.moves import ROOT, outlook
 from ...arrays import Array
 from ...errors import SocfwError
@@ -34,7 +35,6 @@ class BackwardPass:
         self.tours = [tour(belief.atoms) for belief in beliefs]
         self.negligible = 0.0  # a cut that gains less is not worth a row
         self.noticeable = 0.0  # residuals below this cannot add up to much of the accuracy
-        self.deadline = np.inf  # of `time.perf_counter`, for passes so slow that they must be cut short
         self.work = 0  # states cut at so far
         self.unsolved: Unsolved | None = None  # the last stage that had no finite optimum
         successors = model.graph.successors
@@ -75,6 +75,7 @@ class BackwardPass:
         """Cut at each state, last first. Returns the most that a cut rose by: infinite for a feasibility cut."""
         worst, settled = 0.0, set()
         for node, state in reversed(trail):
+            timing.check()
             if (key := (node, place(state))) not in settled:
                 gain = self.improve(node, state)
                 worst = max(worst, gain)

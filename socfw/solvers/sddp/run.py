@@ -1,10 +1,10 @@
 """One run of SDDP, which begins again from lower first bounds whenever a provisional one turns out to bind."""
 
-import time
 from collections.abc import Sequence
 
 import numpy as np
 
+from ... import timing
 from ...ambiguity.base import Belief
 from ...arrays import Array
 from ...errors import SocfwError, UnsupportedError
@@ -38,7 +38,7 @@ class Run:
     ) -> None:  # fmt: skip
         self.model, self.beliefs, self.options, self.claim = model, beliefs, options, claim
         self.workers = workers
-        self._began, self._before, self._lowerings, self._binds = time.perf_counter(), 0.0, 0, False
+        self._began, self._before, self._lowerings, self._binds = timing.now(), 0.0, 0, False
         if earlier is None:
             self._begin_afresh()
             return
@@ -52,7 +52,7 @@ class Run:
 
     @property
     def seconds(self) -> float:
-        return time.perf_counter() - self._began
+        return timing.now() - self._began
 
     def _begin(self, cuts: list[Cuts], provisional: Array, history: list[list[float]]) -> None:
         rng = np.random.default_rng([self.options.seed, len(history)])

@@ -2,14 +2,13 @@
 
 import copy
 import sys
-import time
 from collections.abc import Callable, Sequence
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ... import interrupts
+from ... import interrupts, timing
 from ...ambiguity.base import Belief
 from ...arrays import Array
 from ...errors import SocfwError, UnsupportedError, number, warn, whole
@@ -23,6 +22,7 @@ if TYPE_CHECKING:
 
 _DEFAULT_ITERATIONS, _DEFAULT_STALL, _DEFAULT_TOLERANCE = 1000, 30, 1e-6
 _DEFAULT_SECONDS = 120.0  # with integers, where one iteration can take that long
+_TRAINING_SHARE = 0.8  # of the time that a solve has left. The rest is for the error.
 _MOST_JOBS = 4096
 # The most iterations on the relaxation of any integers, and the most as a share of those allowed.
 _MOST_RELAXED, _SHARE_RELAXED = 200, 0.25
@@ -204,18 +204,31 @@ class SDDP(Solver):
         done, spent = (len(run.history), run.history[-1][0]) if continues and run.history else (0, 0.0)
         unlimited = not self.iterations and run.model.has_integers
         seconds = self.time_limit or (_DEFAULT_SECONDS if unlimited else np.inf)
-        for _ in range(done, limit):
-            run.trainer.backward.deadline = time.perf_counter() + seconds - spent - run.seconds
-            reason = run.iterate()
-            after_each()
-            if reason:
+        seconds = min(seconds, spent + run.seconds + _TRAINING_SHARE * timing.left())
+        for count in range(done, limit):
+            try:
+                with timing.within(seconds - spent - run.seconds), timing.at_least(timing.GRACE * (count == 0)):
+                    reason = run.iterate()
+                    late = timing.left() <= 0
+            except timing.OutOfTime:
+                reason, late = "", True
+            if run.history:
+                after_each()
+            if reason and not late:
                 return True, reason
             interrupts.check()
             if run.stopping.stuck:
                 return False, _integer_gap(run)
-            if spent + run.seconds > seconds:
-                stopped = f"It stopped at the time limit of {seconds:g} s"
+            if late or spent + run.seconds > seconds:
+                stopped = f"It stopped at the time limit of {max(seconds, 0):.3g} s"
                 break
+        try:
+            with timing.at_least():
+                return self._verdict(run, stopped)
+        except timing.OutOfTime:
+            return False, f"{stopped}."
+
+    def _verdict(self, run: "Run", stopped: str) -> tuple[bool, str]:
         run.check_claim()
         if not self.iterations and not self.time_limit:
             gap, accuracy = run.stopping.measure(), run.model.accuracy

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
+from ... import timing
 from ...ambiguity.base import Belief
 from ...ambiguity.forecasts import has_forecasts
 from ...ambiguity.moves import ROOT, outlook
@@ -195,7 +196,7 @@ class TreePolicy(GreedyPolicy):
 
     def start(self) -> Start:
         """Solve from the initial state under every first noise. They share the time limit."""
-        model, deadline = self.model, time.monotonic() + self.time_limit
+        model, deadline = self.model, time.monotonic() + min(self.time_limit, max(timing.left(), timing.GRACE))
         firsts = {node: possible_atoms(self.beliefs[node]) for node in model.graph.starts}
         left, cost, error, stopped = sum(map(len, firsts.values())), 0.0, 0.0, False
         found = []

@@ -12,6 +12,7 @@ from ....control.controller import Controller
 from ....control.nodes import Calendar
 from ....control.rows import Rows, in_order, read_rows, read_table, stepped
 from ....errors import SocfwError, number
+from ....model.chances import require_replay
 from ....model.model import ACCURACY, Model
 from ....model.problem import Problem
 from ....noise.processes.history import History
@@ -93,6 +94,7 @@ def advise(
         ('myopic', 1.0)
     """
     model, confidence = Model(problem, accuracy), number("confidence", confidence, 0.5, 0.999999, above=True)
+    require_replay(model)
     own = c.given_processes(processes, None).values() if processes is not None else ()
     regression = Regression(known=known)
     given, count = read_table(model, history, published_by([regression, *own]), True)

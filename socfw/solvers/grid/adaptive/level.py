@@ -38,6 +38,7 @@ class Residuals(NamedTuple):
 class Level:
     def __init__(self, operator: BellmanOperator, found: FixedPoint, work: float) -> None:
         self.operator, self.found, self.work = operator, found, work
+        self.seconds = 0.0  # on the clock, where it was timed
         self.model, self.lattice = operator.model, operator.lattice
         self.solution = GridSolution(operator, found._replace(backups=None))
 

@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .... import timing
 from ....arrays import TINY, Array
 from ....errors import SocfwError, collect_warnings
 from ....progress import status
@@ -35,6 +36,8 @@ from .rescue import first_level, solve_level
 _MOST_ROUNDS = 14
 _SMALLEST_USE = 1e-9  # of its range: where the scan of a control that is never used begins
 _SETTLE = 0.02  # a trial grid is iterated to this share of the accuracy
+FIRST_SHARE = 0.7  # of the time that is left, for the first grid. The rest is for a rough one, if that fails.
+_TIMED, _TO_CHECK = 0.05, 1.5  # seconds below which a solve's time is mostly overhead; and its time with the check
 _ROUNDING = 1e-12  # of the objective: no error is claimed to be smaller
 
 
@@ -58,10 +61,14 @@ class Refiner:
 
     def solve(self, operator: BellmanOperator, refining_budget: Callable[[], float]) -> Checked:
         """The first grid if it is accurate; else the first finer one that is; else the best."""
-        first = first_level(operator, self.settings, refining_budget, self.open_ended)
+        with timing.within(FIRST_SHARE * timing.left()):
+            first = first_level(operator, self.settings, refining_budget, self.open_ended)
         if not first.found.converged:
             return Checked(first, np.inf)
-        return self.refined(first, refining_budget, exact_solution(first.model, first.operator.beliefs))
+        try:
+            return self.refined(first, refining_budget, exact_solution(first.model, first.operator.beliefs))
+        except timing.OutOfTime:
+            return Checked(first, np.inf)
 
     def refined(self, first: Level, refining_budget: Callable[[], float], exact: Solution | None) -> Checked:
         best = latest = self.check(first, exact)
@@ -145,6 +152,7 @@ class Refiner:
         """The points that the next grid may have, if each costs half as much again as on this one."""
         left = self.budget - level.operator.effort.spent[0]
         affordable = level.lattice.size * left / (1.5 * max(level.work, 1))
+        affordable = min(affordable, level.lattice.size * in_time(level))
         if level.operator.programs:
             affordable = np.sqrt(max(affordable, 0) * level.lattice.size)  # each program grows with the grid too
         atoms = cases_at_a_point(level.model, level.operator.beliefs)
@@ -155,6 +163,11 @@ class Refiner:
         share = abs(level.solution.objective) / max(costs[costs < HOPELESS].mean(), TINY)
         tolerance = max(self.settings.tolerance, _SETTLE * level.model.accuracy * min(share, 1.0))
         return iteration.Settings("policy_iteration", min(tolerance, _SETTLE * level.model.accuracy), None)
+
+
+def in_time(level: Level) -> float:
+    """How many times as large a grid can be solved and checked before the time limit."""
+    return timing.left() / (_TO_CHECK * level.seconds) if level.seconds > _TIMED else np.inf
 
 
 def _total(level: Level, *estimates: float) -> float:

@@ -12,12 +12,14 @@ Where the tree is small, the distance from its exact optimum replaces them all.
 """
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache, partial
 
 import numpy as np
 
+from .... import timing
 from ....arrays import TINY, Array
 from ....errors import SocfwError, collect_warnings
 from ....model.model import Model
@@ -38,7 +40,7 @@ from ..reach import Spacing, memory_spacing
 from ..stages import cases_at_a_point
 from .ladders import Rung, cheapest, distance
 from .level import Level
-from .loop import Checked, Refiner
+from .loop import FIRST_SHARE, Checked, Refiner, in_time
 from .refinement import merged, subdivided
 from .rescue import first_level, solve_level
 
@@ -154,15 +156,23 @@ class ChainRefiner:
 
     def solve(self, operator: BellmanOperator, refining_budget: Callable[[], float]) -> Checked:
         assert isinstance(operator, MemoryOperator)
-        model, budget = operator.model, cache(refining_budget)
-        first = first_level(operator, self.settings, budget, self.open_ended)
-        if not first.found.converged:
-            return Checked(first, np.inf)
+        budget = cache(refining_budget)
+        with timing.within(FIRST_SHARE * timing.left()):
+            best = Checked(first_level(operator, self.settings, budget, self.open_ended), np.inf)
+        with suppress(timing.OutOfTime):
+            for found in self._refined(operator, best.level, budget) if best.level.found.converged else ():
+                best = found if found.error <= 2 * best.error else best
+        return best
+
+    def _refined(self, operator: MemoryOperator, first: Level, budget: Callable[[], float]) -> Iterator[Checked]:
+        """Each answer on the way."""
+        model = operator.model
         exact = exact_solution(model, operator.beliefs)
         coarse, of_states, states = self._states_ladder(first, budget)
+        yield Checked(coarse, np.inf)
         where, base = _usual_states(coarse), self._lighter(coarse)
         factors = _factors(operator, first, base)
-        best, aim = Checked(coarse, np.inf), np.inf
+        aim = np.inf
         for turn in itertools.count(1):
             grown = self._climb(factors, coarse, of_states, aim, budget)
             of_knots = sum(factor.error for factor in factors)
@@ -174,7 +184,7 @@ class ChainRefiner:
             rungs = cheapest(ladders, room, _QUICK * a_second, partial(_most_points, coarse, a_second, budget))
             level = self._together(rungs, [coarse, *(factor.level for factor in factors)])
             if not (level.feasible and level.found.converged):
-                return best
+                return
             accepts = level.solution.accepts
             of_chain = sum(left[1:]) + missed(level, where)
             apart = distance(ladders, rungs, left, base.solution.objective, level.solution.objective)
@@ -183,13 +193,12 @@ class ChainRefiner:
                 if exact or not grown or accepts(of_chain / (1 - _STATES_SHARE)) or accepts(found.error):
                     finer, error, _ = self._states().refined(level, budget, None)
                     found = _against(Checked(finer, error + of_chain + apart), exact)
-            best = found if found.error <= 2 * best.error else best
+            yield found
             if found.level.solution.accepts(found.error) or not grown:
-                return best
+                return
             if level.operator.effort.spent[0] + level.work > max(_QUICK, budget()) * EVALUATIONS_PER_SECOND:
-                return best
+                return
             aim = of_knots / 2
-        return best
 
     def _states_ladder(self, first: Level, budget: Callable[[], float]) -> tuple[Level, float, list[Rung]]:
         """The states refined on the first chain, the error of their last rung, and the rungs."""
@@ -314,6 +323,7 @@ def _affordable(level: Level, trial: Lattice, coarse: Level, whole: Lattice, bud
     work = level.work * trial.size / level.lattice.size
     work += coarse.work * whole.size / coarse.lattice.size * (whole.size > trial.size)
     seconds = (operator.effort.spent[0] + work) / EVALUATIONS_PER_SECOND
+    fits = fits and work < in_time(coarse) * coarse.work
     return fits and (seconds < _QUICK or seconds <= budget())
 
 
@@ -321,7 +331,11 @@ def _most_points(coarse: Level, a_second: float, budget: Callable[[], float]) ->
     """For the last solve. One on a finite horizon need not keep them all."""
     model, operator = coarse.model, coarse.operator
     room = np.inf if operator.order else most_points(model, cases_at_a_point(model, operator.beliefs))
-    return min(room, a_second * max(budget() - operator.effort.spent[0] / EVALUATIONS_PER_SECOND, budget() / 4))
+    return min(
+        room,
+        coarse.lattice.size * in_time(coarse),
+        a_second * max(budget() - operator.effort.spent[0] / EVALUATIONS_PER_SECOND, budget() / 4),
+    )
 
 
 def _against(found: Checked, exact: Solution | None) -> Checked:

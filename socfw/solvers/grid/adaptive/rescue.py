@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .... import timing
 from ....arrays import TINY, Array
 from ....errors import InfeasibleError, SocfwError, UnsupportedError
 from ....model.model import RECOURSE
@@ -48,10 +49,11 @@ class Shortfall(NamedTuple):
 
 
 def solve_level(operator: BellmanOperator, settings: iteration.Settings, previous: Level | None = None) -> Level:
-    start, spent = None, operator.effort.spent[0]
+    start, spent, began = None, operator.effort.spent[0], timing.now()
     if previous is not None and operator.model.graph.cyclic and previous.feasible:
         start = iteration.carried_over(previous.lattice, previous.found.costs, operator)
     level = Level(operator, iteration.fixed_point(operator, settings, start), operator.effort.spent[0] - spent)
+    level.seconds = timing.now() - began
     level.solution.turnover = None if previous is None else previous.solution.turnover
     if isinstance(operator, MemoryOperator) and not operator.effort.holds_noise and level.found.costs.max() >= HOPELESS:
         # One hopeless node spreads to all that can reach it, however seldom they do.
@@ -66,7 +68,7 @@ def first_level(
 ) -> Level:
     try:
         return feasible_level(_bounded_level(operator, settings, open_ended), settings, budget)
-    except (InfeasibleError, UnboundedStageError, UnsupportedError):
+    except (InfeasibleError, UnboundedStageError, UnsupportedError, timing.OutOfTime):
         raise
     except SocfwError as error:
         # NaN at a state, perhaps, that is far from any policy's path. If it is not, the error stands.

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .... import timing
 from ....ambiguity.base import Belief
 from ....ambiguity.moves import ROOT, outlook
 from ....arrays import Array
@@ -225,7 +226,11 @@ class Survey:
                 wanted |= {(n, place(x)) for n, x in zip(visit.nodes.tolist(), visit.states) if successors[n]}
                 if len(wanted) > max(min(most, self.budget), len(successors) + 1):
                     return None
-            found = [self._follow(visit, k) for visit in level for k in range(len(visit.nodes))]
+            found, until = [], timing.now() + timing.left() / 2  # the rest is for sampling
+            for visit in level:
+                found += [self._follow(visit, k) for k in range(len(visit.nodes))]
+                if timing.now() > until:
+                    return None
             level = [visit for visit in dict.fromkeys(found) if visit and visit not in seen]
             seen.update(level)
         return self._gap(*self._sums())._replace(proved=not self._guessed)
@@ -238,7 +243,11 @@ class Survey:
         """
         affordable = int(self.budget / self.model.duration)
         rounds = min(max(paths, affordable, _FEWEST_PATHS), _MOST_PATHS) // len(_TURNS)
-        sums = np.array([[self._path(proposal, rng) for proposal in _TURNS] for _ in range(rounds)])
+        done: list[list[tuple[float, float]]] = []
+        while len(done) < rounds and (len(done) < 2 or timing.left() > 0):
+            with timing.at_least(timing.GRACE):
+                done.append([self._path(proposal, rng) for proposal in _TURNS])
+        sums = np.array(done)
         residuals, cost_size = sums[..., 0], float(sums[..., 1].mean())
         variance = sum(share * residuals[:, _TURNS == proposal].var(ddof=1) for proposal, share in enumerate(_SHARES))
         sampled = float(residuals.mean() + _MARGIN * np.sqrt(variance / residuals.size))
@@ -250,6 +259,7 @@ class Survey:
         visit: Visit | None = self.root
         likelihoods, discount, residuals, costs = np.ones(len(_SHARES)), 1.0, 0.0, 0.0
         while visit:
+            timing.check()
             weight = discount * likelihoods[0]
             residuals, costs = residuals + weight * visit.residual, costs + weight * visit.cost_size
             if not len(visit.nodes):

@@ -6,10 +6,9 @@
 4. the same, after new knots have made the state a vertex, where the envelope is the cost.
 """
 
-import time
-
 import numpy as np
 
+from .... import timing
 from ....arrays import Array
 from ....errors import InfeasibleError
 from ....programs.resolver import Answers
@@ -45,8 +44,7 @@ class IntegerBackwardPass(BackwardPass):
         held = self.cuts[node]
         if not held.whole:
             return super()._cut(node, state)
-        if time.perf_counter() > self.deadline:
-            return 0.0
+        timing.check()
         self.work += 1
         state = held.rounded(state)
         before = held.lowest(state)[0]

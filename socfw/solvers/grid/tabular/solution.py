@@ -1,0 +1,248 @@
+"""The policy and the solution that the tables give."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ....ambiguity.base import Belief
+from ....arrays import Array
+from ....errors import InfeasibleError, SocfwError, warn
+from ....model.chances import chances_at
+from ....model.model import RECOURSE, Model
+from ....model.policy import CommittingPolicy
+from ...base import Solution
+from ...sizes import NEAR_ZERO
+from .building import Builder, stencil
+from .iteration import Found, ahead
+from .kernels import distinct
+from .knots import Knots
+from .steps import Steps
+
+# A control is tried again at these shares of the gap around its best value, nearest first, in so many rounds.
+_ZOOM, _ROUNDS = np.array([0, -1, 1, -2, 2, -3, 3, -4, 4, -5, 5]) / 5, 7
+_CASES_AT_ONCE = 1_000_000
+_SLOPE_STEP = 0.04  # of a cell
+_ROUNDING = 1e-6  # of a state, as a decision may pass a bound by
+_MOST_REMEMBERED = 200_000  # early decisions, by state
+
+Factors = Sequence[tuple[Array, Array]] | None
+
+
+def steps_at(model: Model, node: int, seen: bool, factored: bool, zoom: bool = False) -> Steps:
+    return model.derived(Steps, int(model.alike[node]), seen, factored, zoom)
+
+
+class TablePolicy(CommittingPolicy):
+    """Works out the stage's tables afresh at the states that it is asked about, against the stored W.
+
+    A control whose options have gaps is then searched more finely around the best of them.
+    """
+
+    def __init__(
+        self, model: Model, beliefs: Sequence[Belief], knots: Knots, factors: Sequence[Factors], costs: Array,
+        *, zooms: bool = True,
+    ) -> None:  # fmt: skip
+        super().__init__(model)
+        self.beliefs, self.knots, self.factors, self.costs = beliefs, knots, factors, costs
+        self.extrapolations = 0
+        self.zooms = zooms
+        self._remembered: dict[tuple[int, bytes], Array] = {}
+
+    def _tried(self, node: int, steps: Steps, rows: Array, options: Sequence[Array]) -> tuple[Array, Array]:
+        """The controls that come before any further noise, and the least cost."""
+        model, first = self.model, self.model.stages[node].first_control
+        tables = Builder(model, node, steps, self.beliefs[node], self.knots, options, self.factors[node]).at_rows(rows)
+        values, chosen = tables.backup(ahead(model, self.costs, node, model.discount, self.costs.shape[1]))
+        rows = rows.copy()
+        for k, picked in tables.options(len(rows), chosen).items():
+            if k >= 0:
+                rows[:, first + k] = options[k][picked]
+        if not np.isfinite(values).all():
+            self._refuse(node, rows[np.isfinite(values).argmin()], values[np.isfinite(values).argmin()], tables.fault)
+        return steps.controls(rows), values
+
+    def _refuse(self, node: int, row: Array, value: float, fault: str) -> None:
+        place = f"node {self.model.stages[node].node}, state {self.model.states.describe(row)}"
+        if np.isnan(value):
+            raise SocfwError(f"At or after {place}, {fault or 'the problem is undefined'}.")
+        raise InfeasibleError(
+            f"No feasible policy from {place}: every decision breaks a constraint, now or later. {RECOURSE}"
+        )
+
+    def best(self, node: int, rows: Array, seen: bool) -> tuple[Array, Array]:
+        """For rows of states, noises and controls. Unless the noise is `seen`, only the early controls are of use."""
+        index, firsts = distinct(rows.T)
+        width = max(map(len, self.knots.controls)) * (1 if seen else min(len(self.beliefs[node].atoms), 256))
+        parts = np.array_split(rows[firsts], 1 + min(len(firsts) - 1, len(firsts) * width // _CASES_AT_ONCE))
+        controls, values = zip(*(self._best(node, part, seen) for part in parts))
+        return np.vstack(controls)[index] + 0.0, np.concatenate(values)[index]
+
+    def _best(self, node: int, rows: Array, seen: bool) -> tuple[Array, Array]:
+        model, options, factored = self.model, self.knots.controls, bool(self.factors[node])
+        steps, layout = steps_at(model, node, seen, factored), model.controls
+        controls, values = self._tried(node, steps, rows, options)
+        widths = np.zeros(controls.shape)
+        for k in steps.free:
+            if (seen or layout.early[k]) and len(options[k]) > 1:
+                gaps = np.diff(options[k]) * ~(layout.integer[k] & (np.diff(options[k]) == 1))
+                at = options[k].searchsorted(controls[:, k])
+                widths[:, k] = np.maximum(gaps[(at - 1).clip(0, len(gaps) - 1)], gaps[at.clip(0, len(gaps) - 1)])
+        later = ~(layout.early | seen)  # these are chosen anew under each noise, among their own options
+        for _ in range(_ROUNDS if self.zooms else 0):
+            if not widths.any():
+                break
+            near = [
+                own if later[k] else _ZOOM[: len(_ZOOM) if widths[:, k].any() else 1] for k, own in enumerate(options)
+            ]
+            around = np.hstack([rows, np.where(later, 0.0, controls), np.where(later, 1.0, widths)])
+            controls, values = self._tried(node, steps_at(model, node, seen, factored, True), around, near)
+            widths = widths * _ZOOM[2] * ~(layout.integer & (widths * _ZOOM[2] <= 1))
+        return controls, values
+
+    def before(self, node: int, states: Array) -> tuple[Array, Array]:
+        """The controls, of which only the early ones are of use, and T W."""
+        rest = np.zeros((len(states), self.model.noises.size + self.model.controls.size))
+        return self.best(node, np.hstack([states, rest]), False)
+
+    def early(self, node: int, states: Array) -> Array:
+        early = self.model.controls.early
+        if not early.any() or not len(states):
+            return np.zeros((len(states), early.sum()))
+        index, firsts = distinct(states.T)
+        keys = [(node, state.tobytes()) for state in states[firsts]]
+        known = self._remembered if len(self._remembered) < _MOST_REMEMBERED else {}
+        if new := [k for k, key in enumerate(keys) if key not in known]:
+            known |= zip((keys[k] for k in new), self.before(node, states[firsts[new]])[0][:, early])
+        self._remembered = known
+        return np.array([known[key] for key in keys])[index]
+
+    def optimise(self, node: int, states: Array, noises: Array) -> tuple[Array, Array]:
+        if not len(states):
+            return np.empty((0, self.model.controls.size)), np.empty(0)
+        self.report_beyond(states)
+        return self.best(node, np.hstack([states, noises, self.before_seeing(self.model, node, states)]), True)
+
+    def act(self, model: Model, node: int, states: Array, noises: Array) -> Array:
+        self.check_fits(model)
+        if not model.controls.early.all():
+            return self.optimise(node, states, noises)[0]
+        self.report_beyond(states)
+        return self.early(node, states)
+
+    def report_beyond(self, states: Array) -> None:
+        """Toward an open end of the knots, W is flattened by what lies beyond them."""
+        for k, (axis, (low, high)) in enumerate(zip(self.knots.states, self.knots.cores.T)):
+            first = axis[0] if axis[0] <= self.model.states.lower[k] else (axis[0] + 3 * low) / 4
+            last = axis[-1] if axis[-1] >= self.model.states.upper[k] else (axis[-1] + 3 * high) / 4
+            slack = _ROUNDING * max(abs(first), abs(last))
+            if count := int(((states[:, k] < first - slack) | (states[:, k] > last + slack)).sum()):
+                self.extrapolations += count
+                warn(
+                    "extrapolated",
+                    f"The cost-to-go was extrapolated beyond the grid's span [{first:.6g}, {last:.6g}] for "
+                    f"{self.model.states.labels[k]!r}, so decisions there are approximate. policy.extrapolations "
+                    "counts them; Grid(span=...) widens the span.",
+                )
+
+
+class TableSolution(Solution):
+    """A solution on a grid whose controls were tabulated too. Under `average`, values are relative to the start.
+
+    Attributes:
+        values: W at the grid's points, with a leading axis for the node if there are several. It is
+            infinite where there is no feasible policy.
+        grid: The knots, by state name.
+        error_bound: The most that the objective can be from the grid's fixed point.
+    """
+
+    policy: TablePolicy
+    grid_error, extrapolations = None, 0
+
+    def __init__(
+        self, model: Model, beliefs: Sequence[Belief], knots: Knots, factors: Sequence[Factors], found: Found
+    ) -> None:
+        policy = TablePolicy(model, beliefs, knots, factors, found.costs)
+        super().__init__(model, beliefs, policy, objective=model.sign * found.objective + 0.0, iterations=found.sweeps)
+        self.found, self.grid, self.error_bound = found, dict(zip(model.states.labels, knots.states)), found.error
+        self.residual = found.error / (1.0 if model.average else model.stages_ahead)
+
+    @property
+    def values(self) -> Array:
+        """W at the grid's points, in the problem's own sense."""
+        shape = (self.model.graph.size,) * (self.model.graph.size > 1) + tuple(map(len, self.grid.values()))
+        return self.model.sign * self.found.costs.reshape(shape) + 0.0
+
+    @cached_property
+    def _usual_size(self) -> float:
+        """The spread of W around the initial state."""
+        start = self.model.states.initial
+        moves = np.diag(self.policy.knots.steps[: len(start)])
+        costs = self.interpolated(next(iter(self.model.graph.starts)), np.vstack([start, start + moves, start - moves]))
+        return float(np.ptp(costs[np.isfinite(costs)])) if np.isfinite(costs).any() else 0.0
+
+    def size(self, error: float) -> float:
+        return max(abs(self.objective), NEAR_ZERO * self._usual_size if abs(self.objective) <= 2 * error else 0.0)
+
+    def interpolated(self, node: int, states: Array) -> Array:
+        return stencil(self.policy.knots.states, states.T) @ self.found.costs[node]
+
+    def cost_to_go(self, node: int, states: Array) -> Array:
+        self.policy.report_beyond(states)
+        costs = self.interpolated(node, states)
+        if np.isnan(costs).any():
+            self.policy.before(node, states[np.isnan(costs)])  # which names the fault
+        return costs
+
+    def stage_costs(self, node: int, states: Array, noises: Array) -> Array:
+        return super().stage_costs(node, states, noises) - (self.found.objective if self.model.average else 0.0)
+
+    def belief_at(self, node: int, state: Array) -> Belief:
+        belief = self.beliefs[node]
+        if not self.model.has_chances:
+            return belief
+        chances = chances_at(self.model, node, state[None], self.policy.before_seeing(self.model, node, state[None]))[0]
+        data = belief.data.like(belief.data.values, chances)
+        return Belief.fixed(data.merged, data) if belief.about is None else belief.about(data)
+
+    def difference_steps(self, states: Array) -> Array:
+        steps = np.where(self.model.states.integer, 1.0, _SLOPE_STEP * self.policy.knots.steps[: states.shape[1]])
+        return np.broadcast_to(steps, states.shape)
+
+    def domain(self) -> tuple[Array, Array]:
+        return np.array([axis[0] for axis in self.grid.values()]), np.array([axis[-1] for axis in self.grid.values()])
+
+    def arrays(self) -> dict[str, Array]:
+        knots, found = self.policy.knots, self.found
+        arrays = {"tables": found.costs, "status": np.array(found[1:]), "steps": knots.steps, "cores": knots.cores}
+        arrays |= {"bounds": knots.bounds, "duration": np.array(vars(self.model).get("duration", 0.0))}
+        arrays |= {f"axis_{k}": axis for k, axis in enumerate([*knots.states, *knots.controls])}
+        owners = {id(factors): node for node, factors in enumerate(self.policy.factors)}
+        arrays["factor_nodes"] = np.array([owners[id(f)] if f else -1 for f in self.policy.factors])
+        for node in owners.values():
+            arrays |= {f"factor_{node}_{k}": np.array(part) for k, part in enumerate(self.policy.factors[node] or ())}
+        return arrays
+
+    @classmethod
+    def restored(cls, model: Model, beliefs: Sequence[Belief], arrays: dict[str, Array]) -> "TableSolution":
+        size, integer = model.states.size, np.r_[model.states.integer, model.controls.integer]
+        axes = [arrays[f"axis_{k}"] for k in range(len(integer))]
+        if arrays["tables"].shape != (model.graph.size, np.prod([len(axis) for axis in axes[:size]])):
+            raise ValueError("the values do not match the grid")
+        knots = Knots(
+            model.states.initial, arrays["bounds"], integer, arrays["steps"], arrays["cores"], axes[:size], axes[size:]
+        )
+        nodes, count = arrays["factor_nodes"].tolist(), model.noises.size
+        kept = {n: [tuple(arrays[f"factor_{n}_{k}"]) for k in range(count)] for n in set(nodes) - {-1}}
+        if model.endless:
+            model.duration = float(arrays["duration"])
+        objective, error, sweeps, straying = arrays["status"].tolist()
+        found = Found(arrays["tables"], objective, error, int(sweeps), straying)
+        return cls(model, beliefs, knots, [kept.get(node) for node in nodes], found)
+
+    def summary(self) -> dict[str, Any]:
+        return super().summary() | {
+            "points": [len(axis) for axis in self.grid.values()],
+            "error_bound": self.error_bound,
+        }
