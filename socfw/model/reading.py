@@ -117,6 +117,7 @@ class Stage:
     """
 
     chances: Sequence[Term] = ()
+    growth: Term = 1.0  # multiplies what follows, in a model whose states are shares
 
     def __init__(self, problem: Problem, node: int, layouts: list[Layout], sign: float, exit_weight: float) -> None:
         self.node = node

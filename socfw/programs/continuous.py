@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import timing
 from ..arrays import Array
 from .backends.base import Backend
 from .backends.conic import Conic
@@ -180,6 +181,8 @@ class ContinuousEngine:
             scaling = self._scaling = Scaling(program, units, self.balance(program).entries if known else None)
         if self.deadline < np.inf:
             backend.limit_time(max(self.deadline - time.monotonic(), 0.0))
+        else:
+            timing.check()
         with np.errstate(all="ignore"):
             scaled = scaling.apply(program)
             answer = backend.solve(scaled, cold=cold)

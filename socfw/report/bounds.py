@@ -29,7 +29,7 @@ def plot_bounds(solution: Solution, *, ax: "Axes | None" = None) -> "Axes":
         >>> socfw.plot_bounds(socfw.solve(problem, problem.inflows(), solver=socfw.SDDP())).get_xlabel()
         'Seconds of training'
     """
-    solution = getattr(solution, "halves", solution)
+    solution = vars(solution).get("halves", solution)
     if not isinstance(solution, SDDPSolution):
         raise SocfwError("Only a solution that SDDP made has a history of bounds. Solve with solver=socfw.SDDP().")
     ax, other = new_axes(ax), solution.bracket[int(solution.model.sign > 0)]

@@ -143,6 +143,13 @@ class Solution:
         accuracy = self.model.accuracy
         return error <= accuracy * abs(self.objective) or (error < np.inf and error <= accuracy * self.size(error))
 
+    def how_far_off(self, error: float) -> str:
+        """For a message."""
+        doubt = (
+            f"may be off by {error:.2g}" if np.isfinite(error) else "may be off by any amount, as it was not checked"
+        )
+        return f"objective {self.objective:.6g} {doubt}"
+
     def stage_costs(self, node: int, states: Array, noises: Array) -> Array:
         """v as a cost, for rows of states and noises."""
         if not isinstance(self.policy, GreedyPolicy):

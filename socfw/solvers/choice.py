@@ -12,6 +12,7 @@ from ..ambiguity.moves import weighs_moves
 from ..arrays import Array
 from ..errors import InfeasibleError, SocfwError, UnsupportedError, collect_warnings, instance, warn
 from ..model.model import Model
+from ..model.shares import ShareModel, scaling_of
 from ..programs.lowering.stage import StageProgram
 from ..progress import hint, status
 from ..search.effort import EVALUATIONS_PER_SECOND, giving_up_after
@@ -21,10 +22,11 @@ from .grid.reach import UnboundedReachError
 from .grid.solution import GridSolution
 from .grid.solver import DEFAULT_POINTS, Grid, first_points, require_absorption
 from .grid.stages import most_free_controls, on_chain, predicted_work
-from .grid.tabular.grid import Tabulated, goes_first, is_plain
+from .grid.tabular.grid import Tabulated, goes_first, is_plain, needs_more_of_a_policy
 from .grid.tabular.solution import TableSolution
 from .rules import SimpleRule
 from .sddp.solver import SDDP
+from .shares import ShareSolution
 from .trees.extensive import ExtensiveForm
 from .trees.receding import RecedingHorizon
 from .units import UnitsSolution, arrays_of, unit_models
@@ -84,6 +86,13 @@ class _ByUnits(Solver):
         if self.grid.points is None:
             # Units that are each accurate can cancel, and one that is not can be too small to matter.
             solution.converged = solution.accepts(solution.solver_error)
+        return solution
+
+
+class _InShares(Tabulated):
+    def solve(self, model: Model, beliefs: Sequence[Belief]) -> Solution:
+        solution = ShareSolution(model, beliefs, super().solve(model.derived(ShareModel), beliefs))
+        solution.converged = solution.accepts(solution.solver_error)
         return solution
 
 
@@ -148,6 +157,8 @@ def solve_beliefs(model: Model, beliefs: Sequence[Belief], solver: Solver | None
 
 def restore(solver: Solver, model: Model, beliefs: Sequence[Belief], arrays: dict[str, Array]) -> Solution:
     """What `solve_beliefs` gave, from its `arrays()`."""
+    if "shares" in arrays:
+        return ShareSolution(model, beliefs, TableSolution.restored(model.derived(ShareModel), beliefs, arrays))
     if "tables" in arrays:
         return TableSolution.restored(model, beliefs, arrays)
     if _splits(model, solver):
@@ -183,6 +194,11 @@ def _by_name(model: Model, beliefs: Sequence[Belief], solver: Solver, direct: bo
         yield _Try(_Split(solver, direct) if _splits(model, solver) else solver)
 
 
+def _scales(model: Model, beliefs: Sequence[Belief]) -> bool:
+    plain = model is model.base and not weighs_moves(beliefs) and not needs_more_of_a_policy(model, beliefs)
+    return plain and model.derived(scaling_of) is not None
+
+
 def _too_many_axes(model: Model) -> bool:
     """For the grid's searches. A process has another way, which is to stand in for its memory by regimes."""
     return model is model.base and model.states.size + model.controls.early.sum() > max(DEFAULT_POINTS)
@@ -201,6 +217,8 @@ def _by_default(model: Model, beliefs: Sequence[Belief], direct: bool) -> Iterat
         yield _Try(_ByUnits(units, Grid()))
     early, tiny = model.controls.early.any(), ExtensiveForm(max_vertices=_TINY_TREE)
     tables, approximate = goes_first(model, beliefs)
+    if _scales(model, beliefs) and not _takes(tiny, *(split(model, beliefs) if early else (model, beliefs))):
+        yield _Try(_InShares(Grid(), approximate=True, seconds=2 * _BRIEF), _FIRST_SHARE * timing.left())
     if tables:
         exact = _takes(tiny, *(split(model, beliefs) if early and model is model.base else (model, beliefs)))
         if not (exact and approximate):
@@ -371,6 +389,11 @@ def _repeat(notes: dict[str, str]) -> None:
 def _reported(attempt: _Attempt) -> Solution:
     _repeat(attempt.notes)
     return attempt.solution
+
+
+def halves_of(solution: Solution) -> Solution:
+    """The solution of the model in which the early controls have stages of their own."""
+    return solve_beliefs(*split(solution.model, solution.beliefs), solution.solver)
 
 
 def distance_from_default(solution: Solution) -> float:

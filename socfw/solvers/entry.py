@@ -23,7 +23,7 @@ from ..noise.processes.forecast import Forecast
 from ..progress import logged, working
 from .atoms import atoms_error, beliefs_on
 from .base import Solution, Solver
-from .choice import BUDGET, bracket_by_cuts, distance_from_default, measured, solve_beliefs
+from .choice import BUDGET, bracket_by_cuts, distance_from_default, halves_of, measured, solve_beliefs
 from .grid.memory.operator import MemoryOperator
 from .grid.solver import Grid
 from .grid.tabular.solution import TableSolution
@@ -193,7 +193,7 @@ def solve_model(
     complete(solution, solution.solver, method)
     if not solution.converged:
         known = "solver_error" in vars(solution) and "may be off by" not in solution.message
-        error = f" The objective {solution.objective:.6g} may be off by {solution.error:.2g}." if known else ""
+        error = f" The {solution.how_far_off(solution.error)}." if known else ""
         late = " The time ran out: a larger time_limit may help." * (timing.left() < timing.GRACE)
         warn(
             "converged", f"{type(solution.solver).__name__} did not converge. {solution.message}".strip() + error + late
@@ -210,7 +210,7 @@ def _needs_no_atoms(solution: Solution, data: Sequence[Distribution]) -> bool:
         return all(_needs_no_atoms(unit, data) for unit in solution.units)
     if isinstance(solution, TableSolution) and all(solution.policy.factors):
         return all(isinstance(given, Discrete) or given.counts_only for given in set(data))
-    operator = getattr(solution, "bellman_operator", None)
+    operator = None if isinstance(solution, TableSolution) else getattr(solution, "bellman_operator", None)
     return isinstance(operator, MemoryOperator) and all(stage.marginals for stage in operator.chain)
 
 
@@ -265,6 +265,8 @@ def complete(solution: Solution, solver: Solver | None, method: Method) -> None:
     solution.solver, solution.method = solver, method
     solution.measure_error = solution.measure_error or distance_from_default
     solution.measure_bracket = bracket_by_cuts
+    if isinstance(solution, TableSolution) and solution.model.controls.early.any() and not solution.model.needs_tables:
+        solution.find_halves = halves_of
 
 
 def _with_enough_atoms(

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import timing
 from ..ambiguity.base import Belief
 from ..ambiguity.methods import SDP, form_beliefs
 from ..arrays import TINY, Array
@@ -67,7 +68,14 @@ def solve_on_lattice(
         nodes = last.model.graph.size * (count / before) ** (len(rung.chain[0].nodes.axes) if rung.chain else 1)
         if not last.converged or last.accepts(last.error) or nodes > _MOST_NODES:
             break
-        rung = _solved(model, beliefs, None, count, direct)
+        try:
+            timing.check()
+            finer = _solved(model, beliefs, None, count, direct)
+        except timing.OutOfTime:
+            break
+        if timing.left() <= 0 and not finer.solution.converged:
+            break
+        rung = finer
         moves.append(abs(rung.solution.objective - last.objective))
         rung.solution.atoms_error = _error(model, beliefs, rung.chain, 0, moves, rung.solution)
     solution = rung.solution

@@ -6,7 +6,7 @@ import numpy as np
 
 import socfw
 
-from . import convex, integer, nonconvex
+from . import convex, integer, nonconvex, textbook
 from .disguises import Disguise, Disguised, draw_disguise
 
 KINDS = (
@@ -32,7 +32,13 @@ KINDS = (
         "advertising": nonconvex.Advertising,
     },
 )
-FAMILIES = {name: family for kind in KINDS for name, family in kind.items()}
+TEXTBOOK = {
+    "early-order": textbook.EarlyOrder,
+    "lost-sales": textbook.LostSales,
+    "outage": textbook.Outage,
+    "swing": textbook.Swing,
+}
+FAMILIES = {name: family for kind in (*KINDS, TEXTBOOK) for name, family in kind.items()}
 
 
 class Case(NamedTuple):
@@ -52,7 +58,9 @@ class Case(NamedTuple):
 
 
 def family_of(seed):
-    """Seeds take the kinds in turn, and each kind its families, so any 18 in a row cover them all."""
+    """Every seventh seed is a textbook's. The others take the kinds in turn, and each kind its families."""
+    if seed % 7 == 1:
+        return list(TEXTBOOK)[seed // 7 % len(TEXTBOOK)]
     turn, kind = divmod(seed, len(KINDS))
     return list(KINDS[kind])[turn % len(KINDS[kind])]
 

@@ -77,7 +77,10 @@ class Disguised(socfw.Problem):
             name: socfw.State(*self.range(name), initial=v.initial * self.units[name], integer=v.integer)
             for name, v in family.states.items()
         }
-        self.controls = {name: socfw.Control(*self.range(name), integer=v.integer) for name, v in controls.items()}
+        self.controls = {
+            name: socfw.Control(*self.range(name), integer=v.integer, before_noise=v.early)
+            for name, v in controls.items()
+        }
 
     def range(self, name):
         """A variable's bounds. Loose upper ones are positive and loose lower ones negative, so a factor widens."""
@@ -89,6 +92,8 @@ class Disguised(socfw.Problem):
         ]
 
     def data(self):
+        if hasattr(self.family, "process"):
+            return self.family.process()
         noise, unit = self.family.noise, self.units[self.noises[0]]
         if isinstance(noise, Outcomes):
             return socfw.Discrete(noise.values * np.array([self.units[name] for name in self.noises]), noise.chances)

@@ -13,6 +13,7 @@ class Variable(NamedTuple):
     initial: Any = None
     integer: bool = False
     loose: tuple = ()
+    early: bool = False
 
 
 UPPER, BOTH = ("upper",), ("lower", "upper")

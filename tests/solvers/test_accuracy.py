@@ -158,25 +158,31 @@ def test_a_large_penalty_hides_neither_a_small_price_nor_a_bend():
     assert socfw.evaluate(problem, solution.policy, [1.0]).mean == pytest.approx(min(expected), rel=1e-3)
 
 
-def digital(level):
+def digital(level, step):
     return build(
         horizon=Finite(1),
         noises=("w",),
         states={"x": State(0, 1, initial=0)},
         controls={"u": Control(0, 1)},
         transition=lambda s: {"x": s.x},
-        objective=lambda s: s.u + np.where(s.w > level, 1.0, 0.0),
+        objective=lambda s: s.u + step(s.w - level),
     )
 
 
 def test_the_error_covers_a_distributions_atoms():
-    named = socfw.solve(digital(0.777), stats.norm(), solver=Grid(points=2))
+    steep = digital(0.777, lambda gap: (1 + np.tanh(1e4 * gap)) / 2)  # no jump that could be looked for
+    named = socfw.solve(steep, stats.norm(), solver=Grid(points=2))
     missed = abs(named.objective - stats.norm.sf(0.777))
     assert 1e-4 < missed < 3 * named.error
-    solution = socfw.solve(digital(0.777), stats.norm(), accuracy=3e-3)
-    assert_right(solution, stats.norm.sf(0.777), 3e-3)
+    assert_right(socfw.solve(steep, stats.norm(), accuracy=3e-3), stats.norm.sf(0.777), 3e-3)
     with pytest.warns(SocfwWarning, match="atoms"):
-        assert not socfw.solve(digital(0.777), stats.norm(), accuracy=1e-7).converged
+        assert not socfw.solve(steep, stats.norm(), accuracy=1e-7).converged
+
+
+@pytest.mark.parametrize("level", [0.777, 5.5])
+@pytest.mark.parametrize("step", [lambda gap: np.where(gap > 0, 1.0, 0.0), lambda gap: np.heaviside(gap, 0)])
+def test_a_jump_in_a_continuous_noise_is_found(level, step):
+    assert socfw.solve(digital(level, step), stats.norm()).objective == pytest.approx(stats.norm.sf(level), rel=1e-4)
 
 
 def test_a_users_solver_is_measured_against_the_default():

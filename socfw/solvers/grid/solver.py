@@ -199,9 +199,9 @@ class Grid(Solver):
         if not solution.accepts(error):
             solution.converged = False
             solution.message = (
-                f"On {level.lattice.size:,} points the objective {solution.objective:.6g} may be off by {error:.2g}, "
+                f"On {level.lattice.size:,} points the {solution.how_far_off(error)}, "
                 f"which misses the accuracy of {model.accuracy:g}, and no finer grid that fits the budget does better. "
-                "Raise Grid(budget=...), or accept a looser accuracy."
+                "Raise time_limit or Grid(budget=...), or accept a looser accuracy."
             )
         return solution
 

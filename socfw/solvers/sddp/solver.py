@@ -142,7 +142,7 @@ class SDDP(Solver):
         from .copies.checkpoint import changes, describe
         from .solution import SDDPSolution
 
-        old = getattr(self._resume, "halves", self._resume)
+        old = getattr(self._resume, "__dict__", {}).get("halves", self._resume)
         if old is None:
             return None
         if not isinstance(old, SDDPSolution):
@@ -186,7 +186,9 @@ class SDDP(Solver):
             except SocfwError as error:
                 warn("checkpoint", f"{error} The solution is whole, but the checkpoint lacks its last iterations.")
         solution = self._settling(run.solution(converged, message))
-        if converged and _lost_in_rounding(run, solution):
+        with timing.at_least(np.inf):
+            lost = converged and _lost_in_rounding(run, solution)
+        if lost:
             solution.converged = False
             solution.message = (
                 f"Rounding in far larger costs leaves an error of up to {solution.solver_error:.2g}, which misses the "

@@ -205,7 +205,8 @@ class TreePolicy(GreedyPolicy):
             distinct, index = np.unique(belief.atoms[firsts[node]], axis=0, return_inverse=True)
             left -= len(index) - len(distinct)
             for noise in distinct:
-                outcomes.append(self.plan(node, model.states.initial, noise, (deadline - time.monotonic()) / left))
+                with timing.at_least(np.inf):  # the deadline ends the search, and its answer is still checked
+                    outcomes.append(self.plan(node, model.states.initial, noise, (deadline - time.monotonic()) / left))
                 left -= 1
             values, errors = np.array([(outcome.value, outcome.error) for outcome in outcomes])[index.ravel()].T
             cost += chance * _expect(belief, values, firsts[node])

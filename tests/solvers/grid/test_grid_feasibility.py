@@ -161,7 +161,12 @@ def test_no_discount_where_every_policy_is_absorbed(tmp_path):
     assert socfw.load(tmp_path / "stairs", stairs()).error < 1e-3
 
 
-@pytest.mark.parametrize("problem, data", [(stairs(0), [0.15, 0.95]), (variant(Storage, discount=1), PRICES)])
+def test_finite_states_need_only_the_best_policy_to_be_absorbed():
+    staying, walking = (socfw.solve(stairs(least), [0.15, 0.95]).objective for least in (0, 1))
+    assert staying == pytest.approx(walking, rel=1e-6) and walking <= 30 * 4
+
+
+@pytest.mark.parametrize("problem, data", [(stairs(0), [0.05, 0.06]), (variant(Storage, discount=1), PRICES)])
 def test_no_discount_is_refused_where_a_policy_can_stay(problem, data):
     with pytest.raises(SocfwError, match="below 1.*unless every policy"):
         socfw.solve(problem, data)

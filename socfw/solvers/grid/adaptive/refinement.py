@@ -7,8 +7,8 @@ import numpy as np
 from ....arrays import TINY, Array
 from ....search.lattice import ON_EDGE, Lattice
 from ....search.table import HOPELESS
+from ..whole import lattice_steps
 from .bends import FINEST, measure_cells
-from .landmarks import landmarks
 from .level import Level
 
 _RARE = 1e-7  # of all visits: a knot with fewer is not where the problem lives
@@ -20,6 +20,7 @@ _LEAKED = 1e-9  # visits beyond the grid that call for a wider one
 _SHUNNED = 0.01  # of W: how far a whole horizon's interpolation may overstate it where the policy does not go
 _MOST_GAIN = 64  # the most that one refinement aims to divide the error by
 # By the number of continuous axes: the ratio between the rungs of a ladder, and how many single knots to add.
+_MOST_STEPS = 150  # of whole data, on either side of the initial state
 _RUNG_RATIO, _SINGLE_KNOTS = {1: 2.0, 2: 3.0}, {1: 128, 2: 12}
 # How far a ladder goes into a cell: beside a steep edge, and around a policy that never leaves its first cell.
 _SHORT_LADDER, _LONG_LADDER = 1e-3, 1e-7
@@ -131,11 +132,19 @@ class _Axis:
             self.cells["kink_at"][kinks[self.cells["kink"][kinks] > 0.1 * self.slight]],
         ]
         if self.dimensions == 1 and not level.operator.convex(level.found.costs):
-            singles.append(landmarks(level.model, level.operator.beliefs, self.k, knots[[0, -1]]))
+            singles.append(self._whole_steps())
         # Single knots go in first, so that a regular one nearby gives way to them.
         kept = merged(self._kept(), np.concatenate(singles), level.finest[self.k])
         extra = [subdivided(knots, parts), *self._ladders(), *self._filling()]
         return self._widened(merged(kept, np.concatenate(extra), level.finest[self.k]))
+
+    def _whole_steps(self) -> Array:
+        """Under a fixed cost, W jumps where a stock just covers whole demands, which no even refinement finds."""
+        level, (low, high) = self.level, self.level.lattice.axes[self.k][[0, -1]]
+        if (steps := lattice_steps(level.model, level.operator.beliefs, of_motion=True)) is None:
+            return np.empty(0)
+        points = level.model.states.initial[self.k] + steps[self.k] * np.arange(-_MOST_STEPS, _MOST_STEPS + 1)
+        return points[(points > low) & (points < high)]
 
     def _unproven(self) -> Array:
         """Cells that a finer look might change: visited ones, and in a trial any where W bends."""

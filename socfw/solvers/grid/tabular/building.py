@@ -9,7 +9,7 @@ from scipy import sparse
 
 from .... import timing
 from ....ambiguity.base import Belief
-from ....arrays import Array
+from ....arrays import TINY, Array
 from ....errors import UnsupportedError
 from ....expressions.graph import OPERATIONS, Expr, Term, walk
 from ....model.chances import are_chances, fault
@@ -24,9 +24,10 @@ from .steps import Step, Steps
 _MOST_ENTRIES, _MOST_VALUES = 25_000_000, 60_000_000
 _AT_ONCE, _CALLED_AT_ONCE = 200_000, 10_000  # cases between two looks at the clock
 _SLACK = 1e-11  # of the largest quantity: how far rounding may take a decision past a limit
+_SAME = 1e-12  # of their size: two numbers that differ by less differ by rounding
 _FRACTION = 1e-6  # of a step: a value further than this from a multiple is not on the lattice
 # Seconds, on a usual machine: to work out one entry, traced or by a call at one point; and to use it once.
-_BUILT, _CALLED, _USED = 1e-7, 3e-5, 1e-9
+BUILT, _CALLED, _USED = 1e-7, 3e-5, 1e-9
 _WEIGHED = 30  # times as long as a plain mean
 
 #: From the seconds to build a layer and to use it once. It may raise `TooLarge`.
@@ -52,11 +53,26 @@ class _Outcomes(NamedTuple):
     beliefs: Any = None
 
 
-def _evaluated(terms: Sequence[Term], values: dict[int, Any], count: int) -> list[Array]:
+def _sum(a: Array, b: Array) -> Array:
+    return np.where(np.abs(total := a + b) < _SAME * np.abs(a), 0.0, total)
+
+
+# Multiples of a step such as 0.1 are rounded, which must not decide whether a stock just covers a demand.
+_AS_IF_EXACT: dict[str, Callable[..., Array]] = {
+    "add": _sum,
+    "less": lambda a, b: 1.0 * (_sum(a, -b) < 0),
+    "less_equal": lambda a, b: 1.0 * (_sum(a, -b) <= 0),
+    "equal": lambda a, b: 1.0 * (_sum(a, -b) == 0),
+}
+
+
+def _evaluated(terms: Sequence[Term], values: dict[int, Any], count: int, rounded: bool = False) -> list[Array]:
     for node in walk(terms, lambda node: id(node) in values):
         args = [values.get(id(a), a) for a in node.args]
         if node.op == "call":
             values[id(node)] = node.value([np.broadcast_to(a, count) for a in args])
+        elif rounded and node.op in _AS_IF_EXACT:
+            values[id(node)] = _AS_IF_EXACT[node.op](*args)
         else:
             values[id(node)] = args[0][node.value] if node.op == "item" else OPERATIONS[node.op][0](*args)
     return [values[id(term)] if isinstance(term, Expr) else np.full(count, term) for term in terms]
@@ -108,6 +124,7 @@ class Builder:
         self.model, self.node, self.steps, self.belief, self.knots = model, node, steps, belief, knots
         self.options, self.factors, self.charge = options, factors, charge
         self.slack = _SLACK * max(model.unit, np.abs(knots.cores).max())
+        self.rounded = steps.compares and bool((np.frexp(knots.steps)[0] * 2**20 % 1).any())
         self.layers: list[Layer] = []
         self.whole, self.fault = True, ""
 
@@ -131,7 +148,7 @@ class Builder:
                 f"A table of {rows * passive:,} cases with {options:,} decisions or noises each is too large."
             )
         if self.charge:
-            self.charge(rows * options * _BUILT, rows * (options + 4) * passive * weight * _USED)
+            self.charge(rows * options * BUILT, rows * (options + 4) * passive * weight * _USED)
 
     def _step(self, step: Step, groups: list[Group], level: int) -> list[Group]:
         live = {id(term) for term in step.live}
@@ -230,7 +247,7 @@ class Builder:
                     cost[part[np.isnan(worst)]] = np.nan
                     part, values = part[allowed], {key: column[..., allowed] for key, column in values.items()}
             if len(part):
-                cost[part], *live = _evaluated([step.cost, *new], values, len(part))
+                cost[part], *live = _evaluated([step.cost, *new], values, len(part), self.rounded)
                 found = np.reshape(live, (len(new), len(part)))
                 cost[part[np.isnan(found).any(axis=0)]] = np.nan
                 if not (allowed := np.isfinite(cost[part])).all():
@@ -282,7 +299,10 @@ class Builder:
                 if states.integer[k] and (broken := abs(values - np.rint(values)) > _FRACTION).any():
                     cost[broken] = np.nan
                     self.fault = f"the next {states.labels[k]!r} is {values[broken][0]:.6g}, but must be an integer"
-            matrix = stencil([knots.states[k] for k in axes], columns)
+            matrix = stencil([knots.states[k] for k in axes], columns) if axes else sparse.csr_array(np.ones((size, 1)))
+            if (growth := group.columns.get(id(self.steps.growth))) is not None:
+                cost[np.isinf(growth)] = np.inf
+                matrix.data *= np.repeat(np.where(np.isinf(growth), 1.0, growth.clip(TINY)), np.diff(matrix.indptr))
             # Each layer puts its axes first, so the next group to land comes after those that have landed.
             active = (len(order),) if group.columns else ()
             others = math.prod(shape) // size

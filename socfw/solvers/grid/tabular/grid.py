@@ -11,6 +11,7 @@ from ....ambiguity.forecasts import has_forecasts
 from ....ambiguity.moves import weighs_moves
 from ....errors import SocfwError, UnsupportedError
 from ....model.model import Model
+from ....model.shares import ShareModel
 from ....noise.joined.memory import MemoryModel
 from ....noise.joined.model import JoinedModel
 from ....search.effort import EVALUATIONS_PER_SECOND, Effort
@@ -23,8 +24,8 @@ from ..iteration import FixedPoint
 from ..solution import GridSolution
 from ..solver import DEFAULT_POINTS, Grid
 from ..stages import most_free_controls, predicted_work
+from ..whole import lattice_steps
 from .solver import Level, Tabulator
-from .whole import lattice_step
 
 _QUICK_SEARCH = 0.3  # seconds of work: a default grid that is this quick and has the lattice's points is left to it
 _MOST_CONTINUOUS = 4  # states that are on no lattice
@@ -36,7 +37,7 @@ def _steered(model: Model) -> int:
 
 def _searchable(model: Model) -> bool:
     """Whether the grid's own searches can decide against the tables' values."""
-    plain = not (model.controls.early.any() or model.needs_tables or model.endless)
+    plain = not (model.controls.early.any() or model.needs_tables or model.endless or isinstance(model, ShareModel))
     return plain and model.bounded and model.states.size in DEFAULT_POINTS and _steered(model) <= 2
 
 
@@ -61,13 +62,13 @@ class Tabulated(Solver):
             model.states.upper <= model.states.lower
         ).any():
             raise UnsupportedError("A state has one possible value, so no grid. Make it a parameter.")
-        grid, step = self.grid, lattice_step(model, beliefs)
-        if not step and (count := int((~model.states.integer).sum())) > _MOST_CONTINUOUS:
+        grid, steps = self.grid, None if isinstance(model, ShareModel) else lattice_steps(model, beliefs)
+        if steps is None and (count := int((~model.states.integer).sum())) > _MOST_CONTINUOUS:
             raise UnsupportedError(
                 f"Grid takes up to {_MOST_CONTINUOUS} states that are not whole numbers, and this problem has {count}."
                 + " Use socfw.SDDP or socfw.RecedingHorizon." * (not model.needs_tables)
             )
-        tabulator = Tabulator(model, beliefs, step, self.seconds, grid.tolerance)
+        tabulator = Tabulator(model, beliefs, steps, self.seconds, grid.tolerance)
         given = None
         if grid.points is not None:
             data, atoms = [belief.data for belief in beliefs], [belief.atoms for belief in beliefs]
@@ -86,9 +87,9 @@ class Tabulated(Solver):
         if not solution.accepts(error):
             solution.converged = False
             solution.message = (
-                f"On {level.solution.found.costs.shape[1]:,} states the objective {solution.objective:.6g} may be off "
-                f"by {error:.2g}, which misses the accuracy of {model.accuracy:g}, and no larger tables fit the time "
-                "or the memory. Narrow the bounds of the states and controls, or accept a looser accuracy."
+                f"On {level.solution.found.costs.shape[1]:,} states the {solution.how_far_off(error)}, which misses "
+                f"the accuracy of {model.accuracy:g}, and no larger tables fit the time or the memory. Narrow the "
+                "bounds of the states and controls, or accept a looser accuracy."
             )
         return solution
 
@@ -122,19 +123,24 @@ def is_plain(grid: Grid) -> bool:
     )
 
 
+def needs_more_of_a_policy(model: Model, beliefs: Sequence[Belief]) -> bool:
+    """The tables' own policy settles no ties on the data, and has no duals."""
+    return has_forecasts(beliefs) or any(stage.named.size for stage in model.stages)
+
+
 def goes_first(model: Model, beliefs: Sequence[Belief]) -> tuple[bool, bool]:
     """Whether tables are the first thing to try, and whether they may then be approximate."""
     if isinstance(model, MemoryModel) or weighs_moves(beliefs):
         return False, False
-    if not _searchable(model) and (has_forecasts(beliefs) or any(stage.named.size for stage in model.stages)):
-        return False, False  # a table's own policy settles no ties on the data, and has no duals
+    if not _searchable(model) and needs_more_of_a_policy(model, beliefs):
+        return False, False
     if model.controls.early.any() and (~model.states.integer).sum() <= 2 and _steered(model) <= 2:
         return True, True
-    if not (step := lattice_step(model, beliefs)):
+    if (steps := lattice_steps(model, beliefs)) is None:
         return False, False
     if _searchable(model) and _steered(model):
         states, count = model.states, DEFAULT_POINTS[model.states.size]
-        cells = ((states.upper - states.lower) / step)[~states.integer]
+        cells = ((states.upper - states.lower) / steps[: states.size])[~states.integer]
         quick = predicted_work(model, beliefs, count**states.size) < _QUICK_SEARCH * EVALUATIONS_PER_SECOND
         return not (quick and np.allclose((count - 1) / cells, np.rint((count - 1) / cells))), False
     return True, False

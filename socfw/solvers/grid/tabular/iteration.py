@@ -17,6 +17,7 @@ from scipy.sparse.linalg import LinearOperator, gmres, splu
 from .... import timing
 from ....arrays import Array
 from ....errors import SocfwError
+from ....expressions.graph import Expr
 from ....model.horizon import Graph
 from ....model.model import LONGEST, NEVER_ENDS, VANISHING, Model
 from ....progress import status
@@ -58,13 +59,13 @@ def _at_start(model: Model, values: Any, start: Any) -> float:
     return float(sum(chance * (start @ values[node])[0] for node, chance in model.graph.starts.items()))
 
 
-def induction(model: Model, tables: Callable[[int], Tables], start: sparse.csr_array, strays: bool) -> Found:
-    """`start` reads the initial state from the lattice."""
+def induction(model: Model, tables: Callable[[int, Array], Tables], start: sparse.csr_array, strays: bool) -> Found:
+    """`tables` is given a node and W so far. `start` reads the initial state from the lattice."""
     size = start.shape[1]
     costs, straying = np.empty((model.graph.size, size)), dict[int, Array]()
     for node in model.graph.backward_order or []:
         status(f"Grid: {size:,} states, node {node}")
-        costs[node], chosen = (stage := tables(node)).backup(ahead(model, costs, node, model.discount, size))
+        costs[node], chosen = (stage := tables(node, costs)).backup(ahead(model, costs, node, model.discount, size))
         if strays:
             chain = stage.chain(np.isfinite(costs[node]), chosen)
             straying[node] = chain.amounts[:, 1] + chain.mean(ahead(model, straying, node, model.discount, size))
@@ -99,8 +100,10 @@ class Cycle:
         self.model, self.tables, self.start, self.size = model, tables, start, start.shape[1]
         self.phases = phases(model.graph)
         self.first, self.discount = self.phases[0], 1 - VANISHING if model.average else model.discount
+        #: Where what follows is multiplied, a poor policy may have no value at all, so only sweeps are safe.
+        self.grows = any(isinstance(stage.growth, Expr) for stage in model.stages)
         #: Whether adding a constant to W adds the same to every state in a sweep.
-        self.relative = not (model.endless or model.graph.exits.any())
+        self.relative = not (model.endless or model.graph.exits.any() or self.grows)
         self.origin = int(start.indices[start.data.argmax()])
         self.count = len(self.first) * self.size
         self.ambiguous = any(isinstance(layer, Weighing) for stage in tables for layer in stage.layers)
@@ -233,6 +236,9 @@ class Cycle:
                     continue
                 gain, change = self._change(values, new)
                 found = self._found(rows, gain, change, sweeps)
+                if self.grows and change:
+                    shrinks = change / changes[-1] if changes else 1.0
+                    found = found._replace(error=max(found.error, change / (1 - shrinks)) if shrinks < 1 else np.inf)
                 before, decided = decided, self._decisions(chosen) if newton else []
                 same = bool(before) and all(map(np.array_equal, before, decided))
                 stalled = (
@@ -245,6 +251,7 @@ class Cycle:
                 changes.append(change)
                 slow = len(changes) >= _FIRST_SWEEPS and change > _SLOW * changes[-1 - _SPAN]
                 newton |= slow or settled or (self.count * len(self.phases) <= _FEW and len(changes) > _SPAN)
+                newton &= not self.grows
                 values = self._policy_values(rows, chosen, change * tolerance) if newton else self._shifted(new)
             assert found is not None
             return self._checked(found, rows, chosen, strays)

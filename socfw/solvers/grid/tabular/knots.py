@@ -18,7 +18,7 @@ from ....expressions.graph import uses
 from ....model.model import Model
 from ....model.policy import cross
 
-_ROUNDING, _DIGITS = 1e-9, 12  # of a step; and the digits that are kept, so that three tenths are 0.3
+_ROUNDING, _DIGITS = 1e-9, 6  # of a step; and those of a decimal step, whose multiples are rounded to be as typed
 _OCTAVES = {1: 6, 2: 4}  # how often the reach doubles beyond the core, by the number of such states; else 2
 _SCAN = 32  # even values between finite bounds, besides those
 _FEWEST_STEPS = 4  # from a core's middle to its edge
@@ -51,7 +51,11 @@ class Knots:
 
     @cached_property
     def states(self) -> Sequence[Array]:
-        return self.given or [np.union1d(self._values(k), [start]) for k, start in enumerate(self.initial)]
+        return self.given or [self._with_start(k) for k in range(len(self.initial))]
+
+    def _with_start(self, k: int) -> Array:
+        values, start = self._values(k), self.initial[k]
+        return np.union1d(values[np.abs(values - start) > _ROUNDING * self.steps[k]], [start])
 
     @cached_property
     def controls(self) -> Sequence[Array]:
@@ -74,7 +78,8 @@ class Knots:
             if np.isfinite(upper - lower) and several <= 2:
                 multiples.append(np.rint(np.linspace(lower, upper, _SCAN + 1) / step))
         values = np.concatenate(multiples) * step
-        values = np.round(values, _DIGITS - math.ceil(math.log10(step))) if step % 2**-40 else values
+        if step == float(f"{step:.{_DIGITS}g}"):
+            values = np.round(values, _DIGITS + 1 - math.ceil(math.log10(step)))
         inside = (values > lower + _ROUNDING * step) & (values < upper - _ROUNDING * step)
         return np.unique(np.r_[values[inside], [end for end in (lower, upper) if np.isfinite(end)]]) + 0.0
 
@@ -115,8 +120,10 @@ def _usual_moves(model: Model, beliefs: Sequence[Belief]) -> tuple[Array, float]
     return moves, size
 
 
-def first_knots(model: Model, beliefs: Sequence[Belief], step: float, *, whole: bool, span: Array | None) -> Knots:
-    """On multiples of `step` and on every integer; or with a step of 0, on a few dozen values of each variable.
+def first_knots(
+    model: Model, beliefs: Sequence[Belief], steps: Array | None, *, whole: bool, span: Array | None
+) -> Knots:
+    """On multiples of a lattice's `steps`; or with none, on a few dozen values of each variable.
 
     With `whole`, a core is all that lies between finite bounds. `span` narrows the states' bounds.
     """
@@ -125,7 +132,7 @@ def first_knots(model: Model, beliefs: Sequence[Belief], step: float, *, whole: 
     own = np.array([states.lower, states.upper]) if span is None else span
     bounds = np.hstack([own, [controls.lower, controls.upper]])
     bounds = np.where(integer, [np.ceil(bounds[0]), np.floor(bounds[1])], bounds)
-    least = _FEWEST_STEPS * np.where(integer, 1.0, step)
+    least = _FEWEST_STEPS * (1.0 * integer if steps is None else steps)
     moves, noise = _usual_moves(model, beliefs)
     moves = np.where(moves > 0, moves, moves.max() or np.abs(states.initial).max() or noise or model.unit)
     rest = np.clip(0.0, *bounds)
@@ -141,15 +148,15 @@ def first_knots(model: Model, beliefs: Sequence[Belief], step: float, *, whole: 
     around = np.clip(rest[size:] + reach * [[-1], [1]], *bounds[:, size:])
     cores = np.hstack([cores, _reaching(around, bounds[:, size:], whole)])
     widths = cores[1] - cores[0]
-    if step:
-        return Knots(states.initial, bounds, integer, np.where(integer, 1.0, step), cores)
+    if steps is not None:
+        return Knots(states.initial, bounds, integer, steps, cores)
     counts = np.empty(len(widths))
     for part, table in ((slice(size), _STATE_STEPS), (slice(size, None), _CONTROL_STEPS)):
         many = (widths[part] > 0) & (~integer[part] | (widths[part] > table[0]))
         counts[part] = np.where(many, table[min(max(many.sum(), 1), len(table)) - 1], np.inf)
     with np.errstate(divide="ignore"):
-        steps = 2 ** np.floor(np.log2(widths / counts))
-    return Knots(states.initial, bounds, integer, np.where(integer | (steps == 0), np.maximum(steps, 1), steps), cores)
+        even = 2 ** np.floor(np.log2(widths / counts))
+    return Knots(states.initial, bounds, integer, np.where(integer | (even == 0), np.maximum(even, 1), even), cores)
 
 
 def _reaching(cores: Array, bounds: Array, whole: bool) -> Array:

@@ -1,6 +1,6 @@
 """The policy and the solution that the tables give."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -12,16 +12,21 @@ from ....errors import InfeasibleError, SocfwError, warn
 from ....model.chances import chances_at
 from ....model.model import RECOURSE, Model
 from ....model.policy import CommittingPolicy
+from ....search.lattice import Lattice
 from ...base import Solution
 from ...sizes import NEAR_ZERO
+from ..bellman import BellmanOperator
+from ..solver import Grid
 from .building import Builder, stencil
 from .iteration import Found, ahead
 from .kernels import distinct
 from .knots import Knots
+from .layers import Tables
 from .steps import Steps
 
 # A control is tried again at these shares of the gap around its best value, nearest first, in so many rounds.
 _ZOOM, _ROUNDS = np.array([0, -1, 1, -2, 2, -3, 3, -4, 4, -5, 5]) / 5, 7
+ZOOMED = len(_ZOOM) * _ROUNDS  # values of one control that are tried
 _CASES_AT_ONCE = 1_000_000
 _SLOPE_STEP = 0.04  # of a cell
 _ROUNDING = 1e-6  # of a state, as a decision may pass a bound by
@@ -47,26 +52,27 @@ class TablePolicy(CommittingPolicy):
         super().__init__(model)
         self.beliefs, self.knots, self.factors, self.costs = beliefs, knots, factors, costs
         self.extrapolations = 0
-        self.zooms = zooms
+        self.zooms, self._fault = zooms, ""
         self._remembered: dict[tuple[int, bytes], Array] = {}
+
+    def _tables(self, node: int, steps: Steps, rows: Array, options: Sequence[Array]) -> Tables:
+        builder = Builder(self.model, node, steps, self.beliefs[node], self.knots, options, self.factors[node])
+        return builder.at_rows(rows)
 
     def _tried(self, node: int, steps: Steps, rows: Array, options: Sequence[Array]) -> tuple[Array, Array]:
         """The controls that come before any further noise, and the least cost."""
-        model, first = self.model, self.model.stages[node].first_control
-        tables = Builder(model, node, steps, self.beliefs[node], self.knots, options, self.factors[node]).at_rows(rows)
+        model, tables, rows = self.model, self._tables(node, steps, rows, options), rows.copy()
         values, chosen = tables.backup(ahead(model, self.costs, node, model.discount, self.costs.shape[1]))
-        rows = rows.copy()
         for k, picked in tables.options(len(rows), chosen).items():
             if k >= 0:
-                rows[:, first + k] = options[k][picked]
-        if not np.isfinite(values).all():
-            self._refuse(node, rows[np.isfinite(values).argmin()], values[np.isfinite(values).argmin()], tables.fault)
+                rows[:, model.stages[node].first_control + k] = options[k][picked]
+        self._fault = tables.fault
         return steps.controls(rows), values
 
-    def _refuse(self, node: int, row: Array, value: float, fault: str) -> None:
+    def _refuse(self, node: int, row: Array, value: float) -> None:
         place = f"node {self.model.stages[node].node}, state {self.model.states.describe(row)}"
         if np.isnan(value):
-            raise SocfwError(f"At or after {place}, {fault or 'the problem is undefined'}.")
+            raise SocfwError(f"At or after {place}, {self._fault or 'the problem is undefined'}.")
         raise InfeasibleError(
             f"No feasible policy from {place}: every decision breaks a constraint, now or later. {RECOURSE}"
         )
@@ -77,7 +83,19 @@ class TablePolicy(CommittingPolicy):
         width = max(map(len, self.knots.controls)) * (1 if seen else min(len(self.beliefs[node].atoms), 256))
         parts = np.array_split(rows[firsts], 1 + min(len(firsts) - 1, len(firsts) * width // _CASES_AT_ONCE))
         controls, values = zip(*(self._best(node, part, seen) for part in parts))
-        return np.vstack(controls)[index] + 0.0, np.concatenate(values)[index]
+        costs = np.concatenate(values)[index]
+        if not (finite := np.isfinite(costs)).all():
+            self._refuse(node, rows[finite.argmin()], costs[finite.argmin()])
+        return np.vstack(controls)[index] + 0.0, costs
+
+    def committed(self, node: int) -> Tables:
+        """The stage's tables on the lattice, with each point's early controls fixed at their best."""
+        model, later, points = self.model, ~self.model.controls.early, Lattice(self.knots.states).points
+        rows = np.hstack([points, np.zeros((len(points), model.noises.size + model.controls.size))])
+        centres = np.where(later, 0.0, np.nan_to_num(self._best(node, rows, False)[0]))
+        options = [own if later[k] else _ZOOM[:1] for k, own in enumerate(self.knots.controls)]
+        steps = steps_at(model, node, False, bool(self.factors[node]), True)
+        return self._tables(node, steps, np.hstack([rows, centres, np.ones(centres.shape)]), options)
 
     def _best(self, node: int, rows: Array, seen: bool) -> tuple[Array, Array]:
         model, options, factored = self.model, self.knots.controls, bool(self.factors[node])
@@ -159,6 +177,9 @@ class TableSolution(Solution):
 
     policy: TablePolicy
     grid_error, extrapolations = None, 0
+    #: Whether its values come from early controls that were searched between their options.
+    searched = False
+    find_halves: Callable[[Solution], Solution] | None = None
 
     def __init__(
         self, model: Model, beliefs: Sequence[Belief], knots: Knots, factors: Sequence[Factors], found: Found
@@ -173,6 +194,20 @@ class TableSolution(Solution):
         """W at the grid's points, in the problem's own sense."""
         shape = (self.model.graph.size,) * (self.model.graph.size > 1) + tuple(map(len, self.grid.values()))
         return self.model.sign * self.found.costs.reshape(shape) + 0.0
+
+    @cached_property
+    def halves(self) -> Solution:
+        """With early controls, the problem solved again with each node as two. It is found when first read."""
+        if self.find_halves is None:
+            raise AttributeError("halves")
+        return self.find_halves(self)
+
+    @cached_property
+    def bellman_operator(self) -> BellmanOperator:
+        """The operator T on this grid, which searches the controls."""
+        if self.model.controls.early.any() or self.model.needs_tables:
+            raise AttributeError("bellman_operator")
+        return Grid().operator(self.model, self.beliefs, Lattice(self.policy.knots.states))
 
     @cached_property
     def _usual_size(self) -> float:

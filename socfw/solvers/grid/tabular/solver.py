@@ -22,11 +22,12 @@ from ....model.model import RECOURSE, Model
 from ....noise.rollout import roll
 from ....progress import status
 from ...particles import unrecorded
-from .building import Builder, TooLarge, stencil
+from ..whole import steered
+from .building import BUILT, Builder, TooLarge, stencil
 from .iteration import Cycle, induction
 from .knots import Knots, first_knots
 from .layers import Tables
-from .solution import Factors, TablePolicy, TableSolution, steps_at
+from .solution import ZOOMED, Factors, TablePolicy, TableSolution, steps_at
 
 _USUAL_SWEEPS = 30  # on a cycle, for foretelling the work
 _MOST_STORED = 100_000_000  # values of W
@@ -37,7 +38,8 @@ _PARTS, _FINE_STATES = (60, 12, 6), 2000  # small lattices are cut into parts, f
 _MOST_ROUNDS, _MOST_INFEASIBLE = 30, 3
 _MOVE_MARGIN, _RESIDUAL_MARGIN = 1.5, 2.0
 _PATHS, _STAGES, _PROBED_VISITS = 12, 40, 10
-_SMALL_SHARE = 1e-3  # of the accuracy
+_SMALL_SHARE = 1e-2  # of the accuracy
+_MOST_IMPROVEMENTS, _SEARCH_OVERHEAD = 5, 0.01  # and the seconds that a search takes at one node, however small
 _KEPT_TABLES = 32  # on a finite horizon, for later nodes that are alike
 
 
@@ -60,12 +62,16 @@ def factors_of(beliefs: Sequence[Belief]) -> list[Factors]:
 
 
 class Tabulator:
-    """`step` is that of a lattice that the data keep to, or 0. `seconds` is the work that one solve may take."""
+    """`steps` are those of a lattice that the data keep to, if any. `seconds` is the work that one solve may take."""
 
-    def __init__(self, model: Model, beliefs: Sequence[Belief], step: float, seconds: float, tolerance: float) -> None:
-        self.model, self.beliefs, self.step, self.seconds, self.tolerance = model, beliefs, step, seconds, tolerance
+    def __init__(
+        self, model: Model, beliefs: Sequence[Belief], steps: Array | None, seconds: float, tolerance: float
+    ) -> None:
+        self.model, self.beliefs, self.steps, self.seconds, self.tolerance = model, beliefs, steps, seconds, tolerance
         self.factors = factors_of(beliefs)
-        self.steered = ~model.controls.integer & (model.controls.upper > model.controls.lower)
+        self.steered = steered(model)
+        #: Whether the early controls are searched between their options. The first tables decide it.
+        self.searches: bool | None = None
 
     def level(self, knots: Knots, seconds: float | None = None) -> Level:
         model, graph, allowed = self.model, self.model.graph, min(seconds or self.seconds, timing.left())
@@ -94,24 +100,66 @@ class Tabulator:
             cycle = Cycle(model, [tables(node) for node in kinds], start)
             found = cycle.solve(min(self.tolerance, _TIGHT_TOLERANCE if work[0] < _CHEAP else 1.0), strays)
         else:
-            found = induction(model, lambda node: tables(kinds[node]), start, strays)
+            found = induction(model, lambda node, _: tables(kinds[node]), start, strays)
+        level = Level(
+            TableSolution(model, self.beliefs, knots, self.factors, found),
+            work[0],
+            all(whole for whole, _ in built),
+            next((fault for _, fault in built if fault), ""),
+        )
+        return self._between_options(level, allowed) if np.isfinite(found.objective) else level
+
+    def _between_options(self, level: Level, allowed: float) -> Level:
+        """Policy iteration on continuous early controls, searched at each point. Under few outcomes the mean has
+        kinks, and the best decision is at one: tables would need very many options to come near it.
+        """
+        model, knots, found = self.model, level.knots, level.solution.found
+        searched, outcomes = (self.steered & model.controls.early).sum(), max(len(b.atoms) for b in self.beliefs)
+        later = sum(len(own) for own, early in zip(knots.controls, model.controls.early) if not early) or 1
+        work = model.graph.size * (
+            found.costs.shape[1] * ZOOMED**searched * (outcomes + later) * BUILT + _SEARCH_OVERHEAD
+        )
+        if self.searches is None:
+            self.searches = bool(searched) and not self.on_lattice(level) and work < _CHEAP
+        if not self.searches:
+            return level
+        if level.work + work > allowed:
+            raise TooLarge("Searching the early controls at each state would take too long.")
+        start = stencil(knots.states, model.states.initial[:, None])
+
+        def committed(node: int, costs: Array) -> Tables:
+            return TablePolicy(model, self.beliefs, knots, self.factors, costs).committed(node)
+
+        for _ in range(_MOST_IMPROVEMENTS):
+            before = found
+            if not model.graph.cyclic:
+                found = induction(model, committed, start, False)
+                break
+            tables = [committed(node, before.costs) for node in range(model.graph.size)]
+            found = Cycle(model, tables, start).solve(self.tolerance, False)
+            if abs(found.objective - before.objective) <= _SMALL_SHARE * model.accuracy * abs(found.objective):
+                break
+        found = found._replace(straying=level.solution.found.straying)
         solution = TableSolution(model, self.beliefs, knots, self.factors, found)
-        return Level(solution, work[0], all(whole for whole, _ in built), next((f for _, f in built if f), ""))
+        solution.searched = True
+        return level._replace(solution=solution, work=level.work + work) if np.isfinite(found.objective) else level
 
     def first(self, span: Array | None, approximate: bool, given: Sequence[Array] | None) -> Level:
         """The finest that fits of: every value between the bounds; every value of a core; a few dozen values."""
         model, size, refusal = self.model, self.model.states.size, TooLarge("The states are on no lattice.")
-        tries = [(self.step, True), (self.step, False)] * bool(self.step) + [(0.0, False)] * approximate
+        tries = [(self.steps, whole) for whole in (True, False) if self.steps is not None] + [
+            (None, False)
+        ] * approximate
         tried: list[Knots] = []
-        for step, whole in tries:
-            knots = replace(first_knots(model, self.beliefs, step, whole=whole, span=span), given=given)
+        for steps, whole in tries:
+            knots = replace(first_knots(model, self.beliefs, steps, whole=whole, span=span), given=given)
             if whole and np.prod(knots.counts[:size]) * knots.counts[size:].max() > _WHOLE_BOX:
                 continue
             if any(np.array_equal(knots.cores, k.cores) and np.array_equal(knots.steps, k.steps) for k in tried):
                 continue
             tried.append(knots)
             try:
-                return self._feasible(knots, bool(step) and not self.steered.any())
+                return self._feasible(knots, steps is not None and not self.steered.any())
             except TooLarge as error:
                 refusal = error
         raise refusal
@@ -133,8 +181,7 @@ class Tabulator:
 
     def on_lattice(self, level: Level) -> bool:
         """Whether it has every value that the data can lead to, within its cores."""
-        steps = level.knots.steps
-        return bool(self.step and level.whole and (steps <= np.where(level.knots.integer, 1, self.step)).all())
+        return bool(self.steps is not None and level.whole and (level.knots.steps <= self.steps).all())
 
     def refined(self, level: Level, approximate: bool) -> tuple[Level, float]:
         """With its error. Unless it may be `approximate`, it gives up where the lattice proves not to be exact."""
@@ -222,7 +269,9 @@ class Tabulator:
 def solve_again(solution: TableSolution, beliefs: Sequence[Belief]) -> float:
     """The objective on the same knots under other beliefs."""
     tolerance = _SMALL_SHARE * solution.model.accuracy
-    return Tabulator(solution.model, beliefs, 0.0, np.inf, tolerance).level(solution.policy.knots).solution.objective
+    tabulator = Tabulator(solution.model, beliefs, None, np.inf, tolerance)
+    tabulator.searches = solution.searched
+    return tabulator.level(solution.policy.knots).solution.objective
 
 
 def along_paths(solution: TableSolution) -> float:

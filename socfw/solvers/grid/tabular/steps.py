@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ....errors import SocfwError
-from ....expressions.analysis import affine
+from ....expressions.analysis import TRUTHS, affine
 from ....expressions.graph import OPERATIONS, Expr, Function, Term, make, substitute, uses, walk
 from ....model.model import PARTIAL, Model
 from ....model.reading import Stage
@@ -58,24 +58,31 @@ class Steps:
         self.given = [i for i in range(len(symbols)) if not any(i in step for step in order)]
         self._known = np.cumsum([sum(1 << i for i in step) for step in (self.given, *order)], dtype=object).tolist()
 
-        taken = {first + k: _taken(stage, k, symbols, zoom, early[k]) for k in self.free}
+        taken: dict[int, Term] = {}
+        for k in self.free:
+            known = self._known[order.index([first + k]) + 1]
+            limits = _narrowed(stage, k, substitute(stage.next, dict(enumerate(values, first))), known)
+            taken[first + k] = _taken(stage, k, symbols, zoom, early[k], substitute(limits, taken))
         values = substitute(values, taken)
         inputs = dict(enumerate(values, first))
         limits = [gap for k in chosen for gap in _gaps(values[k], stage.lower[k], stage.upper[k])]
         rows = [make("absolute", t) if equal else t for k, (t, equal) in enumerate(stage.rows) if k not in equalities]
         rows += [gap for bounded in zip(stage.next, stage.states.lower, stage.states.upper) for gap in _gaps(*bounded)]
-        parts = [rows, summands(stage.total, 0), stage.next, [] if seen else stage.chances]
+        parts = [rows, summands(stage.total, 0), stage.next, [] if seen else stage.chances, [stage.growth]]
         terms = iter(self._regrouped([*limits, *substitute([t for part in parts for t in part], inputs)]))
-        limits, rows, costs, self.next, self.chances = ([next(terms) for _ in part] for part in (limits, *parts))
+        limits, rows, costs, self.next, self.chances, (self.growth,) = (
+            [next(terms) for _ in part] for part in (limits, *parts)
+        )
         #: The controls, from all the variables.
         self.controls = Function(values)
         #: Whether a control can take a logarithm or a root out of its domain, which is then no fault.
         self.has_domain = any(n.op in PARTIAL and n.uses & stage.control_mask for n in walk(stage.terms))
 
-        nodes, self.steps = walk([*limits, *rows, *costs, *self.next, *self.chances]), []
+        nodes, self.steps = walk([*limits, *rows, *costs, *self.next, *self.chances, self.growth]), []
+        self.compares = any(n.op in TRUTHS for n in nodes)
         before: list[Expr] = [symbols[i] for i in self.given]
         for level, variables in enumerate([[], *order]):
-            waiting = [*self.next, *(self.chances if level < noise_level else ())]
+            waiting = [*self.next, self.growth, *(self.chances if level < noise_level else ())]
             waiting += [arg for n in nodes if self._level(n) > level for arg in n.args]
             live = list({id(t): t for t in waiting if isinstance(t, Expr) and self._level(t) <= level}.values())
             own = [[t for t in part if self._level(t) == level] for part in (limits, rows, costs)]
@@ -155,7 +162,21 @@ def _eliminated(stage: Stage, chosen: list[int], early: np.ndarray) -> tuple[lis
     return values, spent
 
 
-def _taken(stage: Stage, k: int, symbols: list[Expr], zoom: bool, early: bool) -> Term:
+def _narrowed(stage: Stage, k: int, following: list[Term], known: int) -> list[Term]:
+    """The limits of control k, with those from the bounds of next states that it is the last to move."""
+    index, lower, upper = stage.first_control + k, stage.lower[k], stage.upper[k]
+    for term, *ends in zip(following, stage.states.lower, stage.states.upper):
+        form = {} if uses(term) & ~known else affine(term, 1 << index) or {}
+        if not isinstance(rate := form.get(index, 0.0), Expr) and rate:
+            low, high = (
+                (end - form.get(-1, 0.0)) / rate if np.isfinite(end) else end * rate
+                for end in ends[:: int(np.sign(rate))]
+            )
+            lower, upper = make("maximum", lower, low), make("minimum", upper, high)
+    return [lower, upper]
+
+
+def _taken(stage: Stage, k: int, symbols: list[Expr], zoom: bool, early: bool, limits: list[Term]) -> Term:
     """The value of control k when its step's variable is tried. A continuous one stops at its limits, to reach them."""
     first, count, controls = stage.first_control, stage.controls.size, stage.controls
     value: Term = symbols[first + k]
@@ -168,5 +189,5 @@ def _taken(stage: Stage, k: int, symbols: list[Expr], zoom: bool, early: bool) -
                 "To hold under every noise, write a constraint."
             )
     elif not controls.integer[k]:
-        return make("minimum", make("maximum", value, stage.lower[k]), stage.upper[k])
+        return make("minimum", make("maximum", value, limits[0]), limits[1])
     return make("rint", value) if zoom and controls.integer[k] else value
