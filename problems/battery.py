@@ -1,5 +1,6 @@
 """A battery that trades on a daily cycle of prices."""
 
+import warnings
 from typing import Any, Self
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 import socfw
 from socfw import Control, State, Values
 
-from .steps import Daily, stages_in_a_day
+from .steps import Daily, checked_efficiency, stages_in_a_day
 
 
 class ByTheClock(socfw.Policy):
@@ -28,7 +29,7 @@ class ByTheClock(socfw.Policy):
 
 
 class Battery(Daily):
-    """Buy and sell at each stage's price, in units an hour. `efficiency` is lost on the way in and again out.
+    """Buy and sell at each stage's price. Both are rates, in units an hour.
 
     Give the prices by hour: `socfw.Autoregression(season="hour").fit(prices)`, or without memory
     `socfw.split_history(prices, by="hour")`.
@@ -68,7 +69,8 @@ class Battery(Daily):
         wear_cost: float = 0.0,
         step: float | None = None,
     ) -> None:
-        self.discount, self.capacity, self.power, self.efficiency = discount, capacity, power, efficiency
+        self.discount, self.capacity, self.power = discount, capacity, power
+        self.efficiency = checked_efficiency(efficiency)
         self.initial_charge, self.hours, self.wear_cost, self.step = initial_charge, hours, wear_cost, step
         self.states = {"charge": State(0, capacity, initial=initial_charge)}
         self.controls = {"buy": Control(0, power), "sell": Control(0, power)}
@@ -86,6 +88,12 @@ class Battery(Daily):
 
     def at_step(self, hours: float) -> Self:
         # A cycle of another length is one that the user has already counted in rows.
+        if self.hours != 24 and self.step is None and hours < 1 and not np.isclose(self.hours * hours, 24):
+            message = (
+                f"The rows are {hours:g} hours apart, but Battery(hours={self.hours}) takes each as one hour, and so "
+                f"has {1 / hours:g} times its power. Give step={hours:g}, or step=1 if that is meant."
+            )
+            warnings.warn(message, socfw.SocfwWarning, stacklevel=2)
         return super().at_step(hours) if self.hours == 24 else self
 
     def constraints(self, s: Values) -> list[Any]:

@@ -8,7 +8,7 @@ import numpy as np
 import socfw
 from socfw import Control, State, Values
 
-from .steps import Daily, stages_in_a_day
+from .steps import Daily, checked_efficiency, stages_in_a_day
 
 TWO_RATES = (0.15,) * 7 + (0.30,) * 17  # cheap until 07:00
 
@@ -54,7 +54,12 @@ class HomeBattery(Daily):
     ) -> None:
         if tariff is not None and (np.size(tariff) not in (1, 24) or np.min(tariff) < export_price):
             raise socfw.SocfwError("tariff must be one price or 24, none of them below export_price; or None.")
-        self.capacity, self.power, self.efficiency, self.tariff = capacity, power, efficiency, tariff
+        self.capacity, self.power, self.efficiency, self.tariff = (
+            capacity,
+            power,
+            checked_efficiency(efficiency),
+            tariff,
+        )
         self.export_price, self.wear_cost, self.in_advance = export_price, wear_cost, in_advance
         self.initial_energy, self.step, self.discount = initial_energy, step, discount
         self.noises = ("load", "sun", "tariff") if tariff is None else ("load", "sun")

@@ -15,6 +15,12 @@ def stages_in_a_day(step: float | None) -> int:
     return round(stages)
 
 
+def checked_efficiency(efficiency: float) -> float:
+    if not 0 < efficiency <= 1:
+        raise socfw.SocfwError(f"efficiency must be a share above 0 and at most 1, such as 0.95; got {efficiency!r}.")
+    return efficiency
+
+
 class Daily(socfw.Problem):
     """`step` is the hours in a stage, or None until a history tells."""
 

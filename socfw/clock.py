@@ -185,6 +185,14 @@ def zone_for_both(own: dt.tzinfo, then: np.datetime64, other: dt.tzinfo, now: np
     return other if other.utcoffset(None) and any(changed) else own
 
 
+def may_have_changed(zone: Zone, then: np.datetime64, now: np.datetime64) -> bool:
+    """For a zone that is only an offset, as a winter's file gives: whether the clocks that kept it then have moved."""
+    if zone is None or not (offset := zone.utcoffset(None)):
+        return False
+    kept = [usual for usual in _usual_zones() if offset_at(usual, then) == offset.total_seconds()]
+    return any(offset_at(usual, now) != offset_at(usual, then) for usual in kept)
+
+
 def at_clock_change(times: Array, steps: Array, usual: int) -> Array:
     """For local times in no known zone, whether each follows the last by one step and a change of the clocks."""
     found = np.zeros(len(times), dtype=bool)

@@ -20,7 +20,7 @@ def decide(args: Any) -> None:
         raise SocfwError("--set needs --problem. A saved policy holds only for the parameters it was solved with.")
     problem = specs.problem(args.problem, args.parameters) if args.problem else None
     solution = socfw.load(args.file, problem, process=args.process and specs.process(args.process))
-    model, values = solution.model.base, specs.assignments(args.values)
+    model, values = solution.model.base, specs.assignments(args.values, once=True)
     shapes = model.states.shapes | model.noises.shapes
     options: dict[str, Any] = {
         name: values.pop(name) for name in ("node", "date", "past", "forecast") if name in values and name not in shapes

@@ -37,9 +37,9 @@ _SHORT_PROCESSES = {
 SOLVERS = {"grid": "Grid", "sddp": "SDDP", "receding-horizon": "RecedingHorizon", "extensive-form": "ExtensiveForm"}
 
 
-def assignments(pairs: list[str] | None) -> dict[str, Any]:
+def assignments(pairs: list[str] | None, *, once: bool = False) -> dict[str, Any]:
     """NAME=VALUE pairs. A value is a number, a list or another Python literal, or else text."""
-    found = {}
+    found: dict[str, Any] = {}
     for pair in pairs or []:
         name, equals, text = pair.partition("=")
         if not equals or not name.strip():
@@ -48,6 +48,8 @@ def assignments(pairs: list[str] | None) -> dict[str, Any]:
             value = ast.literal_eval({"true": "True", "false": "False"}.get(text.strip(), text.strip()))
         except (ValueError, SyntaxError, TypeError, MemoryError, RecursionError):
             value = text
+        if name.strip() in found and found[name.strip()] != value and once:
+            raise SocfwError(f"{name.strip()} is given twice, with different values.")
         found[name.strip()] = value
     return found
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..arrays import Array
-from ..clock import Clock
+from ..clock import Clock, may_have_changed, zone_name
 from ..errors import SocfwError, warn
 from ..noise.processes.history import History
 from ..noise.processes.known import FURTHEST
@@ -53,6 +53,17 @@ def check_clock(trained: Clock, given: Clock, needs_dates: bool) -> None:
         )
     if trained.dated and trained.zone is None and given.zone is not None and needs_dates:
         warn("zone", f"The controller was trained on times with no zone. They are taken to have been in {given.zone}.")
+
+
+def check_offset(history: History, row: int, since: np.datetime64) -> None:
+    """No local time in the file shows the clocks at `row`. They were last seen at `since`."""
+    if may_have_changed(history.clock.zone, since, history.instant(row)):
+        warn(
+            "zone",
+            f"The controller knows only the offset {zone_name(history.clock.zone)}, and the clocks may have changed "
+            f"by {history.where(row)}, which would put this decision an hour out. Train it on a history with a "
+            "named zone, from read_samples(zone=...) or --zone.",
+        )
 
 
 def _size(values: Array) -> Array:

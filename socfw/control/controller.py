@@ -184,13 +184,27 @@ class Controller:
             rows, row = self._last_observed(history, None)
             if date is not None and not rows.history.clock.dated:
                 raise SocfwError("date= needs a history that is indexed by date. Leave it out.")
-            listed = row + 1 < len(rows) and (date is None or rows.row_at(date) == row + 1)
+            if date is None and row + 2 < len(rows) and rows.history.known is None:
+                warn(
+                    "gap",
+                    f"The history ends with {len(rows) - row - 1:,} rows that miss a value, so this decision is for "
+                    f"the first of them, {rows.history.where(row + 1)}.",
+                )
+            asked = row + 1 if date is None else rows.row_at(date)
+            if asked is not None and asked > row + 1:
+                table = rows.table.take(np.r_[: row + 1, asked : len(rows)])
+                rows = read_rows(self.trainer.model, table, self.calendar, bool(self.remembers_with), self._trained_on)
+                self._fit = None
+            listed = asked is not None and row < asked and row + 1 < len(rows)
             rows = rows if listed else rows.head(row + 1).with_next(date)
-            cautions.check_known(rows.history, row)
+            if rows.history.follows[row + 1]:  # a gap has a warning of its own
+                cautions.check_known(rows.history, row)
+            if not listed and self._needs_dates and rows.history.clock.dated:
+                cautions.check_offset(rows.history, row + 1, rows.history.instant(row))
             place = self._place(rows, row + 1, node)
             controls = np.zeros((len(x), layout.size))
             controls[:, layout.early] = self._in_force(place, place.row - 1).early(*place, x)
-            if not listed and (date is not None or rows.history.known is not None):
+            if asked != row + 1 or (not listed and rows.history.known is not None):
                 self._fit = None  # what it has worked out for that row may not hold when the row comes
         found = layout.unpack(controls.reshape(*batch, layout.size))
         return {name: value for name, value in found.items() if layout.early[layout.slices[name]].all()}
@@ -265,6 +279,8 @@ class Controller:
     def _place(self, rows: Rows, row: int, asked: int | None) -> _Place:
         graph = self.trainer.model.graph
         cautions.check_end(rows.history, row)
+        if self._needs_dates and (like := self._trained_on) and rows.table.zone not in (None, rows.history.clock.zone):
+            cautions.check_offset(rows.history, row, like.instant(-1))
         self.decided_on = rows.history.where(row)
         if rows.nodes is None:
             node = graph.node(asked) if asked is not None else self._stage_by_count(rows, row)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from ..arrays import Array
-from ..clock import SEASONS, Clock, Season, seasons_at, to_local
+from ..clock import DAY, SEASONS, Clock, Season, seasons_at, to_local
 from ..errors import SocfwError, suggest, warn
 from ..model.horizon import Graph
 from ..noise.calendar import PERIODS
@@ -94,6 +94,8 @@ def by_date(graph: Graph, history: History, seasons: tuple[Season, ...] = ()) ->
     for season in (*filter(None, seasons), None):
         if nodes_by_date(graph, clock, history.ticks[:1], season) is not None:
             return lambda rows, _: nodes_by_date(graph, rows.clock, rows.ticks, season)  # type: ignore[return-value]  # noqa: B023
+    if named and clock.unit == "seconds" and clock.size * graph.size == DAY:
+        return lambda rows, _: rows.ticks % graph.size  # twelve rows of two hours are a day, and no year of months
     if named:
         if len(np.unique((rule := _by_name(graph, clock, named))(history, 0))) == graph.size:
             return rule

@@ -21,6 +21,7 @@ from ..noise.processes.history import (
     change_of_step,
     dated,
     dates_in,
+    require_business_days,
     require_one_row_a_time,
     times_like,
     unbroken,
@@ -214,6 +215,8 @@ def in_order(table: Table, like: History | None = None) -> tuple[Table, History]
         table, times = table.take(order), Times(times.local[order], times.instants[order], times.zone)
     clock = clock_of(times)
     if like is not None and like.clock.dated:
+        if clock.seconds >= like.clock.seconds:
+            require_business_days(like.clock, times)
         if len(order) >= _FEWEST_DATES and (clock.unit, clock.size) != (like.clock.unit, like.clock.size):
             finer = clock.seconds < like.clock.seconds
             raise SocfwError(

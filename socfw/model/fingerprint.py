@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import SocfwError
-from ..expressions.graph import Term
+from ..expressions.graph import Function, Term
 from . import stored_graphs as graphs
 from .model import Model
 from .variables import Layout
@@ -46,16 +46,26 @@ def _declared(model: Model) -> dict[str, Array]:
     return found | {"names": np.frombuffer(names.encode(), dtype=np.uint8)}
 
 
+def _outcomes(function: Function, points: Array, width: int) -> Array:
+    """NaN at points where a table lookup fails, which no feasible decision reaches."""
+    try:
+        return function(points)
+    except SocfwError:
+        if len(points) == 1:
+            return np.full((1, width), np.nan)
+        return np.vstack([_outcomes(function, point[None], width) for point in points])
+
+
 def _computed(model: Model, node: int, points: Array) -> dict[str, Array]:
     stage, size = model.stages[node], model.states.size
-    out = stage.outcome(points)
+    out = _outcomes(stage.outcome, points, 2 + size + len(stage.rows))
     return {
         "objective": out[:, :1],
         "terminal": out[:, 1:2],
         "transition": out[:, 2 : 2 + size],
         "constraints": out[:, 2 + size :],
         "bounds": stage.limits(points[:, : stage.first_control]),
-    }
+    } | ({"chances": _where_defined(list(stage.chances), points)[0]} if stage.chances else {})
 
 
 def _terms(model: Model, node: int) -> dict[str, list[Term]]:

@@ -194,6 +194,14 @@ def _by_name(model: Model, beliefs: Sequence[Belief], solver: Solver, direct: bo
         yield _Try(_Split(solver, direct) if _splits(model, solver) else solver)
 
 
+def _is_tiny_tree(model: Model, beliefs: Sequence[Belief]) -> bool:
+    try:
+        plain = split(model, beliefs) if model.controls.early.any() else (model, beliefs)
+    except SocfwError:
+        return False
+    return _takes(ExtensiveForm(max_vertices=_TINY_TREE), *plain)
+
+
 def _scales(model: Model, beliefs: Sequence[Belief]) -> bool:
     plain = model is model.base and not weighs_moves(beliefs) and not needs_more_of_a_policy(model, beliefs)
     return plain and model.derived(scaling_of) is not None
@@ -215,17 +223,16 @@ def _by_default(model: Model, beliefs: Sequence[Belief], direct: bool) -> Iterat
         return
     if units := _units(model, beliefs, None):
         yield _Try(_ByUnits(units, Grid()))
-    early, tiny = model.controls.early.any(), ExtensiveForm(max_vertices=_TINY_TREE)
     tables, approximate = goes_first(model, beliefs)
-    if _scales(model, beliefs) and not _takes(tiny, *(split(model, beliefs) if early else (model, beliefs))):
+    if _scales(model, beliefs) and not _is_tiny_tree(model, beliefs):
         yield _Try(_InShares(Grid(), approximate=True, seconds=2 * _BRIEF), _FIRST_SHARE * timing.left())
     if tables:
-        exact = _takes(tiny, *(split(model, beliefs) if early and model is model.base else (model, beliefs)))
+        exact = _is_tiny_tree(model, beliefs)
         if not (exact and approximate):
             yield _Try(
                 Tabulated(Grid(), approximate=approximate, seconds=_BRIEF / 4 if exact else _tables_seconds(model))
             )
-    if early:
+    if model.controls.early.any():
         yield _Try(_Split(None, direct))
     else:
         yield from _searches_and_programs(model, beliefs)

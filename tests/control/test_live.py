@@ -208,3 +208,58 @@ def test_a_users_code_cannot_edit_the_history():
 
     played = socfw.backtest(Rules(), methods, history, stages=10, step=10).decisions
     assert history.equals(persistent(40)) and played.price.tolist() == history[played.date].tolist()
+
+
+class Guess(socfw.Problem):
+    """The best guess of the coming noise is its mean."""
+
+    discount, noises, states = 0.5, ("y",), {}
+    controls = {"guess": socfw.Control(0, 200, integer=True, before_noise=True)}
+
+    def __init__(self, cycle=1):
+        self.horizon = socfw.Periodic(cycle)
+
+    def transition(self, s):
+        return {}
+
+    def objective(self, s):
+        return (s.guess - s.y) ** 2
+
+
+def test_one_offset_does_not_tell_when_the_clocks_change():
+    hours = pd.date_range("2025-03-19", periods=290, freq="h", tz="Europe/Berlin")
+    history, controller = pd.Series(5.0 * hours.hour, hours), socfw.Controller(Guess(24), window=240, refit="never")
+    assert controller.before_noise(history[:250].tz_convert("+01:00"))["guess"] == 5 * hours[250].hour
+    for rows in (history[:285].tz_convert("UTC"), history[:266].tz_convert("+01:00")):
+        with pytest.warns(SocfwWarning, match="clocks may have changed"):
+            controller.before_noise(rows)
+    assert controller.before_noise(history[:285])["guess"] == 5 * hours[285].hour
+
+
+def test_a_weekend_among_business_days_is_named():
+    days = pd.bdate_range("2025-01-06", periods=106)
+    history, controller = pd.Series(10.0 * days.day_of_week, days), socfw.Controller(Guess(5), window=100)
+    assert controller.before_noise(history[:105])["guess"] == 0
+    stray = pd.concat([history, pd.Series([50.0], [pd.Timestamp("2025-05-31")])]).sort_index()
+    for rows in (stray[:-1], stray):
+        with pytest.raises(SocfwError, match="2025-05-31 is at a weekend"):
+            controller.before_noise(rows)
+
+
+def test_early_controls_warn_of_missing_rows_at_the_end():
+    history = pd.Series(np.r_[np.full(30, 7.0), [np.nan] * 3], pd.date_range("2025-01-01", periods=33))
+    assert socfw.Controller(Guess()).before_noise(history[:31])["guess"] == 7
+    with pytest.warns(SocfwWarning, match="3 rows that miss a value.*2025-01-31"):
+        socfw.Controller(Guess()).before_noise(history)
+
+
+@pytest.mark.filterwarnings("ignore:.*has a gap:socfw.SocfwWarning")
+def test_a_later_date_reads_its_own_known_row():
+    rng, days = np.random.default_rng(0), pd.date_range("2025-01-01", periods=162)
+    holiday = np.r_[rng.random(160) < 0.3, 0, 1]
+    history = pd.DataFrame({"y": np.r_[(20 + 40 * holiday + rng.normal(size=162))[:160], np.nan, np.nan]}, days)
+    controller = socfw.Controller(Guess(), process=socfw.Regression(known=["holiday"]), window=160)
+    guesses = [
+        controller.before_noise(history.assign(holiday=holiday), date=day)["guess"] for day in days[[-2, -1, -2]]
+    ]
+    assert guesses == pytest.approx([20, 60, 20], abs=3)

@@ -49,3 +49,19 @@ def test_the_day_of_the_year_keeps_its_date_through_a_leap_year():
     dates = pd.date_range("2021-01-01", "2024-12-24")
     process = socfw.Independent("day_of_year").fit(pd.Series(9.0 * ((dates.month == 12) & (dates.day == 25)), dates))
     assert np.ravel(process.simulate(3)).tolist() == [9, 0, 0]
+
+
+@pytest.mark.parametrize("step", [2, 6])
+def test_a_day_of_twelve_or_four_rows_is_no_year(step):
+    dates = days_of(f"{step}h")[1:]
+    prices, day = pd.Series(np.where(dates.hour == 0, 10.0, 50.0), dates), 24 // step
+    battery, sizes = Battery(efficiency=1, capacity=step), {"window": 2 * day - 1, "stages": day, "step": day}
+    assert socfw.backtest(battery, {"SDP": socfw.SDP()}, prices, **sizes).decisions["buy"].max() == pytest.approx(1)
+
+
+def test_a_battery_cannot_make_energy_or_mistake_its_step():
+    for kind in (Battery, HomeBattery):
+        with pytest.raises(socfw.SocfwError, match="efficiency"):
+            kind(efficiency=95)
+    with pytest.warns(socfw.SocfwWarning, match="step=0.25"):
+        Battery(hours=168).at_step(0.25)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations  # so that help() shows ArrayLike by name, and not its whole union
 
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -92,8 +93,11 @@ class Autoregression(Process):
             raise SocfwError("Give one mean for each noise, and for the multiplicative form a positive one.")
         process.coefficients = np.broadcast_to(slopes, (1, len(slopes), width)).copy()
         process.means = np.broadcast_to(means, (1, width)).copy()
-        process.innovations = [bind(innovations, [f"noise {k}" for k in range(width)])]
-        process.history = unbroken(np.exp(process.means) if form == "log" else process.means, None, Clock())
+        numbered = [f"noise {k}" for k in range(width)]
+        named = isinstance(innovations, Mapping) and len(innovations) == width > 1 and set(innovations) != set(numbered)
+        names = [str(name) for name in innovations] if named else None
+        process.innovations = [bind(innovations, names or numbered)]
+        process.history = unbroken(np.exp(process.means) if form == "log" else process.means, names, Clock())
         process.prepare()
         return process if past is None else process.after(np.atleast_1d(past))
 

@@ -42,6 +42,7 @@ from .stages import needs_programs, on_chain, predicted_work, short_scans_suffic
 DEFAULT_POINTS = {1: 401, 2: 81, 3: 25, 4: 13}
 _PROGRAM_POINTS = {1: 101, 2: 21, 3: 9, 4: 5}
 _ROUGH_POINTS = {1: 11, 2: 6, 3: 4, 4: 3}
+_ONE_CHECK = 1e-6  # seconds of work: no finer grid fits, so the error comes from a coarser one
 _BESIDE_A_CHAIN = 41
 _ENUMERATION_SECONDS = 15
 _FEW_INTEGERS = 256  # enumerated for each control, where all of them would take too long
@@ -136,8 +137,9 @@ class Grid(Solver):
         try:
             solution = self._refined(model, beliefs) if self.points is None else self._as_given(model, beliefs)
         except timing.OutOfTime:
+            hasty = self if timing.left() > 0 else Grid(span=self.span, scan=self.scan, budget=_ONE_CHECK)
             with timing.at_least():
-                solution = self._refined(model, beliefs, rough=True)
+                solution = hasty._refined(model, beliefs, rough=True)
             if self.points is not None:
                 solution.converged, solution.message = False, "There was no time for the points that were asked for."
         if solution.extrapolations:

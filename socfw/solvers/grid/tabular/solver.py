@@ -8,7 +8,7 @@ along the policy's paths, with the controls searched between their options.
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -56,6 +56,30 @@ class Level(NamedTuple):
         return self.solution.policy.knots
 
 
+@dataclass
+class _Evidence:
+    """How far the objective moved when the cores were last widened, and when the steps were last cut.
+
+    `exact` says that nothing so far speaks against the lattice. `residual` is for the latest tables.
+    """
+
+    exact: bool
+    wide: float = np.inf
+    fine: float = np.inf
+    residual: float | None = None
+
+    def of_cores(self, level: Level) -> float:
+        found = level.solution.found
+        return self.wide + found.straying * abs(found.objective) if level.knots.open.any() else 0.0
+
+    @property
+    def of_steps(self) -> float:
+        return max(self.fine, self.residual or 0.0)
+
+    def error(self, level: Level) -> float:
+        return self.of_cores(level) + self.of_steps + level.solution.error_bound
+
+
 def factors_of(beliefs: Sequence[Belief]) -> list[Factors]:
     """Each noise's own outcomes, at the nodes where a plain mean is taken over independent noises."""
     return [b.data.factors if b.data.factors and b.atoms is b.data.merged.values else None for b in beliefs]
@@ -70,8 +94,8 @@ class Tabulator:
         self.model, self.beliefs, self.steps, self.seconds, self.tolerance = model, beliefs, steps, seconds, tolerance
         self.factors = factors_of(beliefs)
         self.steered = steered(model)
-        #: Whether the early controls are searched between their options. The first tables decide it.
-        self.searches: bool | None = None
+        #: Whether the early controls are searched between their options.
+        self.searches = False
 
     def level(self, knots: Knots, seconds: float | None = None) -> Level:
         model, graph, allowed = self.model, self.model.graph, min(seconds or self.seconds, timing.left())
@@ -107,22 +131,22 @@ class Tabulator:
             all(whole for whole, _ in built),
             next((fault for _, fault in built if fault), ""),
         )
-        return self._between_options(level, allowed) if np.isfinite(found.objective) else level
+        return self._between_options(level, allowed) if self.searches and np.isfinite(found.objective) else level
+
+    def _search_work(self, level: Level) -> float:
+        """Infinite where there is no continuous early control."""
+        model, knots, early = self.model, level.knots, self.model.controls.early
+        later = sum(len(own) for own, before in zip(knots.controls, early) if not before) or 1
+        each = ZOOMED ** (searched := (self.steered & early).sum()) * (max(len(b.atoms) for b in self.beliefs) + later)
+        return (
+            level.solution.found.costs.size * each * BUILT + model.graph.size * _SEARCH_OVERHEAD if searched else np.inf
+        )
 
     def _between_options(self, level: Level, allowed: float) -> Level:
         """Policy iteration on continuous early controls, searched at each point. Under few outcomes the mean has
         kinks, and the best decision is at one: tables would need very many options to come near it.
         """
-        model, knots, found = self.model, level.knots, level.solution.found
-        searched, outcomes = (self.steered & model.controls.early).sum(), max(len(b.atoms) for b in self.beliefs)
-        later = sum(len(own) for own, early in zip(knots.controls, model.controls.early) if not early) or 1
-        work = model.graph.size * (
-            found.costs.shape[1] * ZOOMED**searched * (outcomes + later) * BUILT + _SEARCH_OVERHEAD
-        )
-        if self.searches is None:
-            self.searches = bool(searched) and not self.on_lattice(level) and work < _CHEAP
-        if not self.searches:
-            return level
+        model, knots, found, work = self.model, level.knots, level.solution.found, self._search_work(level)
         if level.work + work > allowed:
             raise TooLarge("Searching the early controls at each state would take too long.")
         start = stencil(knots.states, model.states.initial[:, None])
@@ -185,49 +209,50 @@ class Tabulator:
 
     def refined(self, level: Level, approximate: bool) -> tuple[Level, float]:
         """With its error. Unless it may be `approximate`, it gives up where the lattice proves not to be exact."""
-        exact = self.on_lattice(level)
-        if not exact and not approximate:
-            raise TooLarge("The states are on no lattice.")
-        wide, fine, residual = (
-            np.inf if level.knots.open.any() else 0.0,
-            0.0 if exact and not self.steered.any() else np.inf,
-            None,
-        )
+        known = _Evidence(self.on_lattice(level))
+        known.fine = 0.0 if known.exact and not self.steered.any() else np.inf
         for _ in range(_MOST_ROUNDS):
-            solution = level.solution
-            widening = wide + solution.found.straying * abs(solution.objective) if level.knots.open.any() else 0.0
-            error = widening + max(fine, residual or 0.0) + solution.error_bound
-            status(f"Grid: {solution.found.costs.shape[1]:,} states, error about {error:.2g}")
+            if not (known.exact or approximate):
+                raise TooLarge("The best decisions are on no lattice.")
+            status(f"Grid: {level.solution.found.costs.shape[1]:,} states, error about {known.error(level):.2g}")
             try:
-                if solution.accepts(error):
-                    if not exact and residual is None:
-                        residual = _RESIDUAL_MARGIN * along_paths(solution)
-                        continue
-                    if not exact or level.work > _CHEAP or widening <= _EXACT * solution.size(error):
-                        return level, error
-                wider = widening > 0 and (widening >= max(fine, residual or 0.0) or (exact and solution.accepts(error)))
-                if not wider and not max(fine, residual or 0.0):
-                    return level, error
-                if (other := self._next(level, wider, exact, approximate)) is None:
-                    return level, error
+                better = self._improved(level, known, approximate)
             except (TooLarge, timing.OutOfTime):
-                return level, error
-            moved = abs(other.solution.objective - solution.objective) + other.solution.error_bound
-            if wider:
-                wide, fine = moved, fine if np.array_equal(other.knots.steps, level.knots.steps) else np.inf
-                exact &= self.on_lattice(other)
-            else:
-                fine, exact = (
-                    _MOVE_MARGIN * moved,
-                    exact
-                    and moved <= _EXACT * solution.size(moved) + 2 * other.solution.error_bound + solution.error_bound,
-                )
-                if not self.steered.any() and self.on_lattice(other):
-                    fine, exact = 0.0, True
-                if not exact and not approximate:
-                    raise TooLarge("The best decisions are on no lattice.")
-            level, residual = other, None
-        return level, np.inf
+                better = None
+            if better is None:
+                break
+            level = better
+        return level, known.error(level)
+
+    def _improved(self, level: Level, known: _Evidence, approximate: bool) -> Level | None:
+        """The next tables, or these with more evidence. None when there is nothing more to do."""
+        solution, of_cores, of_steps = level.solution, known.of_cores(level), known.of_steps
+        if accurate := solution.accepts(known.error(level)):
+            if not known.exact and known.residual is None:
+                known.residual = _RESIDUAL_MARGIN * along_paths(solution)
+                return level
+            if not known.exact or level.work > _CHEAP or of_cores <= _EXACT * solution.size(0.0):
+                return None
+        wider = of_cores > 0 and (accurate or of_cores >= of_steps)
+        if not wider and not of_steps:
+            return None
+        if not (wider or self.searches) and known.fine < np.inf and self._search_work(level) < 2 * _CHEAP:
+            searched = self._between_options(level, self.seconds)
+            self.searches, known.exact, known.fine, known.residual = True, False, np.inf, None
+            return searched
+        if (other := self._next(level, wider, known.exact, approximate)) is None:
+            return None
+        moved, unsettled = abs(other.solution.objective - solution.objective), other.solution.error_bound
+        known.residual, known.exact = None, known.exact and self.on_lattice(other)
+        if wider:
+            known.wide = moved + unsettled
+            known.fine = known.fine if np.array_equal(other.knots.steps, level.knots.steps) else np.inf
+        elif self.on_lattice(other) and not self.steered.any():
+            known.fine, known.exact = 0.0, True
+        else:
+            known.fine = _MOVE_MARGIN * (moved + unsettled)
+            known.exact &= moved <= _EXACT * solution.size(moved) + unsettled + solution.error_bound
+        return other
 
     def _next(self, level: Level, wider: bool, exact: bool, approximate: bool) -> Level | None:
         knots = level.knots
