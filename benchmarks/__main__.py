@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import jobs, quadratic, rosp, scale
+from . import jobs, quadratic, rosp, scale, textbook
 from .harness import RELEASED, Timing, in_turn, measure, released_folder
 
 # What counts as a right answer: each is a little above what the stated grid gives.
@@ -215,7 +215,7 @@ def main() -> None:
         "names",
         nargs="*",
         help="solve, growth, compare, study, robust, krylov, quadratic, brazil, cascade, battery, startup, cold, "
-        "jobs, scale or real (default: all)",
+        "jobs, textbook, scale or real (default: all)",
     )
     parser.add_argument(
         "--brazil", type=Path, default=Path("../shared/data/brazil"), help="the Brazilian system's folder"
@@ -224,6 +224,9 @@ def main() -> None:
         "--prices", type=Path, default=Path("../shared/data/prices/smard-hourly.csv"), help="SMARD's hourly prices"
     )
     parser.add_argument("--data", type=Path, default=Path("../shared/data"), help="the folder of the real jobs' data")
+    parser.add_argument(
+        "--cases", type=Path, default=Path("../shared/cases/test_ordinary.py"), help="the file of ordinary models"
+    )
     options = parser.parse_args()
     suites = {
         "solve": solve(),
@@ -239,7 +242,7 @@ def main() -> None:
         "startup": startup(),
         "cold": cold(),
     }
-    if unknown := set(options.names) - {*suites, "jobs", "scale", "real"}:
+    if unknown := set(options.names) - {*suites, "jobs", "textbook", "scale", "real"}:
         parser.error(f"there is no benchmark {unknown.pop()!r}")
     chosen, fine = [name for name in suites if name in (options.names or suites)], True
     if chosen:
@@ -258,6 +261,8 @@ def main() -> None:
             )
     if "jobs" in (options.names or ["jobs"]):
         fine &= jobs.table(options.data)
+    if "textbook" in (options.names or ["textbook"]):
+        fine &= textbook.table(options.cases)
     if "scale" in (options.names or ["scale"]):
         fine &= scale.tenfold()
     if "real" in (options.names or ["real"]) and options.brazil.is_dir():

@@ -37,7 +37,7 @@ def queue():
     "problem, data, solver, want",
     [
         (Storage(), PRICES, None, 1.531884),
-        (Storage(), PRICES, socfw.Grid(points=2001), 1.531884),
+        (Storage(), PRICES, socfw.Grid(points=2001, algorithm="value_iteration"), 1.531884),
         (Hydrothermal(), INFLOWS, socfw.SDDP(), 374.145496),
         (queue(), socfw.Discrete([1, -1], [0.49, 0.51]), None, 24.5),
     ],
