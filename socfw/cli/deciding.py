@@ -92,7 +92,7 @@ def _from_values(args: Any, solution: Any, values: dict[str, Any], options: dict
         )
     if model.controls.early.any() and not values.keys() & model.noises.shapes.keys():
         controls = solution.policy.before_noise(node=node, **values, **options)
-        if not args.json:
+        if not args.json and not model.controls.early.all():
             say("These are chosen before the noise. Give the noise too, for the other controls.", aside=True)
         return _show_controls(args, controls, {})
     _show_decision(args, model, solution.policy(node=node, **values, **options), {})

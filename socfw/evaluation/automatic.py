@@ -103,7 +103,7 @@ class Automatic(Evaluator):
         atoms = map_shared(lambda given: given.discrete(), truth)
         if any(a.factors and len(a.values) < np.prod([float(len(v)) for v, _ in a.factors]) for a in atoms):
             return None  # only a sample of the product
-        most = _FINITE_DECISIONS // (1 if model.states.integer.all() and policy.fast and not self.light else 50)
+        most = _FINITE_DECISIONS // (1 if model.states.integer.all() and policy.fast and not self.light else 200)
         return reached_value(model, policy, atoms if model.has_chances else [a.merged for a in atoms], most)
 
     def _try_grid(

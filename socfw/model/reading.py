@@ -20,7 +20,7 @@ from ..expressions.symbols import TURNED, NeedsWhole, plain
 from . import calls
 from .calls import Call, Flatten, random_states
 from .probing import refuse_if_stateful, settle_opaque, trace_is_faithful
-from .problem import Problem, Values
+from .problem import Problem, UnknownName, Values
 from .variables import NO_STATE, Layout
 
 NO_NAMES = Layout("constraint", {})
@@ -84,7 +84,10 @@ def _read_chances(problem: Problem, node: int, layouts: list[Layout], symbols: l
     seen = np.r_[np.ones(states.size, bool), np.zeros(noises.size, bool), controls.early]
 
     def chances(s: Values) -> Any:
-        return problem.chances(Values("chances", node, {name: s[name] for name in known}, problem))
+        try:
+            return problem.chances(Values("chances", node, {name: s[name] for name in known}, problem))
+        except UnknownName as error:
+            raise UnknownName(f"{error} It sees the states, and the controls that have before_noise=True.") from None
 
     def flatten(result: Any, entries: Any) -> list[Any]:
         if isinstance(result, Mapping | Expr) or not np.iterable(result):

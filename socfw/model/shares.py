@@ -78,11 +78,11 @@ def _multiple_of_log(cost: Term, mask: int) -> float:
 
 
 def scaling_of(model: Model) -> Scaling | None:
-    """None unless it has two or three states, from zero up, and is the same at every scale."""
+    """None unless its few states run from zero up, and it is the same at every scale. A plain grid suits one alone."""
     states, controls = model.states, model.controls
     free = (states.lower == 0) & np.isinf(states.upper) & ~states.integer
     if (
-        not (2 <= states.size <= _MOST_STATES and free.all() and states.initial.any())
+        not (1 + (not controls.early.any()) <= states.size <= _MOST_STATES and free.all() and states.initial.any())
         or model.needs_tables
         or model.endless
     ):
@@ -120,9 +120,10 @@ class ShareModel(Model):
         self.scaling: Scaling = whole.derived(scaling_of)
         #: For each node, the multiple of log(total) in W.
         self.logs = whole.graph.accumulate(self.scaling.logs, whole.discount)
+        alone = whole.states.size == 1  # its one share then stays at 0
         starts = zip(whole.states.labels, self.reduced(whole.states.initial[None])[0][0])
         self.states = Layout.declare(
-            State, {f"share of {label}": State(0, 1, initial=start) for label, start in starts}
+            State, {f"share of {label}": State(0, 1, initial=start, integer=alone) for label, start in starts}
         )
         self.controls = copy.copy(whole.controls)
         self.stages = [self._stage(node) for node in range(whole.graph.size)]
@@ -132,6 +133,8 @@ class ShareModel(Model):
 
     def reduced(self, states: Array) -> tuple[Array, Array]:
         """The shares, and the totals."""
+        if states.shape[1] == 1:
+            return 0 * states, np.maximum(states[:, 0], TINY)
         tails = np.maximum(np.cumsum(states[:, ::-1], axis=1)[:, ::-1], TINY)
         return (states / tails)[:, :-1].clip(0, 1), tails[:, 0]
 
@@ -146,7 +149,7 @@ class ShareModel(Model):
         stage.node, stage.named, stage.sides = node, NO_NAMES, whole.sides
         stage._declare(layouts, symbols)
         amounts, rest = list[Term](), 1.0
-        for share in symbols[: self.states.size]:
+        for share in symbols[: self.whole.states.size - 1]:
             amounts, rest = [*amounts, rest * share], rest * (1 - share)
         inputs = dict(enumerate([*amounts, rest, *symbols[self.states.size :]]))
         parts = [[whole.total], whole.next, whole.lower, whole.upper, [term for term, _ in whole.rows]]
@@ -156,6 +159,6 @@ class ShareModel(Model):
         following = [make("maximum", y, 0.0) for y in following]
         later = self.discount * sum(p * self.logs[child] for child, p in self.graph.successors[node].items())
         stage.cost = stage.total = cost + (later * make("log", sum(following)) if later else 0.0)
-        stage.terminal, stage.next = 0.0, _shares(following)
+        stage.terminal, stage.next = 0.0, _shares(following) or [0.0]
         stage.growth = make("power", sum(following), self.scaling.power)
         return stage

@@ -17,7 +17,7 @@ from ..model.model import Model
 _JUMPING = ("less", "less_equal", "floor", "ceil", "rint", "sign", "item")
 _EVERY_CASE = 2000  # whole states and controls are all tried, up to this many
 _FEWEST_CALLED, _CALLED_QUANTILES = 12, 200  # cases and quantiles, for a method that is called at each point
-_MOST_NODES = 12
+_MOST_NODES, _MOST_VALUES, _FEWEST_QUANTILES = 400, 1e7, 30
 _BISECTIONS = 45
 _STEEP = 3.0  # times the change beside it: a result that changes this much more between two quantiles may jump there
 _KEPT = 0.5  # of that change must be left after bisecting
@@ -55,12 +55,14 @@ def _cases(model: Model, terms: list[Term], noises: Array, noise: int, count: in
 
 def jumps(model: Model, terms: list[Term], noise: int, quantiles: Array, noises: Array, count: int) -> Array:
     """About `count` at most, unless whole states and controls give more."""
-    function, column = Function(terms), model.states.size + noise
-    called = np.array([term.op == "item" for term in terms])
-    if called.any():
+    column = model.states.size + noise
+    if any(term.op == "item" for term in terms):
         count = max(_FEWEST_CALLED, count // 8)
-        quantiles = quantiles[np.unique(np.linspace(0, len(quantiles) - 1, _CALLED_QUANTILES).astype(int))]
+        terms = terms[:: 1 + len(terms) // _FEWEST_CALLED // 4]
+    function, called = Function(terms), np.array([term.op == "item" for term in terms])
     cases = _cases(model, terms, noises, noise, count)
+    most = _CALLED_QUANTILES if called.any() else max(_FEWEST_QUANTILES, int(_MOST_VALUES / len(cases) / len(terms)))
+    quantiles = quantiles[np.unique(np.linspace(0, len(quantiles) - 1, min(most, len(quantiles))).astype(int))]
 
     def at(rows: Array, values: Array) -> Array:
         points = cases[rows]

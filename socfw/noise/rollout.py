@@ -12,6 +12,7 @@ from ..errors import warn
 from ..model.chances import chances_at
 from ..model.model import Model, Step
 from ..model.policy import Policy
+from ..progress import status
 from .distributions import Distribution
 
 # Paths are followed in full until the discount falls to this, and at random after.
@@ -129,6 +130,7 @@ def _long_run(
     first = model.graph.size * -(-_FIRST_WINDOW // model.graph.size)  # whole cycles
     start, end, sums, means = 0, first, np.zeros(paths), list[Array]()
     for visit in roll(model, policy, truth, np.full(paths, _UNLIMITED), rng):
+        status(f"Evaluating: stage {visit.stage:,}")
         if visit.stage == end:
             means.append(sums / (end - start))
             mean, stderr = float(means[-1].mean()), float(means[-1].std(ddof=1) / np.sqrt(paths))

@@ -23,6 +23,7 @@ _STATES, _SLOW_STATES = 48, 3  # at which the two sets of atoms are compared
 # Neither is a simple ratio: atoms that share their cells' edges can share their error too.
 _FINER, _COARSER = 3.3, 0.45
 _MOST_ATOMS, _MOST_CASES = 20_000, 40_000
+_QUICK_TABLES = 0.3  # seconds of work: slower ones are solved again with fewer atoms, not more
 _SAFETY = 2.0  # the other atoms have an error of their own
 _SAME = 1e-9  # atoms this near are the same, as a forecast of the mean is
 
@@ -35,15 +36,11 @@ def atoms_error(method: Method, data: Sequence[Distribution], cells: int, soluti
     """How much one stage's value moves with other atoms, summed over the states that the policy visits."""
     if not isinstance(solution.policy, GreedyPolicy):
         return np.inf
-    with timing.at_least():
-        return _against_others(method, data, cells, solution)
-
-
-def _against_others(method: Method, data: Sequence[Distribution], cells: int, solution: Solution) -> float:
-    counts, failed = [int(_FINER * cells)] * solution.policy.fast + [int(_COARSER * cells), FEWEST_CELLS], False
+    quick = solution.policy.fast and not (isinstance(solution, TableSolution) and solution.work > _QUICK_TABLES)
+    counts, failed = [int(_FINER * cells)] * quick + [int(_COARSER * cells), FEWEST_CELLS], False
     for count in counts:
         try:
-            with unrecorded(solution.policy):
+            with unrecorded(solution.policy), timing.at_least():
                 others = beliefs_on(solution.model, method, data, count)
                 sizes = np.array([[len(b.data.values) for b in beliefs] for beliefs in (solution.beliefs, others)])
                 if (sizes[0] != sizes[1]).any() and sizes[1].max() <= max(_MOST_ATOMS, sizes[0].max()):

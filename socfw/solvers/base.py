@@ -145,9 +145,7 @@ class Solution:
 
     def how_far_off(self, error: float) -> str:
         """For a message."""
-        doubt = (
-            f"may be off by {error:.2g}" if np.isfinite(error) else "may be off by any amount, as it was not checked"
-        )
+        doubt = f"may be off by {error:.2g}" if np.isfinite(error) else "may be off by an unknown amount"
         return f"objective {self.objective:.6g} {doubt}"
 
     def stage_costs(self, node: int, states: Array, noises: Array) -> Array:

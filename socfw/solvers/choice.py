@@ -347,12 +347,10 @@ def first_accurate(model: Model, beliefs: Sequence[Belief], tries: Iterator[_Try
                 solution = run(solver, model, beliefs)
                 error = measured(solution)
         except UnsupportedError as refusal:
-            if isinstance(solver, _Split):
-                last_resorts.insert(0, refusal)
-            elif isinstance(solver, Tabulated):
-                refusals.setdefault("Grid", refusal)
-            else:
-                refusals[type(_named(solver)).__name__] = refusal
+            name = type(_named(solver)).__name__
+            # Beyond the searches' four axes, only the tables' reason counts. Within them, it is the less telling.
+            if name not in refusals or isinstance(solver, Tabulated) == _too_many_axes(model):
+                refusals[name] = refusal
             continue
         except SocfwError as failure:
             # A program proves infeasibility, where a grid only has evidence of it.
@@ -369,6 +367,8 @@ def first_accurate(model: Model, beliefs: Sequence[Belief], tries: Iterator[_Try
     if not attempts:
         if failures or last_resorts:
             raise (failures or last_resorts)[0]
+        if (whole := refusals.pop(_Split.__name__, None)) and not (_too_many_axes(model) and refusals):
+            raise whole
         if len(refusals) == 1:
             raise next(iter(refusals.values()))
         reasons = "".join(f"\n  {name}: {error}" for name, error in refusals.items())

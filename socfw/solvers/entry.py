@@ -142,8 +142,8 @@ def _solve(
         _warn_if_paths_run_off(model)
     with warning_once(), logged(direct and solver is None), working("Solving"):
         solution = solve_model(model, bound, method, solver, direct)
-        if timing.left() < np.inf:
-            measured(solution)  # so that reading the error later starts no further work
+        if timing.left() < np.inf:  # so that reading the error later starts no further work
+            solution.error = measured(solution) + solution.atoms_error
         return solution
 
 

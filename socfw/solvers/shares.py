@@ -44,7 +44,7 @@ class ShareSolution(Solution):
     def __init__(self, model: Model, beliefs: Sequence[Belief], in_shares: Solution) -> None:
         assert isinstance(in_shares, TableSolution)
         policy, self.in_shares = SharePolicy(model, in_shares.policy), in_shares
-        super().__init__(model, beliefs, policy, iterations=in_shares.iterations, message=in_shares.message)
+        super().__init__(model, beliefs, policy, iterations=in_shares.iterations)
 
     def cost_to_go(self, node: int, states: Array) -> Array:
         shares, totals = self.policy.shares.reduced(states)

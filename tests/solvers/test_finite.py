@@ -349,3 +349,67 @@ def test_bad_chances_and_averages():
 def test_a_problem_may_have_its_own_members_of_those_names():
     problem = variant(type(shop(1)), average=3.5, chances=np.array([0.2, 0.8]))
     assert socfw.solve(problem, [1, 2]).objective == socfw.solve(shop(1), [1, 2]).objective
+
+
+def test_a_continuous_state_on_whole_steps_has_one_class():
+    def backlog(integer):
+        return build(
+            average=True,
+            noises=("demand",),
+            states={"x": State(None, None, initial=0, integer=integer)},
+            controls={"order": early(6)},
+            transition=lambda s: {"x": s.x + s.order - s.demand},
+            objective=lambda s: 4 * (s.order > 0) + m.maximum(s.next.x, -5 * s.next.x),
+        )
+
+    loose, strict = (socfw.solve(backlog(integer), stats.poisson(3)) for integer in (False, True))
+    assert loose.objective == pytest.approx(strict.objective) and strict.objective == pytest.approx(5.6992847)
+    with pytest.warns(socfw.SocfwWarning, match="extrapolated"):
+        strict.policy.before_noise(x=-1e7)
+
+
+def test_the_secretary_problem_jumps_at_every_stage():
+    problem = build(
+        sense="max",
+        horizon=Finite(40),
+        noises=("draw",),
+        states={"done": whole(1)},
+        controls={"stop": Control(0, 1, integer=True)},
+        transition=lambda s: {"done": s.done + s.stop},
+        objective=lambda s: s.stop * (s.draw < 1 / (s.node + 1)) * (s.node + 1) / 40,
+    )
+    best = max(seen / 40 * sum(1 / k for k in range(seen, 40)) for seen in range(1, 40))
+    assert socfw.solve(problem, stats.uniform()).objective == pytest.approx(best, rel=1e-9)
+
+
+def test_counts_with_no_bound_reach_only_so_far():
+    """Beta-Bernoulli bandit against a sure 0.55. Its counts cannot pass the number of stages."""
+    problem = build(
+        sense="max",
+        horizon=Finite(12),
+        noises=("win",),
+        states={"wins": whole(None), "losses": whole(None)},
+        controls={"risk": early(1)},
+        chances=lambda s: [1 - (p := (s.wins + 1) / (s.wins + s.losses + 2)), p],
+        transition=lambda s: {"wins": s.wins + s.risk * s.win, "losses": s.losses + s.risk * (1 - s.win)},
+        objective=lambda s: m.where(s.risk > 0, s.win, 0.55),
+    )
+    (wins, losses), values = np.ogrid[:13, :13], np.zeros((14, 14))
+    for _ in range(12):
+        p = (wins + 1) / (wins + losses + 2)
+        values[:-1, :-1] = np.maximum(0.55 + values[:-1, :-1], p * (1 + values[1:, :-1]) + (1 - p) * values[:-1, 1:])
+    solution = socfw.solve(problem, [0, 1])
+    assert solution.objective == pytest.approx(values[0, 0]) and solution.error < 1e-12
+
+
+def test_tables_that_are_too_large_say_so():
+    problem = build(
+        discount=0.9,
+        noises=("w",),
+        states={"x": whole([1] * 40)},
+        controls={"u": early(1)},
+        transition=lambda s: {"x": s.x * s.u},
+        objective=lambda s: m.sum(s.x) * s.u * s.w,
+    )
+    with pytest.raises(UnsupportedError, match="too large.*Narrow the bounds"):
+        socfw.solve(problem, [1, 2], solver=Grid())

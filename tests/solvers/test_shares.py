@@ -52,3 +52,19 @@ def test_a_power_of_a_sum_of_nonnegative_states_is_convex():
     problem = portfolio(lambda wealth: -(wealth**-2), income=1, stages=2)
     best = optimize.minimize_scalar(lambda z: np.mean((1 + 1.02 * 6.1 + z * (RETURNS - 1.02)) ** -2), bounds=(0, 6.1))
     assert socfw.solve(problem, RETURNS, solver=socfw.SDDP()).objective == pytest.approx(-best.fun, rel=1e-3)
+
+
+def test_consumption_for_ever_is_a_share_of_wealth():
+    problem = build(
+        sense="max",
+        discount=0.95,
+        noises=("gross",),
+        states={"wealth": State(0, None, initial=10)},
+        controls={"eat": Control(0, None, before_noise=True), "risk": Control(0, 1, before_noise=True)},
+        transition=lambda s: {"wealth": (s.wealth - s.eat) * (1.02 + s.risk * (s.gross - 1.02))},
+        objective=lambda s: s.eat**-2 / -2,
+    )
+    best = optimize.minimize_scalar(lambda z: np.mean((1.02 + z * (RETURNS - 1.02)) ** -2), bounds=(0, 1))
+    eaten, solution = 1 - (0.95 * best.fun) ** (1 / 3), socfw.solve(problem, RETURNS)
+    assert solution.objective == pytest.approx(eaten**-3 / -200, rel=1e-4)
+    assert solution.policy.before_noise(wealth=1e4) == pytest.approx({"eat": 1e4 * eaten, "risk": best.x}, rel=1e-2)

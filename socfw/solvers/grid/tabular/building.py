@@ -114,6 +114,22 @@ def _narrow(matrix: sparse.csr_array) -> sparse.csr_array:
     return matrix
 
 
+def averaging(frame: tuple[Any, Any, int], index: Array, cost: Array, chances: Array) -> Average:
+    """The layer that takes the mean over each row's outcomes."""
+    chances = np.broadcast_to(chances, cost.shape)
+    means = np.einsum("ij,ij->i", chances, np.where(chances > 0, cost, 0.0))
+    means[np.isnan(chances[:, 0])] = np.nan
+    kept = (chances > 0) & np.isfinite(means)[:, None]
+    matrix = sparse.csr_array(
+        (chances[kept], index[kept], np.r_[0, np.cumsum(kept.sum(axis=1))]), (len(cost), frame[2])
+    )
+    layer = Average(*frame, matrix, means, np.zeros(len(cost)))
+    if layer.passive > 1:
+        matrix.sum_duplicates()
+    _narrow(matrix)
+    return layer
+
+
 class Builder:
     """`options` has the values that each control's step tries, and `factors` each noise's own, if independent."""
 
@@ -267,20 +283,7 @@ class Builder:
             return Choice(*frame, index, cost, strays, step.control)
         if tried.beliefs:
             return Weighing(*frame, index, cost, tried.beliefs)
-        chances = np.broadcast_to(tried.chances, cost.shape)
-        means = np.einsum("ij,ij->i", chances, np.where(chances > 0, cost, 0.0))
-        kept = (chances > 0) & np.isfinite(means)[:, None]
-        starts = np.r_[0, np.cumsum(kept.sum(axis=1))]
-        layer = Average(
-            *frame,
-            sparse.csr_array((chances[kept], index[kept], starts), (len(cost), frame[2])),
-            means,
-            np.zeros(len(cost)),
-        )
-        if layer.passive > 1:
-            layer.matrix.sum_duplicates()
-        _narrow(layer.matrix)
-        return layer
+        return averaging(frame, index, cost, tried.chances)
 
     def _land(self, groups: list[Group]) -> list[int]:
         """A layer from each group of next states to the lattice. Returns the order that they leave its axes in."""

@@ -10,7 +10,7 @@ from ....ambiguity.base import Belief
 from ....ambiguity.forecasts import has_forecasts
 from ....ambiguity.moves import weighs_moves
 from ....errors import SocfwError, UnsupportedError
-from ....model.model import Model
+from ....model.model import VANISHING, Model
 from ....model.shares import ShareModel
 from ....noise.joined.memory import MemoryModel
 from ....noise.joined.model import JoinedModel
@@ -77,13 +77,15 @@ class Tabulated(Solver):
             ).axes
         span = np.array([[axis[end] for axis in given] for end in (0, -1)]) if given else spans(model, grid.span)
         with timing.at_least():
-            first = tabulator.first(span, self.approximate, given)
+            first = tabulator.first(span if given or grid.span else None, self.approximate, given)
         level, error = tabulator.refined(first, self.approximate)
         solution = _solution(level if given else tabulator.filled(level), tabulator)
         if given or grid.span is not None:
             solution.measure_error = partial(_distance_from_free, self.seconds)
             return solution
-        solution.solver_error = error = max(error, np.finfo(float).eps * model.stages_ahead * abs(solution.objective))
+        solution.solver_error = error = max(
+            error, (VANISHING if model.average else np.finfo(float).eps) * model.stages_ahead * abs(solution.objective)
+        )
         if not solution.accepts(error):
             solution.converged = False
             solution.message = (

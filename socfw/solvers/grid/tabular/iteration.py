@@ -29,7 +29,8 @@ _SETTLED = 1e-7  # of the objective: policy iteration that gains no more at this
 _FIRST_SWEEPS, _SPAN, _SLOW = 12, 4, 0.75  # it is slow if so many sweeps leave this share of the error
 # States that are solved for by elimination: from the start; if GMRES fails; and likewise on one or two axes.
 _FEW, _SOME, _MANY_IF_FLAT = 1500, 6000, 300_000
-_MOST_ENTRIES = 2e7
+_MOST_ENTRIES, _WIDE = 2e7, 50  # and the entries in a row from which on GMRES is tried first in any case
+_ELIMINATING, _LONGEST_ELIMINATION = 2e-9, 10.0  # seconds for each state times its row's entries squared; and in all
 _RESTART, _RESTARTS, _KRYLOV_TOLERANCE = 40, 4, 1e-11
 _MOST_REPLIES = 30  # worst cases that are tried against one policy
 _APART = 1e-6  # of the average: closed classes that differ by less are taken as one
@@ -158,7 +159,9 @@ class Cycle:
         direct = (
             self.count <= (_MANY_IF_FLAT if flat else _SOME) and self.count * min(width, self.count) <= _MOST_ENTRIES
         )
-        if not direct or self.count * len(self.phases) > _FEW:
+        # Elimination cannot be stopped, and with wide rows it fills in.
+        direct &= self.count * min(width, self.count) ** 2 * _ELIMINATING < min(timing.left(), _LONGEST_ELIMINATION)
+        if not direct or self.count * len(self.phases) > _FEW or width > _WIDE:
             operator = LinearOperator((self.count, self.count), left_side, dtype=float)
             unknown, failed = gmres(
                 operator, amounts, unknown, rtol=_KRYLOV_TOLERANCE, restart=_RESTART, maxiter=_RESTARTS
@@ -220,12 +223,13 @@ class Cycle:
         costs += self.discount**left * gain * rounds
         return Found(costs, _at_start(model, costs, self.start), change * rounds, sweeps, 0.0)
 
-    def solve(self, tolerance: float, strays: bool) -> Found:
-        """Out of time, it gives the last sweep, if there was one."""
-        values, changes, found = np.zeros(self.count), list[float](), None
+    def solve(self, tolerance: float, strays: bool, costs: Array | None = None, most: int = _MOST_SWEEPS) -> Found:
+        """From `costs`, in at `most` so many sweeps. Out of time, it gives the last sweep, if there was one."""
+        values = np.zeros(self.count) if costs is None else self._shifted(costs[self.first].ravel())
+        changes, found = list[float](), None
         newton, decided = False, list[Array]()
         try:
-            for sweeps in range(1, _MOST_SWEEPS):
+            for sweeps in range(1, most + 1):
                 status(f"Grid: {self.size:,} states, sweep {sweeps}")
                 rows, chosen = self.sweep(values)
                 new = self._firsts(rows)
@@ -284,7 +288,7 @@ class Cycle:
             nearer = self._solved(chains, self._summed(chains, 0, discount), values, discount)[0]
             with np.errstate(invalid="ignore"):
                 apart = (abs(nearer) > 2 * abs(values)) & (VANISHING * abs(values) > _APART * abs(found.objective))
-            if (apart & self._reachable(rows)).any():
+            if apart.any() and (apart & self._reachable(rows)).any():
                 raise SocfwError(
                     "The long-run average depends on where the states end up: they have several closed classes, "
                     "which cannot be left and have different averages. Give a discount below 1 in place of average, "

@@ -14,6 +14,7 @@ import numpy as np
 from ....ambiguity.base import Belief
 from ....arrays import Array
 from ....errors import SocfwError
+from ....expressions.analysis import Ranges
 from ....expressions.graph import uses
 from ....model.model import Model
 from ....model.policy import cross
@@ -26,7 +27,7 @@ _NEAR = 16  # bounds that are within this many cores are the core
 # Steps across a core at first, by the number of states or of controls that need them; else the last.
 _STATE_STEPS, _CONTROL_STEPS = (48, 16, 8, 5), (48, 12, 6, 4)
 _MOST_STEPS = 256  # across a core that is widened, if its step may grow
-_SAMPLED_NODES = 12
+_SAMPLED_NODES, _SHORT_HORIZON = 12, 60
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,12 @@ class Knots:
     cores: Array
     given: Sequence[Array] | None = None
     options: Sequence[Array] | None = None
+    #: Whether the states' cores are known to hold all that can be reached.
+    enclosing: bool = False
+
+    @property
+    def may_stray(self) -> bool:
+        return bool(self.open[len(self.initial) * self.enclosing :].any())
 
     @cached_property
     def open(self) -> Array:
@@ -88,15 +95,18 @@ class Knots:
         (lower, upper), (low, high) = self.bounds[:, k], self.cores[:, k]
         return 1.0 * ((values <= low) & (low > lower) | (values >= high) & (high < upper))
 
-    def finer(self, parts: int) -> "Knots":
+    def finer(self, parts: int, most_options: float = np.inf) -> "Knots":
+        """With each step cut into parts, but for continuous controls that have so many options."""
         steps = np.where(self.integer, np.maximum(self.steps // 2, 1), self.steps / parts)
-        return replace(self, steps=steps)
+        enough = ~self.integer & (self.counts > most_options) & (np.arange(len(steps)) >= len(self.initial))
+        return replace(self, steps=np.where(enough, self.steps, steps))
 
     def wider(self, coarser: bool) -> "Knots":
         """With each open core twice as wide, and if `coarser` with no more steps than a few hundred."""
         reach = np.diff(self.cores, axis=0)[0] / np.maximum((self.cores != self.bounds).sum(axis=0), 1)
         cores = np.clip(self.cores + reach * [[-1], [1]], *self.bounds)
         most = _MOST_STEPS ** (1 / max(self.open[: len(self.initial)].sum(), 1) ** 0.5)
+        cores[:, : len(self.initial) * self.enclosing] = self.cores[:, : len(self.initial) * self.enclosing]
         return replace(self, cores=cores, steps=self.steps * (1 + (coarser & self.open & (self.counts > most))))
 
 
@@ -120,12 +130,33 @@ def _usual_moves(model: Model, beliefs: Sequence[Belief]) -> tuple[Array, float]
     return moves, size
 
 
+def _reachable(model: Model, beliefs: Sequence[Belief]) -> Array | None:
+    """A finite box around the states of a short horizon, by interval arithmetic."""
+    if model.graph.cyclic or model.graph.size > _SHORT_HORIZON:
+        return None
+    states, controls, start = model.states, model.controls, np.tile(model.states.initial, (2, 1))
+    boxes, whole = dict.fromkeys(model.graph.starts, start), start
+    for node in reversed(model.graph.backward_order or []):
+        if node in boxes:
+            atoms = np.vstack([beliefs[node].atoms, beliefs[node].data.values])
+            ends = np.hstack([boxes[node], [atoms.min(axis=0), atoms.max(axis=0)], [controls.lower, controls.upper]])
+            ranges = Ranges(*ends)
+            after = np.clip(
+                np.transpose([ranges(term) for term in model.stages[node].next]), states.lower, states.upper
+            )
+            if not np.isfinite(whole := np.sort([*whole, *after], axis=0)[[0, -1]]).all():
+                return None
+            for child in model.graph.successors[node]:
+                boxes[child] = np.sort([*boxes.get(child, after), *after], axis=0)[[0, -1]]
+    return whole
+
+
 def first_knots(
     model: Model, beliefs: Sequence[Belief], steps: Array | None, *, whole: bool, span: Array | None
 ) -> Knots:
     """On multiples of a lattice's `steps`; or with none, on a few dozen values of each variable.
 
-    With `whole`, a core is all that lies between finite bounds. `span` narrows the states' bounds.
+    With `whole`, a core is all that lies between finite bounds, or can be reached. `span` narrows the bounds.
     """
     states, controls, size = model.states, model.controls, model.states.size
     integer = np.r_[states.integer, controls.integer]
@@ -138,6 +169,9 @@ def first_knots(
     rest = np.clip(0.0, *bounds)
     ends = np.sort([rest[:size], states.initial], axis=0) + np.maximum(moves, least[:size]) * [[-1], [1]]
     cores = _reaching(np.clip(ends, *bounds[:, :size]), bounds[:, :size], whole)
+    box = _reachable(model, beliefs) if whole and span is None and not model.bounded else None
+    if box is not None:
+        cores = np.clip(box + least[:size] / _FEWEST_STEPS * [[-1], [1]], *bounds[:, :size])
     # A control reaches across the states that it moves.
     reach, stages = np.zeros(controls.size), [model.stages[node] for node in np.unique(model.alike)]
     for k, width in enumerate(cores[1] - cores[0]):
@@ -149,7 +183,7 @@ def first_knots(
     cores = np.hstack([cores, _reaching(around, bounds[:, size:], whole)])
     widths = cores[1] - cores[0]
     if steps is not None:
-        return Knots(states.initial, bounds, integer, steps, cores)
+        return Knots(states.initial, bounds, integer, steps, cores, enclosing=box is not None)
     counts = np.empty(len(widths))
     for part, table in ((slice(size), _STATE_STEPS), (slice(size, None), _CONTROL_STEPS)):
         many = (widths[part] > 0) & (~integer[part] | (widths[part] > table[0]))

@@ -20,7 +20,7 @@ from . import kernels
 
 _FEWEST_FOR_THREADS = 400_000  # products in one layer
 _COLUMNS_AT_ONCE = 2048  # so that the rows of `after` stay in the cache
-_WEIGHED_AT_ONCE = 1_000_000
+_WEIGHED_AT_ONCE, _FOLLOWED_AT_ONCE = 1_000_000, 20_000
 
 
 class Moves(NamedTuple):
@@ -249,6 +249,10 @@ class Tables(NamedTuple):
 
     def reached(self, cases: Array) -> Array:
         """The lattice's points that some decision and some noise lead to from these."""
-        for k in range(len(self.layers)):
-            cases = np.unique(self._onward(k, cases, None).targets)
+        for k, layer in enumerate(self.layers):
+            met = np.zeros(layer.made * layer.passive, bool)
+            for start in range(0, len(cases), _FOLLOWED_AT_ONCE):
+                timing.check()
+                met[self._onward(k, cases[start : start + _FOLLOWED_AT_ONCE], None).targets] = True
+            cases = np.flatnonzero(met)
         return self._points(cases)

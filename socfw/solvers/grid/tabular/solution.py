@@ -1,5 +1,6 @@
 """The policy and the solution that the tables give."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
@@ -17,17 +18,19 @@ from ...base import Solution
 from ...sizes import NEAR_ZERO
 from ..bellman import BellmanOperator
 from ..solver import Grid
-from .building import Builder, stencil
+from ..whole import steered
+from .building import Builder, averaging, stencil
 from .iteration import Found, ahead
 from .kernels import distinct
 from .knots import Knots
-from .layers import Tables
+from .layers import Layer, Tables, Weighing
 from .steps import Steps
 
 # A control is tried again at these shares of the gap around its best value, nearest first, in so many rounds.
-_ZOOM, _ROUNDS = np.array([0, -1, 1, -2, 2, -3, 3, -4, 4, -5, 5]) / 5, 7
-ZOOMED = len(_ZOOM) * _ROUNDS  # values of one control that are tried
-_CASES_AT_ONCE = 1_000_000
+_ZOOM, ROUNDS = np.array([0, -1, 1, -2, 2, -3, 3, -4, 4, -5, 5]) / 5, 5
+ZOOMED = len(_ZOOM)
+_CASES_AT_ONCE, _MOST_MERGED = 2_000_000, 256  # and the atoms that count toward that, as more are taken by factors
+_MOST_SEARCHED = 64  # atoms. Under more, the mean is smooth enough for the options alone.
 _SLOPE_STEP = 0.04  # of a cell
 _ROUNDING = 1e-6  # of a state, as a decision may pass a bound by
 _MOST_REMEMBERED = 200_000  # early decisions, by state
@@ -37,6 +40,15 @@ Factors = Sequence[tuple[Array, Array]] | None
 
 def steps_at(model: Model, node: int, seen: bool, factored: bool, zoom: bool = False) -> Steps:
     return model.derived(Steps, int(model.alike[node]), seen, factored, zoom)
+
+
+def few_atoms(beliefs: Sequence[Belief]) -> bool:
+    return max(len(belief.atoms) for belief in beliefs) <= _MOST_SEARCHED
+
+
+def searches_late(model: Model, beliefs: Sequence[Belief]) -> bool:
+    """Whether it has continuous controls after the noise, and few enough atoms to search them under each."""
+    return few_atoms(beliefs) and not model.has_chances and bool((steered(model) & ~model.controls.early).any())
 
 
 class TablePolicy(CommittingPolicy):
@@ -80,22 +92,45 @@ class TablePolicy(CommittingPolicy):
     def best(self, node: int, rows: Array, seen: bool) -> tuple[Array, Array]:
         """For rows of states, noises and controls. Unless the noise is `seen`, only the early controls are of use."""
         index, firsts = distinct(rows.T)
-        width = max(map(len, self.knots.controls)) * (1 if seen else min(len(self.beliefs[node].atoms), 256))
-        parts = np.array_split(rows[firsts], 1 + min(len(firsts) - 1, len(firsts) * width // _CASES_AT_ONCE))
-        controls, values = zip(*(self._best(node, part, seen) for part in parts))
-        costs = np.concatenate(values)[index]
+        controls, costs = (found[index] for found in self._in_parts(node, rows[firsts], seen))
         if not (finite := np.isfinite(costs)).all():
             self._refuse(node, rows[finite.argmin()], costs[finite.argmin()])
-        return np.vstack(controls)[index] + 0.0, costs
+        return controls + 0.0, costs
 
     def committed(self, node: int) -> Tables:
-        """The stage's tables on the lattice, with each point's early controls fixed at their best."""
+        """The stage's tables on the lattice, with the controls fixed at their best: the early ones at each point,
+        and if `searches_late` the others at each point under each atom.
+        """
         model, later, points = self.model, ~self.model.controls.early, Lattice(self.knots.states).points
-        rows = np.hstack([points, np.zeros((len(points), model.noises.size + model.controls.size))])
-        centres = np.where(later, 0.0, np.nan_to_num(self._best(node, rows, False)[0]))
-        options = [own if later[k] else _ZOOM[:1] for k, own in enumerate(self.knots.controls)]
-        steps = steps_at(model, node, False, bool(self.factors[node]), True)
-        return self._tables(node, steps, np.hstack([rows, centres, np.ones(centres.shape)]), options)
+        rows, belief = np.hstack([points, np.zeros((len(points), model.noises.size + len(later)))]), self.beliefs[node]
+        if not later.all():
+            rows[:, -len(later) :] = np.where(later, 0.0, np.nan_to_num(self._in_parts(node, rows, False)[0]))
+        if not searches_late(model, self.beliefs):
+            options = [own if later[k] else _ZOOM[:1] for k, own in enumerate(self.knots.controls)]
+            steps = steps_at(model, node, False, bool(self.factors[node]), True)
+            return self._tables(
+                node, steps, np.hstack([rows, rows[:, -len(later) :], np.ones((len(rows), len(later)))]), options
+            )
+        cases, shape = np.repeat(rows, len(belief.atoms), axis=0), (len(rows), len(belief.atoms))
+        cases[:, points.shape[1] : -len(later)] = np.tile(belief.atoms, (len(rows), 1))
+        centres = np.nan_to_num(self._in_parts(node, cases, True)[0])
+        steps = steps_at(model, node, True, bool(self.factors[node]), True)
+        tables = self._tables(node, steps, np.hstack([cases, centres, 0 * centres]), [_ZOOM[:1]] * len(later))
+        frame, index = ((len(rows),), (0,), len(cases)), np.arange(len(cases), dtype=np.int32).reshape(shape)
+        if belief.probabilities is None:
+            first: Layer = Weighing(*frame, index, np.zeros(shape), [(np.arange(len(rows)), shape[1], belief.weigh)])
+        else:
+            first = averaging(frame, index, np.zeros(shape), belief.probabilities[None])
+        return tables._replace(layers=[first, *tables.layers])
+
+    def _in_parts(self, node: int, rows: Array, seen: bool) -> tuple[Array, Array]:
+        options = [
+            len(own) for own, early in zip(self.knots.controls, self.model.controls.early) if not (seen and early)
+        ]
+        width = math.prod(sorted(options)[-2:]) * (1 if seen else min(len(self.beliefs[node].atoms), _MOST_MERGED))
+        parts = np.array_split(rows, min(len(rows), 1 + len(rows) * width // _CASES_AT_ONCE))
+        controls, values = zip(*(self._best(node, part, seen) for part in parts))
+        return np.vstack(controls), np.concatenate(values)
 
     def _best(self, node: int, rows: Array, seen: bool) -> tuple[Array, Array]:
         model, options, factored = self.model, self.knots.controls, bool(self.factors[node])
@@ -108,7 +143,7 @@ class TablePolicy(CommittingPolicy):
                 at = options[k].searchsorted(controls[:, k])
                 widths[:, k] = np.maximum(gaps[(at - 1).clip(0, len(gaps) - 1)], gaps[at.clip(0, len(gaps) - 1)])
         later = ~(layout.early | seen)  # these are chosen anew under each noise, among their own options
-        for _ in range(_ROUNDS if self.zooms else 0):
+        for _ in range(ROUNDS if self.zooms else 0):
             if not widths.any():
                 break
             near = [
@@ -128,6 +163,7 @@ class TablePolicy(CommittingPolicy):
         early = self.model.controls.early
         if not early.any() or not len(states):
             return np.zeros((len(states), early.sum()))
+        self.report_beyond(states)
         index, firsts = distinct(states.T)
         keys = [(node, state.tobytes()) for state in states[firsts]]
         known = self._remembered if len(self._remembered) < _MOST_REMEMBERED else {}
@@ -139,15 +175,13 @@ class TablePolicy(CommittingPolicy):
     def optimise(self, node: int, states: Array, noises: Array) -> tuple[Array, Array]:
         if not len(states):
             return np.empty((0, self.model.controls.size)), np.empty(0)
-        self.report_beyond(states)
+        if not self.model.controls.early.any():
+            self.report_beyond(states)
         return self.best(node, np.hstack([states, noises, self.before_seeing(self.model, node, states)]), True)
 
     def act(self, model: Model, node: int, states: Array, noises: Array) -> Array:
         self.check_fits(model)
-        if not model.controls.early.all():
-            return self.optimise(node, states, noises)[0]
-        self.report_beyond(states)
-        return self.early(node, states)
+        return self.early(node, states) if model.controls.early.all() else self.optimise(node, states, noises)[0]
 
     def report_beyond(self, states: Array) -> None:
         """Toward an open end of the knots, W is flattened by what lies beyond them."""
@@ -179,6 +213,8 @@ class TableSolution(Solution):
     grid_error, extrapolations = None, 0
     #: Whether its values come from early controls that were searched between their options.
     searched = False
+    #: The seconds of work that its tables were foretold to take.
+    work = 0.0
     find_halves: Callable[[Solution], Solution] | None = None
 
     def __init__(

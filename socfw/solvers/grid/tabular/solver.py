@@ -18,16 +18,18 @@ from .... import timing
 from ....ambiguity.base import Belief
 from ....arrays import Array
 from ....errors import InfeasibleError, SocfwError
+from ....expressions.graph import Expr
 from ....model.model import RECOURSE, Model
+from ....model.policy import cross
 from ....noise.rollout import roll
 from ....progress import status
 from ...particles import unrecorded
 from ..whole import steered
 from .building import BUILT, Builder, TooLarge, stencil
-from .iteration import Cycle, induction
+from .iteration import Cycle, Found, induction
 from .knots import Knots, first_knots
 from .layers import Tables
-from .solution import ZOOMED, Factors, TablePolicy, TableSolution, steps_at
+from .solution import ROUNDS, ZOOMED, Factors, TablePolicy, TableSolution, few_atoms, searches_late, steps_at
 
 _USUAL_SWEEPS = 30  # on a cycle, for foretelling the work
 _MOST_STORED = 100_000_000  # values of W
@@ -40,6 +42,11 @@ _MOVE_MARGIN, _RESIDUAL_MARGIN = 1.5, 2.0
 _PATHS, _STAGES, _PROBED_VISITS = 12, 40, 10
 _SMALL_SHARE = 1e-2  # of the accuracy
 _MOST_IMPROVEMENTS, _SEARCH_OVERHEAD = 5, 0.01  # and the seconds that a search takes at one node, however small
+_USUAL_GRADUAL, _MOST_GRADUAL = 15, 40  # improvements, where each policy is kept for only a few sweeps
+_SCANNED = 24  # options across a core are enough for a control that is searched between them
+_STRAYING_MARGIN, _LEAST_SHARE = 3.0, 0.02
+_OFF_IN_TAILS = 0.1  # of the value: what the few knots beyond a core may miss
+_FASTEST_RATIO = 0.25  # of the error, that half the step leaves of linear interpolation
 _KEPT_TABLES = 32  # on a finite horizon, for later nodes that are alike
 
 
@@ -58,7 +65,7 @@ class Level(NamedTuple):
 
 @dataclass
 class _Evidence:
-    """How far the objective moved when the cores were last widened, and when the steps were last cut.
+    """The errors that the last widening of the cores and the last cut of the steps suggest. That cut `moved` it so far.
 
     `exact` says that nothing so far speaks against the lattice. `residual` is for the latest tables.
     """
@@ -66,11 +73,12 @@ class _Evidence:
     exact: bool
     wide: float = np.inf
     fine: float = np.inf
+    moved: float = 0.0
     residual: float | None = None
 
     def of_cores(self, level: Level) -> float:
         found = level.solution.found
-        return self.wide + found.straying * abs(found.objective) if level.knots.open.any() else 0.0
+        return self.wide + _OFF_IN_TAILS * found.straying * abs(found.objective) if level.knots.may_stray else 0.0
 
     @property
     def of_steps(self) -> float:
@@ -94,13 +102,19 @@ class Tabulator:
         self.model, self.beliefs, self.steps, self.seconds, self.tolerance = model, beliefs, steps, seconds, tolerance
         self.factors = factors_of(beliefs)
         self.steered = steered(model)
-        #: Whether the early controls are searched between their options.
-        self.searches = False
+        #: `searches` says whether the continuous controls are searched between their options.
+        self.grows = any(isinstance(stage.growth, Expr) for stage in model.stages)
+        self.searches = self.grows and model.graph.cyclic
 
     def level(self, knots: Knots, seconds: float | None = None) -> Level:
         model, graph, allowed = self.model, self.model.graph, min(seconds or self.seconds, timing.left())
         if graph.size * np.prod(knots.counts[: model.states.size]) > _MOST_STORED or knots.counts.max() > _MOST_STORED:
             raise TooLarge(f"A grid of {np.prod(knots.counts[: model.states.size]):,.0f} states is too large.")
+        if self.grows and graph.cyclic and self._search_work(knots) < np.inf:
+            # Among a few options, every policy's cost may be infinite.
+            nothing = Found(np.zeros((graph.size, math.prod(map(len, knots.states)))), np.inf, 0.0, 0, 0.0)
+            solution = self._between_options(knots, nothing, allowed / _USUAL_GRADUAL)
+            return Level(solution, _USUAL_GRADUAL * self._search_work(knots), False, "")
         firsts: dict[tuple[int, int], int] = {}
         kinds = [firsts.setdefault((model.alike[node], id(belief)), node) for node, belief in enumerate(self.beliefs)]
         uses, work, built = np.bincount(kinds) * (_USUAL_SWEEPS if graph.cyclic else 1), [0.0], list[tuple[bool, str]]()
@@ -119,7 +133,7 @@ class Tabulator:
             built.append((found.whole, found.fault))
             return found
 
-        start, strays = stencil(knots.states, model.states.initial[:, None]), bool(knots.open.any())
+        start, strays = stencil(knots.states, model.states.initial[:, None]), knots.may_stray
         if graph.cyclic:
             cycle = Cycle(model, [tables(node) for node in kinds], start)
             found = cycle.solve(min(self.tolerance, _TIGHT_TOLERANCE if work[0] < _CHEAP else 1.0), strays)
@@ -131,42 +145,50 @@ class Tabulator:
             all(whole for whole, _ in built),
             next((fault for _, fault in built if fault), ""),
         )
-        return self._between_options(level, allowed) if self.searches and np.isfinite(found.objective) else level
+        return self._searched(level, allowed) if self.searches and np.isfinite(found.objective) else level
 
-    def _search_work(self, level: Level) -> float:
-        """Infinite where there is no continuous early control."""
-        model, knots, early = self.model, level.knots, self.model.controls.early
-        later = sum(len(own) for own, before in zip(knots.controls, early) if not before) or 1
-        each = ZOOMED ** (searched := (self.steered & early).sum()) * (max(len(b.atoms) for b in self.beliefs) + later)
-        return (
-            level.solution.found.costs.size * each * BUILT + model.graph.size * _SEARCH_OVERHEAD if searched else np.inf
-        )
+    def _search_work(self, knots: Knots) -> float:
+        """The seconds to search the continuous controls at each point. Infinite where there are none to search."""
+        model, early, late = self.model, self.model.controls.early, searches_late(self.model, self.beliefs)
+        if not (late or (self.steered & early).any()) or not few_atoms(self.beliefs):
+            return np.inf
+        atoms, sizes = max(len(belief.atoms) for belief in self.beliefs), np.array([len(own) for own in knots.controls])
+        before, after = (np.prod(np.sort(sizes[part])[-2:]) for part in (early, ~early))
+        near = [ROUNDS * ZOOMED ** (self.steered & part).sum() for part in (early, ~early)]
+        each = early.any() * (before + near[0]) * (atoms + after) + late * atoms * (after + near[1])
+        return model.graph.size * (math.prod(map(len, knots.states)) * each * BUILT + _SEARCH_OVERHEAD)
 
-    def _between_options(self, level: Level, allowed: float) -> Level:
-        """Policy iteration on continuous early controls, searched at each point. Under few outcomes the mean has
-        kinks, and the best decision is at one: tables would need very many options to come near it.
+    def _between_options(self, knots: Knots, found: Found, allowed: float) -> TableSolution:
+        """Policy iteration from `found`, with the continuous controls searched at each point. Under few outcomes the
+        best decision is often at a kink, and tables would need very many options to come near it.
         """
-        model, knots, found, work = self.model, level.knots, level.solution.found, self._search_work(level)
-        if level.work + work > allowed:
-            raise TooLarge("Searching the early controls at each state would take too long.")
-        start = stencil(knots.states, model.states.initial[:, None])
+        model, start, straying = self.model, stencil(knots.states, self.model.states.initial[:, None]), found.straying
+        if self._search_work(knots) > allowed:
+            raise TooLarge("Searching the controls at each state would take too long.")
 
         def committed(node: int, costs: Array) -> Tables:
             return TablePolicy(model, self.beliefs, knots, self.factors, costs).committed(node)
 
-        for _ in range(_MOST_IMPROVEMENTS):
-            before = found
-            if not model.graph.cyclic:
-                found = induction(model, committed, start, False)
+        if not model.graph.cyclic:
+            found = induction(model, committed, start, False)
+        sweeps = 0
+        for _ in range(model.graph.cyclic * (_MOST_GRADUAL if self.grows else _MOST_IMPROVEMENTS)):
+            before, cycle = found, Cycle(model, [committed(n, found.costs) for n in range(model.graph.size)], start)
+            if self.grows:  # an early policy's cost can be infinite, so each is kept for a share of the sweeps so far
+                found = cycle.solve(self.tolerance, False, before.costs, 1 + sweeps // 2)
+            else:
+                found = cycle.solve(self.tolerance, False, before.costs)
+            sweeps, moved = sweeps + found.sweeps, abs(found.objective - before.objective) + found.error
+            if not moved > _SMALL_SHARE * model.accuracy * abs(found.objective):
                 break
-            tables = [committed(node, before.costs) for node in range(model.graph.size)]
-            found = Cycle(model, tables, start).solve(self.tolerance, False)
-            if abs(found.objective - before.objective) <= _SMALL_SHARE * model.accuracy * abs(found.objective):
-                break
-        found = found._replace(straying=level.solution.found.straying)
-        solution = TableSolution(model, self.beliefs, knots, self.factors, found)
+        solution = TableSolution(model, self.beliefs, knots, self.factors, found._replace(straying=straying))
         solution.searched = True
-        return level._replace(solution=solution, work=level.work + work) if np.isfinite(found.objective) else level
+        return solution
+
+    def _searched(self, level: Level, allowed: float) -> Level:
+        solution = self._between_options(level.knots, level.solution.found, allowed - level.work)
+        work = level.work + self._search_work(level.knots)
+        return level._replace(solution=solution, work=work) if np.isfinite(solution.objective) else level
 
     def first(self, span: Array | None, approximate: bool, given: Sequence[Array] | None) -> Level:
         """The finest that fits of: every value between the bounds; every value of a core; a few dozen values."""
@@ -186,7 +208,7 @@ class Tabulator:
                 return self._feasible(knots, steps is not None and not self.steered.any())
             except TooLarge as error:
                 refusal = error
-        raise refusal
+        raise TooLarge(f"{refusal} Narrow the bounds of the states and controls, or give a larger time_limit.")
 
     def _feasible(self, knots: Knots, exact: bool) -> Level:
         for _ in range(_MOST_INFEASIBLE):
@@ -194,7 +216,7 @@ class Tabulator:
                 return level
             if np.isnan(cost):
                 raise SocfwError(f"At a state that can be reached, {level.fault or 'the problem is undefined'}.")
-            if exact and not knots.open.any():
+            if exact and not knots.may_stray:
                 break
             knots = (knots if exact else knots.finer(2)).wider(not exact)
         place = self.model.states.describe(self.model.states.initial)
@@ -211,6 +233,7 @@ class Tabulator:
         """With its error. Unless it may be `approximate`, it gives up where the lattice proves not to be exact."""
         known = _Evidence(self.on_lattice(level))
         known.fine = 0.0 if known.exact and not self.steered.any() else np.inf
+        best = level, np.inf
         for _ in range(_MOST_ROUNDS):
             if not (known.exact or approximate):
                 raise TooLarge("The best decisions are on no lattice.")
@@ -221,8 +244,12 @@ class Tabulator:
                 better = None
             if better is None:
                 break
-            level = better
-        return level, known.error(level)
+            level, best = better, (better, error) if (error := known.error(better)) < np.inf else best
+        level, error = (level, error) if (error := known.error(level)) < np.inf or best[1] == np.inf else best
+        level.solution.work = level.work
+        # Without the residual, an error that meets the accuracy has not been confirmed.
+        unconfirmed = not known.exact and known.residual is None and level.solution.accepts(error)
+        return level, np.inf if unconfirmed else error
 
     def _improved(self, level: Level, known: _Evidence, approximate: bool) -> Level | None:
         """The next tables, or these with more evidence. None when there is nothing more to do."""
@@ -236,31 +263,41 @@ class Tabulator:
         wider = of_cores > 0 and (accurate or of_cores >= of_steps)
         if not wider and not of_steps:
             return None
-        if not (wider or self.searches) and known.fine < np.inf and self._search_work(level) < 2 * _CHEAP:
-            searched = self._between_options(level, self.seconds)
-            self.searches, known.exact, known.fine, known.residual = True, False, np.inf, None
+        if not (wider or self.searches or known.exact) and self._search_work(level.knots) < 2 * _CHEAP:
+            searched = self._searched(level, self.seconds)
+            self.searches, known.fine, known.residual = True, np.inf, None
             return searched
         if (other := self._next(level, wider, known.exact, approximate)) is None:
             return None
         moved, unsettled = abs(other.solution.objective - solution.objective), other.solution.error_bound
         known.residual, known.exact = None, known.exact and self.on_lattice(other)
         if wider:
-            known.wide = moved + unsettled
+            # The move is what the narrower cores lost. The wider ones lose less, by as much as the policy strays less.
+            before, after = solution.found.straying, other.solution.found.straying
+            share = np.clip(_STRAYING_MARGIN * after / before, _LEAST_SHARE, 1.0) if before > _EXACT else 1.0
+            known.wide = share * moved + unsettled
             known.fine = known.fine if np.array_equal(other.knots.steps, level.knots.steps) else np.inf
         elif self.on_lattice(other) and not self.steered.any():
             known.fine, known.exact = 0.0, True
         else:
-            known.fine = _MOVE_MARGIN * (moved + unsettled)
+            # If the moves shrink by this ratio, what is left of them is a geometric series.
+            ratio = min(max(moved / known.moved, _FASTEST_RATIO), 0.5) if known.fine < np.inf and known.moved else 0.5
+            known.fine, known.moved = _MOVE_MARGIN * moved * ratio / (1 - ratio) + unsettled, moved
             known.exact &= moved <= _EXACT * solution.size(moved) + unsettled + solution.error_bound
         return other
 
     def _next(self, level: Level, wider: bool, exact: bool, approximate: bool) -> Level | None:
         knots = level.knots
         if wider:
-            dear = approximate and (not exact or 8 * level.work > self.seconds)
+            dear = approximate and level.work > (self.seconds / 8 if exact else 2 * _CHEAP)
             tries = [knots.wider(dear)]
         else:
-            tries = [knots.finer(parts) for parts in (self._parts(level) if exact else 2, 2)]
+            tries = [
+                knots.finer(parts, _SCANNED if self.searches else np.inf)
+                for parts in (self._parts(level) if exact else 2, 2)
+            ]
+            if np.array_equal(tries[0].steps, knots.steps):
+                tries = [knots.finer(2)]
             if np.array_equal(tries[0].steps, knots.steps):
                 return None
         for k, other in enumerate(tries):
@@ -278,7 +315,8 @@ class Tabulator:
 
     def filled(self, level: Level) -> Level:
         """Exact tables with more knots on the continuous states, if that is cheap. Their objective is the same."""
-        if self.steered.any() or self.model.states.integer.all() or not self.on_lattice(level):
+        # Under `average`, points between the lattice's would be closed classes of their own.
+        if self.steered.any() or self.model.states.integer.all() or self.model.average or not self.on_lattice(level):
             return level
         try:
             finer = self.level(level.knots.finer(parts), _CHEAP) if (parts := self._parts(level)) > 1 else level
@@ -323,6 +361,10 @@ def along_paths(solution: TableSolution) -> float:
 
 def _residual(solution: TableSolution, rough: TablePolicy, node: int, states: Array, noises: Array) -> float:
     model, policy, found = solution.model, solution.policy, solution.found
+    if solution.searched and searches_late(model, solution.beliefs):
+        costs = policy.optimise(node, *cross(states, solution.beliefs[node].atoms))[1].reshape(len(states), -1)
+        gain = found.objective if model.average else 0.0
+        return float(np.abs(solution.beliefs[node].average(costs) - solution.interpolated(node, states) - gain).mean())
     controls, values = policy.before(node, states)
     total = np.abs(values - solution.interpolated(node, states) - (found.objective if model.average else 0.0))
     if not model.controls.early.all():
