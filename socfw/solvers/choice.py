@@ -35,6 +35,7 @@ from .units import UnitsSolution, arrays_of, unit_models
 BUDGET = 45.0
 _SMALL_TREE, _TINY_TREE = 2000, 130
 _BRACKET_ITERATIONS = 100
+_TREE_SECONDS = 30.0  # for each later decision too: a tree with integers can take for ever
 # Seconds of work. A grid that takes longer than the first waits for brief tries of the others, and one that takes
 # longer than the second for their long ones.
 _QUICK_GRID, _SLOW_GRID = 3.0, 60.0
@@ -242,7 +243,7 @@ def _by_default(model: Model, beliefs: Sequence[Belief], direct: bool) -> Iterat
 
 def _searches_and_programs(model: Model, beliefs: Sequence[Belief]) -> Iterator[_Try]:
     first = _GridWithRivals() if _grid_goes_first(model, beliefs) else None
-    small = ExtensiveForm(max_vertices=_SMALL_TREE)
+    small = ExtensiveForm(max_vertices=_SMALL_TREE, time_limit=_TREE_SECONDS)
     if first and _grid_seconds(model, beliefs) > _QUICK_GRID / (1 + 9 * model.has_integers):
         yield _Try(small, _BRIEF)
         if not model.has_integers and not on_chain(model, beliefs):
@@ -258,7 +259,7 @@ def _searches_and_programs(model: Model, beliefs: Sequence[Belief]) -> Iterator[
     if first is None or first.hurried:
         yield _Try(Grid(), (_FIRST_SHARE if model.has_integers else 1.0) * timing.left())
     if not _takes(small, model, beliefs):
-        yield _Try(ExtensiveForm(), _FIRST_SHARE * timing.left())
+        yield _Try(ExtensiveForm(time_limit=4 * _TREE_SECONDS), _FIRST_SHARE * timing.left())
     yield _Try(RecedingHorizon())
     if model.has_integers:
         yield _Try(SDDP())

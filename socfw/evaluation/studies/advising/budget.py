@@ -146,6 +146,8 @@ class _Trial:
     def grid(self) -> Settled | bool | None:
         """The coarsest whose policy does as well as the next one's; or else the finest that there is time for."""
         model = self._as_solved()[0]
+        if self.model.needs_tables:
+            return False
         if not (rungs := _LADDERS.get(model.states.size)) or model.base.derived(most_free_controls) > 2:
             return False
         solution = self._solve(found := Settled("grid", rungs[0], np.nan, True))
@@ -183,7 +185,7 @@ class _Trial:
 
     def refined(self) -> Settled | bool:
         """For what an even grid cannot take, such as a state with no bounds."""
-        if self._as_solved()[0].states.size > 2:
+        if self._as_solved()[0].states.size > 2 and not self.model.needs_tables:
             return False
         converged = self._solve(
             found := Settled("refined", min(self.seconds, _LONGEST_SOLVE / 3), self.model.accuracy)

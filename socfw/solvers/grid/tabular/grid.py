@@ -28,6 +28,7 @@ from ..whole import lattice_steps
 from .solver import Level, Tabulator
 
 _QUICK_SEARCH = 0.3  # seconds of work: a default grid that is this quick and has the lattice's points is left to it
+_FEW_POINTS = 5  # on an axis that `points` leaves out, where there are many
 _MOST_CONTINUOUS = 4  # states that are on no lattice
 
 
@@ -58,34 +59,31 @@ class Tabulated(Solver):
                 raise UnsupportedError(f"Under {model.process!r} no control can be chosen before the noise.")
 
     def solve(self, model: Model, beliefs: Sequence[Belief]) -> Solution:
-        if (np.floor(model.states.upper) <= np.ceil(model.states.lower))[model.states.integer].any() or (
-            model.states.upper <= model.states.lower
-        ).any():
-            raise UnsupportedError("A state has one possible value, so no grid. Make it a parameter.")
+        states = model.states
+        widths = np.where(states.integer, np.floor(states.upper) - np.ceil(states.lower), states.upper - states.lower)
+        if not widths.all():
+            label = states.labels[widths.argmin()]
+            raise UnsupportedError(f"The state {label!r} has one possible value, so no grid. Make it a parameter.")
         grid, steps = self.grid, None if isinstance(model, ShareModel) else lattice_steps(model, beliefs)
         if steps is None and (count := int((~model.states.integer).sum())) > _MOST_CONTINUOUS:
             raise UnsupportedError(
                 f"Grid takes up to {_MOST_CONTINUOUS} states that are not whole numbers, and this problem has {count}."
                 + " Use socfw.SDDP or socfw.RecedingHorizon." * (not model.needs_tables)
             )
-        tabulator = Tabulator(model, beliefs, steps, self.seconds, grid.tolerance)
-        given = None
+        tabulator, given = Tabulator(model, beliefs, steps, self.seconds, grid.tolerance), None
         if grid.points is not None:
             data, atoms = [belief.data for belief in beliefs], [belief.atoms for belief in beliefs]
-            given = build_lattice(
-                model, data, atoms, grid.points, grid.span, DEFAULT_POINTS.get(model.states.size, 5)
-            ).axes
-        span = np.array([[axis[end] for axis in given] for end in (0, -1)]) if given else spans(model, grid.span)
+            usual = DEFAULT_POINTS.get(states.size, _FEW_POINTS)
+            given = build_lattice(model, data, atoms, grid.points, grid.span, usual).axes
         with timing.at_least():
-            first = tabulator.first(span if given or grid.span else None, self.approximate, given)
+            first = tabulator.first(spans(model, grid.span) if grid.span else None, self.approximate, given)
         level, error = tabulator.refined(first, self.approximate)
         solution = _solution(level if given else tabulator.filled(level), tabulator)
-        if given or grid.span is not None:
+        if given:
             solution.measure_error = partial(_distance_from_free, self.seconds)
             return solution
-        solution.solver_error = error = max(
-            error, (VANISHING if model.average else np.finfo(float).eps) * model.stages_ahead * abs(solution.objective)
-        )
+        rounding = (VANISHING if model.average else np.finfo(float).eps) * model.stages_ahead * abs(solution.objective)
+        solution.solver_error = error = max(error, rounding)
         if not solution.accepts(error):
             solution.converged = False
             solution.message = (
@@ -97,7 +95,7 @@ class Tabulated(Solver):
 
 
 def _distance_from_free(seconds: float, solution: Solution) -> float:
-    """The error of knots or a span that the user gave."""
+    """The error of knots that the user gave."""
     try:
         other = Tabulated(Grid(), approximate=True, seconds=seconds).solve(solution.model, solution.beliefs)
     except SocfwError:

@@ -156,12 +156,11 @@ def first_knots(
 ) -> Knots:
     """On multiples of a lattice's `steps`; or with none, on a few dozen values of each variable.
 
-    With `whole`, a core is all that lies between finite bounds, or can be reached. `span` narrows the bounds.
+    With `whole`, a core is all that lies between finite bounds, or can be reached. `span` sets the states' cores.
     """
     states, controls, size = model.states, model.controls, model.states.size
     integer = np.r_[states.integer, controls.integer]
-    own = np.array([states.lower, states.upper]) if span is None else span
-    bounds = np.hstack([own, [controls.lower, controls.upper]])
+    bounds = np.array([np.r_[states.lower, controls.lower], np.r_[states.upper, controls.upper]])
     bounds = np.where(integer, [np.ceil(bounds[0]), np.floor(bounds[1])], bounds)
     least = _FEWEST_STEPS * (1.0 * integer if steps is None else steps)
     moves, noise = _usual_moves(model, beliefs)
@@ -172,6 +171,8 @@ def first_knots(
     box = _reachable(model, beliefs) if whole and span is None and not model.bounded else None
     if box is not None:
         cores = np.clip(box + least[:size] / _FEWEST_STEPS * [[-1], [1]], *bounds[:, :size])
+    if span is not None:
+        cores = np.where(np.isfinite(span), span, cores).clip(*bounds[:, :size])
     # A control reaches across the states that it moves.
     reach, stages = np.zeros(controls.size), [model.stages[node] for node in np.unique(model.alike)]
     for k, width in enumerate(cores[1] - cores[0]):

@@ -67,6 +67,9 @@ class TablePolicy(CommittingPolicy):
         self.zooms, self._fault = zooms, ""
         self._remembered: dict[tuple[int, bytes], Array] = {}
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_remembered": {}, "_fault": ""}
+
     def _tables(self, node: int, steps: Steps, rows: Array, options: Sequence[Array]) -> Tables:
         builder = Builder(self.model, node, steps, self.beliefs[node], self.knots, options, self.factors[node])
         return builder.at_rows(rows)

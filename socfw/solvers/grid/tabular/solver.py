@@ -199,6 +199,7 @@ class Tabulator:
         tried: list[Knots] = []
         for steps, whole in tries:
             knots = replace(first_knots(model, self.beliefs, steps, whole=whole, span=span), given=given)
+            knots = replace(knots, enclosing=True) if given else knots
             if whole and np.prod(knots.counts[:size]) * knots.counts[size:].max() > _WHOLE_BOX:
                 continue
             if any(np.array_equal(knots.cores, k.cores) and np.array_equal(knots.steps, k.steps) for k in tried):
@@ -256,7 +257,7 @@ class Tabulator:
         solution, of_cores, of_steps = level.solution, known.of_cores(level), known.of_steps
         if accurate := solution.accepts(known.error(level)):
             if not known.exact and known.residual is None:
-                known.residual = _RESIDUAL_MARGIN * along_paths(solution)
+                known.residual = 0.0 if level.knots.given else _RESIDUAL_MARGIN * along_paths(solution)
                 return level
             if not known.exact or level.work > _CHEAP or of_cores <= _EXACT * solution.size(0.0):
                 return None
