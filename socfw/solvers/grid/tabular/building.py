@@ -25,6 +25,7 @@ _MOST_ENTRIES, _MOST_VALUES = 25_000_000, 60_000_000
 _AT_ONCE, _CALLED_AT_ONCE = 200_000, 10_000  # cases between two looks at the clock
 _SLACK = 1e-11  # of the largest quantity: how far rounding may take a decision past a limit
 _SAME = 1e-12  # of their size: two numbers that differ by less differ by rounding
+_SAMPLE = 50_000  # cases
 _FRACTION = 1e-6  # of a step: a value further than this from a multiple is not on the lattice
 # Seconds, on a usual machine: to work out one entry, traced or by a call at one point; and to use it once.
 BUILT, _CALLED, _USED = 1e-7, 3e-5, 1e-9
@@ -92,6 +93,11 @@ def _linked(step: Step, new: Sequence[Expr], groups: dict[int, int]) -> list[lis
         parts = [part for part in parts if not part[0] & sources]
         parts.append((sources.union(*(part[0] for part in joined)), [j for part in joined for j in part[1]] + [k]))
     return [members for _, members in parts]
+
+
+def _seldom_repeat(columns: Array) -> bool:
+    """Then the search for equal cases would save less than it takes."""
+    return columns.shape[1] > _SAMPLE and len(kernels.distinct(columns[:, :_SAMPLE])[1]) > 0.9 * _SAMPLE
 
 
 def stencil(knots: Sequence[Array], columns: Sequence[Array] | Array) -> sparse.csr_array:
@@ -187,8 +193,12 @@ class Builder:
 
         index, made = np.zeros(count * width, np.int64), []
         sources = {key: k for k in active for key in groups[k].columns}
-        for part in [list(range(len(new)))] if together and new else _linked(step, new, sources):
-            numbers, firsts = kernels.distinct(columns[part])
+        parts = [list(range(len(new)))] if together and new else _linked(step, new, sources)
+        for part in parts:
+            if len(parts) == 1 and level == len(self.steps.steps) - 1 and _seldom_repeat(columns):
+                numbers = firsts = np.arange(len(kept))
+            else:
+                numbers, firsts = kernels.distinct(columns[part])
             values = columns[part][:, firsts] if len(firsts) else np.full((len(part), 1), np.nan)
             made.append(Group({id(new[k]): row for k, row in zip(part, values)}, values.shape[1]))
             index[kept] = index[kept] * made[-1].size + numbers

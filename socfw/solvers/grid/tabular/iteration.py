@@ -24,7 +24,8 @@ from ....progress import status
 from .layers import Chain, Choice, Tables, Weighing
 
 _MOST_SWEEPS = 100_000
-_ROUNDING = 1e-13  # of a value: what a sweep may change it by at the fixed point
+_ROUNDING = 1e-10  # of a value: what a sweep may change it by once GMRES has solved for it
+_NOTHING = 1e-13  # of the largest value: a state that is worth less has been absorbed
 _SETTLED = 1e-7  # of the objective: policy iteration that gains no more at this error has met its rounding
 _FIRST_SWEEPS, _SPAN, _SLOW = 12, 4, 0.75  # it is slow if so many sweeps leave this share of the error
 # States that are solved for by elimination: from the start; if GMRES fails; and likewise on one or two axes.
@@ -162,10 +163,13 @@ class Cycle:
         # Elimination cannot be stopped, and with wide rows it fills in.
         direct &= self.count * min(width, self.count) ** 2 * _ELIMINATING < min(timing.left(), _LONGEST_ELIMINATION)
         if not direct or self.count * len(self.phases) > _FEW or width > _WIDE:
-            operator = LinearOperator((self.count, self.count), left_side, dtype=float)
-            unknown, failed = gmres(
-                operator, amounts, unknown, rtol=_KRYLOV_TOLERANCE, restart=_RESTART, maxiter=_RESTARTS
-            )
+            # Each equation counts by its own size, or a far state's penalty would drown those that matter.
+            sizes = np.abs(unknown) + np.abs(amounts)
+            sizes += sizes[self.origin] or np.min(sizes, initial=1.0, where=sizes > 0)
+            operator = LinearOperator((self.count,) * 2, lambda y: left_side(y.ravel() * sizes) / sizes, dtype=float)
+            limits = {"rtol": _KRYLOV_TOLERANCE, "restart": _RESTART, "maxiter": _RESTARTS}
+            unknown, failed = gmres(operator, amounts / sizes, unknown / sizes, **limits)
+            unknown *= sizes
             solved = not failed or not direct
         if not solved:
             rows = moved(identity := sparse.eye_array(self.count, format="csr"))
@@ -278,7 +282,7 @@ class Cycle:
         chains, zero = self._chains(rows, chosen), np.where(allowed, 0.0, values)
         if model.endless:
             size = np.abs(values[allowed]).max()
-            going = allowed & (np.abs(values) > _ROUNDING * size)
+            going = allowed & (np.abs(values) > _NOTHING * size)
             stages = self._solved(chains, 1.0 * going, zero, self.discount)[0][self.origin] * len(self.phases)
             if not stages <= LONGEST:
                 raise SocfwError(NEVER_ENDS)

@@ -58,7 +58,9 @@ def _numbered(bits: Array, numbers: Array, firsts: Array) -> int:
         at = firsts[known - 1] if known else row
         code = 0
         for column in range(len(bits)):
-            code = (code ^ bits[column, at]) * 6364136223846793005
+            # Round numbers differ only in their leading bits, which must reach the slot's.
+            code ^= bits[column, at]
+            code = (code ^ code >> 29) * 6364136223846793005
             code ^= code >> 32
         slot = code & (len(slots) - 1)
         while slots[slot] >= 0:

@@ -31,6 +31,7 @@ _ZOOM, ROUNDS = np.array([0, -1, 1, -2, 2, -3, 3, -4, 4, -5, 5]) / 5, 5
 ZOOMED = len(_ZOOM)
 _CASES_AT_ONCE, _MOST_MERGED = 2_000_000, 256  # and the atoms that count toward that, as more are taken by factors
 _MOST_SEARCHED = 64  # atoms. Under more, the mean is smooth enough for the options alone.
+_SMOOTH, _CHECKED_AT_ONCE = 3, 4000  # steps of a control by which it may differ across a cell; and states
 _SLOPE_STEP = 0.04  # of a cell
 _ROUNDING = 1e-6  # of a state, as a decision may pass a bound by
 _MOST_REMEMBERED = 200_000  # early decisions, by state
@@ -105,15 +106,11 @@ class TablePolicy(CommittingPolicy):
         and if `searches_late` the others at each point under each atom.
         """
         model, later, points = self.model, ~self.model.controls.early, Lattice(self.knots.states).points
-        rows, belief = np.hstack([points, np.zeros((len(points), model.noises.size + len(later)))]), self.beliefs[node]
+        rows, belief = self._unseen(points), self.beliefs[node]
         if not later.all():
             rows[:, -len(later) :] = np.where(later, 0.0, np.nan_to_num(self._in_parts(node, rows, False)[0]))
         if not searches_late(model, self.beliefs):
-            options = [own if later[k] else _ZOOM[:1] for k, own in enumerate(self.knots.controls)]
-            steps = steps_at(model, node, False, bool(self.factors[node]), True)
-            return self._tables(
-                node, steps, np.hstack([rows, rows[:, -len(later) :], np.ones((len(rows), len(later)))]), options
-            )
+            return self._tables(node, *self._at(node, rows, rows[:, -len(later) :]))
         cases, shape = np.repeat(rows, len(belief.atoms), axis=0), (len(rows), len(belief.atoms))
         cases[:, points.shape[1] : -len(later)] = np.tile(belief.atoms, (len(rows), 1))
         centres = np.nan_to_num(self._in_parts(node, cases, True)[0])
@@ -159,21 +156,65 @@ class TablePolicy(CommittingPolicy):
 
     def before(self, node: int, states: Array) -> tuple[Array, Array]:
         """The controls, of which only the early ones are of use, and T W."""
-        rest = np.zeros((len(states), self.model.noises.size + self.model.controls.size))
-        return self.best(node, np.hstack([states, rest]), False)
+        return self.best(node, self._unseen(states), False)
 
     def early(self, node: int, states: Array) -> Array:
         early = self.model.controls.early
         if not early.any() or not len(states):
             return np.zeros((len(states), early.sum()))
         self.report_beyond(states)
+        controls = np.full((len(states), len(early)), np.nan)
+        if not few_atoms(self.beliefs) and not self.model.states.integer.all():
+            controls = self._from_corners(node, states)
+        if (open_rows := np.isnan(controls[:, early]).any(axis=1)).any():
+            controls[open_rows] = self._searched(node, states[open_rows])
+        if (lost := np.isnan(controls[:, early]).any(axis=1)).any():
+            self.before(node, states[lost])  # which says why
+        return controls[:, early] + 0.0
+
+    def _unseen(self, states: Array) -> Array:
+        return np.hstack([states, np.zeros((len(states), self.model.noises.size + self.model.controls.size))])
+
+    def _searched(self, node: int, states: Array) -> Array:
+        """Rows of controls, of which the early ones count. They are NaN where there is no feasible policy."""
         index, firsts = distinct(states.T)
         keys = [(node, state.tobytes()) for state in states[firsts]]
         known = self._remembered if len(self._remembered) < _MOST_REMEMBERED else {}
         if new := [k for k, key in enumerate(keys) if key not in known]:
-            known |= zip((keys[k] for k in new), self.before(node, states[firsts[new]])[0][:, early])
+            controls, costs = self._in_parts(node, self._unseen(states[firsts[new]]), False)
+            known |= zip((keys[k] for k in new), np.where(np.isfinite(costs)[:, None], controls, np.nan))
         self._remembered = known
         return np.array([known[key] for key in keys])[index]
+
+    def _from_corners(self, node: int, states: Array) -> Array:
+        """Under many atoms a search is slow and the mean is smooth, so the decisions at a cell's corners are
+        interpolated. That is NaN where they jump, or give a decision that is not feasible.
+        """
+        layout, knots, weights = self.model.controls, self.knots, stencil(self.knots.states, states.T)
+        corners, index = np.unique(weights.indices, return_inverse=True)
+        places = np.unravel_index(corners, [len(axis) for axis in knots.states])
+        own = self._searched(node, np.column_stack([axis[at] for axis, at in zip(knots.states, places)]))[index]
+        own, starts = np.where(layout.early, own, 0.0), weights.indptr[:-1]
+        means = np.add.reduceat(own * weights.data[:, None], starts)
+        spread = np.maximum.reduceat(own, starts) - np.minimum.reduceat(own, starts)
+        smooth = (spread <= _SMOOTH * knots.steps[states.shape[1] :] * ~layout.integer).all(axis=1)
+        smooth &= (
+            (states >= [axis[0] for axis in knots.states]) & (states <= [axis[-1] for axis in knots.states])
+        ).all(axis=1)
+        controls = np.full(means.shape, np.nan)
+        for rows in (
+            np.array_split(np.flatnonzero(smooth), 1 + smooth.sum() // _CHECKED_AT_ONCE) if smooth.any() else ()
+        ):
+            found, costs = self._tried(node, *self._at(node, self._unseen(states[rows]), means[rows]))
+            controls[rows] = np.where(np.isfinite(costs)[:, None], found, np.nan)
+        return controls
+
+    def _at(self, node: int, rows: Array, centres: Array) -> tuple[Steps, Array, list[Array]]:
+        """The steps, rows and options that hold the early controls at these values."""
+        early = self.model.controls.early
+        options = [_ZOOM[:1] if early[k] else own for k, own in enumerate(self.knots.controls)]
+        steps = steps_at(self.model, node, False, bool(self.factors[node]), True)
+        return steps, np.hstack([rows, np.where(early, centres, 0.0), np.ones(centres.shape)]), options
 
     def optimise(self, node: int, states: Array, noises: Array) -> tuple[Array, Array]:
         if not len(states):
