@@ -41,6 +41,7 @@ _TREE_SECONDS = 30.0  # for each later decision too: a tree with integers can ta
 _QUICK_GRID, _SLOW_GRID = 3.0, 60.0
 _BRIEF, _LONG_TABLES = 4.0, 25.0  # seconds for a brief try, and of work for one long solve on tables
 _BEFORE_EXACT, _BEFORE_LINEAR, _BEFORE_CURVED = 3.0, 6.0, 20.0  # seconds of work on refining, while a rival stands by
+_BESIDE_A_RIVAL = 0.35  # of the time, for the first grid in all
 _FIRST_SHARE = 0.5  # of the time that is left, for a solver that may never end
 _QUICKER = {
     "Grid": "narrower bounds, fewer outcomes or a looser accuracy",
@@ -103,7 +104,9 @@ class _GridWithRivals(Grid):
     hurried = False
 
     def solve(self, model: Model, beliefs: Sequence[Belief]) -> GridSolution:
-        with giving_up_after(_SLOW_GRID / 2, cache(lambda: self.refining_budget(model, beliefs) < _BEFORE_CURVED)):
+        rivalled = cache(lambda: self.refining_budget(model, beliefs) < self.budget)
+        until = timing.now() + _BESIDE_A_RIVAL * min(timing.left(), BUDGET)
+        with giving_up_after(0.0, lambda: timing.now() > until and rivalled()):
             return super().solve(model, beliefs)
 
     def refining_budget(self, model: Model, beliefs: Sequence[Belief]) -> float:

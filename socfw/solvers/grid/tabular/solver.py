@@ -29,7 +29,7 @@ from .building import BUILT, Builder, TooLarge, stencil
 from .iteration import Cycle, Found, induction
 from .knots import Knots, first_knots
 from .layers import Tables
-from .solution import ROUNDS, ZOOMED, Factors, TablePolicy, TableSolution, few_atoms, searches_late, steps_at
+from .solution import ROUNDS, ZOOMED, Factors, TablePolicy, TableSolution, searches_late, steps_at
 
 _USUAL_SWEEPS = 30  # on a cycle, for foretelling the work
 _MOST_STORED = 100_000_000  # values of W
@@ -47,6 +47,7 @@ _SCANNED = 24  # options across a core are enough for a control that is searched
 _STRAYING_MARGIN, _LEAST_SHARE = 3.0, 0.02
 _OFF_IN_TAILS = 0.1  # of the value: what the few knots beyond a core may miss
 _FASTEST_RATIO = 0.25  # of the error, that half the step leaves of linear interpolation
+_MERGED = 16  # entries for each early option: on the lattice, their cases merge
 _KEPT_TABLES = 32  # on a finite horizon, for later nodes that are alike
 
 
@@ -150,12 +151,14 @@ class Tabulator:
     def _search_work(self, knots: Knots) -> float:
         """The seconds to search the continuous controls at each point. Infinite where there are none to search."""
         model, early, late = self.model, self.model.controls.early, searches_late(self.model, self.beliefs)
-        if not (late or (self.steered & early).any()) or not few_atoms(self.beliefs):
+        if not (late or (self.steered & early).any()):
             return np.inf
         atoms, sizes = max(len(belief.atoms) for belief in self.beliefs), np.array([len(own) for own in knots.controls])
         before, after = (np.prod(np.sort(sizes[part])[-2:]) for part in (early, ~early))
         near = [ROUNDS * ZOOMED ** (self.steered & part).sum() for part in (early, ~early)]
-        each = early.any() * (before + near[0]) * (atoms + after) + late * atoms * (after + near[1])
+        each = early.any() * (before * min(atoms + after, _MERGED) + near[0] * (atoms + after)) + late * atoms * (
+            after + near[1]
+        )
         return model.graph.size * (math.prod(map(len, knots.states)) * each * BUILT + _SEARCH_OVERHEAD)
 
     def _between_options(self, knots: Knots, found: Found, allowed: float) -> TableSolution:
