@@ -289,10 +289,10 @@ def _with_enough_atoms(
         solution = finer
     if solution.converged and not solution.accepts(solution.error):
         solution.converged = False
+        share = f"of which {solution.atoms_error:.2g} comes" if solution.atoms_error < np.inf else "which comes"
         solution.message = (
-            f"The objective {solution.objective:.6g} may be off by {solution.error:.2g}, of which "
-            f"{solution.atoms_error:.2g} comes from replacing the distribution by atoms. Give a socfw.Discrete with "
-            "outcomes where they matter, or accept a looser accuracy."
+            f"The {solution.how_far_off(solution.error)}, {share} from replacing the distribution by atoms. Give a "
+            "socfw.Discrete with outcomes where they matter, or accept a looser accuracy."
         )
     return solution
 

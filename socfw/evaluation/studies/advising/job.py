@@ -20,7 +20,7 @@ from .evidence import Record
 FORESIGHT = -1  # in a task, in place of a candidate's number
 SETTLE, REHEARSE = (-1, 0), (-2, -1)  # in a task, in place of its episodes
 # A candidate is stopped if, after the first few seconds, it would take this many times its budget over the history.
-_PATIENCE, _GRACE_SECONDS = 15.0, 8.0
+_PATIENCE, _GRACE_SECONDS = 25.0, 8.0
 TOO_SLOW = "too slow for this history"
 
 
