@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array
-from ..clock import Clock, Times, Zone, oldest_first, read_times, zone_name, zone_of
+from ..clock import Clock, Times, Zone, oldest_first, read_times, shown, to_local, zone_name, zone_of
 from ..errors import SocfwError, warn
 from ..model.horizon import Graph
 from ..model.model import Model
@@ -21,7 +21,6 @@ from ..noise.processes.history import (
     change_of_step,
     dated,
     dates_in,
-    require_business_days,
     require_one_row_a_time,
     times_like,
     unbroken,
@@ -204,6 +203,11 @@ def clock_of(times: Times) -> Clock:
     return Clock.of(np.sort(first), times.zone) if len(first) > 1 and np.ptp(first.astype(np.int64)) else Clock()
 
 
+def _at_weekends(clock: Clock, local: Array) -> Array:
+    """Those of the times that a clock of business days has no stage for."""
+    return local[~np.is_busday(local.astype("datetime64[D]")) & (clock.unit == "business days")]
+
+
 def in_order(table: Table, like: History | None = None) -> tuple[Table, History]:
     """Oldest first. `like` is what a controller was trained on, whose time zone and step the rows must share."""
     Discrete(dict(zip(map(str, table.columns), table.values.T)))  # refuses NaN
@@ -215,8 +219,10 @@ def in_order(table: Table, like: History | None = None) -> tuple[Table, History]
         table, times = table.take(order), Times(times.local[order], times.instants[order], times.zone)
     clock = clock_of(times)
     if like is not None and like.clock.dated:
-        if clock.seconds >= like.clock.seconds:
-            require_business_days(like.clock, times)
+        # An old stray row is played as a backtest would play it, unless it hides the time step.
+        stray = _at_weekends(like.clock, times.local if clock.unit != like.clock.unit else times.local[-1:])
+        if len(stray) and clock.seconds >= like.clock.seconds:
+            raise SocfwError(f"The rows are business days, but {shown(stray[0])} is at a weekend. Drop such rows.")
         if len(order) >= _FEWEST_DATES and (clock.unit, clock.size) != (like.clock.unit, like.clock.size):
             finer = clock.seconds < like.clock.seconds
             raise SocfwError(
@@ -291,4 +297,5 @@ def grown(rows: Rows, observed: int, table: Table) -> Rows | None:
         return None
     more = dated(added, last.names, read_times(table.index[count - 1 :], last.clock.zone), last.clock)
     regular = more.instant(0) == last.instant(0) and more.follows[1:].all() and (np.diff(more.ticks) == 1).all()
-    return rows.extended(more, table) if regular else None
+    stray = _at_weekends(last.clock, to_local(more.instants, last.clock.zone))
+    return rows.extended(more, table) if regular and not len(stray) else None

@@ -20,7 +20,7 @@ from ..solvers.choice import solve_beliefs
 from ..solvers.grid.axes import build_lattice, even_lattice
 from ..solvers.grid.solution import GridPolicy
 from ..solvers.grid.solver import DEFAULT_POINTS, require_absorption
-from ..solvers.grid.tabular.solution import TablePolicy
+from ..solvers.grid.tabular.policy import TablePolicy
 from ..solvers.particles import unrecorded
 from .enumeration import enumerated_value
 from .equation import truth_atoms

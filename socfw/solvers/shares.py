@@ -10,7 +10,8 @@ from ..model.model import Model
 from ..model.policy import CommittingPolicy
 from ..model.shares import ShareModel
 from .base import Solution
-from .grid.tabular.solution import TablePolicy, TableSolution
+from .grid.tabular.policy import TablePolicy
+from .grid.tabular.solution import TableSolution
 
 
 class SharePolicy(CommittingPolicy):

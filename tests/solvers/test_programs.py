@@ -106,6 +106,7 @@ def linear_problems(draw):
 
 
 @given(linear_problems(), st.sampled_from([SDP(), SDP(), MPC(), DRO(socfw.CVaR(0.6))]))
+@pytest.mark.filterwarnings("ignore:.*gives the same as SDP:socfw.SocfwWarning")  # a case may have one sample
 def test_sddp_equals_the_extensive_form_and_never_passes_it(case, method):
     problem, data, sign = case
     exact, cuts = (socfw.solve(problem, data, method, solver) for solver in (ExtensiveForm(), SDDP()))

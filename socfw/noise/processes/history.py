@@ -245,16 +245,8 @@ def _without(rows: History, kept: Array) -> History:
     )
 
 
-def require_business_days(clock: Clock, times: Times) -> None:
-    if clock.unit == "business days" and not (working := np.is_busday(times.local.astype("datetime64[D]"))).all():
-        raise SocfwError(
-            f"The rows are business days, but {shown(times.local[working.argmin()])} is at a weekend. Drop that row."
-        )
-
-
 def dated(values: Array, names: list[str] | None, times: Times, clock: Clock) -> History:
     """Rows that are in order."""
-    require_business_days(clock, times)
     ticks = clock.ticks(times.local)
     return History(values, clock.follows(times), 0 * ticks, names, ticks, clock, times.instants)
 

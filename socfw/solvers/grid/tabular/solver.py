@@ -29,7 +29,8 @@ from .building import BUILT, Builder, TooLarge, stencil
 from .iteration import Cycle, Found, induction
 from .knots import Knots, first_knots
 from .layers import Tables
-from .solution import ROUNDS, ZOOMED, Factors, TablePolicy, TableSolution, searches_late, steps_at
+from .policy import ROUNDS, ZOOMED, Factors, TablePolicy, searches_late, steps_at
+from .solution import TableSolution
 
 _USUAL_SWEEPS = 30  # on a cycle, for foretelling the work
 _MOST_STORED = 100_000_000  # values of W
