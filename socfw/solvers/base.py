@@ -143,11 +143,6 @@ class Solution:
         accuracy = self.model.accuracy
         return error <= accuracy * abs(self.objective) or (error < np.inf and error <= accuracy * self.size(error))
 
-    def how_far_off(self, error: float) -> str:
-        """For a message."""
-        doubt = f"may be off by {error:.2g}" if np.isfinite(error) else "may be off by an unknown amount"
-        return f"objective {self.objective:.6g} {doubt}"
-
     def stage_costs(self, node: int, states: Array, noises: Array) -> Array:
         """v as a cost, for rows of states and noises."""
         if not isinstance(self.policy, GreedyPolicy):
@@ -157,7 +152,13 @@ class Solution:
     def _atom_costs(self, node: int, states: Array) -> Array:
         return self.stage_costs(node, *cross(states, self.beliefs[node].atoms)).reshape(len(states), -1)
 
-    def belief_at(self, node: int, state: Array) -> Belief:
+    def _costs_under(self, belief: Belief, node: int, state: Array) -> Array:
+        """`_atom_costs` at one state, whose own belief may have other atoms than the node's."""
+        if belief is self.beliefs[node]:
+            return self._atom_costs(node, state)
+        return self.stage_costs(node, *cross(state, belief.atoms))[None]
+
+    def _belief_at(self, node: int, state: Array) -> Belief:
         """The node's belief, unless the problem's `chances` make it depend on the state."""
         return self.beliefs[node]
 
@@ -288,16 +289,12 @@ class Solution:
         outcomes, weights, ahead = [], [], self._weighed_together(parts)
         joint = ahead and ahead.weigh([self._atom_costs(part.node, part.states) for part in parts])
         for k, (at, _, x, _, share) in enumerate(parts):
-            belief = self.belief_at(at, x[0])
+            belief = self._belief_at(at, x[0])
             if joint:
                 chances, share = joint[k][0], joint[k].sum()
             else:
                 fixed = belief.probabilities
-                own = belief is self.beliefs[at]
-                costs = (
-                    self._atom_costs if own else lambda n, x, b=belief: self.stage_costs(n, *cross(x, b.atoms))[None]
-                )
-                chances = belief.weigh(costs(at, x))[0] if fixed is None else fixed
+                chances = belief.weigh(self._costs_under(belief, at, x))[0] if fixed is None else fixed
             kept = chances > _NO_CHANCE
             if kept.any():
                 outcomes.append(self.model.reveal(at, *cross(x, belief.atoms[kept]))[1])
@@ -358,6 +355,12 @@ class Solution:
     def _repr_html_(self) -> str:
         rows = "".join(f"<tr><th>{key}</th><td>{html.escape(value)}</td></tr>" for key, value in self._lines())
         return f"<table>{rows}</table>"
+
+
+def how_far_off(solution: Solution, error: float) -> str:
+    """For a message."""
+    doubt = f"may be off by {error:.2g}" if np.isfinite(error) else "may be off by an unknown amount"
+    return f"objective {solution.objective:.6g} {doubt}"
 
 
 class Solver(Interface):

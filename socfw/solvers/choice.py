@@ -39,6 +39,7 @@ _TREE_SECONDS = 30.0  # for each later decision too: a tree with integers can ta
 # Seconds of work. A grid that takes longer than the first waits for brief tries of the others, and one that takes
 # longer than the second for their long ones.
 _QUICK_GRID, _SLOW_GRID = 3.0, 60.0
+_QUICK_INTEGER_GRID = 0.3  # a small tree with integers is seldom slower than this
 _BRIEF, _LONG_TABLES = 4.0, 25.0  # seconds for a brief try, and of work for one long solve on tables
 _BEFORE_EXACT, _BEFORE_LINEAR, _BEFORE_CURVED = 3.0, 6.0, 20.0  # seconds of work on refining, while a rival stands by
 _BESIDE_A_RIVAL = 0.35  # of the time, for the first grid in all
@@ -81,9 +82,8 @@ class _ByUnits(Solver):
     def solve(self, model: Model, beliefs: Sequence[Belief]) -> Solution:
         parts = []
         for k, unit in enumerate(self.units):
-            with timing.within(timing.left() / (len(self.units) - k)), collect_warnings() as notes:
+            with timing.within(timing.left() / (len(self.units) - k)):
                 parts.append(solve_beliefs(unit, beliefs, self.grid))
-            _repeat(notes)
         solution = UnitsSolution(model, beliefs, parts)
         if self.grid.points is None:
             # Units that are each accurate can cancel, and one that is not can be too small to matter.
@@ -247,7 +247,7 @@ def _by_default(model: Model, beliefs: Sequence[Belief], direct: bool) -> Iterat
 def _searches_and_programs(model: Model, beliefs: Sequence[Belief]) -> Iterator[_Try]:
     first = _GridWithRivals() if _grid_goes_first(model, beliefs) else None
     small = ExtensiveForm(max_vertices=_SMALL_TREE, time_limit=_TREE_SECONDS)
-    if first and _grid_seconds(model, beliefs) > _QUICK_GRID / (1 + 9 * model.has_integers):
+    if first and _grid_seconds(model, beliefs) > (_QUICK_INTEGER_GRID if model.has_integers else _QUICK_GRID):
         yield _Try(small, _BRIEF)
         if not model.has_integers and not on_chain(model, beliefs):
             yield _Try(SDDP(), _BRIEF)
@@ -281,7 +281,7 @@ def _units(model: Model, beliefs: Sequence[Belief], solver: Grid | None) -> Sequ
 def _check(solver: Solver, model: Model, beliefs: Sequence[Belief]) -> None:
     if not isinstance(solver, Tabulated | _Split):
         require_absorption(model, beliefs)
-    if weighs_moves(beliefs) and not solver.takes_moves and not isinstance(solver, Tabulated):
+    if weighs_moves(beliefs) and not solver.takes_moves:
         raise UnsupportedError(
             f"{type(solver).__name__} cannot take moves=True. Use socfw.Grid, socfw.SDDP or socfw.ExtensiveForm."
         )
@@ -392,13 +392,9 @@ def measured(solution: Solution) -> float:
         return np.inf
 
 
-def _repeat(notes: dict[str, str]) -> None:
-    for kind, message in notes.items():
-        warn(kind, message)
-
-
 def _reported(attempt: _Attempt) -> Solution:
-    _repeat(attempt.notes)
+    for kind, message in attempt.notes.items():
+        warn(kind, message)
     return attempt.solution
 
 

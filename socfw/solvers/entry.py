@@ -22,7 +22,7 @@ from ..noise.processes.autoregression import Autoregression
 from ..noise.processes.forecast import Forecast
 from ..progress import logged, working
 from .atoms import atoms_error, beliefs_on
-from .base import Solution, Solver
+from .base import Solution, Solver, how_far_off
 from .choice import BUDGET, bracket_by_cuts, distance_from_default, halves_of, measured, solve_beliefs
 from .grid.memory.operator import MemoryOperator
 from .grid.solver import Grid
@@ -193,7 +193,7 @@ def solve_model(
     complete(solution, solution.solver, method)
     if not solution.converged:
         known = "solver_error" in vars(solution) and "may be off by" not in solution.message
-        error = f" The {solution.how_far_off(solution.error)}." if known else ""
+        error = f" The {how_far_off(solution, solution.error)}." if known else ""
         late = " The time ran out: a larger time_limit may help." * (timing.left() < timing.GRACE)
         warn(
             "converged", f"{type(solution.solver).__name__} did not converge. {solution.message}".strip() + error + late
@@ -291,7 +291,7 @@ def _with_enough_atoms(
         solution.converged = False
         share = f"of which {solution.atoms_error:.2g} comes" if solution.atoms_error < np.inf else "which comes"
         solution.message = (
-            f"The {solution.how_far_off(solution.error)}, {share} from replacing the distribution by atoms. Give a "
+            f"The {how_far_off(solution, solution.error)}, {share} from replacing the distribution by atoms. Give a "
             "socfw.Discrete with outcomes where they matter, or accept a looser accuracy."
         )
     return solution

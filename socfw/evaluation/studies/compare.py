@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from ...ambiguity.methods import SDP, form_beliefs
 from ...control.contenders import contenders
 from ...errors import SocfwError, instance, number, whole
 from ...model.model import ACCURACY, Model
@@ -16,8 +15,7 @@ from ...noise.processes.forecast import Forecast
 from ...progress import working
 from ...solvers.base import Solver
 from ...solvers.entry import warn_if_autocorrelated
-from ...solvers.grid.solver import require_absorption
-from ..equation import truth_atoms
+from ..automatic import require_an_end
 from ..evaluators import Evaluator
 from ..workers import parallel
 from .replications import Replications
@@ -97,7 +95,7 @@ def compare(
     quantile, confidence = number("quantile", quantile, 0, 1), number("confidence", confidence, 0, 0.999999, above=True)
     plan = {"sample_sizes": sizes, "replications": count}
     job = Replications(model, entries, (world, bound), evaluator, whole("seed", seed, 0), plan)
-    require_absorption(world, form_beliefs(SDP(), truth_atoms(bound, 64)) if model.endless else [])
+    require_an_end(world, bound)
     with working("Checking the solvers"):
         job.calibrate()
     block = int(np.clip(count // 20, 1, 25))

@@ -23,7 +23,7 @@ from ...noise.joined.memory import MemoryModel
 from ...search.effort import EVALUATIONS_PER_SECOND, MOST_INTEGERS, Effort
 from ...search.lattice import Lattice
 from ...search.table import HOPELESS
-from ..base import Solver
+from ..base import Solver, how_far_off
 from ..exact import exact_solution
 from . import iteration
 from .absorption import longest_duration
@@ -201,7 +201,7 @@ class Grid(Solver):
         if not solution.accepts(error):
             solution.converged = False
             solution.message = (
-                f"On {level.lattice.size:,} points the {solution.how_far_off(error)}, "
+                f"On {level.lattice.size:,} points the {how_far_off(solution, error)}, "
                 f"which misses the accuracy of {model.accuracy:g}, and no finer grid that fits the budget does better. "
                 "Raise time_limit or Grid(budget=...), or accept a looser accuracy."
             )

@@ -17,7 +17,7 @@ from ....noise.joined.model import JoinedModel
 from ....search.effort import EVALUATIONS_PER_SECOND, Effort
 from ....search.lattice import Lattice
 from ....search.table import INFEASIBLE
-from ...base import Solution, Solver
+from ...base import Solution, Solver, how_far_off
 from ..axes import build_lattice, spans
 from ..bellman import BellmanOperator
 from ..iteration import FixedPoint
@@ -47,6 +47,8 @@ class Tabulated(Solver):
 
     `seconds` is the work that one solve may take.
     """
+
+    takes_moves = True  # so that `check` can give its own reason
 
     def __init__(self, grid: Grid, *, approximate: bool, seconds: float) -> None:
         self.grid, self.approximate, self.seconds = grid, approximate, seconds
@@ -87,7 +89,7 @@ class Tabulated(Solver):
         if not solution.accepts(error):
             solution.converged = False
             solution.message = (
-                f"On {level.solution.found.costs.shape[1]:,} states the {solution.how_far_off(error)}, which misses "
+                f"On {level.solution.found.costs.shape[1]:,} states the {how_far_off(solution, error)}, which misses "
                 f"the accuracy of {model.accuracy:g}, and no larger tables fit the time or the memory. Narrow the "
                 "bounds of the states and controls, or accept a looser accuracy."
             )

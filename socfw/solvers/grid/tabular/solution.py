@@ -35,7 +35,7 @@ class TableSolution(Solution):
 
     policy: TablePolicy
     grid_error, extrapolations = None, 0
-    #: Whether its values come from early controls that were searched between their options.
+    #: Whether its values come from controls that were searched between their options.
     searched = False
     #: The seconds of work that its tables were foretold to take.
     work = 0.0
@@ -93,7 +93,7 @@ class TableSolution(Solution):
     def stage_costs(self, node: int, states: Array, noises: Array) -> Array:
         return super().stage_costs(node, states, noises) - (self.found.objective if self.model.average else 0.0)
 
-    def belief_at(self, node: int, state: Array) -> Belief:
+    def _belief_at(self, node: int, state: Array) -> Belief:
         belief = self.beliefs[node]
         if not self.model.has_chances:
             return belief

@@ -104,8 +104,8 @@ class Tabulator:
         self.model, self.beliefs, self.steps, self.seconds, self.tolerance = model, beliefs, steps, seconds, tolerance
         self.factors = factors_of(beliefs)
         self.steered = steered(model)
-        #: `searches` says whether the continuous controls are searched between their options.
         self.grows = any(isinstance(stage.growth, Expr) for stage in model.stages)
+        #: Whether the continuous controls are searched between their options.
         self.searches = self.grows and model.graph.cyclic
 
     def level(self, knots: Knots, seconds: float | None = None) -> Level:
@@ -197,13 +197,14 @@ class Tabulator:
     def first(self, span: Array | None, approximate: bool, given: Sequence[Array] | None) -> Level:
         """The finest that fits of: every value between the bounds; every value of a core; a few dozen values."""
         model, size, refusal = self.model, self.model.states.size, TooLarge("The states are on no lattice.")
-        tries = [(self.steps, whole) for whole in (True, False) if self.steps is not None] + [
-            (None, False)
-        ] * approximate
+        tries: list[tuple[Array | None, bool]] = [] if self.steps is None else [(self.steps, True), (self.steps, False)]
+        if approximate:
+            tries.append((None, False))
         tried: list[Knots] = []
         for steps, whole in tries:
             knots = replace(first_knots(model, self.beliefs, steps, whole=whole, span=span), given=given)
-            knots = replace(knots, enclosing=True) if given else knots
+            if given:
+                knots = replace(knots, enclosing=True)
             if whole and np.prod(knots.counts[:size]) * knots.counts[size:].max() > _WHOLE_BOX:
                 continue
             if any(np.array_equal(knots.cores, k.cores) and np.array_equal(knots.steps, k.steps) for k in tried):
