@@ -114,25 +114,31 @@ def _rouwenhorst(count: int) -> Callable[[float], np.ndarray]:
 
 
 def by_hand(factors: int, levels: int = 141, counts: tuple[int, ...] = (21, 3, 3)) -> Callable[[int], list[float]]:
-    """A Rouwenhorst chain for each factor, which spreads day by day, and a fixed grid with no check of its error."""
+    """A fixed grid with no check of its error. The spot factor has its normal density on even knots, and the two that
+    spread for ever have Rouwenhorst chains.
+    """
     counts, grid = counts[:factors], np.linspace(0, CAPACITY, levels)
     lows = np.maximum(grid - np.interp(grid, LEVELS, MOST_OUT), 0)
     highs = np.minimum(grid + np.interp(grid, LEVELS, MOST_IN), CAPACITY)
 
     def work(_: int) -> list[float]:
-        tables, spreads = [_rouwenhorst(n) for n in counts], np.sqrt(VARIANCES)
-        nodes, values = [np.linspace(-1, 1, n) * np.sqrt(n - 1) for n in counts], np.zeros((levels, np.prod(counts)))
-        chances = [table(0.0)[0] for table in tables]
+        spreads, values = np.sqrt(VARIANCES), np.zeros((levels, np.prod(counts)))
+        spots = np.linspace(-5, 5, counts[0]) * spreads[-1, 0]
+        moves = np.exp(-(((spots - DECAY[0] * spots[:, None]) / SHOCKS[0]) ** 2) / 2)
+        moves /= moves.sum(axis=1, keepdims=True)
+        walks = [(k, _rouwenhorst(n), np.linspace(-1, 1, n) * np.sqrt(n - 1)) for k, n in enumerate(counts[1:], 1)]
+        chances = [table(0.0)[0] for _, table, _ in walks]
         for day in range(len(DAYS) - 1, -1, -1):
-            prices = FORWARD[day : day + 1]
-            for k in range(factors):
-                ratios = np.exp(LOADS[day, k] * spreads[day, k] * nodes[k])
-                prices = np.outer(prices, ratios / (chances[k] @ ratios)).ravel()
+            prices, tables = FORWARD[day] * np.exp(spots - VARIANCES[day, 0] / 2), [moves]
+            for (k, table, nodes), weights in zip(walks, chances):
+                ratios = np.exp(LOADS[day, k] * spreads[day, k] * nodes)
+                prices = np.outer(prices, ratios / (weights @ ratios)).ravel()
+                tables.append(table(spreads[day - 1, k] / spreads[day, k]) if day else moves)
             values, after = _decide(values, prices, TODAY[day], lows, highs), len(prices)
-            for k, count in enumerate(counts if day else ()):
-                table, after = tables[k](DECAY[k] * spreads[day - 1, k] / spreads[day, k]), after // count
-                values = table @ values.reshape(-1, count, after) if after > 1 else values.reshape(-1, count) @ table.T
+            for step, count in zip(tables, counts if day else ()):
+                after //= count
+                values = step @ values.reshape(-1, count, after) if after > 1 else values.reshape(-1, count) @ step.T
             values = values.reshape(levels, -1)
-        return [float(np.interp(INITIAL, grid, values[:, 0]))]
+        return [float(np.interp(INITIAL, grid, values.reshape(levels, counts[0], -1)[:, counts[0] // 2, 0]))]
 
     return work

@@ -7,7 +7,7 @@ joblib and Dask both do; plain threads over `nogil` kernels do not.
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from functools import cache
 from typing import Any, TypeVar
@@ -41,6 +41,18 @@ def single_threaded() -> Iterator[None]:
         yield
     finally:
         _alone.reset(token)
+
+
+@cache
+def _libraries() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def one_blas_thread() -> AbstractContextManager[Any]:
+    """For many short products. BLAS would wake its threads for each, which on a busy machine takes far longer."""
+    return _libraries().limit(limits=1)
 
 
 def split(work: Callable[[int, int], T], total: int, block: int) -> list[T]:

@@ -93,8 +93,12 @@ class Lattice:
 
     def spread(self, points: Array, masses: Array) -> Array:
         """Interpolation's transpose: each point's mass shared among the grid points around it."""
-        table, inside = np.zeros(self.size), np.minimum(np.maximum(points, self.lower), self.upper)
-        _spread(self.mesh, table, inside, masses, new_stencil(len(self.axes)))
+        return self.spread_apart(points, masses, 1)
+
+    def spread_apart(self, points: Array, masses: Array, kinds: int) -> Array:
+        """As `spread`, with point i in column i % kinds of the table. Further entries of a point are not read."""
+        table, given = np.zeros(self.size * kinds), np.ascontiguousarray(points, dtype=float)
+        _spread(self.mesh, table, given, masses, kinds, new_stencil(len(self.axes)), np.empty(len(self.axes)))
         return table
 
     def beyond(self, points: Array) -> Array:
@@ -186,11 +190,20 @@ def _interpolate(mesh: Mesh, table: Array, points: Array, out: Array, stencil: S
 
 
 @no_allocation
-def _spread(mesh: Mesh, table: Array, points: Array, masses: Array, stencil: Stencil) -> None:
+def _spread(
+    mesh: Mesh, table: Array, points: Array, masses: Array, kinds: int, stencil: Stencil, inside: Array
+) -> None:
+    kind = -1
     for i in range(len(points)):
-        for k in range(corners(mesh, points[i], 0, 1, -1, stencil)):
+        kind = kind + 1 if kind + 1 < kinds else 0
+        if masses[i] == 0:
+            continue
+        for k in range(len(inside)):
+            first = mesh.axes[k].first
+            inside[k] = min(max(points[i, k], mesh.knots[first]), mesh.knots[first + mesh.axes[k].count - 1])
+        for k in range(corners(mesh, inside, 0, 1, -1, stencil)):
             if stencil.weights[k] > AT_KNOT:
-                table[stencil.offsets[k]] += masses[i] * stencil.weights[k]
+                table[stencil.offsets[k] * kinds + kind] += masses[i] * stencil.weights[k]
 
 
 @inline

@@ -8,6 +8,7 @@ from scipy import stats
 import socfw
 from socfw import SDDP, SDP, Autoregression, Control, ExtensiveForm, Grid, State, math
 from socfw.search.lattice import Lattice
+from socfw.solvers.grid.adaptive.ladders import Rung, distance
 from socfw.solvers.grid.memory.tables import transitions
 
 
@@ -183,3 +184,18 @@ def test_paths_far_beyond_the_history_are_warned_of():
     flows = np.tile(np.r_[np.full(50, 1e-3), np.full(50, 10.0)], 6) * np.random.default_rng(0).uniform(0.9, 1.1, 600)
     with pytest.warns(socfw.SocfwWarning, match="far beyond its history"):
         socfw.solve(summing(200, lambda s: s.z), Autoregression(form="log").fit(flows), solver=Grid(points=5))
+
+
+def test_moves_that_are_left_on_separate_axes_do_not_cancel():
+    # Each was measured while the other axis was coarse, so together they may point the same way.
+    def ladder(*objectives):
+        return [Rung({0: np.arange(3.0 + k)}, objective) for k, objective in enumerate(objectives)]
+
+    ladders = [ladder(110.0, 112.0), ladder(105.0, 103.0)]
+    assert distance(ladders, [rungs[0] for rungs in ladders], [0.0, 0.0], 100.0, 115.0) == 4.0
+
+
+def test_mass_is_spread_over_the_states_and_keeps_its_case():
+    points = np.array([[0.25, 9.0], [2.0, 9.0], [5.0, 9.0], [1.5, 9.0]])
+    table = Lattice([np.array([0.0, 1.0, 2.0])]).spread_apart(points, np.array([4.0, 1.0, 2.0, 6.0]), 2)
+    assert table.reshape(3, 2).tolist() == [[3.0, 0.0], [1.0, 3.0], [2.0, 4.0]]

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -23,6 +24,7 @@ from ...noise.joined.memory import MemoryModel
 from ...search.effort import EVALUATIONS_PER_SECOND, MOST_INTEGERS, Effort
 from ...search.lattice import Lattice
 from ...search.table import HOPELESS
+from ...threads import one_blas_thread
 from ..base import Solver, how_far_off
 from ..exact import exact_solution
 from . import iteration
@@ -135,7 +137,8 @@ class Grid(Solver):
     def solve(self, model: Model, beliefs: Sequence[Belief]) -> GridSolution:
         model.require_plain("A search on the grid")
         try:
-            solution = self._refined(model, beliefs) if self.points is None else self._as_given(model, beliefs)
+            with one_blas_thread() if on_chain(model, beliefs) else nullcontext():
+                solution = self._refined(model, beliefs) if self.points is None else self._as_given(model, beliefs)
         except timing.OutOfTime:
             hasty = self if timing.left() > 0 else Grid(span=self.span, scan=self.scan, budget=_ONE_CHECK)
             with timing.at_least():

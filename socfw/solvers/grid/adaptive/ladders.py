@@ -56,10 +56,10 @@ def distance(
     """From the `objective` on these rungs to that on the last ones. `left` is each last rung's own error.
 
     `base` is the objective with every axis coarse. Axes that interact did so on the way from there, and do so for the
-    rest of the way in proportion.
+    rest of the way in proportion. Each axis was tried while the others were coarse, so their moves need not cancel.
     """
     gone = np.array([rung.objective - base for rung in rungs])
     to_go = np.array([ladder[-1].objective - rung.objective for ladder, rung in zip(ladders, rungs)])
     share = ((np.abs(to_go) + left) / np.maximum(np.abs(gone), TINY)).max()
     unforetold = abs(objective - base - gone.sum())
-    return float(abs(to_go.sum()) + min(share, _INTERPLAY) * unforetold)
+    return float(np.abs(to_go).sum() + min(share, _INTERPLAY) * unforetold)

@@ -117,28 +117,30 @@ def _stopped_at_the_edge(lattice: Lattice, backup: Backup) -> Backup:
 
 def _follow_memory(visits: Visits, operator: MemoryOperator, found: FixedPoint) -> None:
     """Decisions are made in the chain's cases. `reached` is filled with or without a cycle."""
-    model, graph, lattice = operator.model, operator.model.graph, operator.lattice
+    model, graph = operator.model, operator.model.graph
     backup_at, rng = partial(operator.backup, found.costs, with_controls=True), np.random.default_rng(0)
     backups = [backup_at(node) for node in range(graph.size)] if graph.cyclic else None
     every = max(graph.size // _SAMPLED_NODES, 1) | 1  # odd, so as not to keep step with a day or a year
 
-    def onward(backup: Backup, mass: Array) -> Array:
-        return lattice.spread(backup.moves.next, backup.after.average.spread(mass))
+    def onward(node: int, backup: Backup, mass: Array) -> Array:
+        return operator.arrivals(node, backup, backup.after.average.spread(mass))
 
     if backups:
-        visits.mass = visits_of(model, [partial(onward, b) for b in backups], visits.start, _ROUGHLY / model.duration)
+        steps = [partial(onward, node, backup) for node, backup in enumerate(backups)]
+        visits.mass = visits_of(model, steps, visits.start, _ROUGHLY / model.duration)
     for node in reversed(graph.backward_order) if graph.backward_order else range(graph.size):
         backup = backups[node] if backups else backup_at(node)
         weights = backup.after.average.spread(visits.mass[node] * (found.costs[node] < HOPELESS))
+        weights[weights <= _UNVISITED] = 0.0
         visits.turnover += float(weights @ np.abs(backup.moves.cost[:, 0]))
-        following, weights = _counted(visits, operator, node, backup, weights, weights > _UNVISITED)
-        # Evenly spread draws first: sorting every case of a large chain would cost more than deciding them.
-        marks = np.cumsum(weights).searchsorted((np.arange(_DRAWN) + rng.random()) / _DRAWN * weights.sum())
-        drawn = marks[marks < len(weights)]
+        _count(visits, operator, node, backup, weights)
         if node % every == every // 2:
-            _sample(visits, operator, node, following[drawn], np.full(len(drawn), every * weights.sum() / _DRAWN))
+            # Evenly spread draws first: sorting every case of a large chain would cost more than deciding them.
+            marks = np.cumsum(weights).searchsorted((np.arange(_DRAWN) + rng.random()) / _DRAWN * weights.sum())
+            drawn = backup.moves.next[marks[marks < len(weights) * weights.any()]]
+            _sample(visits, operator, node, drawn, np.full(len(drawn), every * weights.sum() / _DRAWN))
         for child, chance in () if backups else graph.successors[node].items():
-            visits.mass[child] += model.discount * chance * lattice.spread(following, weights)
+            visits.mass[child] += model.discount * chance * operator.arrivals(node, backup, weights)
 
 
 def _sample(visits: Visits, operator: BellmanOperator, node: int, following: Array, weights: Array) -> None:
@@ -160,25 +162,38 @@ def _note(
 ) -> tuple[Array, Array]:
     """Add the decisions at one node's `rows` to the totals. Returns the next states that count, and their weights."""
     weights = (visits.mass if mass is None else mass)[node, rows, None] * backup.chances
-    return _counted(
-        visits, operator, node, backup, weights.ravel(), weights * visits.importance[rows, None] > _UNVISITED
-    )
+    counts = (weights * visits.importance[rows, None] > _UNVISITED).ravel()
+    weights = np.where(counts, weights.ravel(), 0.0)
+    _count(visits, operator, node, backup, weights)
+    return backup.moves.next[counts], weights[counts]
 
 
-def _counted(
-    visits: Visits, operator: BellmanOperator, node: int, backup: Backup, weights: Array, counts: Array
-) -> tuple[Array, Array]:
-    cases = np.flatnonzero(counts)
-    following, weights = backup.moves.next[cases], weights[cases]
-    visits.control_sizes += weights @ np.fmax(np.abs(backup.controls[cases]), 0.0)
-    if len(cases) and operator.model.graph.successors[node]:
-        box = np.array([following.min(axis=0), following.max(axis=0)])
-        visits.box = np.array([np.minimum(visits.box[0], box[0]), np.maximum(visits.box[1], box[1])])
+def _count(visits: Visits, operator: BellmanOperator, node: int, backup: Backup, weights: Array) -> None:
+    """Add the cases that have weight to the totals."""
+    box, following = np.array(visits.box, dtype=float), np.ascontiguousarray(backup.moves.next)
+    _tally(following, np.ascontiguousarray(backup.controls), weights, box, visits.control_sizes)
+    if operator.model.graph.successors[node]:
+        visits.box = box
         if operator.lattice.beyond(box).any():
-            beyond = operator.lattice.beyond(following)
+            beyond = operator.lattice.beyond(following) & (weights > 0)
             visits.beyond += float(weights[beyond].sum())
             visits.extrapolations += int(beyond.sum())
-    return following, weights
+
+
+@no_allocation
+def _tally(following: Array, controls: Array, weights: Array, box: Array, sizes: Array) -> None:
+    for k in range(following.shape[1]):
+        low, high = box[0, k], box[1, k]
+        for i in range(len(weights)):
+            if weights[i] > 0:
+                low, high = min(low, following[i, k]), max(high, following[i, k])
+        box[0, k], box[1, k] = low, high
+    for k in range(len(sizes)):
+        total = 0.0
+        for i in range(len(weights)):
+            if weights[i] > 0 and not np.isnan(controls[i, k]):
+                total += weights[i] * abs(controls[i, k])
+        sizes[k] += total
 
 
 @part

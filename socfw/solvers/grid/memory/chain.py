@@ -121,6 +121,15 @@ class ChainStage:
         count = len(self.outcomes[0])
         return self.weighing(np.full((self.nodes.size, count), 1 / count)) if self.chances is None else self.average
 
+    @cached_property
+    def _at_cases(self) -> Average:
+        inside = self.cases[1].clip(self.nodes.lower, self.nodes.upper)
+        return Average([interpolation(self.nodes, inside, np.ones((self.count, 1)))], self.count, self.nodes.size)
+
+    def onto_nodes(self, mass: Array) -> Array:
+        """From other states by cases to other states by the nodes around each case's memory."""
+        return self._at_cases.spread(mass) if self.width else mass
+
     @property
     def matched(self) -> bool:
         """Whether its rows have the right variance, and keep all that the noise tells of the memory."""
@@ -174,8 +183,7 @@ def visits_to(chain: Sequence[ChainStage]) -> Array:
     model, nodes = chain[0].model, chain[0].nodes
 
     def onward(stage: ChainStage, mass: Array) -> Array:
-        mass = stage.even.spread(mass)
-        return nodes.spread(stage.cases[1], mass) if stage.width else mass
+        return stage.onto_nodes(stage.even.spread(mass))
 
     start = np.outer(model.graph.initial, nodes.spread(model.process.latest[None], np.ones(1)))
     return visits_of(model, [partial(onward, stage) for stage in chain], start, _ROUGHLY / model.duration)

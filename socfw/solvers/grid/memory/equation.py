@@ -9,8 +9,7 @@ Invariant: a sweep reads each node's successors either from this sweep, or from 
 """
 
 from collections.abc import Callable, Sequence
-from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +17,7 @@ from ....arrays import Array
 from ....jit import kernel
 from ....model.model import Model
 from ....search.table import HOPELESS
+from ....threads import one_blas_thread
 from .tables import Average, Sparse, average
 
 _RESTART, _CYCLES = 40, 4
@@ -96,20 +96,12 @@ def returns_of(model: Model) -> list[int]:
     return sorted({child for node, row in enumerate(model.graph.successors) for child in row if child <= node})
 
 
-@cache
-def _libraries() -> Any:
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
-
-
 def solve_returns(step: Callable[[Array], Array], change: Array, tolerance: float) -> tuple[Array, bool]:
     """The z with z = change + step(z), and whether it is within the tolerance."""
     from scipy.sparse.linalg import LinearOperator, gmres
 
     operator = LinearOperator((len(change),) * 2, lambda z: z - step(z), dtype=float)
-    # BLAS would wake its threads for each short sum, which on a busy machine takes a thousand times as long.
-    with _libraries().limit(limits=1):
+    with one_blas_thread():
         found, failed = gmres(operator, change, rtol=0.0, atol=tolerance, restart=_RESTART, maxiter=_CYCLES)
     return found, not failed
 

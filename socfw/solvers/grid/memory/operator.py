@@ -67,7 +67,11 @@ class MemoryOperator(BellmanOperator):
 
     @cached_property
     def _others(self) -> Array:
-        return self._beside_a_memory(Lattice(self.lattice.axes[: self.model.held]).points)
+        return self._beside_a_memory(self._held.points)
+
+    @cached_property
+    def _held(self) -> Lattice:
+        return Lattice(self.lattice.axes[: self.model.held])
 
     @cached_property
     def _seen(self) -> dict[Any, Array]:
@@ -143,7 +147,8 @@ class MemoryOperator(BellmanOperator):
         chosen, costs, controls = np.empty((3, len(priced[0].ends), self.memories.size))
         values, following = self._least(priced, ahead, chosen), np.empty((*chosen.shape, len(self.lattice.axes)))
         read_off(*priced, chosen, costs, controls)
-        following[..., 0], following[..., 1:] = chosen, self.memories.points
+        following[:] = np.pad(self.memories.points, [(0, 0), (1, 0)])  # whole rows copy far quicker than columns
+        following[..., 0] = chosen
         return Results(values, costs.ravel(), controls.reshape(-1, 1), following.reshape(len(values), -1))
 
     def _backup(self, costs: Array, node: int, others: Array, local: bool = False, **options: Any) -> Backup:
@@ -243,6 +248,11 @@ class MemoryOperator(BellmanOperator):
         after = backup.moves.values(self.lattice, continuation(self.model, costs, node))[:, 0]
         values, average = self._weighed(node, after)
         return backup._replace(values=values * feasible, after=Averaged(average, 1.0 * feasible))
+
+    def arrivals(self, node: int, backup: Backup, weights: Array) -> Array:
+        """The mass at each point after the decisions of cases with these weights. No decision moves the memory."""
+        stage = self.chain[node]
+        return stage.onto_nodes(self._held.spread_apart(backup.moves.next, weights, stage.count))
 
     @cached_property
     def memory_visits(self) -> Array:
