@@ -54,6 +54,7 @@ _HOMES = {
     "io.tables.samples": "read_samples",
     "io.tables.table": "read_table",
     "io.solutions.loading": "load",
+    "io.mspformat.read": "read_mspformat",
     "io.stochoptformat.read": "read_stochoptformat",
     "io.stochoptformat.write": "write_stochoptformat",
     "io.stochoptformat.result": "write_stochoptformat_result",

@@ -31,6 +31,7 @@ from .evaluation.studies.cross_validation import CrossValidated as CrossValidate
 from .evaluation.studies.outcomes import Backtest as Backtest
 from .evaluation.studies.study import Study as Study
 from .io.lp import write_stage as write_stage
+from .io.mspformat.read import read_mspformat as read_mspformat
 from .io.solutions.loading import load as load
 from .io.stochoptformat.read import read_stochoptformat as read_stochoptformat
 from .io.stochoptformat.result import write_stochoptformat_result as write_stochoptformat_result

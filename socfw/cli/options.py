@@ -11,7 +11,9 @@ _FILE, _PARALLEL = "Reading the data", "Large studies"
 Problem = Annotated[
     str,
     Argument(
-        metavar="PROBLEM", help="A name from `socfw list`, file.py:Class, or a .sof.json file.", show_default=False
+        metavar="PROBLEM",
+        help="A name from `socfw list`, file.py:Class, or a .sof.json or .problem.json file.",
+        show_default=False,
     ),
 ]
 Set = Annotated[

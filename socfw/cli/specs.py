@@ -84,11 +84,13 @@ def _construct(kind: Any, given: dict[str, Any], *, settable: bool = False) -> A
 
 
 def problem(spec: str, pairs: list[str] | None) -> Any:
-    """A registered name, file.py[:Class] or a StochOptFormat file, with its --set pairs."""
+    """A registered name, file.py[:Class], or a StochOptFormat or MSPFormat file, with its --set pairs."""
     parameters = assignments(pairs)
     if spec.lower().endswith((".json", ".json.gz")):
         if parameters:
-            raise SocfwError("A StochOptFormat file has no parameters to --set.")
+            raise SocfwError("A StochOptFormat or MSPFormat file has no parameters to --set.")
+        if spec.lower().removesuffix(".gz").endswith((".problem.json", ".lattice.json")):
+            return socfw.read_mspformat(spec)[0]
         return socfw.read_stochoptformat(spec)[0]
     file, _, name = (spec, "", "") if spec.endswith(".py") else spec.rpartition(":")
     if not file.endswith(".py"):

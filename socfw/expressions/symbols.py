@@ -224,3 +224,10 @@ def apply_function(function: Any, args: Any, options: dict[str, Any]) -> Any:
         return plain(arg) if isinstance(arg, Expr | Symbols) else arg
 
     return wrap(function(*unwrap(args), **options))
+
+
+def sum_in_pairs(terms: list[Any]) -> Any:
+    """It keeps a long sum's expression shallow."""
+    while len(terms) > 1:
+        terms = [sum(terms[k + 1 : k + 2], terms[k]) for k in range(0, len(terms), 2)]
+    return terms[0] if terms else 0.0

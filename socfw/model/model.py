@@ -12,7 +12,7 @@ from ..errors import InfeasibleError, SocfwError, UnsupportedError, instance, nu
 from ..expressions.graph import uses, walk
 from .horizon import Graph
 from .problem import Problem
-from .reading import Stage, gives_chances
+from .reading import gives_chances, read_stages
 from .stored_graphs import to_table
 from .variables import Control, Layout, State
 
@@ -121,8 +121,7 @@ class Model:
         self.noises = _noise_layout(problem.noises)
         layouts = [self.states, self.noises, self.controls]
         _check_names([name for layout in layouts for name in layout.shapes])
-        exits = self.discount * self.graph.exits
-        self.stages = [Stage(problem, n, layouts, self.sign, float(exits[n])) for n in range(self.graph.size)]
+        self.stages = read_stages(problem, layouts, self.sign, self.discount * self.graph.exits)
         self.probed = False  # a study probes once; later faults are still caught by the solver
         self._derived: dict[Any, Any] = {}
 
@@ -177,12 +176,19 @@ class Model:
     def alike(self) -> Array:
         """For each node, the first whose stage is the same."""
         firsts: dict[Any, int] = {}
-        tables = (to_table([stage.total, *stage.terms]) for stage in self.stages)
-        keys = (
-            node if table is None else (table.tobytes(), *(equal for _, equal in self.stages[node].rows))
-            for node, table in enumerate(tables)
-        )
-        return np.array([firsts.setdefault(key, node) for node, key in enumerate(keys)])
+        found = self.same_trace.copy()
+        for node in np.unique(found).tolist():
+            stage = self.stages[node]
+            table = to_table([stage.total, *stage.terms])
+            key = node if table is None else (table.tobytes(), *(equal for _, equal in stage.rows))
+            found[node] = firsts.setdefault(key, node)
+        return found[self.same_trace]
+
+    @cached_property
+    def same_trace(self) -> Array:
+        """For each node, the first whose stage has the very same terms. It needs no comparison of them."""
+        firsts: dict[int, int] = {}
+        return np.array([firsts.setdefault(id(stage.copied or stage), n) for n, stage in enumerate(self.stages)])
 
     @cached_property
     def unit(self) -> float:

@@ -2,8 +2,10 @@
 
 import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar, cast
 
 import numpy as np
 
@@ -33,6 +35,24 @@ if TYPE_CHECKING:
 
 else:
     _Narrowable = object
+
+
+_read: ContextVar[set[str] | None] = ContextVar("read", default=None)
+
+
+@contextmanager
+def places_read() -> Iterator[set[str]]:
+    """Collects which of `s.node`, `s.stage` and `s.regime` the problem's methods ask for."""
+    token = _read.set(found := set())
+    try:
+        yield found
+    finally:
+        _read.reset(token)
+
+
+def _note_read(name: str) -> None:
+    if (found := _read.get()) is not None:
+        found.add(name)
 
 
 class UnknownName(SocfwError, AttributeError):
@@ -67,18 +87,27 @@ class Values(_Narrowable):
         ['stock']
     """
 
-    node: int
-
     def __init__(self, reader: str, node: int, values: Mapping[str, Any], problem: "Problem | None" = None) -> None:
         self.__dict__.update(values, node=node, _reader=reader, _reading=problem)
+
+    @property
+    def node(self) -> int:
+        _note_read("node")
+        return cast(int, self.__dict__["node"])
+
+    @node.setter
+    def node(self, value: int) -> None:
+        self.__dict__["node"] = value
 
     def __getattr__(self, name: str) -> Any:
         problem, reader = self.__dict__.get("_reading"), self.__dict__.get("_reader")
         if problem is not None and name in ("stage", "regime") and isinstance(problem.horizon, Lattice):
-            return problem.horizon.places[self.node][name == "regime"]
+            _note_read(name)
+            return problem.horizon.places[self.__dict__["node"]][name == "regime"]
         if problem is not None and name == "next" and reader in _SEE_THE_NEXT_STATE:
             moved = problem.transition(self)
-            return Values(f"{reader}(), in s.next,", self.node, {key: _as_array(value) for key, value in moved.items()})
+            values = {key: _as_array(value) for key, value in moved.items()}
+            return Values(f"{reader}(), in s.next,", self.__dict__["node"], values)
         known = [key for key in self.__dict__ if key not in ("_reader", "_reading")]
         caller = reader if str(reader).endswith(",") else f"{reader}()"
         raise UnknownName(f"{caller} reads s.{name}, which it is not given. {suggest(name, known)}")

@@ -4,6 +4,7 @@ Each method runs once on symbols, and the trace is checked against plain calls. 
 or that does something else on symbols, is kept as an opaque call, which only the grid and simulation can use.
 """
 
+import copy
 import inspect
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -19,8 +20,9 @@ from ..expressions.graph import Expr, Function, Term, make, substitute, walk
 from ..expressions.symbols import TURNED, NeedsWhole, plain
 from . import calls
 from .calls import Call, Flatten, random_states
+from .horizon import Lattice
 from .probing import refuse_if_stateful, settle_opaque, trace_is_faithful
-from .problem import Problem, UnknownName, Values
+from .problem import Problem, UnknownName, Values, places_read
 from .variables import NO_STATE, Layout
 
 NO_NAMES = Layout("constraint", {})
@@ -120,6 +122,7 @@ class Stage:
     """
 
     chances: Sequence[Term] = ()
+    copied: "Stage | None" = None  # the node's stage whose terms this one shares
     growth: Term = 1.0  # multiplies what follows, in a model whose states are shares
 
     def __init__(self, problem: Problem, node: int, layouts: list[Layout], sign: float, exit_weight: float) -> None:
@@ -271,6 +274,23 @@ class Stage:
         """Names a point, for messages."""
         seen = f", noise {self.noises.describe(noise)}" if self.noises.size else ""
         return f"node {self.node}, state {self.states.describe(state)}{seen}"
+
+
+def read_stages(problem: Problem, layouts: list[Layout], sign: float, exit_weights: Array) -> list[Stage]:
+    """Each node's stage. A trace that never asked which node it was at serves the others that are told the same."""
+    horizon, stages = problem.horizon, list[Stage]()
+    shared: dict[tuple[float, int | None], Stage] = {}
+    for node, weight in enumerate(exit_weights.tolist()):
+        step = horizon.places[node][0] if isinstance(horizon, Lattice) else None
+        if known := shared.get((weight, None)) or shared.get((weight, step)):
+            stages.append(copy.copy(known))
+            stages[-1].node, stages[-1].copied = node, known
+            continue
+        with places_read() as asked:
+            stages.append(stage := Stage(problem, node, layouts, sign, weight))
+        if asked <= {"stage"} and not layouts[-1].part_time and len(exit_weights) > 1 and not stage.opaque_method:
+            shared[weight, step if asked else None] = stage
+    return stages
 
 
 def _row(relation: Term) -> tuple[Term, bool]:

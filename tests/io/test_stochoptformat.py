@@ -11,7 +11,7 @@ from referencing.jsonschema import DRAFT7
 import socfw
 from problems import ROSP, Battery, Hydrothermal, Inventory, MultiReservoir
 from socfw import SocfwError, math as m
-from socfw.io.stochoptformat import read as sof_read
+from socfw.io import documents
 
 FINITE = {"horizon": socfw.Finite(3)}
 MODELS = {
@@ -168,7 +168,7 @@ def test_the_quadratic_convention_and_vector_sets(tmp_path):
     ids=range(10),
 )
 def test_bad_files(tmp_path, monkeypatch, content, words):
-    monkeypatch.setattr(sof_read, "UNPACKED_LIMIT", 2**20)
+    monkeypatch.setattr(documents, "UNPACKED_LIMIT", 2**20)
     (path := tmp_path / "bad.sof.json").write_bytes(
         content if isinstance(content, bytes) else json.dumps(content).encode()
     )

@@ -1,8 +1,6 @@
 """Reads StochOptFormat 1, the exchange format of SDDP.jl."""
 
 import hashlib
-import json
-import re
 from typing import Any
 
 import numpy as np
@@ -13,9 +11,9 @@ from ...model.problem import Problem
 from ...model.variables import Control, State
 from ...noise.distributions import Discrete, PerNode
 from .. import files
-from .subproblem import Domain, Subproblem, evaluate, finite, require_version
+from ..documents import finite, read_json, reading
+from .subproblem import Domain, Subproblem, evaluate, require_version
 
-SIZE_LIMIT, UNPACKED_LIMIT, NESTING_LIMIT = 2**27, 2**28, 64
 _SUM_TOLERANCE = 1e-9  # probabilities written as decimals may sum to just over 1
 
 
@@ -160,22 +158,6 @@ class FileProblem(Problem):
         return f"FileProblem({self.title!r})"
 
 
-def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    found = dict(pairs)
-    if len(found) < len(pairs):
-        keys = [key for key, _ in pairs]
-        raise ValueError(f"the key {next(k for i, k in enumerate(keys) if k in keys[:i])!r} appears twice")
-    return found
-
-
-def _nesting(text: str) -> int:
-    """How deep the JSON nests, found without parsing it, since the parser recurses."""
-    outside = re.sub(r'"[^"]*"', "", re.sub(r"\\.", "", text))
-    marks = np.frombuffer(re.sub(r"[^\[\]{}]+", "", outside).encode(), dtype=np.uint8)
-    opening = (marks == ord("[")) | (marks == ord("{"))
-    return int(np.where(opening, np.int8(1), np.int8(-1)).cumsum(dtype=np.int32).max(initial=0))
-
-
 def read_stochoptformat(path: files.Source) -> tuple[FileProblem, PerNode]:
     """Read a problem in StochOptFormat 1, the exchange format of SDDP.jl.
 
@@ -193,18 +175,7 @@ def read_stochoptformat(path: files.Source) -> tuple[FileProblem, PerNode]:
         >>> problem.node_names
         ['0', '1']
     """
-    name, content = files.title(path), files.read_bytes(path, SIZE_LIMIT)
-    text = files.decode(files.unpacked(content, name, UNPACKED_LIMIT), name)
-    if _nesting(text) > NESTING_LIMIT:
-        raise SocfwError(f"{name} is nested more than {NESTING_LIMIT} levels deep, which no StochOptFormat file is.")
-    try:
-        problem = FileProblem(json.loads(text, object_pairs_hook=_unique), hashlib.sha256(content).hexdigest())
-    except SocfwError as error:
-        raise SocfwError(f"{name}: {error}") from None
-    except KeyError as error:
-        raise SocfwError(
-            f"{name} is not valid StochOptFormat: {error} is needed, but is missing or not defined."
-        ) from None
-    except (ValueError, TypeError, AttributeError, IndexError, OverflowError) as error:
-        raise SocfwError(f"{name} is not valid StochOptFormat: {error}.") from None
+    document, content = read_json(path, "StochOptFormat")
+    with reading(files.title(path), "StochOptFormat"):
+        problem = FileProblem(document, hashlib.sha256(content).hexdigest())
     return problem, problem.data

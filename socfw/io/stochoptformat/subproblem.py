@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...errors import SocfwError
+from ...expressions.symbols import sum_in_pairs
+from ..documents import finite
 
 # A polynomial of degree two: coefficients by a tuple of up to two variable names.
 Polynomial = dict[tuple[str, ...], float]
@@ -32,12 +34,6 @@ class Row(NamedTuple):
     function: Polynomial
     lower: float
     upper: float
-
-
-def finite(value: Any) -> float:
-    if isinstance(value, bool) or not isinstance(value, int | float) or not np.isfinite(float(value)):
-        raise ValueError(f"{value!r} is not a finite number")
-    return float(value)
 
 
 def require_version(what: str, record: Any, minors: range) -> None:
@@ -101,10 +97,7 @@ def evaluate(polynomial: Polynomial, values: Mapping[str, Any]) -> Any:
         for name in names:
             term = term * values[name]
         terms.append(term)
-    # Summing in pairs keeps the expression shallow.
-    while len(terms) > 1:
-        terms = [sum(terms[k + 1 : k + 2], terms[k]) for k in range(0, len(terms), 2)]
-    return terms[0] if terms else 0.0
+    return sum_in_pairs(terms)
 
 
 class Subproblem:

@@ -10,7 +10,7 @@ import numpy as np
 from ...arrays import Array
 from ...errors import SocfwError
 from ...expressions.analysis import combine
-from ...expressions.graph import Function, Term, uses
+from ...expressions.graph import Function, Term, is_number, uses
 from ...model.model import Model
 from .branches import activity, reciprocal_powers
 from .monotone import monotone_when, relaxed_states
@@ -44,6 +44,11 @@ class StageProgram:
         self, model: Model, node: int, known_exogenous: bool = False, linear: bool = False, extra: Term = 0.0,
         *, for_file: bool = False,
     ) -> None:  # fmt: skip
+        first, plain = int(model.same_trace[node]), is_number(extra, 0) and not for_file
+        if first != node and plain:  # a lattice has thousands of nodes, and few distinct stages
+            vars(self).update(vars(model.derived(StageProgram, first, known_exogenous, linear)))
+            self.stage = model.stages[node]
+            return
         self.model, self.stage = model, model.stages[node]
         stage, states = self.stage, model.states
         stage.require_symbols()

@@ -1,0 +1,1 @@
+"""MSPFormat, in which the benchmark library MSPLib is written."""
