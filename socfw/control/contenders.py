@@ -14,7 +14,7 @@ from ..noise.distributions import Distribution
 from ..noise.processes.base import Process
 from ..noise.processes.forecast import Forecast
 from ..solvers.base import Solution, Solver
-from ..solvers.entry import complete, solve_model
+from ..solvers.entry import checked_beliefs, complete, solve_model
 from ..solvers.grid.solver import Grid
 from ..solvers.rules import SimpleRule
 from ..solvers.trees.receding import RecedingHorizon
@@ -70,6 +70,17 @@ class Contender(NamedTuple):
             if quick is None:
                 raise
             return solve_model(model, data, self.rule, self.solver)
+
+    def solve_again(self, model: Model, data: Sequence[Distribution], quick: Solver | None = None) -> Solution:
+        """As `solve`, for a later refit. On a forecast each decision makes its own plan, so none is made here."""
+        solver = quick or self.solver
+        if type(solver) is not RecedingHorizon or not isinstance(self.process, Forecast):
+            return self.solve(model, data, quick)
+        assert isinstance(self.rule, Method)
+        method, beliefs = checked_beliefs(model, data, self.rule, solver)
+        solver.check(model, beliefs)
+        complete(solution := solver.unplanned(model, beliefs), solver, method)
+        return solution
 
     def train(self, model: Model, data: Sequence[Distribution], quick: Solver | None = None) -> tuple[Policy, float]:
         """The policy, and the objective that it predicts: NaN for a fixed one and for a rule."""

@@ -186,7 +186,8 @@ class Trainer:
             found = (self.kept or {}).get(key)
         if found is None:
             model, data = make()
-            solution = self.entry.solve(model, data, self._quick_solver(rows, end))
+            solve = self.entry.solve_again if end > self.refits.window else self.entry.solve
+            solution = solve(model, data, self._quick_solver(rows, end))
             found = Trained(key, rows.history[self.refits.training(end)].copy(), solution)
             policy, reusable = solution.policy, self.kept is not None and not marks
             if reusable and type(policy) is GridPolicy and policy.costs.size * (len(self.kept) + 1) < _MOST_KEPT:  # type: ignore[arg-type]

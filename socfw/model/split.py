@@ -29,10 +29,20 @@ def require_one_decision(model: Model, what: str) -> None:
         )
 
 
+def require_unseen_bounds(model: Model) -> None:
+    for k in np.flatnonzero(model.controls.early).tolist():
+        if any((uses(stage.lower[k]) | uses(stage.upper[k])) & stage.noise_mask for stage in set(model.stages)):
+            raise SocfwError(
+                f"{model.controls.labels[k]!r} is chosen before the noise, so its bounds cannot read the noise. "
+                "To hold under every noise, write a constraint."
+            )
+
+
 class SplitModel(Model):
     """`whole` is the model as it was written. The discount is in the moves, so that it counts once for two nodes."""
 
     def __init__(self, whole: Model) -> None:
+        require_unseen_bounds(whole)
         vars(self).update({name: vars(whole)[name] for name in Model.DECLARED})
         self.whole, self.probed, self._derived = whole, True, {}
         controls, self.early = whole.controls, np.flatnonzero(whole.controls.early)
@@ -73,12 +83,6 @@ class SplitModel(Model):
         after = stage.rewired(
             layouts, symbols, noises, [rest[k] for k in early], [held.get(k, u) for k, u in enumerate(controls)]
         )
-        for k in early:
-            if (uses(before.lower[k]) | uses(before.upper[k])) & before.noise_mask:
-                raise SocfwError(
-                    f"{self.controls.labels[k]!r} is chosen before the noise, so its bounds cannot read the noise. "
-                    "To hold under every noise, write a constraint."
-                )
         known = (1 << own) - 1 | sum(1 << before.first_control + k for k in early)
         first = [not uses(term) & ~known for term, _ in before.rows]
         # Each row keeps its number in both halves, and is idle in one.

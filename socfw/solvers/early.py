@@ -12,13 +12,13 @@ from ..arrays import Array
 from ..errors import UnsupportedError
 from ..model.model import Model
 from ..model.policy import CommittingPolicy, GreedyPolicy
-from ..model.split import SplitModel
+from ..model.split import SplitModel, require_unseen_bounds
 from ..noise.joined.model import JoinedModel
 from .base import Solution
 
 
-def split(model: Model, beliefs: Sequence[Belief]) -> tuple[SplitModel, list[Belief]]:
-    """The model in two stages for each node, with beliefs for those."""
+def require_unseen(model: Model, beliefs: Sequence[Belief]) -> None:
+    """Refuse a model in which the early controls could not be chosen without knowing the noise."""
     if isinstance(model, JoinedModel) and model.graph.size > len(model.timeline.places):
         raise UnsupportedError(
             f"Under {model.process!r} a stage knows its regime, which tells the noise, so no control can be chosen "
@@ -29,6 +29,12 @@ def split(model: Model, beliefs: Sequence[Belief]) -> tuple[SplitModel, list[Bel
             "moves=True weighs a move and its noise together, so no control can be chosen between the two. "
             "Make the control a state that the stage before sets."
         )
+    require_unseen_bounds(model)
+
+
+def split(model: Model, beliefs: Sequence[Belief]) -> tuple[SplitModel, list[Belief]]:
+    """The model in two stages for each node, with beliefs for those."""
+    require_unseen(model, beliefs)
     unseen = {}
     for belief in beliefs:
         if id(belief) not in unseen:

@@ -151,13 +151,10 @@ def works_to_accuracy(solver: Solver | None) -> bool:
     return solver is None or (isinstance(solver, Grid) and solver.points is None)
 
 
-def solve_model(
-    model: Model, data: Sequence[Distribution], method: Method | PerNode, solver: Solver | None, direct: bool = False
-) -> Solution:
-    """Only a `direct` solve, the user's own, returns the solution so far after Ctrl-C."""
-    if solver is None and timing.left() == np.inf:
-        with timing.within(BUDGET):
-            return solve_model(model, data, method, solver, direct)
+def checked_beliefs(
+    model: Model, data: Sequence[Distribution], method: Method | PerNode, solver: Solver | None
+) -> tuple[Method, list[Belief]]:
+    """With the method that was selected for this data."""
     method = as_method(method)
     if solver is not None:
         instance("solver", solver, Solver, "socfw.Grid()")
@@ -169,6 +166,17 @@ def solve_model(
         model.base.probed = True
     _warn_if_forecast_is_no_innovation(model, method, beliefs)
     _warn_if_nothing_is_ambiguous(model, method, beliefs)
+    return method, beliefs
+
+
+def solve_model(
+    model: Model, data: Sequence[Distribution], method: Method | PerNode, solver: Solver | None, direct: bool = False
+) -> Solution:
+    """Only a `direct` solve, the user's own, returns the solution so far after Ctrl-C."""
+    if solver is None and timing.left() == np.inf:
+        with timing.within(BUDGET):
+            return solve_model(model, data, method, solver, direct)
+    method, beliefs = checked_beliefs(model, data, method, solver)
     try:
         solution = solve_beliefs(model, beliefs, solver, direct)
     except UnsupportedError as refusal:

@@ -6,6 +6,8 @@ import numpy as np
 
 from ...ambiguity.base import Belief
 from ...arrays import Array
+from ...expressions.analysis import affine
+from ...expressions.graph import uses
 from ...model.model import Model
 from ...noise.processes.prospect import Prospect
 from ..early import EarlyPolicy, split
@@ -16,11 +18,28 @@ from .quantiles import Quantiles
 _MOST_KEPT = 10_000  # decisions
 
 
+def _mean_suffices(model: Model, node: int) -> bool:
+    """Whether the noise only prices the decision, and in proportion, as an auction's prices do."""
+    stage = model.stages[node]
+    others = [*stage.next, *stage.lower, *stage.upper, *(term for term, _ in stage.rows)]
+    return (
+        bool(model.controls.early.all())
+        and not any(uses(term) & stage.noise_mask for term in others)
+        and affine(stage.total, stage.noise_mask) is not None
+    )
+
+
+def _reduced(model: Model, node: int, belief: Belief) -> Belief:
+    if belief.ambiguous or len(belief.atoms) == 1 or not model.derived(_mean_suffices, node):
+        return belief
+    return Belief.fixed(mean := belief.data.like(belief.average(belief.atoms.T)[None]), mean)
+
+
 class MyopicEarly(EarlyPolicy):
     """Each early decision is a program over all the data. The rule keeps to few states, so its decisions are kept."""
 
     def __init__(self, model: Model, beliefs: Sequence[Belief]) -> None:
-        halves, both = split(model, beliefs)
+        halves, both = split(model, [_reduced(model, *pair) for pair in enumerate(beliefs)])
         super().__init__(TreePolicy(halves, both, 2, {}, None), TreePolicy(halves, both, 1, {}, None), both)
         self.beliefs, self._kept = beliefs, dict[tuple[int, bytes], Array]()
 

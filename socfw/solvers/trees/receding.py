@@ -17,7 +17,7 @@ from ...model.split import SplitModel
 from ...noise.processes.forecast import Forecast
 from ...programs.trees.tree import count_vertices
 from ..base import Solver
-from ..early import split
+from ..early import require_unseen
 from .lookahead import MOST_VARIABLES, Start, TreeSolution, check_size
 from .planning import PlanningPolicy, planned_beliefs
 from .replanning import ReplanningPolicy, hedges
@@ -177,7 +177,7 @@ class RecedingHorizon(Solver):
                 "before the noise. Leave the solver out, or use socfw.ExtensiveForm."
             )
         if model.controls.early.any():
-            split(model, beliefs)  # refuses a process whose regime tells the noise
+            require_unseen(model, beliefs)
         remedy = "Give a shorter lookahead, or use socfw.Grid or socfw.SDDP: a plan covers every move between nodes."
         check_size(model.base, planned_beliefs(model, beliefs), self.depth(model), _MOST_VERTICES, remedy)
         self._policy(model, beliefs).require_readable(next(iter(model.graph.starts)))
@@ -209,8 +209,12 @@ class RecedingHorizon(Solver):
                 f"The discount calls for a look-ahead of {default_lookahead(model.base):,} stages; {_LONGEST:,} are "
                 "used. Set `lookahead`, or give a `terminal` value.",
             )
-        return RecedingSolution(model, beliefs, self._policy(model, beliefs), iterations=1).settling().solved()
+        return self.unplanned(model, beliefs).solved()
+
+    def unplanned(self, model: Model, beliefs: Sequence[Belief]) -> RecedingSolution:
+        """The solution, whose first plan is made only if its objective is read."""
+        return RecedingSolution(model, beliefs, self._policy(model, beliefs), iterations=1).settling()
 
     def restore(self, model: Model, beliefs: Sequence[Belief], arrays: dict[str, Array]) -> RecedingSolution:
         """A saved solution, which plans nothing until it is asked."""
-        return RecedingSolution(model, beliefs, self._policy(model, beliefs), iterations=1).settling(arrays)
+        return self.unplanned(model, beliefs).settling(arrays)
