@@ -14,10 +14,14 @@ from ..model.policy import CommittingPolicy, GreedyPolicy, Policy
 from ..model.problem import Values
 from ..noise.joined.join import join
 from ..noise.joined.model import JoinedModel
+from ..noise.joined.regimes import RegimeModel
 from ..noise.processes.base import Process
 from ..noise.processes.forecast import Forecast
 from ..noise.processes.history import History
+from ..noise.processes.regression import Regression
 from ..solvers.grid.solution import GridPolicy
+from ..solvers.trees.hedging import stateless
+from ..solvers.trees.myopic import MyopicEarly
 from ..solvers.trees.planning import PlanningPolicy
 from ..solvers.trees.replanning import ReplanningPolicy
 from .rows import Rows, observes
@@ -222,7 +226,7 @@ class Fit:
     def stretch(self, rows: Rows, first: int, start: int, nodes: Array, state: Array) -> Stretch | None:
         """What `ask` would give at the rows from `first` on, with less ado. The caller checks the decisions."""
         if isinstance(self.process, Forecast):
-            return None
+            return self._forecast_stretch(rows, first, start, nodes)
         policy, count = self._in_force(rows, first, start)[0], len(nodes)
         own, noises = own_model(policy), rows.history.values[first : first + count]
         if own is None:
@@ -248,10 +252,28 @@ class Fit:
                 joined[at], states[at], seen[at] = part.node, part.states, part.noises
         return Stretch(states[:, : len(state)], policy.along(joined, states, seen))
 
+    def _forecast_stretch(self, rows: Rows, first: int, start: int, nodes: Array) -> Stretch | None:
+        process, policy, end = self.process, self.policy, first + len(nodes)
+        if not (isinstance(process, Regression) and isinstance(policy, ReplanningPolicy) and policy.stands_alone):
+            return None
+        seen, own = self._seen(rows, 0, end), policy.model
+        if not (openings := process.openings(seen, len(nodes), len(process.history) - 1)):
+            return None
+        assert isinstance(own, RegimeModel)
+        places = (
+            own.timeline.place_at(node, int(seen.ticks[row]), self._in_force(rows, row, start)[1])
+            for row, node in enumerate(nodes.tolist(), first)
+        )
+        controls = policy.following(process, seen[:first]).along([own.firsts[place] for place in places], openings)
+        return Stretch(np.tile(own.states.initial, (len(controls) + 1, 1)), controls)
+
     def _plain_stretch(self, policy: Policy, nodes: Array, state: Array, noises: Array) -> Stretch | None:
         model, states = self.base, np.tile(state, (len(nodes) + 1, 1))
         if isinstance(policy, GridPolicy) and policy.model is model:
             return Stretch(states, policy.along(nodes, states, noises))
+        if isinstance(policy, MyopicEarly) and stateless(model) and model.controls.early.all():
+            distinct, index = np.unique(nodes, return_inverse=True)
+            return Stretch(states, np.vstack([policy.early(node, states[:1]) for node in distinct.tolist()])[index])
         if isinstance(policy, GreedyPolicy) or model.states.integer.any():
             return None
         controls, lower, upper = np.empty((len(nodes), model.controls.size)), model.states.lower, model.states.upper

@@ -1,5 +1,6 @@
 """What a regression forecasts from: recent rows, earlier cycles, moving averages, the calendar and known columns."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -8,8 +9,9 @@ from scipy.linalg.lapack import dtbtrs
 from ...arrays import Array
 from ...clock import DAY, WEEK, Clock
 from .history import History
+from .ridge import Columns
 
-_RECENT = 3  # rows that count one by one
+RECENT = 3  # rows that count one by one
 _CYCLES_AVERAGED = 7  # the span of the average of the same time in earlier cycles
 _SPANS_KEPT = 3  # an average has forgotten all but a quarter of a percent after this many spans
 _MOST_PHASES = 24  # a cycle with more rows is described by this many parts
@@ -38,7 +40,7 @@ class Shape(NamedTuple):
     @property
     def reach(self) -> int:
         """The latest rows on which a forecast depends."""
-        return _SPANS_KEPT * max([_RECENT, *self.spans, *(length * _CYCLES_AVERAGED for length in self.cycles)])
+        return _SPANS_KEPT * max([RECENT, *self.spans, *(length * _CYCLES_AVERAGED for length in self.cycles)])
 
 
 def cycles_of(clock: Clock) -> list[int]:
@@ -103,14 +105,25 @@ def _in_cycles(table: Array, length: int) -> Array:
     return np.vstack([table, padding]).reshape(-1, length, table.shape[1])
 
 
-def _average(values: Array, span: int) -> Array:
-    """Exponential, along the first axis, over as many rows as there have been."""
-    keep = 1 - 2 / (span + 1)
-    weights = 1 - keep ** np.arange(1, len(values) + 1)
-    # The recursion is a system with two diagonals. SciPy's filters would take a second to import.
-    bands = np.full((2, len(values)), [[1.0], [-keep]], order="F")
-    sums = dtbtrs(bands, values.reshape(len(values), -1), uplo="L", diag="U")[0]
-    return ((1 - keep) * sums / weights[:, None]).reshape(values.shape)
+class _Average:
+    """Exponential, of every `step`th row."""
+
+    def __init__(self, values: Array, span: int, step: int = 1) -> None:
+        self.keep, self.step = 1 - 2 / (span + 1), step
+        cycles = values if step == 1 else _in_cycles(values, step)
+        # The recursion is a system with two diagonals. SciPy's filters would take a second to import.
+        bands = np.full((2, len(cycles)), [[1.0], [-self.keep]], order="F")
+        sums = dtbtrs(bands, cycles.reshape(len(cycles), -1), uplo="L", diag="U")[0]
+        self.sums = (1 - self.keep) * sums.reshape(-1, values.shape[1])
+
+    def at(self, rows: Array, firsts: Array | None) -> Array:
+        """Up to each of these rows, from its one of `firsts` or else from the start."""
+        counts = (rows if firsts is None else rows - firsts) // self.step + 1
+        sums, faded = self.sums[rows], self.keep ** counts[:, None]
+        if firsts is not None:
+            before = rows - counts * self.step
+            sums = sums - np.where(before[:, None] < 0, 0.0, faded * self.sums[np.maximum(before, 0)])
+        return sums / (1 - faded)
 
 
 class Features:
@@ -125,47 +138,53 @@ class Features:
         noises = series.noises
         unusual = (series.known[: len(noises)] == rare).any(axis=1, keepdims=True)
         weights = np.where(unusual, _UNUSUAL_WEIGHT, 1.0)
-        self.averages = [_average(weights * noises, span) / _average(weights, span) for span in shape.spans]
-        self.profiles = [
-            _average(_in_cycles(noises, length), _CYCLES_AVERAGED).reshape(-1, noises.shape[1])[: len(noises)]
-            for length in shape.cycles
-        ]
+        self._weighted = [_Average(np.hstack([weights * noises, weights]), span) for span in shape.spans]
+        self._profiles = [_Average(noises, _CYCLES_AVERAGED, length) for length in shape.cycles]
 
-    @property
-    def basic(self) -> int:
-        """How many features come first: the level, the place in each cycle, and the known columns."""
-        return 1 + sum(self._parts) + len(self.published)
+    @cached_property
+    def columns(self) -> Columns:
+        """The basic features are the level, the place in each cycle, and the known columns."""
+        first, averages = np.zeros(1, dtype=int), [self.series.noises[:1]] * len(self._weighted)
+        basic, own = 1 + sum(self._parts) + len(self.published), len(self._own(first, first + 1, averages, None))
+        shared = self._shared(first, first + 1, averages).shape[1]
+        # The level and a noise's own past; and the means of all the noises, which only the year's waves follow.
+        alike, end = np.zeros(basic + own + shared, dtype=bool), basic + own + shared - 2 * self.shape.waves
+        alike[0] = alike[basic : basic + own] = True
+        alike[end - 1 - len(averages) : end] |= len(self.positive) > 1
+        return Columns(basic, shared, alike)
 
     @property
     def _parts(self) -> list[int]:
         cycles = self.shape.cycles
         return [min(length // shorter, _MOST_PHASES) for shorter, length in zip([1, *cycles], cycles)]
 
-    def table(self, origins: Array, leads: Array) -> Array:
-        """Noises by forecasts by features."""
-        shared = self._shared(origins, leads)
+    def table(self, origins: Array, leads: Array, reach: int | None = None) -> Array:
+        """Noises by forecasts by features. With a `reach`, each is as if the series had only so many latest rows."""
+        firsts = None if reach is None else np.maximum(origins + 1 - reach, 0)
+        averages = [sums[:, :-1] / sums[:, -1:] for sums in (part.at(origins, firsts) for part in self._weighted)]
+        own, shared = self._own(origins, leads, averages, firsts), self._shared(origins, leads, averages)
         shared = np.broadcast_to(shared, (len(self.positive), *shared.shape))
-        return np.concatenate([self._basic(origins, leads), self._own(origins, leads).T, shared], axis=2)
+        return np.concatenate([self._basic(origins, leads, averages), own.T, shared], axis=2)
 
-    def _basic(self, origins: Array, leads: Array) -> Array:
+    def _basic(self, origins: Array, leads: Array, averages: list[Array]) -> Array:
         ticks, known = self.series.first + origins + leads, self._known(origins, leads)
-        level = (self.averages[-1] if self.averages else self.series.noises)[origins].T[..., None]
+        level = (averages[-1] if averages else self.series.noises[origins]).T[..., None]
         places = [
             (ticks % n * parts // n)[:, None] == np.arange(parts) for n, parts in zip(self.shape.cycles, self._parts)
         ]
         # Of a noise that is never negative, a Sunday or a holiday takes a share of the level, and not a fixed amount.
-        shares = self.positive[:, None, None] & np.r_[np.ones(sum(self._parts), dtype=bool), self.flags]
+        shares = self.positive[:, None, None] & np.append(np.ones(sum(self._parts), dtype=bool), self.flags)
         return np.concatenate([level, np.hstack([*places, known]) * np.where(shares, level, 1.0)], axis=2)
 
-    def _own(self, origins: Array, leads: Array) -> Array:
+    def _own(self, origins: Array, leads: Array, averages: list[Array], firsts: Array | None) -> Array:
         """Features by forecasts by noises."""
         noises = self.series.noises
-        found = [noises[np.maximum(origins - lag, 0)] for lag in range(_RECENT)]
-        found += [average[origins] for average in self.averages[:-1]]
-        for length, profile in zip(self.shape.cycles, self.profiles):
+        found = [noises[np.maximum(origins - lag, 0)] for lag in range(RECENT)]
+        found += averages[:-1]
+        for length, profile in zip(self.shape.cycles, self._profiles):
             # The same time as the target's in the latest cycle that has been seen, and the same as the origin's.
             for rows in (origins + leads - length * -(-leads // length), origins - length):
-                found += [noises[np.maximum(rows, 0)], profile[np.maximum(rows, 0)]]
+                found += [noises[np.maximum(rows, 0)], profile.at(np.maximum(rows, 0), firsts)]
         return np.array(found)
 
     def _known(self, origins: Array, leads: Array) -> Array:
@@ -175,14 +194,14 @@ class Features:
         rows = (origins + leads)[:, None] - cycle * -(-beyond // cycle)
         return known[rows.clip(0, len(known) - 1), np.arange(known.shape[1])]
 
-    def _shared(self, origins: Array, leads: Array) -> Array:
+    def _shared(self, origins: Array, leads: Array, averages: list[Array]) -> Array:
         """Forecasts by features."""
         series, shape, ticks = self.series, self.shape, self.series.first + origins + leads
         # What the known columns were lately, so that a holiday yesterday is not taken for a fall in the level.
         found = [series.known[origins]]
         found += [series.known[np.maximum(origins + leads - c * -(-leads // c), 0)] for c in shape.cycles[:1]]
         if (width := series.noises.shape[1]) > 1:
-            others = [series.noises[origins], *(average[origins] for average in self.averages)]
+            others = [series.noises[origins], *averages]
             found += others[:2] * (width <= _MOST_OTHERS) + [part.mean(axis=1, keepdims=True) for part in others]
         if shape.waves:
             angles = 2 * np.pi * self.clock.years * ticks[:, None] * np.arange(1, shape.waves + 1)

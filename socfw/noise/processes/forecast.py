@@ -275,7 +275,7 @@ class Forecast(Process):
             return found
         domain = np.broadcast_to(self.domain, found.path.shape) * (1 if sure is None else ~sure)
         return found._replace(
-            outcomes=_within(found.outcomes, domain[0]), levels=_within(found.levels, domain[:, None])
+            outcomes=in_domain(found.outcomes, domain[0]), levels=in_domain(found.levels, domain[:, None])
         )
 
     @property
@@ -388,7 +388,7 @@ class Forecast(Process):
         path = self.extended(self.history, self.path, self.now, length)
         counts = self.domain * (self.domain == COUNTS)
         return [
-            Discrete(_within(value + self.errors[min(lead, len(self.errors) - 1)], counts))
+            Discrete(in_domain(value + self.errors[min(lead, len(self.errors) - 1)], counts))
             for lead, value in enumerate(path)
         ]
 
@@ -430,7 +430,7 @@ def domain_of(values: Array) -> Array:
     return (values >= 0).all(axis=0) * np.where((values % 1).any(axis=0), 1, COUNTS)
 
 
-def _within(values: Array, domain: Array) -> Array:
+def in_domain(values: Array, domain: Array) -> Array:
     return np.where(domain > 0, np.maximum(np.where(domain == COUNTS, np.rint(values), values), 0.0), values)
 
 

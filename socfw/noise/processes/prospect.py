@@ -37,6 +37,10 @@ class Prospect(NamedTuple):
     def certain(path: Array) -> "Prospect":
         return Prospect(path, path[:1], np.ones((1, 1)), path[:, None], np.ones((1, 1)))
 
+    @staticmethod
+    def of_one_row(mean: Array, outcomes: Array) -> "Prospect":
+        return Prospect(mean[None], outcomes, np.ones((len(outcomes), 1)), mean[None, None], np.ones((1, 1)))
+
     def in_columns(self, columns: Array) -> "Prospect":
         return self._replace(
             path=self.path[:, columns], outcomes=self.outcomes[:, columns], levels=self.levels[..., columns]
@@ -109,12 +113,17 @@ class Errors(NamedTuple):
     def around(self, path: Array, first: int, sure: Array | None = None) -> Prospect:
         """`first` is the tick of the path's first row. `sure` marks the path's values that are known for certain."""
         leads = np.arange(len(path))
-        spreads = (
-            self.by_lead[np.minimum(leads, len(self.by_lead) - 1)] * self.by_phase[(first + leads) % len(self.by_phase)]
-        )
-        spreads = spreads * np.maximum(path, self.floors) ** self.powers * (1 if sure is None else ~sure)
+        spreads = self._spreads(path, leads, first + leads, sure)
         levels = path[:, None] + spreads[:, None] * self.levels
         return Prospect(path, path[0] + spreads[0] * self.shocks, self.entering, levels, self.moves)
+
+    def outcomes(self, forecasts: Array, ticks: Array, sure: Array) -> Array:
+        """Forecasts by outcomes by noises, where each forecast is of one row ahead."""
+        return forecasts[:, None] + self._spreads(forecasts, 0 * ticks, ticks, sure)[:, None] * self.shocks
+
+    def _spreads(self, path: Array, leads: Array, ticks: Array, sure: Array | None) -> Array:
+        spreads = self.by_lead[np.minimum(leads, len(self.by_lead) - 1)] * self.by_phase[ticks % len(self.by_phase)]
+        return spreads * np.maximum(path, self.floors) ** self.powers * (1 if sure is None else ~sure)
 
 
 def _by_phase(sizes: Array, phases: Array, cycle: int, together: int) -> Array:

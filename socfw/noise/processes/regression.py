@@ -11,8 +11,8 @@ from ...arrays import Array
 from ...clock import DAY, to_local
 from ...errors import SocfwError, warn, whole
 from ...model.problem import Interface
-from .features import Features, Series, Shape, cycles_of, rare_values, spread_over
-from .forecast import Forecast
+from .features import RECENT, Features, Series, Shape, cycles_of, rare_values, spread_over
+from .forecast import Forecast, in_domain
 from .history import History, read_known_history
 from .known import FURTHEST, checked_known, find_known
 from .prospect import Errors, Prospect
@@ -176,7 +176,7 @@ class Regression(Forecast):
                     f"The history has too many gaps for {self!r}. Give a longer one, or a shorter horizon."
                 )
             tables = features.table(origins[kept], np.full(kept.sum(), lead + 1))
-            fit = fit_ridge(tables, actual[kept, lead].T, features.basic, -(-lead // apart))
+            fit = fit_ridge(tables, actual[kept, lead].T, features.columns, -(-lead // apart))
             forecasts[kept, lead] = fit.forecasts.T
             rows.append(fit.coefficients)
         self.coefficients = np.array(rows)
@@ -263,6 +263,26 @@ class Regression(Forecast):
         sure = np.zeros(path.shape, dtype=bool)
         sure[: len(later)] = ~np.isnan(self._given(later))[:length]
         return self._possible(self.misses.around(path, first, sure), sure)
+
+    def openings(self, rows: History, count: int, past: int) -> list[Prospect]:
+        """For the last `count` rows at once, what `prospect` gives of each before it is seen, from `past` earlier rows.
+
+        It is empty where they must be taken one by one: a gap is filled from the rows at hand, and an estimator that
+        is shown several rows might let one bear on another.
+        """
+        reach = min(past, self.shape.reach)
+        rows = self._read(rows[-count - reach :])
+        known = rows.known.values if rows.known else np.empty((len(rows), 0))
+        whole = len(rows) == count + reach and (np.diff(rows.ticks) == 1).all() and not np.isnan(known).any()
+        if self.estimator is not None or not whole or reach <= max([RECENT, *self.shape.cycles]):
+            return []
+        features, origins = self._features(rows[:-1], int(rows.ticks[-2]), known[-1:]), np.arange(count) + reach - 1
+        slopes, intercepts = self.coefficients[0, :, :-1, None], self.coefficients[0, :, -1]
+        means = (features.table(origins, np.ones(count, dtype=int), reach) @ slopes)[..., 0].T + intercepts
+        sure = ~np.isnan(given := self._given(known[-count:]))
+        means = np.where(sure, given, self._within(means))
+        outcomes = in_domain(self.misses.outcomes(means, rows.ticks[-count:], sure), (self.domain * ~sure)[:, None])
+        return list(map(Prospect.of_one_row, means, outcomes))
 
     def outcomes(self, length: int) -> list[Any]:
         found, given = super().outcomes(length), self._given(self._coming(self.history))

@@ -9,6 +9,7 @@ from ...ambiguity.base import Belief
 from ...arrays import Array
 from ...expressions.graph import uses
 from ...model.model import Model
+from ...model.variables import NO_STATE
 from ...noise.processes.prospect import Prospect
 
 
@@ -30,6 +31,10 @@ class Hedge(NamedTuple):
 def carries_nothing(model: Model) -> bool:
     """Whether no decision bears on a later stage."""
     return not any(uses(term) & stage.control_mask for stage in model.stages for term in stage.next)
+
+
+def stateless(model: Model) -> bool:
+    return NO_STATE in model.states.shapes
 
 
 def spread_evenly(outcomes: Array, most: int) -> Array:

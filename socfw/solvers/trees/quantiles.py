@@ -1,10 +1,14 @@
 """Hedges where nothing is carried over and each early control has a convex cost of its own, as a newsvendor's has.
 
-Algorithm: all controls are bisected at once on the sign of the expected slope. Of equal decisions, the lowest is taken.
+Algorithm: all controls, in all the cases that are asked about, are bisected at once on the sign of the expected slope.
+Of equal decisions, the lowest is taken.
 """
+
+from collections.abc import Sequence
 
 import numpy as np
 
+from ...ambiguity.base import Belief
 from ...arrays import Array
 from ...expressions.analysis import convex_when, derivative
 from ...expressions.graph import Expr, Function, Term, make, uses
@@ -62,45 +66,61 @@ class Quantiles:
     def solve(self, asked: Hedge, *, only: bool = False) -> Outcome | None:
         """None if this question needs a program after all. With `only`, it does if several decisions are best."""
         assert asked.prospect is not None
-        belief, integer = asked.believe(asked.prospect.outcomes), self.model.controls.integer
-        noises, chances = belief.atoms, belief.probabilities
-        x = np.broadcast_to(asked.state, (len(noises), len(asked.state)))
+        (controls,), (value,) = self.best(asked.state, [asked.believe(asked.prospect.outcomes)], only=only)
+        return Outcome("optimal", float(value), controls) if np.isfinite(value) else None
+
+    def best(self, state: Array, beliefs: Sequence[Belief], *, only: bool = False) -> tuple[Array, Array]:
+        """The controls and the cost under each belief. The cost is not finite where `solve` would give None."""
+        integer, counts = self.model.controls.integer, [len(belief.atoms) for belief in beliefs]
+        noises, ends = np.concatenate([belief.atoms for belief in beliefs]), np.cumsum(counts)
+        x, firsts = np.broadcast_to(state, (len(noises), len(state))), ends - counts
+        fixed = [belief.probabilities for belief in beliefs if belief.probabilities is not None]
+        chances = np.concatenate(fixed)[:, None] if len(fixed) == len(beliefs) else None
         # The worst distribution is one for all the controls, so it ties several together.
-        if (chances is None and not (belief.convex and len(integer) == 1)) or not self.convex(x, noises).all():
-            return None
+        if chances is None and not (len(integer) == 1 and all(belief.convex for belief in beliefs)):
+            return np.zeros((len(beliefs), len(integer))), np.full(len(beliefs), np.nan)
+
+        def at(function: Function, u: Array) -> Array:
+            return function(x, noises, u.repeat(counts, axis=0))
 
         def weights(u: Array) -> Array:
-            return weigh(belief, self.total(x, noises, u[None]).T)[0] if chances is None else chances
+            if chances is not None:
+                return chances
+            parts = zip(beliefs, np.split(at(self.total, u), firsts[1:]))
+            return np.concatenate([weigh(belief, costs.T).T for belief, costs in parts])
+
+        def expected(u: Array) -> Array:
+            return np.add.reduceat(weights(u) * at(self.total, u), firsts)
 
         def rises(u: Array, level: float = -_LEVEL) -> Array:
             if chances is None and integer[0]:
-                here, above = (weights(point) @ self.total(x, noises, point[None]) for point in (u, u + 1))
-                return above - here >= level * np.abs(here)
-            slopes = np.zeros(1) if integer.all() else self.slopes(x, noises, u[None])
+                return expected(u + 1) - (here := expected(u)) >= level * np.abs(here)
+            slopes = np.zeros(1) if integer.all() else at(self.slopes, u)
             if integer.any():
-                slopes = np.where(integer, self.costs(x, noises, u[None] + 1) - self.costs(x, noises, u[None]), slopes)
-            slope, size = (own := weights(u)) @ slopes, own @ np.abs(slopes)
+                slopes = np.where(integer, at(self.costs, u + 1) - at(self.costs, u), slopes)
+            slope, size = np.add.reduceat(parts := weights(u) * slopes, firsts), np.add.reduceat(np.abs(parts), firsts)
             return slope > level * size if level > 0 else slope >= level * size
 
-        lower, upper = self.stage.limits(x[:1], noises[:1]).reshape(2, -1)
+        lower, upper = np.hsplit(self.stage.limits(x[firsts], noises[firsts]), 2)
         lower, upper = np.where(integer, np.ceil(lower), lower), np.where(integer, np.floor(upper), upper)
-        if not np.all(lower <= upper):
-            return None
-        reach = np.ceil(np.abs(noises).max()) + 1
-        while True:
-            low, high = np.clip([[-reach], [reach]], lower, upper)
-            if ((high == upper) | rises(high)).all() and (np.all(low == lower) or ((low == lower) | ~rises(low)).all()):
+        sound = (lower <= upper).all(axis=1) & np.logical_and.reduceat(self.convex(x, noises)[:, 0] != 0, firsts)
+        reach = np.ceil(np.maximum.reduceat(np.abs(noises).max(axis=1), firsts))[:, None] + 1
+        while sound.any():
+            low, high = np.clip(-reach, lower, upper), np.clip(reach, lower, upper)
+            held = ((high == upper) | rises(high)) & (np.all(low == lower) or (low == lower) | ~rises(low))
+            if not (short := sound & ~held.all(axis=1)).any():
                 break
-            if (reach := 16 * reach) > _FAR:
-                return None
+            reach[short] *= 16
+            sound &= ~short | (reach[:, 0] <= _FAR)
+        else:
+            return lower, np.full(len(beliefs), np.nan)
         high = high if integer.all() else np.where(rises(low), low, high)
         for _ in range(_HALVINGS):
             middle = np.where(integer, np.floor((low + high) / 2), (low + high) / 2)
-            if not (going := (middle < high) & (integer | (middle > low))).any():
+            if not (going := sound[:, None] & (middle < high) & (integer | (middle > low))).any():
                 break
             up = rises(middle)
             low, high = np.where(going & ~up, middle + integer, low), np.where(going & up, middle, high)
-        if only and not ((high == upper) | rises(high + ~integer * _LEVEL * reach, _LEVEL)).all():
-            return None
-        value = float(weights(high) @ self.total(x, noises, high[None])[:, 0])
-        return Outcome("optimal", value, high) if np.isfinite(value) else None
+        if only:
+            sound &= ((high == upper) | rises(high + ~integer * _LEVEL * reach, _LEVEL)).all(axis=1)
+        return high, np.where(sound, expected(high)[:, 0], np.nan)

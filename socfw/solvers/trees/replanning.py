@@ -19,7 +19,7 @@ from ...noise.joined.model import JoinedModel
 from ...noise.processes.prospect import Prospect
 from ...programs.program import Outcome
 from .fan import Fan
-from .hedging import Hedge, carries_nothing
+from .hedging import Hedge, carries_nothing, stateless
 from .lookahead import Start
 from .planning import PlanningPolicy
 from .quantiles import Quantiles
@@ -41,6 +41,7 @@ class ReplanningPolicy(PlanningPolicy):
     """Chooses the early controls from what was known before the row, and then the others. Values are the plan's own."""
 
     _finer = False
+    _opening: Prospect | None = None  # the coming row's, if the source has been asked already
 
     def __init__(
         self, model: Model, beliefs: Sequence[Belief], depth: int, endings: dict[int, Term], solver: str | None,
@@ -92,6 +93,8 @@ class ReplanningPolicy(PlanningPolicy):
     def _newest(self, noise: Array | None, rows: int) -> Prospect:
         model = self.model
         assert isinstance(model, JoinedModel) and self._source is not None
+        if self._opening is not None:
+            return self._opening.in_columns(model.columns)
         process, past = self._source
         if noise is not None:
             past = replace(past, values=np.vstack([past.values[:-1], noise[model.order]]))
@@ -228,6 +231,31 @@ class ReplanningPolicy(PlanningPolicy):
     def early(self, node: int, states: Array) -> Array:
         """The early controls, for rows of states."""
         return np.array([self._before(node, state) for state in states]) + 0.0
+
+    @property
+    def stands_alone(self) -> bool:
+        """Whether a decision needs nothing but the forecast of its own row."""
+        return self.reach == 1 and stateless(self.model.base) and bool(self.model.controls.early.all())
+
+    def along(self, nodes: Sequence[int], openings: Sequence[Prospect]) -> Array:
+        """Where it `stands_alone`, the controls at several rows. It stops before a hedge that takes a program."""
+        assert isinstance(model := self.model, JoinedModel)
+        state, controls = model.states.initial, np.zeros((len(nodes), model.controls.size))
+        if not self.hedges:
+            policy = self.given(self.forecast)
+            for row, (node, policy._opening) in enumerate(zip(nodes, openings)):
+                controls[row] = policy._before(node, state)
+            return controls + 0.0
+        kinds, costs = model.base.alike[[model.stages[node].node for node in nodes]], np.full(len(nodes), np.nan)
+        for kind in np.unique(kinds).tolist():
+            if (single := model.base.derived(Quantiles, kind)).applies:
+                rows = np.flatnonzero(kinds == kind).tolist()
+                outcomes = [openings[row].outcomes[:, model.columns] for row in rows]
+                if model.base.has_integers:
+                    outcomes = [self._in_units(nodes[row], part) for row, part in zip(rows, outcomes)]
+                beliefs = [self._believe(nodes[row], part) for row, part in zip(rows, outcomes)]
+                controls[rows], costs[rows] = single.best(state, beliefs)
+        return controls[: np.append(np.isfinite(costs), False).argmin()] + 0.0
 
     def before_noise(self, /, *, node: int = 0, **states: Any) -> dict[str, Numbers]:
         layout = self.model.controls

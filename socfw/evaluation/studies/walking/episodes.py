@@ -10,11 +10,11 @@ from ....arrays import Array
 from ....control.contenders import describe_failure
 from ....control.fit import Fit
 from ....control.rows import Rows
-from ....errors import SocfwError
 from ....model.extras import extras
 from ....model.model import Model, Step
+from ....solvers.trees.hedging import stateless
 
-_SHORTEST_STRETCH = 12  # rows: for fewer, setting one up takes longer than it saves
+_SHORTEST_STRETCH = 12  # rows: for fewer, setting one up takes longer than it saves, unless there is no state
 
 # From the number of rows played to a reason to stop, or to nothing.
 Watch: TypeAlias = Callable[[int], str]
@@ -90,8 +90,9 @@ class Episodes:
 
     def play_stretches(self, fit: Fit, end: int) -> None:
         """Each episode's rows before `end` at once. Whatever goes wrong is left for `play_rows` to meet and report."""
-        for episode in np.flatnonzero(np.minimum(self.ends, end) - self.at >= _SHORTEST_STRETCH).tolist():
-            with suppress(SocfwError):
+        shortest = 2 if stateless(fit.base) else _SHORTEST_STRETCH
+        for episode in np.flatnonzero(np.minimum(self.ends, end) - self.at >= shortest).tolist():
+            with suppress(Exception):
                 self._play_stretch(fit, episode, np.arange(self.at[episode], min(self.ends[episode], end)))
 
     def _play_stretch(self, fit: Fit, episode: int, wanted: Array) -> None:

@@ -1,9 +1,11 @@
 """The best that any policy could have done along one known path of the noise."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from ....ambiguity.base import Belief
 from ....arrays import Array
 from ....errors import InfeasibleError, UnsupportedError
 from ....expressions.graph import uses
@@ -17,6 +19,8 @@ from ....search.sweep import Results
 from ....search.table import HOPELESS, INFEASIBLE
 from ....solvers.grid.axes import build_lattice
 from ....solvers.grid.solver import DEFAULT_POINTS
+from ....solvers.trees.hedging import stateless
+from ....solvers.trees.quantiles import Quantiles
 
 _MOST_GRID_STATES = 4
 _LONGEST_INTEGER_PATH = 400  # stages: branching over more may not end, where a grid takes time in proportion
@@ -51,13 +55,24 @@ def perfect_foresight(model: Model, nodes: Array, noises: Array, *, by_stage: bo
 
 
 def _in_blocks(model: Model, nodes: Array, noises: Array, discount: float, by_stage: bool) -> Foresight:
-    """No stage bears on the next, so a few are solved at a time."""
-    parts, start = [], model.states.initial
+    """No stage bears on the next, so a few are solved at a time, unless bisection solves them all."""
+    stages, start = _bisected(model, nodes, noises), model.states.initial
     for block in (slice(first, first + _AT_ONCE) for first in range(0, len(nodes), _AT_ONCE)):
-        parts.append(_by_program(model, nodes[block], noises[block], 1.0, True, start).stages)
+        if not np.isfinite(stages[block]).all():
+            stages[block] = _by_program(model, nodes[block], noises[block], 1.0, True, start).stages
         start = np.array(model.stages[nodes[block][-1]].next, dtype=float)
-    stages: Array = np.concatenate(parts)  # type: ignore[arg-type]
     return Foresight(float(discount ** np.arange(len(nodes)) @ stages), True, stages if by_stage else None)
+
+
+def _bisected(model: Model, nodes: Array, noises: Array) -> Array:
+    """Each stage's objective, or NaN where it needs a program."""
+    stages, kinds = np.full(len(nodes), np.nan), model.alike[nodes]
+    for kind in np.unique(kinds).tolist() if stateless(model) and not model.graph.exits.any() else ():
+        if (single := model.derived(Quantiles, kind)).applies:
+            certain = Belief.fixed(one := Discrete(noises[:1]), one)
+            beliefs = [replace(certain, atoms=noise[None]) for noise in noises[kinds == kind]]
+            stages[kinds == kind] = model.sign * single.best(model.states.initial, beliefs)[1]
+    return stages
 
 
 def _by_program(
