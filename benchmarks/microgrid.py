@@ -4,16 +4,14 @@ The first day trains, and the next seven are played. The score is 0 with no batt
 """
 
 from collections.abc import Callable
-from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numba import njit
-from scipy.special import ndtr, ndtri
 
-DAY, CAPACITY, POWER, EFFICIENCY, EXPORT = 96, 300.0, 18.75, 0.95, 0.07
+DAY, CAPACITY, POWER, EFFICIENCY, EXPORT, DISCOUNT = 96, 300.0, 18.75, 0.95, 0.07, 0.99999
 NO_BATTERY, FORESIGHT = 3361.85, 3181.67
 CHARGES, LEVELS = 65, 5
 
@@ -32,7 +30,7 @@ def microgrid(tariff: np.ndarray) -> Any:
     from socfw.math import maximum
 
     class Microgrid(socfw.Problem):
-        horizon, discount, noises = socfw.Periodic(DAY), 0.99999, ("net",)
+        horizon, discount, noises = socfw.Periodic(DAY), DISCOUNT, ("net",)
         states = {"energy": socfw.State(0, CAPACITY, initial=0)}
         controls = {name: socfw.Control(0, POWER, before_noise=True) for name in ("charge", "discharge")}
 
@@ -76,49 +74,43 @@ def _flow(change: float) -> float:
 
 
 @njit(cache=True, fastmath=True)
-def _plan(path: np.ndarray, tariff: np.ndarray, errors: np.ndarray, moves: np.ndarray) -> np.ndarray:
-    """The cost after the first row, by its error's level and the charge. A move is priced once for all charges."""
-    step, ahead = CAPACITY / (CHARGES - 1), np.zeros((LEVELS, CHARGES + 1))
-    reach, mixed, costs = int(POWER / EFFICIENCY / step), np.zeros((LEVELS, CHARGES + 1)), np.empty(LEVELS)
+def _plan(path: np.ndarray, tariff: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """The cost after the first row, by the charge. A move is priced once for all charges.
+
+    The discount matters: of plans that cost the same, it takes the one that buys last, when more is known.
+    """
+    step, ahead, later = CAPACITY / (CHARGES - 1), np.zeros(CHARGES + 1), np.zeros(CHARGES + 1)
+    reach = int(POWER / EFFICIENCY / step)
     flows = np.empty(2 * reach + 3 + LEVELS)
     for k in range(2 * reach + 3):
         flows[k] = min(max(_flow((k - reach - 1) * step), -POWER), POWER)
     for t in range(len(path) - 1, 0, -1):
-        mixed[:] = 0.0
         for j in range(LEVELS):
             flows[-1 - j] = min(max(-path[t] - errors[t, j], -POWER), POWER)
-            for k in range(LEVELS):
-                for i in range(CHARGES):
-                    mixed[j, i] += moves[j, k] * ahead[k, i]
-        ahead[:, :CHARGES] = 1e30
+        for i in range(CHARGES):
+            later[i], ahead[i] = DISCOUNT * ahead[i], 1e30
         for index, flow in enumerate(flows):
             if index >= 2 * reach + 3 and abs(flow) == POWER:
                 continue
+            cost, place = 0.0, _change(flow) / step
             for k in range(LEVELS):
-                costs[k] = _cost(path[t] + errors[t, k] + flow, tariff[t])
-            place = _change(flow) / step
+                cost += _cost(path[t] + errors[t, k] + flow, tariff[t]) / LEVELS
             move = int(np.floor(place + 1e-9))
             share = place - move if place - move > 1e-9 else 0.0
             first, last = max(-move, 0), min(CHARGES - move - (share > 0), CHARGES)
-            for j in range(LEVELS):
-                cost = 0.0
-                for k in range(LEVELS):
-                    cost += moves[j, k] * costs[k]
-                to, left, right = ahead[j, first:last], mixed[j, first + move :], mixed[j, first + move + 1 :]
-                for i in range(len(to)):
-                    to[i] = min(to[i], cost + (1 - share) * left[i] + share * right[i])
-    return ahead
+            to, left, right = ahead[first:last], later[first + move :], later[first + move + 1 :]
+            for i in range(len(to)):
+                to[i] = min(to[i], cost + (1 - share) * left[i] + share * right[i])
+    return DISCOUNT * ahead
 
 
 @njit(cache=True)
-def _play(
-    paths: np.ndarray, tariff: np.ndarray, net: np.ndarray, errors: np.ndarray, moves: np.ndarray, first: np.ndarray
-) -> float:
+def _play(paths: np.ndarray, tariff: np.ndarray, net: np.ndarray, errors: np.ndarray) -> float:
     step, charge, total = CAPACITY / (CHARGES - 1), 0.0, 0.0
     for row in range(len(net)):
-        ahead = _plan(paths[row], tariff[row : row + DAY], errors, moves).sum(axis=0) / LEVELS
+        ahead = _plan(paths[row], tariff[row : row + DAY], errors)
         low, high = max(_flow(-charge), -POWER), min(_flow(CAPACITY - charge), POWER)
-        knots, outcomes = np.array([_flow(k * step - charge) for k in range(CHARGES)]), paths[row, 0] + first
+        knots, outcomes = np.array([_flow(k * step - charge) for k in range(CHARGES)]), paths[row, 0] + errors[0]
         best, chosen = np.inf, 0.0
         for flow in np.concatenate((np.array([0.0, low, high]), knots, -outcomes)):
             if low <= flow <= high:
@@ -133,18 +125,18 @@ def _play(
 
 
 def by_hand(folder: str) -> Callable[[int], list[float]]:
-    """A programme for this one model: the latest forecast, and a chain of five normal errors from the first day's."""
+    """A programme for this one model: the latest forecast, and five quantiles of the first day's errors.
+
+    On that day they did better than normal errors, a chain of errors, or a spread for each time of day.
+    """
     history, forecasts = read(folder)
     net, tariff = history["net"].to_numpy(), np.tile(history["tariff"].to_numpy()[:DAY], len(history) // DAY + 2)
 
     def work(_: int) -> list[float]:
         issued = forecasts["net"].to_numpy().reshape(-1, DAY)  # row r's issue begins at row r + 1
         missed = [net[1 + lead : DAY] - issued[: DAY - 1 - lead, lead] for lead in range(DAY // 2)]
-        spreads = np.array([rows.std() for rows in missed])[np.arange(DAY).clip(max=len(missed) - 1)]
-        pairs = np.hstack([[a[:-1], b] for a, b in pairwise(missed)])
-        lasting, middles = np.corrcoef(pairs)[0, 1], ndtri((np.arange(LEVELS) + 0.5) / LEVELS)
-        edges = ndtri(np.arange(LEVELS + 1) / LEVELS) - lasting * middles[:, None]
-        moves, errors = np.diff(ndtr(edges / np.sqrt(1 - lasting**2))), np.outer(spreads, middles / middles.std())
-        return [score(_play(issued[DAY - 1 : len(net) - 1], tariff[DAY:], net[DAY:], errors, moves, errors[0]))]
+        levels = np.array([np.quantile(rows, (np.arange(LEVELS) + 0.5) / LEVELS) for rows in missed])
+        errors = levels[np.arange(DAY).clip(max=len(missed) - 1)]
+        return [score(_play(issued[DAY - 1 : len(net) - 1], tariff[DAY:], net[DAY:], errors))]
 
     return work
