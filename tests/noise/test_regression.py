@@ -12,6 +12,7 @@ from sklearn.linear_model import Ridge
 import socfw
 from problems import Battery, HomeBattery
 from socfw import MPC, SDP, Control, RecedingHorizon, Regression, SocfwError, SocfwWarning
+from socfw.control.fit import Fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::socfw.SocfwWarning")
 NEWSVENDOR = build(
@@ -61,6 +62,65 @@ def test_errors_are_measured_on_rows_that_the_fit_had_not_seen(estimator):
     process = Regression(estimator=estimator, horizon=1).fit(rows)
     assert 0.95 < process.prospect(process.history, 1, seen=True).outcomes.std() < 1.25
     assert not hasattr(estimator, "estimators_")
+
+
+def autoregressions(slopes, count):
+    shocks = np.random.default_rng(0).normal(size=(len(slopes), count))
+    return np.column_stack([lfilter([1], [1, -slope], row) for slope, row in zip(slopes, shocks)])
+
+
+@pytest.mark.parametrize("slopes, count, most", [([0.6] * 24, 100, 0.25), ([0.9, -0.9], 1000, 0.05)])
+def test_noises_share_their_slopes_only_if_they_are_alike(slopes, count, most):
+    """The figure is the squared distance from the true conditional means. With 24 noises, zero is 0.56 away."""
+    rows = autoregressions(slopes, count + 30)
+    process = Regression(horizon=1).fit(rows[:count])
+    misses = [process.after(rows[:end]).path[0] - rows[end - 1] * slopes for end in range(count, len(rows))]
+    assert np.mean(np.square(misses)) < most
+
+
+@pytest.mark.parametrize("method", [SDP(), MPC(), socfw.DRO(socfw.CVaR(0.5))])
+@pytest.mark.parametrize("window", [40, 170])
+def test_orders_that_are_worked_out_together_are_those_of_each_day(method, window, monkeypatch):
+    """The longer window has more rows than a forecast reads, and the shorter has fewer."""
+    history, options = sales(window + 24)[0], {"process": Regression(known=["holiday"]), "window": window}
+    with monkeypatch.context() as patch:
+        patch.delattr(Fit, "ask")  # so that no row is played alone
+        played = socfw.backtest(NEWSVENDOR, {"it": method}, history, stages=24, refit_every=12, **options)
+    controller = socfw.Controller(NEWSVENDOR, method, refit_every=12, **options)
+    orders = [controller.before_noise(live(history, end, ["holiday"]))["order"] for end in range(window, len(history))]
+    assert played.decisions_of("it")["order"].tolist() == orders
+    assert played.table["mean"].iloc[-1] == 0  # foresight orders just the demand
+
+
+def test_a_buyer_takes_the_offer_that_is_forecast_to_be_cheaper():
+    """The myopic rule takes that with the lower mean."""
+    buyer = build(
+        discount=0.5,
+        noises=("first", "second"),
+        states={},
+        controls={name: Control(0, 1, before_noise=True) for name in "ab"},
+        constraints=lambda s: [s.a + s.b == 1],
+        transition=lambda s: {},
+        objective=lambda s: s.a * s.first + s.b * s.second,
+    )
+    rows, methods = autoregressions([0.8, -0.8], 60), {"MPC": (MPC(), Regression(horizon=1))}
+    methods |= {"rule": (SDP(), socfw.SimpleRule())}
+    played = socfw.backtest(buyer, methods, rows, window=40, stages=20, refit="growing", refit_every=10)
+    fits = {end: Regression(horizon=1).fit(rows[:end]) for end in (40, 50)}
+    paths = [fits[row - row % 10].after(rows[:row]).path[0] for row in range(40, 60)]
+    assert played.decisions_of("MPC")["b"].tolist() == pytest.approx(np.argmin(paths, axis=1))
+    means = [rows[: row - row % 10].mean(axis=0) for row in range(40, 60)]
+    assert played.decisions_of("rule")["b"].tolist() == pytest.approx(np.argmin(means, axis=1))
+
+
+@pytest.mark.parametrize("past", [30, 199])
+def test_forecasts_that_are_made_together_are_those_of_each_row(past):
+    history = sales(220)[0].assign(other=autoregressions([0.7], 220))
+    process = Regression(known=["holiday"]).fit(history[:200])
+    rows = process.aligned(history)
+    for end, found in zip(range(201, 221), process.openings(rows, 20, past), strict=True):
+        alone = process.prospect(rows[end - 1 - past : end], 1, seen=False)
+        assert found.path == pytest.approx(alone.path, rel=1e-10) and found.outcomes == pytest.approx(alone.outcomes)
 
 
 def test_orders_cost_little_more_than_under_the_true_distribution():

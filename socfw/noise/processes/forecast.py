@@ -387,10 +387,12 @@ class Forecast(Process):
         """The noise in each of the next rows."""
         path = self.extended(self.history, self.path, self.now, length)
         counts = self.domain * (self.domain == COUNTS)
-        return [
-            Discrete(in_domain(value + self.errors[min(lead, len(self.errors) - 1)], counts))
-            for lead, value in enumerate(path)
+        rows = [
+            in_domain(value + self.errors[min(lead, len(self.errors) - 1)], counts) for lead, value in enumerate(path)
         ]
+        # Rows that have settled share a distribution, and so all that is worked out from it.
+        shared = {key: Discrete(values) for key, values in {row.tobytes(): row for row in rows}.items()}
+        return [shared[row.tobytes()] for row in rows]
 
     def noise(self, memory: Array, innovation: Array, season: int) -> Array:
         return innovation

@@ -11,6 +11,7 @@ from ...arrays import Array
 from ...clock import DAY, to_local
 from ...errors import SocfwError, warn, whole
 from ...model.problem import Interface
+from ..distributions import Discrete
 from .features import RECENT, Features, Series, Shape, cycles_of, rare_values, spread_over
 from .forecast import Forecast, in_domain
 from .history import History, read_known_history
@@ -286,8 +287,9 @@ class Regression(Forecast):
 
     def outcomes(self, length: int) -> list[Any]:
         found, given = super().outcomes(length), self._given(self._coming(self.history))
-        for outcomes, values in zip(found, given if self.now == self.history.now else ()):
-            outcomes.discrete().values[:, ~np.isnan(values)] = values[~np.isnan(values)]
+        for lead, values in enumerate(given[:length] if self.now == self.history.now else ()):
+            if not np.isnan(values).all():
+                found[lead] = Discrete(np.where(np.isnan(values), found[lead].discrete().values, values))
         return found
 
     @property
