@@ -151,7 +151,7 @@ class Features:
         alike, end = np.zeros(basic + own + shared, dtype=bool), basic + own + shared - 2 * self.shape.waves
         alike[0] = alike[basic : basic + own] = True
         alike[end - 1 - len(averages) : end] |= len(self.positive) > 1
-        return Columns(basic, shared, alike)
+        return Columns(basic, shared if len(self.positive) > 1 else own + shared, alike)
 
     @property
     def _parts(self) -> list[int]:
