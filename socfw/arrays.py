@@ -1,6 +1,6 @@
 """The type that nearly every signature needs, the one tolerance that belongs to no module, and arrays that grow."""
 
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
@@ -17,11 +17,12 @@ def with_room(array: Array, size: int) -> Array:
     return longer
 
 
-def appended(array: Array, row: Any) -> Array:
-    """The array with one more row. It leaves room for further rows, so `array` must be no view but one of its own."""
+def lengthened(array: Array, more: int) -> Array:
+    """The array with more rows, which are not set. It leaves room for further ones, so `array` must be no view but
+    one of its own.
+    """
     count, room = len(array), array.base
-    if room is None or len(room) <= count or room.shape[1:] != array.shape[1:]:
-        room = np.empty((2 * count + 8, *array.shape[1:]), array.dtype)
+    if room is None or len(room) < count + more or room.shape[1:] != array.shape[1:]:
+        room = np.empty((2 * (count + more) + 8, *array.shape[1:]), array.dtype)
         room[:count] = array
-    room[count] = row
-    return room[: count + 1]
+    return room[: count + more]

@@ -43,7 +43,8 @@ _read: ContextVar[set[str] | None] = ContextVar("read", default=None)
 @contextmanager
 def places_read() -> Iterator[set[str]]:
     """Collects which of `s.node`, `s.stage` and `s.regime` the problem's methods ask for."""
-    token = _read.set(found := set())
+    found: set[str] = set()
+    token = _read.set(found)
     try:
         yield found
     finally:

@@ -18,7 +18,7 @@ from .program import Outcome, Program
 from .simplex.branching import carry_whole, new_tree
 from .simplex.cases import carry
 from .simplex.quadratic import Reduced, Squares, carry_quadratic, new_reduced
-from .simplex.records import MOST_BINDING, UNSET, Answers, Cases, LinearProgram, Work, new_work
+from .simplex.records import MOST_BINDING, NO_ITEMS, UNSET, Answers, Cases, LinearProgram, Work, new_work
 from .simplex.store import RowStore
 
 # A value within this many times its own estimated error is zero.
@@ -99,13 +99,14 @@ class Resolver:
     def solve(
         self, states: Array, noises: Array, numbers: Numbers | None = None, *,
         independent: bool = False, order: Array | None = None, upper_states: Array | None = None,
-        rescue: Rescue | None = None, whole: bool = False,
+        rescue: Rescue | None = None, whole: bool = False, priced: Array = NO_ITEMS,
     ) -> Answers:  # fmt: skip
         """Solve every case, in `order`. With `upper_states`, the state is free between the two.
 
         With `independent`, a case's answer does not depend on what was solved before it, even
         where the optimum is not unique. `rescue` is given the program, the case and the outcome of a
         failure, and may return a better outcome. Integers are relaxed unless it is `whole`, which gives no slopes.
+        The prices of the columns and rows in `priced` follow the slopes, and are NaN in a case that left the kernel.
         """
         if whole:  # an iteration of SDDP is then too long to wait for
             interrupts.check()
@@ -113,10 +114,10 @@ class Resolver:
         count, size = states.shape
         low = np.array(states, float, order="C")
         high = low if upper_states is None else upper_states
-        answers = Answers(np.empty(count), np.empty((count, self.width)), np.empty((count, size)))
+        answers = Answers(np.empty(count), np.empty((count, self.width)), np.empty((count, size + len(priced))))
         waiting = np.arange(count) if order is None else order
         with self._lock:
-            cases = self._cases(numbers, low, high) if self.pivoting and count else None
+            cases = self._cases(numbers, low, high, priced) if self.pivoting and count else None
             while len(waiting):
                 if cases:
                     waiting = self._carry(_Request(numbers, cases, independent, whole, answers), waiting)
@@ -136,7 +137,8 @@ class Resolver:
                 # Rounding that stands for zero would pass for data in a cut, and mislead the scaling.
                 answers.values[case] = outcome.value if abs(outcome.value) > _NOISE * outcome.error else 0.0
                 answers.points[case] = outcome.point
-                answers.slopes[case] = outcome.reduced_cost[:size] if len(outcome.reduced_cost) else np.nan
+                answers.slopes[case, :size] = outcome.reduced_cost[:size] if len(outcome.reduced_cost) else np.nan
+                answers.slopes[case, size:] = np.nan
         return answers
 
     def prices(self, states: Array, numbers: Numbers, points: Array | None = None) -> Array:
@@ -155,7 +157,7 @@ class Resolver:
                     found[case] = outcome.prices[self.program.own_rows]
         return found
 
-    def _cases(self, numbers: Numbers, low: Array, high: Array) -> Cases:
+    def _cases(self, numbers: Numbers, low: Array, high: Array, priced: Array) -> Cases:
         store, own, nothing = self.store, self.program.width, np.empty((len(low), 0))
         if not store.filled:
             store.fill(numbers.entries[0])
@@ -164,7 +166,7 @@ class Resolver:
         entries = np.ascontiguousarray(numbers.entries[:, self._varying]) if len(self._varying) else nothing
         limits = numbers.lower, numbers.upper, numbers.row_lower, numbers.row_upper
         costs = numbers.cost if self.program.varies["cost"] else nothing
-        return Cases(low, high, *limits, self._varying, entries, costs, numbers.offset)
+        return Cases(low, high, *limits, self._varying, entries, costs, numbers.offset, priced)
 
     def _new_scratch(self) -> _Scratch:
         height = len(self.store.scales)

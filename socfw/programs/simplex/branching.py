@@ -67,7 +67,7 @@ def _take(lp: LinearProgram, split: Array, side: int) -> None:
 
 
 @inline
-def _search(lp: LinearProgram, w: Work, tree: Tree, answers: Answers, case: int, cold: bool) -> bool:
+def _search(lp: LinearProgram, w: Work, tree: Tree, answers: Answers, case: int, cold: bool, priced: Array) -> bool:
     """False if it is in doubt, or finds no whole point: the engine then confirms that there is none."""
     integers, path = tree.integers, tree.path
     answers.values[case], depth, status = np.inf, 0, solve(lp, w, cold)
@@ -78,7 +78,7 @@ def _search(lp: LinearProgram, w: Work, tree: Tree, answers: Answers, case: int,
         if status == OPTIMAL and _beats(lp, w, answers.values[case]):
             column = _most_fractional(lp, w, integers, tree.switches)
             if column == NOWHERE:
-                record(lp, w, answers, case, 0.0)
+                record(lp, w, answers, case, 0.0, priced)
                 for j in integers:
                     answers.points[case, j] = np.rint(answers.points[case, j])
         if column != NOWHERE:
@@ -114,7 +114,7 @@ def carry_whole(
             tree.switches[k] = lp.upper[j] - lp.lower[j] == 1
             if lp.lower[j] > lp.upper[j]:
                 return done
-        if not _search(lp, w, tree, answers, case, independent):
+        if not _search(lp, w, tree, answers, case, independent, cases.priced):
             return done
         answers.values[case] += cases.offsets[case, 0]
     return len(order)

@@ -73,15 +73,17 @@ def _dot(a: Array, b: Array) -> float:
 
 
 @inline
-def record(lp: LinearProgram, w: Work, answers: Answers, case: int, offset: float) -> None:
+def record(lp: LinearProgram, w: Work, answers: Answers, case: int, offset: float, priced: Array) -> None:
     point = answers.points[case]
     for j in range(len(point)):
         point[j] = w.level[j]
     for j in w.basic[: w.basis[0]["size"]]:
         point[j] = level_of(lp, w, j)
     answers.values[case] = offset + _dot(lp.cost, point)
-    for j in range(answers.slopes.shape[1]):
-        answers.slopes[case, j] = 0.0 if lp.side[j] == BASIC else w.price[j]
+    size = answers.slopes.shape[1] - len(priced)
+    for k in range(answers.slopes.shape[1]):
+        item = k if k < size else priced[k - size]
+        answers.slopes[case, k] = 0.0 if lp.side[item] == BASIC else w.price[item]
 
 
 @no_allocation
@@ -94,5 +96,5 @@ def carry(lp: LinearProgram, cases: Cases, order: Array, independent: bool, answ
     for done, case in enumerate(order):
         if not load(lp, cases, case, w) or solve(lp, w, independent) != OPTIMAL:
             return done
-        record(lp, w, answers, case, cases.offsets[case, 0])
+        record(lp, w, answers, case, cases.offsets[case, 0], cases.priced)
     return len(order)

@@ -328,7 +328,7 @@ def carry_quadratic(
                 break
         if not solved:
             return done
-        record(lp, w, answers, case, cases.offsets[case, 0])
+        record(lp, w, answers, case, cases.offsets[case, 0], cases.priced)
         for k in range(len(coefficients)):
             point = answers.points[case]
             answers.values[case] += coefficients[k] * point[squares.pairs[k, 0]] * point[squares.pairs[k, 1]]

@@ -24,6 +24,8 @@ RESIDUAL = 1e-9
 # How often a solve with the inverse is corrected by its own residual, where that is more than rounding.
 REFINEMENTS = 2
 
+NO_ITEMS = np.empty(0, np.int64)
+
 BASIS = np.dtype(
     [
         ("size", np.int64),  # of the inverse
@@ -77,10 +79,11 @@ class Cases(NamedTuple):
     entries: Array
     costs: Array
     offsets: Array  # the objective's constant, in one column
+    priced: Array = NO_ITEMS  # further items whose prices are wanted
 
 
 class Answers(NamedTuple):
-    """For each case: the optimal value, the columns, and the value's slope in the state."""
+    """For each case: the optimal value, the columns, and the value's slopes in the state and any `Cases.priced`."""
 
     values: Array
     points: Array

@@ -4,7 +4,7 @@ import numpy as np
 
 from ...arrays import Array
 from .cases import carry
-from .records import Answers, Cases, new_work
+from .records import NO_ITEMS, Answers, Cases, new_work
 from .store import RowStore
 
 
@@ -18,7 +18,7 @@ def solve_equalities(
     lp = store.program()
     lp.cost[:], lp.lower[:], lp.upper[:] = cost, np.concatenate([lower, sides]), np.concatenate([upper, sides])
     cases = Cases._make([nothing] * len(Cases._fields))
-    cases = cases._replace(entry_places=np.empty(0, np.int64), offsets=np.zeros((1, 1)))
+    cases = cases._replace(entry_places=NO_ITEMS, offsets=np.zeros((1, 1)), priced=NO_ITEMS)
     answers = Answers(np.empty(1), np.empty((1, width)), np.empty((1, width)))
     solved = carry(lp, cases, np.zeros(1, np.int64), True, answers, new_work(width, height))
     return (answers.points[0], answers.slopes[0]) if solved else None

@@ -1,6 +1,7 @@
 """SDDP's backward pass: add an optimality cut at each trial state, or a feasibility cut at a hopeless one."""
 
 from collections import deque
+from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -10,10 +11,12 @@ from ...ambiguity.moves import ROOT, outlook
 from ...arrays import Array
 from ...errors import SocfwError
 from ...programs.resolver import Answers, tour
+from .batch import BATCH_EFFORT, Batch
 from .bounds.gap import Visit
 from .cuts import place
 from .feasibility import Hopeless, Unbounded, Unsolved
 from .forward import ForwardPass, Trail
+from .layers import apart, layers_of, with_same_successors
 
 # From a state where a stage has no finite optimum, the shares of the way back to try a cut at.
 _RETREATS = (0.25, 0.05, 1e-2, 1e-3, 1e-4, 1e-6)
@@ -31,20 +34,19 @@ class BackwardPass:
         self.forward, self.numbers = forward, forward.numbers
         self.outlooks = {node: outlook(model, beliefs, node) for node in range(ROOT, len(cuts))}
         self._fixed_chances = {node: ahead.fixed_chances() for node, ahead in self.outlooks.items()}
-        self._tables: dict[int, Array | None] = {}
+        self.layers = layers_of(model.graph, self.outlooks)
+        self.batch: Batch | None = None  # while there is one, it learns from every solve
         self.tours = [tour(belief.atoms) for belief in beliefs]
         self.negligible = 0.0  # a cut that gains less is not worth a row
         self.noticeable = 0.0  # residuals below this cannot add up to much of the accuracy
-        self.work = 0  # states cut at so far
+        self.work = 0  # states cut at so far, with each batch as a few
         self.unsolved: Unsolved | None = None  # the last stage that had no finite optimum
         successors = model.graph.successors
-        by_successors: dict[frozenset[int], list[int]] = {}
         self.parents: list[list[int]] = [[] for _ in successors]
         for node, row in enumerate(successors):
-            by_successors.setdefault(frozenset(row), []).append(node)
             for child in row:
                 self.parents[child].append(node)
-        self.same_successors = [by_successors[frozenset(row)] for row in successors]
+        self.same_successors = with_same_successors(model.graph)
         # The nodes that have a future, last first.
         self.nodes = [n for n in model.graph.backward_order or range(len(cuts))[::-1] if successors[n]]
 
@@ -54,7 +56,13 @@ class BackwardPass:
         # Each tour goes back along the last, so that it begins with a basis that suits it.
         self.tours[node] = self.tours[node][::-1].copy()
         states = state[None].repeat(len(atoms), axis=0)
-        answers = self.cuts[node].solve(states, atoms, self.numbers[node], order=self.tours[node])
+        if (pool := self.batch.pools.get(node) if self.batch else None) is None:
+            answers = self.cuts[node].solve(states, atoms, self.numbers[node], order=self.tours[node])
+        else:
+            order, items = self.tours[node], pool.features.items
+            answers = self.cuts[node].solve(states, atoms, self.numbers[node], order=order, priced=items)
+            pool.add(states, np.arange(len(atoms)), answers.values, answers.slopes, order)
+            answers = answers._replace(slopes=answers.slopes[:, : len(state)])
         if self.forward.wide:
             self.forward.atom_costs[node] += answers.values - answers.values.min()
         return answers
@@ -71,44 +79,41 @@ class BackwardPass:
             value, slope = value + float(part @ answers[child].values), slope + part @ answers[child].slopes
         return value, slope
 
-    def run(self, trail: Trail) -> float:
-        """Cut at each state, last first. Returns the most that a cut rose by: infinite for a feasibility cut."""
+    def run(self, trail: Trail, followers: Sequence[Array] = ()) -> float:
+        """Cut at each state, last first. Returns the most that a cut rose by: infinite for a feasibility cut.
+
+        `followers` are the states of the batch's paths, along the trail's first nodes.
+        """
         worst, settled = 0.0, set()
-        for node, state in reversed(trail):
+        for step, (node, state) in reversed(list(enumerate(trail))):
             timing.check()
             if (key := (node, place(state))) not in settled:
                 gain = self.improve(node, state)
                 worst = max(worst, gain)
                 if not gain:
                     settled.add(key)
+            if self.batch and step < len(followers):
+                self.batch.cut(self.layers[node], followers[step], self.negligible)
+                self.work += BATCH_EFFORT - 1
         return worst
 
     def _cut(self, node: int, state: Array) -> float:
-        """Offer an optimality cut to the node, and to the others that have the same successors."""
-        successors, gain = self.model.graph.successors, 0.0
+        """Offer an optimality cut to each node of this one's layer."""
         self.work += 1
-        answers = {child: self.solve(child, state) for child in successors[node]}
-        others = self.same_successors[node]
-        if (table := self._shared_table(others)) is None:
-            offers = [self.weighed(other, answers) for other in others]
+        layer = self.layers[node]
+        answers = {child: self.solve(child, state) for child in self.model.graph.successors[node]}
+        try:
+            answers |= {child: self.solve(child, state) for child in layer.children if child not in answers}
+        except (Hopeless, Unsolved):  # the layer's nodes do not admit the same states, so from now on they go apart
+            self.layers |= apart(layer.nodes, self.same_successors, self.outlooks)
+            layer = self.layers[node]
+        if layer.chances is None:
+            offers = [self.weighed(other, answers) for other in layer.nodes]
         else:
-            ahead = [answers[child] for child in successors[others[0]]]
-            values, slopes = np.concatenate([a.values for a in ahead]), np.vstack([a.slopes for a in ahead])
-            offers = list(zip((table @ values).tolist(), table @ slopes))
-        for other, offer in zip(others, offers):
-            gain = max(gain, self.cuts[other].offer(state, *offer, self.negligible))
-        return gain
-
-    def _shared_table(self, nodes: list[int]) -> Array | None:
-        """For a chain's nodes, which have the same successors: each one's fixed chances of all their atoms."""
-        if nodes[0] not in self._tables:
-            fixed = [self._fixed_chances[node] for node in nodes]
-            rows = [dict(zip(self.outlooks[node].moves, parts or ())) for node, parts in zip(nodes, fixed)]
-            children, shared = self.model.graph.successors[nodes[0]], len(nodes) > 1 and all(rows)
-            self._tables[nodes[0]] = (
-                np.array([np.hstack([row[c] for c in children]) for row in rows]) if shared else None
-            )
-        return self._tables[nodes[0]]
+            ahead = [answers[child] for child in layer.children]
+            values, slopes = np.concatenate([a.values for a in ahead]), np.concatenate([a.slopes for a in ahead])
+            offers = list(zip((layer.chances @ values).tolist(), layer.chances @ slopes))
+        return max(self.cuts[other].offer(state, *offer, self.negligible) for other, offer in zip(layer.nodes, offers))
 
     def improve(self, node: int, state: Array) -> float:
         """Cut at the state. If it is hopeless, exclude it, and cut at the nearest state that is not."""

@@ -6,25 +6,19 @@ from functools import partial
 import numpy as np
 
 from ...ambiguity.base import Belief
-from ...arrays import Array, appended
+from ...arrays import Array, lengthened
 from ...errors import SocfwError
 from ...model.model import Model
+from ...programs.backends.base import BASIC
 from ...programs.engine import Engine
 from ...programs.lowering.stage import Numbers, StageProgram
 from ...programs.naming import named_stage
 from ...programs.program import Outcome, Program
 from ...programs.resolver import Answers, Resolver
+from ...programs.simplex.records import NO_ITEMS
 from .feasibility import Hopeless, Separation, Unbounded, Unsolved, constraints_only, separate, with_state_between
+from .selection import Offers, Ranking, take
 
-# A cut must rise by this share of its own value, or the rise may be the stage solver's rounding.
-_LEAST_GAIN = 1e-9
-# Rounding in a cut's height, as a share of its terms.
-_ROUNDING = 1e-14
-# An intercept below the first share of a cut's terms has lost digits, as it does at a distant state.
-# The cut is then lowered by the second share, or it could be too high at the usual states.
-_CANCELLED, _CARRIED = 1e-4, 1e-12
-# A distant state is this many times the initial one, and not tiny: training would chase a kink at zero for ever.
-_DISTANT, _TINY_STATE = 1e3, 1e-6
 # A half-trained policy can run away on an unbounded state, so paths end at this many times its usual size.
 _RUNAWAY = 1e12
 _LARGEST_STATE = 1e100  # its square is still finite
@@ -32,9 +26,11 @@ _LARGEST_STATE = 1e100  # its square is still finite
 _NEARLY_FEASIBLE = 1e-7
 # Feasibility cuts whose numbers differ by this share are one cut found twice.
 _PARALLEL = 1e-12
-# Rebuilding the program loses its basis, so it is considered only after this many cuts, and done only if
+# Rebuilding the program loses its inverse, so it is considered only after this many cuts, and done only if
 # the program carries this many times the cuts that it needs, and this many more.
 _SELECT_EVERY, _SURPLUS, _SPARE = 16, 1.25, 4
+# Batches of paths visit so many states that the older half is forgotten, at this many times the cuts in use.
+_REMEMBERED, _FEWEST_REMEMBERED = 6, 256
 # States that agree but for this many last bits differ only by rounding.
 _ROUNDED_BITS = 17
 # Far above the simplex kernel's rounding in a price, and below any error that is reported.
@@ -50,8 +46,11 @@ def stage_program(model: Model, node: int) -> StageProgram:
     return model.derived(StageProgram, node, False, True) if model.has_integers else model.derived(StageProgram, node)
 
 
-def runaway_size(model: Model, beliefs: Sequence[Belief], sizes: Array) -> float:
-    noise = max(np.abs(belief.atoms).max(initial=1.0) for belief in beliefs)
+def largest_noise(beliefs: Sequence[Belief]) -> float:
+    return float(max(np.abs(belief.atoms).max(initial=1.0) for belief in beliefs))
+
+
+def runaway_size(model: Model, noise: float, sizes: Array) -> float:
     return min(_RUNAWAY * float(np.abs([sizes, model.states.initial]).max(initial=noise)), _LARGEST_STATE)
 
 
@@ -81,10 +80,12 @@ class Cuts:
         self.feasibility, self.origins = np.empty((0, size + 1)), np.empty((0, size + 3))
         self._heights, self._highest = np.empty(0), np.empty(0, dtype=np.int64)
         self.loaded = np.empty(0, dtype=bool)
+        self._in_program: list[int] = []  # the optimality cuts, in the order of their rows
+        self._unselected = 0  # cuts since selection was last considered
 
     def solve(
         self, states: Array, noises: Array, numbers: Numbers | None = None, *,
-        independent: bool = False, order: Array | None = None, ties: Array | None = None,
+        independent: bool = False, order: Array | None = None, ties: Array | None = None, priced: Array = NO_ITEMS,
     ) -> Answers:  # fmt: skip
         """As `Resolver.solve`, but a failure is `Hopeless`, `Unsolved` or `Unbounded`. `ties` is a `tie_break`."""
 
@@ -97,7 +98,14 @@ class Cuts:
             numbers = numbers._replace(cost=numbers.cost.copy())
             numbers.cost[:, self.program.next] += ties
         answers = self.resolver.solve(
-            states, noises, numbers, independent=independent, order=order, rescue=rescue, whole=self.whole
+            states,
+            noises,
+            numbers,
+            independent=independent,
+            order=order,
+            rescue=rescue,
+            whole=self.whole,
+            priced=priced,
         )
         if ties is not None:
             answers.values[:] -= answers.points[:, self.program.next] @ ties
@@ -159,37 +167,58 @@ class Cuts:
 
     def offer(self, state: Array, value: float, slope: Array, negligible: float) -> float:
         """Add the cut through (state, value) if it is violated there. Returns the violation."""
-        point, count = np.empty(len(state) + 1), len(self.table)
-        point[0], point[1:] = 1.0, state
-        heights = self.table @ point
-        best = int(heights.argmax()) if count else -1
-        offered, terms = value, float(np.abs(slope) @ np.abs(state))
-        if abs(value - slope @ state) < _CANCELLED * terms and self._distant(state):
-            value -= _CARRIED * terms
-        gain = value - max(self.first_bound, float(heights[best]) if count else -np.inf)
-        if gain <= max(negligible, _LEAST_GAIN * abs(value), _ROUNDING * terms):
-            if count and not self.loaded[best]:
-                self._visit(point, heights[best], best)
-                self._load(slice(best, best + 1))
-            return 0.0
-        if self.log is not None:
-            self.log.append((self.node, state, offered, slope))
-        self.table, self.loaded = appended(self.table, point), appended(self.loaded, False)
-        cut = self.table[count]
-        cut[0], cut[1:] = value - slope @ state, slope
-        raised = self.visited @ cut
-        self._highest[raised > self._heights] = count
-        np.maximum(self._heights, raised, out=self._heights)
-        self._visit(point, value, count)
-        self._load(slice(count, count + 1))
-        if (count + 1) % _SELECT_EVERY == 0 and self.log is None:
-            needed = np.flatnonzero(np.bincount(self._highest))
-            if np.count_nonzero(self.loaded) > _SURPLUS * len(needed) + _SPARE:
-                self.select(needed)
+        gain = self.offer_all(np.array(state[None], float), np.array([value]), np.array(slope[None]), negligible)
+        if gain and self.log is not None:
+            self.log.append((self.node, state, value, slope))
         return gain
 
-    def _distant(self, state: Array) -> bool:
-        return bool((np.abs(state) > _DISTANT * np.abs(self.model.states.initial) + _TINY_STATE).any())
+    def offer_all(self, states: Array, values: Array, slopes: Array, negligible: float) -> float:
+        """As `offer`, for rows of states. Returns the largest violation."""
+        before, to_load = len(self.table), np.empty(len(values), dtype=np.int64)
+        held = self.table, self.loaded, self.visited, self._heights, self._highest
+        room = Ranking._make([lengthened(array, len(values)) for array in held])
+        offers = Offers(states, values, slopes, float(negligible), self.first_bound)
+        cuts, seen, waiting, gain = take(room, offers, to_load)
+        self.table, self.loaded = room.table[:cuts], room.loaded[:cuts]
+        self.visited, self._heights, self._highest = room.visited[:seen], room.heights[:seen], room.highest[:seen]
+        if waiting:
+            self._load(to_load[:waiting])
+        self._unselected += cuts - before
+        if self._unselected >= _SELECT_EVERY and self.log is None:
+            needed, self._unselected = np.flatnonzero(np.bincount(self._highest)), 0
+            if len(self._in_program) > _SURPLUS * len(needed) + _SPARE:
+                self._keep_only(needed)
+        return float(gain)
+
+    def _keep_only(self, cuts: Array) -> None:
+        """As `select`, but the cuts that bind stay too, so that the next solve starts from the same basis."""
+        store, rows = self.resolver.store, np.array(self._in_program)
+        first = store.width + store.count - len(rows)
+        if self.model.has_integers:  # other rows follow the cuts
+            return self.select(cuts)
+        sides = store.side[: first + len(rows)]
+        kept = np.zeros(len(self.table), dtype=bool)
+        kept[cuts] = True
+        stays = kept[rows] | (sides[first:] != BASIC)
+        kept[rows] = False
+        self.select(np.r_[rows[stays], np.flatnonzero(kept)])
+        self.resolver.store.side[: first + stays.sum()] = np.r_[sides[:first], sides[first:][stays]]
+
+    def forget(self) -> None:
+        """Once many states have been visited, drop the cuts out of use, and the older states that no cut needs."""
+        if len(self.visited) < max(_REMEMBERED * len(self._in_program), _FEWEST_REMEMBERED):
+            return
+        kept, used = np.arange(len(self.visited)) >= len(self.visited) // 2, self.loaded.copy()
+        kept[len(kept) - 1 - np.unique(self._highest[::-1], return_index=True)[1]] = True
+        used[self._highest] = True
+        renumbered = np.cumsum(used) - 1
+        self.table, self.loaded, self._in_program = (
+            self.table[used],
+            self.loaded[used],
+            renumbered[self._in_program].tolist(),
+        )
+        self.visited, self._heights = self.visited[kept], self._heights[kept]
+        self._highest = renumbered[self._highest[kept]]
 
     def exclude(self, cut: Array, origin: Array) -> bool:
         """Add a feasibility cut. False if it says nothing new."""
@@ -227,15 +256,12 @@ class Cuts:
         heights += loaded[:, 0]
         return heights.max(axis=-1, initial=self.first_bound)
 
-    def _visit(self, point: Array, height: float, cut: int) -> None:
-        self.visited = appended(self.visited, point)
-        self._heights, self._highest = appended(self._heights, height), appended(self._highest, cut)
-
-    def _load(self, cuts: Array | slice) -> None:
+    def _load(self, cuts: Array) -> None:
         self.load_optimality(self.resolver, cuts)
         self.loaded[cuts] = True
+        self._in_program += cuts.tolist()
 
-    def load_optimality(self, resolver: Resolver, cuts: Array | slice) -> None:
+    def load_optimality(self, resolver: Resolver, cuts: Array) -> None:
         rows = self.table[cuts]
         entries, self._columns[0] = -rows, resolver.width - 1
         entries[:, 0] = 1.0
@@ -249,7 +275,7 @@ class Cuts:
         """Rebuild the stage program with the feasibility cuts and these optimality cuts."""
         self.resolver.clear_rows()
         self.load_feasibility(self.resolver)
-        self.loaded[:] = False
+        self.loaded[:], self._in_program = False, []
         self._load(cuts)
 
     def arrays(self) -> dict[str, Array]:

@@ -9,7 +9,7 @@ from ...ambiguity.base import Belief
 from ...arrays import Array
 from ...model.model import Model
 from ...programs.lowering.stage import Numbers
-from .cuts import Cuts, place, runaway_size
+from .cuts import Cuts, largest_noise, place, runaway_size
 from .feasibility import Hopeless, Unsolved
 
 # Nodes in the order visited, each with the state that it passes on.
@@ -52,6 +52,7 @@ class ForwardPass:
         self.moves = [np.array(list(row.values())) / (sum(row.values()) or 1.0) for row in model.graph.successors]
         self.wide, self.costly = model.states.size > MANY_STATES, False
         self.atom_costs = [np.zeros(len(belief.atoms)) for belief in beliefs]
+        self.largest_noise = largest_noise(beliefs)
         self.draws: dict[tuple[int, int], list[float]] = {}
 
     def note_worst_case(self, node: int, chances: dict[int, Array]) -> None:
@@ -94,7 +95,7 @@ class ForwardPass:
         With `observed`, noises come from the data and not from the atoms.
         With `anywhere`, begin as if `state` had just been chosen at a random node.
         """
-        graph, costs, runaway = self.model.graph, 0.0, runaway_size(self.model, self.beliefs, self.cuts[0].sizes)
+        graph, costs, runaway = self.model.graph, 0.0, runaway_size(self.model, self.largest_noise, self.cuts[0].sizes)
         trail: Trail = []
         known: dict[Any, Any] = {}  # the cases solved so far, to which a cycle may return
         node = int(self.rng.integers(graph.size)) if anywhere else _pick(graph.initial, self.rng.random())

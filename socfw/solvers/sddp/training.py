@@ -14,6 +14,7 @@ from ...ambiguity.moves import ROOT
 from ...arrays import Array
 from ...model.model import Model
 from .backward import BackwardPass
+from .batch import BATCH_EFFORT, Batch
 from .bounds.first_bounds import reachable_boxes
 from .bounds.gap import objective_scale, rounding_error
 from .conflict import no_feasible_policy, require_finite_cost
@@ -62,6 +63,9 @@ class Trainer:
         kind = IntegerBackwardPass if model.has_integers else BackwardPass
         self.backward = kind(self.forward)
         self._stuck = 0  # the passes in a row that met an infinite cost
+        self._last_gain = np.inf
+        self.effort = 0  # in iterations of a single path
+        self._uncertain = any(len(belief.atoms) > 1 for belief in beliefs)
         self.scale = 0.0  # what the objective is measured against
         self.state_sizes, self.cost_sizes = deque[Array](maxlen=_RECENT), deque[float](maxlen=_RECENT)
         # Whether one forecast stands for data that vary, as under MPC.
@@ -103,7 +107,8 @@ class Trainer:
         self.cost_sizes.append(costs)
         self.state_sizes.append(np.abs([start, *(state for _, state in trail)]).max(axis=0))
         self.cuts[0].sizes[:] = np.median(self.state_sizes, axis=0)
-        gain, explored = self._cut_on_path(trail), 0.0
+        gain, explored = self._cut_on_path(trail, self._followers(trail, count)), 0.0
+        self._last_gain, self.effort = gain, self.effort + (BATCH_EFFORT if self.backward.batch else 1)
         with suppress(Unsolved):
             if self.forecasts:
                 explored = self.backward.run(self.forward.run(start, observed=True)[0])
@@ -120,11 +125,21 @@ class Trainer:
     def _reachable(self) -> Array:
         return reachable_boxes(self.model, self.beliefs)
 
-    def _cut_on_path(self, trail: Trail) -> float:
+    @cached_property
+    def _batch(self) -> Batch:
+        return Batch(self.forward)
+
+    def _followers(self, trail: Trail, count: int) -> list[Array]:
+        """The states of a batch of further paths, while cuts still gain enough to matter."""
+        wanted = self._uncertain and self._last_gain > self.backward.noticeable and not self.model.has_integers
+        self.backward.batch = self._batch if wanted and self._batch.pools else None
+        return self._batch.follow(trail, count) if self.backward.batch else []
+
+    def _cut_on_path(self, trail: Trail, followers: list[Array]) -> float:
         """The backward pass along the policy's own path. Raises `InfeasibleError` if an infinite cost is forced."""
         self.backward.unsolved = None
         try:
-            gain = self.backward.run(trail)
+            gain = self.backward.run(trail, followers)
         except Unsolved as error:
             require_finite_cost(error, *self._reachable[error.node])
             raise

@@ -22,12 +22,12 @@ from ....model.model import Model
 from ....model.policy import cross
 from ....programs.lowering.stage import Numbers
 from ....programs.resolver import tour
-from ..cuts import Cuts, place, runaway_size
+from ..cuts import Cuts, largest_noise, place, runaway_size
 from ..feasibility import Unsolved
 
 # The most solves in an enumeration: in the simplex kernel, there with integers, and outside it. And the most states.
 _KERNEL_SOLVES, _BRANCHED_SOLVES, _OTHER_SOLVES, _MOST_STATES = 20_000, 6000, 600, 1_500
-# Cold starts stop once this many have left the kernel. They are not tried on more atoms, or atoms times controls.
+# Cold starts stop once this many have left the kernel. They are not tried on more outcomes, or those times controls.
 _COLD_SOLVES, _COLD_ATOMS, _COLD_SIZE = 200, 64, 1_000
 _FEWEST_PATHS, _MOST_PATHS = 36, 360
 # Standard errors added to a sampled gap. Residuals are skewed, so more than the usual two.
@@ -151,7 +151,7 @@ class Survey:
         self._guessed = False
         self._numbers: dict[int, Numbers] = {}
         self._tours: dict[int, Array] = {}
-        self._runaway = runaway_size(model, beliefs, cuts[0].sizes)
+        self._runaway = runaway_size(model, largest_noise(beliefs), cuts[0].sizes)
         self.root = self._visit(*(start or (ROOT, model.states.initial)))
 
     def _visit(self, node: int, state: Array) -> Visit:
@@ -175,7 +175,8 @@ class Survey:
         return Visit(node, state, residual=abs(float(self.cuts[node].heights(state))) + abs(self.root.ahead))
 
     def _evaluate(self, node: int, state: Array) -> Visit:
-        parts, missed = [], 0.0
+        parts, missed, cases = [], 0.0, sum(len(belief.atoms) for belief in self.outlooks[node].beliefs)
+        small = cases <= _COLD_ATOMS and cases * self.model.controls.size <= _COLD_SIZE
         for child, chance in self.outlooks[node].moves.items():
             belief, held = self.beliefs[child], self.cuts[child]
             states, atoms = cross(state[None], belief.atoms)
@@ -183,7 +184,6 @@ class Survey:
                 self._numbers[child], self._tours[child] = held.program.numbers(states, atoms), tour(belief.atoms)
             # Cold starts break ties as the policy does. Where they cost too much, any other
             # way of breaking ties gives a valid gap.
-            small = len(atoms) <= _COLD_ATOMS and len(atoms) * self.model.controls.size <= _COLD_SIZE
             cold = small and self._engine_solves < _COLD_SOLVES
             solves, error = held.resolver.engine_solves, held.resolver.engine_error
             order = self._tours[child] = self._tours[child][::-1].copy()

@@ -1,0 +1,96 @@
+"""Further paths that go along with a pass, and get their cuts from the stages' dual solutions.
+
+On a long horizon one path's cuts are soon out of date, since the next pass raises the stage after them. Cuts at many
+states at once carry a whole cost-to-go back in one pass. They are cheap, because only a few atoms are solved at each of
+those states, and a `DualPool` bounds the rest. They are valid but not tight, so the pass's own path keeps exact cuts.
+"""
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from ...arrays import Array
+from ...programs.lowering.stage import Numbers
+from ...programs.resolver import Answers
+from .cuts import runaway_size
+from .duals import DualPool, features_of
+from .feasibility import Hopeless, Unsolved
+from .forward import ForwardPass, Trail
+from .layers import Layer
+
+# Paths for each state, and at most. With more, passes are so few that the policy which they follow improves slowly.
+_PATHS_A_STATE, _MOST_PATHS = 8, 32
+#: An iteration with a batch costs about as much as this many without.
+BATCH_EFFORT = 4
+_SOLVED = 2  # atoms at each state
+# The first policies spend all that they have, so their states teach little. All are moved elsewhere in the first pass,
+# and this share as many in each next one. Around a common level, states vary by this share of their ranges.
+_STILL_SCATTERED, _SCATTER = 0.8, 0.25
+
+
+class Batch:
+    """`pools` has one for each node whose dual solutions serve all its atoms."""
+
+    def __init__(self, forward: ForwardPass) -> None:
+        self.forward, self.cuts, self.beliefs = forward, forward.cuts, forward.beliefs
+        self.pools: dict[int, DualPool] = {}
+        for node, (held, numbers) in enumerate(zip(self.cuts, forward.numbers)):
+            if held.resolver.pivoting and (features := features_of(held.program, numbers, held.resolver.width)):
+                self.pools[node] = DualPool(features, forward.model.states.size)
+
+    def _draws(self, node: int, count: int) -> Array:
+        """Atoms, spread evenly over their chances and in a random order."""
+        rng, chances = self.forward.rng, self.forward.sampling[node]
+        atoms = chances.cumsum().searchsorted((rng.permutation(count) + rng.random()) / count)
+        return np.minimum(atoms, len(chances) - 1)
+
+    def _solve(self, node: int, states: Array, atoms: Array, **options: Any) -> tuple[Answers, Array]:
+        numbers = Numbers._make([block[atoms] for block in self.forward.numbers[node]])
+        noises = self.beliefs[node].atoms[atoms]
+        order = np.argsort(states.sum(axis=1) + noises.sum(axis=1))  # so that one basis nearly suits the next case
+        return self.cuts[node].solve(states, noises, numbers, order=order, **options), order
+
+    def follow(self, trail: Trail, passes: int) -> list[Array]:
+        """The states to cut at, at the trail's nodes, after so many passes. They end at a stage that has no optimum."""
+        forward, found = self.forward, list[Array]()
+        count = min(_PATHS_A_STATE * forward.model.states.size, _MOST_PATHS)
+        scattered = round(count * _STILL_SCATTERED**passes)
+        states = np.tile(forward.model.states.initial, (count, 1))
+        runaway = runaway_size(forward.model, forward.largest_noise, self.cuts[0].sizes)
+        with suppress(Hopeless, Unsolved):
+            for node, _ in trail:
+                held = self.cuts[node]
+                ties = held.usual_slopes() if forward.wide else None
+                states = self._solve(node, states, self._draws(node, count), ties=ties)[0].points[:, held.program.next]
+                if np.abs(states).max() > runaway:
+                    break
+                found.append(self._scattered(states, scattered))
+        return found
+
+    def _scattered(self, states: Array, count: int) -> Array:
+        """A copy with so many rows moved anywhere between the bounds, in the states that decisions steer."""
+        model, rng, states = self.forward.model, self.forward.rng, np.array(states)
+        if count:
+            low, high = model.states.lower, model.states.upper
+            steered = np.flatnonzero(np.isfinite(high - low) & ~model.exogenous)
+            # Drawn apart, many states would always be half full on average.
+            levels = rng.random((count, 1)) + _SCATTER * rng.standard_normal((count, len(steered)))
+            states[:count, steered] = low[steered] + levels.clip(0, 1) * (high - low)[steered]
+        return states
+
+    def cut(self, layer: Layer, states: Array, negligible: float) -> None:
+        """Offer each of the layer's nodes a cut at each state."""
+        if not all(child in self.pools for child in layer.children):
+            return
+        repeated = states.repeat(_SOLVED, axis=0)
+        for child in layer.children:
+            pool, atoms = self.pools[child], self._draws(child, len(repeated))
+            with suppress(Hopeless, Unsolved):  # the pass's own path finds the feasibility cuts
+                answers, order = self._solve(child, repeated, atoms, priced=pool.features.items)
+                pool.add(repeated, atoms, answers.values, answers.slopes, order)
+        if all(len(self.pools[child]) for child in layer.children):
+            bounds = [self.pools[child].bounds(states) for child in layer.children]
+            for node, values, slopes in zip(layer.nodes, *layer.cuts(*zip(*bounds))):
+                self.cuts[node].offer_all(states, values, slopes, negligible)
+                self.cuts[node].forget()

@@ -1,0 +1,89 @@
+"""Nodes that share successors, such as one stage of a lattice. Solving those once gives a cut to each of the nodes."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from ...ambiguity.moves import Outlook
+from ...arrays import Array
+from ...model.horizon import Graph
+
+# A layer may have this many times the successors of its usual node. Beyond that, its nodes seldom meet the same states.
+_WIDEST = 10
+
+
+class Layer:
+    """`children` are the successors of all the `nodes`."""
+
+    def __init__(self, nodes: list[int], outlooks: Mapping[int, Outlook]) -> None:
+        self.nodes, self._outlooks = nodes, [outlooks[node] for node in nodes]
+        self._beliefs = {c: b for ahead in self._outlooks for c, b in zip(ahead.moves, ahead.beliefs)}
+        self.children = list(self._beliefs)
+
+    @cached_property
+    def _places(self) -> dict[int, slice]:
+        edges = np.cumsum([0, *(len(belief.atoms) for belief in self._beliefs.values())]).tolist()
+        return {child: slice(a, b) for child, a, b in zip(self.children, edges, edges[1:])}
+
+    @cached_property
+    def chances(self) -> Array | None:
+        """Discounted, nodes by all the children's atoms. None if they depend on the costs."""
+        table = np.zeros((len(self.nodes), self._places[self.children[-1]].stop))
+        for row, ahead in zip(table, self._outlooks):
+            if (parts := ahead.fixed_chances()) is None:
+                return None
+            for child, part in zip(ahead.moves, parts):
+                row[self._places[child]] = part
+        return table
+
+    def cuts(self, values: Sequence[Array], slopes: Sequence[Array]) -> tuple[Array, Array]:
+        """From each child's values, states by atoms, and their slopes: the same, nodes by states."""
+        if self.chances is not None:
+            value, slope = (
+                parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1) for parts in (values, slopes)
+            )
+            return self.chances @ value.T, np.ascontiguousarray((self.chances @ slope).transpose(1, 0, 2))
+        heights, rises = (
+            np.zeros((len(self.nodes), len(values[0]))),
+            np.zeros((len(self.nodes), *slopes[0][:, 0].shape)),
+        )
+        given = dict(zip(self.children, zip(values, slopes)))
+        for height, rise, ahead in zip(heights, rises, self._outlooks):
+            for child, chances in zip(ahead.moves, ahead.weigh([given[child][0] for child in ahead.moves])):
+                height += (chances * given[child][0]).sum(axis=1)
+                rise += np.einsum("ij,ijk->ik", chances, given[child][1])
+        return heights, rises
+
+
+def with_same_successors(graph: Graph) -> list[list[int]]:
+    """For each node, those whose successors are the very same."""
+    groups: dict[frozenset[int], list[int]] = {}
+    for node, row in enumerate(graph.successors):
+        groups.setdefault(frozenset(row), []).append(node)
+    return [groups[frozenset(row)] for row in graph.successors]
+
+
+def apart(nodes: list[int], same: list[list[int]], outlooks: Mapping[int, Outlook]) -> dict[int, Layer]:
+    """By node, layers of only those that have the `same` successors."""
+    layers = [Layer(same[node], outlooks) for node in nodes if same[node][0] == node]
+    return {node: layer for layer in layers for node in layer.nodes}
+
+
+def layers_of(graph: Graph, outlooks: Mapping[int, Outlook]) -> dict[int, Layer]:
+    """By node, for those that have a future."""
+    starts, targets, _ = graph.edges
+    sources, size = np.repeat(np.arange(graph.size), np.diff(starts)), graph.size
+    links = sparse.coo_array((np.ones(len(targets)), (sources, size + targets)), shape=(2 * size, 2 * size))
+    linked: dict[int, list[int]] = {}
+    for node, label in enumerate(connected_components(links, directed=False)[1][:size].tolist()):
+        if graph.successors[node]:
+            linked.setdefault(label, []).append(node)
+    layers, same, counts = dict[int, Layer](), with_same_successors(graph), np.diff(starts)
+    for nodes in linked.values():
+        layer = Layer(nodes, outlooks)
+        narrow = len(layer.children) <= _WIDEST * counts[nodes].mean()
+        layers |= dict.fromkeys(nodes, layer) if narrow else apart(nodes, same, outlooks)
+    return layers
