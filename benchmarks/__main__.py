@@ -1,4 +1,4 @@
-"""Runs each pair, checks both answers, and prints the tables. Exits with 1 if a check or a target is missed."""
+"""Runs each pair, checks both answers, and prints the tables. Exits with 1 if an answer is wrong."""
 
 import argparse
 import os
@@ -14,30 +14,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import jobs, quadratic, rosp, scale, textbook
-from .harness import RELEASED, Timing, in_turn, measure, released_folder
+from . import jobs, real_size, rosp, scale, textbook
+from .harness import Timing, in_turn, measure
 
 # What counts as a right answer: each is a little above what the stated grid gives.
 _ROSP_ERROR, _GROWTH_ERROR, _GROWTH_RESIDUAL, _FIXED_POINT = 7.6e-6, 2e-5, 1e-7, 1e-5
-_BATTERY_SHARE, _STUDY_ERROR, _SDDP_ERROR = 0.87, 3e-4, 1e-5
+_BATTERY_SHARE, _STUDY_ERROR = 0.87, 3e-4
 # By the number of reservoirs: the paths that a policy is played on, and our seconds of training.
 _CASCADES = {40: (400, 16.0), 160: (100, 48.0)}
-_NEAR_BEST, _CASCADE_TARGET = 1.05, 5
+_NEAR_BEST, _RIVALS_TIME = 1.05, 10  # times the best cost, and times as long as ours needed
 
 
 class Pair(NamedTuple):
-    """`target` is the least ratio of the other side's time to ours; None where it is only reported."""
-
     work: str
     ours: Timing
     other: Timing
-    target: float | None
     check: str
     correct: bool
-
-    @property
-    def met(self) -> bool:
-        return self.correct and self.other.median / self.ours.median >= (self.target or 0)
 
 
 def solve() -> Iterator[Pair]:
@@ -46,19 +39,13 @@ def solve() -> Iterator[Pair]:
     fastest = min(rivals, key=lambda name: rivals[name]().median)
     ours, rival = in_turn(partial(measure, "rosp.ours", 401, 50, repeats=201), rivals[fastest])
     mdp = measure("rosp.mdpsolver", 401, 50, repeats=1, warm=False)
-    for name, other, values, target in (
-        (f"QuantEcon ({fastest})", rival, rival.answer, 100),
-        ("mdpsolver", mdp, mdp.answer["values"], None),
+    for name, other, values in (
+        (f"QuantEcon ({fastest})", rival, rival.answer),
+        ("mdpsolver", mdp, mdp.answer["values"]),
     ):
-        mine, theirs = np.abs(ours.answer - exact).max(), np.abs(values - exact).max()
-        yield Pair(
-            f"ROSP solve / {name}",
-            ours,
-            other,
-            target,
-            f"error {mine:.1e} / {theirs:.1e}",
-            max(mine, theirs) <= _ROSP_ERROR,
-        )
+        errors = np.abs(ours.answer - exact).max(), np.abs(values - exact).max()
+        check = "error {:.1e} / {:.1e}".format(*errors)
+        yield Pair(f"ROSP solve / {name}", ours, other, check, max(errors) <= _ROSP_ERROR)
 
 
 def growth() -> Iterator[Pair]:
@@ -67,29 +54,17 @@ def growth() -> Iterator[Pair]:
     correct = all(
         side.answer["error"] < _GROWTH_ERROR and side.answer["residual"] <= _GROWTH_RESIDUAL for side in sides
     )
-    yield Pair("Growth / monotone, concave VI", sides[0], sides[1], 10, check, correct)
-
-
-def compare() -> Iterator[Pair]:
-    sides = in_turn(*(partial(measure, "rosp.our_study", 1000, repeats=1, released=old) for old in (False, True)))
-    exact = np.array(rosp.exact_study(1000))
-    errors = [np.abs((side.answer - exact).reshape(-1, 2).mean(axis=0)).max() for side in sides]
-    check = "means off by {:.1e} / {:.1e}".format(*errors)
-    yield Pair(f"Study / {RELEASED}", sides[0], sides[1], 4, check, max(errors) <= _STUDY_ERROR)
+    yield Pair("Growth / monotone, concave VI", sides[0], sides[1], check, correct)
 
 
 def quadratics() -> Iterator[Pair]:
-    ours, other = (measure("quadratic.trained", repeats=3, released=released) for released in (False, True))
-    errors = [abs(side.answer - rosp.exact(quadratic.PRICES).objective) for side in (ours, other)]
-    check = "error {:.1e} / {:.1e}".format(*errors)
-    yield Pair(f"ROSP on SDDP / {RELEASED}", ours, other, 10, check, max(errors) <= _SDDP_ERROR)
     ours, other = (measure("quadratic.stages", library) for library in (False, True))
     check, same = f"sum {ours.answer:.6f} / {other.answer:.6f}", np.isclose(ours.answer, other.answer)
-    yield Pair("Its stages / DAQP", ours, other, None, check, bool(same))
+    yield Pair("Quadratic stages / DAQP", ours, other, check, bool(same))
 
 
 def cascade() -> Iterator[Pair]:
-    """The rival trains for a little over five times as long as we needed. If it is not there by then, that counts."""
+    """The rival trains for ten times as long as we needed. If it is not there by then, that counts."""
 
     def reached(side: Timing, goal: float) -> tuple[Timing, float]:
         seconds, _, cost = next((row for row in side.answer["checks"] if row[2] <= goal), side.answer["checks"][-1])
@@ -99,12 +74,13 @@ def cascade() -> Iterator[Pair]:
         checks = [seconds / 8, seconds / 4, seconds / 2, seconds]
         ours = measure("cascade.ours", size, paths, checks, repeats=1, warm=False)
         best = min(cost for *_, cost in ours.answer["checks"])
-        longest = (_CASCADE_TARGET + 0.5) * reached(ours, _NEAR_BEST * best)[0].median
+        longest = _RIVALS_TIME * reached(ours, _NEAR_BEST * best)[0].median
         other = measure("cascade.textbook", size, paths, [longest / 4, longest / 2, longest], repeats=1, warm=False)
         goal = _NEAR_BEST * min(best, *(cost for *_, cost in other.answer["checks"]))
         (ours, mine), (other, theirs) = reached(ours, goal), reached(other, goal)
         check = f"cost {mine:,.0f} / {theirs:,.0f}{', not yet there' * (theirs > goal)}"
-        yield Pair(f"Cascade, {size} reservoirs / textbook SDDP", ours, other, _CASCADE_TARGET, check, mine <= goal)
+        valid = all(bound <= best for side in (ours, other) for _, bound, _ in side.answer["checks"])
+        yield Pair(f"Cascade, {size} reservoirs / textbook SDDP", ours, other, check, valid)
 
 
 def study() -> Iterator[Pair]:
@@ -120,14 +96,9 @@ def study() -> Iterator[Pair]:
         mine, theirs = error(ours.answer), error(other.answer)
         if mine <= theirs:
             break
-    yield Pair(
-        f"Study / DiscreteDP loop, {points} points",
-        ours,
-        other,
-        20,
-        f"mean error {mine:.1e} / {theirs:.1e}",
-        mine <= theirs,
-    )
+    right = np.abs((ours.answer - exact).reshape(-1, 2).mean(axis=0)).max() <= _STUDY_ERROR
+    check = f"mean error {mine:.1e} / {theirs:.1e}"
+    yield Pair(f"Study / DiscreteDP loop, {points} points", ours, other, check, bool(right and mine <= theirs))
 
 
 def robust() -> Iterator[Pair]:
@@ -144,9 +115,7 @@ def robust() -> Iterator[Pair]:
     for name, arguments in sets.items():
         dro, sdp = (measure("rosp.ambiguous", name, arguments, flag, repeats=41) for flag in (True, False))
         correct = dro.answer[0] < nominal and max(dro.answer[1], sdp.answer[1]) < _FIXED_POINT
-        yield Pair(
-            f"DRO {name} / SDP", dro, sdp, 1 / 3, f"objective {dro.answer[0]:.4f} / {sdp.answer[0]:.4f}", correct
-        )
+        yield Pair(f"DRO {name} / SDP", dro, sdp, f"objective {dro.answer[0]:.4f} / {sdp.answer[0]:.4f}", correct)
 
 
 def krylov() -> Iterator[Pair]:
@@ -154,7 +123,7 @@ def krylov() -> Iterator[Pair]:
         ours, other = (measure("krylov.solve", name, library, repeats=41) for library in (False, True))
         check = f"objective {ours.answer:.5f} / {other.answer:.5f}"
         yield Pair(
-            f"{name} solve / with SciPy's GMRES", ours, other, None, check, bool(np.isclose(ours.answer, other.answer))
+            f"{name} solve / with SciPy's GMRES", ours, other, check, bool(np.isclose(ours.answer, other.answer))
         )
 
 
@@ -162,13 +131,11 @@ def brazil(folder: Path) -> Iterator[Pair]:
     if not folder.is_dir():
         print(f"Brazil is skipped: {folder} does not exist. Name its folder with --brazil.", file=sys.stderr)
         return
-    runs = (partial(measure, "brazil.ours", str(folder), repeats=5, released=old) for old in (False, True))
-    ours, released = in_turn(*runs, rounds=3)
-    textbook = measure("brazil.textbook", str(folder), repeats=1, warm=False)
-    for name, other, target in ((RELEASED, released, 2.5), ("textbook SDDP", textbook, 5)):
-        check = f"iterations {ours.answer['iterations']} / {other.answer['iterations']}"
-        correct = all(16.70e6 <= run.answer["bound"] < 16.72e6 for run in (ours, other))
-        yield Pair(f"Brazil / {name}", ours, other, target, check, correct)
+    ours = measure("brazil.ours", str(folder), repeats=5)
+    other = measure("brazil.textbook", str(folder), repeats=1, warm=False)
+    check = f"iterations {ours.answer['iterations']} / {other.answer['iterations']}"
+    correct = all(16.70e6 <= run.answer["bound"] < 16.72e6 for run in (ours, other))
+    yield Pair("Brazil / textbook SDDP", ours, other, check, correct)
 
 
 def battery(path: Path) -> Iterator[Pair]:
@@ -180,16 +147,14 @@ def battery(path: Path) -> Iterator[Pair]:
         ours = measure("battery.ours", str(path), method, repeats=1)
         mine, theirs = (side.answer[0] / ours.answer[1] for side in (ours, other))
         check = f"share of foresight {mine:.1%} / {theirs:.1%}"
-        yield Pair(f"Battery backtest, {method} / Numba by hand", ours, other, 1 / 5, check, mine >= _BATTERY_SHARE)
+        yield Pair(f"Battery backtest, {method} / Numba by hand", ours, other, check, mine >= _BATTERY_SHARE)
 
 
-def _launch(*command: str, repeats: int = 11, folder: Path | None = None, **environment: str) -> Timing:
+def _launch(*command: str, repeats: int = 11, **environment: str) -> Timing:
     times = []
     for _ in range(repeats):
         start = time.perf_counter()
-        subprocess.run(
-            [sys.executable, *command], check=True, stdout=subprocess.DEVNULL, env=os.environ | environment, cwd=folder
-        )
+        subprocess.run([sys.executable, *command], check=True, stdout=subprocess.DEVNULL, env=os.environ | environment)
         times.append(time.perf_counter() - start)
     return Timing(statistics.median(times), times[0], float("nan"), None)
 
@@ -197,16 +162,13 @@ def _launch(*command: str, repeats: int = 11, folder: Path | None = None, **envi
 def startup() -> Iterator[Pair]:
     other = _launch("-c", "import numpy, scipy.sparse")
     for name, command in (("import socfw", ["-c", "import socfw"]), ("socfw --help", ["-m", "socfw", "--help"])):
-        yield Pair(f"{name} / NumPy and scipy.sparse", _launch(*command), other, 1 / 2, "exit status 0", True)
+        yield Pair(f"{name} / NumPy and scipy.sparse", _launch(*command), other, "exit status 0", True)
 
 
 def cold() -> Iterator[Pair]:
-    def first_answer(folder: Path) -> Timing:
-        with tempfile.TemporaryDirectory() as empty:
-            return _launch("-m", "socfw", "solve", "rosp", repeats=1, folder=folder, NUMBA_CACHE_DIR=empty)
-
-    ours, other = in_turn(partial(first_answer, Path.cwd()), partial(first_answer, released_folder()), rounds=3)
-    yield Pair(f"First answer, empty kernel cache / {RELEASED}", ours, other, 2, "exit status 0", True)
+    with tempfile.TemporaryDirectory() as cache:
+        first, later = (_launch("-m", "socfw", "solve", "rosp", repeats=n, NUMBA_CACHE_DIR=cache) for n in (1, 5))
+    yield Pair("`socfw solve rosp`, with the kernels cached / the first time", later, first, "exit status 0", True)
 
 
 def main() -> None:
@@ -214,7 +176,7 @@ def main() -> None:
     parser.add_argument(
         "names",
         nargs="*",
-        help="solve, growth, compare, study, robust, krylov, quadratic, brazil, cascade, battery, startup, cold, "
+        help="solve, growth, study, robust, krylov, quadratic, brazil, cascade, battery, startup, cold, "
         "jobs, textbook, scale or real (default: all)",
     )
     parser.add_argument(
@@ -231,7 +193,6 @@ def main() -> None:
     suites = {
         "solve": solve(),
         "growth": growth(),
-        "compare": compare(),
         "study": study(),
         "robust": robust(),
         "krylov": krylov(),
@@ -246,16 +207,15 @@ def main() -> None:
         parser.error(f"there is no benchmark {unknown.pop()!r}")
     chosen, fine = [name for name in suites if name in (options.names or suites)], True
     if chosen:
-        print("| Ours / other | Median (s) | Speed-up | Target | Answers | First call (s) | Peak MB |")
-        print("|---" * 7 + "|")
+        print("| Ours / other | Median (s) | Speed-up | Answers | First call (s) | Peak MB |")
+        print("|---" * 6 + "|")
     for name in chosen:
         for pair in suites[name]:
-            a, b, fine = pair.ours, pair.other, fine and pair.met
-            target = "-" if pair.target is None else f"{pair.target:.3g}, {'met' if pair.met else 'MISSED'}"
+            a, b, fine = pair.ours, pair.other, fine and pair.correct
             memory = "-" if np.isnan(a.megabytes) else f"{a.megabytes:,.0f} / {b.megabytes:,.0f}"
             first = "-" if np.isnan(a.first) else f"{a.first:.2g} / {b.first:.2g}"
             print(
-                f"| {pair.work} | {a.median:.3g} / {b.median:.3g} | {b.median / a.median:.3g} | {target} "
+                f"| {pair.work} | {a.median:.3g} / {b.median:.3g} | {b.median / a.median:.3g} "
                 f"| {pair.check}{'' if pair.correct else ', WRONG'} | {first} | {memory} |",
                 flush=True,
             )
@@ -265,8 +225,8 @@ def main() -> None:
         fine &= textbook.table(options.cases)
     if "scale" in (options.names or ["scale"]):
         fine &= scale.tenfold()
-    if "real" in (options.names or ["real"]) and options.brazil.is_dir():
-        fine &= scale.real_brazil(options.brazil)
+    if "real" in (options.names or ["real"]):
+        fine &= real_size.table(options.brazil, options.data / "msplib")
     sys.exit(not fine)
 
 

@@ -21,9 +21,7 @@ def ours(folder: str) -> Callable[[int], Any]:
         start = time.perf_counter()
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", socfw.SocfwWarning)
-            history = socfw.solve(
-                problem, problem.inflows(), socfw.SDP(), socfw.SDDP(iterations=650, seed=seed)
-            ).history
+            history = socfw.solve(problem, problem.inflows(), socfw.SDP(), socfw.SDDP(iterations=60, seed=seed)).history
         reached = int(np.flatnonzero(history[:, 1] >= TARGET)[0])
         # All the time of the call counts, less the iterations after the target.
         seconds = time.perf_counter() - start - (history[-1, 0] - history[reached, 0])
@@ -91,22 +89,5 @@ def textbook(folder: str) -> Callable[[int], Any]:
                 slope, value = slope / len(system.inflows), value / len(system.inflows)
                 months[month - 1].addRow(value - slope @ state, np.inf, 5, np.arange(5), np.r_[-slope, 1.0])
             count += 1
-
-    return work
-
-
-def at_real_size(folder: str, cyclic: bool, iterations: int) -> Callable[[int], Any]:
-    """Autoregressive inflows, over 120 stages or on a cycle of twelve months."""
-    warnings.simplefilter("ignore", socfw.SocfwWarning)
-    problem = problems.MultiReservoir(folder, stages=12 if cyclic else 120)
-    if cyclic:
-        problem.horizon = socfw.Periodic(12)  # type: ignore[misc]
-    process = socfw.Autoregression(season="month", form="multiplicative").fit(problem.history())
-
-    def work(seed: int) -> dict[str, Any]:
-        start = time.perf_counter()
-        solution = socfw.solve(problem, process, socfw.SDP(), socfw.SDDP(iterations=iterations, seed=seed))
-        seconds, simulated = time.perf_counter() - start, solution.simulated_value(paths=1000)
-        return {"seconds": seconds, "bound": solution.objective, "cost": simulated.mean, "interval": simulated.interval}
 
     return work

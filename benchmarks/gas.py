@@ -31,6 +31,9 @@ _AHEAD = np.arange(len(DAYS))
 LOADS = np.column_stack([1 + 0 * _AHEAD, LONG + 0 * _AHEAD, SEASONAL * np.cos(2 * np.pi * (_AHEAD + 83) / 365.25)])
 VARIANCES = np.vstack([np.zeros(3), np.cumsum((SHOCKS * DECAY ** _AHEAD[:-1, None]) ** 2, axis=0)])
 FIRST_SALE = float(np.interp(INITIAL, LEVELS, MOST_OUT))
+#: By the number of factors, `by_hand` on fine grids: with 2,801 levels and 61 knots; and with 701 levels and
+#: (41, 3, 21) knots, plus the 13 that one factor gains from there.
+CONVERGED = {1: 77_340, 3: 78_385}
 
 
 def cavern(factors: int) -> Any:
@@ -75,11 +78,16 @@ def process(factors: int) -> Any:
 
 
 def ours(factors: int) -> Callable[[int], list[float]]:
-    """The cavern's value, on default options."""
+    """The cavern's value and its error, on default options."""
     import socfw
 
     problem, prices = cavern(factors), process(factors)
-    return lambda _: [socfw.solve(problem, prices).objective]
+
+    def work(_: int) -> list[float]:
+        solution = socfw.solve(problem, prices)
+        return [solution.objective, solution.error]
+
+    return work
 
 
 @njit(cache=True, fastmath=True)

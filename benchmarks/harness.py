@@ -1,19 +1,15 @@
 """Runs one side of a pair in a process of its own, so that start-up time and peak memory are its own."""
 
 import importlib
-import io
 import json
 import resource
 import statistics
 import subprocess
 import sys
-import tarfile
 import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
-
-RELEASED = "90df58b"
 
 
 class Timing(NamedTuple):
@@ -25,25 +21,12 @@ class Timing(NamedTuple):
     answer: Any
 
 
-def released_folder() -> Path:
-    """The released commit, unpacked from git's history. It keeps its own compiled kernels."""
-    root = Path(__file__).resolve().parents[1]
-    folder = root / "build" / RELEASED
-    if not folder.is_dir():
-        command = ["git", "archive", RELEASED, "socfw", "problems"]
-        with tarfile.open(fileobj=io.BytesIO(subprocess.check_output(command, cwd=root))) as archive:
-            archive.extractall(folder, filter="data")
-    return folder
-
-
-def measure(side: str, *arguments: Any, repeats: int = 7, warm: bool = True, released: bool = False) -> Timing:
+def measure(side: str, *arguments: Any, repeats: int = 7, warm: bool = True) -> Timing:
     """`side` names a function, as "module.function", that sets up and returns the work to time.
 
     The work takes the number of the repeat. With `warm` it runs once more first, untimed.
-    With `released`, it runs on the released socfw.
     """
-    folder = str(released_folder()) if released else None
-    command = [sys.executable, "-m", "benchmarks.harness", json.dumps([side, arguments, repeats, warm, folder])]
+    command = [sys.executable, "-m", "benchmarks.harness", json.dumps([side, arguments, repeats, warm])]
     return Timing(*json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout.splitlines()[-1]))
 
 
@@ -62,8 +45,7 @@ def _peak_megabytes() -> float:
 
 def _main() -> None:
     began = time.perf_counter()
-    side, arguments, repeats, warm, folder = json.loads(sys.argv[1])
-    sys.path[:0] = [folder] if folder else []
+    side, arguments, repeats, warm = json.loads(sys.argv[1])
     module, function = side.split(".")
     work = getattr(importlib.import_module(f"benchmarks.{module}"), function)(*arguments)
     times, first = [], 0.0
@@ -73,8 +55,6 @@ def _main() -> None:
         # Work that must stop at a target reports its own time.
         times.append(answer["seconds"] if isinstance(answer, dict) else time.perf_counter() - start)
         first = first or time.perf_counter() - began
-    if folder and not str(sys.modules["socfw"].__file__).startswith(folder):
-        raise RuntimeError(f"This socfw is not the one in {folder}.")
     print("\n" + json.dumps([statistics.median(times[warm:]), first, _peak_megabytes(), answer]))
 
 

@@ -1,4 +1,4 @@
-"""Quadratic stages: ROSP on SDDP, and its stage with its cuts in our kernel and in DAQP."""
+"""Quadratic stages: ROSP's stage with SDDP's cuts, in our kernel and in DAQP."""
 
 from collections.abc import Callable
 from typing import Any
@@ -11,10 +11,6 @@ from .models import Storage
 
 PRICES = [0.4, 0.7, 1.1, 2.6]
 _EQUALITY = 5  # DAQP's code
-
-
-def trained() -> Callable[[int], Any]:
-    return lambda seed: socfw.solve(Storage(), PRICES, socfw.SDP(), socfw.SDDP(seed=seed)).objective
 
 
 def stages(library: bool) -> Callable[[int], Any]:

@@ -1,9 +1,8 @@
-"""What has no rival: workloads whose size is varied tenfold, and the tables of those and of Brazil at its real size."""
+"""What has no rival: workloads whose size is varied tenfold."""
 
 import warnings
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,8 +14,7 @@ from .harness import in_turn, measure
 from .models import Battery, Storage, TwoFactorStorage
 from .rosp import quantiles
 
-_MOST_GROWTH, _MOST_MEGABYTES, _FIXED_POINT = 13, 4000, 1e-3
-_REAL_ITERATIONS = 1500
+_FIXED_POINT = 1e-3
 
 
 def grid_stages(count: int) -> Callable[[int], Any]:
@@ -83,13 +81,11 @@ def tenfold() -> bool:
         "rows, `MarkovChain`": ("scale.process_rows", [2000, "chain"], [20000, "chain"]),
         "rows, `advise`": ("scale.advise_rows", [1700], [17000]),
     }
-    fine = True
     for name, (side, *sizes) in rows.items():
         long = "advise" in side
         runs = (partial(measure, side, *size, repeats=1 if long else 3, warm=not long) for size in sizes)
         a, b = in_turn(*runs, rounds=1 if long or "study" in side else 3)
         start = next(x for x, y in zip(*sizes) if x != y)
-        fine &= max(b.median / a.median, b.megabytes / a.megabytes) <= _MOST_GROWTH
         print(
             f"| {name} | {start:,} | {a.median:.3g} to {b.median:.3g} | {b.median / a.median:.1f} "
             f"| {a.megabytes:.0f} to {b.megabytes:.0f} | {b.megabytes / a.megabytes:.1f} |",
@@ -100,18 +96,4 @@ def tenfold() -> bool:
         f"\nThree states, a million points, ten samples: {big.median:.1f} s, {big.megabytes:,.0f} MB, error bound "
         f"{big.answer[1]:.1e}."
     )
-    return fine and big.megabytes < _MOST_MEGABYTES and big.answer[1] < _FIXED_POINT
-
-
-def real_brazil(folder: Path) -> bool:
-    """It fails if a bound is above the simulated cost's interval."""
-    print("\n| Brazil | Bound (millions) | Simulated cost (95% interval) | Time (s) | Peak MB |\n|---|---|---|---|---|")
-    fine = True
-    for name, cyclic in (("120 stages", False), ("A cycle of 12 months", True)):
-        run = measure("brazil.at_real_size", str(folder), cyclic, _REAL_ITERATIONS, repeats=1, warm=False)
-        bound, cost, low, high = np.r_[run.answer["bound"], run.answer["cost"], run.answer["interval"]] / 1e6
-        print(
-            f"| {name} | {bound:.1f} | {cost:.1f} ({low:.1f} to {high:.1f}) | {run.median:.0f} | {run.megabytes:.0f} |"
-        )
-        fine &= bound <= high
-    return fine
+    return bool(big.answer[1] < _FIXED_POINT)

@@ -8,7 +8,7 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from functools import cache
 from typing import Any, TypeVar
 
@@ -71,7 +71,10 @@ def split(work: Callable[[int, int], T], total: int, block: int) -> list[T]:
 
 
 def each(work: Callable[..., T], *arguments: Sequence[Any]) -> list[T]:
-    """As `map`, with the calls on threads."""
+    """As `map`, with the calls on threads, each of which sees the caller's time limit."""
     first, *calls = zip(*arguments)
-    others = [_pool(os.getpid()).submit(work, *call) for call in calls]
-    return [work(*first), *(job.result() for job in others)]
+    others = [_pool(os.getpid()).submit(copy_context().run, work, *call) for call in calls]
+    try:
+        return [work(*first), *(job.result() for job in others)]
+    finally:
+        wait(others)

@@ -208,3 +208,8 @@ def test_minutes_are_not_taken_for_hours(run):
 def test_help_shows_no_python_types(run, command):
     code, out, _ = run(f"{command} --help")
     assert code == 0 and "--help" in out and "<" not in out
+
+
+def test_an_instance_of_msplib_is_solved(run, shared):
+    code, out, _ = run(f"solve {shared / 'msplib' / '14.problem.json.gz'} --json")
+    assert code == 0 and json.loads(out)["objective"] == pytest.approx(210)

@@ -8,7 +8,6 @@ import pytest
 from scipy.optimize import linprog
 
 import socfw
-from socfw.cli import main
 
 PRICES = [[3.0], [2.0, 5.0], [1.0, 6.0]]
 INDEPENDENT, MARKOV = [[0.3, 0.7], [0.3, 0.7]], [[0.9, 0.1], [0.2, 0.8]]
@@ -130,8 +129,3 @@ def test_a_missing_value_is_warned_of_and_a_missing_lattice_is_named(tmp_path):
     (tmp_path / "shop.lattice.json").unlink()
     with pytest.raises(socfw.SocfwError, match="no shop.lattice.json or"):
         socfw.read_mspformat(path)
-
-
-def test_the_command_solves_an_instance_of_the_library(shared, capsys):
-    main(["solve", str(shared / "msplib" / "14.problem.json.gz"), "--json"])
-    assert json.loads(capsys.readouterr().out)["objective"] == pytest.approx(210)

@@ -1,12 +1,13 @@
 """SDDP's backward pass: add an optimality cut at each trial state, or a feasibility cut at a hopeless one."""
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
-from ... import timing
+from ... import threads, timing
 from ...ambiguity.moves import ROOT, outlook
 from ...arrays import Array
 from ...errors import SocfwError
@@ -39,7 +40,7 @@ class BackwardPass:
         self.tours = [tour(belief.atoms) for belief in beliefs]
         self.negligible = 0.0  # a cut that gains less is not worth a row
         self.noticeable = 0.0  # residuals below this cannot add up to much of the accuracy
-        self.work = 0  # states cut at so far, with each batch as a few
+        self._work = [0] * len(cuts)  # by node, so that threads need not share a count
         self.unsolved: Unsolved | None = None  # the last stage that had no finite optimum
         successors = model.graph.successors
         self.parents: list[list[int]] = [[] for _ in successors]
@@ -49,6 +50,11 @@ class BackwardPass:
         self.same_successors = with_same_successors(model.graph)
         # The nodes that have a future, last first.
         self.nodes = [n for n in model.graph.backward_order or range(len(cuts))[::-1] if successors[n]]
+
+    @property
+    def work(self) -> int:
+        """The states cut at so far, with each batch as a few."""
+        return sum(self._work)
 
     def solve(self, node: int, state: Array) -> Answers:
         """The node's stage at this state, under every atom."""
@@ -79,27 +85,45 @@ class BackwardPass:
             value, slope = value + float(part @ answers[child].values), slope + part @ answers[child].slopes
         return value, slope
 
-    def run(self, trail: Trail, followers: Sequence[Array] = ()) -> float:
+    def run(self, trail: Trail, followers: Mapping[int, Array] | None = None, blocks: Sequence[range] = ()) -> float:
         """Cut at each state, last first. Returns the most that a cut rose by: infinite for a feasibility cut.
 
-        `followers` are the states of the batch's paths, along the trail's first nodes.
+        `followers` are the states of the batch's paths, by the trail's step. Each of the `blocks` has a thread.
         """
-        worst, settled = 0.0, set()
-        for step, (node, state) in reversed(list(enumerate(trail))):
+        gains, settled, rng = dict[int, float](), set(), self.forward.rng
+        if blocks:
+            for found in threads.each(partial(self._in_block, trail, followers or {}), blocks, rng.spawn(len(blocks))):
+                gains |= found
+        for step in sorted(set(range(len(trail))) - gains.keys(), reverse=True):
             timing.check()
+            node, state = trail[step]
             if (key := (node, place(state))) not in settled:
-                gain = self.improve(node, state)
-                worst = max(worst, gain)
-                if not gain:
+                gains[step] = self.improve(node, state)
+                if not gains[step]:
                     settled.add(key)
-            if self.batch and step < len(followers):
-                self.batch.cut(self.layers[node], followers[step], self.negligible)
-                self.work += BATCH_EFFORT - 1
-        return worst
+            self._cut_batch(node, (followers or {}).get(step), rng)
+        return max(gains.values(), default=0.0)
+
+    def _in_block(
+        self, trail: Trail, followers: Mapping[int, Array], steps: range, rng: np.random.Generator
+    ) -> dict[int, float]:
+        """The gains by step. It stops at a failure, since a feasibility cut may reach back into another block."""
+        gains = {}
+        with suppress(Hopeless, Unsolved):
+            for step in reversed(steps):
+                timing.check()
+                gains[step] = self._cut(*trail[step])
+                self._cut_batch(trail[step][0], followers.get(step), rng)
+        return gains
+
+    def _cut_batch(self, node: int, states: Array | None, rng: np.random.Generator) -> None:
+        if self.batch and states is not None:
+            self.batch.cut(self.layers[node], states, self.negligible, rng)
+            self._work[node] += BATCH_EFFORT - 1
 
     def _cut(self, node: int, state: Array) -> float:
         """Offer an optimality cut to each node of this one's layer."""
-        self.work += 1
+        self._work[node] += 1
         layer = self.layers[node]
         answers = {child: self.solve(child, state) for child in self.model.graph.successors[node]}
         try:

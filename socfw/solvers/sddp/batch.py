@@ -6,10 +6,13 @@ those states, and a `DualPool` bounds the rest. They are valid but not tight, so
 """
 
 from contextlib import suppress
+from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
+from ... import threads
 from ...arrays import Array
 from ...programs.lowering.stage import Numbers
 from ...programs.resolver import Answers
@@ -35,13 +38,14 @@ class Batch:
     def __init__(self, forward: ForwardPass) -> None:
         self.forward, self.cuts, self.beliefs = forward, forward.cuts, forward.beliefs
         self.pools: dict[int, DualPool] = {}
+        self._passed: dict[int, Array] = {}  # by step, the states of the last pass
         for node, (held, numbers) in enumerate(zip(self.cuts, forward.numbers)):
             if held.resolver.pivoting and (features := features_of(held.program, numbers, held.resolver.width)):
                 self.pools[node] = DualPool(features, forward.model.states.size)
 
-    def _draws(self, node: int, count: int) -> Array:
+    def _draws(self, node: int, count: int, rng: np.random.Generator) -> Array:
         """Atoms, spread evenly over their chances and in a random order."""
-        rng, chances = self.forward.rng, self.forward.sampling[node]
+        chances = self.forward.sampling[node]
         atoms = chances.cumsum().searchsorted((rng.permutation(count) + rng.random()) / count)
         return np.minimum(atoms, len(chances) - 1)
 
@@ -51,21 +55,30 @@ class Batch:
         order = np.argsort(states.sum(axis=1) + noises.sum(axis=1))  # so that one basis nearly suits the next case
         return self.cuts[node].solve(states, noises, numbers, order=order, **options), order
 
-    def follow(self, trail: Trail, passes: int) -> list[Array]:
-        """The states to cut at, at the trail's nodes, after so many passes. They end at a stage that has no optimum."""
-        forward, found = self.forward, list[Array]()
-        count = min(_PATHS_A_STATE * forward.model.states.size, _MOST_PATHS)
+    def follow(self, trail: Trail, passes: int, blocks: list[range]) -> dict[int, Array]:
+        """The states to cut at, by the trail's step, after so many passes. Each of the `blocks` has a thread."""
+        model, rng = self.forward.model, self.forward.rng
+        count = min(_PATHS_A_STATE * model.states.size, _MOST_PATHS)
+        self._passed[-1], firsts = np.tile(model.states.initial, (count, 1)), [block.start for block in blocks]
+        firsts = firsts if firsts and all(first - 1 in self._passed for first in firsts) else [0]
+        parts = [range(*ends) for ends in pairwise([*firsts, len(trail)])]
+        found = threads.each(partial(self._along, trail), parts, rng.spawn(len(parts)))
+        self._passed = {step: states for part in found for step, states in part.items()}
         scattered = round(count * _STILL_SCATTERED**passes)
-        states = np.tile(forward.model.states.initial, (count, 1))
+        return {step: self._scattered(states, scattered) for step, states in self._passed.items()}
+
+    def _along(self, trail: Trail, steps: range, rng: np.random.Generator) -> dict[int, Array]:
+        """The paths end at a stage that has no optimum."""
+        forward, found, states = self.forward, {}, self._passed[steps.start - 1]
         runaway = runaway_size(forward.model, forward.largest_noise, self.cuts[0].sizes)
         with suppress(Hopeless, Unsolved):
-            for node, _ in trail:
-                held = self.cuts[node]
-                ties = held.usual_slopes() if forward.wide else None
-                states = self._solve(node, states, self._draws(node, count), ties=ties)[0].points[:, held.program.next]
+            for step in steps:
+                held = self.cuts[node := trail[step][0]]
+                atoms, ties = self._draws(node, len(states), rng), held.usual_slopes() if forward.wide else None
+                states = self._solve(node, states, atoms, ties=ties)[0].points[:, held.program.next].copy()
                 if np.abs(states).max() > runaway:
                     break
-                found.append(self._scattered(states, scattered))
+                found[step] = states
         return found
 
     def _scattered(self, states: Array, count: int) -> Array:
@@ -79,13 +92,13 @@ class Batch:
             states[:count, steered] = low[steered] + levels.clip(0, 1) * (high - low)[steered]
         return states
 
-    def cut(self, layer: Layer, states: Array, negligible: float) -> None:
+    def cut(self, layer: Layer, states: Array, negligible: float, rng: np.random.Generator) -> None:
         """Offer each of the layer's nodes a cut at each state."""
         if not all(child in self.pools for child in layer.children):
             return
         repeated = states.repeat(_SOLVED, axis=0)
         for child in layer.children:
-            pool, atoms = self.pools[child], self._draws(child, len(repeated))
+            pool, atoms = self.pools[child], self._draws(child, len(repeated), rng)
             with suppress(Hopeless, Unsolved):  # the pass's own path finds the feasibility cuts
                 answers, order = self._solve(child, repeated, atoms, priced=pool.features.items)
                 pool.add(repeated, atoms, answers.values, answers.slopes, order)

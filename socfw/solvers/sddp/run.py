@@ -84,11 +84,10 @@ class Run:
 
     def _passes(self) -> Gains:
         workers = None if self.trainer.cuts[0].whole else self.workers
-        for held in self.trainer.cuts:
-            held.resolver.jobs = self.options.threads
         if workers:
             workers.begin(self.trainer, [self.options.seed, len(self.history), 3])
-        gains = self.trainer.iterate(len(self.history) if self._relaxing else len(self.stopping.gains))
+        count = len(self.history) if self._relaxing else len(self.stopping.gains)
+        gains = self.trainer.iterate(count, self.options.threads)
         if workers:
             workers.merge(self.trainer)
         return gains

@@ -51,8 +51,9 @@ class SDDP(Solver):
         bound: A value that no cost-to-go can beat. It is never needed, and is refused if training proves it false.
         resume: An earlier SDDP solution to go on from, for the same problem, data and method.
         progress: Whether to show the bound as it moves.
-        jobs: The threads that share each stage's outcomes; with a `client`, the passes that workers add to each
-            iteration. One seed and one number of jobs give one result. By default 1, or one for each worker.
+        jobs: The threads that share a long path's stages, or else each stage's outcomes; with a `client`, the passes
+            that workers add to each iteration. One seed and one number of jobs give one result. By default 1, or one
+            for each worker.
         client: A Dask client, for a large system.
         checkpoint: A file in which the cuts are kept as training goes. If it exists, training goes on from it, and
             `iterations` and `time_limit` count what it holds.

@@ -15,6 +15,7 @@ from ...arrays import Array
 from ...model.model import Model
 from .backward import BackwardPass
 from .batch import BATCH_EFFORT, Batch
+from .blocks import blocks_of
 from .bounds.first_bounds import reachable_boxes
 from .bounds.gap import objective_scale, rounding_error
 from .conflict import no_feasible_policy, require_finite_cost
@@ -95,7 +96,7 @@ class Trainer:
         self.backward.noticeable = _UNNOTICED * self.model.accuracy * self.scale / self.model.duration
         return bound
 
-    def iterate(self, count: int) -> Gains:
+    def iterate(self, count: int, jobs: int = 1) -> Gains:
         """One forward and backward pass, then perhaps some to explore.
 
         A policy meets noises that a forecast never shows, and is asked about states that training
@@ -107,7 +108,10 @@ class Trainer:
         self.cost_sizes.append(costs)
         self.state_sizes.append(np.abs([start, *(state for _, state in trail)]).max(axis=0))
         self.cuts[0].sizes[:] = np.median(self.state_sizes, axis=0)
-        gain, explored = self._cut_on_path(trail, self._followers(trail, count)), 0.0
+        blocks = [] if self.model.has_integers else blocks_of(trail, self.backward.layers, jobs)
+        for held in self.cuts if jobs > 1 else ():
+            held.resolver.jobs = 1 if blocks else jobs
+        gain, explored = self._cut_on_path(trail, self._followers(trail, count, blocks), blocks), 0.0
         self._last_gain, self.effort = gain, self.effort + (BATCH_EFFORT if self.backward.batch else 1)
         with suppress(Unsolved):
             if self.forecasts:
@@ -129,17 +133,17 @@ class Trainer:
     def _batch(self) -> Batch:
         return Batch(self.forward)
 
-    def _followers(self, trail: Trail, count: int) -> list[Array]:
+    def _followers(self, trail: Trail, count: int, blocks: list[range]) -> dict[int, Array]:
         """The states of a batch of further paths, while cuts still gain enough to matter."""
         wanted = self._uncertain and self._last_gain > self.backward.noticeable and not self.model.has_integers
         self.backward.batch = self._batch if wanted and self._batch.pools else None
-        return self._batch.follow(trail, count) if self.backward.batch else []
+        return self._batch.follow(trail, count, blocks) if self.backward.batch else {}
 
-    def _cut_on_path(self, trail: Trail, followers: list[Array]) -> float:
+    def _cut_on_path(self, trail: Trail, followers: dict[int, Array], blocks: list[range]) -> float:
         """The backward pass along the policy's own path. Raises `InfeasibleError` if an infinite cost is forced."""
         self.backward.unsolved = None
         try:
-            gain = self.backward.run(trail, followers)
+            gain = self.backward.run(trail, followers, blocks)
         except Unsolved as error:
             require_finite_cost(error, *self._reachable[error.node])
             raise

@@ -87,7 +87,7 @@ def test_a_batch_needs_far_fewer_passes_on_a_long_horizon(monkeypatch):
         outcomes(20),
     )
     batched = socfw.solve(problem, data, solver=SDDP(iterations=3)).objective
-    monkeypatch.setattr(Trainer, "_followers", lambda *_: [])
+    monkeypatch.setattr(Trainer, "_followers", lambda *_: {})
     assert socfw.solve(problem, data, solver=SDDP(iterations=8)).objective < batched
 
 
@@ -139,3 +139,21 @@ def test_forgetting_visited_states_changes_no_cut_in_use():
     assert held.heights(states) == pytest.approx(1900 + (states**2).sum(axis=1))
     held.select(np.flatnonzero(held.loaded))
     assert held.solve(states, outcomes(32)).values == pytest.approx(before)
+
+
+@pytest.mark.parametrize("last", [0, 5])
+def test_blocks_of_stages_on_threads_give_one_valid_answer(last):
+    # A final level that takes many stages to reach makes states hopeless in both blocks.
+    problem = build(
+        horizon=socfw.Finite(30),
+        noises=("demand",),
+        states={"stock": State(0, 6, initial=0)},
+        controls={"make": Control(0, 2.2), "buy": Control(0, 0.1)},
+        transition=lambda s: {"stock": s.stock + s.make + s.buy - s.demand},
+        constraints=lambda s: [s.next.stock >= last * (s.node == 29)],
+        objective=lambda s: (1 + s.node % 3) * s.make + 9 * s.buy + 0.1 * s.stock,
+    )
+    runs = [socfw.solve(problem, [0.5, 1, 2], solver=SDDP(jobs=2, iterations=25)) for _ in range(2)]
+    exact = socfw.solve(problem, [0.5, 1, 2], solver=socfw.Grid(points=61)).objective  # every kink is a tenth
+    assert np.array_equal(runs[0].history[:, 1], runs[1].history[:, 1])
+    assert exact * (1 - 2e-3) < runs[0].objective <= exact * (1 + 1e-8)

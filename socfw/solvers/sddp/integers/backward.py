@@ -45,7 +45,7 @@ class IntegerBackwardPass(BackwardPass):
         if not held.whole:
             return super()._cut(node, state)
         timing.check()
-        self.work += 1
+        self._work[node] += 1
         state = held.rounded(state)
         before = held.lowest(state)[0]
         if before == np.inf:
