@@ -26,7 +26,7 @@ from .layers import Layer
 _PATHS_A_STATE, _MOST_PATHS = 8, 32
 #: An iteration with a batch costs about as much as this many without.
 BATCH_EFFORT = 4
-_SOLVED = 2  # atoms at each state
+_MOST_SOLVED = 4  # atoms at each state. In all, the batch solves about as many as the pass's own path.
 # The first policies spend all that they have, so their states teach little. All are moved elsewhere in the first pass,
 # and this share as many in each next one. Around a common level, states vary by this share of their ranges.
 _STILL_SCATTERED, _SCATTER = 0.8, 0.25
@@ -96,8 +96,8 @@ class Batch:
         """Offer each of the layer's nodes a cut at each state."""
         if not all(child in self.pools for child in layer.children):
             return
-        repeated = states.repeat(_SOLVED, axis=0)
         for child in layer.children:
+            repeated = states.repeat(min(len(self.beliefs[child].atoms) // len(states), _MOST_SOLVED) or 1, axis=0)
             pool, atoms = self.pools[child], self._draws(child, len(repeated), rng)
             with suppress(Hopeless, Unsolved):  # the pass's own path finds the feasibility cuts
                 answers, order = self._solve(child, repeated, atoms, priced=pool.features.items)
