@@ -336,7 +336,8 @@ def decide(
         ),
     ] = None,
     problem: Annotated[
-        str | None, Option(metavar="PROBLEM", help="The problem, if it is not a registered one: file.py:Class.")
+        str | None,
+        Option(metavar="PROBLEM", help="The problem, if it is not a registered one: file.py:Class, or its JSON file."),
     ] = None,
     process: Annotated[
         str | None,

@@ -100,7 +100,10 @@ def test_integers_a_reward_and_clashing_names(tmp_path):
     [
         (lambda p, n: p["variables"][0].update(type="SEMICONTINUOUS"), "SEMICONTINUOUS"),
         (lambda p, n: p["variables"][0].update(quadratic=[1]), "field 'quadratic'"),
-        (lambda p, n: p["variables"][0].update(obj=[{"ADD": 1}, {"POW": 2}]), "'POW' is not supported"),
+        (
+            lambda p, n: p["variables"][0].update(obj=[{"ADD": 1}, {"POW": 2}]),
+            "'order' of stage 0, in obj.*'POW' is not supported",
+        ),
         (lambda p, n: p["variables"][0].update(obj=[1, 2]), "formula"),
         (lambda p, n: p["variables"][0].update(obj=["cost"]), "random name 'cost'"),
         (lambda p, n: p["variables"][0].update(obj=[float("nan")]), "nan"),
@@ -129,3 +132,10 @@ def test_a_missing_value_is_warned_of_and_a_missing_lattice_is_named(tmp_path):
     (tmp_path / "shop.lattice.json").unlink()
     with pytest.raises(socfw.SocfwError, match="no shop.lattice.json or"):
         socfw.read_mspformat(path)
+
+
+def test_a_conflict_names_the_files_constraint(tmp_path):
+    problem, lattice = documents()
+    problem["constraints"].append(row("GEQ", [6.0], ("stock", 2, 1.0)) | {"name": "full"})
+    with pytest.raises(socfw.InfeasibleError, match="full #3"):
+        socfw.solve(*socfw.read_mspformat(written(tmp_path, problem, lattice)), solver=socfw.SDDP())

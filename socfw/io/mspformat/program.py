@@ -27,6 +27,7 @@ class Variable(NamedTuple):
 class Constraint(NamedTuple):
     """Each term is (variable, how many stages ago, coefficient)."""
 
+    name: str
     terms: list[tuple[str, int, Formula]]
     relation: str
     side: Formula
@@ -66,10 +67,10 @@ def _formula(given: Any) -> Formula:
     if len(given) == 1 and not isinstance(given[0], dict):
         return _formula(given[0])
     if not given or not all(isinstance(step, dict) and len(step) == 1 for step in given):
-        raise SocfwError(f"The formula {given!r} is not understood: each step must be one ADD or one MUL.")
+        raise SocfwError(f"the formula {given!r} is not understood: each step must be one ADD or one MUL.")
     steps = tuple((operation, _formula(operand)) for step in given for operation, operand in step.items())
     if unknown := {operation for operation, _ in steps} - {"ADD", "MUL"}:
-        raise SocfwError(f"The operation {min(unknown)!r} is not supported: only ADD and MUL are.")
+        raise SocfwError(f"the operation {min(unknown)!r} is not supported: only ADD and MUL are.")
     return steps if any(_names(steps)) else float(value_of(steps, {}))
 
 
@@ -88,9 +89,13 @@ def value_of(formula: Formula, noises: Mapping[str, Any]) -> Any:
     return value
 
 
-def _coefficient(given: Any, title: str) -> Formula:
-    if isinstance(formula := _formula(given), float) and not np.isfinite(formula):
-        raise SocfwError(f"{title} is {formula}, but only a variable's bound may be infinite.")
+def _number(given: Any, place: str, *, bound: bool = False) -> Formula:
+    try:
+        formula = _formula(given)
+    except (SocfwError, ValueError) as error:
+        raise SocfwError(f"{place}: {str(error).rstrip('.')}.") from None
+    if isinstance(formula, float) and (np.isnan(formula) or not (bound or np.isfinite(formula))):
+        raise SocfwError(f"{place}: {formula} is not allowed. Only a variable's bound may be infinite.")
     return formula
 
 
@@ -99,18 +104,19 @@ def _variable(record: Any) -> Variable:
     require_fields(title, record, {"name", "stage", "obj", "lb", "ub", "type"})
     if record["type"] not in _KINDS:
         raise SocfwError(f"{title} has the type {record['type']!r}. Supported: {', '.join(_KINDS)}.")
-    lower, upper = _formula(record["lb"]), _formula(record["ub"])
+    lower, upper = (_number(record[side], f"{title}, in {side}", bound=True) for side in ("lb", "ub"))
     if record["type"] == "BINARY":
         if not (isinstance(lower, float) and isinstance(upper, float)):
             raise SocfwError(f"{title} is BINARY and has a random bound. Give it the type INTEGER.")
         lower, upper = max(lower, 0.0), min(upper, 1.0)
     if lower == np.inf or upper == -np.inf or (isinstance(lower, float) and isinstance(upper, float) and lower > upper):
         raise SocfwError(f"{title} has the bounds {lower} and {upper}, which no number meets.")
-    return Variable(_coefficient(record["obj"], f"{title}: its cost"), lower, upper, record["type"] != "CONTINUOUS")
+    return Variable(_number(record["obj"], f"{title}, in obj"), lower, upper, record["type"] != "CONTINUOUS")
 
 
 def _add_constraint(stages: list[StageData], record: Any, number: int) -> None:
-    title = f"Constraint {record.get('name') or number!r}"
+    name = f"{record.get('name') or ''} #{number}".strip()  # the file's own need not be distinct
+    title = f"Constraint {name}"
     require_fields(title, record, {"name", "type", "lhs", "rhs"})
     if record["type"] not in _RELATIONS:
         raise SocfwError(f"{title} has the type {record['type']!r}. Supported: {', '.join(_RELATIONS)}.")
@@ -118,14 +124,14 @@ def _add_constraint(stages: list[StageData], record: Any, number: int) -> None:
         raise SocfwError(f"{title} has no terms, so it belongs to no stage.")
     last, terms = max(stage_number(term["stage"]) for term in record["lhs"]), []
     for term in record["lhs"]:
-        require_fields(f"A term of {title.lower()}", term, {"name", "stage", "coefficient"})
-        name, stage = term["name"], int(term["stage"])
-        if stage >= len(stages) or name not in stages[stage].variables:
-            raise SocfwError(f"{title} uses {name!r} of stage {stage}, which is not among the variables.")
-        if (coefficient := _coefficient(term["coefficient"], f"{title}: the coefficient of {name!r}")) != 0:
-            terms.append((name, last - stage, coefficient))
-    side = _coefficient(record["rhs"], f"{title}: its right-hand side")
-    stages[last].constraints.append(Constraint(terms, record["type"], side))
+        require_fields(f"A term of constraint {name}", term, {"name", "stage", "coefficient"})
+        used, stage = term["name"], int(term["stage"])
+        if stage >= len(stages) or used not in stages[stage].variables:
+            raise SocfwError(f"{title} uses {used!r} of stage {stage}, which is not among the variables.")
+        if (coefficient := _number(term["coefficient"], f"{title}, in the coefficient of {used!r}")) != 0:
+            terms.append((used, last - stage, coefficient))
+    side = _number(record["rhs"], f"{title}, in rhs")
+    stages[last].constraints.append(Constraint(name, terms, record["type"], side))
 
 
 def stages_of(document: Any) -> list[StageData]:

@@ -56,7 +56,10 @@ class MSPProblem(Problem):
                 f"Its stages times its distinct variables make {entries:,}, and the limit is {MOST_ENTRIES:,}. "
                 "Give a variable the same name in each stage."
             )
-        self._controls = {kind: self._free(kind[0]) for kind in kinds}
+        self._controls = {
+            (name, integer): self._free(name + "_integer" * (integer and (name, False) in kinds))
+            for name, integer in kinds
+        }
         self.controls = {label: self._control(*kind) for kind, label in self._controls.items()}
         self._states = {
             (name, lag): self._free(f"{name}_before" + f"_{lag}" * (lag > 1))
@@ -117,12 +120,12 @@ class MSPProblem(Problem):
             for name, v in stage.variables.items()
         }
 
-    def constraints(self, s: Any) -> list[Any]:
-        """The constraints whose last variable is of this stage."""
-        (stage, noises), relations = self._seen(s), []
-        for terms, relation, side in stage.constraints:
+    def constraints(self, s: Any) -> dict[str, Any]:
+        """The constraints whose last variable is of this stage, by their names and places in the file."""
+        (stage, noises), relations = self._seen(s), {}
+        for title, terms, relation, side in stage.constraints:
             level = sum_in_pairs([value_of(c, noises) * self._value(s, stage, name, lag) for name, lag, c in terms])
-            relations.append(_RELATIONS[relation](level, value_of(side, noises)))
+            relations[title] = _RELATIONS[relation](level, value_of(side, noises))
         return relations
 
     def transition(self, s: Any) -> dict[str, Any]:

@@ -60,7 +60,7 @@ def _problem(path: Any, record: dict[str, Any], given: Problem | None) -> Proble
     if not record["registered"]:
         raise SocfwError(
             f"{path} was made for {record['class']}, which cannot be rebuilt from the file alone. "
-            "Give the problem: load(path, problem), or --problem file.py:Class."
+            "Give the problem: load(path, problem), or --problem with its file.py:Class or its JSON file."
         )
     return registered_class(record["registered"])(**{k: decode(v) for k, v in record["parameters"].items()})
 

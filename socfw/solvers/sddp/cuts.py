@@ -173,7 +173,7 @@ class Cuts:
         return gain
 
     def offer_all(self, states: Array, values: Array, slopes: Array, negligible: float) -> float:
-        """As `offer`, for rows of states. Returns the largest violation."""
+        """As `offer`, for rows of states. Returns the sum of the violations."""
         before, to_load = len(self.table), np.empty(len(values), dtype=np.int64)
         held = self.table, self.loaded, self.visited, self._heights, self._highest
         room = Ranking._make([lengthened(array, len(values)) for array in held])

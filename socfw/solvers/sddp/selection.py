@@ -52,9 +52,9 @@ def _height(cut: Array, point: Array) -> float:
 
 @no_allocation
 def take(ranking: Ranking, offers: Offers, to_load: Array) -> tuple[int, int, int, float]:
-    """Returns how many cuts and visited states there now are, how many cuts are `to_load`, and the largest gain."""
+    """Returns how many cuts and visited states there now are, how many cuts are `to_load`, and the sum of gains."""
     table, loaded, visited, heights, highest = ranking
-    cuts, seen, waiting, most = len(table) - len(offers.values), len(visited) - len(offers.values), 0, 0.0
+    cuts, seen, waiting, total = len(table) - len(offers.values), len(visited) - len(offers.values), 0, 0.0
     for i in range(len(offers.values)):
         point, value, slope, moved, terms = visited[seen], offers.values[i], offers.slopes[i], 0.0, 0.0
         point[0] = 1.0
@@ -69,7 +69,7 @@ def take(ranking: Ranking, offers: Offers, to_load: Array) -> tuple[int, int, in
                 best, height = c, own
         gain = value - max(offers.first_bound, height)
         if gain > max(offers.negligible, _LEAST_GAIN * abs(value), _ROUNDING * terms):
-            best, height, cuts, most = cuts, value, cuts + 1, max(most, gain)
+            best, height, cuts, total = cuts, value, cuts + 1, total + gain
             table[best, 0], loaded[best] = value - moved, False
             for k in range(len(slope)):
                 table[best, 1 + k] = slope[k]
@@ -80,4 +80,4 @@ def take(ranking: Ranking, offers: Offers, to_load: Array) -> tuple[int, int, in
         if best >= 0 and not loaded[best]:  # a new cut, or an old one that this state needs again
             heights[seen], highest[seen], loaded[best], to_load[waiting] = height, best, True, best
             seen, waiting = seen + 1, waiting + 1
-    return cuts, seen, waiting, most
+    return cuts, seen, waiting, total

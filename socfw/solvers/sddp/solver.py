@@ -181,6 +181,8 @@ class SDDP(Solver):
                 interrupted = True
             except WorkersLost as error:
                 converged, message = False, f"{error}; {go_on}"
+        if not converged and any(len(held.feasibility) for held in run.trainer.cuts):
+            message += " Some states have no feasible way on, and the policy may not yet avoid them all."
         if file:
             try:
                 file.write(run.arrays())

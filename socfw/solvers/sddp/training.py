@@ -38,6 +38,8 @@ SWEEP_POINTS = 16
 _FEW = 50
 # Of the accuracy: what the residuals that go unnoticed may add up to.
 _UNNOTICED = 0.1
+# A bound that has moved by no more than that in this many iterations is not worth a batch of paths.
+_STILL = 6
 
 
 class Gains(NamedTuple):
@@ -64,7 +66,8 @@ class Trainer:
         kind = IntegerBackwardPass if model.has_integers else BackwardPass
         self.backward = kind(self.forward)
         self._stuck = 0  # the passes in a row that met an infinite cost
-        self._last_gain = np.inf
+        self._last_gain: float | None = None
+        self._bounds = deque[float](maxlen=_STILL)
         self.effort = 0  # in iterations of a single path
         self._uncertain = any(len(belief.atoms) > 1 for belief in beliefs)
         self.scale = 0.0  # what the objective is measured against
@@ -94,6 +97,7 @@ class Trainer:
         self.scale = objective_scale(bound, float(np.median(self.cost_sizes or [0.0])), self.rounding)
         self.backward.negligible = self.tolerance * self.scale / self.model.duration
         self.backward.noticeable = _UNNOTICED * self.model.accuracy * self.scale / self.model.duration
+        self._bounds.append(bound)
         return bound
 
     def iterate(self, count: int, jobs: int = 1) -> Gains:
@@ -134,8 +138,13 @@ class Trainer:
         return Batch(self.forward)
 
     def _followers(self, trail: Trail, count: int, blocks: list[range]) -> dict[int, Array]:
-        """The states of a batch of further paths, while cuts still gain enough to matter."""
-        wanted = self._uncertain and self._last_gain > self.backward.noticeable and not self.model.has_integers
+        """The states of a batch of further paths, while the cuts and the bound still gain enough to matter.
+
+        After a feasibility cut, whose gain is infinite, the batch would only meet more hopeless states, which are dear.
+        """
+        gaining = self._last_gain is None or self.backward.noticeable < self._last_gain < np.inf
+        still = len(self._bounds) == _STILL and np.ptp(self._bounds) <= self.backward.noticeable * self.model.duration
+        wanted = gaining and not still and self._uncertain and not self.model.has_integers
         self.backward.batch = self._batch if wanted and self._batch.pools else None
         return self._batch.follow(trail, count, blocks) if self.backward.batch else {}
 

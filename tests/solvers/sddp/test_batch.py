@@ -157,3 +157,9 @@ def test_blocks_of_stages_on_threads_give_one_valid_answer(last):
     exact = socfw.solve(problem, [0.5, 1, 2], solver=socfw.Grid(points=61)).objective  # every kink is a tenth
     assert np.array_equal(runs[0].history[:, 1], runs[1].history[:, 1])
     assert exact * (1 - 2e-3) < runs[0].objective <= exact * (1 + 1e-8)
+
+
+def test_an_unfinished_policy_that_may_be_infeasible_says_so():
+    problem = stores(6, constraints=lambda s: [s.use + s.buy >= s.demand, s.next.b >= 2 * (s.node == 5)])
+    with pytest.warns(socfw.SocfwWarning, match="may not yet avoid"):
+        socfw.solve(problem, outcomes(5), solver=SDDP(iterations=1))
