@@ -4,13 +4,21 @@ BIN := $(VENV)/bin
 LOWEST ?= .venv-lowest
 EXTRAS ?= test
 
-.PHONY: demo test test-lowest lint docs bench figures
+QUICK := tests/model/test_model.py tests/model/test_vocabulary.py tests/search tests/programs tests/solvers/grid/test_grid.py \
+	tests/solvers/sddp/test_batch.py tests/solvers/test_duals.py tests/io/test_samples.py
+
+.PHONY: demo quick quick-tests test test-lowest lint docs bench figures
 
 demo: $(VENV)/.installed
 	$(BIN)/socfw compare rosp --truth 'lognormal(-0.5,1)' --sample-sizes 2,5,20,100 --replications 1000
 
+quick: lint quick-tests
+
+quick-tests: $(VENV)/.installed-dev
+	$(BIN)/python -m pytest --quiet $(QUICK)
+
 test: $(VENV)/.installed-dev
-	$(BIN)/python -m pytest -n 2
+	$(BIN)/python -m pytest -n 2 --dist worksteal
 
 # The tests on the oldest version of each dependency that pyproject.toml allows. Needs Python 3.11 or 3.12.
 # EXTRAS=test,nonlinear adds SCIP, and with it a later Pyomo: give that its own LOWEST folder.

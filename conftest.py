@@ -6,6 +6,7 @@ import sys
 import pytest
 
 os.environ["MPLBACKEND"] = "Agg"
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # idle BLAS threads spin, and take the other worker's core
 collect_ignore = ["tests/lowest_pins.py"]  # a script, which runs when imported
 collect_ignore_glob = ["*conftest.py"]  # they share one module name, and hold no examples
 

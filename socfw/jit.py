@@ -14,25 +14,34 @@ from types import ModuleType
 from typing import Any
 
 import numba
+import numpy as np
 from numba import njit
 from numba.core import event
 from numba.core.compiler import Compiler
 from numba.core.errors import NumbaError
 
 _LAST_TESTED = (0, 68)
+_PLAIN = int | float | np.dtype | np.ndarray
 
 
 @cache
 def _version(module: str) -> str:
-    """A digest of a module's source, and of the modules whose kernels and records it has imported."""
+    """A digest of a module's source, of the constants that it has imported, and of the modules whose kernels and
+    records it has imported. A kernel has all of them compiled in.
+    """
     scope, used = vars(sys.modules[module]), set()
+    plain = {name: value for name, value in scope.items() if name.isupper() and isinstance(value, _PLAIN)}
+    constants = repr(
+        {name: value.tolist() if isinstance(value, np.ndarray) else value for name, value in plain.items()}
+    )
     for value in list(scope.values()):
         if isinstance(value, ModuleType):
             used.add(value.__name__)
         elif hasattr(value, "py_func") or hasattr(value, "_fields"):
             used.add(value.__module__)
     others = [_version(name) for name in sorted(used - {module}) if name.startswith("socfw.")]
-    return hashlib.sha256(scope["__loader__"].get_data(scope["__file__"]) + "".join(others).encode()).hexdigest()[:8]
+    source = scope["__loader__"].get_data(scope["__file__"])
+    return hashlib.sha256(source + "".join([constants, *others]).encode()).hexdigest()[:8]
 
 
 class _KernelCompiler(Compiler):

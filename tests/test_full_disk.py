@@ -2,6 +2,7 @@
 
 import importlib
 import os
+import subprocess
 import sys
 from contextlib import contextmanager
 from pathlib import Path
@@ -89,3 +90,13 @@ def test_a_kernel_runs_with_no_room_for_its_cache(fresh):
         assert double(2) == 4
     later = fresh()
     assert later(2) == 4 and not later.stats.cache_hits
+
+
+def test_a_kernel_is_compiled_again_when_a_constant_that_it_imports_changes(tmp_path):
+    (tmp_path / "scaled.py").write_text(
+        "from rate import RATE\nfrom socfw.jit import kernel\n@kernel\ndef f():\n    return RATE\n"
+    )
+    for rate in ("2", "30"):
+        (tmp_path / "rate.py").write_text(f"RATE = {rate}")
+        command = [sys.executable, "-c", "import scaled; print(scaled.f())"]
+        assert subprocess.check_output(command, cwd=tmp_path, text=True).strip() == rate

@@ -10,8 +10,6 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
-import socfw
-
 from ...arrays import Array
 from ...errors import warn
 from ...model.problem import Problem
@@ -135,11 +133,15 @@ class Comparison:
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the comparison on `ax`, or on new axes, and return them."""
-        return socfw.plot_comparison(self, ax=ax)
+        from ...report.plots import plot_comparison
+
+        return plot_comparison(self, ax=ax)
 
     def report(self, path: str | PathLike[str]) -> None:
         """Write one self-contained HTML page to `path`."""
-        socfw.write_report(self, path)
+        from ...report.page import write_report
+
+        write_report(self, path)
 
     def to_csv(self, path: str | PathLike[str]) -> None:
         """Write `table` to `path`, with names kept from running as spreadsheet formulas."""

@@ -9,8 +9,6 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-import socfw
-
 from ...arrays import TINY, Array
 from ...clock import Season, checked_season, season_count
 from ...errors import SocfwError, whole
@@ -173,7 +171,9 @@ class Process(Interface):
         Returns:
             The axes.
         """
-        return socfw.plot_process(self, column=column, ax=ax)
+        from ...report.process import plot_process
+
+        return plot_process(self, column=column, ax=ax)
 
     def describe(self) -> list[str]:
         """Lines that show the parameters, for printing."""
