@@ -44,6 +44,14 @@ class _Effort(NamedTuple):
     most_cases: float
 
 
+class JudgingGrid(NamedTuple):
+    """`atoms` are each node's truth in about this many `cells`."""
+
+    lattice: Lattice
+    cells: int
+    atoms: list[Discrete]
+
+
 # By whether the policy is fast, and whether this is one of a study's many evaluations.
 _EFFORTS = {
     (True, False): _Effort(50_000, 0, 1024, 128, 3e7),
@@ -85,7 +93,7 @@ class Automatic(Evaluator):
             most = min(effort.decisions, _DECISIONS_ON_A_CYCLE) if model.graph.cyclic else effort.decisions
             if (value := enumerated_value(model, policy, finite, most)) is not None:
                 return Evaluation(value)
-        if grid and (result := self._try_grid(model, policy, truth, effort)) is not None:
+        if grid and (result := self._try_grid(model, policy, truth)) is not None:
             return result
         stages = 5 * model.duration if model.graph.cyclic else model.base.graph.size
         paths = _PATHS if policy.fast else int(np.clip(_SLOW_DECISIONS / stages, 40, 500))
@@ -106,10 +114,9 @@ class Automatic(Evaluator):
         most = _FINITE_DECISIONS // (1 if model.states.integer.all() and policy.fast and not self.light else 200)
         return reached_value(model, policy, atoms if model.has_chances else [a.merged for a in atoms], most)
 
-    def _try_grid(
-        self, model: Model, policy: Policy, truth: Sequence[Distribution], effort: _Effort
-    ) -> Evaluation | None:
-        states = model.states
+    def grid_for(self, model: Model, policy: Policy, truth: Sequence[Distribution]) -> JudgingGrid | None:
+        """None if no grid suits this policy."""
+        states, effort = model.states, _EFFORTS[bool(policy.fast), self.light]
         if states.size > (2 if policy.fast else 1) or any(getattr(d, "joint", False) for d in truth):
             return None
         if not policy.fast and model.graph.size > 1:
@@ -126,6 +133,12 @@ class Automatic(Evaluator):
             return None
         if lattice is None or lattice.size * sum(len(a.values) for a in atoms) > effort.most_cases:
             return None
+        return JudgingGrid(lattice, cells, atoms)
+
+    def _try_grid(self, model: Model, policy: Policy, truth: Sequence[Distribution]) -> Evaluation | None:
+        if (grid := self.grid_for(model, policy, truth)) is None:
+            return None
+        lattice, cells, atoms = grid
         try:
             # A memory's span holds all that is likely, so only the problem's own states can leave it to any effect.
             own = model.base.states

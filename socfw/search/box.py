@@ -251,8 +251,13 @@ class BoxSearch:
         return line.Scan(points, sizes, effort.most_integers, max(_FAR, far), False), ties
 
     @property
-    def has_one_bounded_control(self) -> bool:
-        return len(self.levels) == 1 and not self._open
+    def bounded(self) -> bool:
+        return not self._open
+
+    @property
+    def for_values(self) -> "BoxSearch":
+        """The quickest search that finds the same values and next states, against a convex table."""
+        return self._reduced[0] if self._reduced else self
 
     def prepared(self, lattice: Lattice, table: Table, effort: Effort) -> tuple[Task, Workspace]:
         """For a kernel that sweeps by itself."""

@@ -80,16 +80,16 @@ class Lattice:
         return out
 
     def interpolate_curved(self, table: Array, points: Array) -> Array:
-        """On one axis: each chord bends by the lesser curvature beside it, so that a convex table stays convex."""
+        """On one axis, for a table or rows of them. A chord bends by the lesser curvature beside it, to stay convex."""
         knots, x = self.axes[0], points[:, 0]
         widths = knots[1:] - knots[:-1]
-        slopes, curvatures = (table[1:] - table[:-1]) / widths, np.empty(len(knots))
-        curvatures[1:-1] = (slopes[1:] - slopes[:-1]) / (widths[1:] + widths[:-1])
-        curvatures[0], curvatures[-1] = curvatures[1], curvatures[-2]
-        bends = np.maximum(np.minimum(curvatures[1:], curvatures[:-1]), 0.0)
+        slopes, curvatures = (table[..., 1:] - table[..., :-1]) / widths, np.empty(table.shape)
+        curvatures[..., 1:-1] = (slopes[..., 1:] - slopes[..., :-1]) / (widths[1:] + widths[:-1])
+        curvatures[..., 0], curvatures[..., -1] = curvatures[..., 1], curvatures[..., -2]
+        bends = np.maximum(np.minimum(curvatures[..., 1:], curvatures[..., :-1]), 0.0)
         cells = knots[1:-1].searchsorted(x)
         before, after = x - knots[cells], knots[cells + 1] - x
-        return table[cells] + before * slopes[cells] - bends[cells] * np.maximum(before * after, 0.0)
+        return table[..., cells] + before * slopes[..., cells] - bends[..., cells] * np.maximum(before * after, 0.0)
 
     def spread(self, points: Array, masses: Array) -> Array:
         """Interpolation's transpose: each point's mass shared among the grid points around it."""

@@ -1,10 +1,12 @@
 """The work of `compare`: sample sets, each trained on and then judged under the truth."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 
+from ...ambiguity.base import Method
 from ...ambiguity.methods import SDP
 from ...clock import Clock
 from ...control.calibration import Calibration, calibrate
@@ -29,10 +31,12 @@ from ..automatic import Automatic
 from ..equation import truth_atoms
 from ..evaluators import Evaluator
 from ..following import played_in
+from .batches import Batch, Trained
 
 _CHECKED_FITS = 2  # for each contender, or one for each sample size if that is more
 # A coarser evaluation grid is taken if, on this many fits, it moves values by at most this share of the accuracy.
 _JUDGING_POINTS, _JUDGED_FITS, _JUDGING_SHARE = (101, 201), 4, 0.1
+_MOST_HELD = 10_000  # samples for each node, of the sets that are drawn for one batch
 _WARM_UP = 200  # rows drawn and dropped, so that a history does not begin where the truth does
 
 Samples: TypeAlias = Sequence[Discrete] | History
@@ -188,16 +192,33 @@ class Replications:
     def _judged(self, evaluator: Evaluator, policy: Policy, rng: np.random.Generator) -> Evaluation:
         return evaluator.evaluate(self.world, played_in(self.world, policy), self.truth, rng)
 
-    def score(self, name: str, samples: Samples, size: int, replication: int) -> tuple[float, float, float]:
+    def _default_judge(self, name: str, size: int, check: bool) -> Automatic:
+        points = self.judging_points.get((name, size), 0)
+        return Automatic(light=True, check=check, grid=name not in self.off_grid, points=points)
+
+    def _together(self, name: str, size: int, sets: Sequence[Any]) -> dict[int, Trained]:
         entry = self.contenders[name]
-        model, data = (self.model, []) if isinstance(entry.rule, Policy) else self.fit(entry, samples)
-        policy, predicted = entry.train(model, data, self.calibrations[name, size].solver)
+        solver = self.calibrations[name, size].solver or entry.solver
+        if self.world is not self.model or not (entry.built_in and isinstance(solver, Grid)):
+            return {}
+        assert isinstance(entry.rule, Method)
+        judge = None if self.evaluator else self._default_judge(name, size, False)
+        return Batch(self.model, entry.rule, solver, judge, self.truth).run(sets)
+
+    def score(
+        self, name: str, samples: Samples, size: int, replication: int, trained: Trained | None = None
+    ) -> tuple[float, float, float]:
+        """The value, the prediction and the standard error. `trained` is what a batch has found already."""
+        entry = self.contenders[name]
+        if trained is None:
+            model, data = (self.model, []) if isinstance(entry.rule, Policy) else self.fit(entry, samples)
+            trained = Trained(*entry.train(model, data, self.calibrations[name, size].solver))
+        policy, predicted, value = trained
         check = replication == 0 and not (policy.fast and self.calibrations[name, size].error)
-        evaluator = self.evaluator or Automatic(
-            light=True, check=check, grid=name not in self.off_grid, points=self.judging_points.get((name, size), 0)
-        )
+        if not (check or math.isnan(value)):
+            return value, predicted, 0.0
         rng = np.random.default_rng([self.seed, size, replication, 1])
-        found = self._judged(evaluator, policy, rng)
+        found = self._judged(self.evaluator or self._default_judge(name, size, check), policy, rng)
         value = float(found.mean)
         if not np.isfinite(value):
             raise SocfwError(f"The out-of-sample value is {value}.")
@@ -205,21 +226,25 @@ class Replications:
 
     def run(self, task: tuple[int, ...]) -> list[dict[str, Any]]:
         size, start, stop = task
-        runs = []
-        for replication in range(start, stop):
-            data = self.samples(size, replication)
-            for name in self.contenders:
+        step = max(1, _MOST_HELD // size)
+        return [run for k in range(start, stop, step) for run in self._runs(size, range(k, min(k + step, stop)))]
+
+    def _runs(self, size: int, replications: range) -> Iterator[dict[str, Any]]:
+        sets = [self.samples(size, replication) for replication in replications]
+        batches = {name: self._together(name, size, sets) for name in self.contenders}
+        for k, (replication, data) in enumerate(zip(replications, sets)):
+            for name, batch in batches.items():
                 run: dict[str, Any] = {"method": name, "n_samples": size, "replication": replication}
                 with collect_warnings() as run["warnings"]:
                     try:
-                        run["value"], run["predicted"], run["stderr"] = self.score(name, data, size, replication)
+                        scores = self.score(name, data, size, replication, batch.get(k))
+                        run["value"], run["predicted"], run["stderr"] = scores
                     except Exception as error:
                         # A solver that refuses the first sample set refuses the pairing, not the samples.
                         if isinstance(error, UnsupportedError) and replication == 0:
                             raise UnsupportedError(f"{name}: {error}") from error
                         run |= {"error": describe_failure(error), "samples": _listed(data)}
-                runs.append(run)
-        return runs
+                yield run
 
     def optimum(self, solver: Solver | None) -> float:
         """The value of SDP on the truth itself, judged as the methods are."""

@@ -97,7 +97,7 @@ def chain_cost(
         units = rescale(system, scales)
         cost, values = cost / units, values / units
     direct = small and model.endless  # without a discount, a small change is no sign of convergence
-    if direct or not krylov.solve(system, cost, values, lattice.size, tolerance, 15 if small else 200):
+    if direct or not krylov.solve(system, cost, values, lattice.size, tolerance, krylov.FEW_CYCLES if small else 200):
         values = _factorised(system, cost, lattice.size) if small else values * np.nan
     values = values * units
     return values.reshape(start.shape) if np.abs(values).max() < HOPELESS else None

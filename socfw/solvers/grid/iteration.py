@@ -11,7 +11,7 @@ from ...search.lattice import Lattice
 from ...search.sweep import FEWEST_GUESSED, UNGUESSED
 from ...search.table import HOPELESS, split_hopeless
 from .bellman import Backup, BellmanOperator
-from .compiled_newton import Aims, Stepped, newton_steps, suits
+from .compiled_newton import Aims, newton_steps, suits
 from .stages import cases_at_a_point
 
 _PATIENCE = 5  # iterations without progress before the shortcuts are dropped
@@ -26,7 +26,8 @@ _COARSEN_ABOVE = 8000  # states times atoms
 _CASES_IN_A_CALL = 1000  # each further node costs a coarse grid as much as this many, however few its points
 _ROUNDING = 1e-12  # of |W|: no residual can be expected below it
 # Where the mean |W| is this many times that at the initial state, each point is held to its own size.
-_WIDE = 1e3
+WIDE = 1e3
+RAGGED_FROM = 1000  # knots: on fewer, the kinks of a coarse start wear off before the values settle
 
 
 class FixedPoint(NamedTuple):
@@ -112,6 +113,19 @@ def carried_over(old: Lattice, costs: Array, operator: BellmanOperator) -> Array
     return np.array([read(split_hopeless(old, row, axis)[0].values, points) for row in costs])
 
 
+def aims_at(operator: BellmanOperator, tolerance: float) -> Aims:
+    return Aims(tolerance / operator.model.duration, _BELOW_TARGET, _BELOW_RESIDUAL)
+
+
+def around_start(operator: BellmanOperator) -> list[int]:
+    """The points nearest the initial state."""
+    points = [0]
+    for axis, x in zip(operator.lattice.axes, operator.model.states.initial):
+        cell = int(axis.searchsorted(x))
+        points = [p * len(axis) + k for p in points for k in range(max(cell - 1, 0), min(cell + 2, len(axis)))]
+    return points
+
+
 class _Iterate:
     """W in `costs` and, after `improve`, T W in `improved` with how far apart the two are.
 
@@ -138,20 +152,19 @@ class _Iterate:
             self._spread_hopelessness(local)
         self._measure()
 
-    def stepped(self) -> Stepped | None:
-        """Many local steps at once, from convex costs, if the kernel takes them."""
-        operator, model = self.operator, self.operator.model
+    def step_in_kernel(self) -> bool:
+        """Many local steps at once, from convex costs. False if the kernel does not take them."""
+        operator = self.operator
         if not suits(operator):
-            return None
-        discount = model.discount * model.graph.successors[0][0]
-        aims = Aims(discount, self.tolerance / model.duration, _BELOW_TARGET, _BELOW_RESIDUAL)
-        return newton_steps(operator, self.costs, aims)
-
-    def adopt(self, stepped: Stepped) -> None:
-        self.costs, self.count = stepped.costs, self.count + stepped.steps
-        self.backups = [self.operator.weighed(0, self.operator.lattice.points, stepped.found)]
+            return False
+        stepped, found = newton_steps(operator, operator.beliefs, self.costs, aims_at(operator, self.tolerance))
+        if not stepped.steps[0]:
+            return False
+        self.costs, self.count = stepped.costs, self.count + int(stepped.steps[0])
+        self.backups = [operator.weighed(0, operator.lattice.points, found)]
         self.improved = self.backups[0].values[None]
         self._measure()
+        return True
 
     def _measure(self) -> None:
         change, sizes = np.abs(self.improved - self.costs), np.abs(self.improved)
@@ -162,7 +175,7 @@ class _Iterate:
         self.residual = self.distance = float(change.max())
         self.target = max(share * mean, _ROUNDING * sizes.max())
         self.roughly_settled, self.scales = self.residual <= self.target, None
-        if mean > _WIDE * (usual := float(sizes[:, self._around_start].max())) > 0:
+        if mean > WIDE * (usual := float(sizes[:, self._around_start].max())) > 0:
             self.scales = np.maximum(sizes.max(axis=0), usual)
             self.distance, self.target = float((change / self.scales).max()), max(share, _ROUNDING)
         progress = self.distance < _PROGRESS * self.least
@@ -188,12 +201,7 @@ class _Iterate:
 
     @cached_property
     def _around_start(self) -> list[int]:
-        """The points nearest the initial state."""
-        lattice, points = self.operator.lattice, [0]
-        for axis, x in zip(lattice.axes, self.operator.model.states.initial):
-            cell = int(axis.searchsorted(x))
-            points = [p * len(axis) + k for p in points for k in range(max(cell - 1, 0), min(cell + 2, len(axis)))]
-        return points
+        return around_start(self.operator)
 
     @property
     def settled(self) -> bool:
@@ -271,9 +279,7 @@ def _newton(run: _Iterate, *, local: bool, compiled: bool = False) -> None:
     """
     operator, run.least = run.operator, np.inf
     convex = local and operator.convex(run.costs)
-    if stepped := compiled and convex and run.stepped():
-        run.adopt(stepped)
-    else:
+    if not (compiled and convex and run.step_in_kernel()):
         run.improve(local)
     while not (run.settled or run.exhausted or run.stalled >= _PATIENCE):
         convex = convex and operator.convex(run.improved)
@@ -309,7 +315,7 @@ def _polish(run: _Iterate, local: bool) -> None:
 def _ragged(run: _Iterate) -> bool:
     """Whether the last step moved a slope by enough to shift a decision by a cell."""
     lattice, axis = run.operator.lattice, run.operator.ray_axis
-    if axis < 0 or lattice.shape[axis] < 1000 or run.hopeless is not None:
+    if axis < 0 or lattice.shape[axis] < RAGGED_FROM or run.hopeless is not None:
         return False
     before, after = (costs.reshape(-1, *lattice.shape) for costs in (run.costs, run.improved))
     moved = np.abs(np.diff(after - before, axis=axis + 1)).max()

@@ -19,6 +19,7 @@ from ...jit import no_allocation, summing
 from ...search.lattice import Mesh, Stencil, corners
 
 _RESTART = 20
+FEW_CYCLES = 15  # of restarts, for a system that is small enough to factorise if they fail
 _NO_WEIGHT = 1e-15  # an interpolation weight that is only rounding
 _ROUNDING = 4e-14  # of |W|: a sweep cannot be expected to change it by less
 

@@ -85,11 +85,13 @@ class GridPolicy(GreedyPolicy):
         return GridTies(self.operator, self.costs, self._size) if GridTies.suits(self.operator) else None
 
     def _minimise(self, node: int, read: tuple[Lattice, Table], states: Array, noises: Array, crossed: bool) -> Results:
-        search, effort, ties = self.operator.searches[node], self.operator.effort, self._ties(node)
+        search, effort, ties = self.operator.searches[node], self.operator.effort, self.tie_breaks(node)
         return search.minimise(*read, states, noises, crossed=crossed, effort=effort, tie_breaks=ties)
 
-    def _ties(self, node: int) -> Array:
+    def tie_breaks(self, node: int) -> Array:
         search, effort = self.operator.searches[node], self.operator.effort
+        if not search.may_tie:
+            return np.zeros(self.model.controls.size)
         if node not in self._tie_breaks:
             # Without a discount, a tie may be between going on and standing still for ever.
             size = 0.0 if self.model.endless else self._size
@@ -114,7 +116,7 @@ class GridPolicy(GreedyPolicy):
         for node, rows in groups.items():
             direct = inner[node] is searches[node]
             seen[rows] = noises[rows] if direct else searches[node].observed(states[rows, own.size :], noises[rows])
-            settings = self.lattice, self.table(node), self.operator.effort, self._ties(node)
+            settings = self.lattice, self.table(node), self.operator.effort, self.tie_breaks(node)
             solvers[node] = inner[node].one_by_one(*settings, cases, found)
         for row, node in enumerate(nodes.tolist()):
             if not solvers[node](row):
@@ -140,7 +142,7 @@ class GridPolicy(GreedyPolicy):
             for array, mended in zip(found, self._near_miss(node, x[cases], xi[cases])):
                 array[cases] = mended
         if settled and self.data_ties:
-            self.data_ties.settle(node, states, noises, crossed, found, self._ties)
+            self.data_ties.settle(node, states, noises, crossed, found, self.tie_breaks)
         if self.model.graph.successors[node]:
             self.report_beyond(found.next, None if crossed else states)
         return found

@@ -1,0 +1,85 @@
+"""A contender's sample sets, solved and judged many at a time. One by one, half of their time goes to Python."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ... import interrupts, threads
+from ...ambiguity.base import Belief, Method
+from ...errors import SocfwError, collect_warnings
+from ...model.model import Model
+from ...model.policy import Policy
+from ...noise.distributions import Discrete, Distribution
+from ...search.effort import EVALUATIONS_PER_SECOND
+from ...search.lattice import Lattice
+from ...solvers.entry import checked_beliefs
+from ...solvers.grid.bellman import BellmanOperator
+from ...solvers.grid.solution import GridPolicy
+from ...solvers.grid.solver import Grid
+from ...solvers.grid.stages import predicted_work
+from ...solvers.grid.together import shared_operator, solve_together
+from ..automatic import Automatic
+from ..together import judge_together
+
+_BETWEEN_LOOKS = 1.0  # seconds of predicted work in the kernels, which cannot see Ctrl-C. They take far less.
+
+
+class Trained(NamedTuple):
+    """`value` is under the truth, and is NaN if the policy is still to be judged."""
+
+    policy: Policy
+    predicted: float
+    value: float = np.nan
+
+
+class Batch:
+    """`solver` is the one that each set would get by itself, and so is `judge`, where that is the default evaluator."""
+
+    def __init__(
+        self, model: Model, method: Method, solver: Grid, judge: Automatic | None, truth: Sequence[Distribution]
+    ) -> None:
+        self.model, self.method, self.solver, self.judge, self.truth = model, method, solver, judge, truth
+
+    def run(self, sets: Sequence[Sequence[Distribution]]) -> dict[int, Trained]:
+        """By the set's number. One that is in any doubt is left out, so that a solve of its own reports why."""
+        first = self._belief(sets[0]) if self.model.graph.size == 1 else None
+        if first is None or (operator := shared_operator(self.solver, self.model, first)) is None:
+            return {}
+        beliefs = [(k, belief) for k, belief in enumerate([first, *map(self._belief, sets[1:])]) if belief]
+        work, grid = predicted_work(self.model, [first], operator.lattice.size), self._judging_grid(operator)
+        if grid:
+            work += predicted_work(self.model, [Belief.fixed(grid[0], grid[0])], grid[1].size)
+        step, found = max(1, int(_BETWEEN_LOOKS * EVALUATIONS_PER_SECOND / work)) * threads.count(), {}
+        for start in range(0, len(beliefs), step):
+            interrupts.check()
+            some = beliefs[start : start + step]
+            for part in threads.split(lambda a, b, some=some: self._together(operator, grid, some[a:b]), len(some), 1):  # type: ignore[misc]
+                found |= part
+        return found
+
+    def _belief(self, data: Sequence[Distribution]) -> Belief | None:
+        """None if forming it gives anything to report."""
+        try:
+            with collect_warnings() as notes:
+                belief = checked_beliefs(self.model, data, self.method, self.solver)[1][0]
+        except SocfwError:
+            return None
+        return None if notes or belief.ambiguous else belief
+
+    def _judging_grid(self, operator: BellmanOperator) -> tuple[Discrete, Lattice] | None:
+        """The same for all the policies, which differ only in their costs."""
+        if self.judge is None or not self.judge.grid:
+            return None
+        with collect_warnings() as notes:
+            policy = GridPolicy(operator, np.zeros((1, operator.lattice.size)))
+            grid = self.judge.grid_for(self.model, policy, self.truth)
+        return None if notes or grid is None else (grid.atoms[0], grid.lattice)
+
+    def _together(
+        self, operator: BellmanOperator, grid: tuple[Discrete, Lattice] | None, beliefs: Sequence[tuple[int, Belief]]
+    ) -> dict[int, Trained]:
+        solved = solve_together(operator, [belief for _, belief in beliefs], self.solver.tolerance)
+        plain = {row: policy for row, (policy, _) in solved.items() if policy.data_ties is None}
+        values = dict(zip(plain, judge_together(list(plain.values()), *grid).tolist())) if grid and plain else {}
+        return {beliefs[row][0]: Trained(*pair, values.get(row, np.nan)) for row, pair in solved.items()}
