@@ -222,7 +222,7 @@ class BoxSearch:
             cases = Cases(next(rows), next(rows), crossed, incumbent is not None)
 
             def work(begin: int, end: int) -> int:
-                return sweep.sweep(task, self._workspace(), np.empty(atoms, sweep.GUESS), cases, begin, end, results)
+                return sweep.sweep(task, self._workspace(), sweep.new_guesses(atoms), cases, begin, end, results)
 
             block_size = sweep.block_size.py_func(atoms, depth) if crossed else 2048
             cost = count * (sweep.UNGUESSED if atoms < sweep.FEWEST_GUESSED else 1)
@@ -277,7 +277,7 @@ class BoxSearch:
         It is for states that each follow from the last, where `minimise` would spend its time in setting up.
         """
         task = Task(self._compiled[0], lattice.mesh, table, *self._settings(lattice, table, effort, tie_breaks))
-        space, guesses, far = self._workspace(), np.empty(1, sweep.GUESS), task.scan.far / 2
+        space, guesses, far = self._workspace(), sweep.new_guesses(1), task.scan.far / 2
 
         def solve(case: int) -> bool:
             sweep.sweep(task, space, guesses, cases, case, case + 1, results)

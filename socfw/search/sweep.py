@@ -26,9 +26,9 @@ from .lattice import corners
 from .lines.line import Scan, advance
 from .lines.ray import FLAT, Range, Ray, along, descend, width
 
-# For each noise: where to start at the next state (infinite for "on that bound"), the last move, and the last answer.
-# Then where the last guess led and at what rate, with the table's value and slopes there.
-GUESS = np.dtype([(name, float) for name in ("start", "step", "last", "y", "rate", "ahead", "left", "right")])
+# Rows of guesses, with a column for each noise: where to start at the next state (infinite for "on that bound"), the
+# last move, and the last answer. Then where the last guess led and at what rate, with the table's value and slopes there.
+_START, _STEP, _LAST, _Y, _RATE, _AHEAD, _LEFT, _RIGHT, _GUESS_ROWS = range(9)
 # The fewest noises for which guesses are tried, and how many guessed cases one without a guess costs.
 FEWEST_GUESSED, UNGUESSED = 4, 4
 _NEEDS_NESTING = -1
@@ -60,61 +60,94 @@ def block_size(atoms: int, controls: int) -> int:
     return max(64, 8192 // atoms) if controls == 1 else max(10, 400 // atoms)
 
 
-@inline
-def _remember(guess: Array, u: float, low: float, high: float, warm: bool) -> None:
-    """The guess for the next state: stay on a bound, or else make the last move again."""
-    move = u - guess["last"] if warm else 0.0
-    guess["start"] = u if not high - low < np.inf else np.inf if u == high else -np.inf if u == low else u + move
-    guess["step"], guess["last"] = abs(move), u
+def new_guesses(atoms: int) -> Array:
+    return np.empty((_GUESS_ROWS, atoms))
 
 
 @inline
-def _entry(z: Array, column: int, row: int) -> float:
-    # Unsigned, to spare the check for a negative index.
-    return z[column + np.uint64(WIDTH * row)]
+def _next_guess(u: float, move: float, low: float, high: float) -> float:
+    """For the next state: stay on a bound, or else make the last move again."""
+    guess = -np.inf if u == low else u + move
+    guess = np.inf if u == high else guess
+    return guess if high - low < np.inf else u
+
+
+@inline
+def _copy(target: Array, source: Array, count: int) -> None:
+    for j in range(count):
+        target[j] = source[j]
+
+
+@inline
+def _read_table(task: Task, space: Workspace, guesses: Array, first: int, count: int) -> None:
+    """Where each guess leads. On one axis that is often where the last state's led, or the last noise's."""
+    mesh, z, axis, rows, size = task.mesh, space.z, task.plan.axis, task.plan.rows, len(task.mesh.axes)
+    ys, rates = z[rows + WIDTH * (at.ROW_NEXT + axis) :], z[rows + WIDTH * at.ROW_RATE :]
+    old_ys, old_rates = guesses[_Y][first:], guesses[_RATE][first:]
+    aheads, lefts, rights = guesses[_AHEAD][first:], guesses[_LEFT][first:], guesses[_RIGHT][first:]
+    j = 0
+    while j < count:
+        k = np.uint64(j)
+        y, rate = ys[k], rates[k]
+        if size == 1 and y == old_ys[k] and rate == old_rates[k]:
+            j += 1
+            continue
+        lines = 1 if size == 1 else corners(mesh, z, rows + j + WIDTH * at.ROW_NEXT, WIDTH, axis, space.stencil)
+        ahead, left, right = along(Ray(mesh, task.table.values, axis, space.stencil, lines, 0.0, rate), y)
+        while True:
+            old_ys[k], old_rates[k], aheads[k], lefts[k], rights[k] = y, rate, ahead, left, right
+            j += 1
+            k = np.uint64(j)
+            if size > 1 or j == count or ys[k] != y or rates[k] != rate:
+                break
+
+
+@inline
+def _accept(z: Array, guesses: Array, first: int, count: int, tie_break: float, values: Array) -> bool:
+    """The values of the guesses in the rows `z`, or NaN. These loops have no branches, so they are vectorised."""
+    aheads, lefts, rights = guesses[_AHEAD][first:], guesses[_LEFT][first:], guesses[_RIGHT][first:]
+    failures = 0
+    for j in range(count):
+        u, low, high = z[j + WIDTH * at.ROW_CONTROL], z[j + WIDTH * at.ROW_LOW], z[j + WIDTH * at.ROW_HIGH]
+        value, slope = z[j + WIDTH * at.ROW_COST] + aheads[j], z[j + WIDTH * at.ROW_SLOPE] + tie_break
+        span, flat = high - low, FLAT * abs(value)
+        falls = (u == low) | ((slope + lefts[j]) * span <= flat)
+        rises = (u == high) | ((slope + rights[j]) * span >= -flat)
+        optimal = falls & rises & (flat < np.inf)
+        values[j] = value if optimal else np.nan
+        failures += 0 if optimal else 1
+    starts, steps, lasts = guesses[_START][first:], guesses[_STEP][first:], guesses[_LAST][first:]
+    for j in range(count):
+        u, low, high = z[j + WIDTH * at.ROW_CONTROL], z[j + WIDTH * at.ROW_LOW], z[j + WIDTH * at.ROW_HIGH]
+        start, step, last, failed = starts[j], steps[j], lasts[j], np.isnan(values[j])
+        guess, move = _next_guess(u, u - last, low, high), abs(u - last)
+        starts[j] = start if failed else guess
+        steps[j] = step if failed else move
+        lasts[j] = last if failed else u
+    return failures == 0
 
 
 @inline
 def _try_guesses(
     task: Task, space: Workspace, noises: Array, first_case: int, guesses: Array, results: Results
-) -> bool:
-    """One state under every noise. A case whose guess is not optimal gets the value NaN. True if none did."""
-    plan, mesh, z, tie_break = task.plan, task.mesh, space.z, task.tie_breaks[0]
-    size, axis, rows, all_optimal = len(mesh.axes), plan.axis, plan.rows, True
-    for start in range(0, len(noises), WIDTH):
-        count = min(WIDTH, len(noises) - start)
-        for j in range(count):
-            z[rows + j] = guesses[start + j].start
+) -> tuple[int, int]:
+    """One state under every noise. A guess that is not optimal gets the value NaN. Returns a range that holds those."""
+    plan, size, rows, begin, end = task.plan, len(task.mesh.axes), space.z[task.plan.rows :], len(noises), 0
+    for first in range(0, len(noises), WIDTH):
+        count, case = min(WIDTH, len(noises) - first), first_case + first
+        _copy(rows, guesses[_START][first:], count)
         for k in range(noises.shape[1]):
-            for j in range(count):
-                z[rows + WIDTH * (at.ROW_NEXT + size + k) + j] = noises[start + j, k]
-        z[plan.out + at.GUESSES] = count
-        call(plan.function, z, _GUESSING)
-        last = last_rate = ahead = left = right = np.nan
-        for j in range(count):
-            column, case = np.uint64(rows + j), np.uint64(first_case + start + j)
-            u = _entry(z, column, at.ROW_CONTROL)
-            low, high = _entry(z, column, at.ROW_LOW), _entry(z, column, at.ROW_HIGH)
-            y, rate = _entry(z, column, at.ROW_NEXT + axis), _entry(z, column, at.ROW_RATE)
-            guess = guesses[np.uint64(start + j)]
-            if size == 1 and y == guess.y and rate == guess.rate:
-                ahead, left, right, last, last_rate = guess.ahead, guess.left, guess.right, y, rate
-            elif size > 1 or y != last or rate != last_rate:
-                lines = 1 if size == 1 else corners(mesh, z, rows + j + WIDTH * at.ROW_NEXT, WIDTH, axis, space.stencil)
-                ahead, left, right = along(Ray(mesh, task.table.values, axis, space.stencil, lines, 0.0, rate), y)
-                last, last_rate = y, rate
-                guess.y, guess.rate, guess.ahead, guess.left, guess.right = y, rate, ahead, left, right
-            cost, slope = _entry(z, column, at.ROW_COST), _entry(z, column, at.ROW_SLOPE) + tie_break
-            span, flat = high - low, FLAT * abs(cost + ahead)
-            falls, rises = u == low or (slope + left) * span <= flat, u == high or (slope + right) * span >= -flat
-            if falls and rises and flat < np.inf:
-                results.value[case], results.cost[case], results.controls[case, 0] = cost + ahead, cost, u
-                for k in range(size):
-                    results.next[case, k] = _entry(z, column, at.ROW_NEXT + k)
-                _remember(guess, u, low, high, True)
-            else:
-                results.value[case], all_optimal = np.nan, False
-    return all_optimal
+            _copy(rows[WIDTH * (at.ROW_NEXT + size + k) :], noises[first:, k], count)
+        space.z[plan.out + at.GUESSES] = count
+        call(plan.function, space.z, _GUESSING)
+        _read_table(task, space, guesses, first, count)
+        if not _accept(rows, guesses, first, count, task.tie_breaks[0], results.value[case:]):
+            begin, end = min(begin, first), first + count
+        _copy(results.cost[case:], rows[WIDTH * at.ROW_COST :], count)
+        _copy(results.controls[case:, 0], rows[WIDTH * at.ROW_CONTROL :], count)
+        for k in range(size):
+            _copy(results.next[case:, k], rows[WIDTH * (at.ROW_NEXT + k) :], count)
+    return begin, end
 
 
 @inline
@@ -127,12 +160,13 @@ def _descend_from(task: Task, space: Workspace, guess: Array, warm: bool, case: 
     lines = 1 if len(mesh.axes) == 1 else corners(mesh, z, out + at.NEXT, 1, plan.axis, space.stencil)
     ray = Ray(mesh, task.table.values, plan.axis, space.stencil, lines, z[out + at.NEXT + plan.axis], z[out + at.RATE])
     span = width(ray, low, high)
-    step = max(float(guess["step"]), span / (8 * mesh.axes[plan.axis].count)) if warm else span / 8
-    within = Range(low, high, max(low, min(float(guess["start"]), high)), step, task.scan.far)
+    step = max(guess[_STEP], span / (8 * mesh.axes[plan.axis].count)) if warm else span / 8
+    within = Range(low, high, max(low, min(guess[_START], high)), step, task.scan.far)
     u, f, cost = descend(plan, z, ray, task.tie_breaks[0], within)
     if not f < np.inf:
         return False
-    _remember(guess, u, low, high, warm)
+    move = u - guess[_LAST] if warm else 0.0
+    guess[_START], guess[_STEP], guess[_LAST] = _next_guess(u, move, low, high), abs(move), u
     results.value[case], results.cost[case], results.controls[case, 0] = f - task.tie_breaks[0] * u, cost, u
     for k in range(len(mesh.axes)):
         results.next[case, k] = z[out + at.NEXT + k]
@@ -161,18 +195,17 @@ def sweep_cases(
         for k in range(size):
             z[k] = states[i, k]
         guessed = one_convex_control and warm and atoms >= FEWEST_GUESSED and not cases.incumbent
-        if guessed and _try_guesses(task, space, noises, i * atoms, guesses, results):
-            continue
-        for j in range(atoms):
-            case, guess = i * atoms + j, guesses[j]
-            if guessed and not np.isnan(results.value[case]):
+        first, after = _try_guesses(task, space, noises, i * atoms, guesses, results) if guessed else (0, atoms)
+        for j in range(first, after):
+            if guessed and not np.isnan(results.value[np.uint64(i * atoms + j)]):
                 continue
+            case, guess = i * atoms + j, guesses[:, j]
             for k in range(noises.shape[1]):
                 z[size + k] = noises[j if crossed else i, k]
             call(plan.function, z, 0)
             incumbent = cases.incumbent and not np.isnan(results.controls[case, 0])
             if incumbent or not warm:
-                guess.start, guess.y = results.controls[case, 0] if incumbent else 0.0, np.nan
+                guess[_START], guess[_Y] = results.controls[case, 0] if incumbent else 0.0, np.nan
             if one_convex_control and _descend_from(task, space, guess, warm, case, results):
                 work += 2
                 continue
@@ -182,10 +215,10 @@ def sweep_cases(
                 moving = i % block > 1 and crossed
                 previous = results.controls[case - atoms, k] if warm else 0.0
                 results.controls[case, k] = 2 * previous - results.controls[case - 2 * atoms, k] if moving else previous
-            results.value[case], spent = nested_search(task, space, incumbent, guess.start, results.controls[case])
+            results.value[case], spent = nested_search(task, space, incumbent, guess[_START], results.controls[case])
             last = results.controls[case, plan.order[-1]]
-            guess.start = guess.last = last if abs(last) < np.inf else 0.0
-            guess.step = 0.0
+            guess[_START] = guess[_LAST] = last if abs(last) < np.inf else 0.0
+            guess[_STEP] = 0.0
             results.cost[case], work = z[plan.out + at.COST], work + spent
             for k in range(size):
                 results.next[case, k] = z[plan.out + at.NEXT + k]

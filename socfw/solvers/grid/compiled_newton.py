@@ -17,7 +17,7 @@ from ...jit import inline, no_allocation
 from ...search.box import FEWEST_FOR_THREADS, BoxSearch
 from ...search.decision import Task, Workspace
 from ...search.lattice import Lattice, Mesh, envelope, mark_concave
-from ...search.sweep import GUESS, Cases, Results, sweep_cases
+from ...search.sweep import Cases, Results, new_guesses, sweep_cases
 from ...search.table import HOPELESS, NO_PIECES, ONE_PIECE, SLACK, Table
 from . import krylov
 from .bellman import BellmanOperator
@@ -96,7 +96,7 @@ def new_room(operator: BellmanOperator, search: BoxSearch, lattice: Lattice, ato
     )
     system = krylov.System(*rows[:3], *model.graph.edges[:2], model.discount * model.graph.edges[2])
     equation = system, rows, krylov.new_space(points, points), np.empty(points, np.int64)
-    deciding = *search.prepared(operator.lattice, table, operator.effort), np.empty(atoms, GUESS), depth > 1 or None
+    deciding = *search.prepared(operator.lattice, table, operator.effort), new_guesses(atoms), depth > 1 or None
     marks = np.zeros(operator.lattice.shape[operator.ray_axis], bool)
     return Room(*deciding, lattice.points, found, *shaped, *equation, marks)
 

@@ -70,14 +70,13 @@ def assemble(
     (offsets, weights), (starts, columns, entries, expected) = stencil, rows
     filled, atoms, size = starts[0], costs.shape[1], len(mesh.axes)
     for i in range(len(costs)):
-        begin, total, chance = filled, 0.0, 0.0
-        for j in range(atoms):
-            case = i * atoms + j
-            chance += chances[i, j]
-            total += chances[i, j] * costs[i, j]
-            if chance == 0 or (size == 1 and j + 1 < atoms and following[case + 1] == following[case]):
-                continue
-            count = corners(mesh, following, case * size, 1, -1, stencil)
+        begin, weighing, ahead, j = filled, chances[i], following[i * atoms * size :], 0
+        while j < atoms:
+            # Unsigned, to spare the check for a negative index.
+            first, chance, j = j, weighing[np.uint64(j)], j + 1
+            while size == 1 and j < atoms and ahead[np.uint64(j)] == ahead[np.uint64(first)]:
+                chance, j = chance + weighing[np.uint64(j)], j + 1
+            count = corners(mesh, ahead, first * size, 1, -1, stencil) if chance != 0 else 0
             for k in range(count):
                 slot = slots[offsets[k]]
                 if slot >= begin:
@@ -85,8 +84,7 @@ def assemble(
                 elif abs(weights[k]) > _NO_WEIGHT:
                     slots[offsets[k]], columns[filled], entries[filled] = filled, offsets[k], chance * weights[k]
                     filled += 1
-            chance = 0.0
-        starts[i + 1], expected[i] = filled, total
+        starts[i + 1], expected[i] = filled, _dot(weighing, costs[i])
 
 
 @no_allocation
