@@ -260,9 +260,9 @@ class BoxSearch:
         return self._reduced[0] if self._reduced else self
 
     def prepared(self, lattice: Lattice, table: Table, effort: Effort) -> tuple[Task, Workspace]:
-        """For a kernel that sweeps by itself."""
-        task = Task(self._compiled[0], lattice.mesh, table, *self._settings(lattice, table, effort, None))
-        return task, self._workspace()
+        """For a kernel that sweeps by itself. It may write its own tie-breaks into the task."""
+        settings = self._settings(lattice, table, effort, np.zeros(len(self.levels)))
+        return Task(self._compiled[0], lattice.mesh, table, *settings), self._workspace()
 
     def _workspace(self) -> Workspace:
         depth = len(self.levels)

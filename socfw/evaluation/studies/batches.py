@@ -1,12 +1,14 @@
 """A contender's sample sets, solved and judged many at a time. One by one, half of their time goes to Python."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ... import interrupts, threads
-from ...ambiguity.base import Belief, Method
+from ...ambiguity.base import Belief
+from ...ambiguity.methods import MPC, SDP
 from ...errors import SocfwError, collect_warnings
 from ...model.model import Model
 from ...model.policy import Policy
@@ -34,16 +36,16 @@ class Trained(NamedTuple):
 
 
 class Batch:
-    """`solver` is the one that each set would get by itself, and so is `judge`, where that is the default evaluator."""
+    """`solver` and `judge` are those that each set would get by itself. Without a `judge`, the sets are only solved."""
 
     def __init__(
-        self, model: Model, method: Method, solver: Grid, judge: Automatic | None, truth: Sequence[Distribution]
+        self, model: Model, method: SDP | MPC, solver: Grid, judge: Automatic | None, truth: Sequence[Distribution]
     ) -> None:
         self.model, self.method, self.solver, self.judge, self.truth = model, method, solver, judge, truth
 
     def run(self, sets: Sequence[Sequence[Distribution]]) -> dict[int, Trained]:
         """By the set's number. One that is in any doubt is left out, so that a solve of its own reports why."""
-        first = self._belief(sets[0]) if self.model.graph.size == 1 else None
+        first = self._belief(sets[0])
         if first is None or (operator := shared_operator(self.solver, self.model, first)) is None:
             return {}
         beliefs = [(k, belief) for k, belief in enumerate([first, *map(self._belief, sets[1:])]) if belief]
@@ -54,7 +56,7 @@ class Batch:
         for start in range(0, len(beliefs), step):
             interrupts.check()
             some = beliefs[start : start + step]
-            for part in threads.split(lambda a, b, some=some: self._together(operator, grid, some[a:b]), len(some), 1):  # type: ignore[misc]
+            for part in threads.split(partial(self._together, operator, grid, some), len(some), 1):
                 found |= part
         return found
 
@@ -63,9 +65,9 @@ class Batch:
         try:
             with collect_warnings() as notes:
                 belief = checked_beliefs(self.model, data, self.method, self.solver)[1][0]
-        except SocfwError:
+        except (SocfwError, ValueError):  # the second is for a forecast that is no array
             return None
-        return None if notes or belief.ambiguous else belief
+        return None if notes else belief
 
     def _judging_grid(self, operator: BellmanOperator) -> tuple[Discrete, Lattice] | None:
         """The same for all the policies, which differ only in their costs."""
@@ -77,9 +79,11 @@ class Batch:
         return None if notes or grid is None else (grid.atoms[0], grid.lattice)
 
     def _together(
-        self, operator: BellmanOperator, grid: tuple[Discrete, Lattice] | None, beliefs: Sequence[tuple[int, Belief]]
-    ) -> dict[int, Trained]:
-        solved = solve_together(operator, [belief for _, belief in beliefs], self.solver.tolerance)
+        self, operator: BellmanOperator, grid: tuple[Discrete, Lattice] | None, beliefs: Sequence[tuple[int, Belief]],
+        start: int, stop: int,
+    ) -> dict[int, Trained]:  # fmt: skip
+        numbers, own = zip(*beliefs[start:stop])
+        solved = solve_together(operator, own, self.solver.tolerance)
         plain = {row: policy for row, (policy, _) in solved.items() if policy.data_ties is None}
         values = dict(zip(plain, judge_together(list(plain.values()), *grid).tolist())) if grid and plain else {}
-        return {beliefs[row][0]: Trained(*pair, values.get(row, np.nan)) for row, pair in solved.items()}
+        return {numbers[row]: Trained(*pair, values.get(row, np.nan)) for row, pair in solved.items()}

@@ -6,8 +6,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ...ambiguity.base import Method
-from ...ambiguity.methods import SDP
+from ...ambiguity.methods import MPC, SDP
 from ...clock import Clock
 from ...control.calibration import Calibration, calibrate
 from ...control.contenders import Contender, describe_failure, for_checkpoint
@@ -26,6 +25,7 @@ from ...solvers.base import Solver
 from ...solvers.entry import solve_model
 from ...solvers.grid.solver import Grid
 from ...solvers.grid.stages import most_free_controls
+from ...solvers.grid.together import shares_a_grid
 from ...solvers.rules import SimpleRule
 from ..automatic import Automatic
 from ..equation import truth_atoms
@@ -199,9 +199,10 @@ class Replications:
     def _together(self, name: str, size: int, sets: Sequence[Any]) -> dict[int, Trained]:
         entry = self.contenders[name]
         solver = self.calibrations[name, size].solver or entry.solver
-        if self.world is not self.model or not (entry.built_in and isinstance(solver, Grid)):
+        if self.world is not self.model or not isinstance(entry.rule, SDP | MPC):
             return {}
-        assert isinstance(entry.rule, Method)
+        if not (shares_a_grid(solver, self.model) and entry.built_in):
+            return {}
         judge = None if self.evaluator else self._default_judge(name, size, False)
         return Batch(self.model, entry.rule, solver, judge, self.truth).run(sets)
 

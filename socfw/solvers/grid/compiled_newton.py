@@ -43,7 +43,7 @@ class Room(NamedTuple):
     space: Workspace
     guesses: Array
     nest: bool | None
-    states: Array
+    cases: Cases
     found: Results
     values: Array
     costs: Array
@@ -98,7 +98,8 @@ def new_room(operator: BellmanOperator, search: BoxSearch, lattice: Lattice, ato
     equation = system, rows, krylov.new_space(points, points), np.empty(points, np.int64)
     deciding = *search.prepared(operator.lattice, table, operator.effort), new_guesses(atoms), depth > 1 or None
     marks = np.zeros(operator.lattice.shape[operator.ray_axis], bool)
-    return Room(*deciding, lattice.points, found, *shaped, *equation, marks)
+    cases = Cases(lattice.points, np.empty((atoms, model.noises.size)), True, False)
+    return Room(*deciding, cases, found, *shaped, *equation, marks)
 
 
 def newton_steps(
@@ -119,8 +120,11 @@ def decide(room: Room, costs: Array, atoms: Array) -> int:
     table, discount, values = room.task.table.values, room.system.edge_weights[0], room.found.value
     for i in range(len(costs)):
         table[i] = discount * costs[i]
-    cases = Cases(room.states, atoms, True, False)
-    spent = sweep_cases(room.task, room.space, room.guesses, cases, 0, len(room.states), room.found, room.nest)
+    for j in range(len(atoms)):
+        for k in range(atoms.shape[1]):
+            room.cases.noises[j, k] = atoms[j, k]
+    begin, end = np.int64(0), len(room.values)  # for a literal 0, Numba would compile the sweep a second time
+    spent = sweep_cases(room.task, room.space, room.guesses, room.cases, begin, end, room.found, room.nest)
     usual = True
     for case in range(len(values)):
         usual &= abs(values[case]) < HOPELESS
