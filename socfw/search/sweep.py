@@ -27,7 +27,7 @@ from .lines.line import Scan, advance
 from .lines.ray import FLAT, Range, Ray, along, descend, width
 
 # Rows of guesses, with a column for each noise: where to start at the next state (infinite for "on that bound"), the
-# last move, and the last answer. Then where the last guess led and at what rate, with the table's value and slopes there.
+# last move, and the last answer. Then where the last guess led, at what rate, and the table's value and slopes there.
 _START, _STEP, _LAST, _Y, _RATE, _AHEAD, _LEFT, _RIGHT, _GUESS_ROWS = range(9)
 # The fewest noises for which guesses are tried, and how many guessed cases one without a guess costs.
 FEWEST_GUESSED, UNGUESSED = 4, 4

@@ -52,7 +52,8 @@ class Batch:
         work, grid = predicted_work(self.model, [first], operator.lattice.size), self._judging_grid(operator)
         if grid:
             work += predicted_work(self.model, [Belief.fixed(grid[0], grid[0])], grid[1].size)
-        step, found = max(1, int(_BETWEEN_LOOKS * EVALUATIONS_PER_SECOND / work)) * threads.count(), {}
+        step = max(1, int(_BETWEEN_LOOKS * EVALUATIONS_PER_SECOND / work)) * threads.count()
+        found: dict[int, Trained] = {}
         for start in range(0, len(beliefs), step):
             interrupts.check()
             some = beliefs[start : start + step]

@@ -89,17 +89,28 @@ def new_room(operator: BellmanOperator, search: BoxSearch, lattice: Lattice, ato
     table = Table(np.empty(operator.lattice.size), ONE_PIECE, True, NO_PIECES, NO_PIECES, NO_PIECES, SLACK)
     value, cost = np.empty((2, points * atoms))
     found = Results(value, cost, np.empty((points * atoms, depth)), np.empty((points * atoms, size)))
-    shaped = value.reshape(points, atoms), cost.reshape(points, atoms), found.next.ravel()
     entries = points * min(points, atoms * 2**size)
     rows = krylov.Rows(
         np.zeros(points + 1, np.int64), np.empty(entries, np.uint32), np.empty(entries), np.empty(points)
     )
     system = krylov.System(*rows[:3], *model.graph.edges[:2], model.discount * model.graph.edges[2])
-    equation = system, rows, krylov.new_space(points, points), np.empty(points, np.int64)
-    deciding = *search.prepared(operator.lattice, table, operator.effort), new_guesses(atoms), depth > 1 or None
-    marks = np.zeros(operator.lattice.shape[operator.ray_axis], bool)
-    cases = Cases(lattice.points, np.empty((atoms, model.noises.size)), True, False)
-    return Room(*deciding, cases, found, *shaped, *equation, marks)
+    task, space = search.prepared(operator.lattice, table, operator.effort)
+    return Room(
+        task=task,
+        space=space,
+        guesses=new_guesses(atoms),
+        nest=True if depth > 1 else None,
+        cases=Cases(lattice.points, np.empty((atoms, model.noises.size)), True, False),
+        found=found,
+        values=value.reshape(points, atoms),
+        costs=cost.reshape(points, atoms),
+        following=found.next.ravel(),
+        system=system,
+        rows=rows,
+        solving=krylov.new_space(points, points),
+        slots=np.empty(points, np.int64),
+        marks=np.zeros(operator.lattice.shape[operator.ray_axis], bool),
+    )
 
 
 def newton_steps(

@@ -51,7 +51,7 @@ def solve_together(
     sizes = np.array([len(belief.atoms) for belief in beliefs])
     for size in set(sizes.tolist()):
         rows = np.flatnonzero(sizes == size)
-        costs, settled = _fixed_points(operator, [beliefs[row] for row in rows], tolerance)
+        costs, settled = _fixed_points(operator, [beliefs[row] for row in rows.tolist()], tolerance)
         usual = np.abs(costs[:, near]).max(axis=1)
         settled &= (np.abs(costs).mean(axis=1) <= WIDE * usual) | (usual == 0)
         for row, own in zip(rows[settled].tolist(), costs[settled]):
