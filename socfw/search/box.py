@@ -222,7 +222,7 @@ class BoxSearch:
             cases = Cases(next(rows), next(rows), crossed, incumbent is not None)
 
             def work(begin: int, end: int) -> int:
-                return sweep.sweep(task, self._workspace(), np.empty(atoms, sweep.GUESS), cases, begin, end, results)
+                return sweep.sweep(task, self._workspace(), sweep.new_guesses(atoms), cases, begin, end, results)
 
             block_size = sweep.block_size.py_func(atoms, depth) if crossed else 2048
             cost = count * (sweep.UNGUESSED if atoms < sweep.FEWEST_GUESSED else 1)
@@ -251,13 +251,18 @@ class BoxSearch:
         return line.Scan(points, sizes, effort.most_integers, max(_FAR, far), False), ties
 
     @property
-    def has_one_bounded_control(self) -> bool:
-        return len(self.levels) == 1 and not self._open
+    def bounded(self) -> bool:
+        return not self._open
+
+    @property
+    def for_values(self) -> "BoxSearch":
+        """The quickest search that finds the same values and next states, against a convex table."""
+        return self._reduced[0] if self._reduced else self
 
     def prepared(self, lattice: Lattice, table: Table, effort: Effort) -> tuple[Task, Workspace]:
-        """For a kernel that sweeps by itself."""
-        task = Task(self._compiled[0], lattice.mesh, table, *self._settings(lattice, table, effort, None))
-        return task, self._workspace()
+        """For a kernel that sweeps by itself. It may write its own tie-breaks into the task."""
+        settings = self._settings(lattice, table, effort, np.zeros(len(self.levels)))
+        return Task(self._compiled[0], lattice.mesh, table, *settings), self._workspace()
 
     def _workspace(self) -> Workspace:
         depth = len(self.levels)
@@ -272,7 +277,7 @@ class BoxSearch:
         It is for states that each follow from the last, where `minimise` would spend its time in setting up.
         """
         task = Task(self._compiled[0], lattice.mesh, table, *self._settings(lattice, table, effort, tie_breaks))
-        space, guesses, far = self._workspace(), np.empty(1, sweep.GUESS), task.scan.far / 2
+        space, guesses, far = self._workspace(), sweep.new_guesses(1), task.scan.far / 2
 
         def solve(case: int) -> bool:
             sweep.sweep(task, space, guesses, cases, case, case + 1, results)
