@@ -154,8 +154,7 @@ class SDDPSolution(Solution):
         slack = TOLERANCE * gap.scale
         high = low + min(gap.size if gap.proved else np.inf, arrays["error"][0] if "proved" in arrays else np.inf)
         if not model.has_integers and high > low + slack:
-            reached = [(visit.node, visit.state) for visit in gap.visits]
-            high = min(high, inner_bound(model, self.beliefs, found.cuts, reached))
+            high = min(high, inner_bound(model, self.beliefs, found.cuts, gap.visits))
         return -np.inf if found.provisional.any() else low - slack, high + slack
 
     def cut_table(self) -> "pd.DataFrame":

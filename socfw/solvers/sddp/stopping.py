@@ -96,7 +96,7 @@ class Stopping:
         # A bracket says nothing of the policy, and a poor policy's costs would inflate the scale.
         if not (gap := self.measure()).within(max(share, model.accuracy)):
             return False
-        high = inner_bound(model, trainer.beliefs, trainer.cuts, [(v.node, v.state) for v in gap.visits], most)
+        high = inner_bound(model, trainer.beliefs, trainer.cuts, gap.visits, most)
         width = high - model.sign * self.history[-1][1] + 2 * TOLERANCE * gap.scale
         if width > min(share, model.accuracy) * gap.scale:
             return False

@@ -23,11 +23,13 @@ from ....model.model import Model
 from ....programs.resolver import Resolver
 from ..cuts import Cuts, place
 from .first_bounds import reachable_boxes
+from .gap import Visit
 
 TOLERANCE = 1e-6  # of the objective: what the stage solvers' answers may add up to
 _MOST_CORNERED = 6  # states: a box in more has too many corners, and only its two ends are taken
 # Stage solves for one pass, in the simplex kernel and outside it, and the fewest and most states for one node.
 _KERNEL_SOLVES, _OTHER_SOLVES, _FEWEST, _MOST = 100_000, 1500, 8, 600
+_MOST_CANDIDATES = 2000  # states at one node from which those are picked
 _MOST_ROUNDS, _USUAL_ROUNDS = 12, 4
 _SHARE_OF_TRAINING = 0.25  # what a bracket may cost, where it is only tried as a reason to stop
 
@@ -135,6 +137,27 @@ def _some(states: list[Array], most: int) -> list[Array]:
     return [states[k] for k in np.linspace(0, len(states) - 1, min(most, len(states))).round().astype(int)]
 
 
+def _with_bends(states: Array, others: Array, held: Cuts, most: int) -> Array:
+    """With at most so many of the `others`: first where the cuts' slopes differ most from those at the states so far,
+    and once every cut has a state, those nearest to a kink.
+    """
+    table, both = held.table[held.loaded], np.vstack([states, others])
+    if len(others) <= most or not len(table):
+        return both[: len(states) + most]
+    table = np.vstack([table, held.first_bound * np.eye(1, table.shape[1])])
+    heights = table[:, 0] + both @ table[:, 1:].T
+    slopes, chosen, doubt = table[heights.argmax(axis=1), 1:], list(range(len(states))), np.full(len(both), np.inf)
+    for k in range(len(states) + most):
+        if k == len(chosen):
+            if not doubt.max() > 0:
+                break
+            chosen.append(int(doubt.argmax()))
+        # A chord between two states is off by less than the change in the state times the change in the slope.
+        doubt = np.minimum(doubt, np.einsum("ij,ij->i", both - both[chosen[k]], slopes - slopes[chosen[k]]))
+    margins = np.ptp(np.partition(heights, -2, axis=1)[:, -2:], axis=1)
+    return both[[*chosen, *np.argsort(margins)[: len(states) + most - len(chosen)]]]
+
+
 def affordable_points(cuts: Sequence[Cuts], work: int) -> int:
     """For each node, beside a training that has cut at `work` states. It is 0 if so few could prove nothing."""
     model = cuts[0].model
@@ -144,9 +167,9 @@ def affordable_points(cuts: Sequence[Cuts], work: int) -> int:
 
 
 def inner_bound(
-    model: Model, beliefs: Sequence[Belief], cuts: Sequence[Cuts], reached: list[tuple[int, Array]], most: int = 0
+    model: Model, beliefs: Sequence[Belief], cuts: Sequence[Cuts], visits: list[Visit], most: int = 0
 ) -> float:
-    """A cost that the optimum does not exceed. `reached` has states that the policy passes on, by node.
+    """A cost that the optimum does not exceed. `visits` are from a survey of the policy.
 
     `most` limits the states at each node, besides the corners.
     """
@@ -155,12 +178,17 @@ def inner_bound(
     cases = sum(len(beliefs[child].atoms) for row in graph.successors for child in row)
     most = most or int(np.clip(solves / max(cases, 1) / (_USUAL_ROUNDS if graph.cyclic else 1), _FEWEST, _MOST))
     by_node: dict[int, list[Array]] = {node: [] for node in points}
-    for node, state in reached:
-        by_node.get(node, []).append(state)
+    landings: dict[int, list[Array]] = {node: [] for node in points}
+    for visit in visits:
+        by_node.get(visit.node, []).append(visit.state)
+        for node in points.keys() & set(visit.nodes.tolist()):
+            landings[node].append(visit.states[visit.nodes == node])
     for node, corners in points.items():
-        # Cuts are dense where the cost bends, and the policy goes where it counts.
+        # Half of the states are where the policy goes, and half where the cost bends.
         met = _some(list({place(state): state for state in by_node[node]}.values()), most // 2)
-        states = np.vstack([corners, *met, *_some(list(cuts[node].visited[:, 1:]), most - len(met))])
+        others = np.unique(np.vstack([cuts[node].visited[:, 1:], *landings[node]]), axis=0)
+        others = others[:: 1 + len(others) // _MOST_CANDIDATES]
+        states = _with_bends(np.vstack([corners, *met]), others, cuts[node], most - len(met))
         states = states.clip(model.states.lower, model.states.upper)
         points[node] = np.unique(states, axis=0)
     hulls, slack = _Hulls(model, beliefs, cuts, points), 0.0
