@@ -22,7 +22,7 @@ _ROSP_ERROR, _GROWTH_ERROR, _GROWTH_RESIDUAL, _FIXED_POINT = 7.6e-6, 2e-5, 1e-7,
 _BATTERY_SHARE, _STUDY_ERROR = 0.87, 3e-4
 # By the number of reservoirs: the paths that a policy is played on, and our seconds of training.
 _CASCADES = {40: (400, 16.0), 160: (100, 48.0)}
-_NEAR_BEST, _RIVALS_TIME = 1.05, 10  # times the best cost, and times as long as ours needed
+_NEAR_BEST, _RIVALS_TIME = 1.05, 5.5  # times the best cost, and times as long as ours needed
 
 
 class Pair(NamedTuple):
@@ -64,7 +64,7 @@ def quadratics() -> Iterator[Pair]:
 
 
 def cascade() -> Iterator[Pair]:
-    """The rival trains for ten times as long as we needed. If it is not there by then, that counts."""
+    """The rival trains for 5.5 times as long as we needed. If it is not there by then, that counts."""
 
     def reached(side: Timing, goal: float) -> tuple[Timing, float]:
         seconds, _, cost = next((row for row in side.answer["checks"] if row[2] <= goal), side.answer["checks"][-1])

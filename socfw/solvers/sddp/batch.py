@@ -45,7 +45,7 @@ class Batch:
 
     def _draws(self, node: int, count: int, rng: np.random.Generator) -> Array:
         """Atoms, spread evenly over their chances and in a random order."""
-        chances = self.forward.sampling[node]
+        chances = self.forward.chances(node)
         atoms = chances.cumsum().searchsorted((rng.permutation(count) + rng.random()) / count)
         return np.minimum(atoms, len(chances) - 1)
 

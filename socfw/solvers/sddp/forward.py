@@ -64,14 +64,26 @@ class ForwardPass:
         if node >= 0 and self.beliefs[node].onward and masses.any():
             self.moves[node] = _drawn_to(self.moves[node], masses / masses.sum())
 
+    def _costliest(self, node: int) -> Array:
+        """The atoms that this pass favours, if any."""
+        costs = self.atom_costs[node]
+        return np.argsort(-costs)[: int(np.ceil(_COSTLIEST * len(costs)))] if self.costly and costs.any() else costs[:0]
+
+    def chances(self, node: int) -> Array:
+        """Of each atom, on this pass."""
+        if not len(costliest := self._costliest(node)):
+            return self.sampling[node]
+        chances = (1 - _COSTLY) * self.sampling[node]
+        chances[costliest] += _COSTLY / len(costliest)
+        return chances
+
     def _draw(self, node: int, stage: int) -> int:
         """Stratified across passes, so that a round of them misses no likely atom.
 
         Each stage has its own round: one shared along a cycle would rule out runs of the same atom.
         """
-        costs = self.atom_costs[node]
-        if self.costly and costs.any() and self.rng.random() < _COSTLY:
-            return int(self.rng.choice(np.argsort(-costs)[: int(np.ceil(_COSTLIEST * len(costs)))]))
+        if len(costliest := self._costliest(node)) and self.rng.random() < _COSTLY:
+            return int(self.rng.choice(costliest))
         if not (draws := self.draws.setdefault((node, stage), [])):
             count = len(self.sampling[node])
             draws += ((self.rng.permutation(count) + self.rng.random()) / count).tolist()

@@ -40,6 +40,9 @@ _FEW = 50
 _UNNOTICED = 0.1
 # A bound that has moved by no more than that in this many iterations is not worth a batch of paths.
 _STILL = 6
+# With many states a batch raises the bound, but it takes exact cuts to make a good policy. So one iteration in this
+# many has a batch. It is odd, so that every other batch is on a costly pass.
+_WITH_MANY_STATES = 9
 
 
 class Gains(NamedTuple):
@@ -144,9 +147,10 @@ class Trainer:
         """
         gaining = self._last_gain is None or self.backward.noticeable < self._last_gain < np.inf
         still = len(self._bounds) == _STILL and np.ptp(self._bounds) <= self.backward.noticeable * self.model.duration
-        wanted = gaining and not still and self._uncertain and not self.model.has_integers
+        passes, waiting = divmod(count, _WITH_MANY_STATES if self.forward.wide else 1)
+        wanted = gaining and not (still or waiting) and self._uncertain and not self.model.has_integers
         self.backward.batch = self._batch if wanted and self._batch.pools else None
-        return self._batch.follow(trail, count, blocks) if self.backward.batch else {}
+        return self._batch.follow(trail, passes, blocks) if self.backward.batch else {}
 
     def _cut_on_path(self, trail: Trail, followers: dict[int, Array], blocks: list[range]) -> float:
         """The backward pass along the policy's own path. Raises `InfeasibleError` if an infinite cost is forced."""
