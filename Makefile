@@ -7,15 +7,13 @@ EXTRAS ?= test
 QUICK := tests/model/test_model.py tests/model/test_vocabulary.py tests/search tests/programs tests/solvers/grid/test_grid.py \
 	tests/solvers/sddp/test_batch.py tests/solvers/test_duals.py tests/io/test_samples.py
 
-.PHONY: demo quick quick-tests test test-lowest lint docs bench figures
+.PHONY: demo quick test test-lowest lint docs bench figures
 
 demo: $(VENV)/.installed
 	$(BIN)/socfw compare rosp --truth 'lognormal(-0.5,1)' --sample-sizes 2,5,20,100 --replications 1000
 
-quick: lint quick-tests
-
-quick-tests: $(VENV)/.installed-dev
-	$(BIN)/python -m pytest --quiet $(QUICK)
+quick: lint
+	$(BIN)/python -m pytest --quiet -n 2 --dist worksteal $(QUICK)
 
 test: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest -n 2 --dist worksteal

@@ -41,7 +41,7 @@ class Batch:
         self._passed: dict[int, Array] = {}  # by step, the states of the last pass
         for node, (held, numbers) in enumerate(zip(self.cuts, forward.numbers)):
             if held.resolver.pivoting and (features := features_of(held.program, numbers, held.resolver.width)):
-                self.pools[node] = DualPool(features, forward.model.states.size)
+                self.pools[node] = DualPool(features, forward.model.states.initial)
 
     def _draws(self, node: int, count: int, rng: np.random.Generator) -> Array:
         """Atoms, spread evenly over their chances and in a random order."""

@@ -81,6 +81,7 @@ class Cuts:
         self._heights, self._highest = np.empty(0), np.empty(0, dtype=np.int64)
         self.loaded = np.empty(0, dtype=bool)
         self._in_program: list[int] = []  # the optimality cuts, in the order of their rows
+        self._initial = np.array(model.states.initial, dtype=float)
         self._unselected = 0  # cuts since selection was last considered
 
     def solve(
@@ -177,7 +178,7 @@ class Cuts:
         before, to_load = len(self.table), np.empty(len(values), dtype=np.int64)
         held = self.table, self.loaded, self.visited, self._heights, self._highest
         room = Ranking._make([lengthened(array, len(values)) for array in held])
-        offers = Offers(states, values, slopes, float(negligible), self.first_bound)
+        offers = Offers(states, values, slopes, float(negligible), self.first_bound, self._initial)
         cuts, seen, waiting, gain = take(room, offers, to_load)
         self.table, self.loaded = room.table[:cuts], room.loaded[:cuts]
         self.visited, self._heights, self._highest = room.visited[:seen], room.heights[:seen], room.highest[:seen]

@@ -14,7 +14,7 @@ import numpy as np
 from ...arrays import Array
 from ...jit import compiler, no_allocation
 from ...programs.lowering.stage import Numbers, StageProgram
-from .selection import CARRIED
+from .selection import CARRIED, distant
 
 _PLANES = 256  # a few passes' worth: older ones are seldom the highest
 # Planes are finite, which `add` has checked.
@@ -73,13 +73,16 @@ class _Planes(NamedTuple):
     rows: Array
     used: Array
     places: Array
+    initial: Array
 
 
 class DualPool:
-    def __init__(self, features: Features, size: int) -> None:
-        self.features = features
+    def __init__(self, features: Features, initial: Array) -> None:
+        self.features, size = features, len(initial)
         rows = np.empty((_PLANES + 1, 1 + size + len(features.items)))  # the last is scratch
-        self._planes = _Planes(rows, np.zeros(_PLANES, dtype=bool), np.zeros(2, dtype=np.int64))
+        self._planes = _Planes(
+            rows, np.zeros(_PLANES, dtype=bool), np.zeros(2, dtype=np.int64), np.array(initial, float)
+        )
 
     def __len__(self) -> int:
         return int(self._planes.places[0])
@@ -121,7 +124,8 @@ def _add(
             repeated &= abs(new[k] - planes.rows[last, k]) <= CARRIED * abs(new[k])
         if repeated or not terms < np.inf:
             continue
-        new[0] -= CARRIED * terms
+        if distant(state, planes.initial):
+            new[0] -= CARRIED * terms
         last = planes.places[1]
         while planes.used[last]:
             planes.used[last], last = False, (last + 1) % len(planes.used)

@@ -20,6 +20,8 @@ _ROUNDING = 1e-14
 # An intercept below the first share of a cut's terms has lost digits, as it does at a distant state.
 # The cut is then lowered by the second share, or it could be too high at the usual states.
 _CANCELLED, CARRIED = 1e-4, 1e-12
+# A distant state is this many times the initial one, and not tiny: training would chase a kink at zero for ever.
+_DISTANT, _TINY_STATE = 1e3, 1e-6
 
 
 class Ranking(NamedTuple):
@@ -40,6 +42,15 @@ class Offers(NamedTuple):
     slopes: Array
     negligible: float
     first_bound: float
+    initial: Array
+
+
+@inline
+def distant(state: Array, initial: Array) -> bool:
+    far = False
+    for k in range(len(state)):
+        far |= abs(state[k]) > _DISTANT * abs(initial[k]) + _TINY_STATE
+    return far
 
 
 @inline
@@ -60,7 +71,7 @@ def take(ranking: Ranking, offers: Offers, to_load: Array) -> tuple[int, int, in
         point[0] = 1.0
         for k, x in enumerate(offers.states[i]):
             point[1 + k], moved, terms = x, moved + slope[k] * x, terms + abs(slope[k] * x)
-        if abs(value - moved) < _CANCELLED * terms:
+        if abs(value - moved) < _CANCELLED * terms and distant(offers.states[i], offers.initial):
             value -= CARRIED * terms
         best, height = -1, -np.inf
         for c in range(cuts):

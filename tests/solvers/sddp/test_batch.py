@@ -45,7 +45,7 @@ def test_dual_solutions_bound_other_states_and_atoms_and_are_tight_at_their_own(
     held, atoms = Cuts(socfw.Model(stores(1)), 0, 0.0, np.ones(2)), outcomes(12)
     numbers = held.program.numbers(np.zeros((12, 2)), atoms)
     pool, states = (
-        DualPool(features_of(held.program, numbers, held.resolver.width), 2),
+        DualPool(features_of(held.program, numbers, held.resolver.width), np.ones(2)),
         outcomes(12, 1)[:, [4, 0]] - [2, 0],
     )
     found = held.solve(states, atoms, numbers, priced=pool.features.items)
