@@ -74,11 +74,10 @@ def bound_stalled(progress: Progress) -> Claim | None:
 
 def accurate_enough(progress: Progress) -> Claim | None:
     """The user left it to the solver when to stop, and the run is long."""
-    trainer = progress.trainer
-    long = len(progress.gains) >= _SLOW_WITH_INTEGERS if trainer.model.has_integers else trainer.effort >= _SLOW
-    if not (progress.options.by_default and progress.survey_due and long):
+    slow = _SLOW_WITH_INTEGERS if progress.trainer.model.has_integers else _SLOW
+    if not (progress.options.by_default and progress.survey_due and len(progress.gains) >= slow):
         return None
-    accuracy = trainer.model.accuracy
+    accuracy = progress.trainer.model.accuracy
     return Claim(_SAFE * accuracy, f"The error is within the accuracy of {accuracy:g}.")
 
 

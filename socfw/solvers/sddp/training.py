@@ -14,7 +14,7 @@ from ...ambiguity.moves import ROOT
 from ...arrays import Array
 from ...model.model import Model
 from .backward import BackwardPass
-from .batch import BATCH_EFFORT, Batch
+from .batch import Batch
 from .blocks import blocks_of
 from .bounds.first_bounds import reachable_boxes
 from .bounds.gap import objective_scale, rounding_error
@@ -71,7 +71,6 @@ class Trainer:
         self._stuck = 0  # the passes in a row that met an infinite cost
         self._last_gain: float | None = None
         self._bounds = deque[float](maxlen=_STILL)
-        self.effort = 0  # in iterations of a single path
         self._uncertain = any(len(belief.atoms) > 1 for belief in beliefs)
         self.scale = 0.0  # what the objective is measured against
         self.state_sizes, self.cost_sizes = deque[Array](maxlen=_RECENT), deque[float](maxlen=_RECENT)
@@ -119,7 +118,7 @@ class Trainer:
         for held in self.cuts if jobs > 1 else ():
             held.resolver.jobs = 1 if blocks else jobs
         gain, explored = self._cut_on_path(trail, self._followers(trail, count, blocks), blocks), 0.0
-        self._last_gain, self.effort = gain, self.effort + (BATCH_EFFORT if self.backward.batch else 1)
+        self._last_gain = gain
         with suppress(Unsolved):
             if self.forecasts:
                 explored = self.backward.run(self.forward.run(start, observed=True)[0])
