@@ -57,7 +57,7 @@ class Run:
     def _begin(self, cuts: list[Cuts], provisional: Array, history: list[list[float]]) -> None:
         rng = np.random.default_rng([self.options.seed, len(history)])
         tolerance = min(self.options.tolerance, _NEGLIGIBLE * self.model.accuracy)
-        self.trainer = Trainer(self.model, self.beliefs, cuts, rng, tolerance)
+        self.trainer = Trainer(self.model, self.beliefs, cuts, rng, tolerance, self.options.threads)
         self.stopping = Stopping(self.options, self.trainer, provisional, history)
         self.provisional, self.history, self._binds = provisional, history, False
         self._relaxing = False
@@ -86,8 +86,7 @@ class Run:
         workers = None if self.trainer.cuts[0].whole else self.workers
         if workers:
             workers.begin(self.trainer, [self.options.seed, len(self.history), 3])
-        count = len(self.history) if self._relaxing else len(self.stopping.gains)
-        gains = self.trainer.iterate(count, self.options.threads)
+        gains = self.trainer.iterate(len(self.history) if self._relaxing else len(self.stopping.gains))
         if workers:
             workers.merge(self.trainer)
         return gains

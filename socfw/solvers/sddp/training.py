@@ -56,8 +56,10 @@ class Trainer:
     """Adds to `cuts`. One that gains less than `tolerance` of the objective, spread over the stages, is left out."""
 
     def __init__(
-        self, model: Model, beliefs: Sequence[Belief], cuts: list[Cuts], rng: np.random.Generator, tolerance: float
-    ) -> None:
+        self, model: Model, beliefs: Sequence[Belief], cuts: list[Cuts], rng: np.random.Generator, tolerance: float,
+        jobs: int = 1,
+    ) -> None:  # fmt: skip
+        self.jobs = jobs
         self.model, self.beliefs, self.cuts, self.rng, self.tolerance = model, beliefs, cuts, rng, tolerance
         start = model.states.initial
         numbers = [
@@ -102,7 +104,7 @@ class Trainer:
         self._bounds.append(bound)
         return bound
 
-    def iterate(self, count: int, jobs: int = 1) -> Gains:
+    def iterate(self, count: int) -> Gains:
         """One forward and backward pass, then perhaps some to explore.
 
         A policy meets noises that a forecast never shows, and is asked about states that training
@@ -114,9 +116,9 @@ class Trainer:
         self.cost_sizes.append(costs)
         self.state_sizes.append(np.abs([start, *(state for _, state in trail)]).max(axis=0))
         self.cuts[0].sizes[:] = np.median(self.state_sizes, axis=0)
-        blocks = [] if self.model.has_integers else blocks_of(trail, self.backward.layers, jobs)
-        for held in self.cuts if jobs > 1 else ():
-            held.resolver.jobs = 1 if blocks else jobs
+        blocks = [] if self.model.has_integers else blocks_of(trail, self.backward.layers, self.jobs)
+        for held in self.cuts if self.jobs > 1 else ():
+            held.resolver.jobs = 1 if blocks else self.jobs
         gain, explored = self._cut_on_path(trail, self._followers(trail, count, blocks), blocks), 0.0
         self._last_gain = gain
         with suppress(Unsolved):
