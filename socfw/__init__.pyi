@@ -23,13 +23,6 @@ from .errors import (
 from .evaluation.evaluate import evaluate as evaluate
 from .evaluation.evaluators import Evaluator as Evaluator, GridEvaluator as GridEvaluator, Simulation as Simulation
 from .evaluation.simulate import simulate as simulate
-from .evaluation.studies.advising.advice import Advice as Advice
-from .evaluation.studies.advising.advise import advise as advise
-from .evaluation.studies.backtest import backtest as backtest
-from .evaluation.studies.compare import compare as compare
-from .evaluation.studies.cross_validation import CrossValidated as CrossValidated
-from .evaluation.studies.outcomes import Backtest as Backtest
-from .evaluation.studies.study import Study as Study
 from .io.lp import write_stage as write_stage
 from .io.mspformat.read import read_mspformat as read_mspformat
 from .io.solutions.loading import load as load
@@ -52,13 +45,13 @@ from .model.problem import Problem as Problem, Values as Values
 from .model.variables import Control as Control, State as State
 from .noise.calendar import split_history as split_history, yearly_discount as yearly_discount
 from .noise.distributions import Discrete as Discrete, PerNode as PerNode
-from .noise.processes.autoregression import Autoregression as Autoregression
-from .noise.processes.base import Process as Process
-from .noise.processes.chain import MarkovChain as MarkovChain
-from .noise.processes.forecast import Forecast as Forecast
-from .noise.processes.independent import Independent as Independent
-from .noise.processes.regression import Regression as Regression
 from .noise.rollout import Evaluation as Evaluation
+from .processes.autoregression import Autoregression as Autoregression
+from .processes.base import Process as Process
+from .processes.chain import MarkovChain as MarkovChain
+from .processes.forecast import Forecast as Forecast
+from .processes.independent import Independent as Independent
+from .processes.regression import Regression as Regression
 from .report.bounds import plot_bounds as plot_bounds
 from .report.page import write_report as write_report
 from .report.plots import (
@@ -69,12 +62,19 @@ from .report.plots import (
 )
 from .report.process import plot_process as plot_process
 from .solvers.base import Solution as Solution, Solver as Solver
-from .solvers.entry import solve as solve
 from .solvers.grid.solver import Grid as Grid, bellman_operator as bellman_operator
 from .solvers.rules import SimpleRule as SimpleRule
 from .solvers.sddp.solver import SDDP as SDDP
+from .solvers.solve import solve as solve
 from .solvers.trees.extensive import ExtensiveForm as ExtensiveForm, to_pyomo as to_pyomo
 from .solvers.trees.receding import RecedingHorizon as RecedingHorizon
+from .studies.advice import Advice as Advice
+from .studies.advise import advise as advise
+from .studies.backtest import backtest as backtest
+from .studies.backtest_result import Backtest as Backtest
+from .studies.compare import compare as compare
+from .studies.compare_result import Study as Study
+from .studies.cross_validation import CrossValidated as CrossValidated
 from .theory.checks import Check as Check
 from .theory.diagnosis import diagnose as diagnose
 from .theory.switching import switching_gaps as switching_gaps, switching_value as switching_value

@@ -6,7 +6,7 @@ from functools import partial
 
 from ..model.model import Model
 from ..noise.distributions import Distribution, listed_outcomes
-from ..noise.processes.forecast import Forecast
+from ..processes.forecast import Forecast
 from .base import Belief, Method
 from .methods import DOO, DRO, SDP, form_beliefs
 from .moves import with_moves

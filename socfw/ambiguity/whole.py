@@ -19,7 +19,7 @@ from ..model.model import Model
 from ..model.reading import Stage
 from ..model.variables import Layout
 from ..noise.distributions import Discrete
-from ..noise.joined.model import JoinedModel
+from ..reductions.joined import JoinedModel
 from .base import Belief
 
 _POINTS, _FEWEST_FEASIBLE = 128, 16  # states with controls; with too few feasible ones, all are judged

@@ -13,13 +13,13 @@ from typing import Any
 import socfw
 
 from ..errors import SocfwError
-from ..evaluation.studies.advising.advise import usual_season
-from ..evaluation.studies.backtest import stages_until_faded
-from ..evaluation.studies.ranking import records
 from ..io.registry import registered, registered_class
-from ..noise.joined.timeline import period
 from ..progress import working
+from ..reductions.timeline import period
 from ..report.questions import states_in_words
+from ..studies.advise import usual_season
+from ..studies.backtest import stages_until_faded
+from ..studies.ranking import records
 from ..writing import write_atomically
 from . import inputs, specs
 from .deciding import decide as decide

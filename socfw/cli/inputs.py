@@ -11,10 +11,10 @@ from ..control.rows import dates_of
 from ..errors import SocfwError, warn
 from ..noise.calendar import PERIODS, calendar_nodes, split_rows
 from ..noise.distributions import PerNode
-from ..noise.joined.join import at_step
-from ..noise.joined.timeline import period
-from ..noise.processes.history import change_of_step
-from ..noise.processes.known import published_by
+from ..processes.history import change_of_step
+from ..processes.known import published_by
+from ..reductions.join import at_step
+from ..reductions.timeline import period
 from . import specs
 from .output import say
 

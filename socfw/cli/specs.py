@@ -12,7 +12,7 @@ import socfw
 from ..errors import SocfwError, suggest
 from ..io.registry import import_file, registered_class
 from ..io.tables.forecasts import read_forecasts
-from ..noise.processes.autoregression import FORMS
+from ..processes.autoregression import FORMS
 
 SETS = {
     "mean": "MeanConstrained",

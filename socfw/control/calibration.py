@@ -11,15 +11,15 @@ from ..errors import SocfwError, collect_warnings
 from ..model.model import Model
 from ..model.policy import Policy
 from ..noise.distributions import Distribution
-from ..noise.joined.memory import MemoryModel
+from ..reductions.memory import MemoryModel
 from ..solvers.base import Solution, Solver
-from ..solvers.entry import solve_model, works_to_accuracy
-from ..solvers.grid.adaptive.refinement import merged
 from ..solvers.grid.chain import at_start
 from ..solvers.grid.memory.operator import MemoryOperator
+from ..solvers.grid.refinement.knots import merged
 from ..solvers.grid.solution import GridSolution
 from ..solvers.grid.solver import Grid, default_points
 from ..solvers.sddp.solver import SDDP
+from ..solvers.solve import solve_model, works_to_accuracy
 from ..solvers.trees.extensive import ExtensiveForm
 from .contenders import Contender
 

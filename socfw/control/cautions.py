@@ -5,8 +5,8 @@ import numpy as np
 from ..arrays import Array
 from ..clock import Clock, may_have_changed, zone_name
 from ..errors import SocfwError, warn
-from ..noise.processes.history import History
-from ..noise.processes.known import FURTHEST
+from ..processes.history import History
+from ..processes.known import FURTHEST
 
 UNLIKE = "unlike"  # the kind of warning after which a refit is not worth keeping
 _FAR = 2.0  # times the trained range: a value that far beyond it is no ordinary extreme

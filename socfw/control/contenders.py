@@ -11,12 +11,12 @@ from ..model.model import Model
 from ..model.policy import Policy
 from ..model.problem import parameters
 from ..noise.distributions import Distribution
-from ..noise.processes.base import Process
-from ..noise.processes.forecast import Forecast
+from ..processes.base import Process
+from ..processes.forecast import Forecast
 from ..solvers.base import Solution, Solver
-from ..solvers.entry import checked_beliefs, complete, solve_model
 from ..solvers.grid.solver import Grid
 from ..solvers.rules import SimpleRule
+from ..solvers.solve import checked_beliefs, complete, solve_model
 from ..solvers.trees.receding import RecedingHorizon
 from .fit import own_model
 

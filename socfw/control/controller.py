@@ -14,10 +14,10 @@ from ..errors import SocfwError, warn, warning_once
 from ..model.model import ACCURACY, Model
 from ..model.policy import Decision, Numbers, Policy, decision_of
 from ..model.problem import Problem
-from ..noise.processes.base import Process
-from ..noise.processes.history import History
-from ..noise.processes.known import FURTHEST, published_by
-from ..noise.processes.regression import same_columns
+from ..processes.base import Process
+from ..processes.history import History
+from ..processes.known import FURTHEST, published_by
+from ..processes.regression import same_columns
 from ..progress import working
 from ..solvers.base import Solution, Solver
 from . import cautions

@@ -12,13 +12,13 @@ from ..errors import SocfwError
 from ..model.model import Model, Part
 from ..model.policy import CommittingPolicy, GreedyPolicy, Policy
 from ..model.problem import Values
-from ..noise.joined.join import join
-from ..noise.joined.model import JoinedModel
-from ..noise.joined.regimes import RegimeModel
-from ..noise.processes.base import Process
-from ..noise.processes.forecast import Forecast
-from ..noise.processes.history import History
-from ..noise.processes.regression import Regression
+from ..processes.base import Process
+from ..processes.forecast import Forecast
+from ..processes.history import History
+from ..processes.regression import Regression
+from ..reductions.join import join
+from ..reductions.joined import JoinedModel
+from ..reductions.regimes import RegimeModel
 from ..solvers.grid.solution import GridPolicy
 from ..solvers.trees.hedging import stateless
 from ..solvers.trees.myopic import MyopicEarly

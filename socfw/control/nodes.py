@@ -12,8 +12,8 @@ from ..clock import DAY, SEASONS, Clock, Season, seasons_at, to_local
 from ..errors import SocfwError, suggest, warn
 from ..model.horizon import Graph
 from ..noise.calendar import PERIODS
-from ..noise.joined.timeline import nodes_by_date, period
-from ..noise.processes.history import History
+from ..processes.history import History
+from ..reductions.timeline import nodes_by_date, period
 
 _LENGTHS = {"hour": "hour", "weekday": "day", "month": "month", "quarter": "quarter"}
 _SHORTER = 0.9  # of a node's length: months differ, but by less

@@ -15,8 +15,7 @@ from ..model.horizon import Graph
 from ..model.model import Model
 from ..model.problem import Problem
 from ..noise.distributions import Discrete, bind, match_columns
-from ..noise.joined.join import at_step
-from ..noise.processes.history import (
+from ..processes.history import (
     History,
     change_of_step,
     dated,
@@ -25,7 +24,8 @@ from ..noise.processes.history import (
     times_like,
     unbroken,
 )
-from ..noise.processes.known import Known, find_known
+from ..processes.known import Known, find_known
+from ..reductions.join import at_step
 from .nodes import Calendar, Rule
 
 Published: TypeAlias = Mapping[str, int | None]

@@ -17,18 +17,18 @@ from ..model.policy import Policy, require_same_outline
 from ..model.problem import Problem
 from ..noise.calendar import split_rows
 from ..noise.distributions import Distribution, PerNode, bind_nodes
-from ..noise.joined.join import join
-from ..noise.joined.model import JoinedModel
-from ..noise.joined.timeline import period
-from ..noise.processes.base import Process
-from ..noise.processes.forecast import Forecast
-from ..noise.processes.history import History
-from ..noise.processes.regression import Regression
+from ..processes.base import Process
+from ..processes.forecast import Forecast
+from ..processes.history import History
+from ..processes.regression import Regression
 from ..progress import status
+from ..reductions.join import join
+from ..reductions.joined import JoinedModel
+from ..reductions.timeline import period
 from ..solvers.base import Solution, Solver
-from ..solvers.entry import works_to_accuracy
 from ..solvers.grid.solution import GridPolicy
 from ..solvers.rules import MYOPIC, SimpleRule
+from ..solvers.solve import works_to_accuracy
 from ..solvers.trees.receding import RecedingHorizon
 from ..solvers.trees.replanning import carries_nothing
 from .calibration import Calibration, calibrate

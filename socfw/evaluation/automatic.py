@@ -13,15 +13,15 @@ from ..errors import InfeasibleError, SocfwError, collect_warnings, warn
 from ..model.model import Model
 from ..model.policy import Policy
 from ..noise.distributions import Discrete, Distribution, map_shared
-from ..noise.joined.memory import MemoryModel
 from ..noise.rollout import Evaluation, Remembering, estimate
+from ..reductions.memory import MemoryModel
 from ..search.lattice import Lattice
 from ..solvers.choice import solve_beliefs
 from ..solvers.grid.axes import build_lattice, even_lattice
 from ..solvers.grid.solution import GridPolicy
 from ..solvers.grid.solver import DEFAULT_POINTS, require_absorption
-from ..solvers.grid.tabular.policy import TablePolicy
 from ..solvers.particles import unrecorded
+from ..solvers.tabular.policy import TablePolicy
 from .enumeration import enumerated_value
 from .equation import truth_atoms
 from .evaluators import Evaluator, cached_atoms, on_grid

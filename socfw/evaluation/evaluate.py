@@ -8,9 +8,9 @@ from ..errors import SocfwError, instance, warning_once, whole
 from ..model.model import Model
 from ..model.policy import Policy
 from ..model.problem import Problem
-from ..noise.joined.join import at_step, with_data
 from ..noise.rollout import Evaluation
 from ..progress import working
+from ..reductions.join import at_step, with_data
 from .automatic import Automatic, require_an_end
 from .evaluators import Evaluator, Simulation
 from .following import played_in

@@ -11,10 +11,10 @@ from ..errors import SocfwError, UnsupportedError
 from ..model.model import Model
 from ..model.policy import Policy, require_same_outline
 from ..model.problem import Values
-from ..noise.joined.memory import MemoryModel
-from ..noise.joined.model import JoinedModel
-from ..noise.processes.forecast import Forecast
 from ..noise.rollout import Player, Remembering
+from ..processes.forecast import Forecast
+from ..reductions.joined import JoinedModel
+from ..reductions.memory import MemoryModel
 from ..solvers.trees.planning import PlanningPolicy
 
 

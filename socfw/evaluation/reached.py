@@ -12,7 +12,7 @@ from ..model.chances import chances_at
 from ..model.model import LONGEST, NEVER_ENDS, VANISHING, Model
 from ..model.policy import Policy
 from ..noise.distributions import Discrete
-from ..solvers.grid.tabular.kernels import distinct
+from ..solvers.tabular.kernels import distinct
 
 _DIGITS = 11  # of the largest state: those that agree in these differ by rounding alone
 _MOST_ROUNDS = 3000  # each finds the states that are one stage further away

@@ -10,9 +10,9 @@ from ..model.model import Model
 from ..model.policy import Policy
 from ..model.problem import Problem
 from ..model.variables import HIDDEN
-from ..noise.joined.join import at_step, with_data
 from ..noise.rollout import roll
 from ..progress import working
+from ..reductions.join import at_step, with_data
 from .following import played_in
 
 if TYPE_CHECKING:

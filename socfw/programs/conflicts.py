@@ -10,7 +10,7 @@ from scipy import sparse
 from ..arrays import Array
 from .engine import Engine
 from .program import Program
-from .scaling.scaled import Scaling
+from .scaling import Scaling
 
 # The most solves spent on making a conflict irreducible. It is a conflict wherever the work stops.
 _MOST_SOLVES = 150

@@ -14,8 +14,8 @@ from .backends.conic import Conic
 from .backends.highs import Highs
 from .backends.interior import margin_program, with_values
 from .program import OUT_OF_TIME, Outcome, Program
-from .scaling.scaled import Audit, Scaling
-from .scaling.units import Balance, Units, faintness
+from .scaling import Audit, Scaling
+from .units import Balance, Units, faintness
 
 # In each set of units, those that suit a program are tried in this order.
 BACKENDS: tuple[Callable[[], Backend], ...] = (Highs, Conic)

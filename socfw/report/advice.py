@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ..evaluation.studies.advising.advice import Advice, amount
-from ..evaluation.studies.outcomes import Backtest
-from ..evaluation.studies.study import Study
+from ..studies.advice import Advice, amount
+from ..studies.backtest_result import Backtest
+from ..studies.compare_result import Study
 
 
 def advice(result: Any) -> list[str]:

@@ -10,14 +10,14 @@ import pandas as pd
 from ..ambiguity.base import Method
 from ..errors import SocfwError
 from ..evaluation.simulate import free_name, simulate
-from ..evaluation.studies.advising.advice import Advice
-from ..evaluation.studies.study import Study
 from ..model.model import Model
 from ..noise.distributions import PerNode
-from ..noise.processes.base import Process
+from ..processes.base import Process
 from ..solvers.base import Solution
-from ..solvers.entry import solve_model
 from ..solvers.rules import SimpleRule
+from ..solvers.solve import solve_model
+from ..studies.advice import Advice
+from ..studies.compare_result import Study
 
 
 @dataclass

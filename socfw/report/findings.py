@@ -7,9 +7,9 @@ from typing import Any
 import pandas as pd
 from matplotlib.figure import Figure
 
-from ..evaluation.studies.advising.advice import Advice
-from ..evaluation.studies.outcomes import Backtest
-from ..evaluation.studies.study import Study
+from ..studies.advice import Advice
+from ..studies.backtest_result import Backtest
+from ..studies.compare_result import Study
 from . import over_time
 from .advice import advice, leader
 from .markup import bullets, chart, figures, image, paragraphs, table

@@ -7,7 +7,7 @@ import pandas as pd
 
 from ..clock import DAY, WEEK
 from ..evaluation.simulate import free_name
-from ..evaluation.studies.outcomes import FORESIGHT, Backtest
+from ..studies.backtest_result import FORESIGHT, Backtest
 from .styles import COLOURS, DASHES, literal, new_axes, objective_word
 
 if TYPE_CHECKING:

@@ -9,11 +9,11 @@ import pandas as pd
 
 from .. import __version__
 from ..errors import SocfwError, collect_warnings
-from ..evaluation.studies.advising.advice import Advice
-from ..evaluation.studies.ranking import Comparison
-from ..evaluation.studies.study import Study
 from ..io.files import FilePath
 from ..solvers.base import Solution
+from ..studies.advice import Advice
+from ..studies.compare_result import Study
+from ..studies.ranking import Comparison
 from ..theory.diagnosis import diagnose
 from ..writing import write_atomically
 from . import findings, plots

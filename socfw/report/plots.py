@@ -11,13 +11,13 @@ import pandas as pd
 
 from ..arrays import Array
 from ..errors import InfeasibleError, SocfwError, collect_warnings, suggest
-from ..evaluation.studies.advising.advice import Advice
-from ..evaluation.studies.ranking import Comparison
-from ..evaluation.studies.study import Study
 from ..model.model import Part
 from ..noise.distributions import Discrete
-from ..noise.joined.model import JoinedModel
+from ..reductions.joined import JoinedModel
 from ..solvers.base import Solution
+from ..studies.advice import Advice
+from ..studies.compare_result import Study
+from ..studies.ranking import Comparison
 from .over_time import plot_cumulative
 from .styles import COLOURS, DASHES, MARKERS, literal, new_axes, objective_word, which_is_better
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..errors import instance, whole
-from ..noise.processes.base import Process
+from ..processes.base import Process
 from .plots import pick
 from .styles import COLOURS, literal, new_axes
 

@@ -6,9 +6,8 @@ import numpy as np
 
 from ..arrays import Array
 from ..expressions.graph import Function
-from . import sweep
+from . import line, sweep
 from .lattice import Lattice
-from .lines import line
 from .sweep import Results
 from .table import HOPELESS, INFEASIBLE, LEAST_SHORTFALL, Table, read_at
 

@@ -14,13 +14,12 @@ from ..expressions.graph import Function, Term, is_number, make, substitute, use
 from ..model.model import Model
 from ..model.policy import cross
 from ..model.reading import Stage
-from . import codegen, compiled as at, sweep
+from . import codegen, compiled as at, line, sweep, valley
 from .batch import BatchSearch
 from .decision import Task, Workspace
 from .effort import Effort
 from .intervals import domains, eliminate, free_controls, largest, magnitude
 from .lattice import Lattice, new_stencil
-from .lines import line, valley
 from .reduction import reduce_to_next_state
 from .sweep import Cases, Results
 from .table import HOPELESS, ONE_PIECE, Table, split_hopeless

@@ -18,12 +18,11 @@ import numpy as np
 
 from ..arrays import Array
 from ..jit import inline, part
-from . import compiled as at
+from . import compiled as at, line, valley
 from .compiled import Plan, call
 from .lattice import Mesh, Stencil, blend, corners
-from .lines import line, valley
-from .lines.line import Scan
-from .lines.ray import Range, Ray, descend, width
+from .line import Scan
+from .ray import Range, Ray, descend, width
 from .table import HOPELESS, Table, feasible_run, read, score
 
 _DESCENT = 4  # about how many evaluations a descent takes, for counting work

@@ -23,8 +23,8 @@ from . import compiled as at
 from .compiled import WIDTH, call
 from .decision import Task, Workspace, begin_level, nested_search
 from .lattice import corners
-from .lines.line import Scan, advance
-from .lines.ray import FLAT, Range, Ray, along, descend, width
+from .line import Scan, advance
+from .ray import FLAT, Range, Ray, along, descend, width
 
 # Rows of guesses, with a column for each noise: where to start at the next state (infinite for "on that bound"), the
 # last move, and the last answer. Then where the last guess led, at what rate, and the table's value and slopes there.

@@ -14,10 +14,10 @@ from ..model.policy import GreedyPolicy, cross
 from ..noise.distributions import FEWEST_CELLS, Distribution, map_shared
 from .base import Solution
 from .choice import solve_beliefs
-from .grid.tabular.solution import TableSolution
-from .grid.tabular.solver import solve_again
 from .particles import follow, resample, unrecorded
 from .sddp.solver import SDDP
+from .tabular.solution import TableSolution
+from .tabular.solver import solve_again
 
 _STATES, _SLOW_STATES = 48, 3  # at which the two sets of atoms are compared
 # Neither is a simple ratio: atoms that share their cells' edges can share their error too.

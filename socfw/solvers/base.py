@@ -18,7 +18,7 @@ from ..model.model import Model, Part
 from ..model.policy import GreedyPolicy, Policy, cross
 from ..model.problem import Interface
 from ..noise.distributions import Discrete
-from ..noise.processes.base import Process
+from ..processes.base import Process
 from .sizes import term_sizes
 
 if TYPE_CHECKING:

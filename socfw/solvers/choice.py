@@ -12,9 +12,9 @@ from ..ambiguity.moves import weighs_moves
 from ..arrays import Array
 from ..errors import InfeasibleError, SocfwError, UnsupportedError, collect_warnings, instance, warn
 from ..model.model import Model
-from ..model.shares import ShareModel, scaling_of
 from ..programs.lowering.stage import StageProgram
 from ..progress import hint, status
+from ..reductions.shares import ShareModel, scaling_of
 from ..search.effort import EVALUATIONS_PER_SECOND, giving_up_after
 from .base import Solution, Solver
 from .early import EarlySolution, split
@@ -22,11 +22,11 @@ from .grid.reach import UnboundedReachError
 from .grid.solution import GridSolution
 from .grid.solver import DEFAULT_POINTS, Grid, first_points, require_absorption
 from .grid.stages import most_free_controls, on_chain, predicted_work
-from .grid.tabular.grid import Tabulated, goes_first, is_plain, needs_more_of_a_policy
-from .grid.tabular.solution import TableSolution
 from .rules import SimpleRule
 from .sddp.solver import SDDP
 from .shares import ShareSolution
+from .tabular.entry import Tabulated, goes_first, is_plain, needs_more_of_a_policy
+from .tabular.solution import TableSolution
 from .trees.extensive import ExtensiveForm
 from .trees.receding import RecedingHorizon
 from .units import UnitsSolution, arrays_of, unit_models

@@ -12,8 +12,8 @@ from ..arrays import Array
 from ..errors import UnsupportedError
 from ..model.model import Model
 from ..model.policy import CommittingPolicy, GreedyPolicy
-from ..model.split import SplitModel, require_unseen_bounds
-from ..noise.joined.model import JoinedModel
+from ..reductions.early import SplitModel, require_unseen_bounds
+from ..reductions.joined import JoinedModel
 from .base import Solution
 
 

@@ -16,16 +16,16 @@ from ..ambiguity.methods import SDP, form_beliefs
 from ..arrays import TINY, Array
 from ..errors import SocfwError, UnsupportedError, collect_warnings
 from ..noise.distributions import Discrete, Distribution
-from ..noise.joined.lattice import LEAST_CHANCE, lattice_model
-from ..noise.joined.memory import MemoryModel
-from ..noise.joined.regimes import RegimeModel, Regimes
+from ..reductions.lattice import LEAST_CHANCE, lattice_model
+from ..reductions.memory import MemoryModel
+from ..reductions.regimes import RegimeModel, Regimes
 from ..search.lattice import Lattice
 from .base import Solution, Solver
 from .choice import solve_beliefs
-from .grid.adaptive.refinement import merged
 from .grid.memory.chain import ChainStage, chain_on, left_over, reachable, visits_to
 from .grid.memory.visits import visits_of
 from .grid.reach import memory_spacing, memory_span
+from .grid.refinement.knots import merged
 from .sddp.solver import SDDP
 from .trees.receding import RecedingHorizon
 

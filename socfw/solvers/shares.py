@@ -8,10 +8,10 @@ from ..ambiguity.base import Belief
 from ..arrays import Array
 from ..model.model import Model
 from ..model.policy import CommittingPolicy
-from ..model.shares import ShareModel
+from ..reductions.shares import ShareModel
 from .base import Solution
-from .grid.tabular.policy import TablePolicy
-from .grid.tabular.solution import TableSolution
+from .tabular.policy import TablePolicy
+from .tabular.solution import TableSolution
 
 
 class SharePolicy(CommittingPolicy):

@@ -8,8 +8,8 @@ from ..ambiguity.base import Belief
 from ..arrays import Array
 from ..model.model import Model
 from ..model.policy import GreedyPolicy
-from ..model.units import UnitModel, units_of
-from ..noise.joined.memory import MemoryModel
+from ..reductions.memory import MemoryModel
+from ..reductions.units import UnitModel, units_of
 from .base import Solution
 
 

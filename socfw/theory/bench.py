@@ -10,7 +10,7 @@ from ..ambiguity.base import Belief
 from ..arrays import Array
 from ..errors import InfeasibleError, SocfwError, instance, warn
 from ..model.model import Model
-from ..noise.joined.memory import MemoryModel
+from ..reductions.memory import MemoryModel
 from ..solvers.grid.reach import UnboundedReachError, reach
 from ..solvers.grid.solution import GridSolution
 from ..solvers.grid.solver import Grid

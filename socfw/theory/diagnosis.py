@@ -14,7 +14,7 @@ from ..arrays import Array
 from ..errors import SocfwError
 from ..model.model import Model
 from ..model.problem import Problem
-from ..noise.joined.join import at_step, with_data
+from ..reductions.join import at_step, with_data
 from ..solvers.grid.solver import Grid
 from .bench import Bench
 from .curvature import measure, stage_conditions

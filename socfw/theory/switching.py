@@ -14,7 +14,7 @@ from ..evaluation.following import played_in
 from ..model.model import Model
 from ..model.policy import Policy
 from ..model.problem import Problem
-from ..noise.joined.join import at_step, with_data
+from ..reductions.join import at_step, with_data
 from ..solvers.grid.chain import at_start
 from ..solvers.grid.solver import Grid
 from .bench import Bench

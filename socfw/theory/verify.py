@@ -18,8 +18,8 @@ from ..model.model import Model
 from ..model.policy import Policy
 from ..model.problem import Problem
 from ..noise.distributions import Discrete, Distribution, bind_nodes
-from ..noise.joined.join import at_step, with_data
-from ..noise.processes.base import Process
+from ..processes.base import Process
+from ..reductions.join import at_step, with_data
 from ..solvers.grid.chain import at_start
 from ..solvers.grid.solution import GridSolution
 from ..solvers.grid.solver import Grid

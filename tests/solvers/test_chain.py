@@ -8,8 +8,8 @@ from scipy import stats
 import socfw
 from socfw import SDDP, SDP, Autoregression, Control, ExtensiveForm, Grid, State, math
 from socfw.search.lattice import Lattice
-from socfw.solvers.grid.adaptive.ladders import Rung, distance
 from socfw.solvers.grid.memory.tables import transitions
+from socfw.solvers.grid.refinement.ladders import Rung, distance
 
 
 def covers(solution, truth):

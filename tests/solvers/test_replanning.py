@@ -12,7 +12,7 @@ import problems
 import socfw
 from socfw import DOO, DRO, MPC, SDP, Control, CVaR, Forecast, RecedingHorizon, State
 from socfw.math import maximum, minimum
-from socfw.noise.processes.prospect import Prospect
+from socfw.processes.prospect import Prospect
 from socfw.solvers.trees.fan import Fan
 from socfw.solvers.trees.hedging import Hedge
 from socfw.solvers.trees.tables import Tables

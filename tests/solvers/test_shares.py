@@ -7,7 +7,7 @@ from scipy import optimize
 
 import socfw
 from socfw import Control, State, math as m
-from socfw.model.shares import scaling_of
+from socfw.reductions.shares import scaling_of
 
 RETURNS, STAGES = np.array([0.85, 1.05, 1.3]), 8
 

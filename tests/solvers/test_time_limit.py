@@ -57,7 +57,7 @@ def test_a_long_limit_changes_nothing():
 
 
 def test_the_default_solver_has_a_budget(readings, monkeypatch):
-    monkeypatch.setattr("socfw.solvers.entry.BUDGET", 2 * TICK)
+    monkeypatch.setattr("socfw.solvers.solve.BUDGET", 2 * TICK)
     with pytest.warns(SocfwWarning, match="time ran out"):
         assert not socfw.solve(Storage(), PRICES, accuracy=1e-9).converged
 

@@ -16,7 +16,7 @@ from ...errors import SocfwError
 from ...model.model import Model
 from ...model.policy import Policy
 from ...model.problem import Problem
-from ...noise.processes.base import Process
+from ...processes.base import Process
 from ...solvers.base import Solution, Solver
 from . import parts, processes
 from .encoding import NotData, decode, encode

@@ -20,10 +20,10 @@ from ...model.model import ACCURACY, Model
 from ...model.policy import Policy
 from ...model.problem import Problem
 from ...noise.distributions import Discrete
-from ...noise.processes.base import Process
+from ...processes.base import Process
 from ...solvers.base import Solution, Solver
 from ...solvers.choice import restore
-from ...solvers.entry import complete
+from ...solvers.solve import complete
 from .. import files
 from ..registry import registered_class
 from . import controllers, parts, processes

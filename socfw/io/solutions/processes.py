@@ -12,13 +12,13 @@ from ...clock import Clock, read_times, zone_name, zone_named
 from ...errors import SocfwError, instance, warn
 from ...model.model import Model
 from ...noise.distributions import Discrete
-from ...noise.joined.join import join
-from ...noise.joined.model import JoinedModel
-from ...noise.joined.regimes import RegimeModel, Regimes
-from ...noise.processes.base import Process
-from ...noise.processes.forecast import Forecast
-from ...noise.processes.history import History
-from ...noise.processes.known import Known
+from ...processes.base import Process
+from ...processes.forecast import Forecast
+from ...processes.history import History
+from ...processes.known import Known
+from ...reductions.join import join
+from ...reductions.joined import JoinedModel
+from ...reductions.regimes import RegimeModel, Regimes
 from .encoding import decode, encode
 
 BUILT_IN = {

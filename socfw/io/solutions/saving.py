@@ -14,7 +14,7 @@ from ...control.controller import Controller
 from ...errors import SocfwError
 from ...model.fingerprint import take_fingerprint
 from ...model.model import Model
-from ...noise.joined.model import JoinedModel
+from ...reductions.joined import JoinedModel
 from ...solvers.base import Solution
 from ...solvers.trees.receding import RecedingHorizon
 from ...writing import write_atomically

@@ -14,9 +14,9 @@ from ...expressions.analysis import affine
 from ...expressions.graph import Expr, Function, Term
 from ...model.model import Model
 from ...model.problem import Problem
-from ...model.split import require_one_decision
 from ...noise.distributions import Discrete, bind_nodes
 from ...programs.lowering.stage import StageProgram
+from ...reductions.early import require_one_decision
 from ...writing import write_atomically
 from ..files import FilePath
 

@@ -13,8 +13,8 @@ from ...arrays import Array
 from ..backends.highs import Highs
 from ..continuous import ContinuousEngine
 from ..program import OUT_OF_TIME, Cone, Outcome, Program
-from ..scaling.scaled import Scaling
-from ..scaling.units import Units
+from ..scaling import Scaling
+from ..units import Units
 from .branching import GAP, Search, better, branch, closed
 from .tightening import implied_bounds, one_sided, shrink
 

@@ -9,7 +9,7 @@ from scipy import sparse
 from ...arrays import Array
 from ..engine import Engine
 from ..program import OUT_OF_TIME, Outcome, Program
-from ..scaling.scaled import ROUNDING
+from ..scaling import ROUNDING
 from .tree import Tree
 
 # The relative gap at which the search ends, between the program's value and its decisions' true worst case.

@@ -20,7 +20,7 @@ from ..engine import Engine
 from ..integers.branching import Search, branch
 from ..integers.mixed import solve_integers
 from ..program import OUT_OF_TIME, Outcome, Program
-from ..scaling.units import Balance
+from ..units import Balance
 from .pyomo_form import build
 from .tree import Tree
 

@@ -13,7 +13,7 @@ from ...arrays import TINY, Array
 from ...errors import SocfwError, UnsupportedError, whole
 from ...model.model import Model
 from ...noise.distributions import Discrete
-from ...noise.joined.memory import MemoryModel
+from ...reductions.memory import MemoryModel
 from ...search.lattice import Lattice
 from .reach import UnboundedReachError, logarithmic, memory_spacing, memory_span, reach, stretched, usual_sizes
 

@@ -11,7 +11,7 @@ from ...errors import UnsupportedError
 from ...model.model import Model
 from ...model.policy import cross
 from ...noise.distributions import Discrete
-from ...noise.joined.memory import MemoryModel
+from ...reductions.memory import MemoryModel
 from ...search.lattice import Lattice
 
 _FIRST_STEPS = 3

@@ -16,10 +16,10 @@ from ..base import Solution
 from ..sizes import NEAR_ZERO
 from .bellman import BellmanOperator, in_own_sense
 from .conflict import explain_conflict
+from .duals import prices_at
 from .iteration import FixedPoint
 from .memory.operator import MemoryOperator
 from .memory.reading import Filled
-from .programs.prices import prices_at
 from .ties import GridTies
 
 _MOST_READ = 10_000_000  # values of filled tables that are kept

@@ -18,9 +18,9 @@ from ...arrays import Array
 from ...errors import SocfwError, UnsupportedError, number, suggest, warn, whole
 from ...model.model import NEVER_ENDS, Model
 from ...model.problem import Problem
-from ...model.split import require_one_decision
-from ...noise.joined.join import at_step, with_data
-from ...noise.joined.memory import MemoryModel
+from ...reductions.early import require_one_decision
+from ...reductions.join import at_step, with_data
+from ...reductions.memory import MemoryModel
 from ...search.effort import EVALUATIONS_PER_SECOND, MOST_INTEGERS, Effort
 from ...search.lattice import Lattice
 from ...search.table import HOPELESS
@@ -29,14 +29,14 @@ from ..base import Solver, how_far_off
 from ..exact import exact_solution
 from . import iteration
 from .absorption import longest_duration
-from .adaptive.level import Level
-from .adaptive.loop import FIRST_SHARE, Refiner
-from .adaptive.memory import ChainRefiner, first_chain
-from .adaptive.rescue import HARDLY_REACHED, feasible_level, solve_level
 from .axes import build_lattice, even_lattice, first_lattice, require_memory
 from .bellman import BellmanOperator
 from .memory.operator import MemoryOperator
-from .moves.operator import MovesOperator
+from .moves import MovesOperator
+from .refinement.level import Level
+from .refinement.loop import FIRST_SHARE, Refiner
+from .refinement.memory import ChainRefiner, first_chain
+from .refinement.rescue import HARDLY_REACHED, feasible_level, solve_level
 from .solution import GridSolution
 from .stages import needs_programs, on_chain, predicted_work, short_scans_suffice
 

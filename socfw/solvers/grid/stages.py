@@ -10,8 +10,8 @@ from ...ambiguity.moves import weighs_moves
 from ...errors import SocfwError, UnsupportedError
 from ...expressions.graph import uses
 from ...model.model import Model
-from ...noise.joined.memory import MemoryModel
 from ...programs.lowering.stage import StageProgram
+from ...reductions.memory import MemoryModel
 from ...search.box import BoxSearch
 from ...search.effort import MOST_INTEGERS
 from ...search.intervals import free_controls
@@ -19,7 +19,7 @@ from ...search.lattice import Lattice
 from ...search.reuse import box_search
 
 if TYPE_CHECKING:
-    from .programs.envelope import EnvelopeSearch
+    from .envelope import EnvelopeSearch
 
 Search: TypeAlias = "BoxSearch | EnvelopeSearch"
 _SEARCH_WORK = {0: 2, 1: 4, 2: 200, 3: 10_000}  # evaluations for one state and noise, by the free controls
@@ -109,7 +109,7 @@ def predicted_work(model: Model, beliefs: Sequence[Belief], points: float) -> fl
     """Roughly how many evaluations one solve on this many grid points takes."""
     free, controls, states = model.base.derived(most_free_controls), model.controls, model.states
     if needs_programs(model, beliefs):
-        from .programs.envelope import program_work
+        from .envelope import program_work
 
         each: float = program_work(model.derived(StageProgram, 0), points)
     else:
@@ -125,7 +125,7 @@ def predicted_work(model: Model, beliefs: Sequence[Belief], points: float) -> fl
 def searches(model: Model, lattice: Lattice, programs: bool, avoid_undefined: bool) -> list[Search]:
     if not programs:
         return [model.derived(box_search, node, avoid_undefined) for node in range(model.graph.size)]
-    from .programs.envelope import EnvelopeSearch
+    from .envelope import EnvelopeSearch
 
     if lattice.beyond(np.array([model.states.lower, model.states.upper])).any():
         raise UnsupportedError("With this many controls the grid must cover the states' bounds: it cannot extrapolate.")

@@ -13,10 +13,10 @@ from ...arrays import Array
 from ...errors import SocfwError
 from ...programs.resolver import Answers, tour
 from .batch import BATCH_EFFORT, Batch
-from .bounds.gap import Visit
 from .cuts import place
 from .feasibility import Hopeless, Unbounded, Unsolved
 from .forward import ForwardPass, Trail
+from .gap import Visit
 from .layers import apart, layers_of, with_same_successors
 
 # From a state where a stage has no finite optimum, the shares of the way back to try a cut at.

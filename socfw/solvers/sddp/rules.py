@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...errors import InfeasibleError
-from .copies.packing import pack
 from .feasibility import Unsolved
+from .packing import pack
 from .solution import CutPolicy, simulated
 from .training import Gains, Trainer
 

@@ -9,14 +9,14 @@ from ...ambiguity.base import Belief
 from ...arrays import Array
 from ...errors import SocfwError, UnsupportedError
 from ...model.model import Model
-from .bounds.first_bounds import PROVISIONAL_FACTOR, first_bounds, following, unproved
-from .copies.packing import no_cuts, pack, unpack
-from .copies.workers import Workers
 from .cuts import Cuts
+from .first_bounds import PROVISIONAL_FACTOR, first_bounds, following, unproved
+from .packing import no_cuts, pack, unpack
 from .rules import Options
 from .solution import SDDPSolution
 from .stopping import Stopping
 from .training import Gains, Trainer
+from .workers import Workers
 
 _MOST_LOWERINGS = 5
 # The cuts that are left out may add up to no more than this share of the accuracy.

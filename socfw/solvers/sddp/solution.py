@@ -15,12 +15,12 @@ from ...model.policy import GreedyPolicy, cross
 from ...noise.rollout import Evaluation, estimate
 from ...programs.resolver import Answers
 from ..base import Solution
-from .bounds.first_bounds import unproved
-from .bounds.gap import Survey
-from .bounds.inner import TOLERANCE, inner_bound
-from .copies.packing import for_deciding
 from .cuts import Cuts
+from .first_bounds import unproved
+from .gap import Survey
+from .inner_bound import TOLERANCE, inner_bound
 from .integers.cuts import IntegerCuts
+from .packing import for_deciding
 from .ties import CutTies
 
 if TYPE_CHECKING:

@@ -140,7 +140,7 @@ class SDDP(Solver):
             stage_program(model, node).numbers(states, belief.atoms)
 
     def _resumed(self, model: Model, beliefs: Sequence[Belief]) -> dict[str, Array] | None:
-        from .copies.checkpoint import changes, describe
+        from .checkpoint import changes, describe
         from .solution import SDDPSolution
 
         old = getattr(self._resume, "__dict__", {}).get("halves", self._resume)
@@ -154,10 +154,10 @@ class SDDP(Solver):
 
     def solve(self, model: Model, beliefs: Sequence[Belief]) -> "SDDPSolution":
         """Train until a rule or a limit stops it."""
-        from .copies.checkpoint import Checkpoint
-        from .copies.workers import Workers, WorkersLost
+        from .checkpoint import Checkpoint
         from .rules import Options
         from .run import Run
+        from .workers import Workers, WorkersLost
 
         relaxed = int(min(_MOST_RELAXED, _SHARE_RELAXED * (self.iterations or _DEFAULT_ITERATIONS)))
         threads = 1 if self._client else self.jobs or 1

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from ...arrays import Array
-from .bounds.gap import Gap, Survey
-from .bounds.inner import TOLERANCE, affordable_points, inner_bound
-from .copies.packing import pack
+from .gap import Gap, Survey
+from .inner_bound import TOLERANCE, affordable_points, inner_bound
+from .packing import pack
 from .rules import EXPLORATION, QUIET, RULES, Options, Progress
 from .solution import survey
 from .training import SWEEP_POINTS, Gains, Trainer

@@ -17,8 +17,8 @@ from ...programs.resolver import Answers, Resolver
 from ...search.box import TIE, flat_controls
 from ..base import Solution
 from ..ties import Judged, best_on_data, direction
-from .copies.packing import for_deciding
 from .cuts import Cuts
+from .packing import for_deciding
 
 _OUTCOMES = 16  # of the data at each node; training takes time in proportion
 _APART = 1e-4  # of a state's size: a smooth optimum moves far less than this under a tilt

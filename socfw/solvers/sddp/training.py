@@ -16,12 +16,12 @@ from ...model.model import Model
 from .backward import BackwardPass
 from .batch import Batch
 from .blocks import blocks_of
-from .bounds.first_bounds import reachable_boxes
-from .bounds.gap import objective_scale, rounding_error
 from .conflict import no_feasible_policy, require_finite_cost
 from .cuts import Cuts
 from .feasibility import Hopeless, Unsolved
+from .first_bounds import reachable_boxes
 from .forward import ForwardPass, Trail
+from .gap import objective_scale, rounding_error
 from .integers.backward import IntegerBackwardPass
 
 # By the number of states: steps that cover a box evenly, from the golden ratio and the plastic number.

@@ -13,9 +13,9 @@ from ...arrays import Array
 from ...errors import UnsupportedError, number, whole
 from ...model.model import Model
 from ...model.problem import Problem
-from ...model.split import require_one_decision
 from ...noise.distributions import bind_nodes
 from ...programs.trees.tree import Tree
+from ...reductions.early import require_one_decision
 from ..base import Solver
 from .lookahead import TreePolicy, TreeSolution, check_size
 from .receding import default_lookahead

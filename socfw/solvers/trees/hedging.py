@@ -10,7 +10,7 @@ from ...arrays import Array
 from ...expressions.graph import uses
 from ...model.model import Model
 from ...model.variables import NO_STATE
-from ...noise.processes.prospect import Prospect
+from ...processes.prospect import Prospect
 
 
 class Hedge(NamedTuple):

@@ -9,7 +9,7 @@ from ...arrays import Array
 from ...expressions.analysis import affine
 from ...expressions.graph import uses
 from ...model.model import Model
-from ...noise.processes.prospect import Prospect
+from ...processes.prospect import Prospect
 from ..early import EarlyPolicy, split
 from .hedging import Hedge, carries_nothing
 from .lookahead import TreePolicy

@@ -16,12 +16,12 @@ from ...expressions.graph import Term
 from ...model.model import Model
 from ...model.policy import Decision
 from ...noise.distributions import bind
-from ...noise.joined.memory import MemoryModel
-from ...noise.joined.model import FORECAST_GIVEN, JoinedModel
-from ...noise.processes.forecast import Forecast
-from ...noise.processes.history import History
+from ...processes.forecast import Forecast
+from ...processes.history import History
 from ...programs.program import Outcome
 from ...programs.trees.tree import Tree
+from ...reductions.joined import FORECAST_GIVEN, JoinedModel
+from ...reductions.memory import MemoryModel
 from . import scenarios
 from .lookahead import TreePolicy
 from .tables import tables_for

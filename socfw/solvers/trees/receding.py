@@ -13,9 +13,9 @@ from ...errors import SocfwError, UnsupportedError, warn, whole
 from ...expressions.graph import Expr, Term, substitute, walk
 from ...model.model import Model
 from ...model.reading import read_scalar
-from ...model.split import SplitModel
-from ...noise.processes.forecast import Forecast
+from ...processes.forecast import Forecast
 from ...programs.trees.tree import count_vertices
+from ...reductions.early import SplitModel
 from ..base import Solver
 from ..early import require_unseen
 from .lookahead import MOST_VARIABLES, Start, TreeSolution, check_size

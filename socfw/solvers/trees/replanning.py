@@ -15,9 +15,9 @@ from ...expressions.graph import Term, uses
 from ...model.model import RECOURSE, Model
 from ...model.policy import Numbers, Policy
 from ...noise.distributions import Discrete
-from ...noise.joined.model import JoinedModel
-from ...noise.processes.prospect import Prospect
+from ...processes.prospect import Prospect
 from ...programs.program import Outcome
+from ...reductions.joined import JoinedModel
 from .fan import Fan
 from .hedging import Hedge, carries_nothing, stateless
 from .lookahead import Start

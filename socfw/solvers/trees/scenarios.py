@@ -9,9 +9,9 @@ from ...ambiguity.base import Belief
 from ...ambiguity.forecasts import is_forecast, on_data
 from ...arrays import Array
 from ...model.model import Model
-from ...noise.joined.memory import MemoryModel
-from ...noise.joined.model import JoinedModel
 from ...programs.trees.tree import Tree, count_vertices
+from ...reductions.joined import JoinedModel
+from ...reductions.memory import MemoryModel
 
 # The vertices of all scenarios together, which are solved in some milliseconds; and of one, if it is long.
 _VERTICES, _LONGEST = 600, 400

@@ -13,7 +13,7 @@ from ....ambiguity.base import Belief
 from ....arrays import Array
 from ....model.policy import cross
 from ....noise import quantise
-from ....noise.joined.memory import MemoryModel
+from ....reductions.memory import MemoryModel
 from ....search.lattice import Lattice
 from ...particles import resample
 from ..stages import chain_width

@@ -8,7 +8,7 @@ import numpy as np
 
 from ....arrays import TINY, Array
 from ....expressions.graph import uses
-from ....noise.joined.memory import MemoryModel
+from ....reductions.memory import MemoryModel
 from ....search.lattice import AT_KNOT, Lattice
 from ....search.sweep import Results
 from ....search.table import HOPELESS, INFEASIBLE, LEAST_SHORTFALL, Table

@@ -10,7 +10,7 @@ from ....expressions.graph import Expr, Term
 from ....model.model import Model
 from ....model.policy import cross
 from ....model.variables import Layout, State
-from ....noise.joined.memory import MemoryModel, with_memory
+from ....reductions.memory import MemoryModel, with_memory
 from ....search.box import BoxSearch
 from ....search.lattice import Lattice
 from ....search.sweep import Results

@@ -1,1 +1,0 @@
-"""The inside of a backtest: rows, refits, episodes and perfect foresight."""

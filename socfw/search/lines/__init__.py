@@ -1,1 +1,0 @@
-"""Searches along one control: `ray` by slopes, `valley` by convexity, and `line` by scanning."""

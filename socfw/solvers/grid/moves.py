@@ -1,0 +1,153 @@
+"""The Bellman operator where a belief weighs the next node and its noise together.
+
+What follows a node is then no average of its successors' W, so it is stored too. Of N nodes, row n of the costs is
+W at node n, and row N + n is C, the discounted cost that follows node n. Decisions read C alone.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ...ambiguity.moves import ROOT, Outlook, outlook
+from ...arrays import Array
+from ...errors import UnsupportedError
+from ...search.table import HOPELESS, INFEASIBLE, LEAST_SHORTFALL
+from .bellman import Backup, BellmanOperator
+from .chain import Moves
+from .memory.equation import solve_returns
+from .memory.tables import interpolation
+
+_FACTORISABLE = 20_000  # unknowns
+
+
+class Branch(NamedTuple):
+    """The decisions at one node, and their costs with all that follows: states by atoms."""
+
+    node: int
+    backup: Backup
+    values: Array
+
+
+class Fork(NamedTuple):
+    """A row's `Backup.after`: its branches, with the chances that it gives each one's cases."""
+
+    branches: list[Branch]
+    chances: list[Array]
+
+
+class MovesOperator(BellmanOperator):
+    @property
+    def rows(self) -> int:
+        return 2 * self.model.graph.size
+
+    @property
+    def order(self) -> list[int] | None:
+        nodes = self.model.graph.backward_order
+        return nodes and [row for node in nodes for row in (self.model.graph.size + node, node)]
+
+    @cached_property
+    def _latest(self) -> dict[int, tuple[Array, bool, Branch]]:
+        """Each node's last branch on the whole grid, with the C behind it. Several rows need the same one."""
+        return {}
+
+    def __call__(self, values: Any) -> Array:
+        raise UnsupportedError("With moves=True there is no operator on W alone: W does not tell what follows a node.")
+
+    def continuation(self, costs: Array, node: int) -> Array:
+        return costs[self.model.graph.size + node]
+
+    def outlook(self, row: int) -> Outlook:
+        """What a row weighs. It may be `ROOT`."""
+        nodes = self.model.graph.size
+        if 0 <= row < nodes:
+            return Outlook({row: 1.0}, [self.beliefs[row]], None)
+        return outlook(self.model, self.beliefs, row if row == ROOT else row - nodes)
+
+    def _branch(self, costs: Array, node: int, states: Array | None, local: bool) -> Branch:
+        ahead, latest = self.continuation(costs, node), self._latest.get(node)
+        if states is None and latest and latest[1] == local and np.array_equal(latest[0], ahead):
+            return latest[2]
+        points = self.lattice.points if states is None else states
+        found = self.decided_at(self.table(costs, node, local), node, points)
+        branch = Branch(node, self.weighed(node, points, found), found.value.reshape(len(points), -1))
+        if states is None:
+            self._latest[node] = ahead.copy(), local, branch
+        return branch
+
+    def backup(self, costs: Array, node: int, local: bool = False, incumbent: Array | None = None) -> Backup:
+        return self.row_at(costs, node, None, local)
+
+    def row_at(self, costs: Array, row: int, states: Array | None, local: bool = False) -> Backup:
+        """One row's backup at these states, or at every point."""
+        branches = [self._branch(costs, node, states, local) for node in self.outlook(row).moves]
+        return self._forked(row, branches, self.lattice.size if states is None else len(states))
+
+    def _forked(self, row: int, branches: list[Branch], count: int) -> Backup:
+        ahead, nothing = self.outlook(row), np.empty((count, 0))
+        chances = ahead.weigh([branch.values for branch in branches])
+        values, worst = np.zeros(count), np.full(count, -np.inf)
+        for branch, part in zip(branches, chances):
+            values += np.einsum("ij,ij->i", branch.values, part)
+            worst = np.maximum(worst, branch.backup.values)
+        if (hopeless := worst >= HOPELESS).any():
+            values[hopeless] = np.maximum(sum(ahead.moves.values()) * worst, LEAST_SHORTFALL * INFEASIBLE)[hopeless]
+            chances = [np.where(hopeless[:, None], 0.0, part) for part in chances]
+        return Backup(values, Moves(nothing, nothing), nothing, nothing, Fork(branches, chances))
+
+    def chain(self, backups: Sequence[Backup]) -> tuple[Any, Array]:
+        """From the backups' points to the points of C, and each one's expected cost of one stage."""
+        size, nodes, blocks, stage_costs = self.lattice.size, self.model.graph.size, [], []
+        for backup in backups:
+            count = len(backup.values)
+            block, cost = sparse.csr_array((count, nodes * size)), np.zeros(count)
+            for branch, chances in zip(*backup.after):
+                moves, chances = branch.backup.moves, np.ascontiguousarray(chances)
+                cost += np.einsum("ij,ij->i", moves.cost, chances)
+                if moves.stencil is None:
+                    part = interpolation(self.lattice, moves.next, chances).scipy(size)
+                else:
+                    cases = np.arange(chances.size + 1)
+                    part = sparse.csr_array((chances.ravel(), cases[:-1], cases[:: chances.shape[1]])) @ moves.stencil
+                shifted = part.data, part.indices.astype(np.int64) + branch.node * size, part.indptr
+                block = block + sparse.csr_array(shifted, block.shape)
+            blocks.append(block)
+            stage_costs.append(cost)
+        return sparse.vstack(blocks, format="csr"), np.concatenate(stage_costs)
+
+    def cost_of(self, backups: Sequence[Backup], start: Array, tolerance: float, scales: Array | None) -> Array | None:
+        (moves, cost), half = self.chain(backups), start.size // 2
+        ahead = discounted_sum(moves[half:], cost[half:], tolerance * (1.0 if scales is None else scales.min()))
+        costs = (cost + moves @ ahead).reshape(start.shape)
+        return costs if np.abs(costs).max() < HOPELESS else None
+
+    def reweighed(self, node: int, backup: Backup, costs: Array, feasible: Array) -> Backup:
+        branches = [
+            branch._replace(values=branch.backup.moves.values(self.lattice, self.continuation(costs, branch.node)))
+            for branch in backup.after.branches
+        ]
+        found = self._forked(node, branches, self.lattice.size)
+        chances = [part * feasible[:, None] for part in found.after.chances]
+        return found._replace(values=np.where(feasible, found.values, 0.0), after=Fork(branches, chances))
+
+    def kept_inside(self, costs: Array, node: int, backup: Backup) -> Backup:
+        inside = super().kept_inside
+        branches = [b._replace(backup=inside(costs, b.node, b.backup)) for b in backup.after.branches]
+        return backup._replace(after=Fork(branches, backup.after.chances))
+
+    def extrapolations(self, node: int, backup: Backup) -> int:
+        return super().extrapolations(node, backup.after.branches[0].backup) if node < self.model.graph.size else 0
+
+
+def discounted_sum(moves: Any, amounts: Array, tolerance: float) -> Array:
+    """z = amounts + moves z. It is NaN if that has no solution."""
+    if len(amounts) > _FACTORISABLE:
+        found, solved = solve_returns(lambda z: moves @ z, amounts, tolerance)
+        if solved:
+            return found
+    try:
+        return sparse.linalg.splu((sparse.eye_array(len(amounts)) - moves).tocsc()).solve(amounts)
+    except RuntimeError:
+        return amounts * np.nan

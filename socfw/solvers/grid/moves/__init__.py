@@ -1,1 +1,0 @@
-"""The grid where ambiguity covers the moves between nodes."""

@@ -1,1 +1,0 @@
-"""What the optimum lies between: a first bound, a survey of the policy, and an inner approximation."""

@@ -1,1 +1,0 @@
-"""The cuts outside a trainer: as arrays, in a checkpoint, and on other machines."""
