@@ -1,11 +1,11 @@
 """How kernels are compiled: without the GIL, and cached on disk wherever a folder can be written."""
 
-import copy
 import gc
 import hashlib
 import sys
 import threading
 import time
+from collections import defaultdict
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -17,10 +17,10 @@ import numba
 import numpy as np
 from numba import njit
 from numba.core import event
-from numba.core.compiler import Compiler
 from numba.core.errors import NumbaError
 
-_LAST_TESTED = (0, 68)
+from . import progress
+
 _PLAIN = int | float | np.dtype | np.ndarray
 
 
@@ -42,35 +42,6 @@ def _version(module: str) -> str:
     others = [_version(name) for name in sorted(used - {module}) if name.startswith("socfw.")]
     source = scope["__loader__"].get_data(scope["__file__"])
     return hashlib.sha256(source + "".join([constants, *others]).encode()).hexdigest()[:8]
-
-
-class _KernelCompiler(Compiler):
-    def compile_extra(self, function: Any) -> Any:
-        """Compiling makes millions of small objects, which the garbage collector would go through again and again."""
-        collecting = gc.isenabled()
-        gc.disable()
-        try:
-            return super().compile_extra(function)
-        finally:
-            if collecting:
-                gc.enable()
-
-
-class _PartCompiler(Compiler):
-    """Stops at LLVM's intermediate code, which the calling kernel links in and optimises.
-
-    Numba would optimise each part, with all that it calls, and make machine code of it that nothing ever runs.
-    That is half of the time to compile. Skipping it needs private names, so only tested versions of Numba do.
-    """
-
-    def define_pipelines(self) -> Any:
-        if numba.version_info.short <= _LAST_TESTED:
-            context = self.state.targetctx = copy.copy(self.state.targetctx)
-            library = self.state.library = context.codegen().create_library(self.state.func_id.func_qualname)
-            library._optimize_functions, library._optimize_final_module = lambda _: None, lambda: None
-            library._finalize_final_module = lambda: setattr(library, "_finalized", True)
-            context.get_executable = lambda *_: object().__sizeof__  # only a key, but it must be a built-in function
-        return super().define_pipelines()
 
 
 def _despite_its_cache(kernel: Any) -> Any:
@@ -97,34 +68,60 @@ def _despite_its_cache(kernel: Any) -> Any:
     return kernel
 
 
-class _Compiling(event.Listener):
-    """Adds up the processor's time that compiling takes. Numba's lock is taken again within itself."""
+class _Clock(event.Listener):
+    """Adds up the time for which Numba's lock is held, to compile or to read the cache. It is taken within itself."""
 
     def __init__(self) -> None:
-        self.seconds, self.elapsed, self.own = 0.0, 0.0, threading.local()
+        self.seconds, self.elapsed = 0.0, 0.0
+        self._began: defaultdict[int, list[tuple[float, float]]] = defaultdict(list)
 
     def on_start(self, _: Any) -> None:
-        vars(self.own).setdefault("began", []).append((time.thread_time(), time.monotonic()))
+        self._began[threading.get_ident()].append((time.thread_time(), time.monotonic()))
 
     def on_end(self, _: Any) -> None:
-        if began := vars(self.own).get("began"):
+        if began := self._began[threading.get_ident()]:
             own, start = began.pop()
             if not began:
                 self.seconds += time.thread_time() - own
                 self.elapsed += time.monotonic() - start
 
 
-event.register("numba:compiler_lock", _compiling := _Compiling())
+class _Compiling(event.Listener):
+    """Shows that a kernel is being compiled. Meanwhile the garbage collector rests, since it would go through the
+    compiler's millions of small objects again and again.
+    """
+
+    def __init__(self) -> None:
+        self._depth, self._collecting = 0, True
+
+    def on_start(self, started: Any) -> None:
+        if self._depth or str(started.data["dispatcher"].py_func.__module__).startswith("socfw."):
+            self._depth += 1
+            if self._depth == 1:
+                self._collecting = gc.isenabled()
+                gc.disable()
+                progress.compiling.set()
+
+    def on_end(self, _: Any) -> None:
+        if self._depth == 1:
+            progress.compiling.clear()
+            if self._collecting:
+                gc.enable()
+        self._depth = max(self._depth - 1, 0)
+
+
+event.register("numba:compiler_lock", _clock := _Clock())
+event.register("numba:compile", _Compiling())
 
 
 def compiling_time() -> float:
     """The time on the wall clock that compiling has taken so far."""
-    return _compiling.elapsed
+    return _clock.elapsed
 
 
 def working_time() -> float:
     """The processor's time without compiling, so that a first run is not taken for a slow one."""
-    return time.process_time() - _compiling.seconds
+    return time.process_time() - _clock.seconds
 
 
 def compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
@@ -133,13 +130,11 @@ def compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     def compile_lazily(function: Callable[..., Any]) -> Any:
         settings: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **options}
         if settings.get("no_cpython_wrapper"):
-            return njit(pipeline_class=_PartCompiler, **settings)(
-                function
-            )  # it is cached as a part of each kernel that calls it
+            return njit(**settings)(function)  # it is cached as a part of each kernel that calls it
         # Numba notices a change only in a kernel's own file, and fails on a cache that names a class since moved.
         function.__qualname__ += f"_{_version(function.__module__)}"
         try:
-            return _despite_its_cache(njit(cache=True, pipeline_class=_KernelCompiler, **settings)(function))
+            return _despite_its_cache(njit(cache=True, **settings)(function))
         except RuntimeError:
             # Numba found no writable cache folder. The kernel is then compiled in each process.
             return njit(**settings)(function)

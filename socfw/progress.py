@@ -15,6 +15,9 @@ _REDRAW_SECONDS, _HINT_SECONDS = 0.5, 8.0
 _LONGEST_SILENCE = 60.0
 _SLOWING = 1.25
 _status: ContextVar[list[str] | None] = ContextVar("status", default=None)
+#: Set while a kernel is being compiled.
+compiling = threading.Event()
+_COMPILING = "Compiling, which only the first run does"
 
 _Painter = Callable[[TextIO, Callable[[], str], threading.Event], None]
 
@@ -76,7 +79,8 @@ def _painting(title: str, paint: _Painter, width: int | None = None) -> Iterator
         if (hints := set(line[1:]) - hinted) and time.monotonic() - began > _HINT_SECONDS:
             hinted.update(hints)
             _write(sys.stderr, "\r" * bool(width) + hints.pop() + "\n")
-        return (text := line[0][:width]) and f"{text} ({time.monotonic() - began:.0f} s)"
+        text = _COMPILING if compiling.is_set() and line[0] else line[0][:width]
+        return text and f"{text} ({time.monotonic() - began:.0f} s)"
 
     painter = threading.Thread(target=paint, args=(sys.stderr, latest, done), daemon=True)
     painter.start()
@@ -144,11 +148,16 @@ def progress_bar(title: str, total: int | None, shown: bool) -> Iterator[Callabl
 @contextmanager
 def _drawn_bar(title: str, total: int | None) -> Iterator[Callable[..., None]]:
     from rich.console import Console
-    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress, ProgressColumn, TextColumn, TimeElapsedColumn
 
     status("")
     console = Console(stderr=True)
     columns = TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
-    with Progress(*columns, console=console, redirect_stdout=False) as bar, _holding([""]):
+
+    class Compiling(ProgressColumn):
+        def render(self, task: object) -> str:
+            return _COMPILING if compiling.is_set() else ""
+
+    with Progress(*columns, Compiling(), console=console, redirect_stdout=False) as bar, _holding([""]):
         task = bar.add_task(title, total=total)
         yield lambda steps, title=None: bar.update(task, advance=steps, description=title)

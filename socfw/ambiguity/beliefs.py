@@ -35,6 +35,6 @@ def under_chances(model: Model, method: Method, data: Sequence[Distribution]) ->
 
 def renewable(model: Model, method: Method, beliefs: list[Belief]) -> list[Belief]:
     """Under a forecast, beliefs that can be formed again about the outcomes of a newer one."""
-    if not isinstance(getattr(model, "process", None), Forecast):
+    if not isinstance(model.process, Forecast):
         return beliefs
     return [replace(belief, about=partial(method.belief, node=node)) for node, belief in enumerate(beliefs)]

@@ -26,7 +26,7 @@ _DISTANCES = "It measures the outcomes, and nodes have no place on that scale."
 _REWEIGHING = "a set that only reweighs the outcomes, such as CVaR, MeanCVaR, TotalVariation or KullbackLeibler"
 
 
-class Outlook(NamedTuple):
+class Successors(NamedTuple):
     """`moves` has each successor's discounted chance, and `beliefs` theirs in the same order."""
 
     moves: dict[int, float]
@@ -49,19 +49,19 @@ class Outlook(NamedTuple):
         return [chances[0] for chances in self.weigh([part[None] for part in costs])]
 
 
-def outlook(model: Model, beliefs: Sequence[Belief], node: int) -> Outlook:
+def successors_of(model: Model, beliefs: Sequence[Belief], node: int) -> Successors:
     """Of a node, or of `ROOT`."""
     if node == ROOT:
         moves = model.graph.starts
-        return Outlook(moves, [beliefs[n] for n in moves], beliefs[next(iter(moves))].opening)
+        return Successors(moves, [beliefs[n] for n in moves], beliefs[next(iter(moves))].opening)
     moves = {child: model.discount * p for child, p in model.graph.successors[node].items()}
-    return Outlook(moves, [beliefs[n] for n in moves], beliefs[node].onward)
+    return Successors(moves, [beliefs[n] for n in moves], beliefs[node].onward)
 
 
-def among(method: Method, beliefs: Sequence[Belief], moves: dict[int, float]) -> Outlook:
+def among(method: Method, beliefs: Sequence[Belief], moves: dict[int, float]) -> Successors:
     """Of a user who knows only the chance of each node, as before a chain's regime is seen."""
     own, parts = method.on_moves(next(iter(moves))), [beliefs[node] for node in moves]
-    return Outlook(moves, parts, _joint(own, moves, parts, next(iter(moves))) if own else None)
+    return Successors(moves, parts, _joint(own, moves, parts, next(iter(moves))) if own else None)
 
 
 def weighs_moves(beliefs: Sequence[Belief]) -> bool:
@@ -151,10 +151,13 @@ def _weigh_some(weigh: Weigh, places: Array, costs: Array) -> Array:
 def _require_an_end(model: Model, beliefs: Sequence[Belief]) -> None:
     """Moves that are not averaged might put off the end for ever."""
     if not model.endless:
-        outlooks, stages = [outlook(model, beliefs, node) for node in range(model.graph.size)], np.ones(len(beliefs))
+        onward, stages = (
+            [successors_of(model, beliefs, node) for node in range(model.graph.size)],
+            np.ones(len(beliefs)),
+        )
         while stages.max() <= LONGER * model.duration:
             before = stages.copy()
-            for node, ahead in reversed(list(enumerate(outlooks))):
+            for node, ahead in reversed(list(enumerate(onward))):
                 sign = 1 if ahead.joint is None or ahead.joint.convex else -1
                 chances = ahead.at_one_state([np.full(len(beliefs[n].atoms), sign * stages[n]) for n in ahead.moves])
                 stages[node] = 1 + sum(part.sum() * stages[n] for part, n in zip(chances, ahead.moves))

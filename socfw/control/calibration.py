@@ -129,8 +129,8 @@ def policy_loss(accurate: GridSolution, other: GridSolution) -> float:
     operator, costs, model = accurate.bellman_operator, accurate.policy.costs, accurate.model
     assert isinstance(operator, MemoryOperator)
     if (
-        accurate.policy.has_hopeless_states
-        or other.policy.has_hopeless_states
+        accurate.policy.has_infeasible_states
+        or other.policy.has_infeasible_states
         or model.graph.size * costs.shape[1] > _MOST_JUDGED
     ):
         return abs(other.objective - accurate.objective)

@@ -16,7 +16,7 @@ from ..processes.forecast import Forecast
 from ..solvers.base import Solution, Solver
 from ..solvers.grid.solver import Grid
 from ..solvers.rules import SimpleRule
-from ..solvers.solve import checked_beliefs, complete, solve_model
+from ..solvers.solve import checked_beliefs, solve_model
 from ..solvers.trees.receding import RecedingHorizon
 from .fit import own_model
 
@@ -62,8 +62,8 @@ class Contender(NamedTuple):
         """`quick` is a solver that calibration found accurate. Where it fails, the contender's own takes over."""
         assert isinstance(self.rule, Method)
         if isinstance(self.solver, SimpleRule):  # its objective takes a simulation, so it is not read here
-            complete(solution := self.solver.solve(model, form_beliefs(self.rule, data)), self.solver, self.rule)
-            return solution
+            solution = self.solver.solve(model, form_beliefs(self.rule, data))
+            return solution._replace(solver=self.solver, method=self.rule)
         try:
             return solve_model(model, data, self.rule, quick or self.solver)
         except SocfwError:
@@ -79,8 +79,7 @@ class Contender(NamedTuple):
         assert isinstance(self.rule, Method)
         method, beliefs = checked_beliefs(model, data, self.rule, solver)
         solver.check(model, beliefs)
-        complete(solution := solver.unplanned(model, beliefs), solver, method)
-        return solution
+        return solver.unplanned(model, beliefs)._replace(solver=solver, method=method)
 
     def train(self, model: Model, data: Sequence[Distribution], quick: Solver | None = None) -> tuple[Policy, float]:
         """The policy, and the objective that it predicts: NaN for a fixed one and for a rule."""

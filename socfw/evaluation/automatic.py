@@ -86,7 +86,7 @@ class Automatic(Evaluator):
         if model.needs_tables:
             paths = _LONG_RUN_PATHS if model.average else _PATHS
             return estimate(model, policy, truth, paths // (10 if self.light or not policy.fast else 1), rng)
-        grid = self.grid and not by_paths and not (isinstance(inner, GridPolicy) and inner.has_hopeless_states)
+        grid = self.grid and not by_paths and not (isinstance(inner, GridPolicy) and inner.has_infeasible_states)
         # In a study, a quick policy is judged on the grid sooner than its states are found.
         grid_is_quicker = grid and self.light and policy.fast and model.states.size == 1
         if len(finite) == len(truth) and not grid_is_quicker and not by_paths:
@@ -164,7 +164,7 @@ class Automatic(Evaluator):
 
 def require_an_end(model: Model, truth: Sequence[Distribution]) -> None:
     """With no discount and no end, find how long the paths last, or refuse."""
-    if not model.endless or "duration" in vars(model):
+    if not model.endless or model.absorbed_within is not None:
         return
     if model.has_chances:
         with collect_warnings():

@@ -15,7 +15,7 @@ from ..arrays import Array
 from ..jit import no_allocation
 from ..noise.distributions import Discrete
 from ..search.lattice import Lattice, Mesh
-from ..search.table import HOPELESS
+from ..search.table import INFEASIBLE
 from ..solvers.grid.compiled_newton import Room, decide, evaluate, new_room
 from ..solvers.grid.solution import GridPolicy
 
@@ -29,7 +29,7 @@ def judge_together(policies: Sequence[GridPolicy], truth: Discrete, lattice: Lat
     chances = np.broadcast_to(truth.probabilities, room.values.shape)
     _judge(room, lattice.mesh, np.array(truth.values, order="C"), chances, costs, ties, values)
     at_start = np.array([np.interp(model.states.initial[0], lattice.axes[0], row) for row in values])
-    return np.where(np.abs(values).max(axis=1) < HOPELESS, model.sign * at_start, np.nan)
+    return np.where(np.abs(values).max(axis=1) < INFEASIBLE, model.sign * at_start, np.nan)
 
 
 @no_allocation

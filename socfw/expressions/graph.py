@@ -70,7 +70,7 @@ class Function:
             elif node.op == "item":
                 values[id(node)] = args[0][node.value]
             else:
-                values[id(node)] = OPERATIONS[node.op][0](*args)
+                values[id(node)] = OPERATIONS[node.op](*args)
         return values
 
     def outputs(self, values: dict[int, Any], count: int) -> Array:

@@ -50,7 +50,7 @@ class NeedsWhole(Untraceable):
 
 def _operator(op: str, reflected: bool = False) -> Callable[[Any, Any], Any]:
     """An arithmetic operator that goes through NumPy's dispatch, which is slow, only for arrays."""
-    ufunc = OPERATIONS[op][0]
+    ufunc = OPERATIONS[op]
 
     def apply(self: Any, other: Any) -> Any:
         args = (other, self) if reflected else (self, other)
@@ -130,7 +130,7 @@ def make(op: str, *raw: Any) -> Term:
     args = tuple([a if isinstance(a, Expr) else float(a) for a in raw])
     if Expr not in map(type, args):
         with np.errstate(all="ignore"):
-            return float(OPERATIONS[op][0](*args))
+            return float(OPERATIONS[op](*args))
     a, b = args[0], args[-1]
     if op == "where" and not isinstance(a, Expr):
         return args[1] if a else b

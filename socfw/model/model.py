@@ -86,8 +86,12 @@ class Model:
         (['stock'], -1.0, 100)
     """
 
-    #: What a model that is built from another starts with.
-    DECLARED = "accuracy problem sign graph discount endless average has_chances states controls noises".split()
+    #: The fitted `Process`, if one was joined to the problem.
+    process: Any = None
+    #: Whether it only stands for the user's problem and data, so that its bounds are none for those.
+    approximate = False
+    #: With no discount and no end, the most stages to expect before nothing more happens, once a solver has shown it.
+    absorbed_within: float | None = None
 
     def __init__(self, problem: Problem, accuracy: float = ACCURACY) -> None:
         self.accuracy = number("accuracy", accuracy, 0, 1, above=True)
@@ -108,7 +112,7 @@ class Model:
                 "average = True is the long-run mean for each stage, so it needs a horizon that never ends and no "
                 "discount. Remove one or the other."
             )
-        #: No discount and no end: sound only once the policy is shown to be absorbed, which sets `duration`.
+        #: No discount and no end, which is sound only once `absorbed_within` is known.
         self.endless = self.discount == 1 and not self.average and not self.graph.always_ends()
         if self.endless:
             self.discount = _ALMOST_ONE
@@ -128,8 +132,8 @@ class Model:
     def __reduce__(self) -> tuple[Any, ...]:
         return Model, (self.problem, self.accuracy), self._known()
 
-    def _known(self) -> dict[str, float] | None:
-        return {"duration": self.duration} if self.endless and "duration" in vars(self) else None
+    def _known(self) -> dict[str, float | None]:
+        return {"absorbed_within": self.absorbed_within}
 
     @property
     def base(self) -> "Model":
@@ -158,13 +162,17 @@ class Model:
             self._derived[build, args] = build(self, *args)
         return self._derived[build, args]
 
-    @cached_property
+    @property
     def duration(self) -> float:
         """The most discounted stages to expect from any node: 1 / (1 - discount) without an end."""
-        if self.endless:
+        if not self.endless:
+            return _MANY_STAGES if self.average else self._discounted_stages
+        if self.absorbed_within is None:
             raise SocfwError(NEVER_ENDS)
-        if self.average:
-            return _MANY_STAGES
+        return self.absorbed_within
+
+    @cached_property
+    def _discounted_stages(self) -> float:
         return float(self.graph.accumulate(np.ones(self.graph.size), self.discount).max())
 
     @property
@@ -360,6 +368,17 @@ class Model:
                 f"{'NaN' if np.isnan(out[k]) else 'an infinite value'} at {place}, with "
                 f"{self.controls.describe(u)}. Bound the controls to where it is defined."
             )
+
+
+class ReducedModel(Model):
+    """A model that is built from another, which has been checked. It starts as a copy of what that one declares."""
+
+    def __init__(self, source: Model) -> None:
+        self.problem, self.accuracy, self.sign = source.problem, source.accuracy, source.sign
+        self.graph, self.discount, self.endless = source.graph, source.discount, source.endless
+        self.average, self.has_chances = source.average, source.has_chances
+        self.states, self.controls, self.noises = source.states, source.controls, source.noises
+        self.probed, self._derived = True, {}
 
 
 def _outside(layout: Layout, values: Array, lower: Array, upper: Array, scale: Any) -> _Fault | None:

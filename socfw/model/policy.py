@@ -4,9 +4,9 @@ import copy
 import math
 from abc import abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import InitVar, dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -49,6 +49,12 @@ class Decision:
     controls: dict[str, Numbers]
     next_state: dict[str, Numbers]
     objective: Numbers
+    _question: ClassVar["_Asked | None"]
+    # No field, so that `dataclasses.asdict` gives plain numbers and does not copy the policy.
+    _asked: InitVar["_Asked | None"] = None
+
+    def __post_init__(self, _asked: "_Asked | None") -> None:
+        object.__setattr__(self, "_question", _asked)
 
     @cached_property
     def duals(self) -> dict[str, Numbers]:
@@ -56,12 +62,12 @@ class Decision:
 
         It is in the problem's own sense, so that for a cost, the dual of `supply >= demand` is the price.
         """
-        return vars(self)["_asked"].duals() if "_asked" in vars(self) else {}
+        return self._question.duals() if self._question else {}
 
     @cached_property
     def recorded(self) -> dict[str, Numbers]:
         """What the problem's `recorded` gives for this decision."""
-        return vars(self)["_asked"].recorded() if "_asked" in vars(self) else {}
+        return self._question.recorded() if self._question else {}
 
 
 class _Asked(NamedTuple):
@@ -251,14 +257,12 @@ def decision_of(
 ) -> Decision:
     """What a policy answered to `parts`, by name. `step` holds the problem's own next states."""
     states = model.base.states
-    decision = Decision(
+    return Decision(
         model.controls.unpack(u.reshape(*batch, u.shape[1])),
         states.unpack(step.next.reshape(*batch, states.size)),
         model.sign * step.cost.reshape(batch)[()],
+        _Asked(policy, model, parts, batch, u) if parts and extras(model).labels else None,
     )
-    if parts and extras(model).labels:
-        vars(decision)["_asked"] = _Asked(policy, model, parts, batch, u)
-    return decision
 
 
 class GreedyPolicy(Policy):

@@ -13,7 +13,7 @@ from ..arrays import Array
 from ..errors import SocfwError, UnsupportedError
 from ..expressions.graph import Expr, Term, uses
 from ..model.horizon import Graph
-from ..model.model import Model
+from ..model.model import Model, ReducedModel
 from ..model.reading import Stage
 from ..model.variables import Layout
 
@@ -38,13 +38,13 @@ def require_unseen_bounds(model: Model) -> None:
             )
 
 
-class SplitModel(Model):
+class SplitModel(ReducedModel):
     """`whole` is the model as it was written. The discount is in the moves, so that it counts once for two nodes."""
 
     def __init__(self, whole: Model) -> None:
         require_unseen_bounds(whole)
-        vars(self).update({name: vars(whole)[name] for name in Model.DECLARED})
-        self.whole, self.probed, self._derived = whole, True, {}
+        super().__init__(whole)
+        self.whole = whole
         controls, self.early = whole.controls, np.flatnonzero(whole.controls.early)
         lower, upper = (
             np.where(controls.integer, rounded(side), side)

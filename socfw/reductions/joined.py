@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import SocfwError, warn
-from ..model.model import Model, Part
+from ..model.model import Model, Part, ReducedModel
 from ..model.policy import Policy
 from ..noise.distributions import Discrete, Distribution, match_columns
 from ..processes.base import Process
@@ -22,14 +22,15 @@ _FORGOTTEN = 0.02  # `past` is long enough once this share of a different starti
 FORECAST_GIVEN = object()
 
 
-class JoinedModel(Model, ABC):
+class JoinedModel(ReducedModel, ABC):
     """`problem` and `base` are the user's. `data` is the distribution of this model's own noise at each node."""
 
     data: list[Distribution]
+    process: Process
 
     def __init__(self, base: Model, process: Process, start: int | None) -> None:
-        vars(self).update({name: vars(base)[name] for name in Model.DECLARED})
-        self._base, self.process, self.start, self._derived = base, process, start, {}
+        super().__init__(base)
+        self._base, self.process, self.start = base, process, start
         self.timeline = Timeline(base.graph, process, start)
         #: For each of the problem's noises, its column in the process; and the inverse.
         self.columns = _columns(base, process)
@@ -48,7 +49,7 @@ class JoinedModel(Model, ABC):
         """The inverse of `reveal`: the problem's rows in this model, given the memory before the stage."""
 
     @abstractmethod
-    def outlook(self, node: int, state: Array, noise: Array, forecasts: Array, stages: int) -> Array:
+    def expected_path(self, node: int, state: Array, noise: Array, forecasts: Array, stages: int) -> Array:
         """The conditional mean of the problem's noise in the next stages, if this model's own is `forecasts`."""
 
     def season(self, place: int) -> int:

@@ -140,7 +140,7 @@ class MemoryModel(JoinedModel):
                 raise SocfwError(f"{self.process!r} cannot take the observation {seen}.")
         return [Part(place, slice(None), np.hstack([states, memory]), innovations)]
 
-    def outlook(self, node: int, state: Array, noise: Array, forecasts: Array, stages: int) -> Array:
+    def expected_path(self, node: int, state: Array, noise: Array, forecasts: Array, stages: int) -> Array:
         memory = self.advance(node, state[None, self.held :], noise[None])[1]
         nodes: list[int] = []
         while len(nodes) < stages and self.graph.successors[node]:

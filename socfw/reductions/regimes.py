@@ -77,7 +77,7 @@ class RegimeModel(JoinedModel):
         return self.named(given.discrete().values[:, self.columns], given.discrete().probabilities)
 
     @property
-    def approximate(self) -> bool:
+    def approximate(self) -> bool:  # type: ignore[override]
         return self.regimes.centres is not None
 
     def derived(self, build: Any, *args: Any) -> Any:
@@ -115,7 +115,7 @@ class RegimeModel(JoinedModel):
         noises, following = process.step(np.tile(memory, (len(given.values), 1)), given.values, season)
         return np.bincount(self.regime(phase, following, noises), given.probabilities, len(self.regimes.noises[phase]))
 
-    def outlook(self, node: int, state: Array, noise: Array, forecasts: Array, stages: int) -> Array:
+    def expected_path(self, node: int, state: Array, noise: Array, forecasts: Array, stages: int) -> Array:
         place = self.place(node)
         path: list[Array] = []
         chances = np.eye(self.firsts[place + 1] - self.firsts[place])[node - self.firsts[place]]

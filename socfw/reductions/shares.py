@@ -14,7 +14,7 @@ import numpy as np
 from ..arrays import TINY, Array
 from ..expressions.analysis import TRUTHS
 from ..expressions.graph import Expr, Term, is_number, make, substitute, uses, walk
-from ..model.model import Model
+from ..model.model import Model, ReducedModel
 from ..model.reading import NO_NAMES, Stage
 from ..model.variables import Layout, State
 from .units import summands
@@ -111,12 +111,12 @@ def _shares(amounts: Sequence[Term]) -> list[Term]:
     return [amount / make("maximum", sum(amounts[k:]), TINY) for k, amount in enumerate(amounts[:-1])]
 
 
-class ShareModel(Model):
+class ShareModel(ReducedModel):
     """`whole` is the model as it was written. A stage's `growth` multiplies the value of what follows it."""
 
     def __init__(self, whole: Model) -> None:
-        vars(self).update({name: vars(whole)[name] for name in Model.DECLARED})
-        self.whole, self.probed, self._derived = whole, True, {}
+        super().__init__(whole)
+        self.whole = whole
         self.scaling: Scaling = whole.derived(scaling_of)
         #: For each node, the multiple of log(total) in W.
         self.logs = whole.graph.accumulate(self.scaling.logs, whole.discount)

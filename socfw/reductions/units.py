@@ -7,7 +7,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..expressions.graph import Expr, Term, make, substitute, uses
-from ..model.model import Model
+from ..model.model import Model, ReducedModel
 from ..model.reading import NO_NAMES, Stage
 from ..model.variables import Layout
 
@@ -69,12 +69,12 @@ def _some(layout: Layout, columns: Sequence[int]) -> Layout:
     return part
 
 
-class UnitModel(Model):
+class UnitModel(ReducedModel):
     """One unit as a model of its own. The first has whatever depends on the noise alone."""
 
     def __init__(self, whole: Model, index: int) -> None:
-        vars(self).update({name: vars(whole)[name] for name in Model.DECLARED})
-        self.whole, self.index, self.probed, self._derived = whole, index, True, {}
+        super().__init__(whole)
+        self.whole, self.index = whole, index
         self.columns = unit = whole.derived(units_of)[index]
         self.states, self.controls = _some(whole.states, unit.states), _some(whole.controls, unit.controls)
         first = whole.stages[0].first_control

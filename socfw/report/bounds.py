@@ -6,6 +6,7 @@ import numpy as np
 
 from ..errors import SocfwError
 from ..solvers.base import Solution
+from ..solvers.early import EarlySolution
 from ..solvers.sddp.solution import SDDPSolution
 from .styles import COLOURS, new_axes, objective_word
 
@@ -29,7 +30,7 @@ def plot_bounds(solution: Solution, *, ax: "Axes | None" = None) -> "Axes":
         >>> socfw.plot_bounds(socfw.solve(problem, problem.inflows(), solver=socfw.SDDP())).get_xlabel()
         'Seconds of training'
     """
-    solution = vars(solution).get("halves", solution)
+    solution = solution.halves if isinstance(solution, EarlySolution) else solution
     if not isinstance(solution, SDDPSolution):
         raise SocfwError("Only a solution that SDDP made has a history of bounds. Solve with solver=socfw.SDDP().")
     ax, other = new_axes(ax), solution.bracket[int(solution.model.sign > 0)]

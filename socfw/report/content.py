@@ -81,7 +81,7 @@ def gather(result: Any) -> Exhibits:
     found = Exhibits(model, PerNode([]), basis, walked)
     with suppress(SocfwError):
         joined, bound = next(iter(fits.values()))()
-        found.data = getattr(joined, "process", None) or PerNode(bound)
+        found.data = joined.process or PerNode(bound)
     for name, entry in job.contenders.items():
         policy = entry.rule
         try:
@@ -93,7 +93,7 @@ def gather(result: Any) -> Exhibits:
             found.failures.append(f"{name} could not be trained: {error}")
             continue
         if isinstance(result, Study):
-            found.simulate(name, policy, getattr(job.world, "process", None) or PerNode(job.truth), job.seed)
+            found.simulate(name, policy, job.world.process or PerNode(job.truth), job.seed)
         elif len(rows := result.decisions[result.decisions[free_name("method", model)] == name]):
             found.paths[name] = rows
     return found

@@ -9,7 +9,7 @@ from ..expressions.graph import Function
 from . import line, sweep
 from .lattice import Lattice
 from .sweep import Results
-from .table import HOPELESS, INFEASIBLE, LEAST_SHORTFALL, Table, read_at
+from .table import BIG_M, INFEASIBLE, LEAST_SHORTFALL, Table, read_at
 
 _SLOWER = 5  # an evaluation here costs about this many in a compiled search
 
@@ -55,16 +55,16 @@ class BatchSearch:
         (cost, violation, size), following = out[:, :3].T, out[:, 3:]
         with np.errstate(all="ignore"):
             ahead = read_at(self.lattice, self.table, given[:, : following.shape[1]], following)
-            value = np.where(ahead >= HOPELESS, ahead, cost + ahead + 0 * violation)
+            value = np.where(ahead >= INFEASIBLE, ahead, cost + ahead + 0 * violation)
             broken = (violation > self.table.slack * size) | (violation == np.inf)
-            return np.where(broken, INFEASIBLE * violation.clip(LEAST_SHORTFALL, 1 / LEAST_SHORTFALL), value), out
+            return np.where(broken, BIG_M * violation.clip(LEAST_SHORTFALL, 1 / LEAST_SHORTFALL), value), out
 
     def _level(self, level: int, cases: Array) -> Array:
         order, integer, intervals, _ = self.functions
         if level == len(order):
             controls = self.trial[cases]
             value = self._outcome(cases, controls)[0]
-            value += np.where(value < HOPELESS, controls @ self.tie_breaks, 0.0)
+            value += np.where(value < INFEASIBLE, controls @ self.tie_breaks, 0.0)
             better = value < self.least[cases]
             self.least[cases[better]], self.best[cases[better]] = value[better], controls[better]
             return value

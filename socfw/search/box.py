@@ -22,7 +22,7 @@ from .intervals import domains, eliminate, free_controls, largest, magnitude
 from .lattice import Lattice, new_stencil
 from .reduction import reduce_to_next_state
 from .sweep import Cases, Results
-from .table import HOPELESS, ONE_PIECE, Table, split_hopeless
+from .table import INFEASIBLE, ONE_PIECE, Table, split_infeasible
 
 _MOST_PIECES = 100  # with more convex pieces than this, a scan is quicker than a descent on each
 _SCAN = {0: 65, 1: 65, 2: 33}  # points for each control, by the number that are free; else 9
@@ -95,7 +95,7 @@ class BoxSearch:
 
     def tabulate(self, lattice: Lattice, costs: Array, *, assume_convex: bool = False) -> Table:
         """The table, with where a local search is exact: from its own second differences, unless assumed."""
-        table, unbroken = split_hopeless(lattice, costs, self.axis)
+        table, unbroken = split_infeasible(lattice, costs, self.axis)
         if not self.can_be_local or not unbroken:
             return table
         others = [axis for axis in self.moved if axis != self.axis]
@@ -160,7 +160,7 @@ class BoxSearch:
             self._add_guesses(code, first_row, parts[-1][out + at.SLOPE], parts[0][out + at.RATE])
         order = np.array([level.control for level in self.levels])
         curved = any(node.op in _CURVED and node.uses & stage.control_mask for node in walk([self.cost]))
-        function = codegen.address(code.source())
+        function = code.compiled()
         plan = at.Plan(
             function,
             stage.first_control,
@@ -191,7 +191,7 @@ class BoxSearch:
     ) -> Results:  # fmt: skip
         """The best decision for each case: a state with its own noise, or if `crossed` with each noise.
 
-        A case with no feasible decision has a value of at least HOPELESS, and the decision that falls
+        A case with no feasible decision has a value of at least INFEASIBLE, and the decision that falls
         least short. The answer is never worse than `incumbent`, an earlier answer's controls, unless the
         table lets the search be local. Without `with_controls`, they may be NaN.
         """
@@ -230,11 +230,11 @@ class BoxSearch:
                 work if alone or timing.deadline() == np.inf else partial(_in_time, work, block_size, timing.deadline())
             )
             effort.spent[0] += work(0, len(states)) if alone else sum(threads.split(run, len(states), block_size))
-        if not self._open and results.value.min(initial=0.0) > -HOPELESS:
+        if not self._open and results.value.min(initial=0.0) > -INFEASIBLE:
             return results
-        sound = results.value > -HOPELESS
+        sound = results.value > -INFEASIBLE
         if self._open:
-            sound &= (np.abs(controls[:, self._open]).max(axis=1) < scan.far / 2) | (results.value >= HOPELESS)
+            sound &= (np.abs(controls[:, self._open]).max(axis=1) < scan.far / 2) | (results.value >= INFEASIBLE)
         if not sound.all():
             case = int(sound.argmin())
             self._refuse(states[case // atoms], noises[case % atoms if crossed else case], controls[case], scan.far)
@@ -280,7 +280,9 @@ class BoxSearch:
 
         def solve(case: int) -> bool:
             sweep.sweep(task, space, guesses, cases, case, case + 1, results)
-            return abs(results.value[case]) < HOPELESS and all(abs(results.controls[case, k]) < far for k in self._open)
+            return abs(results.value[case]) < INFEASIBLE and all(
+                abs(results.controls[case, k]) < far for k in self._open
+            )
 
         return solve
 
@@ -296,7 +298,7 @@ class BoxSearch:
         assert self._reduced
         search, controls = self._reduced
         found = search.minimise(lattice, table, states, noises, crossed=True, effort=effort)
-        if not found.value.max() < HOPELESS:
+        if not found.value.max() < INFEASIBLE:
             return None
         unknown = np.full((len(found.value), 2), np.nan)
         return found._replace(controls=controls.crossed(states, noises, found.controls) if with_controls else unknown)

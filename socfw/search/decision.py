@@ -23,7 +23,7 @@ from .compiled import Plan, call
 from .lattice import Mesh, Stencil, blend, corners
 from .line import Scan
 from .ray import Range, Ray, descend, width
-from .table import HOPELESS, Table, feasible_run, read, score
+from .table import INFEASIBLE, Table, feasible_run, read, score
 
 _DESCENT = 4  # about how many evaluations a descent takes, for counting work
 
@@ -60,7 +60,7 @@ def _outcome(task: Task, z: Array, stencil: Stencil) -> float:
             return np.nan
     if len(table.shortfalls):
         ahead = read(mesh, table, z, out + at.NEXT, stencil)
-        return ahead if ahead >= HOPELESS else z[out + at.COST] + ahead
+        return ahead if ahead >= INFEASIBLE else z[out + at.COST] + ahead
     return z[out + at.COST] + blend(table.values, 0, stencil, corners(mesh, z, out + at.NEXT, 1, -1, stencil))
 
 
@@ -168,7 +168,7 @@ def nested_search(task: Task, space: Workspace, incumbent: bool, guess: float, c
             going = line.advance(space.lines[level], space.dips[level], f)
             f = space.lines[level].best
         if complete:
-            for k in range(depth if f < HOPELESS else 0):
+            for k in range(depth if f < INFEASIBLE else 0):
                 f += tie_breaks[k] * z[base + k]
             if f < least:
                 least = f

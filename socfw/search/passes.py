@@ -4,7 +4,7 @@ Algorithm: at each state and level, a stage tries its `vertices`, and those aime
 controls are tried at the vertices of every level, and each such choice is judged under all of them. Where a move costs
 the same from every state, the moves are priced once, and the table is shifted by each.
 
-Invariant: a table is finite, and is at least HOPELESS where no decision is feasible.
+Invariant: a table is finite, and is at least INFEASIBLE where no decision is feasible.
 """
 
 from typing import NamedTuple
@@ -14,7 +14,7 @@ import numpy as np
 from ..arrays import Array
 from ..jit import inline, kernel, part
 from .compiled import call
-from .table import HOPELESS, INFEASIBLE
+from .table import BIG_M, INFEASIBLE
 from .vertices import ALL, CEILING, COST, FLOOR, LATE, MOVE_VIOLATION, NEXT, NOISY, VIOLATION
 
 _ON_KNOT = 1e-9  # of a cell: a state nearer than this to a knot is on it, but for rounding
@@ -146,7 +146,7 @@ def _read(table: Array, place: float) -> float:
 @inline
 def _least(s: Stages, kind: int, room: Room, table: Array, shifted: bool, fine: int) -> tuple[float, float]:
     """The least value over the late controls, and its place. A `shifted` stage's is its cost alone."""
-    least, best = INFEASIBLE, 0.0
+    least, best = BIG_M, 0.0
     for row in range(_list(s, kind, room, LATE, shifted, fine)):
         value, place = room.decisions[row, PRICE], room.decisions[row, PLACE]
         value += 0.0 if shifted else _read(table, place)
@@ -207,11 +207,11 @@ def _judge(
                 and abs(z[out + COST]) < np.inf
                 and not np.isnan(place)
             )
-            values[choice, k] = z[out + COST] + (0.0 if shifted else _read(ahead[k], place)) if feasible else INFEASIBLE
+            values[choice, k] = z[out + COST] + (0.0 if shifted else _read(ahead[k], place)) if feasible else BIG_M
         for choice in range(0 if all_early else len(choices)):
             _hold(s, kind, room, choices[choice])
             values[choice, k], place = _least(s, kind, room, ahead[k], shifted, fine)
-            if values[choice, k] < HOPELESS:
+            if values[choice, k] < INFEASIBLE:
                 places[choice] = place
 
 
@@ -220,9 +220,9 @@ def _shift(costs: Array, places: Array, table: Array, by_move: Array, out: Array
     """At each knot, the least of a move's cost plus the table where it leads."""
     size, low, high = len(table), len(table), -len(table)
     for i in range(size):
-        out[i] = INFEASIBLE
+        out[i] = BIG_M
     for row in range(len(costs)):
-        if not costs[row] < HOPELESS:
+        if not costs[row] < INFEASIBLE:
             continue
         cost, move = costs[row], int(np.floor(places[row]))
         share = places[row] - move
@@ -236,7 +236,7 @@ def _shift(costs: Array, places: Array, table: Array, by_move: Array, out: Array
                 value = cost + (1 - share) * left[i] + share * right[i]
                 to[i] = value if value < to[i] else to[i]
     for move in range(low, high + 1):
-        cost, by_move[size + move] = by_move[size + move], INFEASIBLE
+        cost, by_move[size + move] = by_move[size + move], BIG_M
         to, left = out[max(-move, 0) : min(size - move, size)], table[max(move, 0) :]
         for i in range(len(to)):
             value = cost + left[i]
@@ -250,7 +250,7 @@ def _cap(s: Stages, kind: int, room: Room, table: Array) -> None:
     low, high = (z[out + FLOOR] - s.lower[0]) / s.steps[0], (z[out + CEILING] - s.lower[0]) / s.steps[0]
     for knot in range(len(table) if low > 0 or high < len(table) else 0):
         if not low - _ON_KNOT <= knot <= high + _ON_KNOT:
-            table[knot] = INFEASIBLE
+            table[knot] = BIG_M
 
 
 @inline
@@ -300,7 +300,7 @@ def backward(
     size, count, (plain, most) = ahead.shape[1], levels.shape[1], _most_decisions(s, 1)
     room = Room(s.memory.copy(), np.empty((most, CONTROLS + len(s.early))), np.zeros(1, np.bool_))
     choices, values = np.empty((most + count * plain, len(s.early))), np.empty((most + count * plain, count))
-    costs, places, by_move = np.empty(len(choices)), np.zeros(len(choices)), np.full(2 * size + 1, INFEASIBLE)
+    costs, places, by_move = np.empty(len(choices)), np.zeros(len(choices)), np.full(2 * size + 1, BIG_M)
     state, mixed, seen, early = np.empty(len(s.counts)), np.empty(size), np.empty((count, size)), False
     for i in range(len(s.early)):
         early |= s.early[i]
@@ -313,7 +313,7 @@ def backward(
                 found = _choices(s, kind, room, state, noises, shifted, 1, choices)
                 _judge(s, kind, room, state, noises, ahead, shifted, 1, choices[:found], values, places)
                 for j in range(len(chances)):
-                    least = INFEASIBLE
+                    least = BIG_M
                     for choice in range(found):
                         costs[choice] = _average(chances[j], values[choice])
                         least = min(least, costs[choice])
@@ -336,7 +336,7 @@ def backward(
             if not early:
                 _mix(chances[j], seen, table[j])
             for knot in range(size):
-                table[j, knot] = factors[row] * table[j, knot] if table[j, knot] < HOPELESS else INFEASIBLE
+                table[j, knot] = factors[row] * table[j, knot] if table[j, knot] < INFEASIBLE else BIG_M
         ahead = table
     return ahead, room.unbounded[0]
 

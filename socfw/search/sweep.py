@@ -3,7 +3,7 @@
 Algorithm: a *case* is one state with one noise. Cases are taken state by state, and each by the
 cheapest of three ways that applies:
 
-1. One control that `ray` can take, a convex table with no hopeless state, four noises or more and no incumbent:
+1. One control that `ray` can take, a convex table with no infeasible state, four noises or more and no incumbent:
    guess that the decision moves as it did between the last two states, and accept the guess if the slopes on
    both sides prove it best. A vectorised call tries `WIDTH` noises at once.
 2. The same control and table, where no guess was tried or it failed: a `ray` descent from it.

@@ -1,6 +1,6 @@
 """A cost-to-go on a lattice, as a search reads it, with the states that have no feasible policy.
 
-Such a *hopeless* state is stored as INFEASIBLE times its *shortfall*: the least violation of a
+Such an *infeasible* state is stored as BIG_M times its *shortfall*: the least violation of a
 constraint that it leads to, discounted. A next state is feasible only if every knot that it is
 interpolated from is. Elsewhere it scores the interpolated shortfall, which leads a search back.
 
@@ -15,9 +15,9 @@ from ..arrays import Array
 from ..jit import inline, no_allocation, part
 from .lattice import AT_KNOT, Lattice, Mesh, Stencil, locate, new_stencil
 
-INFEASIBLE = 1e100
-HOPELESS = 1e60  # a cost of this or more marks infeasibility
-LEAST_SHORTFALL = 1e-30  # keeps every score above HOPELESS; it is also that of an infinite cost, such as -log 0
+BIG_M = 1e100
+INFEASIBLE = 1e60  # a cost of this or more marks infeasibility
+LEAST_SHORTFALL = 1e-30  # keeps every score above INFEASIBLE; it is also that of an infinite cost, such as -log 0
 # A constraint may be missed by this share of its own terms' size, through rounding.
 SLACK = 1e-10
 ONE_PIECE, NO_PIECES = np.array([-np.inf, np.inf]), np.empty(0)
@@ -27,7 +27,7 @@ class Table(NamedTuple):
     """`values` is convex along the search's axis between consecutive `edges`, of which there are none
     if it has too many pieces. `convex` says that it is convex wherever the controls lead.
 
-    `shortfalls` is empty if no knot is hopeless. Otherwise `first` and `last` hold, at the start of
+    `shortfalls` is empty if no knot is infeasible. Otherwise `first` and `last` hold, at the start of
     each line of knots along the axis, the ends of that line's feasible run.
     """
 
@@ -40,13 +40,13 @@ class Table(NamedTuple):
     slack: float
 
 
-def split_hopeless(lattice: Lattice, costs: Array, axis: int) -> tuple[Table, bool]:
+def split_infeasible(lattice: Lattice, costs: Array, axis: int) -> tuple[Table, bool]:
     """The table with nothing known of its shape, and whether each line's feasible knots form one run."""
-    if costs.max() < HOPELESS:
+    if costs.max() < INFEASIBLE:
         return Table(costs, NO_PIECES, False, NO_PIECES, NO_PIECES, NO_PIECES, SLACK), True
-    shortfalls = np.where(costs >= HOPELESS, costs / INFEASIBLE, 0.0)
+    shortfalls = np.where(costs >= INFEASIBLE, costs / BIG_M, 0.0)
     ends = np.empty((2, len(costs)))
-    table = Table(np.where(costs >= HOPELESS, 0.0, costs), NO_PIECES, False, shortfalls, ends[0], ends[1], SLACK)
+    table = Table(np.where(costs >= INFEASIBLE, 0.0, costs), NO_PIECES, False, shortfalls, ends[0], ends[1], SLACK)
     return table, _extend_runs(lattice.mesh, table, axis)
 
 
@@ -75,7 +75,7 @@ def snapped(lattice: Lattice, slack: float, origins: Array, points: Array) -> Ar
 @inline
 def score(violation: float) -> float:
     """The cost of an infeasible decision: above any real one, and lower where it misses by less."""
-    return INFEASIBLE * min(max(violation, LEAST_SHORTFALL), 1 / LEAST_SHORTFALL)
+    return BIG_M * min(max(violation, LEAST_SHORTFALL), 1 / LEAST_SHORTFALL)
 
 
 @part

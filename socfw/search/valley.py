@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from ..jit import inline
-from .table import HOPELESS
+from .table import INFEASIBLE
 
 _KEPT, BEST = 5, 2
 _ENOUGH = 1e-13  # of the value: a smaller gain is within what the searches inside this one leave
@@ -91,7 +91,7 @@ def _prospect(valley: Any, side: int) -> tuple[float, float]:
 def advance(valley: Any, f: float) -> int:
     """Take the value at `valley.trial`. FAILED means that the function is not finite here, or not convex."""
     valley.steps += 1
-    if not abs(f) < HOPELESS or valley.steps > _MOST_STEPS:
+    if not abs(f) < INFEASIBLE or valley.steps > _MOST_STEPS:
         return FAILED
     side, u = 1 if valley.trial > valley.u[BEST] else -1, valley.trial
     unclear = abs(f - valley.f[BEST]) <= _ENOUGH * abs(f)

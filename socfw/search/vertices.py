@@ -306,4 +306,4 @@ def _compile(built: _Builder, cost: Term, convex: Term) -> tuple[int, Array]:
         if not isinstance(term, Expr):
             code.memory[slot] = before.pop(slot)
     code.add_points([before, after], stage.control_mask)
-    return codegen.address(code.source()), np.array(code.memory)
+    return code.compiled(), np.array(code.memory)

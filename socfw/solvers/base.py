@@ -1,23 +1,25 @@
 """The solver interface, and the solution that every solver returns."""
 
+import copy
 import html
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
+from enum import StrEnum
 from functools import cached_property, partial
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self, TypeAlias
 
 import numpy as np
 
 from ..ambiguity.base import Belief, Method
-from ..ambiguity.moves import ROOT, Outlook, among, outlook, weighs_moves
+from ..ambiguity.moves import ROOT, Successors, among, successors_of, weighs_moves
 from ..arrays import TINY, Array
 from ..errors import InfeasibleError, SocfwError
 from ..model.model import Model, Part
 from ..model.policy import GreedyPolicy, Policy, cross
 from ..model.problem import Interface
-from ..noise.distributions import Discrete
+from ..noise.distributions import Discrete, Distribution
 from ..processes.base import Process
 from .sizes import term_sizes
 
@@ -26,6 +28,20 @@ if TYPE_CHECKING:
 
 _NO_CHANCE = 1e-12  # what a maximiser's rounding leaves on an atom
 _SLOPE_STEP = 1e-4  # of the states' own scale
+
+#: An error, or a function that finds it from the solution. That may be costly, so it is called only if it is read.
+Error: TypeAlias = float | Callable[[Any], float]
+
+
+class Status(StrEnum):
+    """How a solve ended."""
+
+    CONVERGED = "converged"
+    INACCURATE = "inaccurate"  # the solver finished, but its error is above the accuracy
+    ITERATION_LIMIT = "iteration limit"
+    TIME_LIMIT = "time limit"
+    INTERRUPTED = "interrupted"  # by Ctrl-C, or by the loss of the workers
+    NOT_CONVERGED = "not converged"  # a user's solver, or an older file, gave no reason
 
 
 class Solution:
@@ -44,8 +60,11 @@ class Solution:
         converged: Whether the solver met its stopping rule.
         iterations: How many it took.
         message: Why it stopped.
+        status: In place of `converged`, how it ended.
 
     Attributes:
+        status: "converged", or why not: "inaccurate", "iteration limit", "time limit", "interrupted", or
+            "not converged" where no reason was given.
         solver: The solver that made it.
         method: The method, with any tuning done.
 
@@ -56,13 +75,12 @@ class Solution:
         (1.5319, True, True)
     """
 
-    #: Filled in by `solve`.
     solver: "Solver | None" = None
     method: Method | None = None
-    #: How to find the solver's error, and the error of a distribution's atoms, when first asked.
-    measure_error: "Callable[[Any], float] | None" = None
-    measure_atoms: "Callable[[Solution], float] | None" = None
-    measure_bracket: "Callable[[Solution], tuple[float, float]] | None" = None
+    status = Status.CONVERGED
+    _solver_error: Error | None = None
+    _atoms_error: Error = 0.0
+    _stated_error: float | None = None  # if a solver assigned `error` itself
 
     def __init__(
         self,
@@ -71,50 +89,90 @@ class Solution:
         policy: Policy,
         *,
         objective: float | None = None,
-        error: float | None = None,
+        error: Error | None = None,
         converged: bool = True,
         iterations: int = 0,
         message: str = "",
+        status: Status | None = None,
     ) -> None:
         self.model, self.problem, self.beliefs, self.policy = model, model.problem, beliefs, policy
-        self.converged, self.iterations, self.message = bool(converged), iterations, message
+        self.status = Status(status or (Status.CONVERGED if converged else Status.NOT_CONVERGED))
+        self.converged, self.iterations, self.message = self.status is Status.CONVERGED, iterations, message
+        self._solver_error = error
         if objective is not None:
             self.objective = float(objective)
-        if error is not None:
-            self.solver_error = float(error)
+
+    def _replace(self, **fields: Any) -> Self:
+        """A copy with other attributes, as of a named tuple. This is how a later step adds what it has learnt.
+
+        `solver_error` and `atoms_error` may each be an `Error`.
+        """
+        other = copy.copy(self)
+        for name, value in fields.items():
+            setattr(other, name, value)
+        return other
+
+    def _ended(self, status: Status, message: str) -> Self:
+        """A copy with this verdict."""
+        return self._replace(status=status, converged=status is Status.CONVERGED, message=message)
 
     @property
     def process(self) -> Process | None:
         """The fitted process, if it was solved with one."""
-        return getattr(self.model, "process", None)
+        return self.model.process
 
     @cached_property
     def objective(self) -> float:
         """W at the initial state, before the first noise is seen."""
         start = self.model.states.initial[None]
         cost = sum(chance * self.cost_to_go(node, start)[0] for node, chance in self.model.graph.starts.items())
-        if (first := outlook(self.model, self.beliefs, ROOT)).joint and np.isfinite(cost):
+        if (first := successors_of(self.model, self.beliefs, ROOT)).joint and np.isfinite(cost):
             cost = self._joint_cost(first, start)[0]
         return float(self.model.sign * cost) + 0.0
 
     def estimate_error(self) -> float:
         """The solver's own estimate of |objective - the optimum for these beliefs|."""
-        return np.inf if self.measure_error is None else self.measure_error(self)
+        from .choice import distance_from_default
 
-    @cached_property
+        return distance_from_default(self)
+
+    @property
     def solver_error(self) -> float:
         """The part of `error` that is the solver's own."""
-        return float(self.estimate_error())
+        if self._solver_error is None:
+            self._solver_error = self.estimate_error()
+        elif callable(self._solver_error):
+            self._solver_error = self._solver_error(self)
+        return float(self._solver_error)
 
-    @cached_property
+    @solver_error.setter
+    def solver_error(self, error: Error) -> None:
+        self._solver_error = error
+
+    @property
+    def _error_is_known(self) -> bool:
+        """Whether `solver_error` can be read without further work."""
+        return self._solver_error is not None and not callable(self._solver_error)
+
+    @property
     def atoms_error(self) -> float:
         """The estimated effect of replacing a continuous distribution by atoms."""
-        return 0.0 if self.measure_atoms is None else float(self.measure_atoms(self))
+        if callable(self._atoms_error):
+            self._atoms_error = self._atoms_error(self)
+        return float(self._atoms_error)
 
-    @cached_property
+    @atoms_error.setter
+    def atoms_error(self, error: Error) -> None:
+        self._atoms_error = error
+
+    @property
     def error(self) -> float:
         """The estimated distance of `objective` from the true optimum, from every source."""
-        return self.solver_error + self.atoms_error
+        return self.solver_error + self.atoms_error if self._stated_error is None else self._stated_error
+
+    @error.setter
+    def error(self, error: float) -> None:
+        self._stated_error = error
 
     @cached_property
     def bracket(self) -> tuple[float, float]:
@@ -127,7 +185,9 @@ class Solution:
 
     def cost_bracket(self) -> tuple[float, float]:
         """`bracket` as costs. By default it comes from cuts, as in SDDP."""
-        return (-np.inf, np.inf) if self.measure_bracket is None else self.measure_bracket(self)
+        from .choice import bracket_by_cuts
+
+        return bracket_by_cuts(self)
 
     def size(self, error: float) -> float:
         """What an error is measured against: |objective|, or near zero a share of the terms that make it."""
@@ -228,14 +288,14 @@ class Solution:
             cost[rows] += share * (self.stage_costs(at, x, xi) if seen else self.cost_to_go(at, x))
         return self.model.sign * cost.reshape(batch)[()] + 0.0
 
-    def _weighed_together(self, parts: list[Part]) -> Outlook | None:
+    def _weighed_together(self, parts: list[Part]) -> Successors | None:
         """A question is of several nodes before a process's regime is seen. The method may weigh those too."""
         if len(parts) < 2 or self.method is None or not weighs_moves(self.beliefs):
             return None
         ahead = among(self.method, self.beliefs, {part.node: part.share for part in parts})
         return ahead if ahead.joint else None
 
-    def _joint_cost(self, ahead: Outlook, states: Array) -> Array:
+    def _joint_cost(self, ahead: Successors, states: Array) -> Array:
         costs = [self._atom_costs(node, states) for node in ahead.moves]
         return np.einsum("ij,ij->i", np.hstack(ahead.weigh(costs)), np.hstack(costs))
 
@@ -327,6 +387,10 @@ class Solution:
 
         return Controller.running(self)
 
+    def _needs_no_atoms(self, data: Sequence[Distribution]) -> bool:
+        """Whether the solver took these distributions as they are, and not through the beliefs' atoms."""
+        return False
+
     def arrays(self) -> dict[str, Array]:
         """What `save` keeps for `Solver.restore`, beyond the problem, the method, the data and the solver."""
         return {}
@@ -357,10 +421,12 @@ class Solution:
         return f"<table>{rows}</table>"
 
 
-def how_far_off(solution: Solution, error: float) -> str:
-    """For a message."""
-    doubt = f"may be off by {error:.2g}" if np.isfinite(error) else "may be off by an unknown amount"
-    return f"objective {solution.objective:.6g} {doubt}"
+def why_not_converged(solution: Solution) -> str:
+    """For a warning: the error, if that takes no further work, and the solver's reason and remedy."""
+    if not solution._error_is_known:
+        return solution.message
+    amount = f"{solution.error:.2g}" if np.isfinite(solution.error) else "an unknown amount"
+    return f"The objective {solution.objective:.6g} may be off by {amount}. {solution.message}".strip()
 
 
 class Solver(Interface):

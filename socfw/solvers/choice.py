@@ -16,7 +16,7 @@ from ..programs.lowering.stage import StageProgram
 from ..progress import hint, status
 from ..reductions.shares import ShareModel, scaling_of
 from ..search.effort import EVALUATIONS_PER_SECOND, giving_up_after
-from .base import Solution, Solver
+from .base import Solution, Solver, Status
 from .early import EarlySolution, split
 from .grid.reach import UnboundedReachError
 from .grid.solution import GridSolution
@@ -60,7 +60,6 @@ class _Try(NamedTuple):
 class _Attempt(NamedTuple):
     solution: Solution
     notes: dict[str, str]
-    error: float
 
 
 class _Split(Solver):
@@ -85,17 +84,20 @@ class _ByUnits(Solver):
             with timing.within(timing.left() / (len(self.units) - k)):
                 parts.append(solve_beliefs(unit, beliefs, self.grid))
         solution = UnitsSolution(model, beliefs, parts)
-        if self.grid.points is None:
-            # Units that are each accurate can cancel, and one that is not can be too small to matter.
-            solution.converged = solution.accepts(solution.solver_error)
-        return solution
+        # Units that are each accurate can cancel, and one that is not can be too small to matter.
+        return _judged(solution) if self.grid.points is None else solution
 
 
 class _InShares(Tabulated):
     def solve(self, model: Model, beliefs: Sequence[Belief]) -> Solution:
-        solution = ShareSolution(model, beliefs, super().solve(model.derived(ShareModel), beliefs))
-        solution.converged = solution.accepts(solution.solver_error)
-        return solution
+        return _judged(ShareSolution(model, beliefs, super().solve(model.derived(ShareModel), beliefs)))
+
+
+def _judged(solution: Solution) -> Solution:
+    """By its error as a whole, whatever became of its parts."""
+    if solution.accepts(solution.solver_error):
+        return solution._ended(Status.CONVERGED, solution.message)
+    return solution._ended(Status.INACCURATE, solution.message) if solution.converged else solution
 
 
 class _GridWithRivals(Grid):
@@ -137,7 +139,9 @@ def run(solver: Solver, model: Model, beliefs: Sequence[Belief]) -> Solution:
         hint(f"{name} is running. It is quicker with {_QUICKER[name]}; a time limit ends it sooner.")
     solution = solver.solve(model, beliefs)
     instance(f"The result of {name}.solve()", solution, Solution, "Solution(model, beliefs, policy)")
-    solution.solver = named
+    if not solution.converged and solution.status is Status.CONVERGED:  # a user's solver changed its mind
+        solution = solution._ended(Status.NOT_CONVERGED, solution.message)
+    solution = solution._replace(solver=named)
     with timing.at_least():
         if not np.isfinite(solution.objective):
             raise SocfwError(f"{name} gave the objective {solution.objective}.")
@@ -348,8 +352,7 @@ def first_accurate(model: Model, beliefs: Sequence[Belief], tries: Iterator[_Try
         try:
             with collect_warnings() as notes, timing.within(seconds):
                 _check(solver, model, beliefs)
-                solution = run(solver, model, beliefs)
-                error = measured(solution)
+                solution = measured(run(solver, model, beliefs))
         except UnsupportedError as refusal:
             name = type(_named(solver)).__name__
             # Beyond the searches' four axes, only the tables' reason counts. Within them, it is the less telling.
@@ -365,8 +368,8 @@ def first_accurate(model: Model, beliefs: Sequence[Belief], tries: Iterator[_Try
             if not getattr(solver, "hurried", False):
                 (last_resorts if vague else failures).append(failure)
             continue
-        attempts.append(_Attempt(solution, notes, error))
-        if solution.converged and solution.accepts(error):
+        attempts.append(_Attempt(solution, notes))
+        if solution.converged and solution.accepts(solution.solver_error):
             return _reported(attempts[-1])
     if not attempts:
         if failures or last_resorts:
@@ -377,19 +380,18 @@ def first_accurate(model: Model, beliefs: Sequence[Belief], tries: Iterator[_Try
             raise next(iter(refusals.values()))
         reasons = "".join(f"\n  {name}: {error}" for name, error in refusals.items())
         raise UnsupportedError(f"No solver takes this problem.{reasons}")
-    best = min(attempts, key=lambda attempt: attempt.error)
-    best.solution.converged = False
-    return _reported(best)
+    best = min(attempts, key=lambda attempt: attempt.solution.solver_error)
+    solution = _reported(best)
+    return solution._ended(Status.INACCURATE, solution.message) if solution.converged else solution
 
 
-def measured(solution: Solution) -> float:
-    """The solver's error, which is infinite if there is no time to find it."""
+def measured(solution: Solution) -> Solution:
+    """With the solver's error found. It is infinite if there is no time for that."""
     try:
         with timing.at_least(timing.GRACE / 2):
-            return solution.solver_error
+            return solution._replace(solver_error=solution.solver_error)
     except timing.OutOfTime:
-        solution.solver_error = np.inf
-        return np.inf
+        return solution._replace(solver_error=np.inf)
 
 
 def _reported(attempt: _Attempt) -> Solution:

@@ -100,8 +100,10 @@ class EarlySolution(Solution):
     def __init__(self, model: Model, beliefs: Sequence[Belief], halves: Solution) -> None:
         if not isinstance(halves.policy, GreedyPolicy):
             raise UnsupportedError("A control that is chosen before the noise needs a solver with a GreedyPolicy.")
-        status: dict[str, Any] = {name: getattr(halves, name) for name in ("converged", "iterations", "message")}
-        super().__init__(model, beliefs, EarlyPolicy(halves.policy, halves.policy, halves.beliefs), **status)
+        policy = EarlyPolicy(halves.policy, halves.policy, halves.beliefs)
+        super().__init__(
+            model, beliefs, policy, status=halves.status, iterations=halves.iterations, message=halves.message
+        )
         self.halves, self.solver = halves, halves.solver
 
     @cached_property
@@ -115,11 +117,9 @@ class EarlySolution(Solution):
         return getattr(self.halves, name)
 
     def estimate_error(self) -> float:
-        self.halves.measure_error = self.halves.measure_error or self.measure_error
         return self.halves.solver_error
 
     def cost_bracket(self) -> tuple[float, float]:
-        self.halves.measure_bracket = self.measure_bracket
         return self.halves.cost_bracket()
 
     def cost_to_go(self, node: int, states: Array) -> Array:

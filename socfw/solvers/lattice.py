@@ -20,7 +20,7 @@ from ..reductions.lattice import LEAST_CHANCE, lattice_model
 from ..reductions.memory import MemoryModel
 from ..reductions.regimes import RegimeModel, Regimes
 from ..search.lattice import Lattice
-from .base import Solution, Solver
+from .base import Solution, Solver, Status
 from .choice import solve_beliefs
 from .grid.memory.chain import ChainStage, chain_on, left_over, reachable, visits_to
 from .grid.memory.visits import visits_of
@@ -38,7 +38,7 @@ _ROUGHLY = 1e-3  # of the visits, which only weigh evidence
 _SAME_KNOT = 1e-9  # of the span
 
 
-class _Rung(NamedTuple):
+class _OnChain(NamedTuple):
     """A solution on one chain. `chain` is None for a fitted lattice."""
 
     solution: Solution
@@ -57,36 +57,31 @@ def solve_on_lattice(
             "innovations to act on. Use socfw.Grid, or SDP or MPC."
         ) from None
     counts = _counts(model)
-    rung = _solved(model, beliefs, solver, counts[1], direct)
+    solution, chain = _solved(model, beliefs, solver, counts[1], direct)
     if solver is not None:
-        rung.solution.measure_atoms = partial(_error, model, beliefs, rung.chain, counts[0], [])
-        return rung.solution
+        return solution._replace(atoms_error=partial(_error, model, beliefs, chain, counts[0], []))
     moves: list[float] = []
-    rung.solution.atoms_error = _error(model, beliefs, rung.chain, counts[0], moves, rung.solution)
+    solution = solution._replace(atoms_error=_error(model, beliefs, chain, counts[0], moves, solution))
     for before, count in zip(counts[1:], counts[2:]):
-        last = rung.solution
-        nodes = last.model.graph.size * (count / before) ** (len(rung.chain[0].nodes.axes) if rung.chain else 1)
-        if not last.converged or last.accepts(last.error) or nodes > _MOST_NODES:
+        nodes = solution.model.graph.size * (count / before) ** (len(chain[0].nodes.axes) if chain else 1)
+        if not solution.converged or solution.accepts(solution.error) or nodes > _MOST_NODES:
             break
         try:
             timing.check()
-            finer = _solved(model, beliefs, None, count, direct)
+            finer, chain = _solved(model, beliefs, None, count, direct)
         except timing.OutOfTime:
             break
-        if timing.left() <= 0 and not finer.solution.converged:
+        if timing.left() <= 0 and not finer.converged:
             break
-        rung = finer
-        moves.append(abs(rung.solution.objective - last.objective))
-        rung.solution.atoms_error = _error(model, beliefs, rung.chain, 0, moves, rung.solution)
-    solution = rung.solution
-    if solution.converged and not solution.accepts(solution.error):
-        solution.converged = False
-        solution.message = (
-            f"The objective {solution.objective:.6g} may be off by {solution.error:.2g}, of which "
-            f"{solution.atoms_error:.2g} comes from replacing the process by {solution.summary()['regimes']} regimes a "
-            "stage. Accept a looser accuracy, and evaluate the policy under the process."
-        )
-    return solution
+        moves.append(abs(finer.objective - solution.objective))
+        solution = finer._replace(atoms_error=_error(model, beliefs, chain, 0, moves, finer))
+    if not solution.converged or solution.accepts(solution.error):
+        return solution
+    return solution._ended(
+        Status.INACCURATE,
+        f"Of the error, {solution.atoms_error:.2g} comes from replacing the process by {solution.summary()['regimes']} "
+        "regimes a stage. Accept a looser accuracy, and evaluate the policy under the process.",
+    )
 
 
 def _tabled(model: MemoryModel) -> bool:
@@ -129,14 +124,14 @@ def _as_regimes(model: MemoryModel, chain: Sequence[ChainStage]) -> RegimeModel:
 
 def _solved(
     model: MemoryModel, beliefs: Sequence[Belief], solver: Solver | None, count: int, direct: bool = False
-) -> _Rung:
+) -> _OnChain:
     chain = chain_on(model, beliefs, _nodes(model, beliefs, count)) if _tabled(model) else None
     if chain:
         regimes = _as_regimes(model, chain)
     else:
         believed = [belief.data.like(belief.atoms, belief.probabilities) for belief in beliefs]
         regimes = lattice_model(model, believed, count, seed=count)
-    return _Rung(solve_beliefs(regimes, form_beliefs(SDP(), regimes.data), solver, direct), chain)
+    return _OnChain(solve_beliefs(regimes, form_beliefs(SDP(), regimes.data), solver, direct), chain)
 
 
 def _error(

@@ -22,13 +22,10 @@ from ..progress import logged, working
 from ..reductions.join import at_step, with_data
 from ..reductions.memory import MemoryModel
 from .atoms import atoms_error, beliefs_on
-from .base import Solution, Solver, how_far_off
-from .choice import BUDGET, bracket_by_cuts, distance_from_default, halves_of, measured, solve_beliefs
-from .grid.memory.operator import MemoryOperator
+from .base import Solution, Solver, Status, why_not_converged
+from .choice import BUDGET, measured, solve_beliefs
 from .grid.solver import Grid
 from .lattice import solve_on_lattice
-from .tabular.solution import TableSolution
-from .units import UnitsSolution
 
 if TYPE_CHECKING:
     from .grid.solution import GridSolution
@@ -143,7 +140,8 @@ def _solve(
     with warning_once(), logged(direct and solver is None), working("Solving"):
         solution = solve_model(model, bound, method, solver, direct)
         if timing.left() < np.inf:  # so that reading the error later starts no further work
-            solution.error = measured(solution) + solution.atoms_error
+            solution = measured(solution)
+            solution = solution._replace(atoms_error=solution.atoms_error)
         return solution
 
 
@@ -184,42 +182,23 @@ def solve_model(
             raise
         solution = solve_on_lattice(model, beliefs, solver, refusal, direct)
     except InfeasibleError as conflict:
-        if isinstance(process := getattr(model, "process", None), Autoregression | Forecast):
+        if isinstance(process := model.process, Autoregression | Forecast):
             conflict.args = (
                 f"{conflict} Under {process!r} the noise takes values that the history does not, such as fractions or "
                 "negative ones; a MarkovChain keeps to the history's own.",
             )
         raise
-    if (
-        solution.model is model
-        and not all(isinstance(given, Discrete) for given in data)
-        and not _needs_no_atoms(solution, data)
-    ):
-        solution.measure_atoms = partial(atoms_error, method, data, CELLS)
+    continuous = not all(isinstance(given, Discrete) for given in data)
+    if solution.model is model and continuous and not solution._needs_no_atoms(data):
+        solution = solution._replace(atoms_error=partial(atoms_error, method, data, CELLS))
         if works_to_accuracy(solver):
             solution = _with_enough_atoms(solution, data, method, solver)
-    complete(solution, solution.solver, method)
+    solution = solution._replace(method=method)
     if not solution.converged:
-        known = "solver_error" in vars(solution) and "may be off by" not in solution.message
-        error = f" The {how_far_off(solution, solution.error)}." if known else ""
         late = " The time ran out: a larger time_limit may help." * (timing.left() < timing.GRACE)
-        warn(
-            "converged", f"{type(solution.solver).__name__} did not converge. {solution.message}".strip() + error + late
-        )
+        said = f"{type(solution.solver).__name__} did not converge. {why_not_converged(solution)}"
+        warn("converged", said.strip() + late)
     return solution
-
-
-def _needs_no_atoms(solution: Solution, data: Sequence[Distribution]) -> bool:
-    """Tables take every outcome of independent counts, however large their product is.
-
-    A chain of independent factors takes each from its distribution, far more finely than its nodes can show.
-    """
-    if isinstance(solution, UnitsSolution):
-        return all(_needs_no_atoms(unit, data) for unit in solution.units)
-    if isinstance(solution, TableSolution) and all(solution.policy.factors):
-        return all(isinstance(given, Discrete) or given.counts_only for given in set(data))
-    operator = None if isinstance(solution, TableSolution) else getattr(solution, "bellman_operator", None)
-    return isinstance(operator, MemoryOperator) and all(stage.marginals for stage in operator.chain)
 
 
 def _warn_if_paths_run_off(model: MemoryModel) -> None:
@@ -268,15 +247,6 @@ def _warn_if_nothing_is_ambiguous(model: Model, method: Method, beliefs: Sequenc
         )
 
 
-def complete(solution: Solution, solver: Solver | None, method: Method) -> None:
-    """Fill in what the solver does not know."""
-    solution.solver, solution.method = solver, method
-    solution.measure_error = solution.measure_error or distance_from_default
-    solution.measure_bracket = bracket_by_cuts
-    if isinstance(solution, TableSolution) and solution.model.controls.early.any() and not solution.model.needs_tables:
-        solution.find_halves = halves_of
-
-
 def _with_enough_atoms(
     solution: Solution, data: Sequence[Distribution], method: Method, solver: Solver | None
 ) -> Solution:
@@ -291,18 +261,18 @@ def _with_enough_atoms(
             finer = solve_beliefs(solution.model, beliefs, solver)
         except SocfwError:
             break
-        finer.measure_atoms = partial(atoms_error, method, data, cells)
+        finer = finer._replace(atoms_error=partial(atoms_error, method, data, cells))
         if not finer.error < solution.error:
             break
         solution = finer
-    if solution.converged and not solution.accepts(solution.error):
-        solution.converged = False
-        share = f"of which {solution.atoms_error:.2g} comes" if solution.atoms_error < np.inf else "which comes"
-        solution.message = (
-            f"The {how_far_off(solution, solution.error)}, {share} from replacing the distribution by atoms. Give a "
-            "socfw.Discrete with outcomes where they matter, or accept a looser accuracy."
-        )
-    return solution
+    if not solution.converged or solution.accepts(solution.error):
+        return solution
+    share = f"Of the error, {solution.atoms_error:.2g}" if solution.atoms_error < np.inf else "The error"
+    return solution._ended(
+        Status.INACCURATE,
+        f"{share} comes from replacing the distribution by atoms. Give a socfw.Discrete with outcomes where they "
+        "matter, or accept a looser accuracy.",
+    )
 
 
 def warn_if_autocorrelated(model: Model, data: Sequence[Distribution]) -> None:

@@ -8,9 +8,10 @@ from ..ambiguity.base import Belief
 from ..arrays import Array
 from ..model.model import Model
 from ..model.policy import GreedyPolicy
+from ..noise.distributions import Distribution
 from ..reductions.memory import MemoryModel
 from ..reductions.units import UnitModel, units_of
-from .base import Solution
+from .base import Solution, Status
 
 
 def unit_models(model: Model, beliefs: Sequence[Belief]) -> list[Model]:
@@ -85,13 +86,16 @@ class UnitsSolution(Solution):
             model,
             beliefs,
             UnitsPolicy(model, self._policies),
-            converged=all(unit.converged for unit in units),
+            status=next((unit.status for unit in units if not unit.converged), Status.CONVERGED),
             iterations=max(unit.iterations for unit in units),
             message=" ".join(f"Unit {k + 1}: {unit.message}" for k, unit in enumerate(units) if unit.message),
         )
 
     def estimate_error(self) -> float:
         return sum(unit.solver_error for unit in self.units)
+
+    def _needs_no_atoms(self, data: Sequence[Distribution]) -> bool:
+        return all(unit._needs_no_atoms(data) for unit in self.units)
 
     def cost_to_go(self, node: int, states: Array) -> Array:
         costs = [unit.cost_to_go(node, _own(policy, states)) for unit, policy in zip(self.units, self._policies)]

@@ -16,7 +16,7 @@ from ..programs.trees.tree import Tree
 from ..search.box import BoxSearch
 from ..search.effort import Effort
 from ..search.sweep import Results
-from ..search.table import HOPELESS, INFEASIBLE
+from ..search.table import BIG_M, INFEASIBLE
 from ..solvers.grid.axes import build_lattice
 from ..solvers.grid.solver import DEFAULT_POINTS
 from ..solvers.trees.hedging import stateless
@@ -94,7 +94,7 @@ def _on_grid(model: Model, nodes: Array, noises: Array, discount: float, by_stag
 
     def best(t: int, states: Array, later: Array) -> Results:
         search = model.derived(BoxSearch, int(nodes[t]), False)
-        ahead = search.tabulate(lattice, np.where(later < HOPELESS, discount * later, later.clip(max=INFEASIBLE)))
+        ahead = search.tabulate(lattice, np.where(later < INFEASIBLE, discount * later, later.clip(max=BIG_M)))
         return search.minimise(lattice, ahead, states, noises[t : t + 1], crossed=True, effort=Effort())
 
     # Only every so many tables are kept. The others are worked out again, a stretch at a time, on the way forward.
@@ -106,7 +106,7 @@ def _on_grid(model: Model, nodes: Array, noises: Array, discount: float, by_stag
         if by_stage and (t <= stride or not t % stride):
             kept[t] = later
     state = model.states.initial[None]
-    if (value := best(0, state, later).value[0]) >= HOPELESS:
+    if (value := best(0, state, later).value[0]) >= INFEASIBLE:
         raise InfeasibleError("The grid finds no feasible decisions along this path.")
     if not by_stage:
         return Foresight(float(model.sign * value), False)

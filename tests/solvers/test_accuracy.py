@@ -66,7 +66,7 @@ def test_a_named_grid_is_kept_and_its_error_is_true():
     """Eleven, twenty-one and forty-one points all give zero."""
     solution = socfw.solve(plant(1e6), DEMANDS, solver=Grid(points=21))
     assert solution.objective == 0 and np.array_equal(solution.grid["size"], np.linspace(0, 1e6, 21))
-    assert "solver_error" not in vars(solution)
+    assert not solution._error_is_known
     assert abs(BEST_PLANT) / 3 < solution.error == solution.summary()["error"]
 
 

@@ -21,9 +21,8 @@ from ...model.policy import Policy
 from ...model.problem import Problem
 from ...noise.distributions import Discrete
 from ...processes.base import Process
-from ...solvers.base import Solution, Solver
+from ...solvers.base import Solution, Solver, Status, why_not_converged
 from ...solvers.choice import restore
-from ...solvers.solve import complete
 from .. import files
 from ..registry import registered_class
 from . import controllers, parts, processes
@@ -128,14 +127,19 @@ def _solution(
     method = parts.rebuild_method(manifest["method"], given.method)
     solver = parts.rebuild_solver(path, manifest["solver"], model.problem, given.solver)
     solution = restore(solver, model, _beliefs(model, manifest, arrays["data"], method), arrays["solver"])
-    complete(solution, solver, method)
-    solution.objective, solution.atoms_error = float(manifest["objective"]), float(manifest.get("atoms_error", 0))
+    saved = {"objective": float(manifest["objective"]), "atoms_error": float(manifest.get("atoms_error", 0))}
     if manifest.get("solver_error") is not None:
-        solution.solver_error = float(manifest["solver_error"])
-    solution.converged, solution.iterations, solution.message = (
-        manifest[k] for k in ("converged", "iterations", "message")
-    )
-    return solution
+        saved["solver_error"] = float(manifest["solver_error"])
+    solution = solution._replace(solver=solver, method=method, iterations=manifest["iterations"], **saved)
+    return solution._ended(_status(manifest), manifest["message"])
+
+
+def _status(manifest: dict[str, Any]) -> Status:
+    """Formats 1 and 2 say only whether it converged."""
+    if manifest["converged"]:
+        return Status.CONVERGED
+    reasons = set(Status) - {Status.CONVERGED}
+    return Status(manifest["status"]) if manifest.get("status") in reasons else Status.NOT_CONVERGED
 
 
 def _opened(path: Any, problem: Problem | None, given: Given) -> Solution:
@@ -223,5 +227,5 @@ def load(
             f"{path} is not a saved solution, or is truncated or damaged ({error}). Save it again."
         ) from error
     if not solution.converged:
-        warn("converged", f"The saved solution had not converged. {solution.message}")
+        warn("converged", f"The saved solution had not converged. {why_not_converged(solution)}")
     return solution

@@ -77,9 +77,10 @@ def _solution(solution: Solution) -> tuple[dict[str, Any], dict[str, Array]]:
         "data_nodes": nodes,
         "objective": solution.objective,
         # An error that nobody has asked for yet may be costly, and can be found after loading.
-        "solver_error": _as_text(solution.solver_error) if "solver_error" in vars(solution) else None,
+        "solver_error": _as_text(solution.solver_error) if solution._error_is_known else None,
         "atoms_error": _as_text(solution.atoms_error),
         "converged": bool(solution.converged),
+        "status": str(solution.status),
         "iterations": int(solution.iterations),
         "message": solution.message,
     }

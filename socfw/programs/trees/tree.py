@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...ambiguity.base import Belief, Weigh
-from ...ambiguity.moves import Outlook, outlook
+from ...ambiguity.moves import Successors, successors_of
 from ...arrays import Array
 from ...expressions.graph import Function
 from ...model.model import Model
@@ -48,7 +48,7 @@ def weigh(belief: Belief, costs: Array, atoms: Array | None = None) -> Array:
         return belief.weigh(costs)
 
 
-def weigh_jointly(ahead: Outlook, possible: Sequence[Array], costs: Array) -> Array:
+def weigh_jointly(ahead: Successors, possible: Sequence[Array], costs: Array) -> Array:
     """As `weigh`, from costs on each successor's `possible` atoms, side by side."""
     assert ahead.joint is not None
     firsts = np.cumsum([0, *(len(belief.atoms) for belief in ahead.beliefs)])
@@ -174,7 +174,7 @@ class Tree:
             for node in set(nodes[~plain].tolist()):
                 forks.setdefault((bisect(self.levels, family.first), node), {})[family.node] = children[nodes == node]
         for (_, node), by_child in forks.items():
-            ahead = outlook(self.model, self.beliefs, node)
+            ahead = successors_of(self.model, self.beliefs, node)
             children = np.hstack([by_child[child] for child in ahead.moves])
             moves = np.full(len(children), sum(ahead.moves.values()))
             chances = partial(weigh_jointly, ahead, [self.possible[child] for child in ahead.moves])

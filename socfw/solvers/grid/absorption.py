@@ -18,7 +18,7 @@ from ...model.model import LONGEST, NEVER_ENDS, Model
 from ...search.box import BoxSearch
 from ...search.effort import Effort
 from ...search.lattice import Lattice
-from ...search.table import HOPELESS
+from ...search.table import INFEASIBLE
 from .bellman import Backup, BellmanOperator
 from .iteration import policy_iteration
 
@@ -55,14 +55,14 @@ def _reversed(weigh: Weigh, costs: Array) -> Array:
 
 def longest_duration(model: Model, beliefs: Sequence[Belief], lattice: Lattice) -> float:
     """Within a factor of two, the most stages before absorption that any policy can expect from the start."""
-    model.duration = LONGEST  # for the iteration's own stopping rule
+    model.absorbed_within = LONGEST  # for the iteration's own stopping rule
     try:
         found = policy_iteration(
             _ActiveStages(model, beliefs, lattice), 1.0, 200, np.zeros((model.graph.size, lattice.size))
         )
     finally:
-        del model.duration
-    counts = np.where(found.costs >= HOPELESS, 0.0, -found.costs)
+        model.absorbed_within = None
+    counts = np.where(found.costs >= INFEASIBLE, 0.0, -found.costs)
     longest = max(lattice.interpolate(counts[node], model.states.initial[None])[0] for node in model.graph.starts)
     if not found.converged or longest > LONGEST:
         raise SocfwError(NEVER_ENDS)

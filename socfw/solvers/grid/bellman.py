@@ -14,7 +14,7 @@ from ...model.model import Model
 from ...search.effort import Effort
 from ...search.lattice import Lattice
 from ...search.sweep import Results
-from ...search.table import HOPELESS, INFEASIBLE, LEAST_SHORTFALL, Table, snapped
+from ...search.table import BIG_M, INFEASIBLE, LEAST_SHORTFALL, Table, snapped
 from .chain import Moves, chain_cost, continuation
 from .reach import guarded_part
 from .stages import searches
@@ -27,7 +27,7 @@ _FRACTION = 1e-5  # an integer state further than this from an integer is the mo
 class Backup(NamedTuple):
     """The operator at one node: the new W, and the decisions and probabilities behind it.
 
-    A hopeless point has probabilities of zero, and NaN for its controls.
+    An infeasible point has probabilities of zero, and NaN for its controls.
     """
 
     values: Array
@@ -39,7 +39,7 @@ class Backup(NamedTuple):
 
 def in_own_sense(model: Model, costs: Array) -> Array:
     """Costs as the user sees them: in the problem's sense, and infinite where there is no feasible policy."""
-    return model.sign * np.where(costs >= HOPELESS, np.inf, costs) + 0.0
+    return model.sign * np.where(costs >= INFEASIBLE, np.inf, costs) + 0.0
 
 
 class BellmanOperator:
@@ -101,7 +101,7 @@ class BellmanOperator:
             raise SocfwError(f"The Bellman operator takes an array of shape {self.shape}.") from None
         if not (costs > -np.inf).all():
             raise SocfwError("The values given to the Bellman operator hold NaN, or an infinite gain.")
-        costs = np.minimum(costs, INFEASIBLE).reshape(self.model.graph.size, -1)
+        costs = np.minimum(costs, BIG_M).reshape(self.model.graph.size, -1)
         improved = [self.backup(costs, node).values for node in range(len(costs))]
         return in_own_sense(self.model, np.reshape(improved, self.shape))
 
@@ -137,29 +137,29 @@ class BellmanOperator:
         return self.mended(decide, table, states, decide(states, incumbent))
 
     def weighed(self, node: int, states: Array, found: Results) -> Backup:
-        """The hopeless cases of `found` are given a value of zero."""
+        """The infeasible cases of `found` are given a value of zero."""
         belief = self.beliefs[node]
         stencil, values = getattr(self.searches[node], "stencil", None), found.value.reshape(len(states), -1)
-        hopeless = None
-        if values.max() >= HOPELESS:
+        infeasible = None
+        if values.max() >= INFEASIBLE:
             worst = (values if belief.probabilities is None else values[:, belief.probabilities > 0]).max(axis=1)
-            hopeless, void = worst >= HOPELESS, found.value >= HOPELESS
+            infeasible, void = worst >= INFEASIBLE, found.value >= INFEASIBLE
             found.value[void] = found.cost[void] = 0.0
             found.controls[void], found.next[void] = np.nan, np.repeat(states, values.shape[1], axis=0)[void]
         chances = belief.weigh(values) if belief.probabilities is None else belief.probabilities
         average = np.einsum("ij,ij->i" if chances.ndim == 2 else "ij,j->i", values, chances)
-        if hopeless is not None:
-            chances = np.where(hopeless[:, None], 0.0, chances)
-            average[hopeless] = np.where(worst == np.inf, 0.0, worst)[hopeless].clip(LEAST_SHORTFALL * INFEASIBLE)
+        if infeasible is not None:
+            chances = np.where(infeasible[:, None], 0.0, chances)
+            average[infeasible] = np.where(worst == np.inf, 0.0, worst)[infeasible].clip(LEAST_SHORTFALL * BIG_M)
         return Backup(average, Moves(found.cost.reshape(values.shape), found.next, stencil), chances, found.controls)
 
     def mended(self, decide: Callable[[Array], Results], table: Table, states: Array, found: Results) -> Results:
-        """What `decide` found at these states, less the hopelessness that is only rounding or an edge."""
+        """What `decide` found at these states, less the infeasibility that is only rounding or an edge."""
         if len(table.shortfalls):
-            # A decision may end a rounding error into a hopeless cell, where the policy's chain must not follow it.
+            # A decision may end a rounding error into an infeasible cell, where the policy's chain must not follow it.
             origins = np.repeat(states, len(found.value) // len(states), axis=0)
             found.next[:] = snapped(self.lattice, table.slack, origins, found.next)
-        if found.value.max() >= HOPELESS:
+        if found.value.max() >= INFEASIBLE:
             self._step_inside(decide, states, found)
         return found
 
@@ -179,7 +179,7 @@ class BellmanOperator:
             if self.programs or not len(rows):
                 continue
             inside = decide(states[rows] + shift[rows])
-            mended = inside.value.reshape(len(rows), -1).max(axis=1) < HOPELESS
+            mended = inside.value.reshape(len(rows), -1).max(axis=1) < INFEASIBLE
             inside.controls[:] = np.nan
             for array, replacement in zip(found, inside):
                 array.reshape(count, -1)[rows[mended]] = replacement.reshape(len(rows), -1)[mended]
@@ -188,7 +188,7 @@ class BellmanOperator:
 
     def convex(self, costs: Array) -> bool:
         """Whether every node's costs are finite, and convex along the one axis that local searches move on."""
-        return self.ray_axis >= 0 and costs.max() < HOPELESS and self.lattice.is_convex(costs, self.ray_axis)
+        return self.ray_axis >= 0 and costs.max() < INFEASIBLE and self.lattice.is_convex(costs, self.ray_axis)
 
     def local_is_exact(self, costs: Array) -> bool:
         return all(not search.can_be_local or self.table(costs, n).convex for n, search in enumerate(self.searches))

@@ -8,7 +8,7 @@ import numpy as np
 from ...arrays import Array
 from ...model.model import Model
 from ...search.lattice import Lattice, new_stencil
-from ...search.table import HOPELESS, INFEASIBLE, LEAST_SHORTFALL
+from ...search.table import BIG_M, INFEASIBLE, LEAST_SHORTFALL
 from . import krylov
 
 _FACTORISABLE = 50_000  # unknowns
@@ -33,14 +33,14 @@ class Moves(NamedTuple):
 def continuation(model: Model, values: Array, node: int) -> Array:
     """The discounted expected cost-to-go of leaving `node` at each grid point.
 
-    A point that is hopeless for any successor is hopeless, however unlikely that successor.
+    A point that is infeasible for any successor is infeasible, however unlikely that successor.
     """
     successors = model.graph.successors[node]
     parts = [model.discount * chance * values[successor] for successor, chance in successors.items()]
     table = sum(parts[1:], parts[0]) if parts else np.zeros(values.shape[1])
-    if table.max() > LEAST_SHORTFALL * HOPELESS:
+    if table.max() > LEAST_SHORTFALL * INFEASIBLE:
         worst = values[list(successors)].max(axis=0)
-        table = np.where(worst >= HOPELESS, np.maximum(model.discount * worst, LEAST_SHORTFALL * INFEASIBLE), table)
+        table = np.where(worst >= INFEASIBLE, np.maximum(model.discount * worst, LEAST_SHORTFALL * BIG_M), table)
     return table
 
 
@@ -100,7 +100,7 @@ def chain_cost(
     if direct or not krylov.solve(system, cost, values, lattice.size, tolerance, krylov.FEW_CYCLES if small else 200):
         values = _factorised(system, cost, lattice.size) if small else values * np.nan
     values = values * units
-    return values.reshape(start.shape) if np.abs(values).max() < HOPELESS else None
+    return values.reshape(start.shape) if np.abs(values).max() < INFEASIBLE else None
 
 
 def _factorised(system: krylov.System, cost: Array, points: int) -> Array:

@@ -18,7 +18,7 @@ from ...search.box import FEWEST_FOR_THREADS, BoxSearch
 from ...search.decision import Task, Workspace
 from ...search.lattice import Lattice, Mesh, envelope, mark_concave
 from ...search.sweep import Cases, Results, new_guesses, sweep_cases
-from ...search.table import HOPELESS, NO_PIECES, ONE_PIECE, SLACK, Table
+from ...search.table import INFEASIBLE, NO_PIECES, ONE_PIECE, SLACK, Table
 from . import krylov
 from .bellman import BellmanOperator
 
@@ -138,7 +138,7 @@ def decide(room: Room, costs: Array, atoms: Array) -> int:
     spent = sweep_cases(room.task, room.space, room.guesses, room.cases, begin, end, room.found, room.nest)
     usual = True
     for case in range(len(values)):
-        usual &= abs(values[case]) < HOPELESS
+        usual &= abs(values[case]) < INFEASIBLE
     return spent if usual else -1
 
 

@@ -10,7 +10,7 @@ from ...model.model import Model
 from ...programs.lowering.stage import StageProgram
 from ...programs.resolver import Resolver
 from ...search.lattice import Lattice
-from ...search.table import HOPELESS
+from ...search.table import INFEASIBLE
 
 _STEP = 1e-3  # of a cell: past a search's rounding, and short of the next kink
 # The slopes hold only nearby, so the program may move the state by this many cells. It has no reason to.
@@ -31,8 +31,8 @@ def prices_at(model: Model, node: int, lattice: Lattice, ahead: Array, case: tup
             cell = np.diff(knots)[np.clip(knots.searchsorted(chosen[k]) - 1, 0, len(knots) - 2)]
             steps = _STEP * cell * np.array([-1.0, 0.0, 1.0])
             below, here, above = lattice.interpolate(ahead, chosen + np.outer(steps, np.eye(size)[k]))
-            # A side that leads toward hopeless states is closed.
-            sides = [value - here < _STEP**2 * HOPELESS for value in (below, above)]
+            # A side that leads toward infeasible states is closed.
+            sides = [value - here < _STEP**2 * INFEASIBLE for value in (below, above)]
             slopes = [
                 slope for slope, open_ in zip([(here - below) / steps[2], (above - here) / steps[2]], sides) if open_
             ]

@@ -14,7 +14,7 @@ from ...programs.resolver import Resolver
 from ...search.effort import Effort
 from ...search.lattice import Lattice
 from ...search.sweep import Results
-from ...search.table import INFEASIBLE, Table, split_hopeless
+from ...search.table import BIG_M, Table, split_infeasible
 
 # A program costs about this many evaluations of a compiled search: on our simplex, and on a library's solver.
 _SIMPLEX_WORK, _LIBRARY_WORK = 100, 30_000
@@ -51,7 +51,7 @@ class EnvelopeSearch:
         self._lock = threading.Lock()  # the resolver holds the table while it solves
 
     def tabulate(self, lattice: Lattice, costs: Array, *, assume_convex: bool = False) -> Table:
-        table = split_hopeless(lattice, costs, 0)[0]
+        table = split_infeasible(lattice, costs, 0)[0]
         return table._replace(convex=assume_convex or not self.can_be_local or lattice.is_convex(table.values, 0))
 
     def tie_breaks(self, lattice: Lattice, table: Table, effort: Effort, size: float) -> Array:
@@ -75,7 +75,7 @@ class EnvelopeSearch:
                 cases = slice(start, start + block)
                 values, points = self._solve(x[cases], xi[cases], independent=tie_breaks is not None)
                 if not table.convex:
-                    for k in np.flatnonzero(values < INFEASIBLE):
+                    for k in np.flatnonzero(values < BIG_M):
                         values[k], points[k] = self._branch(lattice, x[start + k], xi[start + k], values[k], points[k])
                 shares = points[:, program.width :]
                 controls, following = points[:, program.controls].copy(), points[:, program.next].copy()
@@ -92,7 +92,7 @@ class EnvelopeSearch:
             return found.values, found.points
         except InfeasibleError:
             pass
-        values, points = np.full(len(x), INFEASIBLE), np.zeros((len(x), self.resolver.width))
+        values, points = np.full(len(x), BIG_M), np.zeros((len(x), self.resolver.width))
         for k in range(len(x)):
             try:
                 found = self.resolver.solve(x[k : k + 1], xi[k : k + 1], independent=independent)

@@ -9,7 +9,7 @@ from ...arrays import Array
 from ...progress import status
 from ...search.lattice import Lattice
 from ...search.sweep import FEWEST_GUESSED, UNGUESSED
-from ...search.table import HOPELESS, split_hopeless
+from ...search.table import INFEASIBLE, split_infeasible
 from .bellman import Backup, BellmanOperator
 from .compiled_newton import Aims, newton_steps, suits
 from .stages import cases_at_a_point
@@ -103,14 +103,14 @@ def induction_keeping(operator: BellmanOperator, kept: Lattice) -> FixedPoint:
 
 
 def carried_over(old: Lattice, costs: Array, operator: BellmanOperator) -> Array:
-    """A start on the operator's lattice. No point begins as hopeless, since a finer grid may find a way."""
+    """A start on the operator's lattice. No point begins as infeasible, since a finer grid may find a way."""
     points, held = operator.lattice.points.copy(), operator.model.base.states.size
     axis = max(operator.ray_axis, 0)
     # Extrapolating along a process's memory would spoil convexity in the other states.
     points[:, held:] = points[:, held:].clip(old.lower[held:], old.upper[held:])
     # Straight chords would leave a kink at each old knot, which takes further iterations to wear off.
     read = old.interpolate_curved if len(old.shape) == 1 and old.size > 2 else old.interpolate
-    return np.array([read(split_hopeless(old, row, axis)[0].values, points) for row in costs])
+    return np.array([read(split_infeasible(old, row, axis)[0].values, points) for row in costs])
 
 
 def aims_at(operator: BellmanOperator, tolerance: float) -> Aims:
@@ -140,7 +140,7 @@ class _Iterate:
         self.operator, self.costs, self.tolerance, self.limit = operator, costs, tolerance, limit
         self.backups: list[Backup] = []
         self.count, self.stalled, self.least = 0, 0, np.inf
-        self.hopeless: Array | None = None
+        self.infeasible: Array | None = None
         self.scales: Array | None = None
 
     def improve(self, local: bool, from_last_decisions: bool = True) -> None:
@@ -148,8 +148,8 @@ class _Iterate:
         self._sweep(local, incumbents or [None] * len(self.costs))
         self.count += 1
         status(f"Grid: {self.operator.lattice.size:,} points, iteration {self.count}")
-        if self.improved.max() >= HOPELESS:
-            self._spread_hopelessness(local)
+        if self.improved.max() >= INFEASIBLE:
+            self._spread_infeasibility(local)
         self._measure()
 
     def step_in_kernel(self) -> bool:
@@ -168,9 +168,9 @@ class _Iterate:
 
     def _measure(self) -> None:
         change, sizes = np.abs(self.improved - self.costs), np.abs(self.improved)
-        if self.hopeless is not None:
-            change[self.hopeless] = sizes[self.hopeless] = 0.0
-        mean = sizes.sum() / max(1, sizes.size - (0 if self.hopeless is None else self.hopeless.sum()))
+        if self.infeasible is not None:
+            change[self.infeasible] = sizes[self.infeasible] = 0.0
+        mean = sizes.sum() / max(1, sizes.size - (0 if self.infeasible is None else self.infeasible.sum()))
         share = self.tolerance / self.operator.model.duration
         self.residual = self.distance = float(change.max())
         self.target = max(share * mean, _ROUNDING * sizes.max())
@@ -191,13 +191,13 @@ class _Iterate:
             self.improved[node] = self.backups[-1].values
         self.backups.reverse()
 
-    def _spread_hopelessness(self, local: bool) -> None:
-        """A point that can only lead to hopeless ones is hopeless too. Repeat until no more are found."""
-        while ((self.improved >= HOPELESS) & (self.costs < HOPELESS)).any():
-            self.costs = np.where(self.improved >= HOPELESS, self.improved, self.costs)
+    def _spread_infeasibility(self, local: bool) -> None:
+        """A point that can only lead to infeasible ones is infeasible too. Repeat until no more are found."""
+        while ((self.improved >= INFEASIBLE) & (self.costs < INFEASIBLE)).any():
+            self.costs = np.where(self.improved >= INFEASIBLE, self.improved, self.costs)
             self._sweep(local, [None] * len(self.costs))
-        self.hopeless = self.costs >= HOPELESS
-        self.improved = np.where(self.hopeless, np.maximum(self.improved, self.costs), self.improved)
+        self.infeasible = self.costs >= INFEASIBLE
+        self.improved = np.where(self.infeasible, np.maximum(self.improved, self.costs), self.improved)
 
     @cached_property
     def _around_start(self) -> list[int]:
@@ -210,7 +210,7 @@ class _Iterate:
 
     @property
     def exhausted(self) -> bool:
-        return self.count >= self.limit or self.residual > HOPELESS
+        return self.count >= self.limit or self.residual > INFEASIBLE
 
     def evaluate(self, *, against_best_reply: bool) -> None:
         """W <- the cost of keeping the last decisions: under the last probabilities, or their best reply."""
@@ -218,7 +218,7 @@ class _Iterate:
         tolerance = max(_BELOW_TARGET * self.target, _BELOW_RESIDUAL * self.distance)
         if against_best_reply or self.count <= _EARLY:
             backups = [operator.kept_inside(self.costs, node, backup) for node, backup in enumerate(backups)]
-        feasible = np.ones(costs.shape, dtype=bool) if self.hopeless is None else ~self.hopeless
+        feasible = np.ones(costs.shape, dtype=bool) if self.infeasible is None else ~self.infeasible
         ambiguous = any(belief.ambiguous for belief in operator.beliefs)
         costs = costs * feasible
         for _ in range(100):
@@ -315,7 +315,7 @@ def _polish(run: _Iterate, local: bool) -> None:
 def _ragged(run: _Iterate) -> bool:
     """Whether the last step moved a slope by enough to shift a decision by a cell."""
     lattice, axis = run.operator.lattice, run.operator.ray_axis
-    if axis < 0 or lattice.shape[axis] < RAGGED_FROM or run.hopeless is not None:
+    if axis < 0 or lattice.shape[axis] < RAGGED_FROM or run.infeasible is not None:
         return False
     before, after = (costs.reshape(-1, *lattice.shape) for costs in (run.costs, run.improved))
     moved = np.abs(np.diff(after - before, axis=axis + 1)).max()

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ...ambiguity.moves import ROOT, Outlook, outlook
+from ...ambiguity.moves import ROOT, Successors, successors_of
 from ...arrays import Array
 from ...errors import UnsupportedError
-from ...search.table import HOPELESS, INFEASIBLE, LEAST_SHORTFALL
+from ...search.table import BIG_M, INFEASIBLE, LEAST_SHORTFALL
 from .bellman import Backup, BellmanOperator
 from .chain import Moves
 from .memory.equation import solve_returns
@@ -59,12 +59,12 @@ class MovesOperator(BellmanOperator):
     def continuation(self, costs: Array, node: int) -> Array:
         return costs[self.model.graph.size + node]
 
-    def outlook(self, row: int) -> Outlook:
+    def successors_of(self, row: int) -> Successors:
         """What a row weighs. It may be `ROOT`."""
         nodes = self.model.graph.size
         if 0 <= row < nodes:
-            return Outlook({row: 1.0}, [self.beliefs[row]], None)
-        return outlook(self.model, self.beliefs, row if row == ROOT else row - nodes)
+            return Successors({row: 1.0}, [self.beliefs[row]], None)
+        return successors_of(self.model, self.beliefs, row if row == ROOT else row - nodes)
 
     def _branch(self, costs: Array, node: int, states: Array | None, local: bool) -> Branch:
         ahead, latest = self.continuation(costs, node), self._latest.get(node)
@@ -82,19 +82,19 @@ class MovesOperator(BellmanOperator):
 
     def row_at(self, costs: Array, row: int, states: Array | None, local: bool = False) -> Backup:
         """One row's backup at these states, or at every point."""
-        branches = [self._branch(costs, node, states, local) for node in self.outlook(row).moves]
+        branches = [self._branch(costs, node, states, local) for node in self.successors_of(row).moves]
         return self._forked(row, branches, self.lattice.size if states is None else len(states))
 
     def _forked(self, row: int, branches: list[Branch], count: int) -> Backup:
-        ahead, nothing = self.outlook(row), np.empty((count, 0))
+        ahead, nothing = self.successors_of(row), np.empty((count, 0))
         chances = ahead.weigh([branch.values for branch in branches])
         values, worst = np.zeros(count), np.full(count, -np.inf)
         for branch, part in zip(branches, chances):
             values += np.einsum("ij,ij->i", branch.values, part)
             worst = np.maximum(worst, branch.backup.values)
-        if (hopeless := worst >= HOPELESS).any():
-            values[hopeless] = np.maximum(sum(ahead.moves.values()) * worst, LEAST_SHORTFALL * INFEASIBLE)[hopeless]
-            chances = [np.where(hopeless[:, None], 0.0, part) for part in chances]
+        if (infeasible := worst >= INFEASIBLE).any():
+            values[infeasible] = np.maximum(sum(ahead.moves.values()) * worst, LEAST_SHORTFALL * BIG_M)[infeasible]
+            chances = [np.where(infeasible[:, None], 0.0, part) for part in chances]
         return Backup(values, Moves(nothing, nothing), nothing, nothing, Fork(branches, chances))
 
     def chain(self, backups: Sequence[Backup]) -> tuple[Any, Array]:
@@ -121,7 +121,7 @@ class MovesOperator(BellmanOperator):
         (moves, cost), half = self.chain(backups), start.size // 2
         ahead = discounted_sum(moves[half:], cost[half:], tolerance * (1.0 if scales is None else scales.min()))
         costs = (cost + moves @ ahead).reshape(start.shape)
-        return costs if np.abs(costs).max() < HOPELESS else None
+        return costs if np.abs(costs).max() < INFEASIBLE else None
 
     def reweighed(self, node: int, backup: Backup, costs: Array, feasible: Array) -> Backup:
         branches = [

@@ -1,5 +1,6 @@
 """The grid's policy and solution."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -9,10 +10,11 @@ from ...arrays import Array
 from ...errors import InfeasibleError, UnsupportedError, warn
 from ...model.model import RECOURSE, SLACK, Model
 from ...model.policy import GreedyPolicy, cross
+from ...noise.distributions import Distribution
 from ...search.lattice import Lattice
 from ...search.sweep import Cases, Results
-from ...search.table import HOPELESS, Table, read_at, split_hopeless
-from ..base import Solution
+from ...search.table import INFEASIBLE, Table, read_at, split_infeasible
+from ..base import Solution, Status
 from ..sizes import NEAR_ZERO
 from .bellman import BellmanOperator, in_own_sense
 from .conflict import explain_conflict
@@ -52,7 +54,7 @@ class GridPolicy(GreedyPolicy):
     def filled(self) -> Filled | None:
         """How W is read between the nodes of a chain of several factors."""
         operator = self.operator
-        if not isinstance(operator, MemoryOperator) or len(operator.model.factors) < 2 or self.has_hopeless_states:
+        if not isinstance(operator, MemoryOperator) or len(operator.model.factors) < 2 or self.has_infeasible_states:
             return None
         return Filled(self.lattice, operator.refinable, self.model.states.integer)
 
@@ -69,14 +71,14 @@ class GridPolicy(GreedyPolicy):
         return lattice, table
 
     @cached_property
-    def has_hopeless_states(self) -> bool:
-        return bool(self.costs.max() >= HOPELESS or self.operator.singular.any())
+    def has_infeasible_states(self) -> bool:
+        return bool(self.costs.max() >= INFEASIBLE or self.operator.singular.any())
 
     @cached_property
     def _size(self) -> float:
         """|W| at the initial state; where that is zero, the least that it is anywhere else."""
         costs = np.abs(self.costs[list(self.model.graph.starts)])
-        costs = np.where(costs >= HOPELESS, 0.0, costs).max(axis=0)
+        costs = np.where(costs >= INFEASIBLE, 0.0, costs).max(axis=0)
         at_start = abs(self.lattice.interpolate(costs, self.model.states.initial[None])[0])
         return float(at_start or (costs[costs > 0].min() if costs.any() else self.model.unit))
 
@@ -134,9 +136,9 @@ class GridPolicy(GreedyPolicy):
 
     def _search(self, node: int, states: Array, noises: Array, crossed: bool, *, settled: bool) -> Results:
         found = self._minimise(node, self.reading(node), states, noises, crossed)
-        if len(found.value) and found.value.max() >= HOPELESS:
+        if len(found.value) and found.value.max() >= INFEASIBLE:
             cases, (x, xi) = (
-                np.flatnonzero(found.value >= HOPELESS),
+                np.flatnonzero(found.value >= INFEASIBLE),
                 cross(states, noises) if crossed else (states, noises),
             )
             for array, mended in zip(found, self._near_miss(node, x[cases], xi[cases])):
@@ -148,7 +150,7 @@ class GridPolicy(GreedyPolicy):
         return found
 
     def _near_miss(self, node: int, x: Array, xi: Array) -> Results:
-        """Cases that the grid finds hopeless: by rounding, by less than a cell, or truly."""
+        """Cases that the grid finds infeasible: by rounding, by less than a cell, or truly."""
         lattice, table, search = self.lattice, self.table(node)._replace(slack=SLACK), self.operator.searches[node]
         snapped = x.copy()
         for k, knots in enumerate(lattice.axes):
@@ -159,11 +161,11 @@ class GridPolicy(GreedyPolicy):
                 )
                 snapped[near, k] = knot[near]
         found = self._minimise(node, (lattice, table), snapped, xi, False)
-        lost = np.flatnonzero(found.value >= HOPELESS)
+        lost = np.flatnonzero(found.value >= INFEASIBLE)
         if not len(lost):
             return found
         nothing = search.tabulate(lattice, np.zeros(lattice.size))._replace(slack=SLACK)
-        blocked = lost[self._minimise(node, (lattice, nothing), snapped[lost], xi[lost], False).value >= HOPELESS]
+        blocked = lost[self._minimise(node, (lattice, nothing), snapped[lost], xi[lost], False).value >= INFEASIBLE]
         if len(blocked):
             stage = self.model, node, x[blocked[0]], xi[blocked[0]]
             raise InfeasibleError(f"{explain_conflict(*stage)} {RECOURSE}").about(stage)
@@ -253,18 +255,17 @@ class GridSolution(Solution):
     def __init__(self, operator: BellmanOperator, found: FixedPoint, grid_error: float | None = None) -> None:
         model = operator.model
         self.residual, self.error_bound = found.residual, found.residual * model.duration
+        unsettled = (
+            f"After {found.iterations} iterations the residual is {self.residual:.3g}, so values may be off by "
+            f"{self.error_bound:.3g}. Raise max_iterations or tolerance."
+        )
         super().__init__(
             model,
             operator.beliefs,
             GridPolicy(operator, found.costs),
-            converged=found.converged,
             iterations=found.iterations,
-            message=""
-            if found.converged
-            else (
-                f"After {found.iterations} iterations the residual is {self.residual:.3g}, so values may be off by "
-                f"{self.error_bound:.3g}. Raise max_iterations or tolerance."
-            ),
+            status=Status.CONVERGED if found.converged else Status.ITERATION_LIMIT,
+            message="" if found.converged else unsettled,
         )
         self.bellman_operator, self.grid, self.fixed_point = operator, operator.grid, found
         self.extrapolations, self.grid_error = found.extrapolations, grid_error
@@ -279,25 +280,30 @@ class GridSolution(Solution):
             return super().size(error)
         return max(abs(self.objective), NEAR_ZERO * self.turnover)
 
+    def _needs_no_atoms(self, data: Sequence[Distribution]) -> bool:
+        """A chain of independent factors takes each from its distribution, far more finely than its nodes can show."""
+        operator = self.bellman_operator
+        return isinstance(operator, MemoryOperator) and all(stage.marginals for stage in operator.chain)
+
     def interpolated(self, node: int, states: Array) -> Array:
-        """W read from the grid; at least HOPELESS in any cell that has a hopeless corner."""
+        """W read from the grid; at least INFEASIBLE in any cell that has an infeasible corner."""
         lattice = self.policy.lattice
-        return read_at(lattice, split_hopeless(lattice, self.policy.costs[node], 0)[0], states, states)
+        return read_at(lattice, split_infeasible(lattice, self.policy.costs[node], 0)[0], states, states)
 
     def cost_to_go(self, node: int, states: Array) -> Array:
         self.policy.report_beyond(states)
         operator, costs = self.bellman_operator, self.interpolated(node, states)
         if (states != self.model.states.initial).any() and (filled := self.policy.filled):
             return filled.lattice.interpolate(filled(self.policy.costs[node]), states)
-        doubtful = costs >= HOPELESS
+        doubtful = costs >= INFEASIBLE
         if operator.singular.any():
             edges = np.array([operator.lattice.lower, operator.lattice.upper])[:, None]
             doubtful |= ((states == edges) & operator.singular[:, None]).any(axis=(0, 2))
         if doubtful.any():
             values = operator.decide(self.policy.table(node), node, states[doubtful]).value.reshape(doubtful.sum(), -1)
-            hopeless = values.max(axis=1) >= HOPELESS
+            infeasible = values.max(axis=1) >= INFEASIBLE
             costs[doubtful] = np.where(
-                hopeless, np.inf, self.beliefs[node].average(np.where(values >= HOPELESS, 0.0, values))
+                infeasible, np.inf, self.beliefs[node].average(np.where(values >= INFEASIBLE, 0.0, values))
             )
         return costs
 

@@ -23,9 +23,9 @@ from ...reductions.join import at_step, with_data
 from ...reductions.memory import MemoryModel
 from ...search.effort import EVALUATIONS_PER_SECOND, MOST_INTEGERS, Effort
 from ...search.lattice import Lattice
-from ...search.table import HOPELESS
+from ...search.table import INFEASIBLE
 from ...threads import one_blas_thread
-from ..base import Solver, how_far_off
+from ..base import Solver, Status
 from ..exact import exact_solution
 from . import iteration
 from .absorption import longest_duration
@@ -144,7 +144,7 @@ class Grid(Solver):
             with timing.at_least():
                 solution = hasty._refined(model, beliefs, rough=True)
             if self.points is not None:
-                solution.converged, solution.message = False, "There was no time for the points that were asked for."
+                solution = solution._ended(Status.TIME_LIMIT, "There was no time for the points that were asked for.")
         if solution.extrapolations:
             warn(
                 "extrapolated",
@@ -161,7 +161,8 @@ class Grid(Solver):
             moved = [
                 rough.interpolated(n, operator.lattice.points) - row for n, row in enumerate(solution.policy.costs)
             ]
-            solution.grid_error = float(np.max(np.abs(moved), initial=0.0, where=np.abs(moved) < HOPELESS))
+            largest = np.max(np.abs(moved), initial=0.0, where=np.abs(moved) < INFEASIBLE)
+            return solution._replace(grid_error=float(largest))
         return solution
 
     def _as_given(self, model: Model, beliefs: Sequence[Belief]) -> GridSolution:
@@ -173,8 +174,11 @@ class Grid(Solver):
                 "The problem has a feasible policy, but not on this grid, which is too coarse near the limits that "
                 "the constraints set. Leave `points` out, and the grid is refined there."
             )
-        level.solution.measure_error = partial(_measure_error, self._settings, self.budget)
-        return level.solution
+        return self._unchecked(level.solution)
+
+    def _unchecked(self, solution: GridSolution) -> GridSolution:
+        """Its error is found if it is read."""
+        return solution._replace(solver_error=partial(_measure_error, self._settings, self.budget))
 
     def _refined(self, model: Model, beliefs: Sequence[Belief], rough: bool = False) -> GridSolution:
         """A `rough` one starts from a few points, where there was no time for the usual number."""
@@ -195,20 +199,19 @@ class Grid(Solver):
         level, error, _ = refiner.solve(operator, partial(self.refining_budget, model, beliefs))
         solution = level.solution
         if not solution.converged:
-            solution.measure_error = partial(_measure_error, self._settings, self.budget)
+            return self._unchecked(solution)
+        leaks = solution.extrapolations
+        if leaks and self.span is None:
+            leaks = level.visits.extrapolations * (level.visits.beyond > _LEAKED)
+        as_it_was = level.operator is operator and usual and affordable and not chained
+        solution = solution._replace(solver_error=error, extrapolations=leaks, on_default_grid=as_it_was)
+        if solution.accepts(error):
             return solution
-        solution.solver_error = error
-        solution.on_default_grid = level.operator is operator and usual and affordable and not chained
-        if solution.extrapolations and self.span is None:
-            solution.extrapolations = level.visits.extrapolations * (level.visits.beyond > _LEAKED)
-        if not solution.accepts(error):
-            solution.converged = False
-            solution.message = (
-                f"On {level.lattice.size:,} points the {how_far_off(solution, error)}, "
-                f"which misses the accuracy of {model.accuracy:g}, and no finer grid that fits the budget does better. "
-                "Raise time_limit or Grid(budget=...), or accept a looser accuracy."
-            )
-        return solution
+        return solution._ended(
+            Status.INACCURATE,
+            f"A grid of {level.lattice.size:,} points misses the accuracy of {model.accuracy:g}, and no finer one that "
+            "fits the budget does better. Raise time_limit or Grid(budget=...), or accept a looser accuracy.",
+        )
 
     def refining_budget(self, model: Model, beliefs: Sequence[Belief]) -> float:
         """The budget once the first grid has failed its check."""
@@ -238,8 +241,7 @@ class Grid(Solver):
             solution.policy.data_ties = None
         elif solution.policy.data_ties:
             solution.policy.data_ties.restore(arrays)
-        solution.measure_error = partial(_measure_error, self._settings, self.budget)
-        return solution
+        return self._unchecked(solution)
 
     def with_points(self, points: Any) -> "Grid":
         named = copy.copy(self)
@@ -293,7 +295,7 @@ def _integers_are_affordable(model: Model, beliefs: Sequence[Belief], count: int
 
 def require_absorption(model: Model, beliefs: Sequence[Belief]) -> None:
     """Refuse a horizon with no end and no discount, unless every policy is absorbed."""
-    if not model.endless or "duration" in vars(model):
+    if not model.endless or model.absorbed_within is not None:
         return
     if model.states.size > 4 or needs_programs(model, beliefs):
         raise SocfwError(NEVER_ENDS)
@@ -301,7 +303,7 @@ def require_absorption(model: Model, beliefs: Sequence[Belief]) -> None:
     widest = (model.states.upper - model.states.lower)[model.states.integer].prod()
     count = default_points(model, beliefs)
     lattice = first_lattice(model, data, atoms, None, count, every_integer=widest < MOST_INTEGERS)[0]
-    model.duration = longest_duration(model, beliefs, lattice)
+    model.absorbed_within = longest_duration(model, beliefs, lattice)
 
 
 def _measure_error(settings: iteration.Settings, budget: float, solution: GridSolution) -> float:

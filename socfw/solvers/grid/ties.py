@@ -14,7 +14,7 @@ from ...model.policy import cross
 from ...search.box import TIE
 from ...search.effort import EVALUATIONS_PER_SECOND
 from ...search.sweep import Results
-from ...search.table import HOPELESS, Table, read_at
+from ...search.table import INFEASIBLE, Table, read_at
 from ..ties import Judged, best_on_data, direction
 from . import iteration
 from .bellman import BellmanOperator
@@ -35,7 +35,7 @@ class GridTies:
 
     def __init__(self, operator: BellmanOperator, costs: Array, size: float) -> None:
         self.operator, self.lattice, self.costs = operator, operator.lattice, costs
-        spread = max(np.ptp(row[row < HOPELESS]) if row.min() < HOPELESS else 0.0 for row in costs)
+        spread = max(np.ptp(row[row < INFEASIBLE]) if row.min() < INFEASIBLE else 0.0 for row in costs)
         # A penalty can raise the spread far above the objective, and a forecast can make either of them zero.
         scale = min(spread, size) if min(spread, size) > _ROUNDING * max(spread, size) else max(spread, size)
         self.tolerance = max(TIE * scale, _ROUNDING * size)
@@ -66,7 +66,7 @@ class GridTies:
                 costs = iteration.fixed_point(operator, _SETTINGS).costs
         except SocfwError:
             return np.empty(0)
-        if costs.min() >= HOPELESS:
+        if costs.min() >= INFEASIBLE:
             return np.empty(0)
         return costs if lattice is own.lattice else iteration.carried_over(lattice, costs, own)
 
@@ -83,7 +83,7 @@ class GridTies:
             if share:
                 other = operator.continuation(self.data_costs, node)
                 worst = np.maximum(ahead, other)
-                ahead = np.where(worst >= HOPELESS, worst, (1 - share) * ahead + share * other)
+                ahead = np.where(worst >= INFEASIBLE, worst, (1 - share) * ahead + share * other)
             if tilt:
                 slopes = direction(len(lattice.shape)) / (lattice.upper - lattice.lower)
                 ahead = ahead + tilt * self.tolerance * ((lattice.points - lattice.lower) @ slopes)
@@ -111,12 +111,12 @@ class GridTies:
         for knots, one, other in zip(lattice.axes, low.next.T, high.next.T):
             cells = np.diff(knots)[knots[1:-1].searchsorted(one)]
             apart |= np.abs(one - other) > _APART * np.minimum(np.abs(one) + _CELLS * cells, knots[-1] - knots[0])
-        cases = np.flatnonzero(apart & (np.maximum(low.value, high.value) < HOPELESS))
+        cases = np.flatnonzero(apart & (np.maximum(low.value, high.value) < INFEASIBLE))
         return cases, [Results(*(array[cases] for array in end)) for end in (low, high)]
 
     def _judged(self, node: int, states: Array, found: Results) -> Judged:
         costs = [found.cost + read_at(self.lattice, self._table(node, share), states, found.next) for share in (0, 1)]
-        costs = [np.where((found.value < HOPELESS) & (cost < HOPELESS), cost, np.inf) for cost in costs]
+        costs = [np.where((found.value < INFEASIBLE) & (cost < INFEASIBLE), cost, np.inf) for cost in costs]
         return Judged(np.column_stack([found.cost, found.next, found.controls]), *costs)
 
     def settle(

@@ -1,4 +1,4 @@
-"""SDDP's backward pass: add an optimality cut at each trial state, or a feasibility cut at a hopeless one."""
+"""SDDP's backward pass: add an optimality cut at each trial state, or a feasibility cut at an infeasible one."""
 
 from collections import deque
 from collections.abc import Mapping, Sequence
@@ -8,13 +8,13 @@ from functools import partial
 import numpy as np
 
 from ... import threads, timing
-from ...ambiguity.moves import ROOT, outlook
+from ...ambiguity.moves import ROOT, successors_of
 from ...arrays import Array
 from ...errors import SocfwError
 from ...programs.resolver import Answers, tour
 from .batch import BATCH_EFFORT, Batch
 from .cuts import place
-from .feasibility import Hopeless, Unbounded, Unsolved
+from .feasibility import InfeasibleState, Unbounded, Unsolved
 from .forward import ForwardPass, Trail
 from .gap import Visit
 from .layers import apart, layers_of, with_same_successors
@@ -33,9 +33,9 @@ class BackwardPass:
     def __init__(self, forward: ForwardPass) -> None:
         self.model, self.beliefs, self.cuts = model, beliefs, cuts = forward.model, forward.beliefs, forward.cuts
         self.forward, self.numbers = forward, forward.numbers
-        self.outlooks = {node: outlook(model, beliefs, node) for node in range(ROOT, len(cuts))}
-        self._fixed_chances = {node: ahead.fixed_chances() for node, ahead in self.outlooks.items()}
-        self.layers = layers_of(model.graph, self.outlooks)
+        self.onward = {node: successors_of(model, beliefs, node) for node in range(ROOT, len(cuts))}
+        self._fixed_chances = {node: ahead.fixed_chances() for node, ahead in self.onward.items()}
+        self.layers = layers_of(model.graph, self.onward)
         self.batch: Batch | None = None  # while there is one, it learns from every solve
         self.tours = [tour(belief.atoms) for belief in beliefs]
         self.negligible = 0.0  # a cut that gains less is not worth a row
@@ -75,7 +75,7 @@ class BackwardPass:
 
     def weighed(self, node: int, answers: dict[int, Answers]) -> tuple[float, Array]:
         """The current lower estimate of the cost that follows a node, and its slope, from its successors' answers."""
-        ahead = self.outlooks[node]
+        ahead = self.onward[node]
         chances = self._fixed_chances[node]
         if chances is None:
             chances = ahead.at_one_state([answers[child].values for child in ahead.moves])
@@ -109,7 +109,7 @@ class BackwardPass:
     ) -> dict[int, float]:
         """The gains by step. It stops at a failure, since a feasibility cut may reach back into another block."""
         gains = {}
-        with suppress(Hopeless, Unsolved):
+        with suppress(InfeasibleState, Unsolved):
             for step in reversed(steps):
                 timing.check()
                 gains[step] = self._cut(*trail[step])
@@ -128,8 +128,11 @@ class BackwardPass:
         answers = {child: self.solve(child, state) for child in self.model.graph.successors[node]}
         try:
             answers |= {child: self.solve(child, state) for child in layer.children if child not in answers}
-        except (Hopeless, Unsolved):  # the layer's nodes do not admit the same states, so from now on they go apart
-            self.layers |= apart(layer.nodes, self.same_successors, self.outlooks)
+        except (
+            InfeasibleState,
+            Unsolved,
+        ):  # the layer's nodes do not admit the same states, so from now on they go apart
+            self.layers |= apart(layer.nodes, self.same_successors, self.onward)
             layer = self.layers[node]
         if layer.chances is None:
             offers = [self.weighed(other, answers) for other in layer.nodes]
@@ -140,7 +143,7 @@ class BackwardPass:
         return max(self.cuts[other].offer(state, *offer, self.negligible) for other, offer in zip(layer.nodes, offers))
 
     def improve(self, node: int, state: Array) -> float:
-        """Cut at the state. If it is hopeless, exclude it, and cut at the nearest state that is not."""
+        """Cut at the state. If it is infeasible, exclude it, and cut at the nearest state that is not."""
         gain = 0.0
         for _ in range(_MOST_CONSEQUENCES):
             try:
@@ -148,14 +151,14 @@ class BackwardPass:
             except Unsolved as error:
                 self.unsolved = error
                 return max(gain, self._retreat(node, state, error))
-            except Hopeless as error:
+            except InfeasibleState as error:
                 gain = np.inf if self._exclude(error) else gain
                 if error.separation.nearest is None:
                     break
                 state = error.separation.nearest
         return gain
 
-    def _exclude(self, first: Hopeless) -> bool:
+    def _exclude(self, first: InfeasibleState) -> bool:
         """Give a feasibility cut to the node's parents, and follow it back. False if they all had it.
 
         On a cycle a cut may call for another at each turn, further ahead than any pass would look.
@@ -171,7 +174,7 @@ class BackwardPass:
                 added += 1
                 try:
                     self.solve(parent, error.state if nearest is None else nearest)
-                except Hopeless as consequence:
+                except InfeasibleState as consequence:
                     pending.append(consequence)
                 except Unsolved:
                     pass
@@ -185,7 +188,7 @@ class BackwardPass:
         around = np.clip([state + sizes, state - sizes], layout.lower, layout.upper)
         for anchor in (*visited, layout.initial, *around):
             solved = False
-            with suppress(Hopeless, Unsolved):
+            with suppress(InfeasibleState, Unsolved):
                 for share in _RETREATS:
                     gain, solved = self._cut(node, state + share * (anchor - state)), True
                     if gain:
@@ -224,5 +227,5 @@ class BackwardPass:
                         narrowed = numbers._replace(lower=lower, upper=upper)
                         points = held.resolver.solve(np.tile(start, (len(atoms), 1)), atoms, narrowed).points
                         self.run([(node, state) for state in points[:, ahead]])
-                except (Hopeless, Unsolved):
+                except (InfeasibleState, Unsolved):
                     break

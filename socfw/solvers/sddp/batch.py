@@ -18,7 +18,7 @@ from ...programs.lowering.stage import Numbers
 from ...programs.resolver import Answers
 from .cuts import runaway_size
 from .duals import DualPool, features_of
-from .feasibility import Hopeless, Unsolved
+from .feasibility import InfeasibleState, Unsolved
 from .forward import ForwardPass, Trail
 from .layers import Layer
 
@@ -71,7 +71,7 @@ class Batch:
         """The paths end at a stage that has no optimum."""
         forward, found, states = self.forward, {}, self._passed[steps.start - 1]
         runaway = runaway_size(forward.model, forward.largest_noise, self.cuts[0].sizes)
-        with suppress(Hopeless, Unsolved):
+        with suppress(InfeasibleState, Unsolved):
             for step in steps:
                 held = self.cuts[node := trail[step][0]]
                 atoms, ties = self._draws(node, len(states), rng), held.usual_slopes() if forward.wide else None
@@ -99,7 +99,7 @@ class Batch:
         for child in layer.children:
             repeated = states.repeat(min(len(self.beliefs[child].atoms) // len(states), _MOST_SOLVED) or 1, axis=0)
             pool, atoms = self.pools[child], self._draws(child, len(repeated), rng)
-            with suppress(Hopeless, Unsolved):  # the pass's own path finds the feasibility cuts
+            with suppress(InfeasibleState, Unsolved):  # the pass's own path finds the feasibility cuts
                 answers, order = self._solve(child, repeated, atoms, priced=pool.features.items)
                 pool.add(repeated, atoms, answers.values, answers.slopes, order)
         if all(len(self.pools[child]) for child in layer.children):

@@ -13,7 +13,7 @@ from ...programs.conflicts import describe, find_conflict
 from ...programs.engine import Engine
 from ...programs.program import Program
 from .cuts import Cuts
-from .feasibility import Hopeless, Unsolved, with_state_between
+from .feasibility import InfeasibleState, Unsolved, with_state_between
 
 _MOST_TRACED = 400
 # To find what a cut rests on, it is broken by a share of the violation that first called for it.
@@ -52,7 +52,7 @@ def _untraced(held: Cuts, cut: int, traced: set[tuple[int, int]]) -> int | None:
 
 
 def no_feasible_policy(
-    model: Model, beliefs: Sequence[Belief], cuts: Sequence[Cuts], failure: Hopeless
+    model: Model, beliefs: Sequence[Belief], cuts: Sequence[Cuts], failure: InfeasibleState
 ) -> InfeasibleError:
     """The error for a `failure` at the initial state."""
     names: list[tuple[str, int]] = []

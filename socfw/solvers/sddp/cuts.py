@@ -16,7 +16,15 @@ from ...programs.naming import named_stage
 from ...programs.program import Outcome, Program
 from ...programs.resolver import Answers, Resolver
 from ...programs.simplex.records import NO_ITEMS
-from .feasibility import Hopeless, Separation, Unbounded, Unsolved, constraints_only, separate, with_state_between
+from .feasibility import (
+    InfeasibleState,
+    Separation,
+    Unbounded,
+    Unsolved,
+    constraints_only,
+    separate,
+    with_state_between,
+)
 from .selection import Offers, Ranking, take
 
 # A half-trained policy can run away on an unbounded state, so paths end at this many times its usual size.
@@ -88,7 +96,7 @@ class Cuts:
         self, states: Array, noises: Array, numbers: Numbers | None = None, *,
         independent: bool = False, order: Array | None = None, ties: Array | None = None, priced: Array = NO_ITEMS,
     ) -> Answers:  # fmt: skip
-        """As `Resolver.solve`, but a failure is `Hopeless`, `Unsolved` or `Unbounded`. `ties` is a `tie_break`."""
+        """As `Resolver.solve`, but raises `InfeasibleState`, `Unsolved` or `Unbounded`. `ties` is a `tie_break`."""
 
         def rescue(program: Program, case: int, outcome: Outcome) -> Outcome:
             return self._rescue(program, case, outcome, states[case], noises[case])
@@ -133,14 +141,14 @@ class Cuts:
         return error.about(partial(named_stage, self.program, program))
 
     def _separate(self, program: Program, case: int, state: Array, noise: Array) -> tuple[Separation | None, Array]:
-        """Raises `Hopeless` unless the state is within some room of a feasible one. Also returns that room."""
+        """Raises `InfeasibleState` unless the state is within some room of a feasible one. Also returns that room."""
         place, sizes = self.program.stage.where(state, noise), np.maximum(self.sizes, np.abs(state))
         found = separate(self.constraints(program), state, np.where(sizes > 0, sizes, 1.0))
         room = _NEARLY_FEASIBLE * sizes
         if found and (found.nearest is None or (np.abs(found.nearest - state) > room).any()):
             when = ", now or later" if len(self.feasibility) else ""
-            error = Hopeless(
-                f"The state is hopeless: no policy is feasible from {place}. Every decision breaks a constraint"
+            error = InfeasibleState(
+                f"No policy is feasible from {place}. Every decision breaks a constraint"
                 f"{when}. Ask about another state, or add recourse, such as "
                 "spill or a priced deficit."
             )

@@ -22,7 +22,7 @@ class Separation(NamedTuple):
     nearest: Array | None
 
 
-class Hopeless(InfeasibleError):
+class InfeasibleState(InfeasibleError):
     """No policy is feasible from `state` at `node`, under the noise in row `case` of the batch."""
 
     node: int

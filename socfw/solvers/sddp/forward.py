@@ -10,7 +10,7 @@ from ...arrays import Array
 from ...model.model import Model
 from ...programs.lowering.stage import Numbers
 from .cuts import Cuts, largest_noise, place, runaway_size
-from .feasibility import Hopeless, Unsolved
+from .feasibility import InfeasibleState, Unsolved
 
 # Nodes in the order visited, each with the state that it passes on.
 Trail: TypeAlias = list[tuple[int, Array]]
@@ -117,7 +117,7 @@ class ForwardPass:
             else:
                 try:
                     state, cost = self._step(node, len(trail), state, observed, known)
-                except (Hopeless, Unsolved):
+                except (InfeasibleState, Unsolved):
                     break  # the backward pass meets the same failure, and learns from it
                 costs += abs(cost) * (1.0 if graph.cyclic else self.model.discount ** len(trail))
             trail.append((node, state))

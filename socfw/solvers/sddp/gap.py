@@ -15,7 +15,7 @@ import numpy as np
 
 from ... import timing
 from ...ambiguity.base import Belief
-from ...ambiguity.moves import ROOT, outlook
+from ...ambiguity.moves import ROOT, successors_of
 from ...arrays import Array
 from ...errors import InfeasibleError, SocfwError
 from ...model.model import Model
@@ -142,8 +142,8 @@ class Survey:
     ) -> None:  # fmt: skip
         self.model, self.beliefs, self.cuts, self.provisional = model, beliefs, cuts, provisional
         self.kernel = all(held.resolver.pivoting for held in cuts)
-        self.outlooks = {node: outlook(model, beliefs, node) for node in range(ROOT, len(cuts))}
-        self.atoms = max(sum(len(belief.atoms) for belief in ahead.beliefs) for ahead in self.outlooks.values())
+        self.onward = {node: successors_of(model, beliefs, node) for node in range(ROOT, len(cuts))}
+        self.atoms = max(sum(len(belief.atoms) for belief in ahead.beliefs) for ahead in self.onward.values())
         solves = (_BRANCHED_SOLVES if model.has_integers else _KERNEL_SOLVES) if self.kernel else _OTHER_SOLVES
         self.budget = min(_MOST_STATES, solves // self.atoms)
         self.known: dict[tuple[int, bytes], Visit] = {}
@@ -175,9 +175,9 @@ class Survey:
         return Visit(node, state, residual=abs(float(self.cuts[node].heights(state))) + abs(self.root.ahead))
 
     def _evaluate(self, node: int, state: Array) -> Visit:
-        parts, missed, cases = [], 0.0, sum(len(belief.atoms) for belief in self.outlooks[node].beliefs)
+        parts, missed, cases = [], 0.0, sum(len(belief.atoms) for belief in self.onward[node].beliefs)
         small = cases <= _COLD_ATOMS and cases * self.model.controls.size <= _COLD_SIZE
-        for child, chance in self.outlooks[node].moves.items():
+        for child, chance in self.onward[node].moves.items():
             belief, held = self.beliefs[child], self.cuts[child]
             states, atoms = cross(state[None], belief.atoms)
             if child not in self._numbers:
@@ -195,7 +195,7 @@ class Survey:
             self._errors.append((held.resolver.engine_error - error) / len(atoms))
             missed += chance * self._errors[-1]
         nodes, values, states, futures, short = (np.concatenate(part) for part in zip(*parts))
-        chances = np.concatenate(self.outlooks[node].at_one_state([part[1] for part in parts]))
+        chances = np.concatenate(self.onward[node].at_one_state([part[1] for part in parts]))
         missed += float(chances @ np.maximum(short, 0.0))
         visit = Visit(node, state, residual=missed, nodes=nodes, chances=chances, values=values, states=states)
         visit.ahead, visit.cost_size = float(chances @ values), float(chances @ np.abs(values - futures))
@@ -314,7 +314,7 @@ class Survey:
             return visit.chances
         values = visit.values.copy()
         values[outcomes] += excess
-        ahead = self.outlooks[visit.node]
+        ahead = self.onward[visit.node]
         return np.concatenate(ahead.at_one_state([values[visit.nodes == child] for child in ahead.moves]))
 
     def _gap(self, residuals: float, cost_size: float) -> Gap:

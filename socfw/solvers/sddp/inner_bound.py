@@ -16,7 +16,7 @@ import numpy as np
 from scipy import sparse
 
 from ...ambiguity.base import Belief
-from ...ambiguity.moves import LONGER, ROOT, Outlook, outlook, weighs_moves
+from ...ambiguity.moves import LONGER, ROOT, Successors, successors_of, weighs_moves
 from ...arrays import Array
 from ...errors import SocfwError
 from ...model.model import Model
@@ -66,7 +66,7 @@ class _Hulls:
                 resolver.add_rows(shares, np.ones((1, count)), np.ones(1), np.ones(1))
         return self._resolvers[node]
 
-    def step(self, ahead: Outlook, state: Array) -> _Step:
+    def step(self, ahead: Successors, state: Array) -> _Step:
         answers = []
         for child, belief in zip(ahead.moves, ahead.beliefs):
             if child in self.points and not len(self.points[child]):
@@ -82,7 +82,7 @@ class _Hulls:
         return _Step(total, mixtures)
 
     def steps(self, node: int) -> list[_Step]:
-        ahead = outlook(self.model, self.beliefs, node)
+        ahead = successors_of(self.model, self.beliefs, node)
         return [self.step(ahead, state) for state in self.points[node]]
 
     def evaluate(self, steps: dict[int, list[_Step]]) -> None:
@@ -162,7 +162,7 @@ def affordable_points(cuts: Sequence[Cuts], work: int) -> int:
     """For each node, beside a training that has cut at `work` states. It is 0 if so few could prove nothing."""
     model = cuts[0].model
     most = min(int(_SHARE_OF_TRAINING * work / len(cuts) / (_USUAL_ROUNDS if model.graph.cyclic else 1)), _MOST)
-    quick = all(held.resolver.pivoting for held in cuts) and not getattr(model, "approximate", False)
+    quick = all(held.resolver.pivoting for held in cuts) and not model.approximate
     return most if quick and most >= _FEWEST**model.states.size else 0
 
 
@@ -196,4 +196,4 @@ def inner_bound(
         slack = hulls.settle() * model.duration * (LONGER if weighs_moves(beliefs) else 1)
     for node in (node for node in graph.backward_order or [] if node in points):
         hulls.set(node, np.array([step.value for step in hulls.steps(node)]))
-    return hulls.step(outlook(model, beliefs, ROOT), model.states.initial).value + slack
+    return hulls.step(successors_of(model, beliefs, ROOT), model.states.initial).value + slack

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from ...ambiguity.moves import Outlook
+from ...ambiguity.moves import Successors
 from ...arrays import Array
 from ...model.horizon import Graph
 
@@ -18,9 +18,9 @@ _WIDEST = 10
 class Layer:
     """`children` are the successors of all the `nodes`."""
 
-    def __init__(self, nodes: list[int], outlooks: Mapping[int, Outlook]) -> None:
-        self.nodes, self._outlooks = nodes, [outlooks[node] for node in nodes]
-        self._beliefs = {c: b for ahead in self._outlooks for c, b in zip(ahead.moves, ahead.beliefs)}
+    def __init__(self, nodes: list[int], onward: Mapping[int, Successors]) -> None:
+        self.nodes, self._onward = nodes, [onward[node] for node in nodes]
+        self._beliefs = {c: b for ahead in self._onward for c, b in zip(ahead.moves, ahead.beliefs)}
         self.children = list(self._beliefs)
 
     @cached_property
@@ -32,7 +32,7 @@ class Layer:
     def chances(self) -> Array | None:
         """Discounted, nodes by all the children's atoms. None if they depend on the costs."""
         table = np.zeros((len(self.nodes), self._places[self.children[-1]].stop))
-        for row, ahead in zip(table, self._outlooks):
+        for row, ahead in zip(table, self._onward):
             if (parts := ahead.fixed_chances()) is None:
                 return None
             for child, part in zip(ahead.moves, parts):
@@ -51,7 +51,7 @@ class Layer:
             np.zeros((len(self.nodes), *slopes[0][:, 0].shape)),
         )
         given = dict(zip(self.children, zip(values, slopes)))
-        for height, rise, ahead in zip(heights, rises, self._outlooks):
+        for height, rise, ahead in zip(heights, rises, self._onward):
             for child, chances in zip(ahead.moves, ahead.weigh([given[child][0] for child in ahead.moves])):
                 height += (chances * given[child][0]).sum(axis=1)
                 rise += np.einsum("ij,ijk->ik", chances, given[child][1])
@@ -66,13 +66,13 @@ def with_same_successors(graph: Graph) -> list[list[int]]:
     return [groups[frozenset(row)] for row in graph.successors]
 
 
-def apart(nodes: list[int], same: list[list[int]], outlooks: Mapping[int, Outlook]) -> dict[int, Layer]:
+def apart(nodes: list[int], same: list[list[int]], onward: Mapping[int, Successors]) -> dict[int, Layer]:
     """By node, layers of only those that have the `same` successors."""
-    layers = [Layer(same[node], outlooks) for node in nodes if same[node][0] == node]
+    layers = [Layer(same[node], onward) for node in nodes if same[node][0] == node]
     return {node: layer for layer in layers for node in layer.nodes}
 
 
-def layers_of(graph: Graph, outlooks: Mapping[int, Outlook]) -> dict[int, Layer]:
+def layers_of(graph: Graph, onward: Mapping[int, Successors]) -> dict[int, Layer]:
     """By node, for those that have a future."""
     starts, targets, _ = graph.edges
     sources, size = np.repeat(np.arange(graph.size), np.diff(starts)), graph.size
@@ -83,7 +83,7 @@ def layers_of(graph: Graph, outlooks: Mapping[int, Outlook]) -> dict[int, Layer]
             linked.setdefault(label, []).append(node)
     layers, same, counts = dict[int, Layer](), with_same_successors(graph), np.diff(starts)
     for nodes in linked.values():
-        layer = Layer(nodes, outlooks)
+        layer = Layer(nodes, onward)
         narrow = len(layer.children) <= _WIDEST * counts[nodes].mean()
-        layers |= dict.fromkeys(nodes, layer) if narrow else apart(nodes, same, outlooks)
+        layers |= dict.fromkeys(nodes, layer) if narrow else apart(nodes, same, onward)
     return layers

@@ -9,6 +9,7 @@ from ...ambiguity.base import Belief
 from ...arrays import Array
 from ...errors import SocfwError, UnsupportedError
 from ...model.model import Model
+from ..base import Status
 from .cuts import Cuts
 from .first_bounds import PROVISIONAL_FACTOR, first_bounds, following, unproved
 from .packing import no_cuts, pack, unpack
@@ -145,12 +146,12 @@ class Run:
         arrays["history"] = np.reshape(self.history, (-1, 2))
         return arrays | ({"relaxing": np.array(True)} if self._relaxing else {})
 
-    def solution(self, converged: bool, message: str) -> SDDPSolution:
+    def solution(self, status: Status, message: str) -> SDDPSolution:
         arrays = self.arrays()
         if self.stopping.gap:
             arrays["error"] = np.array([self.stopping.gap.error])
             arrays |= {"proved": np.array(True)} if self.stopping.gap.proved else {}
         return SDDPSolution(
             self.model, self.beliefs, arrays, seed=self.options.seed,
-            converged=converged, iterations=len(self.history), message=message,
+            status=status, iterations=len(self.history), message=message,
         )  # fmt: skip

@@ -147,7 +147,7 @@ class SDDPSolution(Solution):
     def cost_bracket(self) -> tuple[float, float]:
         """The cuts' bound, unless it rests on an unproved first one, and the best proved cost of a policy."""
         model, arrays = self.model, self.policy.arrays
-        if getattr(model, "approximate", False):  # a lattice's bounds are none for the process that it stands for
+        if model.approximate:  # a lattice's bounds are none for the process that it stands for
             return -np.inf, np.inf
         found = survey(model, self.beliefs, arrays)
         gap, low = found.measure(self._seed, len(self.history)), model.sign * self.objective

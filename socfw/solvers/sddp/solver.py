@@ -14,7 +14,8 @@ from ...arrays import Array
 from ...errors import SocfwError, UnsupportedError, number, warn, whole
 from ...model.model import Model
 from ...progress import progress_bar
-from ..base import Solution, Solver
+from ..base import Solution, Solver, Status
+from ..early import EarlySolution
 
 if TYPE_CHECKING:
     from .run import Run
@@ -143,7 +144,7 @@ class SDDP(Solver):
         from .checkpoint import changes, describe
         from .solution import SDDPSolution
 
-        old = getattr(self._resume, "__dict__", {}).get("halves", self._resume)
+        old = self._resume.halves if isinstance(self._resume, EarlySolution) else self._resume
         if old is None:
             return None
         if not isinstance(old, SDDPSolution):
@@ -166,7 +167,7 @@ class SDDP(Solver):
         kept, workers = file and file.read(), self._client and Workers(self._client, self.jobs, model, beliefs)
         run = Run(model, beliefs, options, self.bound, kept or self._resumed(model, beliefs), workers)
         go_on = "this is the policy so far. SDDP(resume=solution) goes on from it."
-        converged, message, interrupted = False, f"It was interrupted; {go_on}", False
+        status, message, interrupted = Status.INTERRUPTED, f"It was interrupted; {go_on}", False
         with progress_bar("SDDP", self.iterations, self.progress) as advance:
 
             def after_each() -> None:
@@ -176,11 +177,12 @@ class SDDP(Solver):
 
             try:
                 with interrupts.watching(defer=True):  # Ctrl-C must not land in the middle of adding a cut
-                    converged, message = self._train(run, bool(kept), after_each)
+                    status, message = self._train(run, bool(kept), after_each)
             except KeyboardInterrupt:
                 interrupted = True
             except WorkersLost as error:
-                converged, message = False, f"{error}; {go_on}"
+                status, message = Status.INTERRUPTED, f"{error}; {go_on}"
+        converged = status is Status.CONVERGED
         if not converged and any(len(held.feasibility) for held in run.trainer.cuts):
             message += " Some states have no feasible way on, and the policy may not yet avoid them all."
         if file:
@@ -188,24 +190,23 @@ class SDDP(Solver):
                 file.write(run.arrays())
             except SocfwError as error:
                 warn("checkpoint", f"{error} The solution is whole, but the checkpoint lacks its last iterations.")
-        solution = self._settling(run.solution(converged, message))
+        solution = self._settling(run.solution(status, message))
         with timing.at_least(np.inf):
             lost = converged and _lost_in_rounding(run, solution)
         if lost:
-            solution.converged = False
-            solution.message = (
-                f"Rounding in far larger costs leaves an error of up to {solution.solver_error:.2g}, which misses the "
-                f"accuracy of {model.accuracy:g}. Make the largest costs or penalties smaller."
+            solution = solution._ended(
+                Status.INACCURATE,
+                f"Rounding in far larger costs leaves an error that misses the accuracy of {model.accuracy:g}. "
+                "Make the largest costs or penalties smaller.",
             )
         if interrupted:
-            solution.solver = self
-            raise interrupts.Interrupted(solution)
+            raise interrupts.Interrupted(solution._replace(solver=self))
         return solution
 
-    def _train(self, run: "Run", continues: bool, after_each: Callable[[], None]) -> tuple[bool, str]:
-        """Whether it converged, and why it stopped. If it `continues` a checkpoint, the limits count that too."""
+    def _train(self, run: "Run", continues: bool, after_each: Callable[[], None]) -> tuple[Status, str]:
+        """How it ended, and why. If it `continues` a checkpoint, the limits count that too."""
         limit = self.iterations or (sys.maxsize if self.time_limit else _DEFAULT_ITERATIONS)
-        stopped = f"It stopped at the limit of {limit} iterations"
+        status, stopped = Status.ITERATION_LIMIT, f"It stopped at the limit of {limit} iterations"
         done, spent = (len(run.history), run.history[-1][0]) if continues and run.history else (0, 0.0)
         unlimited = not self.iterations and run.model.has_integers
         seconds = self.time_limit or (_DEFAULT_SECONDS if unlimited else np.inf)
@@ -220,29 +221,32 @@ class SDDP(Solver):
             if run.history:
                 after_each()
             if reason and not late:
-                return True, reason
+                return Status.CONVERGED, reason
             interrupts.check()
             if run.stopping.stuck:
-                return False, _integer_gap(run)
+                return Status.INACCURATE, _integer_gap(run)
             if late or spent + run.seconds > seconds:
-                stopped = f"It stopped at the time limit of {max(seconds, 0):.3g} s"
+                status, stopped = Status.TIME_LIMIT, f"It stopped at the time limit of {max(seconds, 0):.3g} s"
                 break
         try:
             with timing.at_least():
-                return self._verdict(run, stopped)
+                return self._verdict(run, status, stopped)
         except timing.OutOfTime:
-            return False, f"{stopped}."
+            return status, f"{stopped}."
 
-    def _verdict(self, run: "Run", stopped: str) -> tuple[bool, str]:
+    def _verdict(self, run: "Run", status: Status, stopped: str) -> tuple[Status, str]:
         run.check_claim()
         if not self.iterations and not self.time_limit:
             gap, accuracy = run.stopping.measure(), run.model.accuracy
             if gap.within(accuracy) and not gap.on_provisional:
-                return True, f"After {len(run.history)} iterations the error is within the accuracy of {accuracy:g}."
+                return (
+                    Status.CONVERGED,
+                    f"After {len(run.history)} iterations the error is within the accuracy of {accuracy:g}.",
+                )
             stopped += f", with an estimated error of {gap.error:.3g}"
         if run.provisional.any() and run.stopping.measure().on_provisional:
-            return False, f"{stopped}; the objective rests on an unproved first bound, so it may not be a bound."
-        return False, f"{stopped}; the objective is still a valid bound."
+            return status, f"{stopped}; the objective rests on an unproved first bound, so it may not be a bound."
+        return status, f"{stopped}; the objective is still a valid bound."
 
     def restore(self, model: Model, beliefs: Sequence[Belief], arrays: dict[str, Array]) -> "SDDPSolution":
         """The solution whose cuts were saved as `arrays`."""
@@ -265,9 +269,8 @@ def _lost_in_rounding(run: "Run", solution: "SDDPSolution") -> bool:
 
 
 def _integer_gap(run: "Run") -> str:
-    error, model = run.stopping.measure().error, run.model
-    remedy = "Try socfw.Grid or socfw.ExtensiveForm" if model.bounded else "Give every state two bounds"
+    remedy = "Try socfw.Grid or socfw.ExtensiveForm" if run.model.bounded else "Give every state two bounds"
     return (
-        f"The integers leave a gap that no cut closes, so the objective is a valid bound but may be off by "
-        f"{error:.2g}. {remedy}, or accept a looser accuracy."
+        f"The integers leave a gap of {run.stopping.measure().error:.2g} that no cut closes, though the objective is a "
+        f"valid bound. {remedy}, or accept a looser accuracy."
     )

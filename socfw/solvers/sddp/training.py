@@ -18,7 +18,7 @@ from .batch import Batch
 from .blocks import blocks_of
 from .conflict import no_feasible_policy, require_finite_cost
 from .cuts import Cuts
-from .feasibility import Hopeless, Unsolved
+from .feasibility import InfeasibleState, Unsolved
 from .first_bounds import reachable_boxes
 from .forward import ForwardPass, Trail
 from .gap import objective_scale, rounding_error
@@ -88,11 +88,11 @@ class Trainer:
         return not self.cuts[0].whole or bool(layout.integer.all() and np.prod(layout.upper - layout.lower + 1) <= _FEW)
 
     def bound(self) -> float:
-        """The lower bound at the initial state. Raises `InfeasibleError` once the cuts prove that state hopeless."""
+        """The lower bound at the initial state. Raises `InfeasibleError` once the cuts prove that state infeasible."""
         start = self.model.states.initial
         try:
             bound, _ = self.backward.weighed(ROOT, {n: self.backward.solve(n, start) for n in self.model.graph.starts})
-        except Hopeless as error:
+        except InfeasibleState as error:
             raise no_feasible_policy(self.model, self.beliefs, self.cuts, error) from None
         except Unsolved as error:
             require_finite_cost(error, start, start)
@@ -144,7 +144,7 @@ class Trainer:
     def _followers(self, trail: Trail, count: int, blocks: list[range]) -> dict[int, Array]:
         """The states of a batch of further paths, while the cuts and the bound still gain enough to matter.
 
-        After a feasibility cut, whose gain is infinite, the batch would only meet more hopeless states, which are dear.
+        After a feasibility cut, whose gain is infinite, the batch would only spend time on infeasible states.
         """
         gaining = self._last_gain is None or self.backward.noticeable < self._last_gain < np.inf
         still = len(self._bounds) == _STILL and np.ptp(self._bounds) <= self.backward.noticeable * self.model.duration
@@ -184,7 +184,7 @@ class Trainer:
         return lower + (0.5 + (first + np.arange(count))[:, None] * _STRIDES[len(lower)]) % 1 * (upper - lower)
 
     def sweep(self, count: int) -> float:
-        """Explore a small box at every node, corners included: a hopeless state shows first at a corner."""
+        """Explore a small box at every node, corners included: an infeasible state shows first at a corner."""
         gain = 0.0
         if self.boxed:
             states = [*map(np.array, itertools.product(*zip(*self._box())))]

@@ -39,7 +39,7 @@ class Harvest(NamedTuple):
     """Cuts as (node, state, value, slope), and the (node, state)s from which the worker found no way on."""
 
     cuts: list[tuple[int, Array, float, Array]]
-    hopeless: list[tuple[int, Array]]
+    infeasible: list[tuple[int, Array]]
 
 
 @lru_cache(maxsize=2)
@@ -69,7 +69,7 @@ def one_pass(copies: tuple[bytes, ...], task: Task) -> Harvest:
     with threads.single_threaded(), collect_warnings(), suppress(Unsolved):  # the trainer meets any failure itself
         for node, state in reversed(trainer.forward.run(model.states.initial)[0]):
             if trainer.backward.improve(node, state) == np.inf:
-                harvest.hopeless.append((node, state))
+                harvest.infeasible.append((node, state))
     return harvest
 
 
@@ -104,7 +104,7 @@ class Workers:
                 trainer.cuts[node].offer(*cut, trainer.backward.negligible)
             # A feasibility cut is found again here, so that it can be traced to the constraints behind it.
             with suppress(Unsolved):
-                trainer.backward.run(harvest.hopeless[::-1])
+                trainer.backward.run(harvest.infeasible[::-1])
 
 
 class WorkersLost(SocfwError):

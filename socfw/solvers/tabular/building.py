@@ -75,7 +75,7 @@ def _evaluated(terms: Sequence[Term], values: dict[int, Any], count: int, rounde
         elif rounded and node.op in _AS_IF_EXACT:
             values[id(node)] = _AS_IF_EXACT[node.op](*args)
         else:
-            values[id(node)] = args[0][node.value] if node.op == "item" else OPERATIONS[node.op][0](*args)
+            values[id(node)] = args[0][node.value] if node.op == "item" else OPERATIONS[node.op](*args)
     return [values[id(term)] if isinstance(term, Expr) else np.full(count, term) for term in terms]
 
 

@@ -16,8 +16,8 @@ from ...reductions.memory import MemoryModel
 from ...reductions.shares import ShareModel
 from ...search.effort import EVALUATIONS_PER_SECOND, Effort
 from ...search.lattice import Lattice
-from ...search.table import INFEASIBLE
-from ..base import Solution, Solver, how_far_off
+from ...search.table import BIG_M
+from ..base import Solution, Solver, Status
 from ..grid.axes import build_lattice, spans
 from ..grid.bellman import BellmanOperator
 from ..grid.iteration import FixedPoint
@@ -82,18 +82,17 @@ class Tabulated(Solver):
         level, error = tabulator.refined(first, self.approximate)
         solution = _solution(level if given else tabulator.filled(level), tabulator)
         if given:
-            solution.measure_error = partial(_distance_from_free, self.seconds)
-            return solution
+            return solution._replace(solver_error=partial(_distance_from_free, self.seconds))
         rounding = (VANISHING if model.average else np.finfo(float).eps) * model.stages_ahead * abs(solution.objective)
-        solution.solver_error = error = max(error, rounding)
-        if not solution.accepts(error):
-            solution.converged = False
-            solution.message = (
-                f"On {level.solution.found.costs.shape[1]:,} states the {how_far_off(solution, error)}, which misses "
-                f"the accuracy of {model.accuracy:g}, and no larger tables fit the time or the memory. Narrow the "
-                "bounds of the states and controls, or accept a looser accuracy."
-            )
-        return solution
+        solution = solution._replace(solver_error=max(error, rounding))
+        if solution.accepts(solution.solver_error):
+            return solution
+        return solution._ended(
+            Status.INACCURATE,
+            f"Tables of {level.solution.found.costs.shape[1]:,} states miss the accuracy of {model.accuracy:g}, and no "
+            "larger ones fit the time or the memory. Narrow the bounds of the states and controls, or accept a looser "
+            "accuracy.",
+        )
 
 
 def _distance_from_free(seconds: float, solution: Solution) -> float:
@@ -112,7 +111,7 @@ def _solution(level: Level, tabulator: Tabulator) -> Solution:
         return solution
     if any(tabulator.factors):
         return solution  # the searches would take the noises' product
-    costs = np.nan_to_num(solution.found.costs, nan=INFEASIBLE, posinf=INFEASIBLE)
+    costs = np.nan_to_num(solution.found.costs, nan=BIG_M, posinf=BIG_M)
     operator = BellmanOperator(model, solution.beliefs, Lattice(level.knots.states), False, Effort())
     return GridSolution(operator, FixedPoint(costs, solution.residual, solution.iterations, True, 0))
 

@@ -286,7 +286,7 @@ class Cycle:
             stages = self._solved(chains, 1.0 * going, zero, self.discount)[0][self.origin] * len(self.phases)
             if not stages <= LONGEST:
                 raise SocfwError(NEVER_ENDS)
-            model.duration = max(2.0, 2 * stages, vars(model).get("duration", 0.0))
+            model.absorbed_within = max(2.0, 2 * stages, model.absorbed_within or 0.0)
         if large:
             discount = 1 - VANISHING / 10
             nearer = self._solved(chains, self._summed(chains, 0, discount), values, discount)[0]

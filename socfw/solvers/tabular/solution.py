@@ -1,6 +1,6 @@
 """The solution that the tables give, and its saved form."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +10,7 @@ from ...ambiguity.base import Belief
 from ...arrays import Array
 from ...model.chances import chances_at
 from ...model.model import Model
+from ...noise.distributions import Discrete, Distribution
 from ...search.lattice import Lattice
 from ..base import Solution
 from ..grid.bellman import BellmanOperator
@@ -39,7 +40,6 @@ class TableSolution(Solution):
     searched = False
     #: The seconds of work that its tables were foretold to take.
     work = 0.0
-    find_halves: Callable[[Solution], Solution] | None = None
 
     def __init__(
         self, model: Model, beliefs: Sequence[Belief], knots: Knots, factors: Sequence[Factors], found: Found
@@ -58,9 +58,11 @@ class TableSolution(Solution):
     @cached_property
     def halves(self) -> Solution:
         """With early controls, the problem solved again with each node as two. It is found when first read."""
-        if self.find_halves is None:
+        from ..choice import halves_of
+
+        if not self.model.controls.early.any() or self.model.needs_tables:
             raise AttributeError("halves")
-        return self.find_halves(self)
+        return halves_of(self)
 
     @cached_property
     def bellman_operator(self) -> BellmanOperator:
@@ -79,6 +81,10 @@ class TableSolution(Solution):
 
     def size(self, error: float) -> float:
         return max(abs(self.objective), NEAR_ZERO * self._usual_size if abs(self.objective) <= 2 * error else 0.0)
+
+    def _needs_no_atoms(self, data: Sequence[Distribution]) -> bool:
+        """Tables take every outcome of independent counts, however large their product is."""
+        return all(self.policy.factors) and all(isinstance(given, Discrete) or given.counts_only for given in set(data))
 
     def interpolated(self, node: int, states: Array) -> Array:
         return stencil(self.policy.knots.states, states.T) @ self.found.costs[node]
@@ -111,7 +117,7 @@ class TableSolution(Solution):
     def arrays(self) -> dict[str, Array]:
         knots, found = self.policy.knots, self.found
         arrays = {"tables": found.costs, "status": np.array(found[1:]), "steps": knots.steps, "cores": knots.cores}
-        arrays |= {"bounds": knots.bounds, "duration": np.array(vars(self.model).get("duration", 0.0))}
+        arrays |= {"bounds": knots.bounds, "duration": np.array(self.model.absorbed_within or 0.0)}
         arrays |= {f"axis_{k}": axis for k, axis in enumerate([*knots.states, *knots.controls])}
         owners = {id(factors): node for node, factors in enumerate(self.policy.factors)}
         arrays["factor_nodes"] = np.array([owners[id(f)] if f else -1 for f in self.policy.factors])
@@ -131,7 +137,7 @@ class TableSolution(Solution):
         nodes, count = arrays["factor_nodes"].tolist(), model.noises.size
         kept = {n: [tuple(arrays[f"factor_{n}_{k}"]) for k in range(count)] for n in set(nodes) - {-1}}
         if model.endless:
-            model.duration = float(arrays["duration"])
+            model.absorbed_within = float(arrays["duration"])
         objective, error, sweeps, straying = arrays["status"].tolist()
         found = Found(arrays["tables"], objective, error, int(sweeps), straying)
         return cls(model, beliefs, knots, [kept.get(node) for node in nodes], found)

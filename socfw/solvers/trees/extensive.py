@@ -32,7 +32,7 @@ class ExtensiveSolution(TreeSolution):
         from ...programs.trees.stacking import StackedTree
 
         routes = [self.policy.route(node) for node in self.model.graph.starts]
-        if getattr(self.model, "approximate", False) or not all(
+        if self.model.approximate or not all(
             isinstance(getattr(route, "__self__", None), StackedTree) for route in routes
         ):
             return super().cost_bracket()

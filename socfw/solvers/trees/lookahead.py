@@ -10,7 +10,7 @@ import numpy as np
 from ... import timing
 from ...ambiguity.base import Belief
 from ...ambiguity.forecasts import has_forecasts
-from ...ambiguity.moves import ROOT, outlook
+from ...ambiguity.moves import ROOT, successors_of
 from ...arrays import Array
 from ...errors import SocfwError, UnsupportedError, warn
 from ...expressions.graph import Term
@@ -19,7 +19,7 @@ from ...model.policy import GreedyPolicy, cross
 from ...programs.lowering.rewriting import NotConvex
 from ...programs.program import Outcome
 from ...programs.trees.tree import Tree, count_vertices, possible_atoms, weigh, weigh_jointly
-from ..base import Solution
+from ..base import Solution, Status
 from . import scenarios
 from .plans import Plan, alike
 
@@ -213,7 +213,7 @@ class TreePolicy(GreedyPolicy):
             error += chance * (_expect(belief, errors, firsts[node]) if np.isfinite(errors).all() else np.inf)
             stopped = stopped or any(outcome.stopped for outcome in outcomes)
             found.append((values, errors))
-        if (first := outlook(model, self.beliefs, ROOT)).joint:
+        if (first := successors_of(model, self.beliefs, ROOT)).joint:
             values, errors = np.hstack(found)
             cost, error = weigh_jointly(first, list(firsts.values()), values[None])[0] @ values, errors.max()
         return Start(model.sign * cost + 0.0, error, stopped)
@@ -260,10 +260,10 @@ class TreeSolution(Solution):
 
     def solved(self) -> Self:
         """Solve from the initial state now, and say whether the search was cut short."""
-        if self.start.stopped:
-            self.converged = False
-            self.message = (
-                f"The search stopped at its limit, up to {self.start.error:.3g} from the optimum. "
-                "Allow more time, or narrow the widest bounds and big-Ms."
-            )
-        return self
+        if not self.start.stopped:
+            return self
+        return self._ended(
+            Status.TIME_LIMIT,
+            f"The search stopped at its limit, up to {self.start.error:.3g} from the optimum. "
+            "Allow more time, or narrow the widest bounds and big-Ms.",
+        )

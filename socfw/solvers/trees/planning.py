@@ -106,8 +106,8 @@ class PlanningPolicy(TreePolicy):
                 seen = replace(past, values=np.vstack([past.values[:-1], noise[model.order]]))
                 ahead = np.vstack([ahead, process.planned(seen, self.depth - 1)[len(ahead) :, model.columns]])
             if len(ahead) < self.depth - 1:
-                outlook = model.outlook(node, state, noise, self._forecasts, self.depth - 1)
-                ahead = np.vstack([ahead, outlook[len(ahead) :]])
+                expected = model.expected_path(node, state, noise, self._forecasts, self.depth - 1)
+                ahead = np.vstack([ahead, expected[len(ahead) :]])
             state, noise = (rows[0] for rows in model.reveal(node, state[None], noise[None]))
         node = model.stages[node].node
         if model.base.has_integers:
@@ -154,7 +154,7 @@ class PlanningPolicy(TreePolicy):
 
     def _only_plan(self, asked: _Question) -> Outcome | None:
         """For one store that is planned at every row, the exact answer of a compiled pass, if it has no tie."""
-        if not isinstance(getattr(self.model, "process", None), Forecast) or self.solver or self.model.has_integers:
+        if not isinstance(self.model.process, Forecast) or self.solver or self.model.has_integers:
             return None
         if "tables" not in self._warm:
             self._warm["tables"] = tables_for(self.model.base, self.depth, self.endings)
@@ -182,7 +182,9 @@ class PlanningPolicy(TreePolicy):
             drawn = scenarios.revealed(model, paths[0], paths[1], state, noise)[tree.stages, found.owners]
             # The draws follow from the present noise only through a memory.
             told = noise if isinstance(model, MemoryModel) else self._forecasts[node]
-            usual = tree.observing(asked.noise, model.outlook(node, state, told, self._forecasts, len(tree.levels) - 2))
+            usual = tree.observing(
+                asked.noise, model.expected_path(node, state, told, self._forecasts, len(tree.levels) - 2)
+            )
         planned = found.tree.observing(asked.noise, asked.ahead)
         moved = drawn + np.where(found.tree.stages[:, None] <= len(asked.ahead), planned - usual, 0.0)
         if isinstance(model, JoinedModel):

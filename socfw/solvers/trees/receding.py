@@ -42,7 +42,7 @@ def default_lookahead(model: Model) -> int:
 
 def _wanted_lookahead(model: Model) -> int:
     """Far past a forecast's end there is nothing to plan on."""
-    stages, process = default_lookahead(model.base), getattr(model, "process", None)
+    stages, process = default_lookahead(model.base), model.process
     if not isinstance(process, Forecast) or not model.graph.cyclic:
         return stages
     return min(stages, max(2 * len(process.path), 2 * process.period, _SHORTEST_ON_A_FORECAST))
@@ -164,7 +164,7 @@ class RecedingHorizon(Solver):
         """Raise `UnsupportedError` unless there is one forecast, and a plan is small enough and readable."""
         if isinstance(model, SplitModel):
             raise UnsupportedError("RecedingHorizon takes controls that come before the noise only when it is named.")
-        if hedges(beliefs) and not isinstance(getattr(model, "process", None), Forecast):
+        if hedges(beliefs) and not isinstance(model.process, Forecast):
             raise UnsupportedError(
                 "RecedingHorizon plans against one forecast, so it takes socfw.MPC() only, unless the data is a "
                 "socfw.Forecast. For other methods use socfw.Grid or socfw.SDDP."

@@ -82,8 +82,8 @@ class ReplanningPolicy(PlanningPolicy):
         path, outcomes = levels.mean(axis=1), self.beliefs[nodes[0]].data.values
         if noise is not None:
             means = self._shared("means", lambda: np.array([belief.data.mean for belief in self.beliefs]))
-            outlook = model.outlook(node, state, noise, means, rows)
-            lasting = np.vstack([outlook, path[len(outlook) :]]) - path
+            expected = model.expected_path(node, state, noise, means, rows)
+            lasting = np.vstack([expected, path[len(expected) :]]) - path
             path, levels, outcomes = path + lasting, levels + lasting[:, None], outcomes + lasting[0]
         least = np.where(model.process.history.values[:, model.columns].min(axis=0) >= 0, 0.0, -np.inf)
         outcomes, levels = np.maximum(outcomes, least), np.maximum(levels, least)  # as in a newer prospect

@@ -13,7 +13,7 @@ from ...programs.program import Outcome
 from ...programs.trees.tree import possible_atoms, weigh
 from ...search import passes, slopes
 from ...search.passes import CONTROLS, PRICE, Stages
-from ...search.table import HOPELESS, INFEASIBLE
+from ...search.table import BIG_M, INFEASIBLE
 from ...search.vertices import ALL, LATE, Vertices, vertices
 from .hedging import Hedge, entering_from, spread_evenly
 
@@ -33,7 +33,7 @@ def _kind(model: Model, node: int, endings: dict[int, Term], cut: bool) -> Verti
 def _least_action(controls: Array, values: Array) -> int:
     """The best row. Of equal ones, that with the smallest controls."""
     least = values.min()
-    tied = np.flatnonzero(values <= least + _TIE * np.abs(values[values < HOPELESS]).max(initial=0.0))
+    tied = np.flatnonzero(values <= least + _TIE * np.abs(values[values < INFEASIBLE]).max(initial=0.0))
     return int(tied[np.abs(controls[tied]).sum(axis=1).argmin()] if len(tied) > 1 else tied[0])
 
 
@@ -111,7 +111,7 @@ class Tables:
     def solve(self, asked: Hedge) -> Outcome | None:
         """None if the pass finds no feasible or no finite answer. A program then finds one, or says why not."""
         controls, values = self._before(asked) if asked.noise is None else self._after(asked)
-        if not values.min(initial=np.inf) < HOPELESS:
+        if not values.min(initial=np.inf) < INFEASIBLE:
             return None
         best = _least_action(controls, values)
         return Outcome("optimal", float(values[best]), controls[best].copy())
@@ -178,8 +178,8 @@ def _averaged(belief: Belief, values: Array) -> Array:
     """Each row of values on the atoms. It is infeasible if it is so under an atom that can happen."""
     if belief.probabilities is not None:
         return values @ belief.probabilities
-    possible, found = possible_atoms(belief), np.full(len(values), INFEASIBLE)
-    if (feasible := (values[:, possible] < HOPELESS).all(axis=1)).any():
+    possible, found = possible_atoms(belief), np.full(len(values), BIG_M)
+    if (feasible := (values[:, possible] < INFEASIBLE).all(axis=1)).any():
         costs = values[feasible][:, possible]
         found[feasible] = (weigh(belief, costs, possible) * costs).sum(axis=1)
     return found

@@ -26,7 +26,7 @@ def test_a_final_level_under_the_worst_case(target, unit):
     assert (last["level"] + last["fill"] - unit * last["leak"]).min() >= target * unit * (1 - 1e-7)
 
 
-def test_a_hopeless_state_says_so():
+def test_an_infeasible_state_says_so():
     solution = socfw.solve(tank(7.123), [0, 0.1], solver=Grid(points=201))
     assert solution.value(level=1.0, node=6) == np.inf == solution.values[6, 10]
     assert np.isfinite(solution.value(level=5.0, node=6))

@@ -143,7 +143,7 @@ def test_forgetting_visited_states_changes_no_cut_in_use():
 
 @pytest.mark.parametrize("last", [0, 5])
 def test_blocks_of_stages_on_threads_give_one_valid_answer(last):
-    # A final level that takes many stages to reach makes states hopeless in both blocks.
+    # A final level that takes many stages to reach makes states infeasible in both blocks.
     problem = build(
         horizon=socfw.Finite(30),
         noises=("demand",),

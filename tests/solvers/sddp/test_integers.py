@@ -161,7 +161,7 @@ def pairs(target, initial=0):
     )
 
 
-def test_states_that_only_whole_numbers_make_hopeless_are_avoided():
+def test_states_that_only_whole_numbers_make_infeasible_are_avoided():
     solution = socfw.solve(pairs(7), solver=SDDP())
     assert solution.objective == pytest.approx(10 + 2 + 2 * 1)
     with pytest.raises(socfw.InfeasibleError, match="whole numbers"):

@@ -78,7 +78,7 @@ def test_a_final_level_is_met_and_the_cuts_are_saved(method, tmp_path):
     for policy in (solution.policy, loaded.policy):
         # The last stage can add only 0.6 under the highest demand.
         assert policy(node=2, stock=3, demand=4.4).next_state["stock"] >= 3.4 - 1e-9
-        with pytest.raises(socfw.InfeasibleError, match="hopeless.*node 1, state stock=0"):
+        with pytest.raises(socfw.InfeasibleError, match="No policy is feasible.*node 1, state stock=0"):
             policy(node=1, stock=0, demand=4.4)
     check(problem, DEMAND, solution.objective, method, resume=loaded)
 

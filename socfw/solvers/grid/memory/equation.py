@@ -16,7 +16,7 @@ import numpy as np
 from ....arrays import Array
 from ....jit import kernel
 from ....model.model import Model
-from ....search.table import HOPELESS
+from ....search.table import INFEASIBLE
 from ....threads import one_blas_thread
 from .tables import Average, Sparse, average
 
@@ -26,7 +26,7 @@ _FACTORISABLE = 50_000
 
 
 class Link(NamedTuple):
-    """One node: W = feasible x average(cost + decide @ what follows). `feasible` is 0 at hopeless points, else 1."""
+    """One node: W = feasible x average(cost + decide @ what follows). `feasible` is 0 at infeasible points, else 1."""
 
     average: Average
     feasible: Array
@@ -127,7 +127,7 @@ def cost_of(model: Model, links: Sequence[Link], start: Array, tolerance: float,
         if not solved and len(links) == 1 and start.size <= _FACTORISABLE:
             first = _factorised(model, links[0], first)
     sweep(first, 1.0)
-    return values if np.abs(values).max() < HOPELESS else None
+    return values if np.abs(values).max() < INFEASIBLE else None
 
 
 def _factorised(model: Model, link: Link, otherwise: Array) -> Array:

@@ -11,7 +11,7 @@ from ....expressions.graph import uses
 from ....reductions.memory import MemoryModel
 from ....search.lattice import AT_KNOT, Lattice
 from ....search.sweep import Results
-from ....search.table import HOPELESS, INFEASIBLE, LEAST_SHORTFALL, Table
+from ....search.table import BIG_M, INFEASIBLE, LEAST_SHORTFALL, Table
 from ..bellman import Backup, BellmanOperator
 from ..chain import Moves, continuation
 from . import equation
@@ -104,7 +104,7 @@ class MemoryOperator(BellmanOperator):
         limits = [*stage.next, *stage.lower, *stage.upper, *(term for term, _ in stage.rows)]
         if not len(rows) or not any(uses(term) & stage.noise_mask for term in limits):
             return noises
-        given, brought = (self.alone(node, self._others[:, :own], part[rows]) < HOPELESS for part in (noises, usual))
+        given, brought = (self.alone(node, self._others[:, :own], part[rows]) < INFEASIBLE for part in (noises, usual))
         rows, noises = rows[(brought & ~given).any(axis=0)], noises.copy()
         noises[rows] = usual[rows]
         return noises
@@ -153,7 +153,7 @@ class MemoryOperator(BellmanOperator):
 
     def _backup(self, costs: Array, node: int, others: Array, local: bool = False, **options: Any) -> Backup:
         ahead = self.continuation(costs, node)
-        if (priced := self._priced(node, others)) and ahead.max() < HOPELESS:
+        if (priced := self._priced(node, others)) and ahead.max() < INFEASIBLE:
             return self._averaged(node, others, self._by_vertices(priced, node, ahead))
         table, incumbent = (
             self.searches[node].tabulate(self.lattice, ahead, assume_convex=local),
@@ -172,7 +172,7 @@ class MemoryOperator(BellmanOperator):
 
     def induced(self, costs: Array, node: int) -> tuple[Array, int]:
         if self.guarded is None and (priced := self._priced(node, self._others)):
-            if (ahead := self.continuation(costs, node)).max() < HOPELESS:
+            if (ahead := self.continuation(costs, node)).max() < INFEASIBLE:
                 return self._weighed(node, self._least(priced, ahead))[0], 0
         return super().induced(costs, node)
 
@@ -185,7 +185,7 @@ class MemoryOperator(BellmanOperator):
         return 0 if self.by_vertices else super().ray_axis
 
     def local_is_exact(self, costs: Array) -> bool:
-        return (self.by_vertices and costs.max() < HOPELESS) or super().local_is_exact(costs)
+        return (self.by_vertices and costs.max() < INFEASIBLE) or super().local_is_exact(costs)
 
     def values_at(self, costs: Array, node: int, states: Array) -> Array:
         """On the chain, whose own error is measured apart."""
@@ -204,15 +204,15 @@ class MemoryOperator(BellmanOperator):
 
     def _averaged(self, node: int, others: Array, found: Results) -> Backup:
         stage, worst = self.chain[node], None
-        if found.value.max() >= HOPELESS:
-            void = found.value >= HOPELESS
-            shortfalls = void * np.where(found.value == np.inf, 0.0, found.value / INFEASIBLE).clip(LEAST_SHORTFALL)
+        if found.value.max() >= INFEASIBLE:
+            void = found.value >= INFEASIBLE
+            shortfalls = void * np.where(found.value == np.inf, 0.0, found.value / BIG_M).clip(LEAST_SHORTFALL)
             worst = stage.even.largest(shortfalls)
             found.value[void] = found.cost[void] = 0.0
             found.controls[void], found.next[void] = np.nan, others.repeat(stage.count, axis=0)[void]
         values, average = self._weighed(node, found.value)
         if worst is not None:
-            values = np.where(worst > 0, INFEASIBLE * worst.clip(LEAST_SHORTFALL), values)
+            values = np.where(worst > 0, BIG_M * worst.clip(LEAST_SHORTFALL), values)
         after = Averaged(average, None if worst is None else 1.0 * (worst == 0))
         return Backup(values, Moves(found.cost[:, None], found.next), _ONE, found.controls, after)
 

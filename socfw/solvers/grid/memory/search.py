@@ -7,7 +7,7 @@ import numpy as np
 
 from ....arrays import Array
 from ....expressions.graph import Expr, Term
-from ....model.model import Model
+from ....model.model import Model, ReducedModel
 from ....model.policy import cross
 from ....model.variables import Layout, State
 from ....reductions.memory import MemoryModel, with_memory
@@ -17,11 +17,11 @@ from ....search.sweep import Results
 from ....search.table import Table
 
 
-class _Observed(Model):
+class _Observed(ReducedModel):
     """The problem, with states for a memory whose next value is given beside the noise. Every refit shares it."""
 
     def __init__(self, base: Model, size: int) -> None:
-        vars(self).update({name: vars(base)[name] for name in Model.DECLARED}, _derived={})
+        super().__init__(base)
         self.states = with_memory(base, Layout.declare(State, {"memory": State(initial=np.zeros(size))}))
         self.noises = Layout("noise", base.noises.shapes | {"next memory": (size,) * (size > 1)})
         layouts = [self.states, self.noises, self.controls]

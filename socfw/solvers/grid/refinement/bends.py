@@ -13,7 +13,7 @@ import numpy as np
 from ....arrays import Array
 from ....jit import inline, no_allocation
 from ....search.lattice import Lattice, Mesh
-from ....search.table import HOPELESS
+from ....search.table import INFEASIBLE
 
 FINEST = 1e-8  # of the knots' own size: a narrower cell's slope would be rounding
 _ROUNDING = 1e-10  # of |W|: a smaller bend is what the iteration left
@@ -28,7 +28,7 @@ CELL = np.dtype(
         ("kink_at", float),
         ("from_left", float),  # the visits to the left knot, where the cell may hide any slope beside it
         ("from_right", float),
-        ("frontier", float),  # the visits to one end, where the other end is hopeless
+        ("frontier", float),  # the visits to one end, where the other end is infeasible
     ]
 )
 
@@ -43,7 +43,7 @@ def measure_cells(lattice: Lattice, costs: Array, mass: Array, axis: int, finest
 @inline
 def _jump(x: Array, y: Array, k: int) -> float:
     """The change of slope at knot k; NaN unless it has a feasible knot on each side."""
-    if k < 1 or k > len(x) - 2 or max(y[k - 1], y[k], y[k + 1]) >= HOPELESS:
+    if k < 1 or k > len(x) - 2 or max(y[k - 1], y[k], y[k + 1]) >= INFEASIBLE:
         return np.nan
     before, after = x[k] - x[k - 1], x[k + 1] - x[k]
     jump = (y[k + 1] - y[k]) / after - (y[k] - y[k - 1]) / before
@@ -52,14 +52,14 @@ def _jump(x: Array, y: Array, k: int) -> float:
 
 @inline
 def _frontier(x: Array, y: Array, mass: Array, k: int, cell: Array) -> None:
-    """One end of cell k is hopeless, and the true limit lies somewhere inside."""
-    feasible, inner = (k, k - 1) if y[k] < HOPELESS else (k + 1, k + 2)
+    """One end of cell k is infeasible, and the true limit lies somewhere inside."""
+    feasible, inner = (k, k - 1) if y[k] < INFEASIBLE else (k + 1, k + 2)
     cell["frontier"] += mass[feasible]
     if feasible == k:
         cell["from_left"] += mass[feasible]
     else:
         cell["from_right"] += mass[feasible]
-    if 0 <= inner < len(x) and y[inner] < HOPELESS:
+    if 0 <= inner < len(x) and y[inner] < INFEASIBLE:
         at_stake = 0.25 * mass[feasible] * abs((y[inner] - y[feasible]) / (x[inner] - x[feasible])) * (x[k + 1] - x[k])
         cell["error"] += at_stake
         cell["hidden"] += at_stake
@@ -101,11 +101,11 @@ def _measure(mesh: Mesh, costs: Array, masses: Array, axis: int, finest: float, 
         for start in range(block, block + stride):
             y, mass = costs[start : start + count * stride : stride], masses[start : start + count * stride : stride]
             for k in range(count - 1):
-                if mass[k] + mass[k + 1] > 0 and min(y[k], y[k + 1]) < HOPELESS:
+                if mass[k] + mass[k + 1] > 0 and min(y[k], y[k + 1]) < INFEASIBLE:
                     cells[k]["visits"] += (mass[k] + mass[k + 1]) / 2
                     if x[k + 1] - x[k] <= max(finest, 2 * FINEST * abs(x[k])):
                         continue
-                    if max(y[k], y[k + 1]) >= HOPELESS:
+                    if max(y[k], y[k + 1]) >= INFEASIBLE:
                         _frontier(x, y, mass, k, cells[k])
                     else:
                         _interior(x, y, mass, k, cells[k])

@@ -6,7 +6,7 @@ import numpy as np
 
 from ....arrays import TINY, Array
 from ....search.lattice import ON_EDGE, Lattice
-from ....search.table import HOPELESS
+from ....search.table import INFEASIBLE
 from ..whole import lattice_steps
 from .bends import FINEST, measure_cells
 from .level import Level
@@ -208,7 +208,7 @@ class _Axis:
         for side in np.flatnonzero(self.level.operator.singular[:, self.k]):
             origin, toward = knots[[0, 1]] if side == 0 else knots[[-1, -2]]
             usual = np.abs(knots - origin) @ self.visits / self.visits.sum()
-            room = np.abs(costs[costs < HOPELESS]).max() < _LARGEST_VALUE * abs(self.level.solution.objective)
+            room = np.abs(costs[costs < INFEASIBLE]).max() < _LARGEST_VALUE * abs(self.level.solution.objective)
             if room and abs(toward - origin) > _SINGULAR_DEPTH * usual:
                 rungs.append(ladder(origin, toward, _SINGULAR_LADDER, self.ratio))
         return rungs

@@ -8,7 +8,7 @@ import numpy as np
 from ....ambiguity.moves import LONGER
 from ....arrays import Array
 from ....errors import InfeasibleError, collect_warnings
-from ....search.table import HOPELESS
+from ....search.table import INFEASIBLE
 from ...particles import follow, resample
 from ..bellman import BellmanOperator
 from ..iteration import FixedPoint
@@ -108,8 +108,8 @@ class Level:
         weighted, size = [], abs(self.solution.objective)
         for node, states, weights, exact in parts:
             read = self.solution.interpolated(node, states)
-            lost = exact >= HOPELESS  # the grid promises a way on that is not there
-            gaps = np.where(read >= HOPELESS, 0.0, np.where(lost, np.abs(read) + size, np.abs(exact - read)))
+            lost = exact >= INFEASIBLE  # the grid promises a way on that is not there
+            gaps = np.where(read >= INFEASIBLE, 0.0, np.where(lost, np.abs(read) + size, np.abs(exact - read)))
             weighted.append(weights * gaps)
         gaps, states = np.concatenate(weighted), np.vstack([part[1] for part in parts])
         return Residuals(

@@ -22,7 +22,7 @@ from ....errors import SocfwError, collect_warnings
 from ....progress import status
 from ....search.effort import EVALUATIONS_PER_SECOND, Effort
 from ....search.lattice import Lattice
-from ....search.table import HOPELESS
+from ....search.table import INFEASIBLE
 from ...base import Solution
 from ...exact import exact_solution
 from .. import iteration
@@ -160,7 +160,7 @@ class Refiner:
 
     def _trial_settings(self, level: Level) -> iteration.Settings:
         costs = np.abs(level.found.costs)
-        share = abs(level.solution.objective) / max(costs[costs < HOPELESS].mean(), TINY)
+        share = abs(level.solution.objective) / max(costs[costs < INFEASIBLE].mean(), TINY)
         tolerance = max(self.settings.tolerance, _SETTLE * level.model.accuracy * min(share, 1.0))
         return iteration.Settings("policy_iteration", min(tolerance, _SETTLE * level.model.accuracy), None)
 

@@ -27,7 +27,7 @@ from ....progress import status
 from ....reductions.memory import MemoryModel
 from ....search.effort import EVALUATIONS_PER_SECOND
 from ....search.lattice import Lattice
-from ....search.table import HOPELESS
+from ....search.table import INFEASIBLE
 from ...base import Solution
 from ...exact import exact_solution
 from ...particles import resample
@@ -407,7 +407,7 @@ def missed(level: Level, where: dict[int, tuple[Array, Array]]) -> float:
             values = operator.alone(
                 node, states, operator.held(node, noises) if operator.effort.holds_noise else noises
             )
-            return weights @ np.where((values < HOPELESS).all(axis=1, keepdims=True), values, 0.0)
+            return weights @ np.where((values < INFEASIBLE).all(axis=1, keepdims=True), values, 0.0)
 
         try:
             total += operator.chain[node].missed(operator.memory_visits[node], cost)

@@ -21,7 +21,7 @@ from ....search.box import UnboundedStageError
 from ....search.effort import EVALUATIONS_PER_SECOND
 from ....search.intervals import domains
 from ....search.lattice import Lattice
-from ....search.table import HOPELESS, INFEASIBLE, LEAST_SHORTFALL
+from ....search.table import BIG_M, INFEASIBLE, LEAST_SHORTFALL
 from ...exact import exact_solution
 from .. import iteration
 from ..bellman import BellmanOperator
@@ -55,8 +55,12 @@ def solve_level(operator: BellmanOperator, settings: iteration.Settings, previou
     level = Level(operator, iteration.fixed_point(operator, settings, start), operator.effort.spent[0] - spent)
     level.seconds = timing.now() - began
     level.solution.turnover = None if previous is None else previous.solution.turnover
-    if isinstance(operator, MemoryOperator) and not operator.effort.holds_noise and level.found.costs.max() >= HOPELESS:
-        # One hopeless node spreads to all that can reach it, however seldom they do.
+    if (
+        isinstance(operator, MemoryOperator)
+        and not operator.effort.holds_noise
+        and level.found.costs.max() >= INFEASIBLE
+    ):
+        # One infeasible node spreads to all that can reach it, however seldom they do.
         share = operator.held_share()
         if share and (share < HARDLY_REACHED or not level.feasible):
             return solve_level(operator.on(operator.lattice, replace(operator.effort, holds_noise=True)), settings)
@@ -138,12 +142,12 @@ def _least_short(level: Level) -> Shortfall:
             seen.append(states)
             atoms, search = operator.beliefs[node].atoms, operator.searches[node]
             alone = operator.decide(search.tabulate(level.lattice, nothing), node, states).value
-            if (blocked := np.flatnonzero(alone >= HOPELESS)).size:
+            if (blocked := np.flatnonzero(alone >= INFEASIBLE)).size:
                 row, atom = divmod(int(blocked[0]), len(atoms))
                 stage = stage or (model, node, states[row], atoms[atom])
-                worst = max(worst, min(alone[blocked].max() / INFEASIBLE, 1 / LEAST_SHORTFALL))
+                worst = max(worst, min(alone[blocked].max() / BIG_M, 1 / LEAST_SHORTFALL))
             found = operator.decide(level.solution.policy.table(node), node, states)
-            cases = np.flatnonzero((found.value >= HOPELESS) & (alone < HOPELESS))
+            cases = np.flatnonzero((found.value >= INFEASIBLE) & (alone < INFEASIBLE))
             cases = cases[np.argsort(-found.value[cases], kind="stable")]
             cases = cases[np.sort(np.unique(found.next[cases], axis=0, return_index=True)[1])[:_PATHS]]
             if not len(cases):
@@ -164,7 +168,7 @@ def _around(level: Level, states: Array) -> Lattice:
     lattice, costs, axes = level.lattice, level.found.costs, []
     single = lattice.size == max(lattice.shape)
     states = states if single else states[np.unique(np.linspace(0, len(states) - 1, 40).astype(int))]
-    shortfalls = np.where(costs >= HOPELESS, costs / INFEASIBLE, 0.0)
+    shortfalls = np.where(costs >= INFEASIBLE, costs / BIG_M, 0.0)
     mass = np.tile(lattice.spread(states, np.ones(len(states))), (len(costs), 1))
     for k, (knots, integer) in enumerate(zip(lattice.axes, level.model.states.integer)):
         finest = 1.0 if integer else TINY

@@ -15,7 +15,7 @@ from ....ambiguity.moves import LONGER, ROOT
 from ....arrays import Array
 from ....jit import no_allocation, part
 from ....search.lattice import Lattice
-from ....search.table import HOPELESS
+from ....search.table import INFEASIBLE
 from ...particles import resample
 from .. import krylov
 from ..bellman import Backup, BellmanOperator
@@ -59,7 +59,7 @@ def find_visits(operator: BellmanOperator, found: FixedPoint, objective: float) 
     model, lattice, graph = operator.model, operator.lattice, operator.model.graph
     initial = model.states.initial
     start = np.outer(graph.initial, lattice.spread(initial[None], np.ones(1)))
-    sizes = np.where(found.costs < HOPELESS, np.abs(found.costs), 0.0).max(axis=0)
+    sizes = np.where(found.costs < INFEASIBLE, np.abs(found.costs), 0.0).max(axis=0)
     importance = np.maximum(sizes / (_IMPORTANT * abs(objective) or np.inf), 1.0)
     visits = Visits(start.copy(), start, np.array([initial, initial]), np.zeros(model.controls.size), importance)
     if isinstance(operator, MovesOperator):
@@ -73,7 +73,7 @@ def find_visits(operator: BellmanOperator, found: FixedPoint, objective: float) 
                 backup = operator.backup_at(operator.table(found.costs, node), node, lattice.points[rows])
                 flow = lattice.spread(*_note(visits, operator, node, rows, backup))
                 for child, chance in graph.successors[node].items():
-                    visits.mass[child] += model.discount * chance * flow * (found.costs[child] < HOPELESS)
+                    visits.mass[child] += model.discount * chance * flow * (found.costs[child] < INFEASIBLE)
     else:
         backups = found.backups or [operator.backup(found.costs, node) for node in range(graph.size)]
         inside = [Moves(b.moves.cost, b.moves.next.clip(lattice.lower, lattice.upper)) for b in backups]
@@ -130,7 +130,7 @@ def _follow_memory(visits: Visits, operator: MemoryOperator, found: FixedPoint) 
         visits.mass = visits_of(model, steps, visits.start, _ROUGHLY / model.duration)
     for node in reversed(graph.backward_order) if graph.backward_order else range(graph.size):
         backup = backups[node] if backups else backup_at(node)
-        weights = backup.after.average.spread(visits.mass[node] * (found.costs[node] < HOPELESS))
+        weights = backup.after.average.spread(visits.mass[node] * (found.costs[node] < INFEASIBLE))
         weights[weights <= _UNVISITED] = 0.0
         visits.turnover += float(weights @ np.abs(backup.moves.cost[:, 0]))
         _count(visits, operator, node, backup, weights)
