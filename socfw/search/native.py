@@ -156,7 +156,7 @@ def _compile(parts: tuple[Part, ...]) -> Any:
         code.position_at_end(end)
         return context.get_dummy_value()
 
-    run = intrinsic(lambda context, memory, part: (signature, write))
+    run: Any = intrinsic(lambda context, memory, part: (signature, write))
 
     def stage(memory: Any, part: Any) -> None:
         run(memory, part)

@@ -95,7 +95,7 @@ class Replications:
         return {
             "problem": take_fingerprint(self.world, noises),
             "methods": for_checkpoint(self.contenders),
-            "truth": getattr(self.world, "process", self.truth),
+            "truth": self.world.process or self.truth,
             "evaluator": self.evaluator,
             "seed": self.seed,
             **({"baseline_rules": self.model.problem.baseline_rules} if rules else {}),

@@ -71,7 +71,7 @@ def test_a_dask_cluster_that_loses_a_worker(alone, tmp_path):
 def test_a_killed_study_resumes_without_redoing_anything(alone, tmp_path, monkeypatch):
     log = tmp_path / "study.jsonl"
     script = (
-        "import socfw; from evaluation.workers.test_parallel import *\n"
+        "import socfw; from workers.test_parallel import *\n"
         f"socfw.compare(Storage(), BOTH, TRUTH, checkpoint={str(log)!r}, **OPTIONS); time.sleep(60)"
     )
     with subprocess.Popen([sys.executable, "-c", script], cwd=TESTS) as process:
