@@ -1,9 +1,12 @@
+import gc
 import io
 import sys
 import threading
 
 import pytest
 from models import PRICES, Storage
+from numba import njit
+from numba.extending import overload
 
 import socfw
 from socfw import progress
@@ -66,3 +69,29 @@ def test_quick_work_logs_only_a_bars_last_count(monkeypatch):
     with progress.logged(True, "Advising"), progress.progress_bar("Round", 3, True) as advance:
         advance(3)
     assert pipe.getvalue() == "Round: 3/3\n"
+
+
+def test_compiling_a_kernel_is_shown_and_leaves_the_collector_on(monkeypatch):
+    terminal = Terminal(True)
+    monkeypatch.setattr(sys, "stderr", terminal)
+    monkeypatch.setattr(progress, "QUIET_SECONDS", 0.0)
+    monkeypatch.setattr(progress, "_REDRAW_SECONDS", 0.001)
+
+    def slow_to_compile():
+        pass
+
+    @overload(slow_to_compile)
+    def _():
+        for _ in range(2):  # the first line may have been made before compiling began
+            terminal.drawn.clear()
+            terminal.drawn.wait(60)
+        return lambda: None
+
+    def kernel():
+        slow_to_compile()
+
+    kernel.__module__ = "socfw.jit"
+    with progress.working("Solving"):
+        njit(kernel)()
+    assert "Compiling, which only the first run does (" in terminal.getvalue()
+    assert gc.isenabled() and not progress.compiling.is_set()

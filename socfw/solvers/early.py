@@ -15,6 +15,7 @@ from ..model.policy import CommittingPolicy, GreedyPolicy
 from ..reductions.early import SplitModel, require_unseen_bounds
 from ..reductions.joined import JoinedModel
 from .base import Solution
+from .reduction import Reduction, Task
 
 
 def require_unseen(model: Model, beliefs: Sequence[Belief]) -> None:
@@ -135,3 +136,13 @@ class EarlySolution(Solution):
 
     def arrays(self) -> dict[str, Array]:
         return self.halves.arrays()
+
+
+class EarlyControls(Reduction):
+    """Gives the early controls a stage of their own."""
+
+    def plainer(self, model: Model, beliefs: Sequence[Belief]) -> Sequence[Task]:
+        return [split(model, beliefs)]
+
+    def combined(self, model: Model, beliefs: Sequence[Belief], solutions: Sequence[Solution]) -> Solution:
+        return EarlySolution(model, beliefs, solutions[0])

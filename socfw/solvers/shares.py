@@ -10,6 +10,7 @@ from ..model.model import Model
 from ..model.policy import CommittingPolicy
 from ..reductions.shares import ShareModel
 from .base import Solution
+from .reduction import Reduction, Task
 from .tabular.policy import TablePolicy
 from .tabular.solution import TableSolution
 
@@ -60,3 +61,13 @@ class ShareSolution(Solution):
 
     def arrays(self) -> dict[str, Array]:
         return self.in_shares.arrays() | {"shares": np.array(True)}
+
+
+class Shares(Reduction):
+    """Takes the problem at a total of 1."""
+
+    def plainer(self, model: Model, beliefs: Sequence[Belief]) -> Sequence[Task]:
+        return [(model.derived(ShareModel), beliefs)]
+
+    def combined(self, model: Model, beliefs: Sequence[Belief], solutions: Sequence[Solution]) -> Solution:
+        return ShareSolution(model, beliefs, solutions[0])

@@ -1,4 +1,8 @@
-"""`solve`: checks the problem, forms the beliefs, runs a solver, and holds the answer to the accuracy."""
+"""`solve`: checks the problem, forms the beliefs, runs a solver, and holds the answer to the accuracy.
+
+The problem is traced into a `Model`, and any process is joined to it. The method turns each node's data into a
+`Belief`: some outcomes of the noise, and how to weigh them. `choice.solve_beliefs` then finds the solver to run.
+"""
 
 from collections.abc import Sequence
 from functools import partial
@@ -9,8 +13,7 @@ import numpy as np
 from .. import timing
 from ..ambiguity.base import Belief, Method
 from ..ambiguity.beliefs import beliefs_about
-from ..ambiguity.methods import DOO, DRO, MPC, SDP, as_method
-from ..ambiguity.moves import weighs_moves
+from ..ambiguity.methods import SDP, as_method
 from ..errors import InfeasibleError, SocfwError, UnsupportedError, instance, number, warn, warning_once
 from ..interrupts import called_by_socfw
 from ..model.model import ACCURACY, Model
@@ -23,9 +26,11 @@ from ..reductions.join import at_step, with_data
 from ..reductions.memory import MemoryModel
 from .atoms import atoms_error, beliefs_on
 from .base import Solution, Solver, Status, why_not_converged
-from .choice import BUDGET, measured, solve_beliefs
+from .cautions import warn_of_data, warn_of_method
+from .choice import BUDGET, solve_beliefs
 from .grid.solver import Grid
 from .lattice import solve_on_lattice
+from .ways import measured
 
 if TYPE_CHECKING:
     from .grid.solution import GridSolution
@@ -34,9 +39,6 @@ if TYPE_CHECKING:
 
 _MORE_CELLS = (4 * CELLS, 16 * CELLS)  # tried in turn, where a distribution's atoms miss the accuracy
 _MOST_ATOMS = 10_000
-_STRONG_CORRELATION = 0.6
-# A history this long shows its range. Paths that go this many times as far, this often, are unlike it.
-_LONG_HISTORY, _FAR_BEYOND, _RARELY = 200, 2.0, 1e-3
 
 
 @overload
@@ -133,13 +135,10 @@ def _solve(
     problem: Problem, data: Any, method: Method | PerNode, solver: Solver | None, accuracy: float, direct: bool
 ) -> Solution:
     model, bound = with_data(Model(at_step(problem, data), accuracy), data)
-    if model is model.base:
-        warn_if_autocorrelated(model, bound)
-    elif isinstance(model, MemoryModel):
-        _warn_if_paths_run_off(model)
+    warn_of_data(model, bound)
     with warning_once(), logged(direct and solver is None), working("Solving"):
         solution = solve_model(model, bound, method, solver, direct)
-        if timing.left() < np.inf:  # so that reading the error later starts no further work
+        if timing.left() < np.inf:  # both errors are found now, so that reading them later starts no further work
             solution = measured(solution)
             solution = solution._replace(atoms_error=solution.atoms_error)
         return solution
@@ -162,8 +161,7 @@ def checked_beliefs(
         for node in model.graph.starts if not model.has_chances else ():  # an outcome may have no chance there
             model.probe(node, beliefs[node].atoms)
         model.base.probed = True
-    _warn_if_forecast_is_no_innovation(model, method, beliefs)
-    _warn_if_nothing_is_ambiguous(model, method, beliefs)
+    warn_of_method(model, method, beliefs)
     return method, beliefs
 
 
@@ -201,52 +199,6 @@ def solve_model(
     return solution
 
 
-def _warn_if_paths_run_off(model: MemoryModel) -> None:
-    """A fit can be stable and still give values that dwarf its history, as the log form does on daily flows."""
-    if (seen := model.seen_noise) is None or len(seen) < _LONG_HISTORY:
-        return
-    low, middle, high = np.quantile(seen, [0, 0.5, 1], axis=0)
-    far = np.quantile(model.simulated_noise, [_RARELY, 1 - _RARELY], axis=0)
-    away = np.abs(far - middle)
-    for k, label in enumerate(model.base.noises.labels):
-        if high[k] > low[k] and away[:, k].max() > _FAR_BEYOND * (high[k] - low[k]):
-            warn(
-                "beyond",
-                f"The paths of {model.process!r} go far beyond its history: in {_RARELY:.1%} of the stages {label!r} "
-                f"is past {far[away[:, k].argmax(), k]:.4g}, where the history runs from {low[k]:.4g} to "
-                f"{high[k]:.4g}. The policy will guard against that. Try form='multiplicative' or a MarkovChain.",
-            )
-            return
-
-
-def _warn_if_forecast_is_no_innovation(model: Model, method: Method, beliefs: Sequence[Belief]) -> None:
-    if isinstance(model, MemoryModel) and isinstance(method, MPC) and method.forecast is not None:
-        for belief in beliefs:
-            seen = belief.data.values
-            if ((belief.atoms < seen.min(axis=0)) | (belief.atoms > seen.max(axis=0))).any():
-                warn(
-                    "innovation",
-                    f"With a process, MPC's forecast is of the innovation, and {belief.atoms[0].tolist()} is beyond "
-                    "every one seen. For a forecast of the noise itself, use socfw.Forecast, or policy(forecast=...).",
-                )
-                return
-
-
-def _warn_if_nothing_is_ambiguous(model: Model, method: Method, beliefs: Sequence[Belief]) -> None:
-    if (
-        not isinstance(method, DRO | DOO)
-        or model.has_chances
-        or any(np.ptp(belief.atoms, axis=0).any() for belief in beliefs)
-    ):
-        return
-    if not weighs_moves(beliefs) and any(len(row) > 1 for row in (model.graph.starts, *model.graph.successors)):
-        warn(
-            "unambiguous",
-            f"{method!r} gives the same as SDP here. Its set acts on each node's noise, which is certain, and the "
-            "moves between nodes are averaged. To weigh the moves too, pass moves=True.",
-        )
-
-
 def _with_enough_atoms(
     solution: Solution, data: Sequence[Distribution], method: Method, solver: Solver | None
 ) -> Solution:
@@ -273,32 +225,3 @@ def _with_enough_atoms(
         f"{share} comes from replacing the distribution by atoms. Give a socfw.Discrete with outcomes where they "
         "matter, or accept a looser accuracy.",
     )
-
-
-def warn_if_autocorrelated(model: Model, data: Sequence[Distribution]) -> None:
-    """Samples are taken as independent draws, which a price history is not."""
-    given = data[0]
-    if (
-        model.has_chances
-        or not isinstance(given, Discrete)
-        or len(given.values) < 30
-        or any(d is not given for d in data)
-    ):
-        return
-    if np.ptp(given.probabilities) > 0:
-        return
-    for label, series in zip(model.noises.labels, given.values.T):
-        steps, centred = np.diff(series), series - series.mean()
-        # A sorted column is a list of quantiles, not a history.
-        if (steps >= 0).all() or (steps <= 0).all():
-            continue
-        lag = centred[1:] @ centred[:-1] / (centred @ centred)
-        if lag > _STRONG_CORRELATION:
-            warn(
-                "autocorrelated",
-                f"The samples of {label!r} are strongly autocorrelated (lag-1 correlation {lag:.2f}), but the "
-                "problem takes them as independent. Give socfw.Autoregression().fit(history) in their place "
-                "(--process ar), or make the last value a state as problems.ARPrice does; and judge methods in time "
-                "order with backtest.",
-            )
-            return

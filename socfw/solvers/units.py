@@ -12,6 +12,7 @@ from ..noise.distributions import Distribution
 from ..reductions.memory import MemoryModel
 from ..reductions.units import UnitModel, units_of
 from .base import Solution, Status
+from .reduction import Reduction, Task
 
 
 def unit_models(model: Model, beliefs: Sequence[Belief]) -> list[Model]:
@@ -116,6 +117,15 @@ class UnitsSolution(Solution):
         return super().summary() | {"units": len(self.units)}
 
 
-def arrays_of(unit: int, arrays: dict[str, Array]) -> dict[str, Array]:
-    prefix = f"unit_{unit}."
-    return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
+class Units(Reduction):
+    """Takes each unit as a problem of its own."""
+
+    def plainer(self, model: Model, beliefs: Sequence[Belief]) -> Sequence[Task]:
+        return [(unit, beliefs) for unit in unit_models(model, beliefs)]
+
+    def combined(self, model: Model, beliefs: Sequence[Belief], solutions: Sequence[Solution]) -> Solution:
+        return UnitsSolution(model, beliefs, solutions)
+
+    def arrays_of(self, index: int, arrays: dict[str, Array]) -> dict[str, Array]:
+        prefix = f"unit_{index}."
+        return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}

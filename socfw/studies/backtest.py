@@ -20,8 +20,8 @@ from ..processes.base import Process
 from ..processes.known import published_by
 from ..progress import working
 from ..solvers.base import Solver
+from ..solvers.cautions import warn_if_autocorrelated
 from ..solvers.grid.solver import require_absorption
-from ..solvers.solve import warn_if_autocorrelated
 from ..workers import parallel
 from .backtest_result import FORESIGHT, Backtest
 from .schedule import Schedule, possible_starts, thinned

@@ -16,7 +16,7 @@ from ..processes.forecast import Forecast
 from ..progress import working
 from ..reductions.join import at_step, with_data
 from ..solvers.base import Solver
-from ..solvers.solve import warn_if_autocorrelated
+from ..solvers.cautions import warn_if_autocorrelated
 from ..workers import parallel
 from .compare_result import Study
 from .replications import Replications

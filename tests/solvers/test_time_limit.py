@@ -8,8 +8,7 @@ from models import INFLOWS, PRICES, Storage, build
 
 import socfw
 from problems import Hydrothermal, Inventory
-from socfw import Control, SocfwError, SocfwWarning, State, math as m, timing
-from socfw.solvers import choice
+from socfw import SocfwError, SocfwWarning, State, math as m, timing
 
 TICK = 1e-3
 
@@ -80,21 +79,3 @@ def test_compiling_is_not_counted(monkeypatch):
         monkeypatch.setattr(timing.time, "monotonic", lambda: 120.0)
         monkeypatch.setattr(timing, "compiling_time", lambda: 18.0)
         assert timing.left() == 3
-
-
-def test_a_tiny_tree_is_tried_before_a_slow_grid(monkeypatch):
-    problem = build(
-        horizon=socfw.Finite(2),
-        discount=1,
-        noises=("demand",),
-        states={"stock": State(0, [50.5, 40.1], initial=0)},
-        controls={"make": Control(0, [60, 60], integer=True)},
-        transition=lambda s: {"stock": s.stock + np.array([1.3, 0.7]) * s.make - s.demand},
-        objective=lambda s: (1 + s.node) * m.sum(s.make),
-    )
-    monkeypatch.setattr(choice._GridWithRivals, "solve", None)
-    solution = socfw.solve(problem, socfw.PerNode([[3.0], [5.0, 9.0]]))
-    best = sum(
-        min(k + sum(max(np.ceil((3 + d) / size - k), 0) for d in (5, 9)) for k in range(5, 30)) for size in (1.3, 0.7)
-    )
-    assert isinstance(solution.solver, socfw.ExtensiveForm) and solution.objective == pytest.approx(best)
