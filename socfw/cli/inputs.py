@@ -9,6 +9,7 @@ import socfw
 from ..control.nodes import by_date, season_of
 from ..control.rows import dates_of
 from ..errors import SocfwError, warn
+from ..io.tables import events
 from ..noise.calendar import PERIODS, calendar_nodes, split_rows
 from ..noise.distributions import PerNode
 from ..processes.history import change_of_step
@@ -33,12 +34,18 @@ def _where(pairs: list[str] | None) -> dict[str, str] | None:
     return {name.strip(): value.strip() for name, _, value in (pair.partition("=") for pair in pairs or [])} or None
 
 
-def problem_and_history(args: Any) -> tuple[Any, Any]:
-    """The problem, with any --yearly-rate as its discount, and the rows of --data."""
+def problem_and_history(args: Any, in_order: bool = True) -> tuple[Any, Any]:
+    """The problem, with any --yearly-rate as its discount, and the rows of --data.
+
+    `in_order` says that the rows will be taken as stages, one after another, and not merely as samples.
+    """
     problem = specs.problem(args.problem, args.parameters)
     if args.data is None:
         raise SocfwError("This command needs a history. Give --data FILE.")
     frame = _history(args, problem, list(specs.known(args.known)))
+    is_log = frame.attrs.get("events") and not args.resample and events.share_days(frame.index)
+    if is_log and (in_order or period(problem.horizon) > 1):
+        raise SocfwError(f"A stage is one row, but {args.data} {events.ADVICE}")
     rows = dates_of(frame)
     args.reading["step"] = rows.clock.hours
     if args.yearly_rate is not None:
@@ -80,8 +87,15 @@ def _history(args: Any, problem: Any, known: list[str]) -> Any:
     """The columns of --data: those named as the noises are, or else one for each noise. It sets `args.reading`."""
     labels = socfw.Model(problem).noises.labels
     options: dict[str, Any] = {name: getattr(args, name) for name in READING} | {"where": _where(args.where)}
-    frame = socfw.read_samples(args.data, options.pop("column"), prefer=labels, known=known, **options)
+    frame = socfw.read_samples(
+        args.data, options.pop("column"), prefer=labels, known=known, stack=len(labels) == 1, **options
+    )
     args.reading = {name: value for name in READING if (value := getattr(args, name)) not in (None, [])}
+    if span := frame.attrs.get("stacked"):
+        say(f"Read the columns {span} as the periods of each day, in one series.", aside=True)
+    if frame.attrs.get("events") and args.resample:
+        # A later file may be too short to show that it is a log.
+        args.reading["resample"] = args.resample.replace(":sum", ":events")
     args.reading["headings"] = [str(name) for name in frame.columns]
     noises = [
         name for name in frame if name.casefold() not in set(map(str.casefold, known)) - set(map(str.casefold, labels))
@@ -121,7 +135,7 @@ def problem_and_data(args: Any, example: str = "example_data") -> tuple[Any, Any
         if data is None and socfw.Model(problem).noises.size and not getattr(args, "truth", None):
             raise SocfwError(f"{type(problem).__name__} has no data of its own. Give --data FILE.")
         return problem, data
-    problem, frame = problem_and_history(args)
+    problem, frame = problem_and_history(args, in_order=bool(args.process))
     model, data = socfw.Model(problem), frame
     specs.require_regression(args.known, [args.process])
     if args.process:

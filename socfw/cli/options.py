@@ -20,7 +20,7 @@ Set = Annotated[
     list[str] | None, Option("--set", metavar="NAME=VALUE", help="Set a parameter of the problem. Repeatable.")
 ]
 Data = Annotated[
-    str | None, Option(metavar="FILE", help="CSV, TSV, xlsx, xls or one number a line; - is standard input.")
+    str | None, Option(metavar="FILE", help="CSV, Excel, JSON, Parquet or a zip of one; - is standard input.")
 ]
 Column = Annotated[
     list[str] | None,
@@ -39,7 +39,10 @@ Separator = Annotated[str | None, Option(metavar="CHAR", help="The character bet
 Encoding = Annotated[
     str | None, Option(metavar="NAME", help="The text encoding, such as cp1251.", rich_help_panel=_FILE)
 ]
-Sheet = Annotated[str | None, Option(metavar="NAME", help="The worksheet of a workbook.", rich_help_panel=_FILE)]
+Sheet = Annotated[
+    str | None,
+    Option(metavar="NAME", help="The worksheet, the file in a zip, or the list in JSON.", rich_help_panel=_FILE),
+]
 By = Annotated[
     str | None,
     Option(metavar="SEASON", help="Give each node its month, hour, weekday or quarter.", rich_help_panel=_FILE),
@@ -57,7 +60,11 @@ Time = Annotated[
 ]
 Resample = Annotated[
     str | None,
-    Option(metavar="STEP", help="Average the rows by hour, day, week, month or quarter.", rich_help_panel=_FILE),
+    Option(
+        metavar="STEP",
+        help="Average the rows by hour, day, week, month or quarter. day:sum adds them up.",
+        rich_help_panel=_FILE,
+    ),
 ]
 Zone = Annotated[
     str | None, Option(metavar="NAME", help="The rows' time zone, such as Europe/Berlin.", rich_help_panel=_FILE)

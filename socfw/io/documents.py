@@ -28,7 +28,7 @@ def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return found
 
 
-def _nesting(text: str) -> int:
+def nesting(text: str) -> int:
     """How deep the JSON nests, found without parsing it, since the parser recurses."""
     outside = re.sub(r'"[^"]*"', "", re.sub(r"\\.", "", text))
     marks = np.frombuffer(re.sub(r"[^\[\]{}]+", "", outside).encode(), dtype=np.uint8)
@@ -53,7 +53,7 @@ def read_json(path: files.Source, form: str) -> tuple[Any, bytes]:
     """The document, gzipped or not, and the file's bytes."""
     name, content = files.title(path), files.read_bytes(path, SIZE_LIMIT)
     text = files.decode(files.unpacked(content, name, UNPACKED_LIMIT), name)
-    if _nesting(text) > NESTING_LIMIT:
+    if nesting(text) > NESTING_LIMIT:
         raise SocfwError(f"{name} is nested more than {NESTING_LIMIT} levels deep, which no {form} file is.")
     with reading(name, form):
         return json.loads(text, object_pairs_hook=_unique), content

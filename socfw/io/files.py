@@ -4,6 +4,7 @@ import codecs
 import gzip
 import io
 import os
+import re
 import sys
 import zlib
 from collections.abc import Callable
@@ -15,7 +16,8 @@ FilePath: TypeAlias = str | os.PathLike[str]
 Source: TypeAlias = FilePath | IO[Any]  # "-" is standard input
 Watch = Callable[[bytes], None]
 # The bytes with which each kind of file begins. An .xlsx is a zip; an .xls or an encrypted workbook is OLE.
-GZIP, ZIP, OLE = b"\x1f\x8b", b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+GZIP, ZIP, OLE, PARQUET = b"\x1f\x8b", b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1\x15"
+_JSON = re.compile(r"""\s*(\{\s*["}]|\[\s*([\[{\]]|(-?[\d.eE+-]+|null|"[^"]*")\s*,))""")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -89,8 +91,18 @@ def _unicode_encoding(content: bytes) -> str | None:
     return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
 
 
+def is_json(content: bytes) -> bool:
+    """By how it begins, which a title such as [Prices] does not share."""
+    head = content[:2000]
+    return bool(_JSON.match(head.decode(_unicode_encoding(head) or "utf-8", errors="replace").lstrip("\ufeff")))
+
+
 def decode(content: bytes, name: str, encoding: str | None = None) -> str:
-    """As told, else as UTF-16 or UTF-32 if it is, else as UTF-8, else as Windows-1252."""
+    return decoded(content, name, encoding)[0]
+
+
+def decoded(content: bytes, name: str, encoding: str | None) -> tuple[str, str]:
+    """The text and its encoding: as told, else as UTF-16 or UTF-32 if it is, else as UTF-8, else as Windows-1252."""
     # Not charset-normalizer: a table of numbers has too few letters to guess from. Of the 21 Windows-1252
     # files in benchmarks/readers.py it decodes 3 rightly (an accented header turns Arabic or Chinese), and 12
     # when it may choose among five encodings only. It then does better than this on cp1251 and Shift-JIS,
@@ -102,5 +114,5 @@ def decode(content: bytes, name: str, encoding: str | None = None) -> str:
     except (UnicodeError, LookupError) as error:
         if encoding:
             raise SocfwError(f"{name} cannot be read as {encoding}: {error}. Set encoding (--encoding).") from None
-        text = content.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
-    return text.replace("\ufeff", "")
+        text, encoding = content.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace"), "cp1252"
+    return text.replace("\ufeff", ""), encoding or "utf-8"

@@ -43,7 +43,10 @@ def calendar_nodes(history: Any, by: str) -> Array:
 
 
 def resampled(history: "pd.DataFrame", rule: str | None) -> "pd.DataFrame":
-    """The mean, or with ":sum" the sum, of each period that has rows. It is dated by the period's start."""
+    """The mean, or with ":sum" the sum, of each period that has rows. It is dated by the period's start.
+
+    With ":events" it is the sum of every period, since one with few rows or none lacks nothing.
+    """
     if rule is None:
         return history
     import pandas as pd
@@ -52,7 +55,7 @@ def resampled(history: "pd.DataFrame", rule: str | None) -> "pd.DataFrame":
     if not isinstance(history.index, pd.DatetimeIndex):
         raise SocfwError("Only rows with dates can be resampled, and no dates were found.")
     try:
-        if how not in ("", "mean", "sum"):
+        if how not in ("", "mean", "sum", "events"):
             raise ValueError
         period = pd.tseries.frequencies.to_offset(_LENGTHS.get(length.lower(), length))
         short = isinstance(period, pd.offsets.Tick) and pd.Timedelta(period).total_seconds() <= HOUR
@@ -64,6 +67,12 @@ def resampled(history: "pd.DataFrame", rule: str | None) -> "pd.DataFrame":
             f"resample cannot be {rule!r}. Give hour, day, week, month, quarter or a length such as 15min, and add "
             ":sum for amounts."
         ) from None
+    if how == "events":
+        if empty := int((counts == 0).sum()):
+            warn("no events", f"{empty:,} of the {len(counts):,} periods have no events, and count as 0.")
+        sums = pd.concat([part.sum() for part in periods])
+        sums.attrs = history.attrs
+        return sums
     usual = counts[counts > 0].median()
     if usual <= 1 and (counts == 0).mean() > _MOSTLY_EMPTY:
         raise SocfwError(f"The rows are further apart than {length!r}, so they cannot be resampled to it.")

@@ -1,13 +1,14 @@
 """Tells the columns that date or count a table's rows from those that hold samples."""
 
 import re
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ...errors import SocfwError, suggest, warn
-from . import dates, numbers
+from . import dates, numbers, periods
 from .limits import HEAD_ROWS
 from .table import Table, fold, words
 
@@ -17,6 +18,16 @@ _ZONED = re.compile(
 )
 _IDENTIFIES = re.compile(r"(\b(no|nr|code|number)|id)$")
 _COUNTING = re.compile(r"index|idx|id|no\.?|nr\.?|#|row|t|i|step|stage|week|quarter|minute|obs|unnamed: \d+")
+_PART_OF_HOUR = re.compile(r"interval|period|quarter( hour)?|qh?|viertelstunde|cuarto|kwartier")
+
+
+def _begins_with_date_parts(table: Table) -> bool:
+    """Whether the first three columns have no headings of their own, and hold a year, a month and a day."""
+    if len(table.names) < 4 or any(table.names[1:3]) or table.kinds[:3] != ["number"] * 3:
+        return False
+    head = table.body.iloc[:HEAD_ROWS]
+    spelt = head[0].str.strip() + " " + head[1].str.strip() + " " + head[2].str.strip()
+    return bool(spelt.str.fullmatch(r"(19|20)\d\d (0?[1-9]|1[0-2]) (0?[1-9]|[12]\d|3[01])").all())
 
 
 class Columns:
@@ -27,10 +38,11 @@ class Columns:
         parts: The columns that hold the "year", "month", "day", "hour" or "interval" alone.
         counters: Columns that number the rows.
         numeric_dates: By column, the dates that were written as numbers.
+        period: The column that counts the periods of each day, whatever its heading, and each row's period.
         values: The other columns of numbers.
     """
 
-    def __init__(self, table: Table, wanted: list[str]) -> None:
+    def __init__(self, table: Table, wanted: list[str], stacked: Sequence[int] = ()) -> None:
         self.table = table
         self.dated = [c for c, kind in enumerate(table.kinds) if kind == "date"]
         self.parts: dict[str, int] = {}
@@ -38,8 +50,11 @@ class Columns:
         self.numeric_dates: dict[int, np.ndarray] = {}
         self.values: list[int] = []
         numeric = [c for c, kind in enumerate(table.kinds) if kind == "number"]
+        unnamed = dict(enumerate(("year", "month", "day"))) if _begins_with_date_parts(table) else {}
         for c, name in enumerate(table.names):
-            part, kind = dates.part_named(name), table.kinds[c]
+            if c in stacked:
+                continue
+            part, kind = dates.part_named(name) or unnamed.get(c), table.kinds[c]
             # A header such as "Hours" may as well be over samples, unless it counts beside a date.
             if (
                 part in ("hour", "interval")
@@ -47,10 +62,37 @@ class Columns:
                 and (fold(name) in wanted or not self._counts(c))
             ):
                 part = None
+            if part == "day" and table.body[c].iloc[:HEAD_ROWS].str.fullmatch(r"\s*\d{8}\s*").all():
+                part = None  # a whole date, as 20240131
             if part and (kind == "number" or (kind == "text" and part == "month")):
                 self.parts[part] = c
             elif kind == "number" and not self._orders_rows(c, len(numeric) > 1, fold(name) in wanted):
                 self.values.append(c)
+        self.period = None if stacked else self._find_period(wanted)
+
+    def _find_period(self, wanted: list[str]) -> tuple[int, periods.Run] | None:
+        table = self.table
+        day = self.dated[:1] or [self.parts[part] for part in ("year", "month", "day") if part in self.parts]
+        if not (self.dated or len(day) == 3) or "time" in table.kinds:
+            return None
+        days = table.body.groupby(day).ngroup().to_numpy()
+        if days.max() >= len(days) / 2:
+            return None
+        free = [c for c, name in enumerate(table.names) if c not in day and fold(name) not in wanted]
+        if "hour" in self.parts and "interval" not in self.parts:
+            for c in (c for c in free if _PART_OF_HOUR.fullmatch(words(table.names[c])) and table.kinds[c] == "number"):
+                if table.body.groupby([*day, self.parts["hour"]])[c].nunique().median() in (2, 4, 12):
+                    self._take_as_interval(c)
+        named = [self.parts[part] for part in ("hour", "interval") if part in self.parts]
+        for c in [] if len(named) == 2 else named or free:
+            if run := periods.down_a_column(table.body[c], days):
+                self._take_as_interval(c)
+                return c, run
+        return None
+
+    def _take_as_interval(self, c: int) -> None:
+        self.parts["interval"] = c
+        self.values = [other for other in self.values if other != c]
 
     def _counts(self, c: int) -> bool:
         return bool(self.dated) and bool(

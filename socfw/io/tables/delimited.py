@@ -5,13 +5,18 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterable
+from itertools import takewhile
 
 import pandas as pd
 
 from ...errors import SocfwError
-from . import dates, limits, numbers
+from . import dates, limits, numbers, periods
 
 _ONE_COLUMN = "\x1f"  # stands for the separator of a file that has none
+_UNIT = re.compile(r"[(\[]|\w+/\w+$|\d+[sdn]$|yyyy-", re.IGNORECASE)
+_NUMBERED_ROW = re.compile(r"#[A-Z]{0,3}\d+[,;\t]")  # an order, as #1001
+# After a #: a spreadsheet's error, as #N/A or #DIV/0!, or more headings where # heads the first column.
+_NO_COMMENT = r"([A-Z]/[A-Z]|N[A-Z]|[A-Z/0]+[!?])\s*([,;\t]|$)|[,;\t]+[^,;\t\n]"
 _WRAPPED = re.compile(r'(?m)^"((?:[^"\n]|"")*+)"[,;\t]*$')
 
 
@@ -22,16 +27,20 @@ def read(text: str, name: str, separator: str | None, decimal: str | None) -> tu
         raise SocfwError(f"{name}, line {line}: a NUL character. Save it as CSV.")
     if declared := re.match(r'"?sep=(.)"?[^\w\n]*\n', text, re.IGNORECASE):
         separator, text = separator or declared[1], text[declared.end() - 1 :]
-    if "#" in text or "```" in text:
-        # A comment may hold anything; "#N/A" is a value, and "# Date,Price" is read as a header below.
-        text = re.sub(r"(?m)^(```.*|#(?![A-Z/0]+[!?]?\s*([,;\t]|$)|[,;\t]).*)$", _comment, text)
+    text, comments = _without_comments(text)
     if not text.strip():
         raise SocfwError(f"{name} is empty.")
     if separator is not None and len(separator) != 1:
         raise SocfwError(f"separator must be one character, not {separator!r}.")
     text = _unwrapped(text)
-    head = [line for line in text[:200_000].split("\n")[: limits.HEAD_ROWS + 1] if line.strip()]
-    separator = separator or _separator(head[: limits.HEAD_ROWS], name, decimal)
+    head = [line for line in text[:200_000].split("\n")[: len(comments) + limits.HEAD_ROWS + 1] if line.strip()]
+    # Only a header can say whether 3,82 is one number or two.
+    hint = [line for line in comments.values() if re.fullmatch(r"[\w ]{1,20}(,\w[\w ]{0,20})+", line)]
+    separator = separator or _separator(head[: limits.HEAD_ROWS], hint[-1:], name, decimal)
+    first_row = next((line for line in head if line.strip(",; \t")), None)
+    if first_row and comments and (k := _commented_header(comments, first_row, separator)) is not None:
+        *above, _, below = text.split("\n", k + 1)
+        text, head = "\n".join([*above, comments[k], below]), [comments[k], *head]
     return _split(text, head, separator, name), separator
 
 
@@ -52,11 +61,38 @@ def _unwrapped(text: str) -> str:
     return _WRAPPED.sub(lambda found: found[1].replace('""', '"'), text)
 
 
-def _comment(match: re.Match[str]) -> str:
-    """Nothing, unless the comment opens the file and reads as a header."""
-    words = match[0].lstrip("# ")
-    header = match.start() == 0 and re.fullmatch(r"[\w ]{1,20}([,;\t]\w[\w ]{0,20})+", words)
-    return words if header else ""
+def _without_comments(text: str) -> tuple[str, dict[int, str]]:
+    """The text with its comment lines blank; and the words of those above the first row, by line from 0."""
+    lines = text[:200_000].split("\n")
+    below = [line for line in lines[1:] if line.strip()]
+    if sum(bool(_NUMBERED_ROW.match(line)) for line in below) > len(below) / 2:
+        return text, {}
+    marks = "%|//|" if re.match(r"(%|//).*\n(%|//)", text) else ""
+    if not marks and "#" not in text and "```" not in text:
+        return text, {}
+    comment = re.compile(rf"(?m)^({marks}```|#(?!{_NO_COMMENT})).*$")
+    above = list(takewhile(lambda line: comment.match(line) or not line.strip(",; \t"), lines))
+    return comment.sub("", text), {k: line.lstrip("#%/ ") for k, line in enumerate(above)}
+
+
+def _commented_header(comments: dict[int, str], first_row: str, separator: str) -> int | None:
+    """The last comment that has a heading for each column, if the first row is no header itself."""
+    row = _fields([first_row.rstrip(separator)], separator)[0]
+    if not any(map(_is_value, row)) and not all(_UNIT.match(cell) for cell in row if cell):
+        return None
+    found = None
+    for k, comment in reversed(comments.items()):
+        names = _fields([comment.rstrip(separator)], separator)[0] if comment else []
+        worded = not any(map(_is_value, names)) or periods.runs(names)
+        # Short rows may leave out their last cells, but a sentence has more words than the table has columns.
+        wide = len(names) == len(row) or (len(names) > len(row) > 1 and separator != " " and ", " not in comment)
+        if wide and len(names) > 1 and worded and re.search(r"\w", comment) and not re.search(r": |=", comment):
+            found = k
+            if not any(map(_UNIT.match, names)):  # else the headings may be above these units
+                break
+        elif found is not None:
+            break
+    return found
 
 
 def _fields(lines: list[str], separator: str) -> list[list[str]]:
@@ -72,8 +108,8 @@ def _is_value(cell: str) -> bool:
     return bool(numbers.read(cell) or dates.read(cell))
 
 
-def _separator(lines: list[str], name: str, decimal: str | None) -> str:
-    """The character that parts most rows of values."""
+def _separator(lines: list[str], above: list[str], name: str, decimal: str | None) -> str:
+    """The character that parts most rows of values. `above` has any comment that may be their header."""
     # The first fifth may be titles.
     body = [line for line in lines[len(lines) // 5 :] if re.search(r"\d", line)] or lines
 
@@ -82,15 +118,23 @@ def _separator(lines: list[str], name: str, decimal: str | None) -> str:
 
     unquoted = [re.sub(r'"[^"]*"', "x", line) for line in body]  # as in "BZN|DE-LU"
     for separator in "\t;|":
-        if most(len(row) > 1 for row in _fields(unquoted, separator)):
+        if most(len(row) > 1 for row in _fields(unquoted, separator)) and not _in_a_field(separator, lines, body):
             return separator
     if most(numbers.read(numbers.tidy(line)) is not None for line in body):
-        return _comma_or_one_column(body, _header(lines), name, decimal)
+        return _comma_or_one_column(body, _header([*above, *lines]), name, decimal)
     if most(len(row) > 1 for row in _fields(body, ",")):
         return ","
     if most(len(row) > 1 and all(map(_is_value, row)) for row in _fields(body, " ")):
         return " "
     return _ONE_COLUMN
+
+
+def _in_a_field(separator: str, lines: list[str], body: list[str]) -> bool:
+    """Whether commas part the columns, and this character only stands in a name, as in BZN|DE-LU."""
+    rows = body[-20:]
+    ours, commas = (sum(_is_value(cell) for row in _fields(rows, mark) for cell in row) for mark in (separator, ","))
+    header_lacks_it = any(separator not in line and line.count(",") == rows[0].count(",") for line in lines)
+    return commas > ours and (header_lacks_it or not ours)
 
 
 def _header(lines: list[str]) -> list[str]:

@@ -5,7 +5,7 @@ import zipfile
 import numpy as np
 
 from ...errors import SocfwError
-from .. import files
+from .. import documents, files
 
 FILE_BYTES, WORKBOOK_BYTES = 2**31, 2**30  # unpacked
 LINE_BYTES = 2**20
@@ -15,9 +15,11 @@ COLUMNS, CELL_LENGTH, SHEET_ROWS = 16_384, 32_767, 1_048_576
 VALUE_LENGTH = 400
 # Short rows are padded to the longest. This many cells are allowed, and four more for each byte of the file.
 PADDED_CELLS = 20_000_000
+# Parquet and JSON can describe far more cells than they have bytes.
+NAMED_CELLS = 50_000_000
 # A table's layout is judged from this many rows at its top.
 HEAD_ROWS = 300
-_PACKED = (files.GZIP, files.ZIP, files.OLE)
+_PACKED = (files.GZIP, files.ZIP, files.OLE, files.PARQUET)
 
 
 class _Runs:
@@ -39,16 +41,22 @@ class _Runs:
 
 
 class LineWatch:
-    """Given each piece of a file as it is read, raises at the first line that is too long."""
+    """Given each piece of a file as it is read, raises at the first line that is too long.
+
+    JSON is often one line, so it has a limit on its size instead.
+    """
 
     def __init__(self, name: str) -> None:
         self.name, self.runs = name, _Runs(b"\n\r")
-        self.packed: bool | None = None
+        self.size, self.packed, self.json = 0, False, False
 
     def __call__(self, piece: bytes) -> None:
-        if self.packed is None:
-            self.packed = piece.startswith(_PACKED)
-        if not self.packed and self.runs.too_long(piece):
+        if not self.size:
+            self.packed, self.json = piece.startswith(_PACKED), files.is_json(piece)
+        self.size += len(piece)
+        if self.json and self.size > documents.SIZE_LIMIT:
+            raise files.too_large(self.name, documents.SIZE_LIMIT, "is JSON")
+        if not (self.packed or self.json) and self.runs.too_long(piece):
             raise SocfwError(
                 f"{self.name} has a line of over {LINE_BYTES // 2**20} MiB, the limit. Put each sample on a line "
                 "of its own."
@@ -74,6 +82,15 @@ def check_shape(name: str, rows: int, columns: int, size: int) -> None:
         raise SocfwError(
             f"{name} has a row of {columns:,} cells among {rows:,} rows that are nearly all far shorter, which is "
             "over the limit for empty cells. Remove the stray cells."
+        )
+
+
+def check_count(name: str, rows: int, columns: int) -> None:
+    check_shape(name, 0, columns, 0)
+    if rows * columns > NAMED_CELLS:
+        raise SocfwError(
+            f"{name} has {rows:,} rows of {columns:,} columns, over the limit of {NAMED_CELLS:,} cells. Save only the "
+            "rows and columns that you need."
         )
 
 

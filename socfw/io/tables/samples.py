@@ -11,11 +11,12 @@ from ...clock import HOUR, Zone, at_clock_change, zone_name, zone_named
 from ...errors import SocfwError, warn
 from ...noise.calendar import resampled
 from ..files import Source
-from . import cells
+from . import cells, events, layouts, series
 from .columns import Columns, year_by_month
-from .series import keep_where, refuse_if_long
+from .periods import Run
+from .stacking import stacked
 from .table import Table, fold
-from .times import read_times
+from .times import Times, read_times
 from .workbook import several_sheets
 
 _STAND_INS = [1.0 - 10**digits for digits in range(3, 9)]
@@ -36,8 +37,9 @@ def read_samples(
     resample: str | None = None,
     zone: str | None = None,
     known: Sequence[str] = (),
+    stack: bool = False,
 ) -> pd.DataFrame:
-    r"""Read samples from CSV, TSV, xlsx, xls, one number a line, or a gzip of these.
+    r"""Read samples from CSV, TSV, xlsx, xls, JSON, Parquet, one number a line, or a gzip or zip of these.
 
     The layout is detected. The keyword options settle what the file leaves ambiguous, and the error
     for such a file names the one that is needed.
@@ -50,15 +52,18 @@ def read_samples(
         dayfirst: Whether 01/02/2024 is the first of February.
         separator: The character between columns.
         encoding: The text encoding, for a file in neither Unicode nor Windows-1252.
-        sheet: The worksheet's name.
+        sheet: The worksheet's name; or which file of a zip, or which list of records in JSON.
         prefer: The columns to read if `columns` is not given and the file has them all.
         where: The series to take from a long table, as `{"Zone": "North"}`.
         time: The column that dates the rows, if there are several, such as UTC and local time.
         resample: Average the rows of each "hour", "day", "week", "month" or "quarter", or of a length such as
-            "15min". Add ":sum" for amounts, as "month:sum".
+            "15min". Add ":sum" for amounts, as "month:sum". In a log of events, which has no time step, a period
+            with no rows then sums to 0. ":events" says that the file is such a log.
         zone: The time zone to date the rows in, such as "Europe/Berlin". Times with an offset from UTC are
             converted to it, and others are taken to be in it already.
         known: Further columns to read, which are known in advance. Rows at the end that have only these are kept.
+        stack: Read a column for each period of the day, such as 24 hours, as one series named "value". A table
+            without such columns is read as usual, and so is a column that you name.
 
     Returns:
         One row a sample, oldest first, indexed by date if the file has dates. Rows with a missing
@@ -74,13 +79,14 @@ def read_samples(
     asked: list[Any] = []
     if columns is not None:
         asked = list(columns) if isinstance(columns, list | tuple) else [columns]
-    table = Table(
-        cells.load(path, encoding=encoding, separator=separator, decimal=decimal, sheet=sheet), asked, decimal
-    )
+    wanted = [fold(name) for name in asked]
+    loaded = cells.load(path, encoding=encoding, separator=separator, decimal=decimal, sheet=sheet, wanted=wanted)
+    layouts.refuse_record_types(loaded)
+    table = Table(loaded, asked, decimal)
+    layouts.refuse_second_table(table)
     if where:
-        keep_where(table, where)
-    named_in_header = any(fold(name) in map(fold, table.names) for name in asked)
-    if not named_in_header and (wide := year_by_month(table)):
+        series.keep_where(table, where)
+    if not set(wanted) & set(map(fold, table.names)) and (wide := year_by_month(table)):
         if asked not in ([], ["value"]):
             raise SocfwError(
                 f"{table.cells.name} is a year-by-month table, read as one column 'value'. Leave out the column."
@@ -89,7 +95,24 @@ def read_samples(
     if not asked and prefer and set(map(fold, prefer)) <= set(map(fold, table.names)):
         asked = list(prefer)
     known = [known] if isinstance(known, str) else list(known)
-    samples = _from_columns(table, asked, dayfirst, time, zone_named(zone), known)
+    # "value" is what a stacked series is called, and some such tables have a column of labels by that name.
+    stack = stack and (not asked or (asked == ["value"] and bool(table.runs)))
+    run = _periods_across(table) if stack else None
+    found = Columns(table, [fold(name) for name in [*asked, *known]], run.places if run else ())
+    times = read_times(found, dayfirst, time, zone_named(zone or loaded.zone))
+    if times.local is None:
+        layouts.check_rows_of_quantities(table, stack or len(asked) == 1)
+    # Rows at many times of day are no days, and their 24 columns are something else, such as sites.
+    if run and (times.local is None or pd.DatetimeIndex(times.local).hour.nunique() <= 2):
+        return resampled(_frame(table, _from_periods(found, run, times, known), known), resample)
+    if stack:
+        layouts.refuse_to_stack(table)
+    samples = _from_columns(found, asked, times, known, str(resample).strip().endswith(":events"))
+    # Samples on scattered days are a history like any other, unless they are summed.
+    if samples.events and resample is None and events.share_days(times.local):
+        warn("events", f"{table.cells.name} {events.ADVICE} As it is, each row is one sample.")
+    if samples.events and resample is not None:
+        resample = str(resample).replace(":sum", ":events")
     return resampled(_frame(table, samples, known), resample)
 
 
@@ -102,19 +125,37 @@ class _Samples(NamedTuple):
     key: np.ndarray | None  # sorts them oldest first
     dated_by: str | None = None
     zone: Zone = None
+    events: bool = False
+    stacked: str | None = None  # the first and the last of the columns that were made one series
 
 
 def _from_months(table: Table, years: np.ndarray, months: dict[int, int]) -> _Samples:
     values = np.column_stack([table.values(c) for c in months.values()]).ravel()
     since_1970 = 12 * (years[:, None] - 1970) + np.array(list(months)) - 1
     times = since_1970.ravel().astype("datetime64[M]").astype("datetime64[us]")
+    series.refuse_if_long(table, years, len(years) - len(np.unique(years)), list(months.values()))
     return _Samples({"value": values}, np.repeat(np.arange(len(table.body)), len(months)), times, times)
 
 
-def _from_columns(
-    table: Table, asked: list[Any], dayfirst: bool | None, time: str | int | None, zone: Zone, known: list[str]
-) -> _Samples:
-    found = Columns(table, [fold(name) for name in [*asked, *known]])
+def _periods_across(table: Table) -> Run | None:
+    runs = [run for run in table.runs if run.count]
+    if len(runs) > 1:
+        layouts.refuse_several_runs(table, runs)
+    return runs[0] if runs else None
+
+
+def _from_periods(found: Columns, run: Run, days: Times, known: list[str]) -> _Samples:
+    table = found.table
+    if days.local is not None:
+        series.refuse_if_long(table, days.local, len(days.local) - len(np.unique(days.local)), run.places)
+    values, rows, times = stacked(table, run, days.local, days.zone)
+    columns = {"value": values} | {table.label(c): table.values(c)[rows] for c in found.choose(known)}
+    span = f"{table.label(run.places[0])!r} to {table.label(run.places[-1])!r}"
+    return _Samples(columns, rows, times, times, days.column, days.zone, stacked=span)
+
+
+def _from_columns(found: Columns, asked: list[Any], times: Times, known: list[str], are_events: bool) -> _Samples:
+    table = found.table
     chosen = list(found.choose(asked) or found.values)
     chosen += [column for column in found.choose(known) if column not in chosen]
     if not chosen:
@@ -126,10 +167,11 @@ def _from_columns(
     values = {
         label if counts[label] == 1 else f"{label} ({c + 1})": table.values(c) for c, label in zip(chosen, labels)
     }
-    times = read_times(found, dayfirst, time, zone)
-    if times.local is not None and times.key is not None:
-        refuse_if_long(table, times.key, _repeats(times.local, times.key), chosen if asked else [])
-    return _Samples(values, np.arange(len(table.body)), *times)
+    if times.local is not None and times.key is not None and not are_events:
+        are_events = events.is_log(times.key) and not series.has_a_row_for_each(table, times.key)
+        if not are_events:
+            series.refuse_if_long(table, times.key, _repeats(times.local, times.key), chosen if asked else [])
+    return _Samples(values, np.arange(len(table.body)), *times, events=are_events)
 
 
 def _repeats(local: np.ndarray, key: np.ndarray) -> int:
@@ -147,18 +189,18 @@ def _repeats(local: np.ndarray, key: np.ndarray) -> int:
 def _oldest_first(samples: _Samples, table: Table) -> np.ndarray:
     order, key = np.arange(len(samples.rows)), samples.key
     repeats = 0 if key is None or samples.times is None else _repeats(samples.times, key)
-    if table.cells.sheets and (repeats or samples.times is None):
+    if table.cells.sheets and ((repeats and not samples.events) or samples.times is None):
         raise several_sheets(table.cells.name, list(table.cells.sheets.values()))
     if key is None:
         return order
     if key[0] > key[-1]:
         order = order[::-1]  # so that rows with the same time end up oldest first too
-    if repeats:
+    if repeats and not samples.events:
         warn(
             "repeated",
             f"{table.cells.name} has {repeats:,} row(s) with the date of another. All are kept, as one series.",
         )
-    elif samples.times is not None:
+    if not repeats and samples.times is not None:
         # The second run through a repeated hour belongs after all of the first.
         again = pd.Series(key[order]).duplicated().to_numpy()
         hour_ends = key[order].astype("datetime64[h]") + np.timedelta64(1, "h") - np.timedelta64(1, "us")
@@ -199,11 +241,16 @@ def _frame(table: Table, samples: _Samples, known: Sequence[str] = ()) -> pd.Dat
         else:
             warn("skipped", f"Skipped {count:,} rows with an empty or missing value in {names}, the first at {place}.")
     _warn_of_stand_ins(frame)
+    series.warn_if_mixed(table, next(iter(samples.values.values())), samples.rows)
     order = _oldest_first(samples, table)
     frame = frame.iloc[order[~missing[order]]]
     if not dated:
         frame = frame.reset_index(drop=True)
     frame.attrs["skipped"] = int(missing.sum())
+    if samples.events:
+        frame.attrs["events"] = True
+    if samples.stacked:
+        frame.attrs["stacked"] = samples.stacked
     if samples.dated_by:
         frame.attrs["time"] = samples.dated_by
     if dated and samples.zone is not None:

@@ -1,25 +1,31 @@
 """Long tables, which hold several series: one row for each time and zone, node or component."""
 
+import re
+import shlex
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ...errors import SocfwError, suggest
+from ...errors import SocfwError, suggest, warn
 from . import numbers
-from .table import Table, fold
+from .table import Table, fold, words
 
 _MOST_LISTED = 20
 _LONG = 0.2  # the share of rows with the time of another, above which a column is looked for that explains them
+_APART = 20  # groups of rows whose usual values differ by this factor, and never meet, may be different quantities
+_SAYS_WHAT = re.compile(r"\b(units?|uom|einheit|unidade?|unité|currency|variable|measure|metric|parameter|indicator)\b")
+_PRICE = re.compile(r"price|preis|precio|prix|pre[cç]o|prezzo|prijs|\bpris|\blmp\b")
+_VOLUME = re.compile(r"volum|quantit|menge|energ[iíy]|demand|\bload\b")
 
 
-def _values(table: Table, column: int) -> pd.Series:
+def labels(table: Table, column: int) -> pd.Series:
     cells = table.body[column]
     return cells.map({cell: numbers.tidy(cell) for cell in cells.unique()})
 
 
-def _listed(values: pd.Series) -> str:
+def listed(values: pd.Series) -> str:
     distinct = list(values.unique())
     more = f", and {len(distinct) - _MOST_LISTED:,} more" * (len(distinct) > _MOST_LISTED)
     return ", ".join(map(repr, distinct[:_MOST_LISTED])) + more
@@ -38,15 +44,57 @@ def keep_where(table: Table, where: Any) -> None:
         raise SocfwError(
             f"where must be a dict from a column to its value, such as {{'Zone': 'North'}}; got {where!r}."
         )
-    labels = [table.label(c) for c in range(len(table.names))]
+    names = [table.label(c) for c in range(len(table.names))]
     for name, wanted in where.items():
-        if fold(name) not in map(fold, labels):
-            raise SocfwError(f"{table.cells.name} has no column {name!r} to choose rows by. {suggest(name, labels)}")
-        values = _values(table, [fold(label) for label in labels].index(fold(name)))
+        if fold(name) not in map(fold, names):
+            raise SocfwError(f"{table.cells.name} has no column {name!r} to choose rows by. {suggest(name, names)}")
+        values = labels(table, [fold(label) for label in names].index(fold(name)))
         kept = values.isin([cell for cell in values.unique() if _same(cell, wanted)]).to_numpy()
         if not kept.any():
-            raise SocfwError(f"{table.cells.name} has no row where {name} is {wanted!r}. It has {_listed(values)}.")
+            raise SocfwError(f"{table.cells.name} has no row where {name} is {wanted!r}. It has {listed(values)}.")
         table.body = table.body[kept]
+
+
+def name_quantities(names: pd.Series) -> bool:
+    """Whether the labels of rows show different units, or a price and a volume."""
+    texts = [fold(name) for name in names.unique()]
+    units = {found[1] for text in texts if (found := re.search(r"[(\[]([^()\[\]]*)[)\]]$", text))}
+    prices = [bool(_PRICE.search(text)) for text in texts]
+    volumes = any(_VOLUME.search(text) and not price for text, price in zip(texts, prices))
+    return (len(units) > 1 and any("/" in unit for unit in units)) or (any(prices) and volumes)
+
+
+def warn_if_mixed(table: Table, values: np.ndarray, rows: np.ndarray) -> None:
+    """Rows of different quantities need not share their times, or have any. `rows` has each value's row."""
+    for column in (c for c, kind in enumerate(table.kinds) if kind == "text"):
+        names = labels(table, column).iloc[rows]
+        given = (names != "").to_numpy() & ~np.isnan(values)
+        if not 1 < names[given].nunique() <= _MOST_LISTED:
+            continue
+        sizes = pd.Series(np.abs(values[given])).groupby(names[given].to_numpy()).agg(["median", "min", "max", "size"])
+        low, high = (sizes.sort_values("median").iloc[k] for k in (0, -1))
+        apart = 0 < _APART * low["median"] <= high["median"] and low["max"] < high["min"] and sizes["size"].min() > 1
+        if apart or _SAYS_WHAT.search(words(table.names[column])) or name_quantities(names[given]):
+            warn(
+                "mixed",
+                f"The rows of {table.cells.name} may be different quantities, since {table.label(column)!r} is "
+                f"{listed(names[given])}. They are read as one series. {_choose_one(table, column, names[given])}",
+            )
+            return
+
+
+def _choose_one(table: Table, column: int, values: pd.Series) -> str:
+    name, first = table.label(column), values.iloc[0]
+    pair = f"{name}={first}"
+    quoted = shlex.quote(pair) if re.search(r'["$`\\!]', pair) else f'"{pair}"'
+    return f"Choose one series, as where={{{name!r}: {first!r}}} (--where {quoted})."
+
+
+def has_a_row_for_each(table: Table, times: np.ndarray) -> bool:
+    """Whether names tell apart all the rows that share a time, as in a table of several series and not in a log."""
+    texts = [c for c, kind in enumerate(table.kinds) if kind == "text" and table.body[c].nunique() <= len(times) / 2]
+    shared = pd.Series(times).duplicated().mean() >= _LONG
+    return shared and not table.body[texts].assign(time=times).duplicated().any()
 
 
 def refuse_if_long(table: Table, times: np.ndarray, repeats: int, chosen: list[int]) -> None:
@@ -56,7 +104,7 @@ def refuse_if_long(table: Table, times: np.ndarray, repeats: int, chosen: list[i
     found = []
     for column, kind in enumerate(table.kinds):
         if kind in ("text", "number") and column not in chosen:
-            values = _values(table, column)
+            values = labels(table, column)
             if kind == "number" and not values.str.fullmatch(r"\d+").all():
                 continue
             left = int(pd.DataFrame({"time": times, "value": values.to_numpy()}).duplicated().sum())
@@ -65,8 +113,8 @@ def refuse_if_long(table: Table, times: np.ndarray, repeats: int, chosen: list[i
                 found.append((kind != "text", values.nunique(), column, values))
     if found:
         *_, column, values = min(found, key=lambda entry: entry[:3])
-        name, first = table.label(column), values.iloc[0]
         raise SocfwError(
-            f"{table.cells.name} has several rows for each time, one for each {name}: {_listed(values)}. Choose one "
-            f'series, as where={{{name!r}: {first!r}}} (--where "{name}={first}").'
+            f"{table.cells.name} has several rows for each time, one for each {table.label(column)}: {listed(values)}. "
+            f"{_choose_one(table, column, values)} If the rows are events to add up, such as sales, set "
+            "resample='day:events' (--resample day:events)."
         )

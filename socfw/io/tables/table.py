@@ -10,14 +10,15 @@ import pandas as pd
 
 from ...errors import SocfwError, warn
 from ..files import Source
-from . import cells as cell_reader, dates, numbers
+from . import cells as cell_reader, dates, numbers, periods
 from .cells import Cells
 from .limits import HEAD_ROWS, VALUE_LENGTH
 
 # What another code page's currency sign turns into in Windows-1252: cp1251's euro, or bytes that have no character.
 _GARBLED = re.compile("[\u02c6\ufffd]")
-_WITH_UNIT = re.compile(r"\D{0,5}\d[\d., ]*[.,]\d+\D{1,9}|[^\w]{1,3}\d[\d., ]*")
+_WITH_UNIT = re.compile(r"\D{0,5}\d[\d., ]*[.,]\d+\D{1,9}|[^\w#]{1,3}\d[\d., ]*")
 _USGS_MISSING = ("Ice", "Eqp", "Ssn", "Dis", "Bkw", "Mnt", "Rat", "Dry", "Fld", "Pr", "***")  # why there is no value
+_FORMAT = re.compile(r"string|float\d*|double|int(eger|\d+)?|numeric|yyyy[-/.]mm.*|(dd|mm)[-/.](dd|mm)[-/.]yy.*", re.I)
 _SUMMARY = re.compile(
     r"(grand )?(total|sum|average|avg|mean|median|min|max|std|summe|média|media|moyenne)\b", re.IGNORECASE
 )
@@ -75,13 +76,26 @@ def _column_kinds(rows: list[list[str]]) -> list[str]:
 
 
 def _numbers_the_columns(row: list[str]) -> bool:
-    """A header such as "year, 1, 2, 3": a label, and a count."""
+    """A header such as "year, 1, 2, 3": a label, and a count. pandas heads a series with no name ",0"."""
+    if row == ["", "0"]:
+        return True
     counts = sorted(int(cell) for cell in row if cell.isascii() and cell.isdigit())
     return 3 <= len(counts) < len(row) and counts[0] <= 1 and counts == list(range(counts[0], counts[0] + len(counts)))
 
 
+def _heads_with_times(row: list[str], above: list[str]) -> bool:
+    """A label and then the hours of a day or some years, with no header above. Such numbers are not data."""
+    years = [int(cell) for cell in row if re.fullmatch(r"(19|20)\d\d", cell)]
+    counted = len(years) > 2 and set(np.diff(years)) in ({1}, {-1})
+    labelled = not numbers.read(row[0]) and kind_of(row[0]) != "date"
+    return labelled and sum(map(bool, above)) < sum(map(bool, row)) / 2 and (counted or bool(periods.runs(row)))
+
+
 class Table:
-    """`body` has the data rows, indexed by row number; `names` and `kinds` describe its columns."""
+    """`body` has the data rows, indexed by row number; `names` and `kinds` describe its columns.
+
+    `header` is the header's row number, if it has one, and `places` has each column's position in the file.
+    """
 
     def __init__(self, cells: Cells, wanted: list[str], decimal: str | None) -> None:
         if decimal not in (None, ".", ","):
@@ -90,14 +104,21 @@ class Table:
         frame = cells.frame
         filled = frame.to_numpy() != ""
         frame = frame.loc[filled.any(axis=1), filled.any(axis=0)]
+        self.places: list[int] = list(frame.columns)
         frame = frame.set_axis(range(frame.shape[1]), axis=1)
         if declaring := [row for row, *line in frame.iloc[1:HEAD_ROWS].itertuples() if _declares_types(line)]:
             frame = frame.drop(declaring)
             frame = frame.mask(frame.isin(_USGS_MISSING), "")
         head = [[numbers.tidy(cell) for cell in row] for row in frame.iloc[:HEAD_ROWS].to_numpy()]
         types = [[kind_of(cell) for cell in row] for row in head]
-        valued = [k for k, row in enumerate(types) if "number" in row]
+        valued = [k for k, row in enumerate(types) if "number" in row and (k or not cells.has_names)]
         if not valued:
+            if cells.separator and len(head) > 2 and all(re.search(r"\S\s+\S*\d", row[0]) for row in head[-2:]):
+                raise cells.origin.refusal(
+                    "holds no numbers between separators. Its columns seem to be lined up with spaces.",
+                    f"pd.read_fwf({cells.origin.handle}, comment='#', dtype=str, encoding_errors='replace')",
+                    "table",
+                )
             shown = [k for k, row in enumerate(types) if "text" in row][:2]
             hint = f" {cells.where(frame.index[shown[-1]])} reads {str(head[shown[-1]])[:200]}." if shown else ""
             raise SocfwError(f"{cells.name} holds no numbers.{hint} If the file has them, set encoding or separator.")
@@ -109,8 +130,9 @@ class Table:
                 self.kinds[c] = "number"
         if "number" not in self.kinds:
             self.kinds[types[valued[0]].index("number")] = "number"
-        first, header = self._find_start(head, types, [fold(name) for name in wanted])
+        first, header = (1, 0) if cells.has_names else self._find_start(head, types, [fold(name) for name in wanted])
         self.headed = header is not None
+        self.header = None if header is None else int(frame.index[header])
         self.names = head[header] if header is not None else [""] * len(self.kinds)
         if header and len(self.kinds) == 1 and fold(self.names[0]) not in map(fold, wanted):
             warn(
@@ -132,6 +154,8 @@ class Table:
             labelled = clash > 0 or types[k][0] == "missing"
             if labelled and _numbers_the_columns(head[k]) and ("number", "number") in row:
                 return False
+            if _heads_with_times(head[k], head[k - 1] if k else []):
+                return False
             if wholly:
                 return agree > 0 and not clash
             return ("date", "date") in row or (agree >= max(clash, 1) and not any(usual == "date" for _, usual in row))
@@ -143,11 +167,16 @@ class Table:
             first -= 1
         named = [k for k in range(first) if wanted and set(wanted) <= set(map(fold, head[k]))]
         header = named[-1] if named else first - 1
-        # A row of units has fewer entries than the header above it, or has them in brackets.
+        # A row of units has fewer entries than the header above it, or has them in brackets. Formats are alike.
         if not named and header > 0:
             entries = [cell for cell in head[header] if cell]
             bracketed = all(cell[0] in "([" for cell in entries)
-            if bracketed or len(entries) < sum(map(bool, head[header - 1])):
+            above = sum(map(bool, head[header - 1]))
+            if (
+                bracketed
+                or len(entries) < above
+                or (len(entries) == above > 1 and any(map(_FORMAT.fullmatch, entries)))
+            ):
                 header -= 1
         if len(typed) == len(self.kinds) == 1 and header >= 0:
             # With one column, only the look of the text tells a header from a bad value.
@@ -207,6 +236,11 @@ class Table:
                     "comma, put it in quotes, or save the file with semicolons."
                 )
 
+    @cached_property
+    def runs(self) -> list[periods.Run]:
+        """The columns of numbers whose headings count, as hours do."""
+        return periods.runs([name * (kind in ("number", "missing")) for name, kind in zip(self.names, self.kinds)])
+
     def where(self, position: int) -> str:
         return self.cells.where(int(self.body.index[position]))
 
@@ -262,11 +296,13 @@ class Table:
         proven = self._marks_of_all_columns
         if sum(map(bool, proven.values())) == 1:
             return max(proven, key=lambda mark: proven[mark])
-        # 1.234 is a decimal, unless the file looks continental or it stands among the likes of 987.
+        # 1.234 is a decimal, unless the file looks continental or it stands among the likes of 987. A program that
+        # writes times as 2024-03-01T18:00 does not group thousands, whatever its separator.
+        continental = self.cells.separator == ";" and not self.body.iloc[0].str.match(r"\s*\d{4}-\d\d-\d\dT").any()
         hundreds = any(found and found.point == found.comma and abs(found.point or 0) >= 100 for found in readings)
         if (
             all("," not in distinct[k] for k in unsure)
-            and self.cells.separator != ";"
+            and not continental
             and not (hundreds and self.cells.separator != ",")
         ):
             return "."

@@ -11,6 +11,7 @@ from ...errors import SocfwError, warn
 from . import dates, numbers
 from .columns import Columns
 from .limits import HEAD_ROWS, VALUE_LENGTH
+from .periods import Run
 from .table import Table, words
 
 _HOUR, _DAY = np.timedelta64(3600, "s"), np.timedelta64(86_400, "s")
@@ -131,6 +132,9 @@ def _time_of_day(found: Columns, days: np.ndarray, zone: Zone) -> np.ndarray:
     clocks = [c for c, kind in enumerate(table.kinds) if kind == "time"]
     if clocks:
         return _from_clock(table, next((c for c in clocks if not _says_end(table, c)), clocks[0]))
+    if found.period:
+        column, run = found.period
+        return since_midnight(run, days, zone or _zone_of_periods(table, column, run.count))
     since = np.zeros(len(days), dtype="timedelta64[us]")
     if "hour" in parts:
         hours = found.whole("hour")
@@ -149,16 +153,30 @@ def _time_of_day(found: Columns, days: np.ndarray, zone: Zone) -> np.ndarray:
             )
         if "hour" in parts:
             return since + (number - 1) * (_HOUR // count)
-        if zone is None and count == 48 and _BRITISH_PERIODS.fullmatch(words(table.names[parts["interval"]])):
-            zone = zone_named("Europe/London")
+        zone = zone or _zone_of_periods(table, parts["interval"], count)
         return since + _by_the_clock(number - 1, days, count // 24, zone) * (_DAY // count)
     return since
 
 
-def _by_the_clock(numbers_: np.ndarray, days: np.ndarray, in_an_hour: int, zone: Zone) -> np.ndarray:
+def _zone_of_periods(table: Table, column: int, count: int | None) -> Zone:
+    british = count == 48 and _BRITISH_PERIODS.fullmatch(words(table.names[column]))
+    return zone_named("Europe/London") if british else None
+
+
+def since_midnight(run: Run, days: np.ndarray, zone: Zone, ended: bool = False) -> np.ndarray:
+    """The time on the clock at which each period begins."""
+    assert run.count is not None
+    periods = run.periods if run.by_clock else _by_the_clock(run.periods, days, run.count // 24, zone, ended)
+    return periods * (_DAY // run.count)
+
+
+def _by_the_clock(
+    numbers_: np.ndarray, days: np.ndarray, in_an_hour: int, zone: Zone, ended: bool = False
+) -> np.ndarray:
     """Intervals that are counted from midnight, as the clock shows them on a day when it changes.
 
-    That is at 02:00 on a Sunday, unless the day's length is that of a change in the `zone`.
+    That is at 02:00 on a Sunday, unless the day's length is that of a change in the `zone`. The last day may be
+    short because it is not over, unless it is known to have `ended`.
     """
     _, day = np.unique(days, return_inverse=True)
     last = np.zeros(day.max() + 1, dtype=int)
@@ -166,7 +184,7 @@ def _by_the_clock(numbers_: np.ndarray, days: np.ndarray, in_an_hour: int, zone:
     months = days.astype("datetime64[M]").astype(int) % 12 + 1
     sunday = np.is_busday(days.astype("datetime64[D]"), weekmask="Sun")
     long = last[day] >= 24 * in_an_hour
-    short = sunday & (months == 3) & (last[day] == 23 * in_an_hour - 1) & (day < day.max())
+    short = sunday & (months == 3) & (last[day] == 23 * in_an_hour - 1) & ((day < day.max()) | ended)
     repeated = np.where(months == 11, 2, 3) * in_an_hour  # in America the clocks go back an hour earlier
     guessed = numbers_ + in_an_hour * (1 * (short & (numbers_ >= 2 * in_an_hour)) - (long & (numbers_ >= repeated)))
     if zone is None:

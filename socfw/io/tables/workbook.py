@@ -18,7 +18,7 @@ from .. import files
 from . import dates, limits, numbers
 
 
-def _text(value: Any) -> str:
+def as_text(value: Any) -> str:
     if isinstance(value, float):
         # An exponent keeps 1.234 from looking like a grouped thousand.
         return str(int(value)) if value.is_integer() else f"{value:.17e}"
@@ -33,7 +33,7 @@ def _sheet_rows(page: Any, name: str, size: int) -> list[list[str]]:
     for row in page.iter_rows(values_only=True):
         if len(rows) == limits.SHEET_ROWS:
             raise SocfwError(f"{name} has a sheet of over {limits.SHEET_ROWS:,} rows, the limit. Save it as CSV.")
-        cells = [_text(value) for value in row]
+        cells = [as_text(value) for value in row]
         while cells and not cells[-1]:
             cells.pop()  # formatting alone can stretch a row to the sheet's edge
         rows.append(cells)
@@ -66,7 +66,7 @@ def _sheets(content: bytes, name: str, sheet: str | None) -> dict[str, list[list
     except SocfwError:
         raise
     except Exception as error:
-        raise SocfwError(f"{name} is not a readable .xlsx workbook ({type(error).__name__}: {error}).") from None
+        raise SocfwError(f"{name} is not a readable .xlsx workbook or zip ({type(error).__name__}: {error}).") from None
     return tables
 
 
@@ -77,10 +77,10 @@ def _old_sheets(content: bytes, name: str, sheet: str | None) -> dict[str, list[
     def text(cell: Any) -> str:
         if cell.ctype == xlrd.XL_CELL_DATE:
             when = xlrd.xldate_as_datetime(cell.value, book.datemode)
-            return _text(when.time() if cell.value < 1 else when)
+            return as_text(when.time() if cell.value < 1 else when)
         if cell.ctype == xlrd.XL_CELL_BOOLEAN:
             return str(bool(cell.value))
-        return xlrd.error_text_from_code[cell.value] if cell.ctype == xlrd.XL_CELL_ERROR else _text(cell.value)
+        return xlrd.error_text_from_code[cell.value] if cell.ctype == xlrd.XL_CELL_ERROR else as_text(cell.value)
 
     try:
         book = xlrd.open_workbook(file_contents=content, logfile=io.StringIO(), ragged_rows=True)
@@ -117,7 +117,7 @@ def _header(rows: list[list[str]]) -> tuple[int, list[str]]:
 def read(content: bytes, name: str, sheet: str | None) -> tuple[pd.DataFrame, dict[int, str]]:
     """The cells of `sheet`, or of the sheets with a table of numbers, indexed by row number from 1.
 
-    Sheets with one header, as one a month, are joined. The second result is then as for `Cells.sheets`.
+    Sheets with one header, as one a month, are joined. The second result is as for `Cells.sheets`.
     """
     tables = (_old_sheets if content.startswith(files.OLE) else _sheets)(content, name, sheet)
     counts = {title: _rows_with_numbers(rows) for title, rows in tables.items()}
@@ -137,4 +137,4 @@ def read(content: bytes, name: str, sheet: str | None) -> tuple[pd.DataFrame, di
         rows += [[]] * skipped + tables[title][skipped:]
     width = max(map(len, rows))
     frame = pd.DataFrame([row + [""] * (width - len(row)) for row in rows], dtype=object)
-    return frame.set_axis(range(1, len(frame) + 1)), sheets if len(sheets) > 1 else {}
+    return frame.set_axis(range(1, len(frame) + 1)), sheets
