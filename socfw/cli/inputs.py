@@ -43,8 +43,7 @@ def problem_and_history(args: Any, in_order: bool = True) -> tuple[Any, Any]:
     if args.data is None:
         raise SocfwError("This command needs a history. Give --data FILE.")
     frame = _history(args, problem, list(specs.known(args.known)))
-    is_log = frame.attrs.get("events") and not args.resample and events.share_days(frame.index)
-    if is_log and (in_order or period(problem.horizon) > 1):
+    if frame.attrs.get("events") and not args.resample and (in_order or period(problem.horizon) > 1):
         raise SocfwError(f"A stage is one row, but {args.data} {events.ADVICE}")
     rows = dates_of(frame)
     args.reading["step"] = rows.clock.hours

@@ -170,6 +170,7 @@ COMMENTED = {
     "a rule under it": "# Gauge 12\n# Date, Flow (m3/s), Code\n#-----\n\n" + ROWS,
     "units under it": "#Date,Flow (m3/s),Code\n#[day],[m3/s],[-]\n" + ROWS,
     "a header of its own": "# one,two,three\n" * 400 + "Date,Flow (m3/s),Code\n" + ROWS + "# end\n",
+    "under a title": "#rows,3\nRiver report,,\n#Date,Flow (m3/s),Code\n,-,-\n" + ROWS,
     "per cent": "% Gauge 12\n% made up, 2024\n% Date,Flow (m3/s),Code\n" + ROWS,
     "formats": "Date,Flow (m3/s),Code\nyyyy-mm-dd,float,int\n" + ROWS,
     "widths": "#Date,Flow (m3/s),Code\n20d,14n,10s\n" + ROWS,
@@ -216,7 +217,30 @@ def test_a_log_of_events_is_summed_by_day(form):
 
 def test_a_log_that_is_not_summed_says_how():
     with pytest.warns(SocfwWarning, match="no time step.*--resample day:sum"):
-        assert len(read(sales().to_csv(index=False))) == 120
+        assert len(read(sales().drop_duplicates("Time")[:100].to_csv(index=False))) == 100
+
+
+def test_receipts_of_several_lines_and_a_log_of_few_sales():
+    lines = sales(30).drop_duplicates("Time").merge(pd.Series(["Tea", "Jam", "Egg"], name="Also"), how="cross")
+    lines = lines.sample(frac=0.7, random_state=0).sort_values("Time")
+    few = pd.DataFrame(
+        {"Time": pd.Timestamp("2024-06-03") + pd.to_timedelta([0, 0, 1, 3, 3, 4, 4, 5], "D"), "Quantity": range(8)}
+    )
+    for log in (lines, few):
+        expected = log.groupby(log.Time.dt.normalize()).Quantity.sum().asfreq("D", fill_value=0)
+        with pytest.warns(SocfwWarning, match="no events"):
+            assert same(read(log.to_csv(index=False), resample="day:sum"), expected)
+
+
+def test_dates_that_are_easy_to_miss():
+    expected = series()
+    table = across(expected, range(1, 25))
+    assert same(read(table.to_csv(header=False), stack=True), expected)
+    table.index = pd.MultiIndex.from_product([["A1"], [20240613, 20240614, 20240615]], names=["Meter", "Read"])
+    assert same(read(table.to_csv(), stack=True), expected)
+    rows = "".join(f"{time:%Y %m %d %H}  {value}\n" for time, value in expected[::-1].items())
+    assert same(read("#YY  MM DD hh WSPD\n#yr  mo dy hr m/s\n" + rows), expected)
+    assert same(read("As of,Time,Price\n" + "".join(f"2024-07-01,{t},{v}\n" for t, v in expected.items())), expected)
 
 
 @pytest.mark.parametrize("hours", [range(24), range(9, 17)])

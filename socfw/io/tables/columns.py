@@ -22,8 +22,12 @@ _PART_OF_HOUR = re.compile(r"interval|period|quarter( hour)?|qh?|viertelstunde|c
 
 
 def _begins_with_date_parts(table: Table) -> bool:
-    """Whether the first three columns have no headings of their own, and hold a year, a month and a day."""
-    if len(table.names) < 4 or any(table.names[1:3]) or table.kinds[:3] != ["number"] * 3:
+    """Whether the first three columns hold a year, a month and a day, under no headings or under YY, MM and DD."""
+    if (
+        len(table.names) < 4
+        or [*map(fold, table.names[1:3])] not in (["", ""], ["mm", "dd"])
+        or table.kinds[:3] != ["number"] * 3
+    ):
         return False
     head = table.body.iloc[:HEAD_ROWS]
     spelt = head[0].str.strip() + " " + head[1].str.strip() + " " + head[2].str.strip()
@@ -62,8 +66,8 @@ class Columns:
                 and (fold(name) in wanted or not self._counts(c))
             ):
                 part = None
-            if part == "day" and table.body[c].iloc[:HEAD_ROWS].str.fullmatch(r"\s*\d{8}\s*").all():
-                part = None  # a whole date, as 20240131
+            if part == "day" and self._spells_days(c):
+                part = None
             if part and (kind == "number" or (kind == "text" and part == "month")):
                 self.parts[part] = c
             elif kind == "number" and not self._orders_rows(c, len(numeric) > 1, fold(name) in wanted):
@@ -94,6 +98,10 @@ class Columns:
         self.parts["interval"] = c
         self.values = [other for other in self.values if other != c]
 
+    def _spells_days(self, c: int) -> bool:
+        """As 20240131."""
+        return bool(self.table.body[c].iloc[:HEAD_ROWS].str.fullmatch(r"\s*(19|20)\d\d[01]\d[0-3]\d\s*").all())
+
     def _counts(self, c: int) -> bool:
         return bool(self.dated) and bool(
             self.table.body[c].iloc[:HEAD_ROWS].map(numbers.tidy).str.fullmatch(r"\d{1,3}[Xx*]?").all()
@@ -110,7 +118,7 @@ class Columns:
         if others and not wanted and _IDENTIFIES.search(name) and table.body[c].nunique() == 1:
             self.counters.append(c)
             return True
-        if not (named or counting or c == 0):
+        if not (named or counting or c == 0 or (not wanted and self._spells_days(c))):
             return False
         try:
             values = table.values(c)

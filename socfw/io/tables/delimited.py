@@ -5,7 +5,6 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterable
-from itertools import takewhile
 
 import pandas as pd
 
@@ -33,12 +32,13 @@ def read(text: str, name: str, separator: str | None, decimal: str | None) -> tu
     if separator is not None and len(separator) != 1:
         raise SocfwError(f"separator must be one character, not {separator!r}.")
     text = _unwrapped(text)
-    head = [line for line in text[:200_000].split("\n")[: len(comments) + limits.HEAD_ROWS + 1] if line.strip()]
+    lines = text[:200_000].split("\n")[: len(comments) + limits.HEAD_ROWS + 1]
+    head = [line for line in lines if line.strip()]
     # Only a header can say whether 3,82 is one number or two.
-    hint = [line for line in comments.values() if re.fullmatch(r"[\w ]{1,20}(,\w[\w ]{0,20})+", line)]
+    top = lines.index(head[0]) if head else 0
+    hint = [line for k, line in comments.items() if k < top and re.fullmatch(r"[\w ]{1,20}(,\w[\w ]{0,20})+", line)]
     separator = separator or _separator(head[: limits.HEAD_ROWS], hint[-1:], name, decimal)
-    first_row = next((line for line in head if line.strip(",; \t")), None)
-    if first_row and comments and (k := _commented_header(comments, first_row, separator)) is not None:
+    if comments and (k := _commented_header(comments, lines, separator)) is not None:
         *above, _, below = text.split("\n", k + 1)
         text, head = "\n".join([*above, comments[k], below]), [comments[k], *head]
     return _split(text, head, separator, name), separator
@@ -62,7 +62,7 @@ def _unwrapped(text: str) -> str:
 
 
 def _without_comments(text: str) -> tuple[str, dict[int, str]]:
-    """The text with its comment lines blank; and the words of those above the first row, by line from 0."""
+    """The text with its comment lines blank; and the words of those near the top, by line from 0."""
     lines = text[:200_000].split("\n")
     below = [line for line in lines[1:] if line.strip()]
     if sum(bool(_NUMBERED_ROW.match(line)) for line in below) > len(below) / 2:
@@ -71,22 +71,28 @@ def _without_comments(text: str) -> tuple[str, dict[int, str]]:
     if not marks and "#" not in text and "```" not in text:
         return text, {}
     comment = re.compile(rf"(?m)^({marks}```|#(?!{_NO_COMMENT})).*$")
-    above = list(takewhile(lambda line: comment.match(line) or not line.strip(",; \t"), lines))
-    return comment.sub("", text), {k: line.lstrip("#%/ ") for k, line in enumerate(above)}
+    return comment.sub("", text), {k: line.lstrip("#%/ ") for k, line in enumerate(lines) if comment.match(line)}
 
 
-def _commented_header(comments: dict[int, str], first_row: str, separator: str) -> int | None:
-    """The last comment that has a heading for each column, if the first row is no header itself."""
-    row = _fields([first_row.rstrip(separator)], separator)[0]
-    if not any(map(_is_value, row)) and not all(_UNIT.match(cell) for cell in row if cell):
+def _commented_header(comments: dict[int, str], lines: list[str], separator: str) -> int | None:
+    """The line of the last comment above the data that has a heading for each column, unless a header follows it."""
+    rows = {k: _fields([line.rstrip(separator)], separator)[0] for k, line in enumerate(lines) if line.strip(",; \t")}
+    valued = [k for k, row in rows.items() if any(map(_is_value, row))]
+    width = max((len(rows[k]) for k in valued), default=0)
+    first = next((k for k in valued if 2 * len(rows[k]) > width), 0)
+    if width < 2 or periods.runs(rows.get(first, [])):
         return None
     found = None
-    for k, comment in reversed(comments.items()):
-        names = _fields([comment.rstrip(separator)], separator)[0] if comment else []
+    for k in reversed(range(first)):
+        if k in rows and all(rows[k]) and not any(map(_UNIT.match, rows[k])):
+            break
+        if not re.search(r"\w", comment := comments.get(k, "")):
+            continue
+        names = _fields([comment.rstrip(separator)], separator)[0]
         worded = not any(map(_is_value, names)) or periods.runs(names)
-        # Short rows may leave out their last cells, but a sentence has more words than the table has columns.
-        wide = len(names) == len(row) or (len(names) > len(row) > 1 and separator != " " and ", " not in comment)
-        if wide and len(names) > 1 and worded and re.search(r"\w", comment) and not re.search(r": |=", comment):
+        # Rows may leave out their last cells, but a sentence with more words than there are columns is no header.
+        wide = len(names) == width or (len(names) > width and separator != " " and ", " not in comment)
+        if wide and worded and not re.search(r": |=", comment):
             found = k
             if not any(map(_UNIT.match, names)):  # else the headings may be above these units
                 break

@@ -18,11 +18,16 @@ def share_days(times: Any) -> bool:
     return 2 * pd.DatetimeIndex(times).normalize().nunique() <= len(times)
 
 
-def is_log(times: np.ndarray) -> bool:
-    """Whether rows at these times have no time step."""
+def is_log(times: np.ndarray, named: bool) -> bool:
+    """Whether the rows are events. `named` says that names tell apart those of one time, as in a table of series."""
     distinct, counts = np.unique(times, return_counts=True)
-    if counts.max() > 2 and np.bincount(counts).max() < _EVEN * len(counts):
-        return True
+    # Where two downloads overlap, one stretch of times has two rows each. In a log the number keeps changing.
+    changing = counts.max() > 2 or np.count_nonzero(np.diff(counts)) > max(2, len(counts) / 4)
+    uneven = bool(changing and np.bincount(counts).max() < _EVEN * len(counts))
+    return (uneven and _lack_a_step(distinct)) if named else (uneven or _lack_a_step(distinct))
+
+
+def _lack_a_step(distinct: np.ndarray) -> bool:
     if len(distinct) < 4:
         return False
     steps = np.diff(distinct) / np.timedelta64(1, "D")

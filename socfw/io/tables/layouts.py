@@ -4,6 +4,7 @@ import re
 from typing import NoReturn
 
 import numpy as np
+import pandas as pd
 
 from ...errors import SocfwError, warn
 from . import dates, numbers, periods, series
@@ -20,7 +21,7 @@ def refuse_record_types(cells: Cells) -> None:
     """Meter and market files in which each row begins with a code that says what its other cells mean."""
     if cells.has_names or cells.frame.empty:
         return
-    head = [[numbers.tidy(cell) for cell in row] for row in cells.frame.iloc[:HEAD_ROWS].to_numpy()]
+    head = [[numbers.tidy(cell).removesuffix(".0") for cell in row] for row in cells.frame.iloc[:HEAD_ROWS].to_numpy()]
     rows = [row for row in head if sum(map(bool, row)) > 1]
     widths: dict[str, int] = {}
     for row in rows[1:]:
@@ -29,7 +30,7 @@ def refuse_record_types(cells: Cells) -> None:
     cause = f"has rows of several record types, told apart by the code that begins each: {', '.join(codes)}."
     options = f"header=None, names=range({cells.frame.shape[1]})" if cells.separator else "header=None, dtype=str"
     channel = next((row for row in rows if row[0] == "200" and row[8:9] in (["5"], ["15"], ["30"])), None)
-    if channel and "300" in codes:
+    if channel and (cells.frame[0].iloc[:HEAD_ROWS] == "300").any():
         count = 1440 // int(channel[8])
         raise cells.refusal(
             f"{cause} It is a NEM12 meter file, in which each 300 row is a day of the channel in the 200 row above. "
@@ -73,7 +74,8 @@ def _columns(table: Table, columns: list[int]) -> str:
 def _refusal(table: Table, cause: str, tidied: str, last: int | None = None) -> SocfwError:
     """pandas reads from the header to the row `last`, and calls the methods `tidied` on that."""
     header, last = table.header or 1, last or int(table.body.index[-1])
-    options = f"skiprows={header - 1}, nrows={last - header}" + ", skip_blank_lines=False" * bool(table.cells.separator)
+    options = f"skiprows={header - 1}, " * (header > 1) + f"nrows={last - header}"
+    options += ", skip_blank_lines=False" * bool(table.cells.separator)
     return table.cells.refusal(cause, f"table.dropna(how='all'){tidied}", options)
 
 
@@ -141,6 +143,12 @@ def check_rows_of_quantities(table: Table, one_series: bool) -> None:
         headings = f"t.iloc[:, {_columns(table, texts)}].fillna('').agg(' '.join, axis=1)"
         turned = f"t.iloc[:, {_columns(table, across)}].set_axis({headings}).T"
         raise _refusal(table, cause, f".pipe(lambda t: {turned}).reset_index(names={name!r})")
+    if one_series and table.runs and not texts and len(table.body) > 1:
+        sizes = pd.DataFrame({c: table.values(c) for c in across}).abs().median(axis=1)
+        if 0 < series.APART * sizes.min() <= sizes.max():
+            warn(
+                "mixed", f"The rows of {table.cells.name} differ so much in size that they may be different quantities."
+            )
 
 
 def refuse_to_stack(table: Table) -> None:

@@ -24,13 +24,13 @@ _WHOLE_DAY = re.compile(r"1 day, 0:00:00|1(899-12-31|900-01-01)t00:00:00")
 class Run(NamedTuple):
     """Labels that count evenly: their `places` among all labels, and each one's period, from 0.
 
-    `count` is the periods in a day, or None if they make no day. With `by_clock` they are times of day, and otherwise
-    they are counted from midnight, which differs on a day when the clocks change.
+    `in_a_day` counts a day's periods, or is None if they make no day. With `by_clock` they are times of day.
+    Otherwise they are counted from midnight, which differs on a day when the clocks change.
     """
 
     places: list[int]
     periods: np.ndarray
-    count: int | None
+    in_a_day: int | None
     by_clock: bool
 
 
@@ -38,7 +38,7 @@ def _parsed(label: str) -> tuple[tuple[str, str], int] | None:
     """The label's form and its words, which the others of its run share; and its number, or its time in minutes."""
     if len(label) > _LONGEST_LABEL:
         return None
-    text = _AGAIN.sub("", _WHOLE_DAY.sub("24:00", label.casefold()))
+    text = _AGAIN.sub("", _WHOLE_DAY.sub("24:00", label.casefold().removesuffix(".0")))
     letters = re.sub(r"[\W\d_]|(?<![a-z])[ap]\.?m\b", "", text)
     if quarter := _QUARTER.search(text):
         return ("number", letters), 4 * int(quarter[1]) + int(quarter[2]) - 4
@@ -93,11 +93,11 @@ def down_a_column(cells: pd.Series, days: np.ndarray) -> Run | None:
         return None
     codes, labels = pd.factorize(np.array([numbers.tidy(label) for label in labels], dtype=object)[codes])
     run = next(iter(runs(labels, in_order=False)), None)
-    if run is None or run.count is None or len(run.places) < len(labels):
+    if run is None or run.in_a_day is None or len(run.places) < len(labels):
         return None
     rows = pd.DataFrame({"day": days, "period": run.periods[codes]}).value_counts()
-    in_a_day = rows.groupby("day").size()
+    each_day = rows.groupby("day").size()
     # A few days may be long or short, but a number that is 25 on every day counts something else.
-    if in_a_day.max() < run.count or (len(in_a_day) > 1 and in_a_day.min() > run.count):
+    if each_day.max() < run.in_a_day or (len(each_day) > 1 and each_day.min() > run.in_a_day):
         return None
     return run._replace(periods=run.periods[codes]) if rows.value_counts().max() >= _SAME_NUMBER * len(rows) else None

@@ -17,7 +17,8 @@ Row = dict[str, Any]
 Path = tuple[str, ...]
 _PEEK = 20  # so many values tell what a column holds
 _SHORTEST_DAY = 23  # hours
-_UNIX_SECONDS, _UNIX_MILLISECONDS = (1e9, 2.2e9), (1e10, 1e13)  # the sizes at which a count may be a time
+# A count may be a time in seconds from 2001 to 2039, or in milliseconds once it is too large for seconds.
+_UNIX_SECONDS, _UNIX_MILLISECONDS = (1e9, 2.2e9), 1e10
 
 
 def _parsed(text: str, name: str) -> list[Any]:
@@ -118,7 +119,8 @@ def _with_times(column: pd.Series, first: bool) -> pd.Series:
     size, named = counts.abs().max(), column.name in ("date", "index")
     if not (named or counts.is_monotonic_increasing or counts.is_monotonic_decreasing):
         return column
-    if _UNIX_MILLISECONDS[0] < size and not (counts % 1000).any() and (first or named):
+    recent = 1000 * _UNIX_SECONDS[0] < counts.min() and size < 1000 * _UNIX_SECONDS[1]
+    if _UNIX_MILLISECONDS < size and (recent or not (counts % 1000).any()) and (first or named):
         return pd.to_datetime(counts, unit="ms", utc=True)
     if _UNIX_SECONDS[0] < counts.min() and size < _UNIX_SECONDS[1] and first and not (counts % 60).any():
         return pd.to_datetime(counts, unit="s", utc=True)
@@ -162,7 +164,9 @@ def _choose(tables: dict[Path, pd.DataFrame], name: str, sheet: str | None, want
     highest = max(promise.values(), default=None)
     best = [path for path, score in promise.items() if score == highest]
     # Records that hold long lists of records, as stations hold readings, are not the samples.
-    holders = {path[:k] for path in best for k in range(len(path)) if len(tables[path]) >= 2 * len(tables.get(path[:k], ()))}
+    holders = {
+        path[:k] for path in best for k in range(len(path)) if len(tables[path]) >= 2 * len(tables.get(path[:k], ()))
+    }
     best = [path for path in best if path not in holders]
     if len(best) > 1:
         listed = [title for title, path in titles.items() if path in best][:_PEEK]

@@ -13,7 +13,7 @@ from ...noise.calendar import resampled
 from ..files import Source
 from . import cells, events, layouts, series
 from .columns import Columns, year_by_month
-from .periods import Run
+from .periods import COUNTS, Run
 from .stacking import stacked
 from .table import Table, fold
 from .times import Times, read_times
@@ -107,13 +107,20 @@ def read_samples(
         return resampled(_frame(table, _from_periods(found, run, times, known), known), resample)
     if stack:
         layouts.refuse_to_stack(table)
-    samples = _from_columns(found, asked, times, known, str(resample).strip().endswith(":events"))
+    length, _, how = str(resample).strip().partition(":")
+    is_log = how == "events" or (
+        times.key is not None
+        and times.local is not None
+        and events.is_log(times.key, series.has_a_row_for_each(table, times.key))
+    )
+    summed = is_log and how in ("sum", "events")
+    frame = _frame(table, _from_columns(found, asked, times, known, summed), known)
     # Samples on scattered days are a history like any other, unless they are summed.
-    if samples.events and resample is None and events.share_days(times.local):
-        warn("events", f"{table.cells.name} {events.ADVICE} As it is, each row is one sample.")
-    if samples.events and resample is not None:
-        resample = str(resample).replace(":sum", ":events")
-    return resampled(_frame(table, samples, known), resample)
+    if summed or (is_log and resample is None and events.share_days(frame.index)):
+        frame.attrs["events"] = True
+        if not summed:
+            warn("events", f"{table.cells.name} {events.ADVICE} As it is, each row is one sample.")
+    return resampled(frame, f"{length}:events" if summed else resample)
 
 
 class _Samples(NamedTuple):
@@ -125,7 +132,7 @@ class _Samples(NamedTuple):
     key: np.ndarray | None  # sorts them oldest first
     dated_by: str | None = None
     zone: Zone = None
-    events: bool = False
+    summed: bool = False  # they are events to add up, so they may share a time
     stacked: str | None = None  # the first and the last of the columns that were made one series
 
 
@@ -138,7 +145,10 @@ def _from_months(table: Table, years: np.ndarray, months: dict[int, int]) -> _Sa
 
 
 def _periods_across(table: Table) -> Run | None:
-    runs = [run for run in table.runs if run.count]
+    numeric = [c for c, kind in enumerate(table.kinds) if kind == "number"]
+    if not table.headed and "date" in table.kinds and len(numeric) in COUNTS:
+        return Run(numeric, np.arange(len(numeric)), len(numeric), False)
+    runs = [run for run in table.runs if run.in_a_day]
     if len(runs) > 1:
         layouts.refuse_several_runs(table, runs)
     return runs[0] if runs else None
@@ -154,7 +164,7 @@ def _from_periods(found: Columns, run: Run, days: Times, known: list[str]) -> _S
     return _Samples(columns, rows, times, times, days.column, days.zone, stacked=span)
 
 
-def _from_columns(found: Columns, asked: list[Any], times: Times, known: list[str], are_events: bool) -> _Samples:
+def _from_columns(found: Columns, asked: list[Any], times: Times, known: list[str], summed: bool) -> _Samples:
     table = found.table
     chosen = list(found.choose(asked) or found.values)
     chosen += [column for column in found.choose(known) if column not in chosen]
@@ -167,11 +177,9 @@ def _from_columns(found: Columns, asked: list[Any], times: Times, known: list[st
     values = {
         label if counts[label] == 1 else f"{label} ({c + 1})": table.values(c) for c, label in zip(chosen, labels)
     }
-    if times.local is not None and times.key is not None and not are_events:
-        are_events = events.is_log(times.key) and not series.has_a_row_for_each(table, times.key)
-        if not are_events:
-            series.refuse_if_long(table, times.key, _repeats(times.local, times.key), chosen if asked else [])
-    return _Samples(values, np.arange(len(table.body)), *times, events=are_events)
+    if times.local is not None and times.key is not None and not summed:
+        series.refuse_if_long(table, times.key, _repeats(times.local, times.key), chosen if asked else [])
+    return _Samples(values, np.arange(len(table.body)), *times, summed=summed)
 
 
 def _repeats(local: np.ndarray, key: np.ndarray) -> int:
@@ -189,13 +197,13 @@ def _repeats(local: np.ndarray, key: np.ndarray) -> int:
 def _oldest_first(samples: _Samples, table: Table) -> np.ndarray:
     order, key = np.arange(len(samples.rows)), samples.key
     repeats = 0 if key is None or samples.times is None else _repeats(samples.times, key)
-    if table.cells.sheets and ((repeats and not samples.events) or samples.times is None):
+    if table.cells.sheets and ((repeats and not samples.summed) or samples.times is None):
         raise several_sheets(table.cells.name, list(table.cells.sheets.values()))
     if key is None:
         return order
     if key[0] > key[-1]:
         order = order[::-1]  # so that rows with the same time end up oldest first too
-    if repeats and not samples.events:
+    if repeats and not samples.summed:
         warn(
             "repeated",
             f"{table.cells.name} has {repeats:,} row(s) with the date of another. All are kept, as one series.",
@@ -247,8 +255,6 @@ def _frame(table: Table, samples: _Samples, known: Sequence[str] = ()) -> pd.Dat
     if not dated:
         frame = frame.reset_index(drop=True)
     frame.attrs["skipped"] = int(missing.sum())
-    if samples.events:
-        frame.attrs["events"] = True
     if samples.stacked:
         frame.attrs["stacked"] = samples.stacked
     if samples.dated_by:

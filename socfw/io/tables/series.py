@@ -14,7 +14,8 @@ from .table import Table, fold, words
 
 _MOST_LISTED = 20
 _LONG = 0.2  # the share of rows with the time of another, above which a column is looked for that explains them
-_APART = 20  # groups of rows whose usual values differ by this factor, and never meet, may be different quantities
+_STRAY = 0.02  # the share of rows that may repeat even so, as when the clocks go back
+APART = 20  # groups of rows whose usual values differ by this factor, and never meet, may be different quantities
 _SAYS_WHAT = re.compile(r"\b(units?|uom|einheit|unidade?|unité|currency|variable|measure|metric|parameter|indicator)\b")
 _PRICE = re.compile(r"price|preis|precio|prix|pre[cç]o|prezzo|prijs|\bpris|\blmp\b")
 _VOLUME = re.compile(r"volum|quantit|menge|energ[iíy]|demand|\bload\b")
@@ -73,7 +74,7 @@ def warn_if_mixed(table: Table, values: np.ndarray, rows: np.ndarray) -> None:
             continue
         sizes = pd.Series(np.abs(values[given])).groupby(names[given].to_numpy()).agg(["median", "min", "max", "size"])
         low, high = (sizes.sort_values("median").iloc[k] for k in (0, -1))
-        apart = 0 < _APART * low["median"] <= high["median"] and low["max"] < high["min"] and sizes["size"].min() > 1
+        apart = 0 < APART * low["median"] <= high["median"] and low["max"] < high["min"] and sizes["size"].min() > 1
         if apart or _SAYS_WHAT.search(words(table.names[column])) or name_quantities(names[given]):
             warn(
                 "mixed",
@@ -92,9 +93,10 @@ def _choose_one(table: Table, column: int, values: pd.Series) -> str:
 
 def has_a_row_for_each(table: Table, times: np.ndarray) -> bool:
     """Whether names tell apart all the rows that share a time, as in a table of several series and not in a log."""
+    if pd.Series(times).duplicated().mean() < _LONG:
+        return False
     texts = [c for c, kind in enumerate(table.kinds) if kind == "text" and table.body[c].nunique() <= len(times) / 2]
-    shared = pd.Series(times).duplicated().mean() >= _LONG
-    return shared and not table.body[texts].assign(time=times).duplicated().any()
+    return table.body[texts].assign(time=times).duplicated().mean() <= _STRAY
 
 
 def refuse_if_long(table: Table, times: np.ndarray, repeats: int, chosen: list[int]) -> None:

@@ -298,7 +298,10 @@ class Table:
             return max(proven, key=lambda mark: proven[mark])
         # 1.234 is a decimal, unless the file looks continental or it stands among the likes of 987. A program that
         # writes times as 2024-03-01T18:00 does not group thousands, whatever its separator.
-        continental = self.cells.separator == ";" and not self.body.iloc[0].str.match(r"\s*\d{4}-\d\d-\d\dT").any()
+        continental = (
+            self.cells.separator == ";"
+            and not self.body.iloc[0].str.match(r"\s*\d{4}-\d\d-\d\d(T| [\d:]{8}[.+Z])").any()
+        )
         hundreds = any(found and found.point == found.comma and abs(found.point or 0) >= 100 for found in readings)
         if (
             all("," not in distinct[k] for k in unsure)

@@ -46,6 +46,8 @@ def _date_column(found: Columns, asked: str | int | None) -> int:
         return column
     dated = [c for c in dated if not _OF_PUBLISHING.search(words(table.names[c]))] or dated
     starts = [c for c in dated if not _says_end(table, c)] or dated
+    # One date on every row is the report's, if another column changes.
+    starts = [c for c in starts if len(starts) > 1 and table.body[c].nunique() > 1] or starts
     universal = {bool(_UNIVERSAL.search(words(table.names[c]))): c for c in reversed(starts)}
     if len(universal) == 2:
         taken, other = sorted(universal.values())
@@ -134,7 +136,7 @@ def _time_of_day(found: Columns, days: np.ndarray, zone: Zone) -> np.ndarray:
         return _from_clock(table, next((c for c in clocks if not _says_end(table, c)), clocks[0]))
     if found.period:
         column, run = found.period
-        return since_midnight(run, days, zone or _zone_of_periods(table, column, run.count))
+        return since_midnight(run, days, zone or _zone_of_periods(table, column, run.in_a_day))
     since = np.zeros(len(days), dtype="timedelta64[us]")
     if "hour" in parts:
         hours = found.whole("hour")
@@ -165,9 +167,9 @@ def _zone_of_periods(table: Table, column: int, count: int | None) -> Zone:
 
 def since_midnight(run: Run, days: np.ndarray, zone: Zone, ended: bool = False) -> np.ndarray:
     """The time on the clock at which each period begins."""
-    assert run.count is not None
-    periods = run.periods if run.by_clock else _by_the_clock(run.periods, days, run.count // 24, zone, ended)
-    return periods * (_DAY // run.count)
+    assert run.in_a_day is not None
+    periods = run.periods if run.by_clock else _by_the_clock(run.periods, days, run.in_a_day // 24, zone, ended)
+    return periods * (_DAY // run.in_a_day)
 
 
 def _by_the_clock(
