@@ -87,7 +87,11 @@ def test_json_that_is_incomplete_or_too_large(monkeypatch):
     with pytest.warns(SocfwWarning, match="Skipped 1 row.*row 4"):
         assert is_prices(read([*RECORDS, {"time": "2024-06-13T03:00:00", "price": None}]))
     assert is_prices(read({"note": "x" * 2**21, "rows": RECORDS}))  # one line, longer than a table's may be
-    for text, words in ((json.dumps(RECORDS)[:-5], "not valid JSON"), ("[" * 5000, "64 levels")):
+    for text, words in (
+        (json.dumps(RECORDS)[:-5], "not valid JSON"),
+        ("[" * 5000, "64 levels"),
+        ("[[], 1]", "no list"),
+    ):
         with pytest.raises(SocfwError, match=words):
             read(text)
     monkeypatch.setattr(limits, "NAMED_CELLS", 5)

@@ -81,7 +81,7 @@ def _tables(node: Any, path: Path, parent: dict[str, Any], outer: Row) -> Iterat
                     yield from _tables(item, path, {}, outer | row)
         elif all(isinstance(item, list) and item for item in node):
             yield path, _from_lists(node, parent), outer
-        elif not path:
+        elif not path and all(map(_is_plain, node)):
             yield path, [{"value": item} for item in node], outer
     elif _is_indexed(node) and not any(isinstance(item, list) for item in node.values()):
         rows = [_fields(item) if isinstance(item, dict) else {"value": item} for item in node.values()]

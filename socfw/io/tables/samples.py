@@ -119,7 +119,7 @@ def read_samples(
     if summed or (is_log and resample is None and events.share_days(frame.index)):
         frame.attrs["events"] = True
         if not summed:
-            warn("events", f"{table.cells.name} {events.ADVICE} As it is, each row is one sample.")
+            warn("events", f"{table.cells.name} {events.ADVICE}")
     return resampled(frame, f"{length}:events" if summed else resample)
 
 

@@ -69,8 +69,10 @@ def warn_if_mixed(table: Table, values: np.ndarray, rows: np.ndarray) -> None:
     """Rows of different quantities need not share their times, or have any. `rows` has each value's row."""
     for column in (c for c, kind in enumerate(table.kinds) if kind == "text"):
         names = labels(table, column).iloc[rows]
-        given = (names != "").to_numpy() & ~np.isnan(values)
-        if not 1 < names[given].nunique() <= _MOST_LISTED:
+        given = ~names.isin([name for name in names.unique() if numbers.is_missing(name)]).to_numpy() & ~np.isnan(
+            values
+        )
+        if not 1 < len(set(map(str.casefold, names[given].unique()))) <= _MOST_LISTED:
             continue
         sizes = pd.Series(np.abs(values[given])).groupby(names[given].to_numpy()).agg(["median", "min", "max", "size"])
         low, high = (sizes.sort_values("median").iloc[k] for k in (0, -1))
