@@ -8,6 +8,8 @@ import numpy as np
 import socfw
 from socfw import Control, State, Values
 
+from .simulated import Simulation
+
 
 class ARPrice(socfw.Problem):
     """The price is alpha * last_price + shock. Each stage produces, sells, and pays to hold the rest.
@@ -98,3 +100,11 @@ class ARPrice(socfw.Problem):
         from scipy import stats
 
         return stats.expon(scale=0.4)
+
+    def example_history(self) -> Any:
+        """Two years of simulated daily prices, which follow this problem's own equation."""
+        made = Simulation("2023-01-01", 731, "D")
+        prices, last = [], self.initial_price
+        for shock in made.rng.exponential(0.4, len(made.dates)):
+            prices.append(last := self.alpha * last + shock)
+        return made.frame({"price": prices})

@@ -8,6 +8,7 @@ import numpy as np
 import socfw
 from socfw import Control, State, Values
 
+from .simulated import Simulation
 from .steps import Daily, checked_efficiency, stages_in_a_day
 
 
@@ -116,3 +117,11 @@ class Battery(Daily):
         """Made-up prices: an evening peak, scaled by four kinds of day."""
         shape = 50 + 25 * np.cos(2 * np.pi * (np.arange(self.horizon.size) / self.horizon.size - 0.75))
         return socfw.PerNode([level * np.array([0.6, 0.9, 1.0, 1.5]) for level in shape])
+
+    def example_history(self) -> Any:
+        """Six weeks of simulated prices, with two peaks a day, cheaper weekends, dear spells and a few spikes."""
+        made = Simulation.by_the_hour("2024-03-04", 42, self.duration)
+        evening = made.daily_peak(19, 2.5)
+        shape = 55 + 20 * made.daily_peak(8, 2) - 18 * made.daily_peak(13.5, 3) + 40 * evening
+        level = np.where(made.weekday < 5, 1, 0.8) * made.factor(0.25, 0.9**self.duration)
+        return made.frame({"price": (shape * level + made.spikes(0.04 * evening, 120)).round(2)})

@@ -7,6 +7,11 @@ import numpy as np
 import socfw
 from socfw import Control, State, Values
 
+from .simulated import Simulation
+
+# By the periods in a year: the example history's time step, as pandas names it, and its years.
+_EXAMPLE_ROWS = {4: ("QS", 40), 12: ("MS", 30), 52: ("W-MON", 15), 261: ("B", 9), 365: ("D", 9)}
+
 
 class ByTheCalendar(socfw.Policy):
     """Injects all that it can in some periods, and withdraws all that it can in others."""
@@ -99,3 +104,13 @@ class GasStorage(socfw.Problem):
         """Made-up prices: a winter peak, scaled by four kinds of market."""
         shape = 3 + 0.6 * np.cos(2 * np.pi * np.arange(self.periods) / self.periods)
         return socfw.PerNode([level * np.array([0.8, 0.95, 1.0, 1.25]) for level in shape])
+
+    def example_history(self) -> Any:
+        """Simulated prices that peak in winter, stay high or low for months, and sometimes spike in the cold."""
+        if self.periods not in _EXAMPLE_ROWS:
+            return None
+        frequency, years = _EXAMPLE_ROWS[self.periods]
+        made = Simulation(f"{2025 - years}-01-01", years * self.periods, frequency)
+        winter = made.yearly_wave(1)
+        level = made.factor(0.25, 0.85 ** (12 / self.periods))
+        return made.frame({"price": (3 + 0.6 * winter) * level + made.spikes(0.08 * (winter > 0.4), 1.5)})

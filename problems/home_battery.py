@@ -8,6 +8,7 @@ import numpy as np
 import socfw
 from socfw import Control, State, Values
 
+from .simulated import Simulation
 from .steps import Daily, checked_efficiency, stages_in_a_day
 
 TWO_RATES = (0.15,) * 7 + (0.30,) * 17  # cheap until 07:00
@@ -89,3 +90,16 @@ class HomeBattery(Daily):
             [[used * busy, shining * clear, *price] for busy in (0.7, 1.3) for clear in (0.1, 0.5, 1.0)]
             for used, shining, price in zip(load, sun, prices)
         )
+
+    def example_history(self) -> Any:
+        """Six simulated weeks of spring: a load that peaks at breakfast and in the evening, and spells of cloud."""
+        step = self.step or 1
+        made = Simulation.by_the_hour("2024-04-01", 42, step)
+        at_home = (made.weekday >= 5) * made.daily_peak(13, 4)
+        usual = 0.3 + 0.6 * made.daily_peak(7.5, 1.5) + 1.3 * made.daily_peak(19, 2.5) + 0.4 * at_home
+        load = usual * made.factor(0.3, 0.6**step) + made.spikes(0.03, 1.0)
+        clear = 1 / (1 + np.exp(made.drift(1.5, 0.96**step)))
+        columns = {"load": load, "sun": 4 * np.sin(np.pi * (made.hour - 6) / 12).clip(0) * clear}
+        if self.tariff is None:
+            columns["tariff"] = np.array(TWO_RATES)[made.hour.astype(int)]
+        return made.frame(columns)

@@ -6,6 +6,8 @@ import socfw
 from socfw import Control, State, Values
 from socfw.math import maximum
 
+from .simulated import Simulation
+
 
 class Hydrothermal(socfw.Problem):
     """Meet demand from stored water, and from thermal output that is cheap up to a limit and dear beyond.
@@ -73,3 +75,10 @@ class Hydrothermal(socfw.Problem):
         from scipy import stats
 
         return stats.expon(scale=50)
+
+    def example_history(self) -> Any:
+        """Thirty years of simulated monthly inflows, with a wet spring, long droughts and a few floods."""
+        made = Simulation("1995-01-01", 360, "MS")
+        spring = made.yearly_wave(4)
+        inflow = (48 + 30 * spring) * made.factor(0.45, 0.75) + made.spikes(0.06 * (spring > 0), 70)
+        return made.frame({"inflow": inflow.round(1)})

@@ -5,6 +5,8 @@ from typing import Any
 import socfw
 from socfw import Control, State, Values
 
+from .simulated import Simulation
+
 
 class Inventory(socfw.Problem):
     """Each stage sees demand, may order for immediate delivery, and loses the sales it cannot meet.
@@ -70,3 +72,8 @@ class Inventory(socfw.Problem):
 
     def example_data(self) -> list[float]:
         return [1.0, 3.0, 4.0, 8.0]
+
+    def example_history(self) -> Any:
+        """Five years of simulated weekly demand, in whole units, with busy and quiet spells."""
+        made = Simulation("2020-01-06", 260, "W-MON")
+        return made.frame({"demand": made.rng.poisson(4 * made.factor(0.35, 0.85))})

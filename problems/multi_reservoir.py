@@ -9,6 +9,7 @@ from socfw import Control, State, Values
 from socfw.math import dot, sum
 
 from .power_system import read_system, small_system
+from .simulated import Simulation
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -109,3 +110,9 @@ class MultiReservoir(socfw.Problem):
 
     def example_data(self) -> socfw.PerNode:
         return self.inflows()
+
+    def example_history(self) -> "pd.DataFrame":
+        """Thirty simulated years about the system's monthly means. The regions share their wet and dry spells."""
+        made = Simulation("1995-01-01", 360, "MS")
+        usual = self.system.inflows.mean(axis=0)[made.dates.month - 1] * made.factor(0.3, 0.8)[:, None]
+        return made.frame({f"inflow[{k}]": mean * made.factor(0.2, 0.5) for k, mean in enumerate(usual.T)})

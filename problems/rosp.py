@@ -7,6 +7,7 @@ import socfw
 from .rosp_exact import ROSPClosedForm
 from .rosp_model import ROSPModel
 from .rosp_theorems import checks
+from .simulated import Simulation
 
 
 class ROSP(ROSPModel):
@@ -35,6 +36,11 @@ class ROSP(ROSPModel):
         from scipy import stats
 
         return stats.expon()
+
+    def example_history(self) -> Any:
+        """Two years of simulated daily prices near 1, with dear and cheap spells and a few spikes."""
+        made = Simulation("2023-01-01", 731, "D")
+        return made.frame({"price": 0.95 * made.factor(0.5, 0.6) + made.spikes(0.03, 1.5)})
 
     def solvers(self) -> dict[str, socfw.Solver]:
         return {"closed-form": ROSPClosedForm()}

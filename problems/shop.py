@@ -7,6 +7,8 @@ import numpy as np
 import socfw
 from socfw import Control, State, Values
 
+from .simulated import Simulation
+
 
 class UpToALevel(socfw.Policy):
     """Orders what brings the stock, with all that is on its way, up to a level."""
@@ -96,3 +98,9 @@ class Shop(socfw.Problem):
     def example_data(self) -> list[int]:
         """Made-up daily demands."""
         return [2, 3, 4, 4, 5, 5, 5, 6, 7, 9]
+
+    def example_history(self) -> Any:
+        """A year of simulated daily demand, in whole units, with a peak on Saturday and busy and quiet spells."""
+        made = Simulation("2024-01-01", 366, "D")
+        usual = np.array([3.5, 3.5, 4.0, 4.5, 6.5, 8.5, 4.5])[made.weekday] * (1 + 0.1 * made.yearly_wave(12))
+        return made.frame({"demand": made.rng.poisson(usual * made.factor(0.25, 0.9))})

@@ -21,8 +21,9 @@ from ..studies.advise import usual_season
 from ..studies.backtest import stages_until_faded
 from ..studies.ranking import records
 from ..writing import write_atomically
-from . import inputs, specs
+from . import examples, inputs, specs
 from .deciding import decide as decide
+from .examples import example as example
 from .output import print_json, print_table, say
 
 _EPISODE_CYCLES = 7
@@ -62,6 +63,8 @@ def _write_files(args: Any, result: Any, plot: str, more: dict[str, str] | None 
 
         figure, picture = Figure(figsize=(7, 4.4), layout="constrained"), io.BytesIO()
         getattr(socfw, plot)(result, ax=figure.subplots())
+        if args.simulated:
+            figure.supxlabel("The history is simulated.", fontsize="small")
         figure.savefig(picture, format=Path(args.plot).suffix[1:].lower(), dpi=130)
         write_atomically(args.plot, picture.getvalue())
     if getattr(args, "csv", None):
@@ -72,6 +75,10 @@ def _write_files(args: Any, result: Any, plot: str, more: dict[str, str] | None 
     for option in ("save", "export", "result", "plot", "csv", "report"):
         if name := getattr(args, option, None):
             say(f"Wrote {name}", aside=args.json)
+
+
+def _print_result(args: Any, summary: dict[str, Any]) -> None:
+    print_json(summary | {"simulated_history": args.simulated}, args.notes)
 
 
 def solve(args: Any) -> None:
@@ -95,13 +102,14 @@ def solve(args: Any) -> None:
         )
         summary |= {"simulated": found.mean, "simulated_interval": list(found.interval)}
     if not args.json:
+        examples.label(args)
         say(repr(solution))
         if "simulated" in summary:
             low, high = summary["simulated_interval"]
             say(f"{'simulated':<15}{summary['simulated']:.8g} (95% interval {low:.8g} to {high:.8g})")
     _write_files(args, solution, "plot_policy")
     if args.json:
-        print_json(summary, args.notes)
+        _print_result(args, summary)
 
 
 @contextmanager
@@ -125,6 +133,7 @@ def _workers(args: Any) -> Iterator[dict[str, Any]]:
 
 def _show(args: Any, result: Any, continuous: Any = None) -> None:
     if not args.json:
+        examples.label(args)
         backtested = isinstance(result, socfw.Backtest)
         for table in (result.overview() if backtested else result.table, result.differences):
             if not len(result.failures):
@@ -139,7 +148,7 @@ def _show(args: Any, result: Any, continuous: Any = None) -> None:
             print_table(shown.columns, shown.itertuples(index=False))
     _write_files(args, result, "plot_comparison")
     if args.json:
-        print_json(result.summary() | ({} if continuous is None else {"continuous": records(continuous)}), args.notes)
+        _print_result(args, result.summary() | ({} if continuous is None else {"continuous": records(continuous)}))
 
 
 def advise(args: Any) -> None:
@@ -166,6 +175,7 @@ def advise(args: Any) -> None:
             **options,
         )
     if not args.json:
+        examples.label(args)
         print_table(advice.table.columns, advice.table.itertuples(index=False))
         shown = {name: value for name, value in advice.settings.items() if name in (*named, "season", "time_step")}
         say("\nSettings: " + ", ".join(f"{name.replace('_', '-')} {_setting(value)}" for name, value in shown.items()))
@@ -175,9 +185,12 @@ def advise(args: Any) -> None:
     command = _decide_command(args, advice.controller)
     _write_files(args, advice, "plot_comparison", {"to decide": command})
     if args.json:
-        print_json(advice.summary() | {"report": args.report, "policy": args.save, "decide": command}, args.notes)
+        _print_result(args, advice.summary() | {"report": args.report, "policy": args.save, "decide": command})
+    elif args.simulated:
+        say("\nTo try a decision, write the simulated history to a file, and give the states:")
+        say(f"  {examples.writing_command(args)}\n  {command}")
     else:
-        say(f"For each later decision, add the new rows to the history and give that day's states: {command}")
+        say(f"\nFor each later decision, add the new rows to the history and give that day's states:\n  {command}")
 
 
 def _setting(value: Any) -> str:
@@ -185,7 +198,14 @@ def _setting(value: Any) -> str:
 
 
 def _decide_command(args: Any, controller: Any) -> str:
-    words = ["socfw", "decide", args.save, "--data", args.data, *states_in_words(controller.trainer.model)]
+    words = [
+        "socfw",
+        "decide",
+        args.save,
+        "--data",
+        args.data or examples.FILE,
+        *states_in_words(controller.trainer.model),
+    ]
     if args.problem not in registered():
         words += ["--problem", args.problem, *(word for pair in args.parameters or [] for word in ("--set", pair))]
     own = [
@@ -273,8 +293,9 @@ def verify(args: Any) -> None:
     diagnosis = socfw.diagnose(problem, data, solver=solver)
     found = socfw.verify(problem, data, truth, ambiguity=specs.ambiguity(args.ambiguity), solver=solver)
     if args.json:
-        print_json(found.summary() | {"diagnosis": diagnosis.summary()}, args.notes)
+        _print_result(args, found.summary() | {"diagnosis": diagnosis.summary()})
     else:
+        examples.label(args)
         print_table(
             ["check", "status", "gap", "tolerance"],
             ((c.name, c.status, c.gap, c.tolerance) for c in found.checks.values()),

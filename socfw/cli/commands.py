@@ -38,7 +38,7 @@ def _run(command: str, arguments: dict[str, Any]) -> None:
     from .output import reporting_warnings
 
     with reporting_warnings() as notes, logged(not arguments.get("json")):
-        getattr(actions, command)(SimpleNamespace(**arguments, notes=notes))
+        getattr(actions, command)(SimpleNamespace(**arguments, notes=notes, simulated=False))
 
 
 def _show_version(asked: bool) -> None:
@@ -358,6 +358,19 @@ def decide(
 ) -> None:
     """Ask a saved controller what to do, from the history so far or from today's values."""
     _run("decide", locals())
+
+
+@app.command(cls=_Command)
+def example(
+    problem: o.Problem,
+    *,
+    csv: Annotated[
+        str | None, Option(metavar="FILE", help="Write the history to this file. By default it is printed.")
+    ] = None,
+    parameters: o.Set = None,
+) -> None:
+    """Write a problem's simulated example history as CSV, to practise on or to see what a file should look like."""
+    _run("example", locals())
 
 
 @app.command("list", cls=_Command)

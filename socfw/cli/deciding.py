@@ -11,7 +11,7 @@ import socfw
 from ..control.cautions import UNLIKE
 from ..errors import SocfwError, collect_warnings, warn
 from ..model.problem import Values
-from . import inputs, specs
+from . import examples, inputs, specs
 from .output import print_json, print_table, say
 
 
@@ -20,6 +20,7 @@ def decide(args: Any) -> None:
         raise SocfwError("--set needs --problem. A saved policy holds only for the parameters it was solved with.")
     problem = specs.problem(args.problem, args.parameters) if args.problem else None
     solution = socfw.load(args.file, problem, process=args.process and specs.process(args.process))
+    examples.caution(args.file, solution.controller)
     model, values = solution.model.base, specs.assignments(args.values, once=True)
     shapes = model.states.shapes | model.noises.shapes
     options: dict[str, Any] = {

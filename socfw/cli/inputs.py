@@ -15,7 +15,7 @@ from ..processes.history import change_of_step
 from ..processes.known import published_by
 from ..reductions.join import at_step
 from ..reductions.timeline import period
-from . import specs
+from . import examples, specs
 from .output import say
 
 # The options that say how a history is read. A saved controller remembers them.
@@ -34,11 +34,12 @@ def _where(pairs: list[str] | None) -> dict[str, str] | None:
 
 
 def problem_and_history(args: Any) -> tuple[Any, Any]:
-    """The problem, with any --yearly-rate as its discount, and the rows of --data."""
+    """The problem, with any --yearly-rate as its discount, and the rows of --data or its example history."""
     problem = specs.problem(args.problem, args.parameters)
     if args.data is None:
-        raise SocfwError("This command needs a history. Give --data FILE.")
-    frame = _history(args, problem, list(specs.known(args.known)))
+        frame = examples.in_place_of_a_file(args, problem, READING)
+    else:
+        frame = _history(args, problem, list(specs.known(args.known)))
     rows = dates_of(frame)
     args.reading["step"] = rows.clock.hours
     if args.yearly_rate is not None:
@@ -108,19 +109,12 @@ def usual_season(args: Any, problem: Any, frame: Any) -> str | int | None:
 
 
 def problem_and_data(args: Any, example: str = "example_data") -> tuple[Any, Any]:
-    """The problem, and --data fitted and shared among its nodes; without --data, the problem's `example`."""
+    """The problem, and --data fitted and shared among its nodes; without --data, its `example` if that will do."""
     if args.data is None:
-        args.reading = {}
         problem = specs.problem(args.problem, args.parameters)
-        for option in ("column", "where", "time", "resample", "zone", "known", "yearly_rate"):
-            if getattr(args, option) is not None and getattr(args, option) != []:
-                raise SocfwError(f"--{option.replace('_', '-')} needs --data FILE.")
-        if args.process:
-            raise SocfwError("--process needs a history to be fitted to. Give --data FILE.")
-        data = getattr(problem, example)()
-        if data is None and socfw.Model(problem).noises.size and not getattr(args, "truth", None):
-            raise SocfwError(f"{type(problem).__name__} has no data of its own. Give --data FILE.")
-        return problem, data
+        if not examples.needs_a_history(args, problem, data := getattr(problem, example)()):
+            args.reading = {}
+            return problem, data
     problem, frame = problem_and_history(args)
     model, data = socfw.Model(problem), frame
     specs.require_regression(args.known, [args.process])

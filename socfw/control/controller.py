@@ -12,7 +12,7 @@ from ..arrays import Array
 from ..clock import Clock
 from ..errors import SocfwError, warn, warning_once
 from ..model.model import ACCURACY, Model
-from ..model.policy import Decision, Numbers, Policy, decision_of
+from ..model.policy import Decision, Numbers, Policy, decision_of, early_controls
 from ..model.problem import Problem
 from ..processes.base import Process
 from ..processes.history import History
@@ -206,8 +206,7 @@ class Controller:
             controls[:, layout.early] = self._in_force(place, place.row - 1).early(*place, x)
             if asked != row + 1 or (not listed and rows.history.known is not None):
                 self._fit = None  # what it has worked out for that row may not hold when the row comes
-        found = layout.unpack(controls.reshape(*batch, layout.size))
-        return {name: value for name, value in found.items() if layout.early[layout.slices[name]].all()}
+        return early_controls(layout, controls, batch)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the controller with its latest fit. `socfw.load(path).controller` and `socfw decide` read it.

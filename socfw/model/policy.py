@@ -27,6 +27,33 @@ _SAME_DECISION = 1e-6
 Numbers: TypeAlias = np.float64 | Array
 
 
+class _Number(np.float64):
+    """A NumPy scalar that is shown as 0.6, and not as np.float64(0.6)."""
+
+    def __repr__(self) -> str:
+        return repr(float(self))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Number, (float(self),)
+
+    def __deepcopy__(self, memo: Any) -> "_Number":
+        return self
+
+
+def _plain(value: Numbers) -> Numbers:
+    return _Number(value) if isinstance(value, np.float64) else value
+
+
+def _by_name(layout: Layout, flat: Array) -> dict[str, Numbers]:
+    return {name: _plain(value) for name, value in layout.unpack(flat).items()}
+
+
+def early_controls(layout: Layout, controls: Array, batch: tuple[int, ...]) -> dict[str, Numbers]:
+    """From rows of all the controls, those that are chosen before the noise, by name."""
+    found = _by_name(layout, controls.reshape(*batch, layout.size))
+    return {name: value for name, value in found.items() if layout.early[layout.slices[name]].all()}
+
+
 @dataclass(frozen=True)
 class Decision:
     """The controls chosen, the state they lead to, and this stage's cost or reward.
@@ -83,7 +110,7 @@ class _Asked(NamedTuple):
         values = np.empty((len(self.controls), layout.size))
         for part, rows in zip(self.parts, found):
             values[part.rows] = rows
-        return layout.unpack(values.reshape(*self.batch, layout.size))
+        return _by_name(layout, values.reshape(*self.batch, layout.size))
 
     def duals(self) -> dict[str, Numbers]:
         model, stage = self.model, self.model.stages[self.parts[0].node]
@@ -258,9 +285,9 @@ def decision_of(
     """What a policy answered to `parts`, by name. `step` holds the problem's own next states."""
     states = model.base.states
     return Decision(
-        model.controls.unpack(u.reshape(*batch, u.shape[1])),
-        states.unpack(step.next.reshape(*batch, states.size)),
-        model.sign * step.cost.reshape(batch)[()],
+        _by_name(model.controls, u.reshape(*batch, u.shape[1])),
+        _by_name(states, step.next.reshape(*batch, states.size)),
+        _plain(model.sign * step.cost.reshape(batch)[()]),
         _Asked(policy, model, parts, batch, u) if parts and extras(model).labels else None,
     )
 
@@ -324,10 +351,7 @@ class CommittingPolicy(GreedyPolicy):
         if not layout.early.any():
             return super().before_noise(node=node, **states)
         parts, batch = self.model.ask(node, states, False)
-        found = layout.unpack(
-            self.before_seeing(self.model, parts[0].node, parts[0].states).reshape(*batch, layout.size)
-        )
-        return {name: value for name, value in found.items() if layout.early[layout.slices[name]].all()}
+        return early_controls(layout, self.before_seeing(self.model, parts[0].node, parts[0].states), batch)
 
 
 def require_same_outline(solved: Model, given: Model) -> None:

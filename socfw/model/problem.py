@@ -295,6 +295,14 @@ class Problem(Interface):
         """The distribution that the command line compares under when it is given no file."""
         return self.example_data()
 
+    def example_history(self) -> Any:
+        """A simulated history, as a DataFrame indexed by date with a column for each noise; or None.
+
+        A command that needs a history and is given no file uses it, and says that it is simulated. `socfw example`
+        writes it to a file.
+        """
+        return None
+
     def fit(self, history: Any) -> tuple["Problem", Any]:
         """A problem and its noise samples, from a DataFrame of observations, oldest first.
 

@@ -82,7 +82,7 @@ def test_backtest_verify_export_and_list(run):
         ("compare rosp --sample-sizes 0", "sample_sizes"),
         ("compare rosp --truth zipf(2)", "exponential"),
         ("compare rosp --seed -1", "seed"),
-        ("backtest rosp", "--data"),
+        (f"backtest {MODELS}:Storage", "--data"),
         ("decide p.csv stock=1", "not a saved solution"),
     ],
 )
@@ -204,7 +204,9 @@ def test_minutes_are_not_taken_for_hours(run):
     assert json.loads(run("decide policy charge=2 price=60 node=18 --json")[1])["controls"]["sell"] == pytest.approx(1)
 
 
-@pytest.mark.parametrize("command", ["", "advise", "solve", "compare", "verify", "backtest", "decide", "list"])
+@pytest.mark.parametrize(
+    "command", ["", "advise", "solve", "compare", "verify", "backtest", "decide", "example", "list"]
+)
 def test_help_shows_no_python_types(run, command):
     code, out, _ = run(f"{command} --help")
     assert code == 0 and "--help" in out and "<" not in out

@@ -13,7 +13,7 @@ from ...arrays import Array
 from ...errors import InfeasibleError, SocfwError, UnsupportedError
 from ...expressions.graph import Term, uses
 from ...model.model import RECOURSE, Model
-from ...model.policy import Numbers, Policy
+from ...model.policy import Numbers, Policy, early_controls
 from ...noise.distributions import Discrete
 from ...processes.prospect import Prospect
 from ...programs.program import Outcome
@@ -265,8 +265,7 @@ class ReplanningPolicy(PlanningPolicy):
         parts, batch = self.model.ask(node, states, False)
         controls = np.zeros((len(parts[0].states), layout.size))
         controls[:, layout.early] = policy.early(parts[0].node, parts[0].states)
-        found = layout.unpack(controls.reshape(*batch, layout.size))
-        return {name: value for name, value in found.items() if layout.early[layout.slices[name]].all()}
+        return early_controls(layout, controls, batch)
 
     def _after(self, node: int, state: Array, noise: Array, held: Array, depth: int) -> Outcome:
         outcome = self._answer(node, state, noise, held, depth)
