@@ -19,7 +19,7 @@ class Simulation:
         self.dates = pd.date_range(start, periods=rows, freq=frequency, name="date")
         self.rng = np.random.default_rng(seed)
         self.hour = (self.dates.hour + self.dates.minute / 60).to_numpy()
-        self.weekday = self.dates.weekday.to_numpy()
+        self.weekday = self.dates.day_of_week.to_numpy()
 
     @classmethod
     def by_the_hour(cls, start: str, days: int, step: float) -> "Simulation":
@@ -48,7 +48,7 @@ class Simulation:
 
     def yearly_wave(self, peak_month: int) -> np.ndarray:
         """1 at the start of that month, and -1 half a year later."""
-        return np.cos(2 * np.pi * ((self.dates.dayofyear.to_numpy() - 1) / 365.25 - (peak_month - 1) / 12))
+        return np.cos(2 * np.pi * ((self.dates.day_of_year.to_numpy() - 1) / 365.25 - (peak_month - 1) / 12))
 
     def frame(self, columns: dict[str, Any]) -> "pd.DataFrame":
         import pandas as pd

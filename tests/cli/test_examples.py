@@ -33,14 +33,14 @@ class Mine(problems.ROSP):
 )
 def test_each_history_is_seeded_dated_and_has_memory(problem):
     history = problem.example_history()
-    assert history.equals(problem.example_history()) and pd.infer_freq(history.index)
+    assert history.equals(problem.example_history()) and history.index.freq is not None
     assert history.shape[1] == socfw.Model(problem).noises.size and (history >= 0).all(axis=None)
     assert all(history[name].autocorr() > 3 / len(history) ** 0.5 for name in history)
     assert "demand" not in history or history["demand"].dtype.kind == "i"
 
 
 def test_every_output_says_that_it_is_simulated_and_the_file_gives_the_same(run):
-    line = "backtest rosp --method mpc --points 11 --refit never --stages 20 --step 100"
+    line = "backtest rosp --method mpc --points 11 --refit never --stages 5 --step 200"
     assert "is simulated" in run(line + " --report out.html")[1] and "is simulated" in Path("out.html").read_text()
     assert "731 simulated rows" in run("example rosp --csv h.csv")[1]
     assert run("example rosp")[1] == Path("h.csv").read_text()
