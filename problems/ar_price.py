@@ -12,8 +12,9 @@ from .simulated import Simulation
 
 
 class ARPrice(socfw.Problem):
-    """The price is alpha * last_price + shock. Each stage produces, sells, and pays to hold the rest.
+    """Sell steady production at a price that follows an autoregression.
 
+    The price is alpha * last_price + shock. Each stage produces, sells, and pays to hold the rest.
     The objective is a cost, so revenue makes it negative.
 
     Args:

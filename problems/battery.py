@@ -30,7 +30,9 @@ class ByTheClock(socfw.Policy):
 
 
 class Battery(Daily):
-    """Buy and sell at each stage's price. Both are rates, in units an hour.
+    """A battery that buys and sells energy at each stage's market price.
+
+    Both controls are rates, in units an hour.
 
     Give the prices by hour: `socfw.Autoregression(season="hour").fit(prices)`, or without memory
     `socfw.split_history(prices, by="hour")`.

@@ -21,8 +21,9 @@ PUBLISHED_MATRIX = np.array(
 
 
 class Growth(socfw.Problem):
-    """Split output z k^alpha between consumption and next period's capital. z is the Markov node.
+    """An economy that splits its output between consumption and next period's capital.
 
+    Output is z k^alpha, where k is capital and the productivity z is set by the node of a Markov chain.
     The exact policy is k' = alpha * discount * z * k^alpha.
 
     Args:

@@ -15,8 +15,9 @@ TWO_RATES = (0.15,) * 7 + (0.30,) * 17  # cheap until 07:00
 
 
 class HomeBattery(Daily):
-    """Each stage sees the home's load and its sunshine, both in kW, and charges or discharges the battery.
+    """A home with solar panels, a battery and a tariff.
 
+    Each stage sees the home's load and its sunshine, both in kW, and charges or discharges the battery.
     What the home still lacks is bought at the tariff, and any surplus is sold at the export price.
 
     Args:
@@ -54,7 +55,10 @@ class HomeBattery(Daily):
         step: float | None = None,
     ) -> None:
         if tariff is not None and (np.size(tariff) not in (1, 24) or np.min(tariff) < export_price):
-            raise socfw.SocfwError("tariff must be one price or 24, none of them below export_price; or None.")
+            raise socfw.SocfwError(
+                "tariff must be one price, a list of 24 hourly prices, or None to read it from the history. No price "
+                "may be below export_price."
+            )
         self.capacity, self.power, self.efficiency, self.tariff = (
             capacity,
             power,

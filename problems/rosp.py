@@ -11,8 +11,9 @@ from .simulated import Simulation
 
 
 class ROSP(ROSPModel):
-    """Each stage sees a price, sells some stock, and pays a storage cost C on what it keeps.
+    """Revenue optimisation with stochastic prices (ROSP): sell down a stock that costs money to keep.
 
+    Each stage sees a price, sells some stock, and pays a storage cost C on what it keeps.
     `C(y) = linear_cost * y + quadratic_cost * y^2 / 2`. The closed forms need C to be smooth and strictly convex.
 
     Args:

@@ -31,7 +31,10 @@ def checks(problem: ROSPModel, data: Sequence[Any], truth: Sequence[Any]) -> lis
     except socfw.UnsupportedError:
         unmet = {"the problem is ROSP with a strictly convex storage cost": False}
         names = ("proposition_5_1", "lemma_12_4", "proposition_5_2", "proposition_5_3")
-        return [socfw.Check(name, unmet, np.nan, 0.0, "the closed form, which does not exist here") for name in names]
+        return [
+            socfw.Check(name, unmet, np.nan, 0.0, "this result needs the closed form, which does not exist here")
+            for name in names
+        ]
     model, stock = socfw.Model(problem), np.linspace(0, problem.initial_stock, _POINTS)
     sdp, mpc = ClosedFormPolicy(model, samples), ClosedFormPolicy(model, socfw.Discrete(samples.mean))
     rising = {"the storage cost is increasing": bool(marginal_cost(problem, 0.0) >= -_SLOPE_ROUNDING)}

@@ -24,7 +24,7 @@ class UpToALevel(socfw.Policy):
 
 
 class Shop(socfw.Problem):
-    """Each stage orders before its demand is seen. Demand that the stock cannot meet is lost.
+    """A shop that orders whole units before it sees the demand. Demand that the stock cannot meet is lost.
 
     Args:
         discount: The factor applied once a stage.

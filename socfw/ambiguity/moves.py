@@ -22,7 +22,7 @@ ROOT = -1  # stands for a node before the first, which passes on the initial sta
 #: The worst moves may make a horizon last this many times as long as expected. Error bounds allow for it.
 LONGER = 4.0
 _PROBES, _SAME = 6, 1e-6  # random costs between 0 and 1, and what a maximiser's tolerance leaves of their mean
-_DISTANCES = "It measures the outcomes, and nodes have no place on that scale."
+_DISTANCES = "Its set depends on the outcomes' values, and a move between nodes has no value."
 _REWEIGHING = "a set that only reweighs the outcomes, such as CVaR, MeanCVaR, TotalVariation or KullbackLeibler"
 
 
@@ -110,7 +110,7 @@ def _places(rows: Array, among: Array) -> Array:
     try:
         return np.array([places[(row + 0.0).tobytes()] for row in rows])
     except KeyError:
-        raise SocfwError("It has outcomes of its own.") from None
+        raise SocfwError("Its set has outcomes that are not in the data.") from None
 
 
 def _joint(method: Method, moves: dict[int, float], beliefs: list[Belief], node: int) -> Belief:
@@ -128,7 +128,7 @@ def _joint(method: Method, moves: dict[int, float], beliefs: list[Belief], node:
         if np.abs(means - renumbered.average(costs)).max() > _SAME:
             raise SocfwError(_DISTANCES)
         if ((means - costs @ nominal) * (1 if joint.convex else -1)).min() < -_SAME:
-            raise SocfwError("It does not hold the data's own distribution.")
+            raise SocfwError("Its set leaves out the data's own distribution.")
     except SocfwError as error:
         raise SocfwError(f"{method!r} cannot weigh what follows node {node}. {error} Use {_REWEIGHING}.") from None
     return joint

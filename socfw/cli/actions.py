@@ -5,6 +5,7 @@ import io
 import itertools
 import shlex
 import sys
+import textwrap
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -16,15 +17,17 @@ from ..errors import SocfwError
 from ..io.registry import registered, registered_class
 from ..progress import working
 from ..reductions.timeline import period
+from ..report.advice import prediction
 from ..report.questions import states_in_words
 from ..studies.advise import usual_season
 from ..studies.backtest import stages_until_faded
 from ..studies.ranking import records
+from ..studies.sections import METHODS_IN_WORDS, WIDTH, Section, spelt_out
 from ..writing import write_atomically
 from . import examples, inputs, specs
 from .deciding import decide as decide
 from .examples import example as example
-from .output import print_json, print_table, say
+from .output import print_json, print_table, say, tell
 
 _EPISODE_CYCLES = 7
 _PICTURES = (".png", ".svg", ".pdf")
@@ -37,7 +40,7 @@ def _check_outputs(args: Any) -> None:
         if name := getattr(args, option, None):
             path = Path(name).resolve()
             if not path.parent.is_dir() or path.is_dir():
-                raise SocfwError(f"--{option} {name}: give a file in a folder that exists.")
+                raise SocfwError(f"Cannot write {name}. Give --{option} a file in a folder that exists.")
             if path in seen:
                 raise SocfwError(
                     f"--{option} {name} would overwrite another of this command's files. Choose another name."
@@ -107,6 +110,7 @@ def solve(args: Any) -> None:
         if "simulated" in summary:
             low, high = summary["simulated_interval"]
             say(f"{'simulated':<15}{summary['simulated']:.8g} (95% interval {low:.8g} to {high:.8g})")
+        tell(f"\n{' '.join([prediction(solution), *spelt_out([repr(solution.method)])])}")
     _write_files(args, solution, "plot_policy")
     if args.json:
         _print_result(args, summary)
@@ -131,21 +135,17 @@ def _workers(args: Any) -> Iterator[dict[str, Any]]:
         yield options | {"client": client}
 
 
+def _print_findings(args: Any, result: Any, more: list[Section]) -> None:
+    examples.label(args)
+    tell("\n".join(result.findings))
+    for section in result.sections() + more:
+        say(f"\n{section}")
+    say("")
+
+
 def _show(args: Any, result: Any, continuous: Any = None) -> None:
     if not args.json:
-        examples.label(args)
-        backtested = isinstance(result, socfw.Backtest)
-        for table in (result.overview() if backtested else result.table, result.differences):
-            if not len(result.failures):
-                table = table.drop(columns="failures", errors="ignore")
-            if len(table):
-                print_table(table.rename(columns={"n_samples": "N"}).columns, table.itertuples(index=False))
-                print()
-        say(result.verdict)
-        if continuous is not None:
-            say(f"\nIn one continuous run, undiscounted; a share is {continuous.attrs['share_basis']}:")
-            shown = continuous.dropna(axis=1, how="all")
-            print_table(shown.columns, shown.itertuples(index=False))
+        _print_findings(args, result, result.head_to_head() + ([] if continuous is None else result.in_one_run()))
     _write_files(args, result, "plot_comparison")
     if args.json:
         _print_result(args, result.summary() | ({} if continuous is None else {"continuous": records(continuous)}))
@@ -175,11 +175,10 @@ def advise(args: Any) -> None:
             **options,
         )
     if not args.json:
-        examples.label(args)
-        print_table(advice.table.columns, advice.table.itertuples(index=False))
+        _print_findings(args, advice, [])
         shown = {name: value for name, value in advice.settings.items() if name in (*named, "season", "time_step")}
-        say("\nSettings: " + ", ".join(f"{name.replace('_', '-')} {_setting(value)}" for name, value in shown.items()))
-        say("\n" + "\n".join(advice.findings) + "\n")
+        settings = ", ".join(f"{name.replace('_', '-')} {_setting(value)}" for name, value in shown.items())
+        tell(f"The settings, which `socfw advise --help` explains, were: {settings}.\n")
     advice.controller.reading = args.reading
     advice.controller.save(args.save)
     command = _decide_command(args, advice.controller)
@@ -187,10 +186,11 @@ def advise(args: Any) -> None:
     if args.json:
         _print_result(args, advice.summary() | {"report": args.report, "policy": args.save, "decide": command})
     elif args.simulated:
-        say("\nTo try a decision, write the simulated history to a file, and give the states:")
+        tell("\nTo try a decision, write the simulated history to a file, and give the states:")
         say(f"  {examples.writing_command(args)}\n  {command}")
     else:
-        say(f"\nFor each later decision, add the new rows to the history and give that day's states:\n  {command}")
+        tell("\nFor each later decision, add the new rows to the history and give that day's states:")
+        say(f"  {command}")
 
 
 def _setting(value: Any) -> str:
@@ -221,7 +221,9 @@ def compare(args: Any) -> None:
         args.plot = _new_file("comparison", "png")
     _check_outputs(args)
     if args.truth and args.data:
-        raise SocfwError("Give either --data or --truth: each stands for the truth.")
+        raise SocfwError("Give either --data or --truth, since each says what the true distribution is.")
+    if args.truth and args.process:
+        raise SocfwError("--process is fitted to a history, which is then the truth. Leave out --truth or --process.")
     problem, truth = inputs.problem_and_data(args, "example_truth")
     if args.replications is None:
         model = socfw.Model(problem)
@@ -285,6 +287,7 @@ def backtest(args: Any) -> None:
 
 def verify(args: Any) -> None:
     from ..theory.bench import GRID_TOLERANCE
+    from ..theory.checks import HOW_TO_READ
 
     problem, data = inputs.problem_and_data(args)
     solver = None if args.points is None else socfw.Grid(points=args.points, tolerance=GRID_TOLERANCE)
@@ -300,7 +303,8 @@ def verify(args: Any) -> None:
             ["check", "status", "gap", "tolerance"],
             ((c.name, c.status, c.gap, c.tolerance) for c in found.checks.values()),
         )
-        say("".join(f"\n{check.name}: {check.detail}" for check in found.checks.values()) + f"\n\n{diagnosis!r}")
+        tell(f"\n{HOW_TO_READ}" + "".join(f"\n\n{check.name}: {check.detail}" for check in found.checks.values()))
+        tell(f"\n{diagnosis!r}\n\n{' '.join(METHODS_IN_WORDS.values())}")
     if not found.passed:
         sys.exit(1)
 
@@ -325,6 +329,15 @@ def list_names(args: Any) -> None:
     if args.json:
         print_json({"problems": problems, **others}, args.notes)
         return
+    say("Problems. Change any parameter with --set NAME=VALUE.")
     for name, entry in problems.items():
-        say(f"{name}\n    {entry['about']}\n    --set {' '.join(f'{n}={v}' for n, v in entry['parameters'].items())}")
-    say("".join(f"\n{title.replace('_', ' ')}: {', '.join(names)}" for title, names in others.items()))
+        defaults = " ".join(f"{n}={v}" for n, v in entry["parameters"].items())
+        say(f"\n{name}\n{_indented(entry['about'])}\n{_indented(f'Parameters: {defaults}')}")
+    say("\nMethods, for --method:\n" + "\n".join(map(_indented, METHODS_IN_WORDS.values())))
+    say(f"\nAmbiguity sets, which say what DRO and DOO count as near the data:\n{_indented(', '.join(specs.SETS))}")
+    say(f"\nProcesses, which say how the noise depends on its past:\n{_indented(', '.join(specs.PROCESSES))}")
+    say(f"\nSolvers, which compute the policy:\n{_indented(', '.join(specs.SOLVERS))}")
+
+
+def _indented(text: str) -> str:
+    return textwrap.fill(text, WIDTH, initial_indent="    ", subsequent_indent="    ", break_on_hyphens=False)

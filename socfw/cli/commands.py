@@ -51,7 +51,16 @@ def _show_version(asked: bool) -> None:
 def top(
     version: Annotated[bool, Option("--version", callback=_show_version, help="Print the version.")] = False,
 ) -> None:
-    """Solve a sequential decision by SDP, MPC, DRO or DOO, and learn which wins out of sample."""
+    """Find a good way to make a repeated decision under uncertainty, and learn what it would really earn.
+
+    socfw compares four methods:
+    SDP, stochastic dynamic programming, plans for every outcome in the data.
+    MPC, model predictive control, plans for one forecast.
+    DRO, distributionally robust optimisation, plans for a worse distribution.
+    DOO, distributionally optimistic optimisation, plans for a better one.
+
+    To see it work on a simulated history, run: socfw advise battery
+    """
 
 
 @app.command(cls=_Command)
@@ -64,38 +73,68 @@ def advise(
     parameters: o.Set = None,
     yearly_rate: o.YearlyRate = None,
     report: Annotated[
-        str | None, Option(metavar="FILE", help="Write the report here. Default: a new advice.html.")
+        str | None,
+        Option(metavar="FILE", help="Write the HTML report here. Default: advice.html, or a new name if that exists."),
     ] = None,
     save: Annotated[
         str | None,
-        Option(metavar="FILE", help="Save the policy here, for `socfw decide`. Default: a new policy.socfw."),
+        Option(
+            metavar="FILE",
+            help="Save the policy here, for `socfw decide`. Default: policy.socfw, or a new name if that exists.",
+        ),
     ] = None,
     plot: o.Plot = None,
     csv: o.Csv = None,
     json: o.Json = False,
     methods: Annotated[
-        list[str] | None, o.inferred("--method", "SPEC", "A method to try, as for `backtest`. Repeatable.")
+        list[str] | None, o.inferred("--method", "SPEC", f"{o.METHOD} Repeat it for each method to try.")
     ] = None,
     processes: Annotated[
-        list[str] | None, o.inferred("--process", "SPEC", "A process to try, as ar:2 or markov:5. Repeatable.")
+        list[str] | None,
+        o.inferred(
+            "--process",
+            "SPEC",
+            "A model of how the noise depends on its past, such as ar:2 or markov:5. Repeat it for each one to try.",
+        ),
     ] = None,
     season: Annotated[
-        str, o.inferred("--season", "SEASON", "A name such as half_hour, hour, weekday or month; some rows; or none.")
+        str,
+        o.inferred(
+            "--season",
+            "SEASON",
+            "The cycle in the data: a name such as half_hour, hour, weekday or month, a number of rows, or none.",
+        ),
     ] = "auto",
     held_out: Annotated[
-        float, o.inferred("--held-out", "SHARE", "The share of the rows that the choosing never sees.")
+        float,
+        o.inferred(
+            "--held-out",
+            "SHARE",
+            "The share of the rows, at the end, that is kept back to judge the choice. Default: a third.",
+        ),
     ] = 1 / 3,
-    window: Annotated[int | None, o.inferred("--window", "ROWS", "Rows to train on.")] = None,
-    refit: Annotated[str, o.inferred("--refit", "HOW", "rolling, growing or never.")] = "rolling",
-    refit_every: Annotated[int | None, o.inferred("--refit-every", "ROWS", "Rows between refits.")] = None,
+    window: Annotated[int | None, o.inferred("--window", "ROWS", "How many rows each fit is trained on.")] = None,
+    refit: Annotated[str, o.inferred("--refit", "HOW", o.REFIT)] = "rolling",
+    refit_every: Annotated[
+        int | None, o.inferred("--refit-every", "ROWS", "How many rows pass between refits.")
+    ] = None,
     continuous: Annotated[
         bool | None,
-        o.inferred("--continuous/--episodes", None, "Carry the state through, or begin each episode afresh."),
+        o.inferred(
+            "--continuous/--episodes",
+            None,
+            "Judge by one run that carries the state through, or by episodes that each start from the initial state.",
+        ),
     ] = None,
-    stages: Annotated[int | None, o.inferred("--stages", "ROWS", "Rows in an episode.")] = None,
-    step: Annotated[int | None, o.inferred("--step", "ROWS", "Rows between the starts of episodes.")] = None,
+    stages: Annotated[int | None, o.inferred("--stages", "ROWS", "How many rows an episode lasts.")] = None,
+    step: Annotated[
+        int | None, o.inferred("--step", "ROWS", "The rows from the start of one episode to the start of the next.")
+    ] = None,
     confidence: Annotated[
-        float, o.inferred("--confidence", "LEVEL", "The level of the intervals, and of a lead that is called clear.")
+        float,
+        o.inferred(
+            "--confidence", "LEVEL", "The confidence of the intervals, and of calling a lead clear. Default: 0.9."
+        ),
     ] = 0.9,
     solver: o.Solver = None,
     solver_options: o.SolverSet = None,
@@ -116,7 +155,12 @@ def advise(
     scheduler: o.Scheduler = None,
     checkpoint: o.Checkpoint = None,
 ) -> None:
-    """Choose a process and a method for a history, judge the choice on rows it never saw, and save its policy."""
+    """Choose the best method for a history, show what it earned, and save its policy.
+
+    The choice is made on the earlier rows, and judged on later rows that had no part in it.
+
+    Without --data, the problem's simulated example history is used.
+    """
     _run("advise", locals())
 
 
@@ -129,7 +173,7 @@ def solve(
     process: o.Process = None,
     known: o.Known = None,
     method: Annotated[
-        str, Option(metavar="SPEC", help="sdp, mpc, or dro or doo with a set, as dro:cvar:0.5[:moves].")
+        str, Option(metavar="SPEC", help=f"{o.METHOD} Add :moves to doubt the chances of the moves between nodes too.")
     ] = "sdp",
     parameters: o.Set = None,
     yearly_rate: o.YearlyRate = None,
@@ -138,13 +182,18 @@ def solve(
     points: o.Points = None,
     accuracy: o.Accuracy = o.DEFAULT_ACCURACY,
     time_limit: Annotated[
-        float | None, Option(metavar="SECONDS", help="Stop then, with the best answer so far and its error.")
+        float | None,
+        Option(metavar="SECONDS", help="Stop after this long, and give the best answer so far with its error."),
     ] = None,
     seed: o.Seed = 0,
     save: Annotated[str | None, Option(metavar="FILE", help="Save the solution, for `socfw decide`.")] = None,
     export: Annotated[str | None, Option(metavar="FILE", help="Write the problem as StochOptFormat.")] = None,
     result: Annotated[
-        str | None, Option(metavar="FILE", help="Write the result of a .sof.json file's validation scenarios.")
+        str | None,
+        Option(
+            metavar="FILE",
+            help="Play the policy on a .sof.json file's validation scenarios, and write the result here.",
+        ),
     ] = None,
     plot: o.Plot = None,
     report: o.Report = None,
@@ -161,7 +210,10 @@ def solve(
     by: o.By = None,
     fit: o.Fit = True,
 ) -> None:
-    """Solve a problem by one method."""
+    """Solve a problem by one method.
+
+    Without --data, the problem's own example samples are used, or its simulated history if a history is needed.
+    """
     _run("solve", locals())
 
 
@@ -174,7 +226,11 @@ def compare(
     process: o.Process = None,
     known: o.Known = None,
     truth: Annotated[
-        str | None, Option(metavar="SPEC", help="A distribution in place of --data, as 'lognormal(-0.5,1)'.")
+        str | None,
+        Option(
+            metavar="SPEC",
+            help="Draw the samples from this distribution in place of --data, such as 'lognormal(-0.5,1)'.",
+        ),
     ] = None,
     methods: o.Methods = None,
     parameters: o.Set = None,
@@ -187,7 +243,10 @@ def compare(
     ] = None,
     replications: Annotated[
         int | None,
-        Option(metavar="N", help="Sample sets of each size. Default: 500 for one state, control and node; else 50."),
+        Option(
+            metavar="N",
+            help="How many sets of samples to draw of each size. Default: 500 for the smallest problems, else 50.",
+        ),
     ] = None,
     solver: o.Solver = None,
     solver_options: o.SolverSet = None,
@@ -196,7 +255,11 @@ def compare(
     seed: o.Seed = 0,
     plot: Annotated[
         str | None,
-        Option(metavar="FILE", help="Write the chart here. Default: a new comparison.png, unless --json or --report."),
+        Option(
+            metavar="FILE",
+            help="Write the chart here. Without --json or --report, the default is comparison.png, "
+            "or a new name if that exists.",
+        ),
     ] = None,
     report: o.Report = None,
     csv: o.Csv = None,
@@ -216,7 +279,12 @@ def compare(
     scheduler: o.Scheduler = None,
     checkpoint: o.Checkpoint = None,
 ) -> None:
-    """Compare methods out of sample, on sample sets drawn from a history or a distribution."""
+    """Compare what methods achieve when they are trained on only a few samples.
+
+    Each method is trained on many sets of samples from a history or a distribution, and judged on the whole of it.
+
+    Without --data or --truth, the problem's own example is used.
+    """
     _run("compare", locals())
 
 
@@ -229,10 +297,11 @@ def verify(
     process: o.Process = None,
     known: o.Known = None,
     truth: Annotated[
-        str | None, Option(metavar="SPEC", help="The true distribution, as 'exponential(1)'. Default: the data.")
+        str | None, Option(metavar="SPEC", help="The true distribution, such as 'exponential(1)'. Default: the data.")
     ] = None,
     ambiguity: Annotated[
-        str, Option(metavar="SPEC", help="The set for Theorem 3.3 and Corollary 3.4, as cvar:0.5.")
+        str,
+        Option(metavar="SPEC", help="The set of distributions for Theorem 3.3 and Corollary 3.4, such as cvar:0.5."),
     ] = "mean",
     parameters: o.Set = None,
     yearly_rate: o.YearlyRate = None,
@@ -251,7 +320,12 @@ def verify(
     by: o.By = None,
     fit: o.Fit = True,
 ) -> None:
-    """Diagnose MPC and check the theorems numerically. Exits with 1 if a check fails."""
+    """Check the paper's theorems on a problem, numerically.
+
+    It also says whether model predictive control (MPC) is robust or optimistic there.
+
+    The exit code is 1 if a check fails.
+    """
     _run("verify", locals())
 
 
@@ -267,14 +341,22 @@ def backtest(
     parameters: o.Set = None,
     yearly_rate: o.YearlyRate = None,
     window: Annotated[
-        int | None, Option(metavar="ROWS", help="Rows to train on. Default: 60, or a quarter of a short history.")
+        int | None,
+        Option(
+            metavar="ROWS",
+            help="How many rows each fit is trained on. Default: 60, or more if there is a season, but at most a "
+            "quarter of the history.",
+        ),
     ] = None,
     refit: o.Refit = "rolling",
-    refit_every: Annotated[int | None, Option(metavar="ROWS", help="Rows between refits. Default: the window.")] = None,
+    refit_every: Annotated[
+        int | None, Option(metavar="ROWS", help="How many rows pass between refits. Default: the window.")
+    ] = None,
     stages: Annotated[
         int | None,
         Option(
-            metavar="ROWS", help="Rows in an episode. Default: until the discount falls to 1%, and at most 7 cycles."
+            metavar="ROWS",
+            help="How many rows an episode lasts. Default: until the discount falls to 1%, and at most 7 cycles.",
         ),
     ] = None,
     step: o.Step = None,
@@ -301,7 +383,12 @@ def backtest(
     scheduler: o.Scheduler = None,
     checkpoint: o.Checkpoint = None,
 ) -> None:
-    """Walk the methods forward through a history, beside perfect foresight."""
+    """Replay a history, and show what each method would have earned.
+
+    Each decision uses only the rows known at the time. Simple rules and perfect foresight are shown for comparison.
+
+    Without --data, the problem's simulated example history is used.
+    """
     _run("backtest", locals())
 
 
@@ -317,7 +404,8 @@ def decide(
         list[str] | None,
         Argument(
             metavar="NAME=VALUE...",
-            help="Today's states. Without --data, also the noises; and node, date, past or forecast if need be.",
+            help="Today's states, such as charge=1.5. Without --data, give today's noises too, and node, date, past or "
+            "forecast if the policy needs them.",
         ),
     ] = None,
     *,
@@ -332,16 +420,17 @@ def decide(
         Option(
             "--before-noise/--after-noise",
             show_default=False,
-            help="Give the controls that are fixed in advance, for the row after the last. Default: if all are.",
+            help="Give the controls that are chosen before the noise is seen, for the row after the last. This is the "
+            "default if every control is of that kind.",
         ),
     ] = None,
     problem: Annotated[
         str | None,
-        Option(metavar="PROBLEM", help="The problem, if it is not a registered one: file.py:Class, or its JSON file."),
+        Option(metavar="PROBLEM", help="The problem, if it is your own: file.py:Class, or its JSON file."),
     ] = None,
     process: Annotated[
         str | None,
-        Option(metavar="SPEC", help="Your own process, as file.py:Class; or newer forecasts, as forecast:FILE."),
+        Option(metavar="SPEC", help="Give your own process as file.py:Class, or newer forecasts as forecast:FILE."),
     ] = None,
     parameters: o.Set = None,
     json: o.Json = False,
@@ -356,7 +445,7 @@ def decide(
     resample: o.Resample = None,
     zone: o.Zone = None,
 ) -> None:
-    """Ask a saved controller what to do, from the history so far or from today's values."""
+    """Ask a saved policy what to do, from the history so far or from today's values."""
     _run("decide", locals())
 
 
@@ -369,7 +458,10 @@ def example(
     ] = None,
     parameters: o.Set = None,
 ) -> None:
-    """Write a problem's simulated example history as CSV, to practise on or to see what a file should look like."""
+    """Write a problem's simulated example history as CSV.
+
+    Use it to practise on, or to see what your own file should look like.
+    """
     _run("example", locals())
 
 

@@ -31,7 +31,9 @@ def decide(args: Any) -> None:
             options[name] = np.reshape(options[name], (-1, model.noises.size))
     for name, value in values.items():
         if isinstance(value, str) or np.array(value, dtype=object).shape != shapes.get(name, ()):
-            wanted = f"{shapes[name][0]} numbers, with commas between" if shapes.get(name) else "one number, as 2.9"
+            wanted = (
+                f"{shapes[name][0]} numbers, with commas between" if shapes.get(name) else "one number, such as 2.9"
+            )
             raise SocfwError(f"{name} takes {wanted}; got {value!r}.")
     if args.data is not None:
         return _from_history(args, solution.controller, values | options)
@@ -58,7 +60,7 @@ def _from_history(args: Any, controller: Any, values: dict[str, Any]) -> None:
             _keep(controller, args.file)
     facts = {"date": row, "refitted": refitted}
     if not args.json:
-        say(f"{'Before the noise of' if early else 'The decision for'} {row}:")
+        say(f"The decision for {row}{', made before its noise is seen' * bool(early)}:")
     _show_controls(args, found, facts) if early else _show_decision(args, model, found, facts)
 
 
@@ -88,7 +90,8 @@ def _from_values(args: Any, solution: Any, values: dict[str, Any], options: dict
         say(f"Read {', '.join(observed)} as an observation: {model.noises.describe(np.ravel(noise))}.", aside=True)
     if not named_node and "date" not in options and model.graph.size > 1:
         say(
-            f"This is for node 0 of {model.graph.size}. Give node={' or date=' * bool(solution.process)} for another.",
+            f"This decision is for node 0, the first of the horizon's {model.graph.size}. For another, give "
+            f"node={' or date=' * bool(solution.process)}.",
             aside=True,
         )
     if model.controls.early.any() and not values.keys() & model.noises.shapes.keys():

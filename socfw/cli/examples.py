@@ -13,7 +13,7 @@ from ..errors import SocfwError, warn
 from ..studies.ranking import as_text
 from ..writing import write_atomically
 from . import specs
-from .output import say
+from .output import say, tell
 
 # The file that the printed commands write the history to, and then read.
 FILE = "simulated.csv"
@@ -67,7 +67,7 @@ def in_place_of_a_file(args: Any, problem: Any, file_options: Iterable[str]) -> 
 def label(args: Any) -> None:
     """The first lines of a printed result."""
     if args.simulated:
-        say(f"{SIMULATED}\n")
+        tell(f"{SIMULATED}\n")
 
 
 def caution(file: str, controller: Any) -> None:

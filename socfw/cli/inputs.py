@@ -129,7 +129,7 @@ def problem_and_data(args: Any, example: str = "example_data") -> tuple[Any, Any
     named_as_noises = [name.casefold() for name in frame.columns] == [label.casefold() for label in model.noises.labels]
     if args.fit and _fits_itself(problem) and not named_as_noises:
         problem, data = problem.fit(frame)
-        say(f"Fitted to the history (--no-fit reads it as noise instead): {problem!r}", aside=True)
+        say(f"Fitted to the history: {problem!r}. To take the rows as the noise itself, give --no-fit.", aside=True)
     size, by = model.graph.size, args.by
     if by is None and period(model.graph) > 1 and not isinstance(data, PerNode):
         if (rule := by_date(model.graph, rows := dates_of(frame))) is not None:

@@ -7,17 +7,24 @@ from typer import Argument, Option
 # The library's default, repeated because importing it would load NumPy for --help. A test holds them equal.
 DEFAULT_ACCURACY = 1e-3
 _FILE, _PARALLEL = "Reading the data", "Large studies"
+METHOD = (
+    "The method: sdp (stochastic dynamic programming), mpc (model predictive control), dro (distributionally robust "
+    "optimisation) or doo (distributionally optimistic optimisation). The last two take a set of distributions and "
+    "its size, as in dro:wasserstein:0.1."
+)
+REFIT = "How to refit: rolling uses the latest window, growing uses all rows, and never keeps the first fit."
 
 Problem = Annotated[
     str,
     Argument(
         metavar="PROBLEM",
-        help="A name from `socfw list`, file.py:Class, or a .sof.json or .problem.json file.",
+        help="A built-in problem from `socfw list`, your own as file.py:Class, or a .sof.json or .problem.json file.",
         show_default=False,
     ),
 ]
 Set = Annotated[
-    list[str] | None, Option("--set", metavar="NAME=VALUE", help="Set a parameter of the problem. Repeatable.")
+    list[str] | None,
+    Option("--set", metavar="NAME=VALUE", help="Set a parameter of the problem. Repeat it for several."),
 ]
 Data = Annotated[
     str | None, Option(metavar="FILE", help="CSV, TSV, xlsx, xls or one number a line; - is standard input.")
@@ -28,7 +35,11 @@ Column = Annotated[
 ]
 Known = Annotated[
     list[str] | None,
-    Option(metavar="COLUMN[:ROWS]", help="A column that is known in advance, or so many rows ahead. Repeatable."),
+    Option(
+        metavar="COLUMN[:ROWS]",
+        help="A column that is known in advance, such as holiday. Write tariff:24 for one that is known only 24 rows "
+        "ahead. Repeat it for several.",
+    ),
 ]
 Decimal = Annotated[str | None, Option(metavar="MARK", help="The decimal mark: . or ,", rich_help_panel=_FILE)]
 DayFirst = Annotated[
@@ -42,13 +53,17 @@ Encoding = Annotated[
 Sheet = Annotated[str | None, Option(metavar="NAME", help="The worksheet of a workbook.", rich_help_panel=_FILE)]
 By = Annotated[
     str | None,
-    Option(metavar="SEASON", help="Give each node its month, hour, weekday or quarter.", rich_help_panel=_FILE),
+    Option(
+        metavar="SEASON",
+        help="Give each node of the horizon the rows of its month, hour, weekday or quarter.",
+        rich_help_panel=_FILE,
+    ),
 ]
 Where = Annotated[
     list[str] | None,
     Option(
         metavar="COLUMN=VALUE",
-        help="Keep the rows with this value, as one zone of many. Repeatable.",
+        help="Keep only the rows that have this value, such as Zone=North. Repeat it for several columns.",
         rich_help_panel=_FILE,
     ),
 ]
@@ -63,10 +78,13 @@ Zone = Annotated[
     str | None, Option(metavar="NAME", help="The rows' time zone, such as Europe/Berlin.", rich_help_panel=_FILE)
 ]
 YearlyRate = Annotated[
-    float | None, Option(metavar="RATE", help="Set the discount from a yearly rate, as 0.08, and the rows' time step.")
+    float | None,
+    Option(metavar="RATE", help="Work out the discount for each row from a yearly interest rate, such as 0.08."),
 ]
-Refit = Annotated[str, Option(metavar="HOW", help="rolling, growing or never.")]
-Step = Annotated[int | None, Option(metavar="ROWS", help="Rows between the starts of episodes.")]
+Refit = Annotated[str, Option(metavar="HOW", help=REFIT)]
+Step = Annotated[
+    int | None, Option(metavar="ROWS", help="The rows from the start of one episode to the start of the next.")
+]
 Fit = Annotated[
     bool, Option(help="Let the problem fit itself to the history, as ar-price does to prices.", rich_help_panel=_FILE)
 ]
@@ -75,34 +93,42 @@ Methods = Annotated[
     Option(
         "--method",
         metavar="SPEC",
-        help="sdp, mpc, or dro or doo with a set, as dro:wasserstein:0.1. Add @ and a process of its own, as "
-        "sdp@ar:hour. Repeatable. Default: sdp and mpc.",
+        help=f"{METHOD} To give a method its own process, write sdp@ar:hour. Repeat it for each method to try. "
+        "Default: sdp and mpc.",
     ),
 ]
 Process = Annotated[
     str | None,
     Option(
         metavar="SPEC",
-        help="How the noise depends on its past: independent, ar[:ORDER][:FORM] or markov:STATES, each with an "
-        "optional :SEASON; regression; forecast:LAG or forecast:FILE; or file.py:Class.",
+        help="How the noise depends on its past. Give independent, ar (an autoregression) or markov:5 (a Markov chain "
+        "with 5 states). Add a season as in ar:hour, and an order and a form as in ar:2:hour:log. Or give regression, "
+        "forecast:24 (the last 24 rows again), forecast:FILE (your forecasts), or your own as file.py:Class.",
     ),
 ]
 Solver = Annotated[
     str | None,
-    Option(metavar="NAME", help="grid, sddp, receding-horizon or extensive-form. Default: the first that is sound."),
+    Option(
+        metavar="NAME",
+        help="How to compute the policy: grid, sddp (stochastic dual dynamic programming), receding-horizon or "
+        "extensive-form. By default socfw chooses one that suits the problem.",
+    ),
 ]
 SolverSet = Annotated[
     list[str] | None,
-    Option("--solver-set", metavar="NAME=VALUE", help="Set an option of the solver, as time_limit=60."),
+    Option("--solver-set", metavar="NAME=VALUE", help="Set an option of the solver, such as time_limit=60."),
 ]
-Points = Annotated[int | None, Option(metavar="N", help="Grid points for each state; implies --solver grid.")]
-Accuracy = Annotated[float, Option(metavar="X", help="The relative error to meet in the objective.")]
+Points = Annotated[int | None, Option(metavar="N", help="Solve on a grid with this many points for each state.")]
+Accuracy = Annotated[float, Option(metavar="X", help="The numerical error to allow, as a share of the objective.")]
 Seed = Annotated[int, Option(metavar="N", help="The seed of all random draws.")]
-Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
-Plot = Annotated[str | None, Option(metavar="FILE", help="Write the chart: .png, .svg or .pdf.")]
+Json = Annotated[bool, Option("--json", help="Print the result as one JSON object.")]
+Plot = Annotated[str | None, Option(metavar="FILE", help="Write the chart to a .png, .svg or .pdf file.")]
 Report = Annotated[str | None, Option(metavar="FILE", help="Write a self-contained HTML report.")]
 Csv = Annotated[str | None, Option(metavar="FILE", help="Write the table as CSV.")]
-Jobs = Annotated[int | None, Option(metavar="N", help="Processes to use; -1 is every core.", rich_help_panel=_PARALLEL)]
+Jobs = Annotated[
+    int | None,
+    Option(metavar="N", help="How many processor cores to use. Give -1 for all of them.", rich_help_panel=_PARALLEL),
+]
 Scheduler = Annotated[
     str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler.", rich_help_panel=_PARALLEL)
 ]
@@ -113,4 +139,10 @@ Checkpoint = Annotated[
 
 def inferred(flag: str, metavar: str | None, about: str) -> Any:
     """An option of `advise` that overrides what it would infer."""
-    return Option(flag, metavar=metavar, help=about, show_default=False, rich_help_panel="In place of what is inferred")
+    return Option(
+        flag,
+        metavar=metavar,
+        help=about,
+        show_default=False,
+        rich_help_panel="Settings that socfw chooses unless you give them",
+    )

@@ -3,13 +3,17 @@
 import json
 import math
 import re
+import shutil
 import sys
+import textwrap
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 from ..errors import SocfwWarning
+
+_WIDEST_PROSE = 80  # characters: longer lines are hard to read
 
 
 def printable(text: str) -> str:
@@ -23,6 +27,15 @@ def say(text: str, *, aside: bool = False) -> None:
     print(printable(text).encode(stream.encoding or "utf-8", "replace").decode(stream.encoding or "utf-8"), file=stream)
 
 
+def tell(text: str, *, aside: bool = False) -> None:
+    """Print sentences. A terminal gets them wrapped between words; a pipe or a log gets each line whole."""
+    if (stream := sys.stderr if aside else sys.stdout) and stream.isatty():
+        width = min(shutil.get_terminal_size().columns, _WIDEST_PROSE)
+        wrapper = textwrap.TextWrapper(width, break_long_words=False, break_on_hyphens=False)
+        text = "\n".join(map(wrapper.fill, text.split("\n")))
+    say(text, aside=aside)
+
+
 @contextmanager
 def reporting_warnings() -> Iterator[list[str]]:
     """Print each warning once, plainly, and keep it for the JSON and the report."""
@@ -31,7 +44,7 @@ def reporting_warnings() -> Iterator[list[str]]:
     def show(message: Any, *_: Any, **__: Any) -> None:
         if str(message) not in notes:
             notes.append(str(message))
-            say(f"Warning: {message}", aside=True)
+            tell(f"Warning: {message}", aside=True)
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", SocfwWarning)
@@ -54,24 +67,19 @@ def print_json(content: dict[str, Any], notes: list[str]) -> None:
 
 
 def _cell(value: Any) -> str:
+    if isinstance(value, list):
+        return f"[{', '.join(map(_cell, value))}]"
     if value is None:
         return "-"
-    return f"{value:.6g}" if isinstance(value, float) else printable(str(value))
+    return f"{value + 0.0:.6g}" if isinstance(value, float) else str(value)
 
 
 def print_table(header: Iterable[str], rows: Iterable[Iterable[Any]]) -> None:
-    """Columns are never cut: in a narrow terminal a long line wraps instead."""
-    from rich import box
-    from rich.console import Console
-    from rich.table import Table
-    from rich.text import Text
+    """For rows of unlike things, so each number has its own digits."""
+    from ..studies.sections import Column, text_table
 
-    values = [[_plain(value) for value in row] for row in rows]
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
-    for k, name in enumerate(header):
-        table.add_column(
-            Text(name), justify="left" if any(isinstance(row[k], str | list) for row in values) else "right"
-        )
-    for row in values:
-        table.add_row(*(Text(_cell(value)) for value in row))
-    Console(width=1000).print(table)
+    columns = [
+        Column(heading, list(map(_cell, values)), not any(isinstance(value, str | list) for value in values))
+        for heading, *values in zip(header, *(map(_plain, row) for row in rows))
+    ]
+    say(text_table(columns))

@@ -160,7 +160,9 @@ def method(spec: str) -> Any:
     if spec.strip().lower().endswith(":moves"):
         plain = method(spec.strip()[: -len(":moves")])
         if not isinstance(plain, socfw.DRO | socfw.DOO):
-            raise SocfwError(f"Only dro and doo with one size take :moves, as dro:cvar:0.5:moves; not {spec!r}.")
+            raise SocfwError(
+                f"The method cannot be {spec!r}. Only dro and doo with one size take :moves, as in dro:cvar:0.5:moves."
+            )
         return type(plain)(plain.ambiguity, moves=True)
     name, _, rest = spec.strip().partition(":")
     name = name.lower()
@@ -239,7 +241,7 @@ def solver(owner: Any, name: str | None, pairs: list[str] | None, points: int | 
     """The solver that the options name, which may be the problem's own; None leaves the choice to `solve`."""
     given = assignments(pairs) | ({} if points is None else {"points": points})
     if name is None and given and points is None:
-        raise SocfwError("--solver-set needs --solver.")
+        raise SocfwError("--solver-set changes an option of one solver, so name that solver with --solver.")
     if name is None and not given:
         return None
     name = (name or "grid").lower().replace("_", "-")
@@ -272,4 +274,4 @@ def distribution(spec: str) -> Any:
         (maker,) = [make for form, make in makers.items() if form.startswith(name + "(")]
         return maker(*_numbers(rest.removesuffix(")"), "A distribution's parameters"))
     except (ValueError, TypeError, ZeroDivisionError):
-        raise SocfwError(f"--truth cannot be {spec!r}. It takes {', '.join(makers)}.") from None
+        raise SocfwError(f"--truth cannot be {spec!r}. It takes one of {', '.join(makers)}.") from None

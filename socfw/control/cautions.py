@@ -24,7 +24,7 @@ def check_known(history: History, row: int) -> None:
         warn(
             "known",
             f"{known.names[k]!r} is known in advance, but the history has it for only {given[k]} row(s) after "
-            f"{history.where(row)}. Its earlier values stand in. Add the coming rows, with the noises left empty.",
+            f"{history.where(row)}. Its earlier values are reused. Add the coming rows, with the noises left empty.",
         )
 
 

@@ -67,7 +67,7 @@ def write_stage(path: FilePath, problem: Problem | SocfwError, /, *, node: int =
             raise UnsupportedError("An LP file holds one state and noise.")
         named = _one_stage(model, node, states[0], noises[0])
     elif problem.stage is None:
-        raise SocfwError("This error is of no one stage. Give the problem, with a node, a state and a noise.")
+        raise SocfwError("This error belongs to no one stage. Give the problem, with a node, a state and a noise.")
     else:
         named = problem.stage() if callable(problem.stage) else _one_stage(*problem.stage)
     write_atomically(path, "\n".join([*_lines(named), "End", ""]).encode())

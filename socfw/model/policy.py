@@ -119,8 +119,8 @@ class _Asked(NamedTuple):
         prices = [self.policy.prices(model, p.node, p.states, p.noises, self.controls[p.rows]) for p in self.parts]
         if np.isnan(np.vstack(prices)).any():
             raise UnsupportedError(
-                "This decision has no duals. They need a stage that is convex, and the policy of a built-in solver; "
-                "on a tree, one with no integers and no named solver."
+                "This decision has no duals. They need a convex stage, and a policy from a built-in solver. With "
+                "ExtensiveForm or RecedingHorizon, there must also be no integers and no option solver=."
             )
         return self._gathered(stage.named, [extras(model).duals(stage.node, part) for part in prices])
 
@@ -276,7 +276,10 @@ class Policy(Interface):
         Returns:
             Those controls, by name.
         """
-        raise SocfwError("Only a solved problem with a Control(..., before_noise=True) decides before the noise.")
+        raise SocfwError(
+            "before_noise() needs a solver's policy for a problem with a Control(..., before_noise=True). For other "
+            "controls, call the policy itself with the states and the noise."
+        )
 
 
 def decision_of(
@@ -362,7 +365,8 @@ def require_same_outline(solved: Model, given: Model) -> None:
         return
     if outline(given.base) == outline(solved.base):
         raise SocfwError(
-            "This needs a policy that was solved with the same process as the data, or with none if it is none."
+            "The policy and the data do not have the same process. Solve with the process that you give as the data, "
+            "or give samples to both."
         )
     raise SocfwError(
         f"This policy was solved for {type(solved.problem).__name__}, whose variables or horizon differ "

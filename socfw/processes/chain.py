@@ -165,7 +165,7 @@ class MarkovChain(Process):
         for k, (level, row) in enumerate(zip(self.levels, chances)):
             moves = (f"{chance:.3f}" for chance in [row[k], *row[targets]])
             rows.append([str(k), ", ".join(f"{value:.4g}" for value in level), *moves])
-        return aligned(rows) + ["The chances are means over the seasons."] * bool(self.season)
+        return aligned(rows) + ["The probabilities shown are averaged over the seasons."] * bool(self.season)
 
 
 def _scales(values: Array) -> Array:

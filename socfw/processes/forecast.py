@@ -212,7 +212,7 @@ class Forecast(Process):
         rows = low + np.flatnonzero(table.issued[low:high] <= known)
         if not len(rows) and not quiet:
             local = shown(to_local(np.array([known]), clock.zone)[0])
-            warn("forecast", f"No forecast was issued for {local} or later. Past means stand in.")
+            warn("forecast", f"No forecast was issued for {local} or later, so past means are used.")
         rows = rows[table.targets[rows] >= start]
         if not len(rows):
             return np.empty((0, table.values.shape[1]))

@@ -101,7 +101,7 @@ class JoinedModel(ReducedModel, ABC):
         if isinstance(self.process, Forecast) and len(rows) + 1 < (lag := self.process.lag):
             warn(
                 "past",
-                f"{self.process!r} repeats the last {lag} rows, but past= has only {len(rows)}. Older rows stand in.",
+                f"{self.process!r} repeats the last {lag} rows, but past= has only {len(rows)}. Older rows are used.",
             )
             earlier = self.process.history.values[len(rows) - lag :]
             rows = self.process.ending_before(np.vstack([earlier, rows.values]), rows.now)

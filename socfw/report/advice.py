@@ -4,9 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from ..studies.advice import Advice, amount
+from ..solvers.base import Solution
+from ..studies.advice import Advice
 from ..studies.backtest_result import Backtest
 from ..studies.compare_result import Study
+from ..studies.sections import amount, between
+from .styles import objective_word
 
 
 def advice(result: Any) -> list[str]:
@@ -15,7 +18,7 @@ def advice(result: Any) -> list[str]:
     if isinstance(result, Study):
         lines = [
             "Find the number of samples that you have in the table, and use the method that wins there.",
-            "Where no method wins, prefer the one with the better quantile: it has the milder bad case.",
+            "Where no method wins, prefer the one with the better quantile, because its bad case is milder.",
         ]
     elif isinstance(result, Advice):
         lines = [*result.findings, *_context(result)]
@@ -26,10 +29,16 @@ def advice(result: Any) -> list[str]:
         lines.append("The objective is a cost, so a negative figure is a gain.")
     if not isinstance(result, Advice):
         lines.append(
-            "To keep a policy, run socfw solve on the data to train on, with --method and --save FILE. "
-            "Then socfw decide FILE name=value ... gives each day's decision."
+            "To keep a policy, run “socfw solve” on your data, with --method and --save FILE. "
+            "Then “socfw decide FILE”, with that day's states, gives each day's decision."
         )
     return lines
+
+
+def prediction(solution: Solution) -> str:
+    span = "for each stage, in the long run" if solution.model.base.average else "in all, from the initial state"
+    method, word = repr(solution.method).removesuffix("()"), objective_word(solution.problem)
+    return f"{method} predicts a {word} of {amount(solution.objective)} {span}."
 
 
 def leader(result: Backtest) -> str:
@@ -54,12 +63,9 @@ def _decision(result: Backtest) -> str:
 
 def _money(result: Backtest) -> str:
     name, verb = leader(result), "earned" if result.job.model.sign < 0 else "cost"
-    # From the best baseline, that baseline's own share is nothing, which is not worth saying.
-    share = result.shares[name]
-    words = f", {share:.1%} {result.share_basis}" if share and np.isfinite(share) else ""
-    return (
-        f"{name} {verb} {amount(result.means[name])} in a mean episode of {result.job.schedule.stages:,} stages{words}."
-    )
+    who, stages = repr(name) if result.baseline_wins else name, result.job.schedule.stages
+    own = f"In an average episode of {stages:,} stages, {who} {verb} {amount(result.means[name])}."
+    return f"{own} {result.yardsticks(name)}".strip()
 
 
 def _room(result: Backtest) -> list[str]:
@@ -74,12 +80,12 @@ def _room(result: Backtest) -> list[str]:
 
 def _context(result: Backtest | Advice) -> list[str]:
     model, dates, rows = result.job.model, result.job.history.index, result.job.rows.history.values
-    period = f"The history runs from {dates[0]} to {dates[-1]}".replace(" 00:00:00", "")
+    period = f"The history runs from {between(dates[0], dates[-1])}"
     lines = [f"{period}, with values from {rows.min():.4g} to {rows.max():.4g}."]
     if 0 < model.discount < 1:
         lines.append(
             f"One stage is one row of the history. The discount of {model.discount:g} a stage halves an amount in "
-            f"{np.log(0.5) / np.log(model.discount):,.0f} rows; if that is not your time scale, set it, or give "
-            "--yearly-rate, and run again."
+            f"{np.log(0.5) / np.log(model.discount):,.0f} rows. If that is not your time scale, change the "
+            "problem's discount or give --yearly-rate, and run it again."
         )
     return lines

@@ -18,6 +18,7 @@ from ..solvers.rules import SimpleRule
 from ..solvers.solve import solve_model
 from ..studies.advice import Advice
 from ..studies.compare_result import Study
+from ..studies.sections import between
 
 
 @dataclass
@@ -46,15 +47,20 @@ def gather(result: Any) -> Exhibits:
     if isinstance(result, Advice):
         solution = result.solution
         data = solution.process or PerNode(belief.data for belief in solution.beliefs)
-        found = Exhibits(solution.model.base, data, f"Trained on the latest {result.settings['window']:,} rows.", "")
+        found = Exhibits(
+            solution.model.base, data, f"This policy was trained on the latest {result.settings['window']:,} rows.", ""
+        )
         if result.settings["refit"] == "growing":
-            found.basis = "Trained on all the rows."
+            found.basis = "This policy was trained on all the rows."
         found.solutions = {} if isinstance(solution.solver, SimpleRule) else {result.choice: solution}
         return found
     if isinstance(result, Solution):
         data = result.process or PerNode(belief.data for belief in result.beliefs)
         found = Exhibits(
-            result.model.base, data, "Trained on the data given.", "Simulated with the noise drawn from the data."
+            result.model.base,
+            data,
+            "This policy was trained on the data given.",
+            "These paths are simulated, with the noise drawn from the data.",
         )
         found.solutions[type(result.method).__name__] = result
         found.simulate(type(result.method).__name__, result.policy, data, 0)
@@ -65,19 +71,18 @@ def gather(result: Any) -> Exhibits:
         samples = job.samples(size, 0)
         fits = {name: partial(job.fit, entry, samples) for name, entry in job.contenders.items()}
         model = job.model
-        basis = f"Trained on the study's first set of {size} samples."
-        walked = "Simulated with the noise drawn from the truth."
+        basis = f"These policies were trained on the study's first set of {size} samples."
+        walked = "These paths are simulated, with the noise drawn from the true distribution."
     else:
         end = len(job.history)
         fits = {name: partial(each.trainer.model_and_data, job.rows, end) for name, each in job.controllers.items()}
         model = next(iter(fits.values()))()[0].base
         rows = job.history.index[job.schedule.refits.training(end)]
-        span = f"{rows[0]} to {rows[-1]}".replace(" 00:00:00", "")
         basis = (
-            f"Trained on the latest {len(rows)} rows ({span}), as they would be for the next decision: "
-            f"{model.problem!r}."
+            f"These policies were trained on the latest {len(rows):,} rows, {between(rows[0], rows[-1])}, as they "
+            f"would be for the next decision. The problem was then {model.problem!r}."
         )
-        walked = "Over the backtest's episodes."
+        walked = "These paths are the backtest's episodes."
     found = Exhibits(model, PerNode([]), basis, walked)
     with suppress(SocfwError):
         joined, bound = next(iter(fits.values()))()

@@ -6,11 +6,11 @@ from collections.abc import Callable, Iterable
 from html import escape
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
 from ..errors import SocfwError
+from ..studies.sections import Section, columns_of
 from .styles import literal
 
 _STYLE = """
@@ -24,19 +24,22 @@ table { border-collapse: collapse; margin: .8rem 0; font-variant-numeric: tabula
 th, td { padding: .25rem .8rem; border-bottom: 1px solid #e4e4e4; text-align: left; vertical-align: top }
 .number { text-align: right; white-space: nowrap } td, p { overflow-wrap: break-word }
 .figures { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(24rem, 100%), 1fr)); gap: .5rem 1rem }
-img { width: 100% } .lead img { max-width: 46rem } code { overflow-wrap: anywhere }
-.settings td { overflow-wrap: anywhere } .money { font-size: 1.15rem }
-@media (max-width: 30rem) { body { margin: 1rem auto } table { font-size: .88rem } th, td { padding: .25rem .4rem } }
-.wide:not(.settings) td:last-child { white-space: nowrap }
+img { width: 100% } .lead img { max-width: 46rem }
+pre { white-space: pre-wrap; overflow-wrap: anywhere; background: #f4f5f6; padding: .6rem .8rem; font-size: .88rem }
+.money { font-size: 1.15rem } h1, li, td:not(.number) { overflow-wrap: anywhere }
+.settings td:first-child { white-space: nowrap }
+@media (max-width: 40rem) {
+  body { margin: 1rem auto } h1 { font-size: 1.3rem } .verdict, .money { font-size: 1rem } ul { padding-left: 1.2rem }
+  table { font-size: .88rem; width: 100% } th, td { padding: .25rem .3rem }
+  .stacked tr { display: flex; flex-wrap: wrap; padding: .3rem 0; border-bottom: 1px solid #e4e4e4 }
+  .stacked th, .stacked td { flex: 1 0 var(--width); padding: 0 .15rem; border: 0; box-sizing: content-box }
+  .stacked tr > :first-child { flex-basis: 98%; font-weight: 600 }
+}
 """
-
-
-def cell_text(value: Any) -> str:
-    if value is None or (isinstance(value, float) and np.isnan(value)):
-        return "-"
-    if not isinstance(value, float):
-        return str(value)
-    return f"{value:.5g}" if abs(value) < 1e5 else f"{value:,.0f}"
+# Characters: a row that is longer does not fit a phone, and gets a line for its name and another for its figures.
+_PHONE_ROW = 36
+_LONGEST_RESERVED = 16  # characters kept for a cell's words on such a line. Any more wrap.
+_CHARACTER_REM = 0.55  # the width of a digit in a table on a phone
 
 
 def paragraphs(lines: Iterable[str], style: str = "") -> str:
@@ -44,18 +47,29 @@ def paragraphs(lines: Iterable[str], style: str = "") -> str:
 
 
 def table(frame: pd.DataFrame, style: str = "") -> str:
-    styles = ["number" if pd.api.types.is_numeric_dtype(kind) else "" for kind in frame.dtypes]
+    columns = columns_of(frame)
+    if len(columns) > 2 and sum(column.width + 1 for column in columns) > _PHONE_ROW:
+        style += " stacked"
 
-    def row(tag: str, values: Iterable[Any]) -> str:
-        return (
-            "<tr>"
-            + "".join(f'<{tag} class="{s}">{escape(cell_text(v))}</{tag}>' for s, v in zip(styles, values))
-            + "</tr>"
-        )
+    def row(tag: str, cells: Iterable[str]) -> str:
+        parts = []
+        for column, cell in zip(columns, cells):
+            # In rem, since a bold heading's own characters are wider, and it must stand over its figures.
+            width = _CHARACTER_REM * (column.width if column.numeric else min(column.width, _LONGEST_RESERVED))
+            kind = "number" if column.numeric else ""
+            parts.append(f'<{tag} class="{kind}" style="--width: {width:.1f}rem">{escape(cell)}</{tag}>')
+        return f"<tr>{''.join(parts)}</tr>"
 
-    body = "".join(row("td", values) for values in frame.itertuples(index=False))
-    header = row("th", (str(name).removeprefix("n_").replace("_", " ") for name in frame.columns))
-    return f'<div class="wide {style}"><table>{header}{body}</table></div>'
+    body = "".join(row("td", cells) for cells in zip(*(column.cells for column in columns)))
+    return f'<div class="wide {style}"><table>{row("th", (c.heading for c in columns))}{body}</table></div>'
+
+
+def sections(parts: Iterable[Section]) -> str:
+    return "".join(
+        f"<h2>{escape(part.title)}</h2>{table(part.table)}{paragraphs(part.reasons, 'warning')}"
+        f"{paragraphs(part.notes, 'note')}"
+        for part in parts
+    )
 
 
 def chart(title: str, *layers: Callable[..., Any]) -> str:

@@ -14,11 +14,13 @@ from ..solvers.base import Solution
 from ..studies.advice import Advice
 from ..studies.compare_result import Study
 from ..studies.ranking import Comparison
+from ..studies.sections import spelt_out
 from ..theory.diagnosis import diagnose
 from ..writing import write_atomically
 from . import findings, plots
+from .advice import prediction
 from .content import Exhibits, gather
-from .markup import cell_text, chart, document, figures, paragraphs, table
+from .markup import chart, document, figures, paragraphs, table
 from .questions import states_in_words
 
 
@@ -33,10 +35,9 @@ def _diagnosis(found: Exhibits) -> str:
 def _processes(found: Exhibits) -> str:
     fitted = {str(s.process): s.process for s in found.solutions.values() if s.process}
     parts = (
-        figures([chart("The fitted process", process.plot)]) + f'<div class="wide">{process._repr_html_()}</div>'
-        for process in fitted.values()
+        figures([chart("The fitted process", process.plot)]) + process._repr_html_() for process in fitted.values()
     )
-    return f"<h2>Process</h2>{''.join(parts)}" if fitted else ""
+    return f"<h2>How the noise depends on its past</h2>{''.join(parts)}" if fitted else ""
 
 
 def _policies(found: Exhibits) -> str:
@@ -52,7 +53,7 @@ def _policies(found: Exhibits) -> str:
     if layout.size > 1:
         context += f" States that are not on an axis are held at: {held}."
     if model.graph.size > 1:
-        context += f" The node is {node}."
+        context += f" The charts are for node {node} of the horizon, counted from 0."
     pictures = [
         chart(f"{name}: the policy by {label}", partial(plots.plot_policy, solution, state=label, node=node))
         for label in steered[:1] + others[:1]
@@ -68,8 +69,9 @@ def _policies(found: Exhibits) -> str:
         for label in (steered + others)[:4]
         for name, paths in found.paths.items()
     ]
+    about = "The policy gives the decision at each state. The value function gives the predicted result from there on."
     return (
-        f"<h2>Policy and value function</h2>{paragraphs([found.basis + context])}"
+        f"<h2>Policy and value function</h2>{paragraphs([f'{about} {found.basis}{context}'])}"
         f"{paragraphs(found.failures, 'warning')}"
         f"{figures(pictures)}"
         + f"<h2>Where the state goes</h2>{paragraphs([found.walked])}{figures(fans)}"
@@ -106,7 +108,9 @@ def write_report(
     name, notes, settings = type(result.problem).__name__, list(notes), dict(settings or {})
     with collect_warnings() as caught:
         found = gather(result)
-        diagnosis = "" if isinstance(result, Advice) else f"<h2>Diagnosis</h2>{_diagnosis(found)}"
+        diagnosis = (
+            "" if isinstance(result, Advice) else f"<h2>Is MPC robust or optimistic here?</h2>{_diagnosis(found)}"
+        )
         policies = _processes(found) + _policies(found)
     if isinstance(result, Solution):
         own = {**result.summary(), "problem": repr(result.problem), "seed": 0}
@@ -120,7 +124,7 @@ def write_report(
         for key, value in {**own, **settings, "socfw": __version__}.items()
     ]
     repeat = table(pd.DataFrame(rows, columns=["setting", "value"]), "settings")
-    page = document(f"{name}: {kind}", f"{top}{diagnosis}{policies}<h2>Settings that repeat this</h2>{repeat}")
+    page = document(f"{name}: {kind}", f"{top}{diagnosis}{policies}<h2>Settings, to repeat this run</h2>{repeat}")
     write_atomically(path, page.encode(errors="replace"))
 
 
@@ -135,8 +139,9 @@ def _findings(result: Any, warnings: str, command: str | None) -> tuple[str, str
         return "advice", findings.advice_findings(result, warnings, command)
     if not isinstance(result, Solution):
         return "backtest", findings.backtest_findings(result, warnings)
-    verdict = (
-        f"{result.method!r} predicts {cell_text(result.objective)} from the initial state. This is in sample: "
-        "compare or backtest shows what it really achieves."
+    caveat = (
+        "That is the method's own prediction, from the data that it was trained on. To see what it would really "
+        "achieve, use compare or backtest."
     )
-    return "solution", paragraphs([verdict], "verdict") + warnings
+    about = " ".join([caveat, *spelt_out([repr(result.method)])])
+    return "solution", paragraphs([prediction(result)], "verdict") + paragraphs([about]) + warnings

@@ -8,14 +8,16 @@ import pandas as pd
 from ..control.controller import Controller
 from ..errors import warn
 from ..solvers.rules import MYOPIC
-from .backtest_result import Backtest
+from .backtest_result import FORESIGHT, Backtest, rules_key, share_key
 from .candidates import MEMORY, NOT_PLAYED, RULE
 from .evidence import Record, lead_of
-from .race import AHEAD_LATER, Race
+from .race import AHEAD_BY_CHANCE, AHEAD_LATER, Race
 from .race_tasks import TOO_SLOW
-from .ranking import Comparison, listed, records
+from .ranking import Comparison, first_failures, listed, records
+from .sections import Section, amount, between, spelt_out
 
 _RESOLUTION = 1e-5  # of a result: a smaller gain is a search's rounding
+_BRIEFLY = {AHEAD_BY_CHANCE: "ahead, perhaps by chance", AHEAD_LATER: "ahead, but not throughout"}
 
 
 class Finalists(NamedTuple):
@@ -25,10 +27,6 @@ class Finalists(NamedTuple):
     method: str | None
     without_memory: str | None
     other_method: str | None
-
-
-def amount(value: float) -> str:
-    return f"{value + 0.0:,.0f}" if abs(value) >= 1e4 else f"{value + 0.0:,.4g}"
 
 
 class Advice(Comparison):
@@ -78,6 +76,8 @@ class Advice(Comparison):
         played = [name for name in race.candidates if name in race.outcomes]
         order = sorted(played, key=[self.choice, *race.ranked(self.choice), *played].index)
         self.table = pd.DataFrame(self._row(race, name) for name in order)
+        self._brief_outcomes = [_briefly(race, name) for name in order]
+        self._reasons = [_failure(race, name) for name in order if name in race.failed]
         rivals = {"rule": held_out.best_baseline, "process": finalists.without_memory, "method": finalists.other_method}
         self.gains = pd.DataFrame(
             [
@@ -150,19 +150,21 @@ class Advice(Comparison):
 
     def _money(self) -> str:
         dates, schedule, result = self.job.history.index, self.job.schedule, self.result(self.choice)
-        span = f"{dates[schedule.starts[0]]} to {dates[self.job.spans()[1][-1] - 1]}"
-        rows, finished = f"On the held-out rows, {span.replace(' 00:00:00', '')},", self.held_out.compared
+        span = between(dates[schedule.starts[0]], dates[self.job.spans()[1][-1] - 1])
+        rows, finished = f"On the held-out rows, {span},", self.held_out.compared
         if np.isnan(result):
             return f"{rows} it failed."
-        each = "" if schedule.carried else f" in a mean episode of {schedule.stages:,} stages"
-        # From the best baseline, that baseline's own share is nothing, which is not worth saying.
-        share = f", {self.share_of_foresight:.1%} {self.share_basis}" if np.nan_to_num(self.share_of_foresight) else ""
+        each = "" if schedule.carried else f" in an average episode of {schedule.stages:,} stages"
+        beside = self.held_out.yardsticks(self.choice, self._scale)
         part = (
             ""
             if finished.all()
-            else f" That is for the {finished.sum()} of {len(finished)} episodes in which no finalist failed."
+            else f" These figures are for the {finished.sum()} of {len(finished)} episodes in which no method failed."
         )
-        return f"{rows} it {'earned' if self.job.model.sign < 0 else 'cost'} {amount(result)}{each}{share}.{part}"
+        return (
+            f"{rows} it {'earned' if self.job.model.sign < 0 else 'cost'} {amount(result)}{each}. {beside}".strip()
+            + part
+        )
 
     def _cautions(self, race: Race) -> list[str]:
         failed = [name for name in race.candidates if name in race.failed and race.candidates[name].tier == RULE]
@@ -187,21 +189,20 @@ class Advice(Comparison):
             ] * bool(rivals)
         if ahead := [name for name in close if race.outcomes[name] == AHEAD_LATER]:
             return False, [
-                f"This is not certain: {ahead[0]} was ahead in the choosing, but behind on the first window of rows."
+                f"This choice is not certain: {ahead[0]} did better on the later part of the rows that were used for "
+                "choosing, but worse once the first window of rows is counted too."
             ]
         unsure = [repr(name) for name in close if name in rules]
         if self.is_rule or unsure:
             who = listed(unsure) if unsure else close[0]
-            return False, [f"This is not certain: on the earlier rows, chance could explain its difference from {who}."]
+            return False, [
+                f"This choice is not certain: on the earlier rows, chance could explain its difference from {who}."
+            ]
         beaten = f"On the earlier rows it was clearly ahead of every simple rule, {level}. " * bool(rules)
-        return False, [
-            f"{beaten}Those rows cannot tell it from {close[0]}."
-            if rules
-            else f"The earlier rows cannot tell it from {close[0]}."
-        ]
+        return False, [f"{beaten}The earlier rows do not show clearly whether it is better than {close[0]}."]
 
     def _comparisons(self, race: Race) -> list[str]:
-        who = f"the method that led on the earlier ones, {self.best_method}," if self.is_rule else "it"
+        who = f"the leading method, {self.best_method}," if self.is_rule else "it"
         lines = []
         for source, row in self.gains.dropna(subset="gain").iterrows():
             size = f"{amount(abs(row.gain))} {'better' if row.gain > 0 else 'worse'} than"
@@ -210,7 +211,9 @@ class Advice(Comparison):
                 size, sure = "the same as", "."
             if source != "rule":
                 subject = self.best_method if self.is_rule else "it"
-                lines.append(f"From the {source}: {subject} did {size} {row.against}{sure}")
+                change = "which ignores the recent past" if source == "process" else "which differs only in the method"
+                doubt = "" if sure == "." else " Chance could explain that."
+                lines.append(f"On the held-out rows {subject} did {size} {row.against}, {change}.{doubt}")
             elif self.is_rule or not self._lost_to():
                 lines.append(f"On the held-out rows {who} did {size} the best simple rule there, {row.against!r}{sure}")
         return lines + self._without_memory(race)
@@ -221,12 +224,14 @@ class Advice(Comparison):
         if not tried or not self.best_method or race.candidates[self.best_method].tier == MEMORY:
             return []
         if all(race.outcomes[name] == NOT_PLAYED for name in tried):
-            return ["No process with memory was tried, since the earlier rows show none."]
+            return [
+                "No process with memory was tried, since in the earlier rows the noise does not depend on its past."
+            ]
         if not (played := [name for name in race.ranked(self.choice) if name in tried]):
-            return ["No candidate with memory finished its episodes, so what memory is worth is not known."]
+            return ["Every candidate that uses the recent past failed or was too slow, so its worth is not known."]
         if race.lead(played[0], self.best_method)["mean"] > 0:
-            return [f"With memory, {played[0]} was ahead on the earlier rows, but by too little to rely on."]
-        return [f"With memory, {played[0]} came nearest on the earlier rows, and was not ahead."]
+            return [f"{played[0]}, which uses the recent past, led on the earlier rows, but by too little to rely on."]
+        return [f"Using the recent past did not help on the earlier rows. {played[0]} came nearest."]
 
     def summary(self) -> dict[str, Any]:
         """The choice, its share, the tables and the settings in JSON's types, as `--json` prints them."""
@@ -241,9 +246,52 @@ class Advice(Comparison):
             "held_out": records(self.held_out.overview()),
         } | super().summary()
 
-    def __repr__(self) -> str:
-        table = self.table.to_string(index=False, float_format="{:.6g}".format, na_rep="-")
-        return "\n".join([table, "", *self.findings])
+    def sections(self) -> list[Section]:
+        """The tables as they are printed, each with its title and what its columns mean."""
+        held, word = self.held_out, "reward" if self.job.model.sign < 0 else "cost"
+        names = sorted(held.means, key=lambda name: name != self.choice)
+        rows = [(name, self.result(name), held.shares[name]) for name in names]
+        rows.append((FORESIGHT, self._scale * held.foresight, 1.0 if held.shares.notna().any() else np.nan))
+        what = "the total of one continuous run" if self.job.schedule.carried else "that of an average episode"
+        judged = Section(
+            "Judged on the held-out rows",
+            pd.DataFrame(rows, columns=["candidate", word, "share"]),
+            [
+                f"These are the last rows of the history, which had no part in the choice. The {word} is {what}.",
+                share_key(self.share_basis),
+            ],
+            first_failures(self.failures, "episode"),
+            [*spelt_out(self.table["candidate"]), *rules_key(names)],
+        )
+        chosen = Section(
+            "Chosen on the earlier rows",
+            self.table[["candidate", "shortfall"]].assign(outcome=self._brief_outcomes),
+            [
+                f"The shortfall is how far a candidate was behind the choice in an average episode of "
+                f"{self.job.schedule.stages:,} rows, so it is negative for one that was ahead.",
+                "A candidate is a simple rule, or a method plus a process. The process says how the noise depends on "
+                "its past.",
+            ],
+            self._reasons,
+        )
+        return [judged, chosen]
+
+
+def _briefly(race: Race, name: str) -> str:
+    """A candidate's outcome in the few words that fit a table."""
+    outcome = race.outcomes[name]
+    if name in race.failed:
+        return "too slow" if TOO_SLOW in outcome else "failed (see below)"
+    if name not in race.records:
+        return "not tried"
+    if (played := len(race.records[name].gains)) < race.table.choosing:
+        return f"dropped after {played:,} episodes"
+    return _BRIEFLY.get(outcome, outcome)
+
+
+def _failure(race: Race, name: str) -> str:
+    outcome = race.outcomes[name]
+    return f"{name} was {outcome}." if TOO_SLOW in outcome else f"{name} {outcome}"
 
 
 def _hurried(race: Race, choice: str) -> list[str]:
@@ -252,10 +300,10 @@ def _hurried(race: Race, choice: str) -> list[str]:
     lines = []
     if choice in coarse:
         settled = race.solvers[coarse.pop(coarse.index(choice))]
-        loss = "" if np.isnan(settled.error) else f" A finer one may do {settled.error:.1%} better."
-        lines.append(f"To save time, it is solved with {settled}, and was judged so.{loss}")
+        loss = "" if np.isnan(settled.error) else f" A finer solver may do {settled.error:.1%} better."
+        lines.append(f"To save time, the choice was judged with {settled}, and its policy uses the same.{loss}")
     if coarse:
         lines.append(f"To save time, {listed(coarse)} had a coarser solver than the accuracy asks for.")
     if slow := [name for name, why in race.outcomes.items() if TOO_SLOW in why]:
         lines.append(f"{listed(slow)} would have taken too long, and {'were' if slow[1:] else 'was'} left out.")
-    return lines + ["If you name a solver (solver=, --solver), it is used however long it takes."] * bool(lines)
+    return lines + ["If you name a solver with solver= or --solver, it is used however long it takes."] * bool(lines)

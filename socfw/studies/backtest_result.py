@@ -1,5 +1,6 @@
 """The result of `backtest`."""
 
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -13,7 +14,20 @@ from ..evaluation.simulate import free_name
 from ..model.extras import extras
 from ..model.variables import HIDDEN
 from ..progress import working
-from .ranking import Comparison, interval, listed, outright, overlapping, paired, records, tally_warnings, unbeaten
+from ..solvers.rules import MYOPIC
+from .ranking import (
+    Comparison,
+    first_failures,
+    interval,
+    listed,
+    outright,
+    overlapping,
+    paired,
+    records,
+    tally_warnings,
+    unbeaten,
+)
+from .sections import Section, amount, spelt_out
 from .stocks import is_used_up
 from .walk_forward import Walk
 
@@ -35,6 +49,19 @@ def shares(means: dict[str, float], baselines: list[str], foresight: float, sign
     best = sign * min((sign * means[name] for name in baselines if not np.isnan(means[name])), default=np.nan)
     distance = foresight - best if abs(foresight - best) > _SOLVER_SLACK * abs(foresight) else np.nan
     return Shares({name: (mean - best) / distance + 0.0 for name, mean in means.items()}, OF_DISTANCE)
+
+
+def share_key(basis: str) -> str:
+    """What the column `share` means."""
+    if basis == OF_FORESIGHT:
+        return "The share is the result divided by that of perfect foresight."
+    return "The share is 0% for the best simple rule, 100% for perfect foresight, and negative if the rule did better."
+
+
+def rules_key(names: Iterable[str]) -> list[str]:
+    """What the rows that are no methods mean."""
+    myopic = ["The myopic rule does what is best for each stage alone."] * (MYOPIC in names)
+    return [*myopic, "Perfect foresight knows the future, so no real policy can beat it."]
 
 
 class Backtest(Comparison):
@@ -118,7 +145,8 @@ class Backtest(Comparison):
             self.best_baseline if lead and lead > _SOLVER_SLACK * abs(self.means[self.best or ""]) else None
         )
         self.dissent = self._dissent()
-        self.verdict = f"{self._verdict(names, pairs)} {self.dissent}".strip()
+        self.findings = [*self._findings(names, pairs), *filter(None, [self.dissent])]
+        self.verdict = " ".join(self.findings)
         self.warnings = tally_warnings((note for block in blocks for note in block["warnings"]), "fits")
         for message in self._cautions(totals, bounds):
             warn(message, message)
@@ -163,7 +191,8 @@ class Backtest(Comparison):
             found.append("The perfect-foresight bound was computed on a grid, so it is approximate.")
         elif any((sign * (bounds - values) > slack[name]).any() for name, values in totals.items()):
             found.append(
-                "A method beat perfect foresight: fit() and observe() must not change what a row of history pays."
+                "A method beat perfect foresight, which should be impossible. Check that the problem's fit() and "
+                "observe() do not change what a row of the history pays."
             )
         if len(self.failures):
             found.append(
@@ -217,7 +246,7 @@ class Backtest(Comparison):
     @cached_property
     def _continuous(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         if not self.job.model.graph.cyclic:
-            raise SocfwError("A finite horizon ends, so there is no continuous run: each episode is whole.")
+            raise SocfwError("A finite horizon ends, so there is no continuous run. Read the episodes' results.")
         run = self.job.through((0, len(self.episodes))).rescheduled(carried=True)
         with collect_warnings(), working("Playing one continuous run"):  # the episodes have given the same warnings
             played = {name: run.play(name, (0, 1), []) for name in self.means}
@@ -261,10 +290,10 @@ class Backtest(Comparison):
             return ""
         return (
             f"But in one continuous run, where what is stored keeps its value, {best} did better than {rule!r}: "
-            f"{totals[best]:.5g} against {totals[rule]:.5g}. Trust that, or use longer episodes."
+            f"{totals[best]:.5g} against {totals[rule]:.5g}. Go by that run, or use longer episodes."
         )
 
-    def _verdict(self, names: list[str], pairs: list[dict[str, Any]]) -> str:
+    def _findings(self, names: list[str], pairs: list[dict[str, Any]]) -> list[str]:
         best, level = self.best or "", f"{self.settings['confidence']:.0%} confidence"
         if self.winner:
             finding = f"{best} did best, and beats {listed(n for n in names if n != best)} at {level}"
@@ -274,16 +303,29 @@ class Backtest(Comparison):
             finding = f"{best} did best, but the history is too short for an interval, so there is no winner"
         else:
             finding = f"there is no clear winner at {level}: {listed(unbeaten(names, pairs))} cannot be told apart"
-        word, share = "reward" if self.job.model.sign < 0 else "cost", self.shares[best]
-        text = (
-            f"Over {self.compared.sum():,} episodes of {self.job.schedule.stages:,} stages, {finding}; {best}'s mean "
-            f"{word} was {self.means[best]:.5g}, against {self.foresight:.5g} with perfect foresight."
-        )
+        verb = "earned" if self.job.model.sign < 0 else "cost"
+        lines = [
+            f"Over {self.compared.sum():,} episodes of {self.job.schedule.stages:,} stages, {finding}.",
+            f"On average, {best} {verb} {amount(self.means[best])} in an episode. {self.yardsticks(best)}".strip(),
+        ]
         if rule := self.baseline_wins:
-            theirs = f"{self.means[rule]:.5g}"
             sure = f"at {level}" if self.against(rule, best)["winner"] == rule else "though chance could explain that"
-            return f"The baseline {rule!r} beats every method, with a mean {word} of {theirs}, {sure}. {text}"
-        return text if np.isnan(share) else f"{text} That is {share:.0%} {self.share_basis}."
+            lines.insert(0, f"The baseline {rule!r} beats every method, {sure}.")
+        return lines
+
+    def yardsticks(self, name: str, episodes: int = 1) -> str:
+        """In sentences, what the best baseline and perfect foresight made in so many episodes, beside `name`."""
+        verb, rule = "earned" if self.job.model.sign < 0 else "cost", self.best_baseline
+        bound = amount(episodes * self.foresight) if np.isfinite(self.foresight) else None
+        if rule in (None, name):
+            money = f"Perfect foresight {verb} {bound}." if bound else ""
+        else:
+            money = f"The simple rule {rule!r} {verb} {amount(episodes * self.means[rule or ''])}"
+            money += f", and perfect foresight {bound}." if bound else "."
+        if self.share_basis != OF_FORESIGHT:  # a share of a distance says less than the three amounts do
+            return money
+        who = repr(name) if name in self.baseline_episodes else name
+        return f"{money} So {who} reached {self.shares[name]:.1%} {OF_FORESIGHT}."
 
     def summary(self) -> dict[str, Any]:
         """As for any comparison, with the baselines and the shares."""
@@ -302,5 +344,30 @@ class Backtest(Comparison):
         table.insert(2, "share", [*self.shares, 1.0 if self.shares.notna().any() else np.nan])
         return table
 
-    def __repr__(self) -> str:
-        return f"{self.overview().to_string(index=False, float_format='{:.6g}'.format)}\n\n{self.verdict}"
+    def sections(self) -> list[Section]:
+        """The tables as they are printed, each with its title and what its columns mean."""
+        table, word = self.overview(), "reward" if self.job.model.sign < 0 else "cost"
+        shown = ["method", "mean", "low", "high", "regret", "share", *["failures"] * bool(table["failures"].any())]
+        key = [
+            f"An episode is a run of {self.job.schedule.stages:,} rows of the history.",
+            *["What is left in store at its end has no value."] * self.job.model.graph.cyclic,
+            f"The mean is an episode's discounted {word}, and from low to high is its "
+            f"{self.settings['confidence']:.0%} interval. Regret is how far it falls short of perfect foresight.",
+            share_key(self.share_basis),
+        ]
+        names = [*spelt_out(self.means), *rules_key(self.means)]
+        return [
+            Section(f"The {word} in an episode", table[shown], key, first_failures(self.failures, "episode"), names)
+        ]
+
+    def in_one_run(self) -> list[Section]:
+        """`continuous` as it is printed. A finite horizon has no such table."""
+        if not self.job.model.graph.cyclic:
+            return []
+        run = self.continuous
+        key = [
+            "Here the state is carried from the first row to the last, and nothing is discounted.",
+            share_key(run.attrs["share_basis"]),
+        ]
+        reasons = [f"{row.method} failed: {row.error}" for row in run.dropna(subset="error").itertuples()]
+        return [Section("One continuous run", run[["method", "total", "share"]], key, reasons)]

@@ -7,8 +7,19 @@ import numpy as np
 import pandas as pd
 
 from ..errors import warn
-from .ranking import Comparison, independent, interval, listed, outright, paired, tally_warnings, unbeaten
+from .ranking import (
+    Comparison,
+    first_failures,
+    independent,
+    interval,
+    listed,
+    outright,
+    paired,
+    tally_warnings,
+    unbeaten,
+)
 from .replications import Replications
+from .sections import Section, amount, spelt_out
 
 _PAIR_COLUMNS = ["n_samples", "first", "second", "difference", "stderr", "low", "high", "winner"]
 
@@ -73,6 +84,7 @@ class Study(Comparison):
         self.table, self.differences = pd.DataFrame(rows), pd.DataFrame(pairs, columns=_PAIR_COLUMNS)
         self.errors = {name: max(job.calibrations[name, size].error for size in self.winners) for name in names}
         self.verdict = self._verdict(names, leaders, confidence)
+        self.findings = [self.verdict, *self._money()]
         self.warnings = tally_warnings((run["warnings"] for run in runs), "runs")
         if failed:
             self.warnings.append(
@@ -93,3 +105,37 @@ class Study(Comparison):
         parts = [f"{words} with {listed(sizes)} samples" for words, sizes in itertools.groupby(leaders, finding)]
         failed = f"; {len(self.failures):,} failed runs are left out" if len(self.failures) else ""
         return f"Out of sample, at {confidence:.0%} confidence, {'; '.join(parts)}{failed}."
+
+    def _money(self) -> list[str]:
+        word = "reward" if self.job.model.sign < 0 else "cost"
+        rows = self.table[self.table["n_samples"] == (size := max(self.winners))].dropna(subset="mean")
+        means = [f"{amount(mean)} for {name}" for name, mean in zip(rows["method"], rows["mean"])]
+        lines = [f"With {size:,} samples, the mean {word} was {listed(means)}."] if means else []
+        if np.isfinite(self.optimum):
+            lines.append(f"A policy that knows the true distribution has a {word} of {amount(self.optimum)}.")
+        return lines
+
+    def sections(self) -> list[Section]:
+        """The tables as they are printed, each with its title and what its columns mean."""
+        word, rows = "reward" if self.job.model.sign < 0 else "cost", ["method", "n_samples"]
+        achieved = [
+            f"Each method was trained on {self.settings['replications']:,} sets of samples of each size, and then judged on "
+            f"the true distribution. The mean is its {word} over those sets, and stderr is that mean's standard error.",
+            f"The quantile is a bad case: {self.settings['quantile']:.0%} of the sets did worse.",
+            "Regret is how far the mean falls short of a policy that knows the true distribution.",
+        ]
+        expected = (
+            f"Each method predicts its own {word} from its samples. Disappointment is how much worse it really did, "
+            "so it is negative if the method did better than it predicted."
+        )
+        figures = ["mean", "stderr", "quantile", "regret", *["failures"] * bool(len(self.failures))]
+        return [
+            Section(
+                "What each method achieved",
+                self.table[rows + figures],
+                achieved,
+                first_failures(self.failures, "run"),
+                spelt_out(self.table["method"]),
+            ),
+            Section("What each method expected", self.table[[*rows, "predicted", "disappointment"]], [expected]),
+        ]

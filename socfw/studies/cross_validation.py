@@ -50,7 +50,7 @@ class CrossValidated(Method):
         self._candidates = [(DOO if optimistic else DRO)(ambiguity(radius)) for radius in self.radii]
 
     def belief(self, data: Discrete, node: int) -> Belief:
-        raise SocfwError("CrossValidated has no belief until solve, compare or backtest has chosen its radius.")
+        raise SocfwError("CrossValidated has no radius yet. Pass it to solve, compare or backtest, which choose one.")
 
     def select(self, model: Model, data: Any, solver: Any) -> Method:
         bound = bind_nodes(model, data)

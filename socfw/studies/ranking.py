@@ -14,6 +14,7 @@ from ..arrays import Array
 from ..errors import warn
 from ..model.problem import Problem
 from ..writing import write_atomically
+from .sections import Section
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -117,6 +118,7 @@ class Comparison:
 
     Attributes:
         verdict: The finding, in a sentence.
+        findings: The verdict and what was earned, as the sentences that are printed.
         errors: Each method's numerical error, from the fits that were checked.
         warnings: Each kind of warning once, with how many runs met it.
         settings: What it was run with.
@@ -128,6 +130,7 @@ class Comparison:
     failures: pd.DataFrame
     errors: dict[str, float]
     verdict: str
+    findings: list[str]
     settings: dict[str, Any]
     warnings: list[str]
 
@@ -158,8 +161,36 @@ class Comparison:
             "settings": self.settings,
         }
 
+    def sections(self) -> list[Section]:
+        """The tables as they are printed, each with its title and what its columns mean."""
+        return [Section("Results", self.table)]
+
+    def head_to_head(self) -> list[Section]:
+        """`differences` as they are printed. There is no table if only one method was run."""
+        if not len(pairs := self.differences):
+            return []
+        shown = pairs.assign(
+            methods=pairs["first"] + " minus " + pairs["second"], winner=pairs["winner"].fillna("none")
+        )
+        names = [name for name in ("methods", "n_samples", "difference", "low", "high", "winner") if name in shown]
+        key = (
+            f"Both methods met the same data. From low to high is the {self.settings['confidence']:.0%} interval of "
+            "their difference. A winner is named only if that excludes zero, and the lead is more than the solvers' "
+            "error."
+        )
+        return [Section("Head to head", shown[names], [key])]
+
     def __repr__(self) -> str:
-        return f"{self.table.to_string(index=False, float_format='{:.6g}'.format)}\n\n{self.verdict}"
+        return "\n\n".join(["\n".join(self.findings), *map(str, self.sections())])
 
     def _repr_html_(self) -> str:
-        return f"<p>{html.escape(self.verdict)}</p>{self.table.to_html(index=False, float_format='{:.6g}'.format)}"
+        findings = "".join(f"<p>{html.escape(line)}</p>" for line in self.findings)
+        return findings + "".join(section.in_a_notebook() for section in self.sections())
+
+
+def first_failures(failures: pd.DataFrame, unit: str) -> list[str]:
+    """For each method that failed, how often, and its first reason."""
+    return [
+        f"{name} failed in {len(rows):,} {unit}{'s' * (len(rows) > 1)}. The first reason: {rows['error'].iloc[0]}"
+        for name, rows in failures.groupby("method", sort=False)
+    ]

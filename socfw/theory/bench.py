@@ -41,7 +41,11 @@ class Bench:
             limits[:, :held] = reach(model, atoms, limits)[0][:, :held]
             box = reach(model, atoms, limits, for_ever=True)[0]
         except UnboundedReachError:
-            warn("extrapolated", "The process's memory can leave any grid, which can bend the values at its edge.")
+            warn(
+                "extrapolated",
+                "What the process remembers has no bounds, so it can leave the grid. Values near the grid's edge are "
+                "approximate, and may upset a check.",
+            )
             return solver
         solver.span = dict(zip(model.states.labels[held:], box.T[held:]))
         return solver
@@ -59,7 +63,7 @@ class Bench:
                 "bounds or Grid(span=...), or add recourse."
             )
         if solution.extrapolations:
-            warn("extrapolated", "Some decisions leave the grid, which can bend the values. Widen Grid(span=...).")
+            warn("extrapolated", "Some decisions leave the grid, where values are extrapolated. Widen Grid(span=...).")
         return solution
 
     def rounding(self, *costs: Array) -> float:

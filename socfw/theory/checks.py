@@ -4,6 +4,11 @@ import html
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
+HOW_TO_READ = (
+    "The gap is the most by which a claim is broken at any state, and the tolerance is the gap that numerical error "
+    "can explain. A check is not applicable if the problem does not meet the theorem's hypotheses."
+)
+
 
 @dataclass(frozen=True)
 class Check:
@@ -49,10 +54,10 @@ class Check:
     def detail(self) -> str:
         """The claim, any unmet hypotheses and the measured values, in words."""
         unmet = "; ".join(name for name, met in self.hypotheses.items() if not met)
-        shown = ", ".join(f"{name} {value:.6g}" for name, value in self.values.items())
+        shown = ", ".join(f"{name} = {value:.6g}" for name, value in self.values.items())
         text = f"Claim: {self.claim}."
         if unmet:
-            text += f" Unmet: {unmet}."
+            text += f" It needs these hypotheses, which are not met: {unmet}."
         if shown:
             text += f" Measured: {shown}."
         return text

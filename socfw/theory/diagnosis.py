@@ -20,10 +20,11 @@ from .bench import Bench
 from .curvature import measure, stage_conditions
 
 _MEANINGS = {
-    "concave": "MPC is secretly robust: it acts as if against the worst distribution with the sample mean. If that "
-    "mean is right, its prediction is a {safe} on the {word}, and it does at least as well as it predicts.",
-    "convex": "MPC is secretly optimistic: it acts as if on the best distribution with the sample mean. If that "
-    "mean is right, its prediction is a {hopeful} on the {word}, and it can only disappoint.",
+    "concave": "MPC is secretly robust: it decides as if it faced the worst distribution that has the sample mean. "
+    "If that mean is right, its prediction is a {safe} on the {word}, and it does at least as well as it "
+    "predicts.",
+    "convex": "MPC is secretly optimistic: it decides as if it faced the best distribution that has the sample mean. "
+    "If that mean is right, its prediction is a {hopeful} on the {word}, and it can only disappoint.",
     "affine": "MPC is neither robust nor optimistic: only the mean of the noise matters, so it agrees with SDP. If "
     "that mean is right, its prediction is exact: both a floor and a ceiling on the {word}.",
     "neither": "MPC is neither robust nor optimistic, and its prediction is neither a floor nor a ceiling on the "
@@ -66,19 +67,24 @@ class Diagnosis:
         """The evidence, a paragraph a line, and then `meaning`."""
         shape = "neither concave nor convex" if self.curvature == "neither" else self.curvature
         lines = [
-            f"The MPC cost is {shape} in the noise (largest violation {self.violation:.3g}; grid and solver error "
-            f"{self.tolerance:.3g}). The evidence is numerical, over the data's range, and is not a proof."
+            f"The cost that MPC predicts is {shape} in the noise. The largest departure from "
+            f"{'the nearer shape' if self.curvature == 'neither' else 'that shape'} is {self.violation:.3g}, and "
+            f"numerical error can explain {self.tolerance:.3g}. The evidence is numerical, over the data's range, and "
+            "is not a proof."
         ]
         witnesses = self.witnesses if self.curvature == "neither" else {}
         for name, found in witnesses.items():
             state = ", ".join(f"{label}={value:.6g}" for label, value in found["state"].items())
             noises = ", ".join(f"{label}={np.round(values, 6).tolist()}" for label, values in found["noises"].items())
             lines.append(
-                f"Not {name}: at node {found['node']}, {state}, {noises} cost {np.round(found['costs'], 6).tolist()}."
+                f"It is not {name}: at node {found['node']} with {state}, the noises {noises} give the costs "
+                f"{np.round(found['costs'], 6).tolist()}."
             )
         unmet = " and that ".join(name for name, met in self.conditions.items() if not met)
         lines.append(
-            f"Proposition 3.2 does not apply: it needs that {unmet}." if unmet else "Proposition 3.2's conditions hold."
+            f"Proposition 3.2, which would prove concavity, does not apply: it needs that {unmet}."
+            if unmet
+            else "The conditions of Proposition 3.2, which are enough for concavity, hold."
         )
         return [*lines, self.meaning]
 

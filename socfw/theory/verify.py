@@ -88,7 +88,9 @@ def _equivalences(model: Model, data: Any, ambiguity: Ambiguity, solver: Grid | 
                 raise UnsupportedError("the set holds fractions, and the problem takes only whole units")
             other = bench.solve(beliefs)
         except UnsupportedError as error:
-            checks.append(Check(name, {f"the grid can solve {label}": False}, np.nan, 0.0, f"not checked: {error}"))
+            checks.append(
+                Check(name, {f"the grid can solve {label}": False}, np.nan, 0.0, f"this could not be checked ({error})")
+            )
             continue
         checks.append(
             Check(

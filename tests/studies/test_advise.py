@@ -62,9 +62,10 @@ def test_the_held_out_figure_is_what_the_decisions_earned_over_foresight(advice)
 def test_each_sentence_agrees_with_the_table(advice):
     held = advice.table.set_index("candidate")["held_out"]
     assert advice.findings[0] == f"Use {advice.choice}."
-    money, share = re.search(r"earned ([\d.]+), ([\d.]+)% of perfect foresight", advice.findings[1]).groups()
-    assert (float(money), float(share)) == pytest.approx(
-        (held[advice.choice], 100 * advice.share_of_foresight), rel=1e-3
+    order = r"it earned (\S+)\. The simple rule 'myopic' earned (\S+), and perfect foresight (\S+)\. .* (\S+)% of"
+    ours, share = held[advice.choice], advice.share_of_foresight
+    assert list(map(float, re.search(order, advice.findings[1]).groups())) == pytest.approx(
+        [ours, held["myopic"], ours / share, 100 * share], rel=1e-3
     )
     claims = re.findall(
         r"([\d.e-]+) (better|worse) than (?:the best simple rule there, ')?([\w +]+)", " ".join(advice.findings)

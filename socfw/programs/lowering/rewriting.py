@@ -43,7 +43,7 @@ class NotConvex(UnsupportedError):
 def not_convex(method: str, node: int, reason: str) -> NotConvex:
     return NotConvex(
         f"{method}() at node {node} is not convex in the state and the controls: "
-        f"{reason}. socfw.Grid takes non-convex problems."
+        f"{reason}. Make it convex, or use socfw.Grid if it has at most 4 continuous states and 3 continuous controls."
     )
 
 

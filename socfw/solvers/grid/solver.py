@@ -144,7 +144,9 @@ class Grid(Solver):
             with timing.at_least():
                 solution = hasty._refined(model, beliefs, rough=True)
             if self.points is not None:
-                solution = solution._ended(Status.TIME_LIMIT, "There was no time for the points that were asked for.")
+                solution = solution._ended(
+                    Status.TIME_LIMIT, "The time ran out before the grid of `points` was solved."
+                )
         if solution.extrapolations:
             warn(
                 "extrapolated",
@@ -272,8 +274,7 @@ def default_points(model: Model, beliefs: Sequence[Belief]) -> int:
     if model.states.size > 4:
         raise UnsupportedError(
             f"Grid takes up to 4 states that are not whole numbers, and this problem has {model.states.size} states. "
-            "Use socfw.SDDP or "
-            "socfw.RecedingHorizon."
+            "If it is convex and the method is not DOO, use socfw.SDDP. Otherwise write it with fewer such states."
         )
     return (_PROGRAM_POINTS if needs_programs(model, beliefs) else DEFAULT_POINTS)[model.states.size]
 

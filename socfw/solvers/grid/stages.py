@@ -49,19 +49,19 @@ def needs_programs(model: Model, beliefs: Sequence[Belief]) -> bool:
         return False
     try:
         if model.states.size > 1 and not all(belief.convex for belief in beliefs):
-            raise UnsupportedError("DOO is not convex, which matters with more than one state.")
+            raise UnsupportedError("DOO is not convex with more than one state. SDP, MPC and DRO are.")
         if model.has_integers:
-            raise UnsupportedError("Integers are not convex.")
+            raise UnsupportedError("Integers are not convex. If the rest is convex, socfw.SDDP takes them.")
         if not model.bounded:
             raise UnsupportedError("A state is unbounded.")
         _require_convex(model, beliefs)
     except UnsupportedError as error:
         if free == 3:
             return False
-        reason = str(error).removesuffix(" socfw.Grid takes non-convex problems.")
+        reason = str(error).partition(" Make it convex, or use socfw.Grid")[0]
         raise UnsupportedError(
-            f"Grid searches up to 3 free continuous controls. These {free} need a convex stage and bounded states: "
-            f"{reason} Try socfw.SDDP, socfw.ExtensiveForm or socfw.RecedingHorizon."
+            f"Grid takes more than 3 free continuous controls, and this problem has {free}, only if each stage is "
+            f"convex and each state is bounded. {reason} Change that, or write the problem with fewer controls."
         ) from None
     return True
 

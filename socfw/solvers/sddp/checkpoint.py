@@ -82,7 +82,9 @@ class Checkpoint:
         except (OSError, ValueError, LookupError, TypeError, EOFError, zipfile.BadZipFile, zlib.error) as error:
             raise SocfwError(f"{self.path} is no checkpoint of SDDP, or is damaged ({error}). {remedy}") from None
         if changed:
-            raise SocfwError(f"{self.path} is of another run: {changed} changed, so its cuts do not hold. {remedy}")
+            raise SocfwError(
+                f"{self.path} holds the cuts of another run: {changed} changed, so they are not valid. {remedy}"
+            )
         return _under("solver/", arrays)
 
     def _check(self, arrays: dict[str, Array]) -> None:

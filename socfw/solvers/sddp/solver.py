@@ -128,11 +128,13 @@ class SDDP(Solver):
 
         if model.problem.discount == 1 and not model.graph.always_ends():
             raise UnsupportedError(
-                "SDDP needs a discount below 1 on a horizon that never ends. Lower the discount, or use socfw.Grid."
+                "SDDP needs a discount below 1 on a horizon that never ends. Lower the discount, or use "
+                "socfw.Grid if the problem has at most 4 continuous states."
             )
         if not all(belief.convex for belief in beliefs):
             raise UnsupportedError(
-                "SDDP cannot take DOO: the best case makes the cost-to-go non-convex. Use socfw.Grid."
+                "SDDP cannot take DOO, because the best case makes the cost-to-go non-convex. Use another method, or "
+                "use socfw.Grid if the problem has at most 4 continuous states and 3 continuous controls."
             )
         if self.gap and any(belief.ambiguous for belief in beliefs):
             raise UnsupportedError("A gap cannot be simulated under DRO. Stop on stall, iterations or time_limit.")

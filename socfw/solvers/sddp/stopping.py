@@ -51,7 +51,7 @@ class Stopping:
         self.gains.append(gains)
         self.gap, count = None, len(self.gains)
         if self._exact():
-            return "No state that the policy reaches has a Bellman residual."
+            return "No new cut would improve the value at any state that the policy reaches."
         if count >= self._next_bracket and self._nearly_still():
             self._next_bracket = 2 * count
             if self._proved(share := _BRACKET * self.options.tolerance):

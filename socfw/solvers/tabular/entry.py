@@ -55,10 +55,15 @@ class Tabulated(Solver):
 
     def check(self, model: Model, beliefs: Sequence[Belief]) -> None:
         if weighs_moves(beliefs):
-            raise UnsupportedError("Grid cannot take moves=True with average, chances or more than four states.")
+            raise UnsupportedError(
+                "Grid cannot take moves=True with average, chances or more than four states. Leave moves=True out."
+            )
         if isinstance(model, JoinedModel) and model.controls.early.any() and not isinstance(model, MemoryModel):
             if model.graph.size > len(model.timeline.places):
-                raise UnsupportedError(f"Under {model.process!r} no control can be chosen before the noise.")
+                raise UnsupportedError(
+                    f"Under {model.process!r} no control can be chosen before the noise. Use socfw.Regression or "
+                    "socfw.Independent as the process."
+                )
 
     def solve(self, model: Model, beliefs: Sequence[Belief]) -> Solution:
         states = model.states
@@ -70,7 +75,8 @@ class Tabulated(Solver):
         if steps is None and (count := int((~model.states.integer).sum())) > _MOST_CONTINUOUS:
             raise UnsupportedError(
                 f"Grid takes up to {_MOST_CONTINUOUS} states that are not whole numbers, and this problem has {count}."
-                + " Use socfw.SDDP or socfw.RecedingHorizon." * (not model.needs_tables)
+                + " Write it with fewer such states."
+                + " Or use socfw.SDDP, if it is convex and the method is not DOO." * (not model.needs_tables)
             )
         tabulator, given = Tabulator(model, beliefs, steps, self.seconds, grid.tolerance), None
         if grid.points is not None:

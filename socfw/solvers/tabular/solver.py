@@ -196,7 +196,11 @@ class Tabulator:
 
     def first(self, span: Array | None, approximate: bool, given: Sequence[Array] | None) -> Level:
         """The finest that fits of: every value between the bounds; every value of a core; a few dozen values."""
-        model, size, refusal = self.model, self.model.states.size, TooLarge("The states are on no lattice.")
+        model, size, refusal = (
+            self.model,
+            self.model.states.size,
+            TooLarge("The states do not move in equal steps, so they cannot be listed."),
+        )
         tries: list[tuple[Array | None, bool]] = [] if self.steps is None else [(self.steps, True), (self.steps, False)]
         if approximate:
             tries.append((None, False))
@@ -242,7 +246,7 @@ class Tabulator:
         best = level, np.inf
         for _ in range(_MOST_ROUNDS):
             if not (known.exact or approximate):
-                raise TooLarge("The best decisions are on no lattice.")
+                raise TooLarge("The best decisions do not lie at equal steps, so they cannot be listed.")
             status(f"Grid: {level.solution.found.costs.shape[1]:,} states, error about {known.error(level):.2g}")
             try:
                 better = self._improved(level, known, approximate)

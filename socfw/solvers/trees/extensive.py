@@ -21,7 +21,7 @@ from .lookahead import TreePolicy, TreeSolution, check_size
 from .receding import default_lookahead
 
 _TOLERANCE = 1e-7  # of the objective: what a program's answer may be off by, beyond its estimated error
-_REMEDY = "Use socfw.SDDP or socfw.Grid, or fewer samples or stages."
+_REMEDY = "Use fewer samples or stages, or socfw.SDDP if the problem is convex, or socfw.Grid if it has few states."
 
 
 class ExtensiveSolution(TreeSolution):
@@ -83,10 +83,14 @@ class ExtensiveForm(Solver):
         """Raise `UnsupportedError` unless the tree is finite, small enough, and readable as a program."""
         if model.graph.cyclic:
             raise UnsupportedError(
-                "ExtensiveForm needs a finite horizon, and this one has a cycle. Use socfw.SDDP or socfw.Grid."
+                "ExtensiveForm needs a finite horizon, and this one has a cycle. Set horizon = socfw.Finite(T), or use "
+                "socfw.SDDP if the problem is convex, or socfw.Grid if it has few states and controls."
             )
         if not all(belief.convex for belief in beliefs):
-            raise UnsupportedError("ExtensiveForm cannot take DOO, whose best case is not convex. Use socfw.Grid.")
+            raise UnsupportedError(
+                "ExtensiveForm cannot take DOO, whose best case is not convex. Use another method, or use socfw.Grid "
+                "if the problem has at most 4 continuous states and 3 continuous controls."
+            )
         check_size(model, beliefs, model.graph.size, self.max_vertices, _REMEDY)
         self._policy(model, beliefs).route(next(iter(model.graph.starts)))
 

@@ -163,22 +163,25 @@ class RecedingHorizon(Solver):
     def check(self, model: Model, beliefs: Sequence[Belief]) -> None:
         """Raise `UnsupportedError` unless there is one forecast, and a plan is small enough and readable."""
         if isinstance(model, SplitModel):
-            raise UnsupportedError("RecedingHorizon takes controls that come before the noise only when it is named.")
+            raise UnsupportedError(
+                "RecedingHorizon is not tried by default if a control comes before the noise. To use it, name it as "
+                "the solver, with socfw.MPC()."
+            )
         if hedges(beliefs) and not isinstance(model.process, Forecast):
             raise UnsupportedError(
                 "RecedingHorizon plans against one forecast, so it takes socfw.MPC() only, unless the data is a "
-                "socfw.Forecast. For other methods use socfw.Grid or socfw.SDDP."
+                "socfw.Forecast. Use socfw.MPC(), or another solver."
             )
         if weighs_moves(beliefs):
-            raise UnsupportedError("RecedingHorizon cannot take moves=True. Use socfw.Grid or socfw.SDDP.")
+            raise UnsupportedError("RecedingHorizon cannot take moves=True. Leave that out, or use another solver.")
         if self.solver and (hedges(beliefs) or model.controls.early.any()):
             raise UnsupportedError(
                 f"With solver={self.solver!r}, RecedingHorizon takes only socfw.MPC(), and no control that is chosen "
-                "before the noise. Leave the solver out, or use socfw.ExtensiveForm."
+                "before the noise. Leave its option solver= out."
             )
         if model.controls.early.any():
             require_unseen(model, beliefs)
-        remedy = "Give a shorter lookahead, or use socfw.Grid or socfw.SDDP: a plan covers every move between nodes."
+        remedy = "A plan covers every move between nodes. Give a shorter lookahead, or use another solver."
         check_size(model.base, planned_beliefs(model, beliefs), self.depth(model), _MOST_VERTICES, remedy)
         self._policy(model, beliefs).require_readable(next(iter(model.graph.starts)))
 
