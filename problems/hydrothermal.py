@@ -77,8 +77,8 @@ class Hydrothermal(socfw.Problem):
         return stats.expon(scale=50)
 
     def example_history(self) -> Any:
-        """Thirty years of simulated monthly inflows, with a wet spring, long droughts and a few floods."""
-        made = Simulation("1995-01-01", 360, "MS")
+        """Twenty years of simulated monthly inflows, with a wet spring, long droughts and a few floods."""
+        made = Simulation("2005-01-01", 240, "MS")
         spring = made.yearly_wave(4)
         inflow = (48 + 30 * spring) * made.factor(0.45, 0.75) + made.spikes(0.06 * (spring > 0), 70)
         return made.frame({"inflow": inflow.round(1)})

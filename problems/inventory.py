@@ -74,6 +74,6 @@ class Inventory(socfw.Problem):
         return [1.0, 3.0, 4.0, 8.0]
 
     def example_history(self) -> Any:
-        """Five years of simulated weekly demand, in whole units, with busy and quiet spells."""
-        made = Simulation("2020-01-06", 260, "W-MON")
+        """Three years of simulated weekly demand, in whole units, with busy and quiet spells."""
+        made = Simulation("2022-01-03", 156, "W-MON")
         return made.frame({"demand": made.rng.poisson(4 * made.factor(0.35, 0.85))})

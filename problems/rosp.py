@@ -39,8 +39,8 @@ class ROSP(ROSPModel):
         return stats.expon()
 
     def example_history(self) -> Any:
-        """Two years of simulated daily prices near 1, with dear and cheap spells and a few spikes."""
-        made = Simulation("2023-01-01", 731, "D")
+        """A year of simulated daily prices near 1, with dear and cheap spells and a few spikes."""
+        made = Simulation("2024-01-01", 366, "D")
         return made.frame({"price": 0.95 * made.factor(0.5, 0.6) + made.spikes(0.03, 1.5)})
 
     def solvers(self) -> dict[str, socfw.Solver]:

@@ -74,6 +74,7 @@ def _write_files(args: Any, result: Any, plot: str, more: dict[str, str] | None 
         result.to_csv(args.csv)
     if args.report:
         settings = {"seed": args.seed, "command": shlex.join(["socfw", *sys.argv[1:]])}
+        settings |= {"history": "simulated"} if args.simulated else {}
         socfw.write_report(result, args.report, settings=settings | (more or {}), notes=args.notes)
     for option in ("save", "export", "result", "plot", "csv", "report"):
         if name := getattr(args, option, None):
@@ -182,12 +183,13 @@ def advise(args: Any) -> None:
     advice.controller.reading = args.reading
     advice.controller.save(args.save)
     command = _decide_command(args, advice.controller)
-    _write_files(args, advice, "plot_comparison", {"to decide": command})
+    commands = [examples.writing_command(args)] * args.simulated + [command]
+    _write_files(args, advice, "plot_comparison", {"to decide": "\n".join(commands)})
     if args.json:
         _print_result(args, advice.summary() | {"report": args.report, "policy": args.save, "decide": command})
     elif args.simulated:
         tell("\nTo try a decision, write the simulated history to a file, and give the states:")
-        say(f"  {examples.writing_command(args)}\n  {command}")
+        say("  " + "\n  ".join(commands))
     else:
         tell("\nFor each later decision, add the new rows to the history and give that day's states:")
         say(f"  {command}")

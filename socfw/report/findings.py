@@ -6,9 +6,11 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from ..model.problem import Problem
 from ..studies.advice import Advice
 from ..studies.backtest_result import Backtest
 from ..studies.compare_result import Study
+from ..studies.ranking import Comparison
 from ..studies.sections import Section
 from . import over_time
 from .advice import advice, leader
@@ -21,7 +23,7 @@ def study_findings(result: Study, warnings: str) -> str:
     verdict, *money = result.findings
     return (
         f"{paragraphs([verdict], 'verdict')}{paragraphs([' '.join(money)], 'money')}"
-        f'<div class="lead">{chart("Out-of-sample results", result.plot)}</div>{warnings}'
+        f'<div class="lead">{chart("Out-of-sample results", result.plot)}</div>{warnings}{_names(result)}'
         f"<h2>What to do</h2>{bullets(advice(result))}{sections(result.sections() + result.head_to_head())}"
     )
 
@@ -41,8 +43,18 @@ def advice_findings(result: Advice, warnings: str, command: str) -> str:
     return (
         f"{_lead(result, result.held_out, result.choice, warnings)}{sections([judged, *_gains(result), chosen])}"
         f"<h2>The next decision</h2><p>Add the new rows to the history, and give the states of the day:</p>"
-        f"<pre>{escape(command)}</pre>"
+        f"<pre class='command'>{escape(command)}</pre>"
     )
+
+
+def about(problem: Problem) -> list[str]:
+    """What the problem is, from the first line of its own docstring."""
+    return [f"The problem: {line}" for line in (type(problem).__doc__ or "").strip().splitlines()[:1]]
+
+
+def _names(result: Comparison) -> str:
+    names = " ".join(sentence for section in result.sections() for sentence in section.names)
+    return paragraphs([*about(result.problem), names], "note")
 
 
 def _gains(result: Advice) -> list[Section]:
@@ -77,5 +89,5 @@ def _lead(result: Any, played: Backtest, name: str, warnings: str) -> str:
         )
     return (
         f"{paragraphs([decision], 'verdict')}{paragraphs([money], 'money')}"
-        f'<div class="lead">{running}</div>{warnings}{bullets(rest)}{typical}'
+        f'<div class="lead">{running}</div>{warnings}{_names(result)}{bullets(rest)}{typical}'
     )

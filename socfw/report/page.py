@@ -20,7 +20,7 @@ from ..writing import write_atomically
 from . import findings, plots
 from .advice import prediction
 from .content import Exhibits, gather
-from .markup import chart, document, figures, paragraphs, table
+from .markup import chart, document, figures, paragraphs, printed, table
 from .questions import states_in_words
 
 
@@ -35,7 +35,7 @@ def _diagnosis(found: Exhibits) -> str:
 def _processes(found: Exhibits) -> str:
     fitted = {str(s.process): s.process for s in found.solutions.values() if s.process}
     parts = (
-        figures([chart("The fitted process", process.plot)]) + process._repr_html_() for process in fitted.values()
+        figures([chart("The fitted process", process.plot)]) + printed(str(process)) for process in fitted.values()
     )
     return f"<h2>How the noise depends on its past</h2>{''.join(parts)}" if fitted else ""
 
@@ -119,13 +119,17 @@ def write_report(
         own, notes = result.settings, notes + result.warnings
     notes += [f"In drawing this page: {message}" for message in caught.values()]
     kind, top = _findings(result, paragraphs(dict.fromkeys(notes), "warning"), settings.pop("to decide", None))
-    rows = [
-        (key, "; ".join(f"{k} = {v}" for k, v in value.items()) if isinstance(value, dict) else str(value))
-        for key, value in {**own, **settings, "socfw": __version__}.items()
-    ]
+    kind += ", on a simulated history" * (settings.get("history") == "simulated")
+    rows = [(key, _setting(value)) for key, value in {**own, **settings, "socfw": __version__}.items()]
     repeat = table(pd.DataFrame(rows, columns=["setting", "value"]), "settings")
     page = document(f"{name}: {kind}", f"{top}{diagnosis}{policies}<h2>Settings, to repeat this run</h2>{repeat}")
     write_atomically(path, page.encode(errors="replace"))
+
+
+def _setting(value: Any) -> str:
+    if isinstance(value, dict):
+        return "; ".join(f"{name} = {item}" for name, item in value.items())
+    return f"{value:.10g}" if isinstance(value, float) else "none" if value is None else str(value)
 
 
 def _findings(result: Any, warnings: str, command: str | None) -> tuple[str, str]:
@@ -143,5 +147,7 @@ def _findings(result: Any, warnings: str, command: str | None) -> tuple[str, str
         "That is the method's own prediction, from the data that it was trained on. To see what it would really "
         "achieve, use compare or backtest."
     )
-    about = " ".join([caveat, *spelt_out([repr(result.method)])])
-    return "solution", paragraphs([prediction(result)], "verdict") + paragraphs([about]) + warnings
+    names = [*findings.about(result.problem), " ".join(spelt_out([repr(result.method), "MPC"]))]
+    return "solution", paragraphs([prediction(result)], "verdict") + paragraphs([caveat]) + warnings + paragraphs(
+        names, "note"
+    )

@@ -145,8 +145,8 @@ class Backtest(Comparison):
             self.best_baseline if lead and lead > _SOLVER_SLACK * abs(self.means[self.best or ""]) else None
         )
         self.dissent = self._dissent()
-        self.findings = [*self._findings(names, pairs), *filter(None, [self.dissent])]
-        self.verdict = " ".join(self.findings)
+        self.verdict = " ".join([*self._sentences(names, pairs), self.dissent]).strip()
+        self.findings = [self.verdict]
         self.warnings = tally_warnings((note for block in blocks for note in block["warnings"]), "fits")
         for message in self._cautions(totals, bounds):
             warn(message, message)
@@ -293,7 +293,7 @@ class Backtest(Comparison):
             f"{totals[best]:.5g} against {totals[rule]:.5g}. Go by that run, or use longer episodes."
         )
 
-    def _findings(self, names: list[str], pairs: list[dict[str, Any]]) -> list[str]:
+    def _sentences(self, names: list[str], pairs: list[dict[str, Any]]) -> list[str]:
         best, level = self.best or "", f"{self.settings['confidence']:.0%} confidence"
         if self.winner:
             finding = f"{best} did best, and beats {listed(n for n in names if n != best)} at {level}"

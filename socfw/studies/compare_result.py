@@ -1,6 +1,5 @@
 """The result of `compare`."""
 
-import itertools
 from typing import Any
 
 import numpy as np
@@ -102,7 +101,8 @@ class Study(Comparison):
 
         if len(names) == 1:
             return f"Only {names[0]} was run, so there is nothing to compare."
-        parts = [f"{words} with {listed(sizes)} samples" for words, sizes in itertools.groupby(leaders, finding)]
+        sizes = {words: [size for size in leaders if finding(size) == words] for words in map(finding, leaders)}
+        parts = [f"{words} with {listed(found)} samples" for words, found in sizes.items()]
         failed = f"; {len(self.failures):,} failed runs are left out" if len(self.failures) else ""
         return f"Out of sample, at {confidence:.0%} confidence, {'; '.join(parts)}{failed}."
 
@@ -119,7 +119,7 @@ class Study(Comparison):
         """The tables as they are printed, each with its title and what its columns mean."""
         word, rows = "reward" if self.job.model.sign < 0 else "cost", ["method", "n_samples"]
         achieved = [
-            f"Each method was trained on {self.settings['replications']:,} sets of samples of each size, and then judged on "
+            f"At each size, a method was trained on {self.settings['replications']:,} sets of samples, and judged on "
             f"the true distribution. The mean is its {word} over those sets, and stderr is that mean's standard error.",
             f"The quantile is a bad case: {self.settings['quantile']:.0%} of the sets did worse.",
             "Regret is how far the mean falls short of a policy that knows the true distribution.",

@@ -138,7 +138,7 @@ def test_the_accuracy_can_be_set(run):
 def test_processes_from_a_file_to_a_decision(run):
     history = 50 + 10 * persistent(24 * 10, spread=1.0, frequency="h")
     history.rename("Price").to_csv("h.csv", index_label="Date")
-    code, out, notes = run("solve battery --data h.csv --process ar --points 11 --save a --json --report a.html")
+    code, out, notes = run("solve battery --data h.csv --process ar --points 11 --save a --json")
     assert code == 0 and json.loads(out)["process"] == "Autoregression(season='hour')" and "lag 1" in notes
     by_node, by_date = (
         run(f"decide a charge=1 price=99 {at} --json")[1] for at in ("node=18", "date=2024-05-01T18:00")
@@ -157,6 +157,12 @@ def test_processes_from_a_file_to_a_decision(run):
         f"backtest battery --data h.csv --process ar:hour {methods} --window 168 --stages 24 --step 24 --json"
     )
     assert code == 0 and json.loads(out)["settings"]["methods"]["SDP"] == "SDP() on Autoregression(season='hour')"
+
+
+def test_a_solution_under_a_seasonal_process_has_a_report(run):
+    assert run("solve gas-storage --set periods=4 --process ar --points 11 --report a.html")[0] == 0
+    page = Path("a.html").read_text()
+    assert "season='quarter'" in page and 'alt="The fitted process"' in page and "could not" not in page
 
 
 def test_a_process_as_the_truth_of_compare_and_verify(run):

@@ -40,8 +40,11 @@ def test_each_history_is_seeded_dated_and_has_memory(problem):
 
 def test_every_output_says_that_it_is_simulated_and_the_file_gives_the_same(run):
     line = "backtest rosp --method mpc --points 11 --refit never --stages 5 --step 200"
-    assert "is simulated" in run(line + " --report out.html")[1] and "is simulated" in Path("out.html").read_text()
-    assert "731 simulated rows" in run("example rosp --csv h.csv")[1]
+    assert (
+        "is simulated" in run(line + " --report out.html")[1]
+        and "on a simulated history</h1>" in Path("out.html").read_text()
+    )
+    assert "366 simulated rows" in run("example rosp --csv h.csv")[1]
     assert run("example rosp")[1] == Path("h.csv").read_text()
     simulated, read = (json.loads(run(f"{line} {data} --json")[1]) for data in ("", "--data h.csv"))
     assert simulated["table"] == read["table"] and simulated["simulated_history"] and not read["simulated_history"]

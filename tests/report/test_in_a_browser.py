@@ -56,6 +56,7 @@ def test_the_page_fits_and_leads_with_the_decision(browser, report, width):
     assert [url for url in requests if not url.startswith("data:")] == [path.as_uri()]
     for column in page.locator("th").filter(has_text="winner").all() + page.locator("th:text-is('share')").all():
         assert column.bounding_box()["x"] + column.bounding_box()["width"] <= width
+    assert page.evaluate("[...document.querySelectorAll('.wide, pre')].every(e => e.scrollWidth <= e.clientWidth)")
     assert page.locator("th:text-is('winner'), th:text-is('share')").count()
     if kind != "study":
         first = [page.locator(part).first.bounding_box() for part in (".verdict", ".money", ".lead img")]

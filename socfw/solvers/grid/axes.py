@@ -186,5 +186,5 @@ def require_memory(model: Model, counts: Sequence[int], atoms: list[int]) -> Non
         raise UnsupportedError(
             f"A grid of {' x '.join(f'{c:,}' for c in counts)} = {points:,} points with {max(atoms):,} atoms needs "
             f"about {need / _GB:,.0f} GB of memory; there are {_memory() / _GB:.0f} GB. Use fewer points, or "
-            "socfw.SDDP."
+            "socfw.SDDP if the problem is convex."
         )

@@ -274,7 +274,7 @@ def default_points(model: Model, beliefs: Sequence[Belief]) -> int:
     if model.states.size > 4:
         raise UnsupportedError(
             f"Grid takes up to 4 states that are not whole numbers, and this problem has {model.states.size} states. "
-            "If it is convex and the method is not DOO, use socfw.SDDP. Otherwise write it with fewer such states."
+            "Write it with fewer such states. Or use socfw.SDDP, if it is convex and the method is not DOO."
         )
     return (_PROGRAM_POINTS if needs_programs(model, beliefs) else DEFAULT_POINTS)[model.states.size]
 

@@ -51,7 +51,7 @@ def needs_programs(model: Model, beliefs: Sequence[Belief]) -> bool:
         if model.states.size > 1 and not all(belief.convex for belief in beliefs):
             raise UnsupportedError("DOO is not convex with more than one state. SDP, MPC and DRO are.")
         if model.has_integers:
-            raise UnsupportedError("Integers are not convex. If the rest is convex, socfw.SDDP takes them.")
+            raise UnsupportedError("Integers are not convex. Use socfw.SDDP if the rest is convex.")
         if not model.bounded:
             raise UnsupportedError("A state is unbounded.")
         _require_convex(model, beliefs)
