@@ -333,8 +333,8 @@ def list_names(args: Any) -> None:
         return
     say("Problems. Change any parameter with --set NAME=VALUE.")
     for name, entry in problems.items():
-        defaults = " ".join(f"{n}={v}" for n, v in entry["parameters"].items())
-        say(f"\n{name}\n{_indented(entry['about'])}\n{_indented(f'Parameters: {defaults}')}")
+        pairs = " ".join(f"{n}={v}" for n, v in entry["parameters"].items())
+        say(f"\n{name}\n{_indented(entry['about'])}\n{_indented(f'Parameters: {pairs}')}")
     say("\nMethods, for --method:\n" + "\n".join(map(_indented, METHODS_IN_WORDS.values())))
     say(f"\nAmbiguity sets, which say what DRO and DOO count as near the data:\n{_indented(', '.join(specs.SETS))}")
     say(f"\nProcesses, which say how the noise depends on its past:\n{_indented(', '.join(specs.PROCESSES))}")

@@ -242,7 +242,7 @@ class Stage:
             raise UnsupportedError(
                 f"{self.opaque_method}() could not be read as an expression, because it calls code that needs "
                 "numbers, or computes something else on symbols. Write it with arithmetic and socfw.math, or use "
-                "socfw.Grid."
+                "socfw.Grid if the problem has at most 4 continuous states and 3 continuous controls."
             )
 
     @cached_property

@@ -45,7 +45,7 @@ def refusal(problem, method, solver):
 )
 def test_a_solver_that_refuses_too_is_named_only_with_its_condition(problem, method):
     refusals = {name: refusal(problem, method, solver) for name, solver in SOLVERS.items()}
-    assert all(refusals.values())
+    assert all(refusals.values()) and "socfw.Grid" not in refusals["Grid"]
     for text in refusals.values():
         for named in re.finditer(rf"socfw\.({'|'.join(SOLVERS)})\b(,? if )?", text):
             assert named[2], text

@@ -69,7 +69,8 @@ def test_the_sentences_of_advice_agree_with_their_numbers():
         return [float(number) for number in re.findall(r"\d+\.?\d*", line)]
 
     assert lines[0].startswith("Use SDP") and result.against("SDP", "myopic")["low"] > 0 < result.differences["low"][0]
-    assert numbers(lines[1]) == pytest.approx([ours, 8, 100 * ours / best], rel=2e-3)
+    rule = result.baselines["mean"].max()
+    assert numbers(lines[1]) == pytest.approx([8, ours, rule, best, 100 * ours / best], rel=2e-3)
     assert numbers(lines[2]) == pytest.approx([best - ours, 100 * (best / ours - 1)], rel=5e-3)
     assert numbers(lines[3]) == pytest.approx([0, 239, SWINGS.min(), SWINGS.max()])
     discount, rows = numbers(lines[4])

@@ -234,7 +234,8 @@ class Rewriter:
         if shape is None:
             raise UnsupportedError(
                 f"{self.method}() could not be read as a program: it applies numpy.{node.op} to "
-                f"{self._names(node)}. Write it with arithmetic and socfw.math, or use socfw.Grid."
+                f"{self._names(node)}. Write it with arithmetic and socfw.math, or use socfw.Grid if it has few "
+                "states and controls."
             )
         if node.op in ("square", "absolute"):
             argument = self._argument(self._gated(a, active, 0.0), 0 if flat else shape[1])

@@ -125,7 +125,8 @@ class _Reader:
             else:
                 raise UnsupportedError(
                     f"{method}() could not be read as a program: it applies numpy.{node.op} to a decision. "
-                    "Write it with arithmetic, socfw.math and integer controls, or use socfw.Grid."
+                    "Write it with arithmetic, socfw.math and integer controls, or use socfw.Grid if it has few "
+                    "states and controls."
                 )
         return built.get(id(term), term)
 

@@ -49,19 +49,19 @@ def needs_programs(model: Model, beliefs: Sequence[Belief]) -> bool:
         return False
     try:
         if model.states.size > 1 and not all(belief.convex for belief in beliefs):
-            raise UnsupportedError("DOO is not convex with more than one state. SDP, MPC and DRO are.")
+            raise UnsupportedError("DOO is not convex with more than one state. Use SDP, MPC or DRO.")
         if model.has_integers:
             raise UnsupportedError("Integers are not convex. Use socfw.SDDP if the rest is convex.")
         if not model.bounded:
-            raise UnsupportedError("A state is unbounded.")
+            raise UnsupportedError("A state is unbounded. Give it bounds.")
         _require_convex(model, beliefs)
     except UnsupportedError as error:
         if free == 3:
             return False
-        reason = str(error).partition(" Make it convex, or use socfw.Grid")[0]
+        reason = str(error).partition(", or use socfw.Grid")[0].removesuffix(".")
         raise UnsupportedError(
             f"Grid takes more than 3 free continuous controls, and this problem has {free}, only if each stage is "
-            f"convex and each state is bounded. {reason} Change that, or write the problem with fewer controls."
+            f"convex and each state is bounded. {reason}, or write the problem with fewer controls."
         ) from None
     return True
 
