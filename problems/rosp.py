@@ -11,7 +11,7 @@ from .simulated import Simulation
 
 
 class ROSP(ROSPModel):
-    """Revenue optimisation with stochastic prices (ROSP): sell down a stock that costs money to keep.
+    """Revenue optimisation with stochastic prices (ROSP) sells down a stock that costs money to keep.
 
     Each stage sees a price, sells some stock, and pays a storage cost C on what it keeps.
     `C(y) = linear_cost * y + quadratic_cost * y^2 / 2`. The closed forms need C to be smooth and strictly convex.

@@ -189,8 +189,8 @@ class Advice(Comparison):
             ] * bool(rivals)
         if ahead := [name for name in close if race.outcomes[name] == AHEAD_LATER]:
             return False, [
-                f"This choice is not certain: {ahead[0]} did better on the later part of the rows that were used for "
-                "choosing, but worse once the first window of rows is counted too."
+                f"This choice is not certain: {ahead[0]} was ahead on part of the earlier rows, but not once the "
+                "first window of training rows is counted too."
             ]
         unsure = [repr(name) for name in close if name in rules]
         if self.is_rule or unsure:
