@@ -8,14 +8,16 @@ import numpy as np
 import socfw
 from socfw import Control, State, Values
 
+from .simulated import Simulation
 from .steps import Daily, checked_efficiency, stages_in_a_day
 
 TWO_RATES = (0.15,) * 7 + (0.30,) * 17  # cheap until 07:00
 
 
 class HomeBattery(Daily):
-    """Each stage sees the home's load and its sunshine, both in kW, and charges or discharges the battery.
+    """A home with solar panels, a battery and a tariff.
 
+    Each stage sees the home's load and its sunshine, both in kW, and charges or discharges the battery.
     What the home still lacks is bought at the tariff, and any surplus is sold at the export price.
 
     Args:
@@ -53,7 +55,10 @@ class HomeBattery(Daily):
         step: float | None = None,
     ) -> None:
         if tariff is not None and (np.size(tariff) not in (1, 24) or np.min(tariff) < export_price):
-            raise socfw.SocfwError("tariff must be one price or 24, none of them below export_price; or None.")
+            raise socfw.SocfwError(
+                "tariff must be one price, a list of 24 hourly prices, or None to read it from the history. No price "
+                "may be below export_price."
+            )
         self.capacity, self.power, self.efficiency, self.tariff = (
             capacity,
             power,
@@ -89,3 +94,16 @@ class HomeBattery(Daily):
             [[used * busy, shining * clear, *price] for busy in (0.7, 1.3) for clear in (0.1, 0.5, 1.0)]
             for used, shining, price in zip(load, sun, prices)
         )
+
+    def example_history(self) -> Any:
+        """Six simulated weeks of spring: a load that peaks at breakfast and in the evening, and spells of cloud."""
+        step = self.step or 1
+        made = Simulation.by_the_hour("2024-04-01", 42, step)
+        at_home = (made.weekday >= 5) * made.daily_peak(13, 4)
+        usual = 0.3 + 0.6 * made.daily_peak(7.5, 1.5) + 1.3 * made.daily_peak(19, 2.5) + 0.4 * at_home
+        load = usual * made.factor(0.3, 0.6**step) + made.spikes(0.03, 1.0)
+        clear = 1 / (1 + np.exp(made.drift(1.5, 0.96**step)))
+        columns = {"load": load, "sun": 4 * np.sin(np.pi * (made.hour - 6) / 12).clip(0) * clear}
+        if self.tariff is None:
+            columns["tariff"] = np.array(TWO_RATES)[made.hour.astype(int)]
+        return made.frame(columns)

@@ -7,11 +7,13 @@ import socfw
 from .rosp_exact import ROSPClosedForm
 from .rosp_model import ROSPModel
 from .rosp_theorems import checks
+from .simulated import Simulation
 
 
 class ROSP(ROSPModel):
-    """Each stage sees a price, sells some stock, and pays a storage cost C on what it keeps.
+    """Revenue optimisation with stochastic prices (ROSP) sells down a stock that costs money to keep.
 
+    Each stage sees a price, sells some stock, and pays a storage cost C on what it keeps.
     `C(y) = linear_cost * y + quadratic_cost * y^2 / 2`. The closed forms need C to be smooth and strictly convex.
 
     Args:
@@ -35,6 +37,11 @@ class ROSP(ROSPModel):
         from scipy import stats
 
         return stats.expon()
+
+    def example_history(self) -> Any:
+        """A year of simulated daily prices near 1, with dear and cheap spells and a few spikes."""
+        made = Simulation("2024-01-01", 366, "D")
+        return made.frame({"price": 0.95 * made.factor(0.5, 0.6) + made.spikes(0.03, 1.5)})
 
     def solvers(self) -> dict[str, socfw.Solver]:
         return {"closed-form": ROSPClosedForm()}

@@ -16,7 +16,7 @@ from ..processes.history import change_of_step
 from ..processes.known import published_by
 from ..reductions.join import at_step
 from ..reductions.timeline import period
-from . import specs
+from . import examples, specs
 from .output import say
 
 # The options that say how a history is read. A saved controller remembers them.
@@ -35,14 +35,15 @@ def _where(pairs: list[str] | None) -> dict[str, str] | None:
 
 
 def problem_and_history(args: Any, in_order: bool = True) -> tuple[Any, Any]:
-    """The problem, with any --yearly-rate as its discount, and the rows of --data.
+    """The problem, with any --yearly-rate as its discount, and the rows of --data or its example history.
 
     `in_order` says that the rows will be taken as stages, one after another, and not merely as samples.
     """
     problem = specs.problem(args.problem, args.parameters)
     if args.data is None:
-        raise SocfwError("This command needs a history. Give --data FILE.")
-    frame = _history(args, problem, list(specs.known(args.known)))
+        frame = examples.in_place_of_a_file(args, problem, READING)
+    else:
+        frame = _history(args, problem, list(specs.known(args.known)))
     if frame.attrs.get("events") and not args.resample and (in_order or period(problem.horizon) > 1):
         raise SocfwError(f"A stage is one row, but {args.data} {events.ADVICE}")
     rows = dates_of(frame)
@@ -121,19 +122,12 @@ def usual_season(args: Any, problem: Any, frame: Any) -> str | int | None:
 
 
 def problem_and_data(args: Any, example: str = "example_data") -> tuple[Any, Any]:
-    """The problem, and --data fitted and shared among its nodes; without --data, the problem's `example`."""
+    """The problem, and --data fitted and shared among its nodes; without --data, its `example` if that will do."""
     if args.data is None:
-        args.reading = {}
         problem = specs.problem(args.problem, args.parameters)
-        for option in ("column", "where", "time", "resample", "zone", "known", "yearly_rate"):
-            if getattr(args, option) is not None and getattr(args, option) != []:
-                raise SocfwError(f"--{option.replace('_', '-')} needs --data FILE.")
-        if args.process:
-            raise SocfwError("--process needs a history to be fitted to. Give --data FILE.")
-        data = getattr(problem, example)()
-        if data is None and socfw.Model(problem).noises.size and not getattr(args, "truth", None):
-            raise SocfwError(f"{type(problem).__name__} has no data of its own. Give --data FILE.")
-        return problem, data
+        if not examples.needs_a_history(args, problem, data := getattr(problem, example)()):
+            args.reading = {}
+            return problem, data
     problem, frame = problem_and_history(args, in_order=bool(args.process))
     model, data = socfw.Model(problem), frame
     specs.require_regression(args.known, [args.process])
@@ -148,7 +142,7 @@ def problem_and_data(args: Any, example: str = "example_data") -> tuple[Any, Any
     named_as_noises = [name.casefold() for name in frame.columns] == [label.casefold() for label in model.noises.labels]
     if args.fit and _fits_itself(problem) and not named_as_noises:
         problem, data = problem.fit(frame)
-        say(f"Fitted to the history (--no-fit reads it as noise instead): {problem!r}", aside=True)
+        say(f"Fitted to the history: {problem!r}. To take the rows as the noise itself, give --no-fit.", aside=True)
     size, by = model.graph.size, args.by
     if by is None and period(model.graph) > 1 and not isinstance(data, PerNode):
         if (rule := by_date(model.graph, rows := dates_of(frame))) is not None:

@@ -2,15 +2,16 @@
 
 import base64
 import io
+import itertools
 from collections.abc import Callable, Iterable
 from html import escape
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
 from ..errors import SocfwError
+from ..studies.sections import Section, columns_of
 from .styles import literal
 
 _STYLE = """
@@ -24,38 +25,63 @@ table { border-collapse: collapse; margin: .8rem 0; font-variant-numeric: tabula
 th, td { padding: .25rem .8rem; border-bottom: 1px solid #e4e4e4; text-align: left; vertical-align: top }
 .number { text-align: right; white-space: nowrap } td, p { overflow-wrap: break-word }
 .figures { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(24rem, 100%), 1fr)); gap: .5rem 1rem }
-img { width: 100% } .lead img { max-width: 46rem } code { overflow-wrap: anywhere }
-.settings td { overflow-wrap: anywhere } .money { font-size: 1.15rem }
-@media (max-width: 30rem) { body { margin: 1rem auto } table { font-size: .88rem } th, td { padding: .25rem .4rem } }
-.wide:not(.settings) td:last-child { white-space: nowrap }
+img { width: 100% } .lead img { max-width: 46rem }
+pre { background: #f4f5f6; padding: .6rem .8rem; font-size: .88rem; overflow-x: auto }
+pre.command { white-space: pre-wrap; overflow-wrap: anywhere }
+.reason { font-size: .92rem; border-left: 3px solid #e69f00; padding-left: .8rem }
+.money { font-size: 1.15rem } h1, li, td:not(.number) { overflow-wrap: anywhere }
+.settings td:first-child { white-space: nowrap }
+@media (max-width: 40rem) {
+  body { margin: 1rem auto } h1 { font-size: 1.3rem } .verdict, .money { font-size: 1rem } ul { padding-left: 1.2rem }
+  table { font-size: .8rem; width: 100% } th, td { padding: .25rem .3rem } pre { font-size: .72rem; padding: .5rem }
+  .stacked tr { display: flex; flex-wrap: wrap; padding: .3rem 0; border-bottom: 1px solid #e4e4e4 }
+  .stacked tr::after { content: ""; order: 1; flex-basis: 100% }
+  .stacked th, .stacked td { padding: 0 .15rem; border: 0 }
+  .stacked tr > :first-child { flex: 1 1 50%; font-weight: 600 }
+  .stacked .number { order: 2; flex: 1 0 var(--width) }
+}
 """
-
-
-def cell_text(value: Any) -> str:
-    if value is None or (isinstance(value, float) and np.isnan(value)):
-        return "-"
-    if not isinstance(value, float):
-        return str(value)
-    return f"{value:.5g}" if abs(value) < 1e5 else f"{value:,.0f}"
+# Characters: a row that is longer does not fit a phone, and gets one line for its words and another for its figures.
+_PHONE_ROW = 40
+_NARROWEST_WORDS = 12  # characters, to which a column of words can be wrapped
+_CHARACTER_REM = 0.5  # the width of a digit in a table on a phone
 
 
 def paragraphs(lines: Iterable[str], style: str = "") -> str:
-    return "".join(f'<p class="{style}">{escape(line)}</p>' for line in lines)
+    return "".join(f'<p class="{style}">{escape(line, quote=False)}</p>' for line in lines)
 
 
 def table(frame: pd.DataFrame, style: str = "") -> str:
-    styles = ["number" if pd.api.types.is_numeric_dtype(kind) else "" for kind in frame.dtypes]
+    columns = columns_of(frame)
+    widths = [column.width if column.numeric else min(column.width, _NARROWEST_WORDS) for column in columns]
+    style += " stacked" * (sum(widths) + len(widths) > _PHONE_ROW)
+    # Stacked rows are laid out one by one, so each figure carries its column's width.
+    attributes = [
+        f' class="number" style="--width: {_CHARACTER_REM * column.width}rem"' * column.numeric for column in columns
+    ]
 
-    def row(tag: str, values: Iterable[Any]) -> str:
-        return (
-            "<tr>"
-            + "".join(f'<{tag} class="{s}">{escape(cell_text(v))}</{tag}>' for s, v in zip(styles, values))
-            + "</tr>"
-        )
+    def row(tag: str, cells: Iterable[str]) -> str:
+        return f"<tr>{''.join(f'<{tag}{more}>{escape(cell)}</{tag}>' for more, cell in zip(attributes, cells))}</tr>"
 
-    body = "".join(row("td", values) for values in frame.itertuples(index=False))
-    header = row("th", (str(name).removeprefix("n_").replace("_", " ") for name in frame.columns))
-    return f'<div class="wide {style}"><table>{header}{body}</table></div>'
+    body = "".join(row("td", cells) for cells in zip(*(column.cells for column in columns)))
+    return f'<div class="wide {style}"><table>{row("th", (c.heading for c in columns))}{body}</table></div>'
+
+
+def sections(parts: Iterable[Section]) -> str:
+    """What the rows' names mean is left for the top of the page."""
+    return "".join(
+        f"<h2>{escape(part.title)}</h2>{table(part.table)}{paragraphs([' '.join(part.key)], 'note')}"
+        f"{paragraphs(part.reasons, 'reason')}"
+        for part in parts
+    )
+
+
+def printed(text: str) -> str:
+    """Text that was laid out for a terminal. Its sentences may wrap, and its tables must not."""
+    return "".join(
+        f"<pre>{escape(chr(10).join(lines))}</pre>" if aligned else paragraphs(lines, "note")
+        for aligned, lines in itertools.groupby(text.splitlines(), lambda line: "  " in line)
+    )
 
 
 def chart(title: str, *layers: Callable[..., Any]) -> str:
@@ -81,7 +107,7 @@ def figures(pictures: Iterable[str]) -> str:
 
 
 def bullets(lines: Iterable[str]) -> str:
-    return f"<ul>{''.join(f'<li>{escape(line)}</li>' for line in lines)}</ul>"
+    return f"<ul>{''.join(f'<li>{escape(line, quote=False)}</li>' for line in lines)}</ul>"
 
 
 def document(title: str, body: str) -> str:

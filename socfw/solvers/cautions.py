@@ -42,7 +42,7 @@ def _warn_if_paths_run_off(model: MemoryModel) -> None:
                 "beyond",
                 f"The paths of {model.process!r} go far beyond its history: in {_RARELY:.1%} of the stages {label!r} "
                 f"is past {far[away[:, k].argmax(), k]:.4g}, where the history runs from {low[k]:.4g} to "
-                f"{high[k]:.4g}. The policy will guard against that. Try form='multiplicative' or a MarkovChain.",
+                f"{high[k]:.4g}. The policy will guard against that. Try form='multiplicative'.",
             )
             return
 

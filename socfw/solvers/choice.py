@@ -148,7 +148,7 @@ def _as_it_is(model: Model, beliefs: Sequence[Belief], solver: Solver, seconds: 
         require_absorption(model, beliefs)
         if weighs_moves(beliefs) and not solver.takes_moves:
             raise UnsupportedError(
-                f"{type(solver).__name__} cannot take moves=True. Use socfw.Grid, socfw.SDDP or socfw.ExtensiveForm."
+                f"{type(solver).__name__} cannot take moves=True. Leave that out, or use another solver."
             )
         solver.check(model, beliefs)
         return solver.solve(model, beliefs)

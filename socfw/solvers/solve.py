@@ -183,7 +183,9 @@ def solve_model(
         if isinstance(process := model.process, Autoregression | Forecast):
             conflict.args = (
                 f"{conflict} Under {process!r} the noise takes values that the history does not, such as fractions or "
-                "negative ones; a MarkovChain keeps to the history's own.",
+                "negative ones. socfw.Independent keeps to the history's own values"
+                + ("." if model.base.controls.early.any() else ", and so does socfw.MarkovChain.")
+                + " socfw.Regression keeps counts whole." * isinstance(process, Autoregression),
             )
         raise
     continuous = not all(isinstance(given, Discrete) for given in data)

@@ -43,7 +43,7 @@ class NotConvex(UnsupportedError):
 def not_convex(method: str, node: int, reason: str) -> NotConvex:
     return NotConvex(
         f"{method}() at node {node} is not convex in the state and the controls: "
-        f"{reason}. socfw.Grid takes non-convex problems."
+        f"{reason}. Make it convex, or use socfw.Grid if it has at most 4 continuous states and 3 continuous controls."
     )
 
 
@@ -234,7 +234,8 @@ class Rewriter:
         if shape is None:
             raise UnsupportedError(
                 f"{self.method}() could not be read as a program: it applies numpy.{node.op} to "
-                f"{self._names(node)}. Write it with arithmetic and socfw.math, or use socfw.Grid."
+                f"{self._names(node)}. Write it with arithmetic and socfw.math, or use socfw.Grid if it has few "
+                "states and controls."
             )
         if node.op in ("square", "absolute"):
             argument = self._argument(self._gated(a, active, 0.0), 0 if flat else shape[1])
