@@ -23,7 +23,7 @@ def require_unseen(model: Model, beliefs: Sequence[Belief]) -> None:
     if isinstance(model, JoinedModel) and model.graph.size > len(model.timeline.places):
         raise UnsupportedError(
             f"Under {model.process!r} a stage knows its regime, which tells the noise, so no control can be chosen "
-            "before that. Use socfw.Autoregression on socfw.Grid, or write the regimes as a horizon."
+            "before that. Use socfw.Regression or socfw.Independent as the process, and leave the solver out."
         )
     if any(belief.onward or belief.opening for belief in beliefs):
         raise UnsupportedError(

@@ -53,8 +53,8 @@ def solve_on_lattice(
         raise refusal
     if any(belief.ambiguous for belief in beliefs):
         raise UnsupportedError(
-            f"{refusal}\nA Markov lattice could stand for {model.process!r}, but would leave DRO and DOO no "
-            "innovations to act on. Use socfw.Grid, or SDP or MPC."
+            f"{refusal}\nReplacing {model.process!r} by a few regimes would avoid that, but would leave DRO and DOO "
+            "no uncertainty to act on. Use SDP or MPC, or socfw.Grid if the problem has few states and controls."
         ) from None
     counts = _counts(model)
     solution, chain = _solved(model, beliefs, solver, counts[1], direct)

@@ -5,6 +5,7 @@ import re
 import pytest
 
 import socfw
+from problems import Shop
 
 SOLVERS = {
     "Grid": socfw.Grid(points=3),
@@ -59,3 +60,14 @@ def test_the_remedies_that_are_offered_work():
     assert refusal(Stores(4), socfw.DRO(OPTIMISTIC.ambiguity), SOLVERS["SDDP"]) is None
     assert "Use socfw.MPC()" in refusal(Stores(4), OPTIMISTIC, SOLVERS["RecedingHorizon"])
     assert refusal(Stores(4), socfw.MPC(), SOLVERS["RecedingHorizon"]) is None
+
+
+@pytest.mark.parametrize("process", [socfw.Autoregression(), socfw.MarkovChain(3)], ids=repr)
+def test_a_shop_is_sent_only_to_processes_that_take_its_early_whole_orders(process):
+    shop = Shop(capacity=4, largest_order=3, discount=0.5)
+    history = shop.example_history()[:80] // 3
+    with pytest.raises(socfw.SocfwError) as refused:
+        socfw.solve(shop, process.fit(history))
+    named = set(re.findall(r"socfw\.([A-Z]\w+)", str(refused.value)))
+    assert named == {"Independent", "Regression"}
+    assert all(socfw.solve(shop, getattr(socfw, name)().fit(history)).converged for name in named)
