@@ -6,7 +6,6 @@ from functools import partial
 
 from ..model.model import Model
 from ..noise.distributions import Distribution, listed_outcomes
-from ..processes.forecast import Forecast
 from .base import Belief, Method
 from .methods import DOO, DRO, SDP, form_beliefs
 from .moves import with_moves
@@ -35,6 +34,6 @@ def under_chances(model: Model, method: Method, data: Sequence[Distribution]) ->
 
 def renewable(model: Model, method: Method, beliefs: list[Belief]) -> list[Belief]:
     """Under a forecast, beliefs that can be formed again about the outcomes of a newer one."""
-    if not isinstance(model.process, Forecast):
+    if not model.on_forecast:
         return beliefs
     return [replace(belief, about=partial(method.belief, node=node)) for node, belief in enumerate(beliefs)]

@@ -19,7 +19,6 @@ from ..model.model import Model
 from ..model.reading import Stage
 from ..model.variables import Layout
 from ..noise.distributions import Discrete
-from ..reductions.joined import JoinedModel
 from .base import Belief
 
 _POINTS, _FEWEST_FEASIBLE = 128, 16  # states with controls; with too few feasible ones, all are judged
@@ -138,13 +137,13 @@ class WholeUnits:
 
 def whole_units(model: Model, node: int, data: Discrete) -> WholeUnits:
     """For one of the problem's own nodes. Under a process the history tells the units, in place of `data`."""
-    if isinstance(model, JoinedModel):
+    if model.process is not None:
         return model.derived(_of_history, int(model.base.alike[node]))
     return WholeUnits(model.stages[node], data)
 
 
-def _of_history(model: JoinedModel, node: int) -> WholeUnits:
-    return WholeUnits(model.base.stages[node], Discrete(model.process.history.values[:, model.columns]))
+def _of_history(model: Model, node: int) -> WholeUnits:
+    return WholeUnits(model.base.stages[node], Discrete(model.past_noises))
 
 
 def node_units(model: Model, node: int, data: Discrete) -> Callable[[Array], Array]:

@@ -23,7 +23,7 @@ from ..solvers.solve import solve_model, works_to_accuracy
 from ..solvers.trees.extensive import ExtensiveForm
 from .contenders import Contender
 
-Fit = tuple[Model, Sequence[Distribution]]
+Fitted = tuple[Model, Sequence[Distribution]]
 # These aim at the optimum, so their distance from it is an error. Any other solver's policy is judged as it is.
 _APPROXIMATE = (Grid, SDDP, ExtensiveForm)
 _MOST_GROWTH = 3  # a grid that is shared by all fits may be this many times the largest of their own
@@ -47,8 +47,8 @@ class Calibration(NamedTuple):
 
 def calibrate(
     entry: Contender,
-    fits: Sequence[Callable[[], Fit]],
-    spare: Callable[[], Fit] | None = None,
+    fits: Sequence[Callable[[], Fitted]],
+    spare: Callable[[], Fitted] | None = None,
     *,
     predicts: bool = True,
     reference: Solver | None = None,
@@ -58,22 +58,22 @@ def calibrate(
     Unless the study `predicts`, it reads no objective, and only the policies need be accurate. An earlier
     calibration's `reference` then judges them without being checked again.
     """
-    if isinstance(entry.rule, Policy):
-        return Calibration(), entry.rule
+    if entry.is_fixed:
+        return Calibration(), entry.method
     if entry.solver is not None and type(entry.solver) not in _APPROXIMATE:
         return Calibration(), None
     try:
         with collect_warnings():
             if reference and not predicts:
-                solutions = [solve_model(*fit(), entry.rule, reference) for fit in fits]
+                solutions = [solve_model(*fit(), entry.method, reference) for fit in fits]
                 if found := _coarsest(entry, solutions, predicts):
                     return found._replace(reference=reference), solutions[-1].policy
-            solutions = [solve_model(*fit(), entry.rule, entry.solver) for fit in fits]
+            solutions = [solve_model(*fit(), entry.method, entry.solver) for fit in fits]
             if works_to_accuracy(entry.solver) and (found := _coarsest(entry, solutions, predicts)):
                 return found._replace(reference=_quick_solver(entry, solutions)), solutions[-1].policy
             quick = _quick_solver(entry, solutions) if works_to_accuracy(entry.solver) else None
             if quick is None and spare and works_to_accuracy(entry.solver) and (shared := _shared(entry, solutions)):
-                trial = solve_model(*spare(), entry.rule, shared)
+                trial = solve_model(*spare(), entry.method, shared)
                 if trial.converged and trial.accepts(trial.error):
                     quick, solutions = shared, [*solutions, trial]
             measured = [s for s in solutions if np.isfinite(s.error)]

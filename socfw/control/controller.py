@@ -1,8 +1,12 @@
-"""`Controller`: from the history so far and the states, to a decision."""
+"""`Controller`: from the history so far and the states, to a decision.
+
+It reads the history (`rows.py`), has its `Trainer` refit if that is due (`training.py`), and lets the `Fit` decide
+(`fit.py`). A backtest reads its history once, and then calls the same `Trainer.fit` and `Fit.decide`.
+"""
 
 import copy
 from os import PathLike
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -12,32 +16,24 @@ from ..arrays import Array
 from ..clock import Clock
 from ..errors import SocfwError, warn, warning_once
 from ..model.model import ACCURACY, Model
-from ..model.policy import Decision, Numbers, Policy, decision_of
+from ..model.policy import Decision, Numbers, Policy, early_by_name
 from ..model.problem import Problem
 from ..processes.base import Process
 from ..processes.history import History
 from ..processes.known import FURTHEST, published_by
 from ..processes.regression import same_columns
 from ..progress import working
+from ..reductions.joined import joined_model
 from ..solvers.base import Solution, Solver
 from . import cautions
 from .contenders import contender
-from .fit import Fit, own_model
-from .nodes import Calendar, InTurn
-from .rows import Rows, as_table, grown, in_order, observed_part, observes, read_rows, stepped
-from .training import Refits, Trainer, fixed_fit
+from .fit import Fit, fixed_fit
+from .nodes import Calendar
+from .rows import Position, Rows, as_table, fits_itself, grown, in_order, observed_part, observes, read_rows, stepped
+from .training import Refits, Trainer
 
 _FROM_THE_HISTORY = ("past", "forecast")
 _COMPARED_ROWS = 200
-
-
-class _Place(NamedTuple):
-    """The row that is decided on, the row at which its episode began, and its node."""
-
-    rows: Rows
-    row: int
-    start: int
-    node: int
 
 
 class Controller:
@@ -83,7 +79,7 @@ class Controller:
         accuracy: float = ACCURACY,
     ) -> None:
         entry = contender(SDP() if method is None else method, solver, process)
-        if (process is not None and entry.process is None) or (solver is not None and isinstance(method, Policy)):
+        if (process is not None and entry.process is None) or (solver is not None and entry.is_fixed):
             raise SocfwError("A fixed policy takes no solver, and neither it nor a simple rule takes a process.")
         trainer = Trainer(Model(problem, accuracy), entry, Refits.checked(window, refit, refit_every))
         self._begin(trainer, Calendar(nodes, (entry.remembers_with.season,) if entry.remembers_with else ()))
@@ -114,6 +110,15 @@ class Controller:
         trainer.kept, trainer.latest, trainer.checks = None, None, dict(trainer.checks)
         return self.of(trainer, self.calendar)
 
+    def _paired_with(self, solution: Solution) -> Solution:
+        """A copy of the solution whose `controller` is this one. If this holds the solution, it holds the copy now."""
+        paired, latest = solution._replace(controller=self), self.trainer.latest
+        if self._fixed is solution:
+            self._fixed = paired
+        if latest and latest.solution is solution:
+            self.trainer.latest = latest._replace(solution=paired)
+        return paired
+
     @property
     def problem(self) -> Problem:
         """The problem, at the history's time step once it has seen one."""
@@ -127,12 +132,12 @@ class Controller:
     @property
     def is_fixed(self) -> bool:
         """Whether it plays one policy, and never trains."""
-        return isinstance(self.trainer.entry.rule, Policy)
+        return self.trainer.contender.is_fixed
 
     @property
     def remembers_with(self) -> Process | None:
         """The process that it fits, or that its fixed policy was solved with."""
-        return self.trainer.entry.remembers_with
+        return self.trainer.contender.remembers_with
 
     def decide(self, history: Any, /, *, node: int | None = None, **states: Any) -> Decision:
         """The decision at the history's last observed row. It refits first, if that is due.
@@ -156,13 +161,9 @@ class Controller:
                     f"{rows.history.where(row)}.",
                 )
             cautions.check_known(rows.history, row)
-            place = self._place(rows, row, node)
-            fit = self._in_force(place, place.row)
-            noises = fit.observed(rows, place.row, place.node, x)
-            question = fit.ask(*place, x, noises)
-            controls = question.controls()
-            step = fit.base.step(place.node, x, noises, controls)
-        return decision_of(question.policy, question.model, question.parts, batch, controls, step)
+            at = self._position(rows, row, node)
+            decided = self._in_force(at, at.row).decide(at, x)
+        return decided.question.decision(batch, decided.controls, decided.step)
 
     def before_noise(self, history: Any, /, *, node: int | None = None, **states: Any) -> dict[str, Numbers]:
         """The controls with `before_noise=True`, for the row after the history's last observed one.
@@ -201,13 +202,11 @@ class Controller:
                 cautions.check_known(rows.history, row)
             if not listed and self._needs_dates and rows.history.clock.dated:
                 cautions.check_offset(rows.history, row + 1, rows.history.instant(row))
-            place = self._place(rows, row + 1, node)
-            controls = np.zeros((len(x), layout.size))
-            controls[:, layout.early] = self._in_force(place, place.row - 1).early(*place, x)
+            at = self._position(rows, row + 1, node)
+            controls = self._in_force(at, at.row - 1).decide_early(at, x)
             if asked != row + 1 or (not listed and rows.history.known is not None):
                 self._fit = None  # what it has worked out for that row may not hold when the row comes
-        found = layout.unpack(controls.reshape(*batch, layout.size))
-        return {name: value for name, value in found.items() if layout.early[layout.slices[name]].all()}
+        return early_by_name(layout, controls, batch)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the controller with its latest fit. `socfw.load(path).controller` and `socfw decide` read it.
@@ -276,7 +275,7 @@ class Controller:
             any(self.calendar.seasons) or isinstance(nodes, str) or (nodes is None and graph.cyclic and graph.size > 1)
         )
 
-    def _place(self, rows: Rows, row: int, asked: int | None) -> _Place:
+    def _position(self, rows: Rows, row: int, asked: int | None) -> Position:
         graph = self.trainer.model.graph
         cautions.check_end(rows.history, row)
         if self._needs_dates and (like := self._trained_on) and rows.table.zone not in (None, rows.history.clock.zone):
@@ -284,15 +283,15 @@ class Controller:
         self.decided_on = rows.history.where(row)
         if rows.nodes is None:
             node = graph.node(asked) if asked is not None else self._stage_by_count(rows, row)
-            return _Place(rows, row, row - node, node)
+            return Position(rows, row, row - node, node)
         node = int(rows.nodes[row])
         if asked is not None and graph.node(asked) != node:
-            if not isinstance(rows.rule, InTurn) or (row >= self.trainer.refits.window and not self.is_fixed):
+            if not rows.in_turn or (row >= self.trainer.refits.window and not self.is_fixed):
                 raise SocfwError(f"{rows.history.where(row)} is at node {node}, not {asked}. Leave node= out.")
             # No date tells where in the cycle these rows are, and none is trained on, so the caller's node stands.
             self._fit = None
-            return _Place(rows.moved((graph.node(asked) - node) % graph.size, graph.size), row, 0, graph.node(asked))
-        return _Place(rows, row, 0 if graph.cyclic else rows.episode_start(graph, row), node)
+            return Position(rows.moved((graph.node(asked) - node) % graph.size, graph.size), row, 0, graph.node(asked))
+        return Position(rows, row, 0 if graph.cyclic else rows.episode_start(graph, row), node)
 
     def _stage_by_count(self, rows: Rows, row: int) -> int:
         size, window = self.trainer.model.graph.size, self.trainer.refits.window
@@ -305,10 +304,10 @@ class Controller:
             )
         return stage
 
-    def _in_force(self, place: _Place, seen: int) -> Fit:
-        """The fit that decides at a place. `seen` is the last row that has been observed."""
-        rows, trainer, before = place.rows, self.trainer, self.trainer.latest
-        end = self._due(place)
+    def _in_force(self, at: Position, seen: int) -> Fit:
+        """The fit that decides at a position. `seen` is the last row that has been observed."""
+        rows, trainer, before = at.rows, self.trainer, self.trainer.latest
+        end = self._due(at)
         if self._fit is None or self._fit[0] != end:
             with working("Refitting"):
                 self._fit = end, self._as_it_is(rows) if end is None else trainer.fit(rows, end)
@@ -320,24 +319,24 @@ class Controller:
             cautions.check_values(rows.history, seen, trained)
         return self._fit[1]
 
-    def _due(self, place: _Place) -> int | None:
+    def _due(self, at: Position) -> int | None:
         """The row before which a backtest would have trained. None if the policy at hand must decide."""
-        refits, latest, history = self.trainer.refits, self.trainer.latest, place.rows.history
-        if self._fixed or (self.is_fixed and type(self.problem).fit is Problem.fit):
+        refits, latest, history = self.trainer.refits, self.trainer.latest, at.rows.history
+        if self._fixed or (self.is_fixed and not fits_itself(self.problem)):
             return None
         excerpt = latest is not None and history.clock.dated and history.ticks[0] > latest.rows.ticks[0]
         one_horizon = self.trainer.model.graph.cyclic or self.remembers_with is None
-        if place.row >= refits.window and not (refits.kind == "never" and excerpt):
-            if place.start < 1 and not one_horizon:
+        if at.row >= refits.window and not (refits.kind == "never" and excerpt):
+            if at.start < 1 and not one_horizon:
                 raise SocfwError("The history begins after this episode did. Give earlier rows too.")
-            return refits.fitted_at(place.row)
+            return refits.fitted_at(at.row)
         if latest is None:
             raise SocfwError(
-                f"The history has {place.row:,} row(s) before the one to decide on, too few for a window of "
+                f"The history has {at.row:,} row(s) before the one to decide on, too few for a window of "
                 f"{refits.window:,}. Give a longer history, or a shorter window."
             )
-        since = int(history.ticks[place.row] - latest.rows.ticks[-1]) if history.clock.dated else None
-        if isinstance(place.rows.rule, InTurn) and self.trainer.model.graph.size > 1:
+        since = int(history.ticks[at.row] - latest.rows.ticks[-1]) if history.clock.dated else None
+        if at.rows.in_turn and self.trainer.model.graph.size > 1:
             since = None  # nor is it known where in the cycle the rows begin
         if since is None or since < 1 or (since > refits.every and refits.kind != "never") or not one_horizon:
             warn(
@@ -348,19 +347,16 @@ class Controller:
         return None
 
     def _as_it_is(self, rows: Rows) -> Fit:
-        rule, solution = self.trainer.entry.rule, self.solution
-        if solution is None:
-            assert isinstance(rule, Policy)
-            return fixed_fit(self.trainer.model, rule, rows)
+        if (solution := self.solution) is None:
+            return fixed_fit(self.trainer.model, self.trainer.contender.method, rows)
         return fixed_fit(solution.model.base, solution.policy, rows)
 
     def _trained_values(self) -> Array | None:
         """In the history's columns, if they are known."""
         if self.trainer.latest:
             return self.trainer.latest.rows.values
-        rule = self.trainer.entry.rule
-        if isinstance(rule, Policy) and (own := own_model(rule)):
-            return own.process.history.values[:, own.columns] if len(own.process.history) > 1 else None
+        if self.is_fixed and (own := joined_model(self.trainer.contender.method)):
+            return own.past_noises if len(own.past_noises) > 1 else None
         if self._fixed is None or observes(self.trainer.model):
             return None
         return np.vstack([data.values for data in {id(b.data): b.data for b in self._fixed.beliefs}.values()])
@@ -368,4 +364,4 @@ class Controller:
     def __repr__(self) -> str:
         refits = self.trainer.refits
         rule = f", window={refits.window}, refit={refits.kind!r}, refit_every={refits.every}" * (not self.is_fixed)
-        return f"Controller({type(self.problem).__name__}, {self.trainer.entry}{rule})"
+        return f"Controller({type(self.problem).__name__}, {self.trainer.contender}{rule})"

@@ -19,7 +19,7 @@ _LENGTHS = {"hour": "hour", "weekday": "day", "month": "month", "quarter": "quar
 _SHORTER = 0.9  # of a node's length: months differ, but by less
 
 # From some rows, and the number of the first of them, to their nodes.
-Rule: TypeAlias = Callable[[History, int], Array]
+NodeRule: TypeAlias = Callable[[History, int], Array]
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Calendar(NamedTuple):
     seasons: tuple[Season, ...] = ()
     whole_cycle: bool = False
 
-    def rule(self, graph: Graph, history: History) -> Rule | None:
+    def node_rule(self, graph: Graph, history: History) -> NodeRule | None:
         """None where a row's node is its stage in the episode."""
         if isinstance(self.nodes, str):
             return _by_name(graph, history.clock, self.nodes)
@@ -58,7 +58,7 @@ class Calendar(NamedTuple):
         return None
 
 
-def _by_name(graph: Graph, clock: Clock, name: str) -> Rule:
+def _by_name(graph: Graph, clock: Clock, name: str) -> NodeRule:
     if name not in PERIODS:
         raise SocfwError(f"A history cannot be split by {name!r}. {suggest(name, PERIODS)}")
     if not clock.dated:
@@ -74,7 +74,7 @@ def _by_name(graph: Graph, clock: Clock, name: str) -> Rule:
     return rule
 
 
-def _as_given(graph: Graph, given: Any) -> Rule:
+def _as_given(graph: Graph, given: Any) -> NodeRule:
     nodes = np.asarray(given)
 
     def rule(rows: History, first: int) -> Array:
@@ -86,7 +86,7 @@ def _as_given(graph: Graph, given: Any) -> Rule:
     return rule
 
 
-def by_date(graph: Graph, history: History, seasons: tuple[Season, ...] = ()) -> Rule | None:
+def by_date(graph: Graph, history: History, seasons: tuple[Season, ...] = ()) -> NodeRule | None:
     """On a periodic horizon. None if the dates do not tell."""
     clock, named = history.clock, next((by for by in _LENGTHS if PERIODS[by] == graph.size), None)
     if not clock.dated or graph.size == 1:

@@ -13,7 +13,7 @@ from ..clock import Clock, Times, Zone, oldest_first, read_times, shown, to_loca
 from ..errors import SocfwError, warn
 from ..model.horizon import Graph
 from ..model.model import Model
-from ..model.problem import Problem
+from ..model.problem import Problem, Values
 from ..noise.distributions import Discrete, bind, match_columns
 from ..processes.history import (
     History,
@@ -26,7 +26,7 @@ from ..processes.history import (
 )
 from ..processes.known import Known, find_known
 from ..reductions.join import at_step
-from .nodes import Calendar, Rule
+from .nodes import Calendar, InTurn, NodeRule
 
 Published: TypeAlias = Mapping[str, int | None]
 _ENOUGH_DATES = 200  # the first so many give the time step
@@ -52,6 +52,11 @@ class Table(NamedTuple):
 def observes(model: Model) -> bool:
     """Whether the problem turns rows into noises in its own way."""
     return type(model.problem).observe is not Problem.observe
+
+
+def fits_itself(problem: Problem) -> bool:
+    """Whether the problem takes its own parameters from the rows of each refit."""
+    return type(problem).fit is not Problem.fit
 
 
 def as_table(model: Model, history: Any, *, needs_dates: bool = False, published: Published | None = None) -> Table:
@@ -125,7 +130,7 @@ class Rows:
     table: Table
     history: History
     nodes: Array | None
-    rule: Rule | None
+    node_rule: NodeRule | None
     #: Whether a finite horizon's nodes go with the clock, so that they skip and repeat with it.
     by_date: bool = False
 
@@ -139,6 +144,11 @@ class Rows:
         if name := zone_name(table.zone):
             frame.attrs["zone"] = name
         return frame
+
+    @property
+    def in_turn(self) -> bool:
+        """Whether the rows take a cycle's nodes in turn, since their dates do not tell."""
+        return isinstance(self.node_rule, InTurn)
 
     def node(self, row: int, start: int) -> int:
         return row - start if self.nodes is None else int(self.nodes[row])
@@ -175,8 +185,8 @@ class Rows:
         values, known = table.values, table.known
         if len(values) <= len(self):  # `more` is the row to come
             values, known = np.vstack([old.values, more.values[1:]]), old.known and old.known.with_next(more.follows[1])
-        nodes = None if self.rule is None else np.r_[self.nodes, self.rule(more[1:], len(self))]
-        return Rows(table, replace(old, values=values, known=known, **parts), nodes, self.rule, self.by_date)
+        nodes = None if self.node_rule is None else np.r_[self.nodes, self.node_rule(more[1:], len(self))]
+        return Rows(table, replace(old, values=values, known=known, **parts), nodes, self.node_rule, self.by_date)
 
     def row_at(self, date: Any) -> int | None:
         """The row of a user's date, if there is one."""
@@ -195,6 +205,23 @@ class Rows:
     def with_next(self, date: Any = None) -> "Rows":
         """As for a `History`."""
         return self.extended(self.history[-1:].with_next(date))
+
+
+class Position(NamedTuple):
+    """The row that is decided on, the row at which its episode began, and its node."""
+
+    rows: Rows
+    row: int
+    start: int
+    node: int
+
+    def noises(self, model: Model, states: Array) -> Array:
+        """The noise that the row stands for, at each of these states."""
+        noise = self.rows.history.values[self.row]
+        if observes(model):
+            s = Values("observe", self.node, model.states.unpack(states.copy()))
+            noise = np.asarray(model.problem.observe(s, noise.copy()), dtype=float)
+        return np.array(np.broadcast_to(noise.reshape(-1, model.noises.size), (len(states), model.noises.size)))
 
 
 def clock_of(times: Times) -> Clock:
@@ -257,7 +284,7 @@ def read_rows(model: Model, table: Table, calendar: Calendar, with_process: bool
             "process too. Use one or the other."
         )
     table, history = in_order(table, like)
-    rule = calendar.rule(model.graph, history)
+    rule = calendar.node_rule(model.graph, history)
     if with_process:
         require_one_row_a_time(history)
     if change := change_of_step(history):

@@ -1,6 +1,9 @@
-"""When a controller refits, on which rows, and with which solver."""
+"""When a controller refits, on which rows, and with which solver.
 
-import copy
+`Trainer.fit` takes the rows before a refit, fits the problem and the process to them, solves, and gives the `Fit`
+that decides until the next refit.
+"""
+
 import hashlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -13,28 +16,25 @@ from ..arrays import Array
 from ..errors import SocfwError, suggest, whole
 from ..model.chances import require_replay
 from ..model.model import Model
-from ..model.policy import Policy, require_same_outline
-from ..model.problem import Problem
+from ..model.policy import Policy
 from ..noise.calendar import split_rows
 from ..noise.distributions import Distribution, PerNode, bind_nodes
 from ..processes.base import Process
 from ..processes.forecast import Forecast
 from ..processes.history import History
-from ..processes.regression import Regression
 from ..progress import status
 from ..reductions.join import join
 from ..reductions.joined import JoinedModel
 from ..reductions.timeline import period
 from ..solvers.base import Solution, Solver
 from ..solvers.grid.solution import GridPolicy
-from ..solvers.rules import MYOPIC, SimpleRule
+from ..solvers.rules import MYOPIC
 from ..solvers.solve import works_to_accuracy
-from ..solvers.trees.receding import RecedingHorizon
-from ..solvers.trees.replanning import carries_nothing
+from ..solvers.trees.hedging import carries_nothing
 from .calibration import Calibration, calibrate
 from .contenders import Contender
-from .fit import Fit, own_model
-from .rows import Rows
+from .fit import Fit, ForecastFit, ProcessFit, fixed_fit
+from .rows import Rows, fits_itself
 
 _REFITS = ("rolling", "growing", "never")
 _CHECKED_REFITS = (0, 4, 16, 64, 256)
@@ -77,12 +77,12 @@ class Trainer:
     `settled`, if given, is the solver for every refit. Otherwise the solver is checked on a few of them.
     """
 
-    def __init__(self, model: Model, entry: Contender, refits: Refits, settled: Calibration | None = None) -> None:
+    def __init__(self, model: Model, contender: Contender, refits: Refits, settled: Calibration | None = None) -> None:
         if refits.kind != "never":
             require_replay(model)
-        if isinstance(entry.rule, Policy) and type(model.problem).fit is Problem.fit:
+        if contender.is_fixed and not fits_itself(model.problem):
             refits = replace(refits, kind="never")  # there is nothing to fit again
-        self.model, self.entry, self.refits, self.settled = model, entry, refits, settled
+        self.model, self.contender, self.refits, self.settled = model, contender, refits, settled
         self.given = settled  # a study may settle the solver later, from its own settings
         #: By the row from which it applies: the digest of the rows that it was made on, and the check.
         self.checks: dict[int, tuple[str, Calibration]] = {}
@@ -103,26 +103,25 @@ class Trainer:
     def suit(self, rows: Rows) -> None:
         """Settle, on the first window, whether MPC on a forecast can plan afresh at each row."""
         if not self._suited:
-            self.entry = self.entry.suited_to(partial(self.model_and_data, rows, self.refits.window))
+            self.contender = self.contender.suited_to(partial(self.model_and_data, rows, self.refits.window))
             self._suited = True
 
     def fitted_problem(self, rows: Rows, end: int) -> tuple[Model, Any]:
         """The problem and its samples, from the rows before `end`."""
         frame = rows.frame(self.refits.training(end))
-        if type(self.model.problem).fit is Problem.fit:
+        if not fits_itself(self.model.problem):
             return self.model, frame
         problem, data = self.model.problem.fit(frame)
         return Model(problem, self.model.accuracy), data
 
     def base(self, rows: Rows, end: int) -> Model:
-        return self.model if type(self.model.problem).fit is Problem.fit else self.fitted_problem(rows, end)[0]
+        return self.fitted_problem(rows, end)[0] if fits_itself(self.model.problem) else self.model
 
     def _fitted_process(self, rows: Rows, end: int, base: Model) -> Process:
-        process = self.entry.process
+        process = self.contender.process
         assert process is not None
-        if isinstance(process, Regression) and process.horizon is None and carries_nothing(base):
-            process = copy.copy(process)
-            process.horizon = 1  # no decision reads the later rows, which take most of the time to fit
+        if base.derived(carries_nothing):
+            process = process._one_row_ahead()
         return process.fit(rows.history[self.refits.training(end)])
 
     def _joined(self, rows: Rows, end: int, base: Model, process: Process) -> JoinedModel:
@@ -133,7 +132,7 @@ class Trainer:
 
     def model_and_data(self, rows: Rows, end: int) -> tuple[Model, list[Distribution]]:
         """What is solved, from the rows before `end`. With a process, the horizon begins after them."""
-        if self.entry.process is not None:
+        if self.contender.process is not None:
             base = self.base(rows, end)
             joined = self._joined(rows, end, base, self._fitted_process(rows, end, base))
             return joined, joined.data
@@ -148,7 +147,7 @@ class Trainer:
         history, nodes = rows.history, () if rows.nodes is None else [rows.nodes[part]]
         known = (
             [history.known.values[part]]
-            if history.known and self.entry.process and self.entry.process.published
+            if history.known and self.contender.process and self.contender.process.published
             else []
         )
         for array in (*known, history.values[part], history.ticks[part], history.follows[part][1:], *nodes, *marks):
@@ -165,12 +164,12 @@ class Trainer:
             if self.checks.get(row, ("",))[0] != key:
                 status(f"Checking the solver on the rows before {row:,}")
                 fits = [partial(self.model_and_data, rows, row)]
-                self.checks[row] = key, calibrate(self.entry, fits, predicts=False, reference=found.reference)[0]
+                self.checks[row] = key, calibrate(self.contender, fits, predicts=False, reference=found.reference)[0]
             found = self.checks[row][1]
         return found
 
     def _quick_solver(self, rows: Rows, end: int) -> Solver | None:
-        if self.settled or not works_to_accuracy(self.entry.solver):
+        if self.settled or not works_to_accuracy(self.contender.solver):
             return self.settled.solver if self.settled else None
         return self.check(rows, end).solver
 
@@ -186,7 +185,7 @@ class Trainer:
             found = (self.kept or {}).get(key)
         if found is None:
             model, data = make()
-            solve = self.entry.solve_again if end > self.refits.window else self.entry.solve
+            solve = self.contender.solve_again if end > self.refits.window else self.contender.solve
             solution = solve(model, data, self._quick_solver(rows, end))
             found = Trained(key, rows.history[self.refits.training(end)].copy(), solution)
             policy, reusable = solution.policy, self.kept is not None and not marks
@@ -197,39 +196,27 @@ class Trainer:
 
     @property
     def _reads_no_data(self) -> bool:
-        myopic = isinstance(self.entry.solver, SimpleRule) and self.entry.solver.name == MYOPIC
-        return myopic and not self.model.controls.early.any() and type(self.model.problem).fit is Problem.fit
+        myopic = self.contender.rule_name == MYOPIC
+        return myopic and not self.model.controls.early.any() and not fits_itself(self.model.problem)
 
     def fit(self, rows: Rows, end: int) -> Fit:
         """The refit on the rows before `end`."""
-        training = self.refits.training(end)
-        if isinstance(self.entry.rule, Policy):
-            return fixed_fit(self.base(rows, end), self.entry.rule, rows)
-        if self.entry.process is None:
+        if self.contender.is_fixed:
+            return fixed_fit(self.base(rows, end), self.contender.method, rows)
+        if self.contender.process is None:
             solution = self.solved(rows, end)
-            return Fit(solution.model.base, training, None, solution.policy)
+            return Fit(solution.model.base, solution.policy)
         self.suit(rows)
-        process = self._fitted_process(rows, end, base := self.base(rows, end))
+        base, training = self.base(rows, end), self.refits.training(end)
+        process = self._fitted_process(rows, end, base)
 
         def solve(model: Callable[[], JoinedModel], marks: Sequence[Array]) -> Policy:
             return self.solved(rows, end, lambda: (joined := model(), joined.data), marks).policy
 
+        def for_all_rows(process: Process) -> Policy:
+            return solve(partial(self._joined, rows, end, base, process), ())
+
         if not isinstance(process, Forecast):
-            shared = base.graph.cyclic
-        else:
-            process, shared = process.repeating(period(base.graph) or 1), isinstance(self.entry.solver, RecedingHorizon)
-        if not shared:
-            return Fit(base, training, process, None, solve)
-        return Fit(base, training, process, solve(partial(self._joined, rows, end, base, process), ()))
-
-
-def fixed_fit(base: Model, policy: Policy, rows: Rows) -> Fit:
-    """A policy that is played as it is. One that was solved with a process remembers with that process."""
-    if (own := own_model(policy)) is None:
-        return Fit(base, slice(0, 0), None, policy)
-    require_same_outline(own.base, base)
-    clock, given = own.timeline.clock, rows.history.clock
-    if clock.dated and given.dated and (clock.unit, clock.size) != (given.unit, given.size):
-        raise SocfwError(f"The policy was solved on rows {clock} apart, but these are {given} apart.")
-    given.cycle(own.process.season)  # refuses rows that do not show the season
-    return Fit(base, slice(0, 0), own.process, policy)
+            return ProcessFit(base, for_all_rows(process) if base.graph.cyclic else None, process, training, solve)
+        process = process.repeating(period(base.graph) or 1)
+        return ForecastFit(base, for_all_rows(process) if self.contender.replans else None, process, training, solve)

@@ -13,7 +13,7 @@ from ..errors import InfeasibleError, SocfwError, collect_warnings, warn
 from ..model.model import Model
 from ..model.policy import Policy
 from ..noise.distributions import Discrete, Distribution, map_shared
-from ..noise.rollout import Evaluation, Remembering, estimate
+from ..noise.rollout import Evaluation, estimate
 from ..reductions.memory import MemoryModel
 from ..search.lattice import Lattice
 from ..solvers.choice import solve_beliefs
@@ -79,7 +79,7 @@ class Automatic(Evaluator):
         self, model: Model, policy: Policy, truth: Sequence[Distribution], rng: np.random.Generator
     ) -> Evaluation:
         effort, finite = _EFFORTS[bool(policy.fast), self.light], [d.merged for d in truth if isinstance(d, Discrete)]
-        inner, by_paths = _untranslated(policy), isinstance(policy, Remembering)
+        inner, by_paths = _untranslated(policy), policy._needs_paths
         if not by_paths and (exact := self._on_finite_chain(model, policy, truth)) is not None:
             return Evaluation(exact)
         require_an_end(model, truth)
@@ -117,7 +117,7 @@ class Automatic(Evaluator):
     def grid_for(self, model: Model, policy: Policy, truth: Sequence[Distribution]) -> JudgingGrid | None:
         """None if no grid suits this policy."""
         states, effort = model.states, _EFFORTS[bool(policy.fast), self.light]
-        if states.size > (2 if policy.fast else 1) or any(getattr(d, "joint", False) for d in truth):
+        if states.size > (2 if policy.fast else 1) or any(d.joint for d in truth):
             return None
         if not policy.fast and model.graph.size > 1:
             return None
@@ -126,7 +126,7 @@ class Automatic(Evaluator):
         cells = effort.cells_for_two_states if costly else effort.cells
         try:
             atoms = model.derived(cached_atoms, cells, *truth)
-            lattice = _lattice(model, policy, effort.points or DEFAULT_POINTS[states.size])
+            lattice = _lattice(model, policy, truth, effort.points or DEFAULT_POINTS[states.size])
             if self.points and lattice is model.derived(even_lattice, DEFAULT_POINTS[1]):
                 lattice = model.derived(even_lattice, self.points)
         except SocfwError:
@@ -194,15 +194,15 @@ def _untranslated(policy: Policy) -> Policy:
     return policy.policy if isinstance(policy, Translated) else policy
 
 
-def _lattice(model: Model, policy: Policy, points: int) -> Lattice | None:
+def _lattice(model: Model, policy: Policy, truth: Sequence[Distribution], points: int) -> Lattice | None:
     """The policy's own grid where that is the better one, or the only one; else an even grid over the bounds."""
-    if isinstance(policy, GridPolicy) and isinstance(model, MemoryModel):
+    if model.memory_size and isinstance(policy, GridPolicy):
         return policy.lattice
     held = _held_lattice(model.base, _untranslated(policy), points)
-    if held is None or not isinstance(model, MemoryModel):
+    if held is None or not model.memory_size:
         return held
     knots = dict(zip(model.states.labels, held.axes))
-    data = [given.discrete() for given in model.data]
+    data = [given.discrete() for given in truth]
     return build_lattice(model, data, [given.values for given in data], knots, None, points)
 
 

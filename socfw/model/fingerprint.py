@@ -1,12 +1,12 @@
 """Tells whether two problems are the same by what they compute, so that it survives a rewrite of their code."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from ..arrays import Array
 from ..errors import SocfwError
-from ..expressions.graph import Function, Term
+from ..expressions.graph import Term
 from . import stored_graphs as graphs
 from .model import Model
 from .variables import Layout
@@ -46,8 +46,8 @@ def _declared(model: Model) -> dict[str, Array]:
     return found | {"names": np.frombuffer(names.encode(), dtype=np.uint8)}
 
 
-def _outcomes(function: Function, points: Array, width: int) -> Array:
-    """NaN at points where a table lookup fails, which no feasible decision reaches."""
+def _outcomes(function: Callable[[Array], Array], points: Array, width: int) -> Array:
+    """NaN at points where an opaque method fails, as beyond its table. No feasible decision reaches those."""
     try:
         return function(points)
     except SocfwError:
@@ -113,14 +113,9 @@ def _wide_record(model: Model, node: int, usual: Array) -> dict[str, Array]:
 
 
 def _where_defined(terms: list[Term], points: Array) -> tuple[Array, Array]:
-    """Values and their slack, with NaN at points where an opaque method fails, such as beyond its table."""
-    try:
-        return graphs.values_and_slack(terms, points)
-    except SocfwError:
-        if len(points) == 1:
-            return np.full((1, len(terms)), np.nan), np.zeros((1, len(terms)))
-        values, slack = zip(*(_where_defined(terms, point[None]) for point in points))
-        return np.vstack(values), np.vstack(slack)
+    """Values and their slack."""
+    found = _outcomes(lambda some: np.hstack(graphs.values_and_slack(terms, some)), points, 2 * len(terms))
+    return found[:, : len(terms)], found[:, len(terms) :]
 
 
 def _unseen_rounding(points: Array, usual: Array, values: Array) -> Array:

@@ -1,7 +1,7 @@
 """A checked problem in the flat form that solvers and evaluators read."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
@@ -88,6 +88,12 @@ class Model:
 
     #: The fitted `Process`, if one was joined to the problem.
     process: Any = None
+    #: With a process: its `Timeline`; for each of the problem's noises, its column in the process; and the inverse.
+    timeline: Any = None
+    columns: Any
+    order: Array
+    #: Whether the process is a forecast, which a plan can replace by a newer one.
+    on_forecast = False
     #: Whether it only stands for the user's problem and data, so that its bounds are none for those.
     approximate = False
     #: With no discount and no end, the most stages to expect before nothing more happens, once a solver has shown it.
@@ -126,7 +132,7 @@ class Model:
         layouts = [self.states, self.noises, self.controls]
         _check_names([name for layout in layouts for name in layout.shapes])
         self.stages = read_stages(problem, layouts, self.sign, self.discount * self.graph.exits)
-        self.probed = False  # a study probes once; later faults are still caught by the solver
+        self._probed = False
         self._derived: dict[Any, Any] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -246,6 +252,44 @@ class Model:
         """This model's rows as the problem's own states and noises."""
         return states, noises
 
+    def reveal_paths(self, nodes: Array, noises: Array, state: Array, noise: Array) -> Array:
+        """Paths of this model's noise after one state and noise, as the problem's noises. Each is stages by paths."""
+        return noises
+
+    def phased_node(self, node: int) -> int:
+        """The timeline's number for one of this model's nodes."""
+        return node
+
+    @property
+    def memory_size(self) -> int:
+        """How many of the states, after the problem's own, are a process's memory."""
+        return self.states.size - self.base.states.size
+
+    @property
+    def past_noises(self) -> Array:
+        """The problem's noises in the process's history."""
+        return np.empty((0, self.noises.size))
+
+    @property
+    def foreseen_stages(self) -> float:
+        """After these, a forecast has nothing new to say."""
+        return np.inf
+
+    def mean_path(self, node: int, state: Array, noise: Array, forecasts: Array, stages: int) -> Array:
+        """The mean of the problem's noise in the next stages, if this model's own is `forecasts` at each node.
+
+        It has no rows where there is no process to tell more than the nodes do.
+        """
+        return np.empty((0, self.noises.size))
+
+    def expected_path(self, node: int, state: Array, noise: Array, forecasts: Array, stages: int) -> Array:
+        """`mean_path`, with what lasts of a forecast's present error. The model's own paths leave that out."""
+        return self.mean_path(node, state, noise, forecasts, stages)
+
+    def take_past(self, values: dict[str, Any], has_forecast: bool) -> Any:
+        """The `History` in a user's `past`, if a newer forecast can be made from it. `ask` then passes over it."""
+        return None
+
     def point(self, values: Mapping[str, Any], with_noise: bool) -> tuple[Array, Array, tuple[int, ...]]:
         """A user's keyword arguments as rows of states and of noises, and the shape they broadcast to."""
         known = [*self.states.shapes, *self.noises.shapes]
@@ -320,6 +364,13 @@ class Model:
         """The step's cost, plus the discounted terminal cost times the chance of ending here."""
         return step.cost + self.discount * self.graph.exits[node] * step.terminal
 
+    def probe_start(self, noises: Sequence[Array]) -> None:
+        """With some noises for each node. A study probes once, since the solver still catches later faults."""
+        if not self.base._probed and not self.has_chances:  # an outcome may have no chance at the initial state
+            for node in self.graph.starts:
+                self.probe(node, noises[node])
+            self.base._probed = True
+
     def probe(self, node: int, noises: Array) -> None:
         """Look for empty bounds and NaN at the initial state of a first node, before any solver starts."""
         stage, size = self.stages[node], self.controls.size
@@ -378,7 +429,7 @@ class ReducedModel(Model):
         self.graph, self.discount, self.endless = source.graph, source.discount, source.endless
         self.average, self.has_chances = source.average, source.has_chances
         self.states, self.controls, self.noises = source.states, source.controls, source.noises
-        self.probed, self._derived = True, {}
+        self._probed, self._derived = True, {}
 
 
 def _outside(layout: Layout, values: Array, lower: Array, upper: Array, scale: Any) -> _Fault | None:

@@ -3,10 +3,10 @@
 import copy
 import math
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import InitVar, dataclass
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple, TypeAlias
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
@@ -18,13 +18,13 @@ from .model import Model, Part, Step
 from .problem import Interface, Problem, Values
 from .variables import Layout
 
-# Where a policy keeps what was learnt of its `decide`. It is no part of what the policy is.
-BATCH_RECORD = "_batch_record"
 # A `decide` that calls a solver may move by the solver's tolerance with the order of the rows.
 _SAME_DECISION = 1e-6
 
 # A number for one point and a scalar variable; otherwise an array.
 Numbers: TypeAlias = np.float64 | Array
+# From the stage, the node, which paths are there, and their states and noises, to their controls.
+Player: TypeAlias = Callable[[int, int, Array, Array, Array], Array]
 
 
 @dataclass(frozen=True)
@@ -70,40 +70,82 @@ class Decision:
         return self._question.recorded() if self._question else {}
 
 
-class _Asked(NamedTuple):
-    """The question behind a decision, for what is worked out only if it is read."""
+class Question(NamedTuple):
+    """So many `rows` of states and noises, as `parts` of the model in which a policy is asked about them."""
 
     policy: "Policy"
     model: Model
     parts: list[Part]
+    rows: int
+
+    @staticmethod
+    def plain(policy: "Policy", model: Model, node: int, states: Array, noises: Array) -> "Question":
+        return Question(policy, model, [Part(node, slice(None), states, noises)], len(states))
+
+    def gathered(self, found: list[Array]) -> Array:
+        """An array for each part, in the order of the rows."""
+        values = np.empty((self.rows, found[0].shape[1] if found else self.model.controls.size))
+        for part, rows in zip(self.parts, found):
+            values[part.rows] = rows
+        return values
+
+    def controls(self) -> Array:
+        return self.gathered([self.policy.act(self.model, p.node, p.states, p.noises) for p in self.parts])
+
+    def prices(self, controls: Array) -> Array:
+        """As `Policy.prices`."""
+        policy, model = self.policy, self.model
+        return self.gathered([policy.prices(model, p.node, p.states, p.noises, controls[p.rows]) for p in self.parts])
+
+    def decision(self, batch: tuple[int, ...], controls: Array, step: Step) -> Decision:
+        """The answer by name, in the shape `batch`. `step` holds the problem's own next states."""
+        model, states = self.model, self.model.base.states
+        return Decision(
+            model.controls.unpack(controls.reshape(*batch, controls.shape[1])),
+            states.unpack(step.next.reshape(*batch, states.size)),
+            model.sign * step.cost.reshape(batch)[()],
+            _Asked(self, batch, controls) if self.parts and extras(model).labels else None,
+        )
+
+
+class _Asked(NamedTuple):
+    """The question behind a decision, for what is worked out only if it is read."""
+
+    question: Question
     batch: tuple[int, ...]
     controls: Array
 
-    def _gathered(self, layout: Layout, found: list[Array]) -> dict[str, Numbers]:
-        values = np.empty((len(self.controls), layout.size))
-        for part, rows in zip(self.parts, found):
-            values[part.rows] = rows
+    def _by_name(self, layout: Layout, values: Array) -> dict[str, Numbers]:
         return layout.unpack(values.reshape(*self.batch, layout.size))
 
     def duals(self) -> dict[str, Numbers]:
-        model, stage = self.model, self.model.stages[self.parts[0].node]
-        if not stage.named.size:
+        _, model, parts, _ = self.question
+        if not (stage := model.stages[parts[0].node]).named.size:
             return {}
-        prices = [self.policy.prices(model, p.node, p.states, p.noises, self.controls[p.rows]) for p in self.parts]
-        if np.isnan(np.vstack(prices)).any():
+        prices = self.question.prices(self.controls)
+        if np.isnan(prices).any():
             raise UnsupportedError(
                 "This decision has no duals. They need a stage that is convex, and the policy of a built-in solver; "
                 "on a tree, one with no integers and no named solver."
             )
-        return self._gathered(stage.named, [extras(model).duals(stage.node, part) for part in prices])
+        return self._by_name(stage.named, extras(model).duals(stage.node, prices))
 
     def recorded(self) -> dict[str, Numbers]:
-        model, node = self.model, self.model.stages[self.parts[0].node].node
+        _, model, parts, _ = self.question
+        node = model.stages[parts[0].node].node
         found = [
             extras(model).recorded(node, *model.reveal(p.node, p.states, p.noises), self.controls[p.rows])
-            for p in self.parts
+            for p in parts
         ]
-        return self._gathered(found[0][0], [values for _, values in found])
+        return self._by_name(found[0][0], self.question.gathered([values for _, values in found]))
+
+
+@dataclass
+class _Batches:
+    """How many batches a `decide` was given, and whether it was found to mix their rows."""
+
+    count: int = 0
+    mixes: bool = False
 
 
 class Policy(Interface):
@@ -126,6 +168,8 @@ class Policy(Interface):
 
     problem: Problem | None = None
     fast: bool = True
+    #: Whether a decision depends on a path's earlier stages, so that only `_path_player` can follow it.
+    _needs_paths = False
 
     def __init__(self, problem: Problem | None = None) -> None:
         self.problem = problem
@@ -141,18 +185,22 @@ class Policy(Interface):
         """
         if len(states) < 2:
             return self._decide_rows(model, node, states, noises)
-        batches = vars(self).setdefault(BATCH_RECORD, {"count": 0, "mixes": False})
-        if not batches["mixes"]:
+        batches = self._batch_record
+        if not batches.mixes:
             controls = self._decide_rows(model, node, states, noises)
-            batches["count"] += 1
+            batches.count += 1
             # Early batches often share one state, so the check is repeated, ever more rarely.
-            due = batches["count"].bit_count() == 1  # at batches 1, 2, 4, 8, ...
+            due = batches.count.bit_count() == 1  # at batches 1, 2, 4, 8, ...
             if not due or not self._mixes_rows(model, node, states, noises, controls):
                 return controls
-            batches["mixes"] = True
+            batches.mixes = True
         points, index = np.unique(np.hstack([states, noises]), axis=0, return_inverse=True)
         rows = [self._decide_rows(model, node, *np.hsplit(point[None], [states.shape[1]])) for point in points]
         return np.vstack(rows)[index.ravel()]
+
+    @cached_property
+    def _batch_record(self) -> _Batches:
+        return _Batches()
 
     def _mixes_rows(self, model: Model, node: int, states: Array, noises: Array, controls: Array) -> bool:
         """Whether a row alone gets another decision. A policy that draws at random cannot be judged."""
@@ -198,17 +246,48 @@ class Policy(Interface):
         cost = model.with_terminal(node, step)
         return cost.reshape(len(states), -1), step.next.reshape(len(states), len(atoms), -1)
 
+    def _play_rows(self, model: Model, nodes: Array, states: Array, noises: Array) -> Array:
+        """The controls along a known path of the noise, for as many of its first rows as are quicker this way.
+
+        The first row of `states` is given. The problem's own states are filled in for the rest, and for one more.
+        """
+        layout, controls = model.states, np.empty((len(nodes), model.controls.size))
+        if layout.integer.any():
+            return controls[:0]
+        for k, node in enumerate(nodes.tolist()):
+            x, xi = states[k : k + 1], noises[k : k + 1]
+            controls[k] = u = self.act(model, node, x, xi)
+            states[k + 1] = np.minimum(np.maximum(model.stages[node].motion(x, xi, u), layout.lower), layout.upper)
+        return controls
+
+    def _path_player(self, model: Model, paths: int) -> Player:
+        """Decides along this many new paths. It is asked about each stage of a path once, in order."""
+        return lambda stage, node, rows, states, noises: self.act(model, node, states, noises)
+
+    @property
+    def _takes_new_forecasts(self) -> bool:
+        """Whether each decision plans on the newest forecast."""
+        return False
+
+    def _on_forecast(self, process: Any, past: Any) -> Self:
+        """If it takes one: itself on the forecast after `past`, whose last row is the one to decide on."""
+        return self
+
     def before_seeing(self, model: Model, node: int, states: Array, atoms: Array | None = None) -> Array:
-        """Rows of controls, of which only the early ones count. A rule is asked under the first and the last atom."""
+        """Rows of controls, of which only the early ones count.
+
+        A rule gives all its controls at once, so it is asked under the first and the last of `atoms`. Each is one
+        noise, or one for each state.
+        """
         assert atoms is not None
-        early = model.controls.early
+        early, shape = model.controls.early, (len(states), model.noises.size)
         if not early.any():
             return np.zeros((len(states), len(early)))
-        first, last = (self.act(model, node, states, np.tile(atom, (len(states), 1))) for atom in atoms[[0, -1]])
-        if (differs := ~np.isclose(first, last).all(axis=0) & early).any():
+        first, last = (self.act(model, node, states, np.broadcast_to(atom, shape).copy()) for atom in atoms[[0, -1]])
+        if not np.allclose(first[:, early], last[:, early]):
             raise SocfwError(
-                f"{type(self).__name__} sets {model.controls.labels[differs.argmax()]!r} from the noise, but that "
-                "control is chosen before the noise."
+                f"{type(self).__name__}.decide() reads the noise for a control with before_noise=True, so that "
+                "control cannot be given in advance. Compute it from the states alone."
             )
         return first
 
@@ -237,7 +316,7 @@ class Policy(Interface):
             u[part.rows] = self.act(model, part.node, part.states, part.noises)
             step = model.step(part.node, part.states, part.noises, u[part.rows])
             y[part.rows], cost[part.rows] = step.next[:, : states.size], step.cost
-        return decision_of(self, model, parts, batch, u, Step(cost, 0 * cost, y))
+        return Question(self, model, parts, count).decision(batch, u, Step(cost, 0 * cost, y))
 
     def before_noise(self, /, *, node: int = 0, **states: Any) -> dict[str, Numbers]:
         """The controls that were declared with `before_noise=True`, from the state alone.
@@ -250,19 +329,6 @@ class Policy(Interface):
             Those controls, by name.
         """
         raise SocfwError("Only a solved problem with a Control(..., before_noise=True) decides before the noise.")
-
-
-def decision_of(
-    policy: Policy, model: Model, parts: list[Part], batch: tuple[int, ...], u: Array, step: Step
-) -> Decision:
-    """What a policy answered to `parts`, by name. `step` holds the problem's own next states."""
-    states = model.base.states
-    return Decision(
-        model.controls.unpack(u.reshape(*batch, u.shape[1])),
-        states.unpack(step.next.reshape(*batch, states.size)),
-        model.sign * step.cost.reshape(batch)[()],
-        _Asked(policy, model, parts, batch, u) if parts and extras(model).labels else None,
-    )
 
 
 class GreedyPolicy(Policy):
@@ -300,6 +366,13 @@ class GreedyPolicy(Policy):
         names = [*self.model.base.states.shapes, *self.model.base.noises.shapes]
         return self(node=s.node, **{name: getattr(s, name) for name in names}).controls
 
+    def _play_rows(self, model: Model, nodes: Array, states: Array, noises: Array) -> Array:
+        return self._along(nodes, states, noises) if model is self.model else np.empty((0, model.controls.size))
+
+    def _along(self, nodes: Array, states: Array, noises: Array) -> Array:
+        """`_play_rows` in its own model. Most solvers gain nothing by it, and give no row."""
+        return np.empty((0, self.model.controls.size))
+
     def _model(self) -> Model:
         return self.model
 
@@ -324,10 +397,13 @@ class CommittingPolicy(GreedyPolicy):
         if not layout.early.any():
             return super().before_noise(node=node, **states)
         parts, batch = self.model.ask(node, states, False)
-        found = layout.unpack(
-            self.before_seeing(self.model, parts[0].node, parts[0].states).reshape(*batch, layout.size)
-        )
-        return {name: value for name, value in found.items() if layout.early[layout.slices[name]].all()}
+        return early_by_name(layout, self.before_seeing(self.model, parts[0].node, parts[0].states), batch)
+
+
+def early_by_name(layout: Layout, controls: Array, batch: tuple[int, ...]) -> dict[str, Numbers]:
+    """Of rows of all the controls, those that are chosen before the noise."""
+    found = layout.unpack(controls.reshape(*batch, layout.size))
+    return {name: value for name, value in found.items() if layout.early[layout.slices[name]].all()}
 
 
 def require_same_outline(solved: Model, given: Model) -> None:

@@ -60,6 +60,8 @@ class Discrete:
     absent: bool = False
     #: For a product of independent noises, each one's own outcomes and probabilities.
     factors: list[tuple[Array, Array]] | None = None
+    #: True only for a multivariate distribution of SciPy's.
+    joint = False
     values: Array
     probabilities: Array
 
@@ -120,6 +122,12 @@ class Discrete:
         """Other outcomes of the same noises."""
         other = Discrete(values, probabilities)
         other.names = self.names
+        return other
+
+    def renamed(self, names: list[str]) -> Discrete:
+        """The same outcomes, as other noises. The probabilities are not scaled again, which could round them."""
+        other = self.like(self.values)
+        other.names, other.probabilities, other.factors = names, self.probabilities, self.factors
         return other
 
     def __repr__(self) -> str:
@@ -202,6 +210,9 @@ class Parametric:
                 self._means.append(tails.checked_mean(part, title))
             else:
                 tails.check_joint_mean(part, title)
+
+    def renamed(self, names: list[str]) -> Parametric:
+        return Parametric(self.parts, names)
 
     def sample(self, count: int, rng: np.random.Generator) -> Array:
         return np.hstack([_draw(part, count, rng) for part in self.parts])

@@ -1,9 +1,8 @@
 """Plays a policy along random paths."""
 
-from abc import abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
@@ -57,18 +56,6 @@ class Evaluation:
         return self.mean - half, self.mean + half
 
 
-# From the stage, the node, which paths are there, and their states and noises, to their controls.
-Player: TypeAlias = Callable[[int, int, Array, Array, Array], Array]
-
-
-class Remembering(Policy):
-    """A policy whose decisions depend on a path's earlier stages, so that only simulation can judge it."""
-
-    @abstractmethod
-    def player(self, model: Model, paths: int) -> Player:
-        """Decides along this many new paths. It is asked about each stage of a path once, in order."""
-
-
 class Visit(NamedTuple):
     """The paths that are at one node in one stage. `ends` marks those that leave the graph."""
 
@@ -101,7 +88,7 @@ def roll(
     graph = model.graph
     nodes = rng.choice(graph.size, size=len(lengths), p=graph.initial)
     states = np.tile(model.states.initial, (len(lengths), 1))
-    player = policy.player(model, len(lengths)) if isinstance(policy, Remembering) else None
+    player = policy._path_player(model, len(lengths))
     for stage in range(int(lengths.max())):
         now = np.where(lengths > stage, nodes, -1)
         if now.max() < 0:
@@ -114,7 +101,7 @@ def roll(
                 if model.has_chances
                 else truth[node].sample(len(x), rng)
             )
-            u = player(stage, node, paths, x, xi) if player else policy.act(model, node, x, xi)
+            u = player(stage, node, paths, x, xi)
             step = model.step(node, x, xi, u)
             moves = graph.successors[node]
             targets = np.array([*moves, -1] if graph.exits[node] else list(moves))

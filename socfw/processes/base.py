@@ -3,7 +3,7 @@
 import copy
 import html
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
@@ -63,9 +63,9 @@ class Process(Interface):
     memory: State | None = None
     lags: int | None = None
     history: History
-    innovations: list[Distribution]
-    #: The memory before the first stage, and that stage's tick.
-    latest: Array
+    innovations: Sequence[Distribution] = ()
+    #: The memory before the first stage, which is None until it is fitted; and that stage's tick.
+    latest: Array = None  # type: ignore[assignment]
     now: int
     #: The attributes that `estimate` sets, which a saved solution keeps.
     estimated: tuple[str, ...] = ()
@@ -111,10 +111,10 @@ class Process(Interface):
         # A user's `estimate` may edit its rows, which other fits share.
         fitted.history = rows = read_history(history).copy().with_season(fitted.season)
         _require_every_season(rows, fitted.season)
-        vars(fitted).pop("innovations", None)
+        fitted.innovations = ()  # unless `estimate` sets them, they are the history's own
         fitted.estimate(rows)
         fitted.prepare()
-        if "innovations" not in vars(fitted):
+        if not len(fitted.innovations):
             fitted.innovations = fitted._pooled_innovations()
         return fitted
 
@@ -187,7 +187,11 @@ class Process(Interface):
     @property
     def fitted(self) -> bool:
         """Whether it has a history, and so can be solved with."""
-        return "latest" in vars(self)
+        return self.latest is not None
+
+    def _one_row_ahead(self) -> Self:
+        """For a problem in which no decision bears on a later stage. It may be quicker to fit."""
+        return self
 
     def require_fitted(self) -> None:
         if not self.fitted:
@@ -198,6 +202,10 @@ class Process(Interface):
         declared = Layout.declare(State, {"memory": self.memory}) if self.memory else Layout("state", {"memory": (0,)})
         self.layout = declared
         self._by_row: set[str] = set()
+        if size := declared.size:
+            trial = np.arange(min(len(self.history), 3))[:, None] * np.ones(size) * TINY + declared.initial
+            if self._checked("remember", trial, self.history.values[: len(trial)], 0).shape != trial.shape:
+                raise SocfwError(f"{type(self).__name__}.remember() must give {size} value(s), as memory has.")
         memories = self.recall(self.history)
         rows = np.unique(np.linspace(0, len(self.history) - 1, 5).astype(int))
         before, noises, season = memories[rows], self.history.values[rows], int(self.history.seasons[-1])
@@ -248,10 +256,6 @@ class Process(Interface):
         memories = np.tile(blank, (len(history) + 1, 1))
         if not len(blank):
             return memories
-        if not self.fitted:
-            trial = np.arange(min(len(history), 3))[:, None] * np.ones(len(blank)) * TINY + blank
-            if self._checked("remember", trial, history.values[: len(trial)], 0).shape != trial.shape:
-                raise SocfwError(f"{type(self).__name__}.remember() must give {len(blank)} value(s), as memory has.")
         kept = np.r_[history.follows[1:], True]
         for _ in range(self.lags or 0):
             memories[1:][kept] = self.by_season("remember", memories, history)[kept]

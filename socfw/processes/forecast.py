@@ -14,9 +14,9 @@ from ..errors import SocfwError, warn, whole
 from ..noise.distributions import Discrete, Distribution
 from .base import Process
 from .features import cycles_of, spread_over
+from .forecast_chain import Errors, ForecastChain
 from .history import History
 from .pooling import seasonal_means
-from .prospect import Errors, Prospect
 from .tables import aligned
 
 _MOST_ORIGINS = 40  # past forecasts whose errors are kept
@@ -251,8 +251,8 @@ class Forecast(Process):
             return self.carried(errors[0], length)
         return np.zeros((length, past.values.shape[1]))
 
-    def prospect(self, past: History, length: int, *, seen: bool) -> Prospect:
-        """For a decision at the last row of `past`. If that row is not yet `seen`, the prospect begins with it."""
+    def chain(self, past: History, length: int, *, seen: bool) -> ForecastChain:
+        """For a decision at the last row of `past`. If that row is not yet `seen`, the chain begins with it."""
         if seen:
             first, path = past.now, self.planned(past, length)
         else:
@@ -260,6 +260,13 @@ class Forecast(Process):
             path = self.ahead(before, past.instant(-1), self._before(past.clock, past.instant(-1)))
             path = self.extended(before, path, first, length) + self._carried_from(before, length) * past.follows[-1]
         return self._possible(self.misses.around(path, first))
+
+    def _one_row_chains(self, rows: History, count: int, past: int) -> list[ForecastChain]:
+        """For the last `count` rows at once, what `chain` gives of each before it is seen, from `past` earlier rows.
+
+        It is empty where they must be taken one by one.
+        """
+        return []
 
     def _before(self, clock: Clock, instant: np.datetime64) -> np.datetime64:
         """When a row's early controls are fixed. An issue of its very time has seen it, unless it forecasts it."""
@@ -269,7 +276,7 @@ class Forecast(Process):
         issued = table.issued[slice(*table.targets.searchsorted([serial, serial + 1]))]
         return instant if (issued == instant).any() else instant - np.timedelta64(1, "s")
 
-    def _possible(self, found: Prospect, sure: Array | None = None) -> Prospect:
+    def _possible(self, found: ForecastChain, sure: Array | None = None) -> ForecastChain:
         """With no noise that is negative where the history never was, and whole counts. A `sure` one stays."""
         if not self.domain.any():
             return found

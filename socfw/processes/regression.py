@@ -14,9 +14,9 @@ from ..model.problem import Interface
 from ..noise.distributions import Discrete
 from .features import RECENT, Features, Series, Shape, cycles_of, rare_values, spread_over
 from .forecast import Forecast, in_domain
+from .forecast_chain import Errors, ForecastChain
 from .history import History, read_known_history
 from .known import FURTHEST, checked_known, find_known
-from .prospect import Errors, Prospect
 from .ridge import FOLDS, fit_ridge
 
 _FEWEST_ROWS = 12
@@ -87,6 +87,11 @@ class Regression(Forecast):
     def fit(self, history: Any) -> Self:
         """A fitted copy. The history may end with rows in which only the known columns are filled."""
         return super().fit(self._read(history))
+
+    def _one_row_ahead(self) -> Self:
+        other = copy.copy(self)
+        other.horizon = self.horizon or 1  # the later rows take most of the time to fit
+        return other
 
     def _read(self, history: Any, like: History | None = None) -> History:
         if not isinstance(history, History):
@@ -253,7 +258,7 @@ class Regression(Forecast):
         later = self._coming(past)
         return self._forecast(past, tick, later if tick == past.now else np.nan * later)
 
-    def prospect(self, past: History, length: int, *, seen: bool) -> Prospect:
+    def chain(self, past: History, length: int, *, seen: bool) -> ForecastChain:
         past = self._read(past)
         if seen:
             first, later = past.now, self._coming(past)
@@ -265,11 +270,9 @@ class Regression(Forecast):
         sure[: len(later)] = ~np.isnan(self._given(later))[:length]
         return self._possible(self.misses.around(path, first, sure), sure)
 
-    def openings(self, rows: History, count: int, past: int) -> list[Prospect]:
-        """For the last `count` rows at once, what `prospect` gives of each before it is seen, from `past` earlier rows.
-
-        It is empty where they must be taken one by one: a gap is filled from the rows at hand, and an estimator that
-        is shown several rows might let one bear on another.
+    def _one_row_chains(self, rows: History, count: int, past: int) -> list[ForecastChain]:
+        """A gap is filled from the rows at hand, and an estimator that is shown several rows might let one bear on
+        another, so with either the rows are taken one by one.
         """
         reach = min(past, self.shape.reach)
         rows = self._read(rows[-count - reach :])
@@ -283,7 +286,7 @@ class Regression(Forecast):
         sure = ~np.isnan(given := self._given(known[-count:]))
         means = np.where(sure, given, self._within(means))
         outcomes = in_domain(self.misses.outcomes(means, rows.ticks[-count:], sure), (self.domain * ~sure)[:, None])
-        return list(map(Prospect.of_one_row, means, outcomes))
+        return list(map(ForecastChain.of_one_row, means, outcomes))
 
     def outcomes(self, length: int) -> list[Any]:
         found, given = super().outcomes(length), self._given(self._coming(self.history))

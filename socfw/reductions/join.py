@@ -2,13 +2,14 @@
 
 from typing import Any
 
-from ..clock import Clock
 from ..errors import instance
 from ..model.model import Model
 from ..model.problem import Problem
 from ..noise.distributions import Distribution, bind_nodes, listed_outcomes
 from ..processes.base import Process
 from ..processes.forecast import Forecast
+from ..processes.history import History
+from .forecast import ForecastModel
 from .joined import JoinedModel
 from .memory import MemoryModel
 from .regimes import RegimeModel
@@ -17,10 +18,10 @@ from .timeline import period
 
 def at_step(problem: Problem, data: Any) -> Problem:
     """The problem for the time step of a fitted process, or of a history that has been read."""
-    clock = getattr(data.history if isinstance(data, Process) and data.fitted else data, "clock", None)
-    if not isinstance(problem, Problem) or not isinstance(clock, Clock) or clock.hours is None:
+    rows = data.history if isinstance(data, Process) and data.fitted else data
+    if not isinstance(problem, Problem) or not isinstance(rows, History) or rows.clock.hours is None:
         return problem
-    instance("The result of at_step()", stepped := problem.at_step(clock.hours), Problem, "self")
+    instance("The result of at_step()", stepped := problem.at_step(rows.clock.hours), Problem, "self")
     return stepped
 
 
@@ -30,7 +31,7 @@ def join(base: Model, process: Process, start: int | None = None) -> JoinedModel
     if base.has_chances:
         base.require_plain("A process", "Give the outcomes as a list, and keep what the noise remembers in a state.")
     if isinstance(process, Forecast):
-        process = process.for_noises(base.noises.labels).repeating(period(base.graph) or 1)
+        return ForecastModel(base, process.for_noises(base.noises.labels).repeating(period(base.graph) or 1), start)
     if process.layout.size and process.regimes(0) is None:
         return MemoryModel(base, process, start)
     return RegimeModel(base, process, start)

@@ -35,12 +35,14 @@ def lattice_model(model: MemoryModel, believed: Sequence[Discrete], count: int, 
     by_phase: list[list[Array]] = [[] for _ in range(phases)]
     for phase, noises, memory in model.draws(max(paths, count), stages, seed):
         by_phase[phase].append(np.hstack([noises, memory])[:-2])
-    by_place = {place.phase: given for place, given in zip(timeline.places, believed)}
+    innovations_in = dict(zip(timeline.phases, believed))
     if all(len(given.values) == 1 for given in believed):
         # One path is believed in, as under MPC. It gets half the rows, so that regimes settle on it.
         memory, phase = process.latest[None], timeline.first
         for _ in range(stages):
-            noises, memory = process.step(memory, by_place.get(phase, believed[0]).values, timeline.seasons[phase])
+            noises, memory = process.step(
+                memory, innovations_in.get(phase, believed[0]).values, timeline.seasons[phase]
+            )
             by_phase[phase].append(np.hstack([noises, memory]).repeat(paths, axis=0))
             phase = timeline.following(phase)
     samples, width = [np.vstack(parts) for parts in by_phase], len(model.columns)
@@ -55,7 +57,7 @@ def lattice_model(model: MemoryModel, believed: Sequence[Discrete], count: int, 
         noises_by_phase.append([Discrete(mean[None]) for mean in means])
 
     def counted(origins: Array, memory: Array, phase: int) -> Array:
-        given = by_place.get(phase) or process.innovations[timeline.seasons[phase]].discrete()
+        given = innovations_in.get(phase) or process.innovations[timeline.seasons[phase]].discrete()
         # In the order of their regimes, so that each regime's draws are spread evenly too.
         innovations = np.empty((len(memory), given.values.shape[1]))
         for origin in range(origins.max() + 1):

@@ -15,7 +15,7 @@ from ..model.model import Model, Part
 from ..model.problem import Values
 from ..model.reading import Stage, read
 from ..model.variables import Layout
-from ..noise.distributions import Discrete, Distribution, map_shared
+from ..noise.distributions import Discrete, map_shared
 from ..processes.base import Process, balanced
 from .joined import JoinedModel
 
@@ -49,18 +49,19 @@ def with_memory(base: Model, memory: Layout) -> Layout:
 
 
 class MemoryModel(JoinedModel):
-    """Its nodes are the timeline's places. The states from `held` on are the memory."""
+    """Its nodes are the timeline's phased nodes. The states from `held` on are the memory."""
 
     def __init__(self, base: Model, process: Process, start: int | None = None) -> None:
         super().__init__(base, process, start)
         timeline, self.held = self.timeline, base.states.size
-        self.graph = Graph.from_successors(timeline.successors, initial=_chances(timeline.starts, len(timeline.places)))
+        self.graph = Graph.from_successors(timeline.successors, initial=_chances(timeline.starts, timeline.size))
         self.states = with_memory(base, process.layout)
         self.states.initial[self.held :] = process.latest
         width = process.innovations[0].discrete().values.shape[1]
         names = [base.noises.labels[k] for k in self.order] if width == len(self.order) else range(width)
         self.noises = Layout("noise", {_free(f"{name} innovation", base): () for name in names})
-        self.data = map_shared(self._renamed, [process.innovations[timeline.seasons[p.phase]] for p in timeline.places])
+        innovations = [process.innovations[timeline.seasons[phase]] for phase in timeline.phases]
+        self.data = map_shared(lambda given: given.renamed(self.noises.labels), innovations)
         self._traced: dict[int, tuple[list[Term], list[Term]]] = {}
 
     @cached_property
@@ -69,7 +70,7 @@ class MemoryModel(JoinedModel):
         layouts, timeline = [self.states, self.noises, self.controls], self.timeline
         return [
             self.base.stages[node].rewired(layouts, self._symbols, *self._trace(timeline.seasons[phase]))
-            for node, phase in timeline.places
+            for node, phase in zip(timeline.nodes, timeline.phases)
         ]
 
     @cached_property
@@ -78,12 +79,6 @@ class MemoryModel(JoinedModel):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return MemoryModel, (self.base, self.process, self.start), self._known()
-
-    def _renamed(self, given: Distribution) -> Distribution:
-        renamed = copy.copy(given) if isinstance(given, Discrete) else type(given)(given.parts, self.noises.labels)
-        vars(renamed).pop("merged", None)
-        renamed.names = self.noises.labels
-        return renamed
 
     @cached_property
     def _arguments(self) -> list[Layout]:
@@ -117,9 +112,6 @@ class MemoryModel(JoinedModel):
             self._traced[season] = [terms[k] for k in self.columns], terms[width:]
         return self._traced[season]
 
-    def place(self, node: int) -> int:
-        return node
-
     def advance(self, node: int, memory: Array, innovations: Array) -> tuple[Array, Array]:
         """For rows: the problem's noises, and the next memory."""
         with np.errstate(all="ignore"):
@@ -130,17 +122,25 @@ class MemoryModel(JoinedModel):
         found = self.process.call("noise", states[:, self.held :], noises, self.season(node))
         return states[:, : self.held], found[:, self.columns]
 
-    def locate(self, place: int, states: Array, memory: Array, noises: Array | None) -> list[Part]:
+    def reveal_paths(self, nodes: Array, noises: Array, state: Array, noise: Array) -> Array:
+        paths = np.zeros((*nodes.shape, self.base.noises.size))
+        memory = self.advance(int(nodes[0, 0]), state[None, self.held :], noise[None])[1].repeat(nodes.shape[1], axis=0)
+        for stage in range(1, len(nodes)):
+            # All the nodes of one stage are in one season.
+            paths[stage], memory = self.advance(int(nodes[stage, 0]), memory, noises[stage])
+        return paths
+
+    def locate(self, phased: int, states: Array, memory: Array, noises: Array | None) -> list[Part]:
         innovations = np.zeros((len(states), self.noises.size))
         if noises is not None:
             with np.errstate(all="ignore"):
-                innovations = self.process.call("innovation", memory, noises[:, self.order], self.season(place))
+                innovations = self.process.call("innovation", memory, noises[:, self.order], self.season(phased))
             if not np.isfinite(innovations).all():
                 seen = self.base.noises.describe(noises[np.isfinite(innovations).all(axis=1).argmin()])
                 raise SocfwError(f"{self.process!r} cannot take the observation {seen}.")
-        return [Part(place, slice(None), np.hstack([states, memory]), innovations)]
+        return [Part(phased, slice(None), np.hstack([states, memory]), innovations)]
 
-    def expected_path(self, node: int, state: Array, noise: Array, forecasts: Array, stages: int) -> Array:
+    def mean_path(self, node: int, state: Array, noise: Array, forecasts: Array, stages: int) -> Array:
         memory = self.advance(node, state[None, self.held :], noise[None])[1]
         nodes: list[int] = []
         while len(nodes) < stages and self.graph.successors[node]:
@@ -285,8 +285,7 @@ class MemoryModel(JoinedModel):
     @property
     def seen_noise(self) -> Array | None:
         """The problem's noises in the history, if the process was fitted to one."""
-        values = self.process.history.values
-        return values[:, self.columns] if len(values) >= _SHORT_HISTORY else None
+        return self.past_noises if len(self.process.history) >= _SHORT_HISTORY else None
 
     @cached_property
     def simulated_noise(self) -> Array:

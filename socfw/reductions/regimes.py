@@ -1,4 +1,4 @@
-"""Memory as further nodes: each place of the timeline, in each of a few regimes."""
+"""Memory as further nodes: each phased node of the timeline, in each of a few regimes."""
 
 from typing import Any, NamedTuple
 
@@ -10,9 +10,7 @@ from ..model.model import Model, Part
 from ..noise.distributions import Discrete, Distribution, map_shared
 from ..processes.base import Process
 from ..processes.clusters import nearest
-from ..processes.forecast import Forecast
 from .joined import JoinedModel
-from .timeline import Timeline
 
 
 class Regimes(NamedTuple):
@@ -29,17 +27,6 @@ class Regimes(NamedTuple):
     scales: Array | None = None
 
 
-def own_regimes(process: Process, timeline: Timeline) -> Regimes:
-    """Those that the process declares, or a single one if it has no memory."""
-    seasons = timeline.seasons
-    if isinstance(process, Forecast):
-        return Regimes(np.ones(1), [np.ones((1, 1))] * len(seasons), [[d] for d in process.outcomes(len(seasons))])
-    by_season = {season: process.regimes(season) or _single(process, season) for season in set(seasons)}
-    first = by_season[seasons[timeline.first]][0][int(process.latest.sum())]
-    moves = [by_season[seasons[timeline.following(phase)]][0] for phase in range(len(seasons))]
-    return Regimes(first, moves, [list(by_season[season][1]) for season in seasons])
-
-
 def _single(process: Process, season: int) -> tuple[Array, list[Discrete]]:
     given = process.innovations[season].discrete()
     noises = process.call("noise", np.empty((len(given.values), 0)), given.values, season)
@@ -47,31 +34,37 @@ def _single(process: Process, season: int) -> tuple[Array, list[Discrete]]:
 
 
 class RegimeModel(JoinedModel):
-    """Its states, noises and stages are the problem's own."""
+    """Its states, noises and stages are the problem's own. A phased node's regimes are the nodes from `firsts` on."""
 
     def __init__(self, base: Model, process: Process, start: int | None = None, regimes: Regimes | None = None) -> None:
         super().__init__(base, process, start)
         timeline = self.timeline
-        self.regimes = regimes = regimes or own_regimes(process, timeline)
-        counts = [len(regimes.noises[phase]) for _, phase in timeline.places]
+        self.regimes = regimes = regimes or self._own_regimes()
+        counts = [len(regimes.noises[phase]) for phase in timeline.phases]
         self.firsts = np.cumsum([0, *counts]).tolist()
-        self._places = np.repeat(np.arange(len(counts)), counts).tolist()
+        self._phased = np.repeat(np.arange(len(counts)), counts).tolist()
         successors = [
             {self.firsts[child] + k: p * q for child, p in moves.items() for k, q in enumerate(row) if q}
-            for (_, phase), moves in zip(timeline.places, timeline.successors)
+            for phase, moves in zip(timeline.phases, timeline.successors)
             for row in regimes.moves[phase].tolist()
         ]
         initial = np.zeros(len(successors))
-        for place, chance in timeline.starts.items():
-            initial[self.firsts[place] : self.firsts[place + 1]] = chance * regimes.first
+        for phased, chance in timeline.starts.items():
+            initial[self.firsts[phased] : self.firsts[phased + 1]] = chance * regimes.first
         self.graph = Graph.from_successors(successors, initial=initial)
-        self.stages = [base.stages[timeline.places[place].node] for place in self._places]
-        self.data = map_shared(
-            self._in_order, [given for _, phase in timeline.places for given in regimes.noises[phase]]
-        )
+        self.stages = [base.stages[timeline.nodes[phased]] for phased in self._phased]
+        self.data = map_shared(self._in_order, [given for phase in timeline.phases for given in regimes.noises[phase]])
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return RegimeModel, (self.base, self.process, self.start, self.regimes), self._known()
+        return type(self), (self.base, self.process, self.start, self.regimes), self._known()
+
+    def _own_regimes(self) -> Regimes:
+        """Those that the process declares, or a single one if it has no memory."""
+        process, timeline, seasons = self.process, self.timeline, self.timeline.seasons
+        by_season = {season: process.regimes(season) or _single(process, season) for season in set(seasons)}
+        first = by_season[seasons[timeline.first]][0][int(process.latest.sum())]
+        moves = [by_season[seasons[timeline.following(phase)]][0] for phase in range(len(seasons))]
+        return Regimes(first, moves, [list(by_season[season][1]) for season in seasons])
 
     def _in_order(self, given: Distribution) -> Discrete:
         return self.named(given.discrete().values[:, self.columns], given.discrete().probabilities)
@@ -86,8 +79,8 @@ class RegimeModel(JoinedModel):
             return self.base.derived(build, self.stages[args[0]].node, *args[1:])
         return super().derived(build, *args)
 
-    def place(self, node: int) -> int:
-        return self._places[node]
+    def phased_node(self, node: int) -> int:
+        return self._phased[node]
 
     def regime(self, phase: int, memory: Array, noises: Array) -> Array:
         """Of rows of the next memory, with the noises in the process's columns."""
@@ -95,18 +88,18 @@ class RegimeModel(JoinedModel):
             return memory.sum(axis=1).astype(int)
         return nearest(np.hstack([noises, memory]) / self.regimes.scales, self.regimes.centres[phase])
 
-    def locate(self, place: int, states: Array, memory: Array, noises: Array | None) -> list[Part]:
-        first, phase = self.firsts[place], self.timeline.places[place].phase
+    def locate(self, phased: int, states: Array, memory: Array, noises: Array | None) -> list[Part]:
+        first, phase = self.firsts[phased], self.timeline.phases[phased]
         if noises is None:
-            blank, chances = np.zeros((len(states), self.noises.size)), self._chances(place, memory[0])
+            blank, chances = np.zeros((len(states), self.noises.size)), self._chances(phased, memory[0])
             return [Part(first + k, slice(None), states, blank, chances[k]) for k in np.flatnonzero(chances).tolist()]
-        regimes = self.regime(phase, self.remember(place, memory, noises), noises[:, self.order])
+        regimes = self.regime(phase, self.remember(phased, memory, noises), noises[:, self.order])
         groups = ((k, np.flatnonzero(regimes == k)) for k in sorted(set(regimes.tolist())))
         return [Part(first + k, rows, states[rows], noises[rows]) for k, rows in groups]
 
-    def _chances(self, place: int, memory: Array) -> Array:
-        """Of each regime at this place, before its noise is seen."""
-        process, season, phase = self.process, self.season(place), self.timeline.places[place].phase
+    def _chances(self, phased: int, memory: Array) -> Array:
+        """Of each regime at this phased node, before its noise is seen."""
+        process, season, phase = self.process, self.season(phased), self.timeline.phases[phased]
         if phase == self.timeline.first and np.array_equal(memory, process.latest):
             return self.regimes.first
         if not self.approximate:
@@ -115,18 +108,15 @@ class RegimeModel(JoinedModel):
         noises, following = process.step(np.tile(memory, (len(given.values), 1)), given.values, season)
         return np.bincount(self.regime(phase, following, noises), given.probabilities, len(self.regimes.noises[phase]))
 
-    def expected_path(self, node: int, state: Array, noise: Array, forecasts: Array, stages: int) -> Array:
-        place = self.place(node)
+    def mean_path(self, node: int, state: Array, noise: Array, forecasts: Array, stages: int) -> Array:
+        phased = self.phased_node(node)
         path: list[Array] = []
-        chances = np.eye(self.firsts[place + 1] - self.firsts[place])[node - self.firsts[place]]
-        while len(path) < stages and self.timeline.successors[place]:
-            chances = chances @ self.regimes.moves[self.timeline.places[place].phase]
-            place = max(self.timeline.successors[place])
-            path.append(chances @ forecasts[self.firsts[place] : self.firsts[place + 1]])
-        rows = np.reshape(path, (-1, self.noises.size))
-        if isinstance(self.process, Forecast):
-            return rows + self.process.carried((noise - forecasts[node])[self.order], len(rows))[:, self.columns]
-        return rows
+        chances = np.eye(self.firsts[phased + 1] - self.firsts[phased])[node - self.firsts[phased]]
+        while len(path) < stages and self.timeline.successors[phased]:
+            chances = chances @ self.regimes.moves[self.timeline.phases[phased]]
+            phased = max(self.timeline.successors[phased])
+            path.append(chances @ forecasts[self.firsts[phased] : self.firsts[phased + 1]])
+        return np.reshape(path, (-1, self.noises.size))
 
     def summary(self) -> dict[str, Any]:
         return super().summary() | ({"regimes": max(map(len, self.regimes.noises))} if self.approximate else {})

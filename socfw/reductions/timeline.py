@@ -1,10 +1,12 @@
 """Maps a process's seasons onto a horizon.
 
-A *place* is one of the horizon's nodes with a *phase*. On a horizon that never ends, the phase is the row's place
-in the seasons' cycle. On a finite one, and under a forecast, it is the number of stages since the start.
+A node alone may not tell the season, so the timeline repeats it for each *phase* in which it can be reached. On a
+horizon that never ends, the phase is the row's position in the seasons' cycle. On a finite one, and under a
+forecast, it is the number of stages since the start. These *phased nodes* are numbered, and a variable `phased`
+holds such a number.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,14 +15,21 @@ from ..clock import SEASONS, Clock, Season, season_count
 from ..errors import SocfwError
 from ..model.horizon import Graph
 from ..processes.base import Process
-from ..processes.forecast import Forecast
 
-_MOST_ADDED = 2000  # places beyond the horizon's own nodes: each has a value function of its own
+_MOST_ADDED = 2000  # phased nodes beyond the horizon's own nodes: each has a value function of its own
 
 
-class Place(NamedTuple):
+class _PhasedNode(NamedTuple):
     node: int
     phase: int
+
+
+class Phases(NamedTuple):
+    """There are `length` of them. The horizon begins at `first`, and the one after the last is `wrap`."""
+
+    length: int = 1
+    first: int = 0
+    wrap: int = 0
 
 
 def period(graph: Graph) -> int:
@@ -42,34 +51,41 @@ def nodes_by_date(graph: Graph, clock: Clock, ticks: Array, season: Season = Non
 
 
 class Timeline:
-    """The places that a horizon passes through. `start`, if given, is the node of the row after the history."""
+    """The phased nodes that a horizon passes through. The k-th is the node `nodes[k]` in the phase `phases[k]`.
+
+    `start`, if given, is the node of the row after the history.
+    """
 
     def __init__(self, graph: Graph, process: Process, start: int | None = None) -> None:
         self.graph, self.clock, self.season, self.now = graph, process.history.clock, process.season, process.now
-        self.by_date, self.first, self.wrap, length = bool(graph.cyclic and process.season), 0, 0, 1
-        starts = graph.starts if start is None else {start: 1.0}
-        if self.by_date:
-            length = self._cycle()
-            # A cycle's node 0 is January, midnight or Monday. Any other horizon begins after the history.
-            now = int(self.clock.positions(np.array([self.now]), self.season)[0])
-            self.first = (now if start is not None or period(graph) < 2 else min(starts)) % length
-        elif isinstance(process, Forecast) and graph.cyclic:
-            self.wrap = process.settled
-            length, dated = self.wrap + process.period, nodes_by_date(graph, self.clock, np.array([self.now]))
-            starts = starts if start is not None or dated is None else {int(dated[0]): 1.0}
-        elif isinstance(process, Forecast) or process.season:
-            length, self.wrap = graph.size, graph.size - 1
+        self.by_date, self.start = bool(graph.cyclic and process.season), start
+        length, self.first, self.wrap = self._phases(process)
         self.seasons = process.seasons_from(0 if self.by_date else self.now, length)
-        self.places = self._places(starts)
-        self.index = {place: k for k, place in enumerate(self.places)}
-        self.starts = {self.index[Place(node, self.first)]: chance for node, chance in starts.items()}
+        starts = self._first_nodes() if start is None else {start: 1.0}
+        pairs = self._reachable(starts)
+        self.nodes, self.phases = [node for node, _ in pairs], [phase for _, phase in pairs]
+        self.size = len(pairs)
+        self._index = {pair: k for k, pair in enumerate(pairs)}
+        self.starts = {self._index[_PhasedNode(node, self.first)]: chance for node, chance in starts.items()}
         self.successors = [
-            {self.index[Place(child, self.following(phase))]: p for child, p in graph.successors[node].items()}
-            for node, phase in self.places
+            {self._index[_PhasedNode(child, self.following(phase))]: p for child, p in graph.successors[node].items()}
+            for node, phase in pairs
         ]
-        self.of_node: dict[int, list[int]] = {}
-        for k, place in enumerate(self.places):
-            self.of_node.setdefault(place.node, []).append(k)
+        self._of_node: dict[int, list[int]] = {}
+        for k, node in enumerate(self.nodes):
+            self._of_node.setdefault(node, []).append(k)
+
+    def _phases(self, process: Any) -> Phases:
+        graph = self.graph
+        if not self.by_date:
+            return Phases(graph.size, wrap=graph.size - 1) if self.season else Phases()
+        length = self._cycle()
+        # A cycle's node 0 is January, midnight or Monday. Any other horizon begins after the history.
+        now = int(self.clock.positions(np.array([self.now]), self.season)[0])
+        return Phases(length, (now if self.start is not None or period(graph) < 2 else min(graph.starts)) % length)
+
+    def _first_nodes(self) -> dict[int, float]:
+        return self.graph.starts
 
     def _cycle(self) -> int:
         cycle, length = self.clock.cycle(self.season), period(self.graph)
@@ -83,31 +99,31 @@ class Timeline:
             )
         return cycle
 
-    def _places(self, starts: dict[int, float]) -> list[Place]:
+    def _reachable(self, starts: dict[int, float]) -> list[_PhasedNode]:
         graph, phases = self.graph, range(len(self.seasons))
         if len(phases) == 1 or (self.by_date and not period(graph)):
-            places = [Place(node, phase) for phase in phases for node in range(graph.size)]
+            pairs = [_PhasedNode(node, phase) for phase in phases for node in range(graph.size)]
         else:
-            places = [Place(node, self.first) for node in starts]
-            seen = set(places)
-            for node, phase in places:
-                fresh = {Place(child, self.following(phase)) for child in graph.successors[node]} - seen
-                places += sorted(fresh)
+            pairs = [_PhasedNode(node, self.first) for node in starts]
+            seen = set(pairs)
+            for node, phase in pairs:
+                fresh = {_PhasedNode(child, self.following(phase)) for child in graph.successors[node]} - seen
+                pairs += sorted(fresh)
                 seen |= fresh
-        if len(places) > graph.size + _MOST_ADDED:
+        if len(pairs) > graph.size + _MOST_ADDED:
             raise SocfwError(
-                f"The process repeats only after {len(phases):,} rows, which would give the horizon {len(places):,} "
+                f"The process repeats only after {len(phases):,} rows, which would give the horizon {len(pairs):,} "
                 "nodes. Choose a shorter season, a coarser time step or a finite horizon."
             )
-        if len({place.node for place in places}) == len(places):
-            return sorted(places)
-        turn = places.index(min(places)) if self.by_date else 0
-        return places[turn:] + places[:turn]
+        if len({node for node, _ in pairs}) == len(pairs):
+            return sorted(pairs)
+        turn = pairs.index(min(pairs)) if self.by_date else 0
+        return pairs[turn:] + pairs[:turn]
 
     @property
     def extended(self) -> bool:
-        """Whether some node has several places."""
-        return len(self.places) > len(self.of_node)
+        """Whether some node is in several phases."""
+        return self.size > len(self._of_node)
 
     def following(self, phase: int, stages: int = 1) -> int:
         length = len(self.seasons)
@@ -126,13 +142,13 @@ class Timeline:
         """A time at which the seasons are those of this phase."""
         return phase if self.by_date else self.now + phase
 
-    def place_at(self, node: int, tick: int, elapsed: int) -> int:
-        """The place of a row at this node and time, `elapsed` stages after the start."""
-        return self.place(node, self.phase_at(tick) if self.by_date else self.following(0, elapsed))
+    def index_at(self, node: int, tick: int, elapsed: int) -> int:
+        """The phased node of a row at this node and time, `elapsed` stages after the start."""
+        return self.index_of(node, self.phase_at(tick) if self.by_date else self.following(0, elapsed))
 
-    def place(self, node: int, phase: int) -> int:
-        """The node's place in this phase, or else in the nearest: a change of the clocks puts the two out of step."""
-        if node not in self.of_node:
+    def index_of(self, node: int, phase: int) -> int:
+        """The node in this phase, or else in the nearest: a change of the clocks puts the two out of step."""
+        if node not in self._of_node:
             raise SocfwError(f"The horizon never reaches node {node}, so the process gives it no season.")
-        found = self.index.get(Place(node, phase))
-        return min(self.of_node[node], key=lambda k: abs(self.places[k].phase - phase)) if found is None else found
+        found = self._index.get(_PhasedNode(node, phase))
+        return min(self._of_node[node], key=lambda k: abs(self.phases[k] - phase)) if found is None else found

@@ -83,11 +83,11 @@ def gather(result: Any) -> Exhibits:
         joined, bound = next(iter(fits.values()))()
         found.data = joined.process or PerNode(bound)
     for name, entry in job.contenders.items():
-        policy = entry.rule
+        policy = entry.method
         try:
-            if isinstance(entry.rule, Method):
+            if isinstance(entry.method, Method):
                 joined, bound = fits[name]()
-                found.solutions[name] = solve_model(joined, bound, entry.rule, entry.solver)
+                found.solutions[name] = solve_model(joined, bound, entry.method, entry.solver)
                 policy = found.solutions[name].policy
         except SocfwError as error:
             found.failures.append(f"{name} could not be trained: {error}")

@@ -140,7 +140,7 @@ def _parts(solution: Solution, node: int, states: Array, noises: Array | None) -
     if not isinstance(model, JoinedModel):
         return [Part(node, slice(None), states, states[:, :0] if noises is None else noises)]
     memory = np.tile(model.process.latest, (len(states), 1))
-    return model.locate(model.timeline.place(node, model.timeline.first), states, memory, noises)
+    return model.locate(model.timeline.index_of(node, model.timeline.first), states, memory, noises)
 
 
 def _cost_to_go(solution: Solution, node: int, states: Array) -> Array:
@@ -153,7 +153,7 @@ def _samples(solution: Solution, node: int) -> Discrete:
     model = solution.model
     if not isinstance(model, JoinedModel):
         return solution.beliefs[node].data
-    rows, season = model.process.history, model.season(model.timeline.place(node, model.timeline.first))
+    rows, season = model.process.history, model.season(model.timeline.index_of(node, model.timeline.first))
     if len(seen := rows.values[rows.seasons == season]) > 2:
         return Discrete(seen[:, model.columns])
     return Discrete(

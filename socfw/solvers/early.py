@@ -19,7 +19,7 @@ from .base import Solution
 
 def require_unseen(model: Model, beliefs: Sequence[Belief]) -> None:
     """Refuse a model in which the early controls could not be chosen without knowing the noise."""
-    if isinstance(model, JoinedModel) and model.graph.size > len(model.timeline.places):
+    if isinstance(model, JoinedModel) and model.graph.size > model.timeline.size:
         raise UnsupportedError(
             f"Under {model.process!r} a stage knows its regime, which tells the noise, so no control can be chosen "
             "before that. Use socfw.Autoregression on socfw.Grid, or write the regimes as a horizon."

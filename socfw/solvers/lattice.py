@@ -108,7 +108,7 @@ def _nodes(model: MemoryModel, beliefs: Sequence[Belief], count: int) -> Lattice
 def _as_regimes(model: MemoryModel, chain: Sequence[ChainStage]) -> RegimeModel:
     """Each of the chain's cases is a regime."""
     timeline, nodes = model.timeline, chain[0].nodes
-    by_phase = {place.phase: stage for place, stage in zip(timeline.places, chain)}
+    by_phase = dict(zip(timeline.phases, chain))
     stages = [by_phase.get(phase, chain[0]) for phase in range(len(timeline.seasons))]
     tables = [stage.average.matrix.scipy(nodes.size).toarray() for stage in stages]
     moves = [tables[timeline.following(phase)] + LEAST_CHANCE for phase in range(len(stages))]
@@ -177,7 +177,7 @@ def _missed(model: MemoryModel, chain: list[ChainStage] | None, solution: Soluti
             total += share * chain[place].missed(mass, partial(cost, usual))
         elif mass.any():
             # A regime is the mean of its rows, so it misses whatever bends the cost among them.
-            phase, at = model.timeline.places[place].phase, partial(cost, first + int(mass.argmax()))
+            phase, at = model.timeline.phases[place], partial(cost, first + int(mass.argmax()))
             _, noises, memory = next(rows for rows in reversed(paths) if rows.phase == phase)
             noises, nearest = noises[:-2, model.columns], regimes.regime(phase, memory[:-2], noises[:-2])
             means = np.vstack([given.discrete().values for given in regimes.data[first : first + len(mass)]])

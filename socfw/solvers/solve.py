@@ -158,10 +158,7 @@ def checked_beliefs(
         instance("solver", solver, Solver, "socfw.Grid()")
     method = method.select(model, data[0] if all(d is data[0] for d in data) else PerNode(data), solver)
     beliefs = beliefs_about(model, method, data)
-    if not model.base.probed:
-        for node in model.graph.starts if not model.has_chances else ():  # an outcome may have no chance there
-            model.probe(node, beliefs[node].atoms)
-        model.base.probed = True
+    model.probe_start([belief.atoms for belief in beliefs])
     _warn_if_forecast_is_no_innovation(model, method, beliefs)
     _warn_if_nothing_is_ambiguous(model, method, beliefs)
     return method, beliefs

@@ -104,7 +104,7 @@ def advise(
         season = checked_season(season)
     else:
         season = c.infer_season(model, earlier) if nodes is None else nodes if isinstance(nodes, str) else None
-    rules = c.checked_methods(methods)
+    named = c.checked_methods(methods)
     kinds = c.usual_processes(model, earlier, season) if processes is None else c.given_processes(processes, season)
     kinds |= (
         c.regression(model, season, known)
@@ -117,12 +117,12 @@ def advise(
         with working("Reading the history"):
             wishes = Wishes(held_out, window, refit, refit_every, stages, step, continuous)
             table = timetable(model, rows, calendar, len(earlier), season, wishes, solver)
-        walk, pairs = Walk(model, rows, calendar, table.schedule), c.pairings(rules, kinds, methods is None)
+        walk, pairs = Walk(model, rows, calendar, table.schedule), c.pairings(named, kinds, methods is None)
         for pair in pairs:
             # A regression learns its slopes from all earlier rows, and follows the level by its moving averages.
             grows = pair.process == c.REGRESSION and window is None and refit == "rolling"
             refits = replace(table.schedule.refits, kind="growing") if grows else None
-            walk.enter(pair.name, contender(rules[pair.method], solver, kinds[pair.process]), refits)
+            walk.enter(pair.name, contender(named[pair.method], solver, kinds[pair.process]), refits)
         everyone = [c.Candidate(name, "", c.RULE) for name in walk.baselines] + pairs
         job = RaceJob(walk, [candidate.name for candidate in everyone], table.choosing, hurried=solver is None)
         workers = {"n_jobs": n_jobs, "client": client, "checkpoint": parallel.opened(checkpoint, job)}
@@ -148,7 +148,7 @@ def advise(
             "rows": len(rows),
             "time_step": str(everything.clock),
             "season": season,
-            "methods": {name: repr(method) for name, method in rules.items()},
+            "methods": {name: repr(method) for name, method in named.items()},
             "processes": {name: repr(process) for name, process in kinds.items() if process},
             **({"known": regression.published} if regression.published else {}),
             "held_out": held_out,
@@ -182,7 +182,7 @@ def _calendar(model: Model, rows: History, nodes: Any, season: Season) -> Calend
     """As in a backtest; and a finite horizon that is as long as the season's cycle begins with it."""
     if isinstance(nodes, list | tuple | np.ndarray) and len(nodes) != len(rows):
         raise SocfwError(f"nodes must give each of the {len(rows)} rows a node from 0 to {model.graph.size - 1}.")
-    Calendar(nodes).rule(model.graph, rows)  # refuses a time step that does not fit
+    Calendar(nodes).node_rule(model.graph, rows)  # refuses a time step that does not fit
     whole_cycle = nodes is None and bool(season) and not model.graph.cyclic
     return Calendar(nodes, (season,), whole_cycle and rows.clock.cycle(season) == model.graph.size)
 
@@ -207,7 +207,7 @@ def _finalists(race: Race, choice: str | None) -> Finalists:
         name for name, pair in played.items() if pair.method == best.method and pair.tier == c.NO_MEMORY < best.tier
     ]
     others = [name for name, pair in played.items() if pair.process == best.process]
-    usual = [name for name in others if isinstance(entries[name].rule, SDP | MPC)]
+    usual = [name for name in others if isinstance(entries[name].method, SDP | MPC)]
     return Finalists(choice, method, next(iter(plain), None), next(iter(usual + others), None))
 
 
@@ -241,7 +241,7 @@ def _latest(race: Race, choice: str) -> tuple[Controller, str]:
         except SocfwError as error:
             failure = failure or error
             continue
-        solution.controller = controller
+        controller._paired_with(solution)
         instead = f"{choice} cannot be trained on the latest rows, so the policy is that of {name}. {failure}"
         return controller, instead if failure else ""
     raise SocfwError(f"No candidate can be trained on the latest rows. {choice}: {failure}")

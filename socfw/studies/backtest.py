@@ -1,4 +1,8 @@
-"""Which method would have done best on a history, in time order."""
+"""Which method would have done best on a history, in time order.
+
+`backtest` reads the history, lays out the episodes, and makes a `Controller` of each method. `Walk` then plays them,
+a block of episodes to a task (`walk_forward.py`), and `Backtest` sums up what they earned.
+"""
 
 from typing import Any
 
@@ -9,7 +13,7 @@ from ..arrays import TINY
 from ..control.contenders import Contender, contenders, require_named
 from ..control.controller import Controller
 from ..control.nodes import Calendar
-from ..control.rows import in_order, read_rows, read_table, stepped
+from ..control.rows import Rows, fits_itself, in_order, read_rows, read_table, stepped
 from ..control.training import Refits
 from ..errors import SocfwError, number, whole
 from ..model.chances import require_replay
@@ -54,6 +58,25 @@ def _calendar(entries: dict[str, Contender | Controller], nodes: Any) -> Calenda
         return placed[0]
     seasons = [process.season for entry in entries.values() if (process := entry.remembers_with)]
     return Calendar(nodes, (*seasons, *(season for calendar in own for season in calendar.seasons)))
+
+
+def _schedule(model: Model, rows: Rows, refits: Refits, stages: int | None, step: int | None) -> tuple[Schedule, int]:
+    """The episodes, and the rows between their starts. What the user left out is inferred."""
+    graph, window = model.graph, refits.window
+    if stages is None:
+        stages = max(1, min(stages_until_faded(model), (len(rows) - window) // 4)) if graph.cyclic else graph.size
+    if not graph.cyclic and whole("stages", stages) > graph.size:
+        raise SocfwError(f"stages is {stages}, but the horizon has only {graph.size}.")
+    if not len(possible := possible_starts(graph, rows, window, len(rows), whole("stages", stages))):
+        raise SocfwError(
+            f"The history has {len(rows)} rows, too few for a window of {window} and an episode of {stages}. "
+            "Give a shorter window or a longer history."
+        )
+    if step is None:
+        apart = int(np.median(np.diff(possible))) if len(possible) > 1 else 1
+        step = apart * int(np.clip(-(-len(possible) // _MOST_EPISODES), 1, stages))
+    starts = sorted({*thinned(rows, possible, step := whole("step", step)).tolist(), int(possible[-1])})
+    return Schedule(refits, stages, starts), step
 
 
 def backtest(
@@ -119,58 +142,43 @@ def backtest(
     model = stepped(model, in_order(table)[1])
     refits, graph, calendar = Refits.checked(window, refit, refit_every), model.graph, _calendar(entries, nodes)
     own = [entry.trainer for entry in entries.values() if isinstance(entry, Controller) and not entry.is_fixed]
-    if (
-        longest := max((trainer.refits for trainer in own), key=lambda rule: rule.window, default=refits)
-    ).window > window:
-        refits = longest
+    refits = max([refits, *(trainer.refits for trainer in own)], key=lambda each: each.window)
     rows = read_rows(model, table, calendar, with_process).head(count)
     if isinstance(nodes, list | tuple | np.ndarray) and len(nodes) != len(table.values):
         raise SocfwError(f"nodes must give each of the {len(rows)} rows a node from 0 to {graph.size - 1}.")
-    window, every = refits.window, refits.every
     if model.endless:
-        require_absorption(model, form_beliefs(SDP(), bind_nodes(model, rows.frame(slice(window)))))
-    if stages is None:
-        stages = max(1, min(stages_until_faded(model), (len(rows) - window) // 4)) if graph.cyclic else graph.size
-    if not graph.cyclic and whole("stages", stages) > graph.size:
-        raise SocfwError(f"stages is {stages}, but the horizon has only {graph.size}.")
-    if not len(possible := possible_starts(graph, rows, window, len(rows), whole("stages", stages))):
-        raise SocfwError(
-            f"The history has {len(rows)} rows, too few for a window of {window} and an episode of {stages}. "
-            "Give a shorter window or a longer history."
-        )
-    if step is None:
-        apart = int(np.median(np.diff(possible))) if len(possible) > 1 else 1
-        step = apart * int(np.clip(-(-len(possible) // _MOST_EPISODES), 1, stages))
-    starts = sorted({*thinned(rows, possible, step := whole("step", step)).tolist(), int(possible[-1])})
-    job = Walk(model, rows, calendar, Schedule(refits, stages, starts))
+        require_absorption(model, form_beliefs(SDP(), bind_nodes(model, rows.frame(slice(refits.window)))))
+    schedule, step = _schedule(model, rows, refits, stages, step)
+    walk = Walk(model, rows, calendar, schedule)
     for name, entry in entries.items():
-        job.enter(name, entry)
-        trainer = job.controllers[name].trainer
+        walk.enter(name, entry)
+        trainer = walk.controllers[name].trainer
         trainer.model_and_data(rows, trainer.refits.window)  # bad data fails here, before any work
-    if type(problem).fit is Problem.fit and graph.size == 1 and not with_process:
+    if not fits_itself(problem) and graph.size == 1 and not with_process:
         warn_if_autocorrelated(model, [Discrete(rows.history.values)])
     confidence = number("confidence", confidence, 0, 0.999999, above=True)
+    starts, stages = schedule.starts, schedule.stages
     # Blocks span several episodes' length, so that few refits are repeated where they meet.
-    block = max(1, min(-(-len(starts) // 4), 6 * max(stages, every) // step))
+    block = max(1, min(-(-len(starts) // 4), 6 * max(stages, refits.every) // step))
     tasks = [(first, min(first + block, len(starts))) for first in range(0, len(starts), block)]
     with working("Checking the solvers"):
-        job.check_solvers()
+        walk.check_solvers()
     blocks = parallel.run(
-        job, tasks, "Episodes", n_jobs=n_jobs, client=client, checkpoint=checkpoint, progress=progress
+        walk, tasks, "Episodes", n_jobs=n_jobs, client=client, checkpoint=checkpoint, progress=progress
     )
     with working("Playing the baselines"):  # they are quick, and so no part of a checkpoint
-        rules = {name: [job.play(name, task, []) for task in tasks] for name in job.baselines}
+        rules = {name: [walk.play(name, task, []) for task in tasks] for name in walk.baselines}
     settings = {
         "problem": repr(model.problem),
         "methods": {name: str(entry) for name, entry in entries.items()},
         "rows": len(rows),
-        "window": window,
+        "window": refits.window,
         "refit": refits.kind,
-        "refit_every": every,
+        "refit_every": refits.every,
         "stages": stages,
         "step": step,
         "solver": repr(solver) if solver else "automatic",
         "confidence": confidence,
         "accuracy": model.accuracy,
     }
-    return Backtest(job, blocks, rules, settings, job.schedule.linked)
+    return Backtest(walk, blocks, rules, settings, walk.schedule.linked)

@@ -126,11 +126,11 @@ class _Trial:
         self.best_so_far: Settled | None = None
 
     def _solve(self, settled: Settled) -> Solution:
-        return solve_model(self.model, self.data, self.entry.rule, settled.solver(self.model.accuracy))  # type: ignore[arg-type]
+        return solve_model(self.model, self.data, self.entry.method, settled.solver(self.model.accuracy))
 
     def _as_solved(self) -> tuple[Model, Sequence[Belief]]:
         try:
-            beliefs = form_beliefs(self.entry.rule, self.data)  # type: ignore[arg-type]
+            beliefs = form_beliefs(self.entry.method, self.data)
         except SocfwError:
             beliefs = form_beliefs(SDP(), self.data)  # a method that tunes itself has none yet
         return split(self.model, beliefs) if self.model.controls.early.any() else (self.model, beliefs)
@@ -174,7 +174,7 @@ class _Trial:
         found = None
         for passes, more in zip(_PASSES, (*_PASSES[1:], np.inf)):
             began, solver = working_time(), SDDP(iterations=passes, time_limit=4 * _LONGEST_SOLVE)
-            solution = solve_model(self.model, self.data, self.entry.rule, solver)  # type: ignore[arg-type]
+            solution = solve_model(self.model, self.data, self.entry.method, solver)
             # The first trial also builds the programs, so it may take as long as any one solve.
             if (spent := working_time() - began) > (3 * self.seconds if found else 4 * _LONGEST_SOLVE):
                 break

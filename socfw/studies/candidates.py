@@ -14,6 +14,7 @@ from ..ambiguity.methods import DRO, MPC, SDP, as_method
 from ..arrays import TINY
 from ..clock import DAY, HOUR, Season
 from ..control.nodes import season_of
+from ..control.rows import fits_itself
 from ..errors import SocfwError, instance
 from ..model.model import Model
 from ..model.policy import Policy
@@ -83,7 +84,7 @@ def _means_differ(fitted: Independent) -> bool:
 
 
 def takes_processes(problem: Problem) -> bool:
-    return type(problem).fit is Problem.fit and type(problem).observe is Problem.observe
+    return not fits_itself(problem) and type(problem).observe is Problem.observe
 
 
 def shows_memory(rows: History, season: Season) -> bool:

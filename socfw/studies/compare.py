@@ -19,7 +19,7 @@ from ..solvers.base import Solver
 from ..solvers.solve import warn_if_autocorrelated
 from ..workers import parallel
 from .compare_result import Study
-from .replications import Replications
+from .replications import HistoryReplications, Replications
 
 _MOST_SAMPLES, _MOST_RUNS = 10_000_000, 20_000_000  # more would not fit in memory
 
@@ -94,7 +94,8 @@ def compare(
     whole("replications times sample sizes times methods", count * len(sizes) * len(entries), most=_MOST_RUNS)
     quantile, confidence = number("quantile", quantile, 0, 1), number("confidence", confidence, 0, 0.999999, above=True)
     plan = {"sample_sizes": sizes, "replications": count}
-    job = Replications(model, entries, (world, bound), evaluator, whole("seed", seed, 0), plan)
+    kind = Replications if world is model else HistoryReplications
+    job = kind(model, entries, (world, bound), evaluator, whole("seed", seed, 0), plan)
     require_an_end(world, bound)
     with working("Checking the solvers"):
         job.calibrate()

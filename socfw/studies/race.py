@@ -79,7 +79,7 @@ class Race:
         walk, names = self.job.walk, [name for name in names if name in self.job.walk.controllers]
         for name in (name for name in names if walk.contenders[name].solver is not None):
             trainer = walk.controllers[name].trainer  # a solver that was named is the one that decides
-            named = works_to_accuracy(trainer.entry.solver)
+            named = works_to_accuracy(trainer.contender.solver)
             trainer.settled = trainer.check(walk.rows, trainer.refits.window) if named else Calibration()
         names = [name for name in names if walk.contenders[name].solver is None]
         firsts = {self.candidates[name].process: name for name in reversed([*self.solvers, *names])}

@@ -96,7 +96,7 @@ class RaceJob:
         trainer, walk = self.walk.controllers[name].trainer, self.walk
         try:
             model, data = trainer.model_and_data(walk.rows, trainer.refits.window)
-            return budget.settle(trainer.entry, model, data, walk.solves(name))._asdict()
+            return budget.settle(trainer.contender, model, data, walk.solves(name))._asdict()
         except Exception as error:
             return {"failure": describe_failure(error)}
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
@@ -24,12 +24,10 @@ from ..processes.history import History, unbroken
 from ..processes.independent import Independent
 from ..progress import status
 from ..reductions.join import join
-from ..reductions.joined import JoinedModel
 from ..solvers.base import Solver
 from ..solvers.grid.solver import Grid
 from ..solvers.grid.stages import most_free_controls
 from ..solvers.grid.together import shares_a_grid
-from ..solvers.rules import SimpleRule
 from ..solvers.solve import solve_model
 from .batches import Batch, Trained
 
@@ -39,12 +37,9 @@ _JUDGING_POINTS, _JUDGED_FITS, _JUDGING_SHARE = (101, 201), 4, 0.1
 _MOST_HELD = 10_000  # samples for each node, of the sets that are drawn for one batch
 _WARM_UP = 200  # rows drawn and dropped, so that a history does not begin where the truth does
 
-Samples: TypeAlias = Sequence[Discrete] | History
 
-
-def _listed(samples: Samples) -> list[Any]:
+def _listed(parts: Sequence[Discrete | History]) -> list[Any]:
     """For a failure's record: the samples, or each node's if they differ."""
-    parts: Sequence[Discrete | History] = [samples] if isinstance(samples, History) else samples
     lists = [(part.values[:, 0] if part.values.shape[1] == 1 else part.values).tolist() for part in parts]
     return lists[0] if all(part is parts[0] for part in parts) else lists
 
@@ -91,7 +86,7 @@ class Replications:
 
     def settings(self) -> dict[str, Any]:
         noises = map_shared(lambda given: given.sample(8, np.random.default_rng(0)), self.truth)
-        rules = any(isinstance(entry.solver, SimpleRule) for entry in self.contenders.values())
+        rules = any(entry.rule_name is not None for entry in self.contenders.values())
         return {
             "problem": take_fingerprint(self.world, noises),
             "methods": for_checkpoint(self.contenders),
@@ -103,14 +98,9 @@ class Replications:
             **self.plan,
         }
 
-    def samples(self, size: int, replication: int) -> Samples:
-        """`size` independent draws from each distinct distribution, or a true process's last `size` rows."""
+    def samples(self, size: int, replication: int) -> Sequence[Any]:
+        """`size` independent draws from each distinct distribution."""
         rng = np.random.default_rng([self.seed, size, replication])
-        if isinstance(self.world, JoinedModel):
-            process = self.world.process
-            seasons = process.seasons_from(process.now - size - _WARM_UP, size + _WARM_UP)
-            drawn = process.draw(process.latest[None], seasons, rng)[0, _WARM_UP:, self.world.columns].T
-            return unbroken(drawn, self.model.noises.labels, process.history.clock, process.now - size)
 
         def draw(given: Distribution) -> Discrete:
             if isinstance(given, Discrete) and given.absent:
@@ -121,19 +111,10 @@ class Replications:
 
         return map_shared(draw, self.truth)
 
-    def fit(self, entry: Contender, samples: Samples) -> tuple[Any, list[Distribution]]:
+    def fit(self, entry: Contender, samples: Sequence[Any]) -> tuple[Any, list[Distribution]]:
         """The model that a contender is solved in, and its data."""
-        if isinstance(samples, History) and isinstance(self.world, JoinedModel):
-            truth = self.world.process
-            fitted = (entry.process or Independent(truth.season if self.model.graph.size > 1 else None)).fit(samples)
-            # Every policy starts where the truth does, whatever its own history ended with.
-            past = np.vstack([samples.values, truth.history.values[-len(samples) :, self.world.columns]])[
-                -len(samples) :
-            ]
-            joined = join(self.model, fitted.starting(fitted.ending_before(past, truth.history.now), truth.now))
-            return joined, joined.data
-        if entry.process is None or isinstance(samples, History):
-            return self.model, list(samples)  # type: ignore[arg-type]
+        if entry.process is None:
+            return self.model, list(samples)
         if any(given is not samples[0] for given in samples):
             raise UnsupportedError(
                 "A process needs a history. Give a fitted process as the truth, such as socfw.Independent."
@@ -199,20 +180,20 @@ class Replications:
     def _together(self, name: str, size: int, sets: Sequence[Any]) -> dict[int, Trained]:
         entry = self.contenders[name]
         solver = self.calibrations[name, size].solver or entry.solver
-        if self.world is not self.model or not isinstance(entry.rule, SDP | MPC):
+        if self.world is not self.model or not isinstance(entry.method, SDP | MPC):
             return {}
         if not (shares_a_grid(solver, self.model) and entry.built_in):
             return {}
         judge = None if self.evaluator else self._default_judge(name, size, False)
-        return Batch(self.model, entry.rule, solver, judge, self.truth).run(sets)
+        return Batch(self.model, entry.method, solver, judge, self.truth).run(sets)
 
     def score(
-        self, name: str, samples: Samples, size: int, replication: int, trained: Trained | None = None
+        self, name: str, samples: Sequence[Any], size: int, replication: int, trained: Trained | None = None
     ) -> tuple[float, float, float]:
         """The value, the prediction and the standard error. `trained` is what a batch has found already."""
         entry = self.contenders[name]
         if trained is None:
-            model, data = (self.model, []) if isinstance(entry.rule, Policy) else self.fit(entry, samples)
+            model, data = (self.model, []) if entry.is_fixed else self.fit(entry, samples)
             trained = Trained(*entry.train(model, data, self.calibrations[name, size].solver))
         policy, predicted, value = trained
         check = replication == 0 and not (policy.fast and self.calibrations[name, size].error)
@@ -278,3 +259,22 @@ class Replications:
                 reason = str(error)
         warn("optimum", f"Regret is NaN, because the policy that knows the truth could not be found: {reason}")
         return float("nan")
+
+
+class HistoryReplications(Replications):
+    """Where the truth is a process. A sample set is one `History`."""
+
+    def samples(self, size: int, replication: int) -> Sequence[History]:
+        """The last `size` rows of a path that ends where the truth's own history does."""
+        rng, process = np.random.default_rng([self.seed, size, replication]), self.world.process
+        seasons = process.seasons_from(process.now - size - _WARM_UP, size + _WARM_UP)
+        drawn = process.draw(process.latest[None], seasons, rng)[0, _WARM_UP:, self.world.columns].T
+        return [unbroken(drawn, self.model.noises.labels, process.history.clock, process.now - size)]
+
+    def fit(self, entry: Contender, samples: Sequence[History]) -> tuple[Any, list[Distribution]]:
+        (rows,), truth = samples, self.world.process
+        fitted = (entry.process or Independent(truth.season if self.model.graph.size > 1 else None)).fit(rows)
+        # Every policy starts where the truth does, whatever its own history ended with.
+        past = np.vstack([rows.values, self.world.past_noises])[-len(rows) :]
+        joined = join(self.model, fitted.starting(fitted.ending_before(past, truth.history.now), truth.now))
+        return joined, joined.data

@@ -64,8 +64,8 @@ def possible_starts(graph: Graph, rows: Rows, first: int, end: int, stages: int)
 def thinned(rows: Rows, starts: Array, step: int) -> Array:
     """Those that are at least `step` rows apart. A day of 23 hours counts as one of 24."""
     kept: list[int] = []
-    places = (rows.episode_ticks[starts] if rows.by_date else starts).tolist()
-    for k, place in enumerate(places):
-        if not kept or place >= places[kept[-1]] + step:
+    times = (rows.episode_ticks[starts] if rows.by_date else starts).tolist()
+    for k, time in enumerate(times):
+        if not kept or time >= times[kept[-1]] + step:
             kept.append(k)
     return starts[kept]

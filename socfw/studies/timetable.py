@@ -9,7 +9,7 @@ from ..ambiguity.methods import SDP
 from ..arrays import TINY, Array
 from ..clock import Season
 from ..control.calibration import Calibration
-from ..control.contenders import Contender
+from ..control.contenders import contender
 from ..control.nodes import Calendar
 from ..control.rows import Rows
 from ..control.training import Refits
@@ -116,12 +116,14 @@ def _probe(walk: Walk, rows: int, cycle: int, solver: Solver | None) -> Array:
     if not model.graph.cyclic or stages < 2:
         return np.empty((0, 0))
     probe = walk.rescheduled(starts=[window := walk.schedule.refits.window], stages=stages)
-    probe.enter("probe", Contender(SDP(), solver))
+    probe.enter("probe", contender(SDP(), solver, None))
     trainer = probe.controllers["probe"].trainer
     with collect_warnings():
         try:
             if solver is None:
-                settled = budget.settle(trainer.entry, *trainer.model_and_data(walk.rows, window), _PROBES_IN_BUDGET)
+                settled = budget.settle(
+                    trainer.contender, *trainer.model_and_data(walk.rows, window), _PROBES_IN_BUDGET
+                )
                 if not settled.kind:
                     return np.empty((0, 0))
             trainer.settled = Calibration() if solver else settled.calibration(model.accuracy)

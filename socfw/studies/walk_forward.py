@@ -1,4 +1,8 @@
-"""Walks controllers forward through a history. A decision at row t sees no row after t."""
+"""Walks controllers forward through a history. A decision at row t sees no row after t.
+
+`Walk.play` goes through one controller's refits in order. For each, `Trainer.fit` solves on the rows before it, and
+`Episodes.play` has that `Fit` decide at the rows up to the next.
+"""
 
 import copy
 from dataclasses import replace
@@ -10,11 +14,10 @@ import pandas as pd
 
 from ..ambiguity.methods import SDP
 from ..arrays import Array
-from ..control.contenders import Contender, describe_failure, for_checkpoint
+from ..control.contenders import Contender, contender, describe_failure, for_checkpoint
 from ..control.controller import Controller
-from ..control.fit import Fit
 from ..control.nodes import Calendar
-from ..control.rows import Rows, observes, stepped
+from ..control.rows import Position, Rows, observes, stepped
 from ..control.training import Refits, Trainer
 from ..errors import SocfwError, collect_warnings
 from ..model.extras import extras
@@ -28,10 +31,12 @@ from .episodes import Episodes, Watch
 from .foresight import perfect_foresight
 from .schedule import Schedule, episode_ends
 
-_FEW_AT_ONCE = 4
+_MOST_OVERLAP = 4  # episodes on one row, on average, that are still quicker one after another
 
 
 class Walk:
+    """A backtest's work, which is shared out in tasks. A task is (first episode, last episode + 1)."""
+
     thread_safe = False  # it calls the user's fit and observe
     priced = True  # whether logs have the duals, each of which takes a program
 
@@ -53,7 +58,7 @@ class Walk:
                 )
             model = model if planned.accuracy == model.accuracy else planned
             refits, settled = refits if entry.is_fixed else own.refits, own.settled
-            entry = own.entry
+            entry = own.contender
         trainer = Trainer(model, entry, refits, settled)
         trainer.kept = {}
         trainer.suit(self.rows)
@@ -61,7 +66,7 @@ class Walk:
 
     @property
     def contenders(self) -> dict[str, Contender]:
-        return {name: controller.trainer.entry for name, controller in self.controllers.items()}
+        return {name: controller.trainer.contender for name, controller in self.controllers.items()}
 
     @cached_property
     def history(self) -> pd.DataFrame:
@@ -78,7 +83,7 @@ class Walk:
                 raise
             return {}  # the first window has no row for some node, which a process could do without
         trainers = {
-            name: Trainer(self.model, Contender(SDP(), SimpleRule(name)), self.schedule.refits) for name in names
+            name: Trainer(self.model, contender(SDP(), SimpleRule(name), None), self.schedule.refits) for name in names
         }
         return {
             f"{name} (baseline)" if name in self.controllers else name: Controller.of(trainer, self.calendar)
@@ -118,7 +123,7 @@ class Walk:
         if labels := extras(self.model).labels:  # they are columns of the logs
             methods = methods, labels, self.model.problem.recorded
         trainers = {name: controller.trainer for name, controller in self.controllers.items()}
-        rules = any(isinstance(trainer.entry.solver, SimpleRule) for trainer in trainers.values())
+        rules = any(trainer.contender.rule_name is not None for trainer in trainers.values())
         return {
             "problem": take_fingerprint(model, self._sample_noises(model)),
             "methods": methods,
@@ -149,9 +154,9 @@ class Walk:
         """The noise along an episode. It may depend only on states that no decision moves."""
         if not observes(model):
             return self.rows.history.values[max(start, 0) : max(start, 0) + len(nodes)].copy()
-        state, noises, reader = model.states.initial[None].copy(), [], Fit(model, slice(0), None, None)
+        state, noises = model.states.initial[None].copy(), []
         for row, node in enumerate(nodes.tolist(), max(start, 0)):
-            noises.append(reader.observed(self.rows, row, node, state))
+            noises.append(Position(self.rows, row, start, node).noises(model, state))
             state[:, model.exogenous] = model.derived(exogenous_step, node)(state, noises[-1])
         return np.vstack(noises)
 
@@ -189,7 +194,7 @@ class Walk:
     def solves(self, name: str) -> int:
         """About how many times a controller is solved over all the episodes."""
         trainer, (starts, ends) = self.controllers[name].trainer, self.spans()
-        rows, refits, process = int(ends[-1] - starts[0]), trainer.refits, trainer.entry.process
+        rows, refits, process = int(ends[-1] - starts[0]), trainer.refits, trainer.contender.process
         count = 1 if refits.kind == "never" else -(-rows // refits.every)
         if process is not None and not self.model.graph.cyclic:
             return count + len(starts)
@@ -210,12 +215,12 @@ class Walk:
         states = np.array([state or self.plain.base(self.rows, start).states.initial for start in starts.tolist()])
         episodes = Episodes(self.rows, starts, ends.copy(), states, self.priced, watch)
         rows = np.unique(np.concatenate(list(map(np.arange, starts, ends))))
-        fits = np.array([trainer.refits.fitted_at(row) for row in rows.tolist()])
+        refit_rows = np.array([trainer.refits.fitted_at(row) for row in rows.tolist()])
         # Episodes that overlap are played side by side. A few long ones are quicker one at a time.
-        alone = (ends - starts).sum() <= _FEW_AT_ONCE * len(rows)
-        alone &= not observes(self.model) and not extras(self.model).labels
-        for end in np.unique(fits).tolist():
-            served = rows[fits == end].tolist()
+        at_once = (ends - starts).sum() <= _MOST_OVERLAP * len(rows)
+        at_once &= not observes(self.model) and not extras(self.model).labels
+        for end in np.unique(refit_rows).tolist():
+            served = rows[refit_rows == end].tolist()
             if not episodes.running(served[0]):
                 break
             with collect_warnings() as caught:
@@ -224,9 +229,7 @@ class Walk:
                 except Exception as error:
                     episodes.fail(served, describe_failure(error))
                 else:
-                    if alone:
-                        episodes.play_stretches(fit, served[-1] + 1)
-                    episodes.play_rows(fit, served)
+                    episodes.play(fit, served, at_once)
             notes.append(caught)
         return episodes.results(self.model.sign)
 

@@ -14,17 +14,16 @@ from ..ambiguity.base import Belief
 from ..expressions.graph import Expr
 from ..model import stored_graphs as graphs
 from ..model.model import Model
-from ..model.policy import BATCH_RECORD, Policy
+from ..model.policy import Policy
 from ..model.problem import Interface, Problem, parameters
 from ..noise.distributions import Discrete, Parametric
 from ..processes.base import Process
-from ..reductions.joined import JoinedModel
 from ..search.lattice import Lattice
 from ..solvers.base import Solution
 from .origins import codes, globals_read, is_built_in, is_filled, is_library
 
 # Attributes that record what has happened and decide nothing.
-_RECORDS = {BATCH_RECORD, "extrapolations", "history", "progress"}
+_RECORDS = {"extrapolations", "history", "progress"}
 _DERIVED = {"planned", "forecast"}  # of a policy that plans: one follows from its beliefs, and one lasts for a call
 _ADDED_SINCE = {"stamp", "stamps", "known", "ties_on_data"}  # of a clock, a history and a policy
 # What Python itself puts in a class.
@@ -119,7 +118,7 @@ class _Digester:
         if not isinstance(state, dict):
             return {"state": state}
         cached = {name for name in state if isinstance(getattr(kind, name, None), cached_property)}
-        return {name: state[name] for name in sorted(state.keys() - cached - {BATCH_RECORD})}
+        return {name: state[name] for name in sorted(state.keys() - cached)}
 
     def _built_in(self, value: Any) -> list[Any]:
         kind = type(value)
@@ -173,7 +172,7 @@ class _Digester:
             [[equal for _, equal in stage.rows] for stage in model.stages],
             tables,
             None if traced else problem,
-            *([model.process] if isinstance(model, JoinedModel) else []),
+            *([model.process] if model.process is not None else []),
         ]
 
     def _distribution(self, given: Any) -> list[Any]:

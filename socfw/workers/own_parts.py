@@ -12,16 +12,15 @@ from ..ambiguity.base import Belief
 from ..expressions.graph import Expr
 from ..model import stored_graphs as graphs
 from ..model.model import Model
-from ..model.policy import BATCH_RECORD, Policy
+from ..model.policy import Policy
 from ..model.problem import Interface, Problem, parameters
 from ..noise.distributions import Discrete, Parametric
 from ..processes.base import Process
-from ..reductions.joined import JoinedModel
 from ..search.lattice import Lattice
 from ..solvers.base import Solution
 
 # Attributes that record what has happened and decide nothing.
-_RECORDS = {BATCH_RECORD, "extrapolations", "history", "progress"}
+_RECORDS = {"extrapolations", "history", "progress"}
 # The weights that a set gives differ between machines beyond this decimal.
 _DECIMALS = 9
 
@@ -32,7 +31,7 @@ def without_caches(kind: type, state: Any) -> Any:
         return [without_caches(kind, part) for part in state]
     if type(state) is not dict or not all(isinstance(name, str) for name in state):
         return state
-    kept = [name for name in state if name != BATCH_RECORD and not isinstance(getattr(kind, name, 0), cached_property)]
+    kept = [name for name in state if not isinstance(getattr(kind, name, 0), cached_property)]
     return {name: state[name] for name in sorted(kept)}
 
 
@@ -103,5 +102,5 @@ def _model(model: Model) -> list[Any]:
         [[equal for _, equal in stage.rows] for stage in model.stages],
         tables,
         problem if fits or any(table is None for table in tables) else None,
-        model.process if isinstance(model, JoinedModel) else None,
+        model.process,
     ]

@@ -60,7 +60,7 @@ def test_errors_are_measured_on_rows_that_the_fit_had_not_seen(estimator):
     """Trees fit their own rows exactly, and ridge has here as many features as a third of its rows."""
     rows = np.random.default_rng(1).normal(size=(150, 12))
     process = Regression(estimator=estimator, horizon=1).fit(rows)
-    assert 0.95 < process.prospect(process.history, 1, seen=True).outcomes.std() < 1.25
+    assert 0.95 < process.chain(process.history, 1, seen=True).outcomes.std() < 1.25
     assert not hasattr(estimator, "estimators_")
 
 
@@ -84,7 +84,7 @@ def test_orders_that_are_worked_out_together_are_those_of_each_day(method, windo
     """The longer window has more rows than a forecast reads, and the shorter has fewer."""
     history, options = sales(window + 24)[0], {"process": Regression(known=["holiday"]), "window": window}
     with monkeypatch.context() as patch:
-        patch.delattr(Fit, "ask")  # so that no row is played alone
+        patch.delattr(Fit, "decide")  # so that no row is played alone
         played = socfw.backtest(NEWSVENDOR, {"it": method}, history, stages=24, refit_every=12, **options)
     controller = socfw.Controller(NEWSVENDOR, method, refit_every=12, **options)
     orders = [controller.before_noise(live(history, end, ["holiday"]))["order"] for end in range(window, len(history))]
@@ -118,8 +118,8 @@ def test_forecasts_that_are_made_together_are_those_of_each_row(past):
     history = sales(220)[0].assign(other=autoregressions([0.7], 220))
     process = Regression(known=["holiday"]).fit(history[:200])
     rows = process.aligned(history)
-    for end, found in zip(range(201, 221), process.openings(rows, 20, past), strict=True):
-        alone = process.prospect(rows[end - 1 - past : end], 1, seen=False)
+    for end, found in zip(range(201, 221), process._one_row_chains(rows, 20, past), strict=True):
+        alone = process.chain(rows[end - 1 - past : end], 1, seen=False)
         assert found.path == pytest.approx(alone.path, rel=1e-10) and found.outcomes == pytest.approx(alone.outcomes)
 
 
@@ -134,7 +134,7 @@ def test_orders_cost_little_more_than_under_the_true_distribution():
 
 def test_counts_give_whole_outcomes_that_are_not_negative():
     process = Regression().fit(np.random.default_rng(0).poisson(0.7, 200))
-    found = process.prospect(process.history, 5, seen=True)
+    found = process.chain(process.history, 5, seen=True)
     for values in (found.outcomes, found.levels, np.asarray(process.simulate(20, paths=5))):
         assert (values == np.rint(values)).all() and values.min() == 0 < values.max()
 
@@ -143,7 +143,7 @@ def test_a_known_noise_is_certain_for_as_far_as_it_is_published():
     history, known = home(), {"tariff": 5}
     process = Regression(known=known).fit(live(history.drop(columns="sky"), 120, known))
     process = socfw.solve(HomeBattery(tariff=None), process, MPC(), RecedingHorizon(lookahead=8)).process
-    found, column = process.prospect(process.history, 8, seen=True), process.history.names.index("tariff")
+    found, column = process.chain(process.history, 8, seen=True), process.history.names.index("tariff")
     assert found.path[:5, column].tolist() == history["tariff"][120:125].tolist()
     assert (found.path[5:, column] != history["tariff"][125:128]).all()
     assert (np.ptp(found.levels[..., column], axis=1) > 0).tolist() == [False] * 5 + [True] * 3

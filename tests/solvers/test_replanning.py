@@ -12,7 +12,7 @@ import problems
 import socfw
 from socfw import DOO, DRO, MPC, SDP, Control, CVaR, Forecast, RecedingHorizon, State
 from socfw.math import maximum, minimum
-from socfw.processes.prospect import Prospect
+from socfw.processes.forecast_chain import ForecastChain
 from socfw.solvers.trees.fan import Fan
 from socfw.solvers.trees.hedging import Hedge
 from socfw.solvers.trees.tables import Tables
@@ -75,14 +75,14 @@ class Kitchen(socfw.Problem):
 def chain(rows, seed, low=-3):
     rng = np.random.default_rng(seed)
     outcomes, levels = low + rng.permutation(7)[:4, None] + 0.0, low + rng.integers(0, 7, (rows, 3, 1)) + 0.0
-    return Prospect(levels.mean(axis=1), outcomes, rng.dirichlet([1] * 3, 4), levels, rng.dirichlet([1] * 3, 3))
+    return ForecastChain(levels.mean(axis=1), outcomes, rng.dirichlet([1] * 3, 4), levels, rng.dirichlet([1] * 3, 3))
 
 
 def believing(method):
     return lambda outcomes: method.belief(socfw.Discrete(outcomes), 0)
 
 
-def enumerated(model, prospect, risk, choices, play):
+def enumerated(model, coming, risk, choices, play):
     """The least cost before the first row, by plain recursion over whole decisions."""
     early = model.controls.early.any()
 
@@ -96,11 +96,11 @@ def enumerated(model, prospect, risk, choices, play):
 
     @cache
     def later(row, x, chances):
-        if row == len(prospect.path):
+        if row == len(coming.path):
             return 0.0
-        return weighed(row, x, prospect.levels[row, :, 0], prospect.moves, lambda v: np.dot(chances, v))
+        return weighed(row, x, coming.levels[row, :, 0], coming.moves, lambda v: np.dot(chances, v))
 
-    return weighed(0, tuple(model.states.initial), prospect.outcomes[:, 0], prospect.entering, risk)
+    return weighed(0, tuple(model.states.initial), coming.outcomes[:, 0], coming.entering, risk)
 
 
 def play_store(problem):
@@ -119,9 +119,9 @@ def test_a_pass_equals_enumeration(early, integer, holding):
     tables = Tables(model, 5, {})
     assert tables.stages.shifting.all() == (not holding)
     for seed, name in enumerate(METHODS):
-        prospect = chain(5, seed)
-        found = tables.solve(Hedge(0, model.states.initial, None, np.empty(0), prospect, believing(METHODS[name])))
-        expected = enumerated(model, prospect, RISKS[name], range(-2, 3), play_store(problem))
+        coming = chain(5, seed)
+        found = tables.solve(Hedge(0, model.states.initial, None, np.empty(0), coming, believing(METHODS[name])))
+        expected = enumerated(model, coming, RISKS[name], range(-2, 3), play_store(problem))
         # The worst case may be least between two whole decisions.
         assert found.value <= expected + 1e-9
         assert found.value == pytest.approx(expected, abs=0.1 if name == "DRO" and not integer else 1e-9)
@@ -132,26 +132,26 @@ def test_a_pass_takes_two_whole_states_and_a_fixed_cost():
         left = x[0] + x[1] - demand
         return max(left, 0) + 6 * max(-left, 0) + 1.5 * (u > 0), (min(max(left, 0), 12), u)
 
-    model, prospect = socfw.Model(Shop(socfw.Finite(5))), chain(5, 0, low=0)
-    found = Tables(model, 5, {}).solve(Hedge(0, model.states.initial, None, np.empty(0), prospect, believing(SDP())))
-    assert found.value == pytest.approx(enumerated(model, prospect, np.mean, range(6), play))
+    model, coming = socfw.Model(Shop(socfw.Finite(5))), chain(5, 0, low=0)
+    found = Tables(model, 5, {}).solve(Hedge(0, model.states.initial, None, np.empty(0), coming, believing(SDP())))
+    assert found.value == pytest.approx(enumerated(model, coming, np.mean, range(6), play))
 
 
 @pytest.mark.parametrize("name", METHODS)
 def test_a_fan_equals_enumeration_where_later_rows_are_certain(name):
-    model, prospect = socfw.Model(problem := Store(socfw.Finite(4), integer=True)), chain(4, 1)
-    prospect = Prospect.certain(prospect.levels[:, 0])._replace(outcomes=prospect.outcomes, entering=np.ones((4, 1)))
-    asked = Hedge(0, model.states.initial, None, np.empty(0), prospect, believing(METHODS[name]))
-    expected = enumerated(model, prospect, RISKS[name], range(-2, 3), play_store(problem))
+    model, coming = socfw.Model(problem := Store(socfw.Finite(4), integer=True)), chain(4, 1)
+    coming = ForecastChain.certain(coming.levels[:, 0])._replace(outcomes=coming.outcomes, entering=np.ones((4, 1)))
+    asked = Hedge(0, model.states.initial, None, np.empty(0), coming, believing(METHODS[name]))
+    expected = enumerated(model, coming, RISKS[name], range(-2, 3), play_store(problem))
     assert Fan(model, 4, {}).solve(asked).value == pytest.approx(expected, abs=1e-5)
 
 
 def test_after_the_noise_the_pass_and_the_fan_agree():
-    model, prospect = socfw.Model(Store(socfw.Finite(2), early=False)), chain(1, 2)
+    model, coming = socfw.Model(Store(socfw.Finite(2), early=False)), chain(1, 2)
     for name, method in METHODS.items():
-        asked = Hedge(0, np.array([1.0]), np.array([-1.0]), np.empty(0), prospect, believing(method))
+        asked = Hedge(0, np.array([1.0]), np.array([-1.0]), np.empty(0), coming, believing(method))
         costs = [
-            max(u - 1, 0) + 0.9 * RISKS[name](2 * np.maximum(prospect.outcomes[:, 0] - min(1 + u, 2), 0))
+            max(u - 1, 0) + 0.9 * RISKS[name](2 * np.maximum(coming.outcomes[:, 0] - min(1 + u, 2), 0))
             for u in range(-1, 3)
         ]
         for planner in (Tables(model, 2, {}), Fan(model, 2, {})):
@@ -180,11 +180,11 @@ def test_a_limit_on_the_next_state_keeps_moves_alike():
         return cost if row // 3 <= y <= 4 - row % 2 else np.inf, (y,)
 
     for early in (True, False):
-        model, prospect = socfw.Model(problem := Reserved(socfw.Finite(6), early)), chain(6, 0)
+        model, coming = socfw.Model(problem := Reserved(socfw.Finite(6), early)), chain(6, 0)
         tables = Tables(model, 6, {})
-        found = tables.solve(Hedge(0, model.states.initial, None, np.empty(0), prospect, believing(SDP())))
+        found = tables.solve(Hedge(0, model.states.initial, None, np.empty(0), coming, believing(SDP())))
         assert tables.stages.shifting.all()
-        assert found.value == pytest.approx(enumerated(model, prospect, np.mean, range(-2, 3), play))
+        assert found.value == pytest.approx(enumerated(model, coming, np.mean, range(-2, 3), play))
 
 
 class Reservoir(socfw.Problem):
@@ -203,7 +203,9 @@ class Reservoir(socfw.Problem):
 
 def test_a_curved_cost_is_planned_to_within_the_knots():
     inflows, model = np.array([0.3, 1.1, 0.2, 0.9, 0.4]), socfw.Model(Reservoir(5))
-    asked = Hedge(0, np.array([6.0]), inflows[:1], np.empty(0), Prospect.certain(inflows[1:, None]), believing(SDP()))
+    asked = Hedge(
+        0, np.array([6.0]), inflows[:1], np.empty(0), ForecastChain.certain(inflows[1:, None]), believing(SDP())
+    )
     found, even = Tables(model, 5, {}).solve(asked), (6 + inflows.sum()) / 5
     assert found.value == pytest.approx(5 * (3 - even) ** 2, rel=0.005)
     assert found.point == pytest.approx([even, 0], abs=10 / 64)
@@ -220,7 +222,7 @@ def test_mpc_keeps_what_it_could_spill_later(monkeypatch):
 def test_a_robust_newsvendor_equals_enumeration(dishes):
     history = np.random.default_rng(1).poisson(4, (30, dishes)) + 0.0
     policy = socfw.solve(Kitchen(dishes), Forecast(1).fit(history), DRO(CVaR(0.5)), RecedingHorizon(lookahead=1)).policy
-    outcomes = policy.model.process.prospect(policy.model.up_to(history, None), 1, seen=False).outcomes
+    outcomes = policy.model.process.chain(policy.model.up_to(history, None), 1, seen=False).outcomes
 
     def worst_half(order):
         costs = np.maximum(order - outcomes, 4 * (outcomes - order)).sum(axis=1)
@@ -262,7 +264,7 @@ def test_a_newsvendor_orders_the_quantile(dishes, integer):
     process = Forecast(7).fit(history[:70])
     policy = socfw.solve(Kitchen(dishes, integer), process, SDP(), RecedingHorizon()).policy
     past = policy.model.up_to(history, None)
-    outcomes = policy.model.process.prospect(past, 1, seen=False).outcomes
+    outcomes = policy.model.process.chain(past, 1, seen=False).outcomes
     tried = np.arange(80.0) if integer else np.unique(np.r_[0, outcomes.clip(0).ravel()])
     misses = tried[:, None, None] - outcomes
     costs = np.maximum(misses, -4 * misses).mean(axis=1)
@@ -287,7 +289,7 @@ def test_an_auction_bids_on_the_mean_prices():
 
     history = np.random.default_rng(0).normal(60, 15, (40, 24))
     policy = socfw.solve(Auction(), Forecast(1).fit(history), SDP(), RecedingHorizon()).policy
-    mean = policy.model.process.prospect(policy.model.up_to(history, None), 1, seen=False).outcomes.mean(axis=0)
+    mean = policy.model.process.chain(policy.model.up_to(history, None), 1, seen=False).outcomes.mean(axis=0)
     buy, sell = cp.Variable(24, bounds=[0, 1]), cp.Variable(24, bounds=[0, 1])
     charge = cp.cumsum(0.95 * buy - sell / 0.95)
     best = cp.Problem(cp.Maximize(mean @ (sell - buy)), [charge >= 0, charge <= 4]).solve()
@@ -295,7 +297,7 @@ def test_an_auction_bids_on_the_mean_prices():
     assert mean @ (bids["sell"] - bids["buy"]) == pytest.approx(best)
 
     robust = socfw.solve(Auction(), policy.model.process, DRO(CVaR(0.5)), RecedingHorizon(lookahead=1)).policy
-    prices = policy.model.process.prospect(policy.model.up_to(history, None), 1, seen=False).outcomes.repeat(2, axis=0)
+    prices = policy.model.process.chain(policy.model.up_to(history, None), 1, seen=False).outcomes.repeat(2, axis=0)
     half, bids = len(prices) // 2, robust.before_noise(past=history)
     best = cp.Problem(cp.Maximize(cp.sum_smallest(prices @ (sell - buy), half)), [charge >= 0, charge <= 4]).solve()
     assert np.sort(prices @ (bids["sell"] - bids["buy"]))[:half].sum() == pytest.approx(best, rel=1e-5)

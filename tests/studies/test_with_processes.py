@@ -184,5 +184,5 @@ def test_an_episode_played_at_once_is_the_same_as_row_by_row(process, monkeypatc
         return socfw.backtest(Battery(), {"SDP": SDP()}, hourly(), process=process, **options).decisions.iloc[:, 4:]
 
     at_once = decisions()
-    monkeypatch.setattr(walk, "_FEW_AT_ONCE", 0)
+    monkeypatch.setattr(walk, "_MOST_OVERLAP", 0)
     assert np.allclose(at_once, decisions(), atol=1e-9) and at_once.sell.sum() > 0

@@ -8,9 +8,10 @@ import pandas as pd
 from ...ambiguity.base import Method
 from ...arrays import Array
 from ...control.calibration import Calibration
-from ...control.contenders import Contender
+from ...control.contenders import contender
 from ...control.controller import Controller
 from ...control.nodes import Calendar
+from ...control.rows import fits_itself
 from ...control.training import Refits, Trained, Trainer
 from ...errors import SocfwError
 from ...model.model import Model
@@ -39,7 +40,7 @@ class Unsolved(Solution):
 
     def __getattr__(self, name: str) -> Any:
         if name == "policy" and self.controller.is_fixed:
-            return self.controller.trainer.entry.rule
+            return self.controller.trainer.contender.method
         if name in ("policy", "beliefs"):
             raise SocfwError(
                 "This controller was saved before its first fit, so the file has no policy. Give it a history: "
@@ -72,10 +73,10 @@ def describe(controller: Controller, solution: Solution | None) -> tuple[dict[st
     arrays = {} if by_name else {"nodes": np.asarray(nodes, dtype=int)}
     if controller.is_fixed and solution is not None:
         return record, arrays
-    entry, refits, latest = trainer.entry, trainer.refits, trainer.latest
+    entry, refits, latest = trainer.contender, trainer.refits, trainer.latest
     training = record["training"] = {
         "parameters": parts.problem_parameters(controller.problem)[0],
-        "method": parts.describe_method(entry.rule, trainer.model) | {"fixed": controller.is_fixed},
+        "method": parts.describe_method(entry.method, trainer.model) | {"fixed": controller.is_fixed},
         "solver": entry.solver and parts.describe_solver(entry.solver, trainer.model),
         "process": None,
         "refits": [refits.window, refits.kind, refits.every],
@@ -101,7 +102,7 @@ def describe(controller: Controller, solution: Solution | None) -> tuple[dict[st
 def fitted_problem(record: dict[str, Any] | None, arrays: dict[str, Array], problem: Problem) -> Problem | None:
     """A problem that fits itself, as it was for the saved solution; None for any other."""
     latest = record and record["training"] and record["training"]["latest"]
-    if not latest or type(problem).fit is Problem.fit:
+    if not latest or not fits_itself(problem):
         return None
     frame: pd.DataFrame = processes.rebuild_history(latest, arrays).frame()
     return problem.fit(frame)[0]
@@ -129,12 +130,11 @@ def _trainer(
             f"{path} plays the policy {record['method']['text']}, which is code and was not saved. Pass it: "
             "load(..., method=...)."
         )
-    rule = given.method if record["method"]["fixed"] else parts.rebuild_method(record["method"], given.method)
+    method = given.method if record["method"]["fixed"] else parts.rebuild_method(record["method"], given.method)
     solver = record["solver"] and parts.rebuild_solver(path, record["solver"], model.problem, given.solver)
     process = record["process"] and processes.rebuild_unfitted(path, record["process"], arrays, given.process)
     settled = record["settled"] and _rebuilt_check(path, record["settled"])
-    assert rule is not None
-    trainer = Trainer(model, Contender(rule, solver, process), Refits.checked(*record["refits"]), settled)
+    trainer = Trainer(model, contender(method, solver, process), Refits.checked(*record["refits"]), settled)
     trainer.checks = {int(row): (key, _rebuilt_check(path, found)) for row, key, found in record["checks"]}
     if record["latest"] and solution is not None:
         trainer.latest = Trained(record["latest"]["key"], processes.rebuild_history(record["latest"], arrays), solution)

@@ -14,6 +14,7 @@ from ...ambiguity.beliefs import renewable, under_chances
 from ...ambiguity.methods import as_method
 from ...ambiguity.moves import with_moves
 from ...arrays import Array
+from ...control.rows import fits_itself
 from ...errors import SocfwError, warn
 from ...model.fingerprint import differences
 from ...model.model import ACCURACY, Model
@@ -152,11 +153,7 @@ def _opened(path: Any, problem: Problem | None, given: Given) -> Solution:
     built = manifest["problem"] | ({"parameters": training["parameters"]} if training else {})
     base = Model(_problem(path, built, problem), accuracy)
     solved = Model(_problem(path, manifest["problem"], problem), accuracy) if built != manifest["problem"] else base
-    if (
-        type(base.problem).fit is not Problem.fit
-        and training
-        and _mismatch(solved, manifest["problem"], arrays["problem"])
-    ):
+    if fits_itself(base.problem) and training and _mismatch(solved, manifest["problem"], arrays["problem"]):
         solved = Model(
             controllers.fitted_problem(record, arrays["controller"], base.problem) or solved.problem, accuracy
         )
@@ -169,9 +166,9 @@ def _opened(path: Any, problem: Problem | None, given: Given) -> Solution:
     # A controller's own method may be one that tunes itself. The solution's is then the one that it chose.
     own = given._replace(method=None) if training and manifest["method"]["record"] else given
     solution = _solution(path, manifest, arrays, _model(path, manifest, arrays, solved, process), own)
-    if record:
-        solution.controller = controllers.rebuild(path, record, arrays["controller"], base, solution, given)
-    return solution
+    if not record:
+        return solution
+    return controllers.rebuild(path, record, arrays["controller"], base, solution, given)._paired_with(solution)
 
 
 def load(

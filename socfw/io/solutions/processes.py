@@ -1,7 +1,7 @@
 """A solution's process, and the model that it made, as data."""
 
 import copy
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -11,13 +11,13 @@ from ...arrays import Array
 from ...clock import Clock, read_times, zone_name, zone_named
 from ...errors import SocfwError, instance, warn
 from ...model.model import Model
+from ...model.problem import parameters
 from ...noise.distributions import Discrete
 from ...processes.base import Process
 from ...processes.forecast import Forecast
 from ...processes.history import History
 from ...processes.known import Known
 from ...reductions.join import join
-from ...reductions.joined import JoinedModel
 from ...reductions.regimes import RegimeModel, Regimes
 from .encoding import decode, encode
 
@@ -33,7 +33,7 @@ _HISTORY = ("values", "follows", "ticks")
 
 def _is_built_in(process: Process) -> bool:
     """And holds no code, as a regression's estimator is."""
-    if getattr(process, "estimator", None) is not None:
+    if parameters(process).get("estimator") is not None:
         return False
     return type(process).__name__ in BUILT_IN and type(process) is getattr(socfw, type(process).__name__)
 
@@ -43,7 +43,7 @@ def _options(process: Process) -> dict[str, Any]:
     return found | ({"known": process.published} if "known" in found else {})
 
 
-def describe(model: JoinedModel) -> tuple[dict[str, Any], dict[str, Array]]:
+def describe(model: Model) -> tuple[dict[str, Any], dict[str, Array]]:
     """The manifest's record, and the arrays. A user's own process is code, so only its history is kept."""
     process, rows, name = model.process, model.process.history, type(model.process).__name__
     record, arrays = describe_history(rows)
@@ -51,7 +51,7 @@ def describe(model: JoinedModel) -> tuple[dict[str, Any], dict[str, Array]]:
         "class": name,
         "text": repr(process),
         "now": int(process.now),
-        "start": model.start,
+        "start": model.timeline.start,
         "options": None,
         "lattice": None,
     }
@@ -64,8 +64,8 @@ def describe(model: JoinedModel) -> tuple[dict[str, Any], dict[str, Array]]:
             record["lag"] = process.lag or None
         for season, given in enumerate(process.innovations):
             arrays[f"innovations_{season}"] = np.column_stack([given.discrete().probabilities, given.discrete().values])
-    if isinstance(model, RegimeModel) and model.approximate:
-        regimes = model.regimes
+    if model.approximate:
+        regimes = cast(RegimeModel, model).regimes
         means = [np.vstack([given.discrete().values for given in phase]) for phase in regimes.noises]
         record["lattice"] = encode(list(regimes._replace(noises=means)))  # type: ignore[arg-type]
     return record, arrays

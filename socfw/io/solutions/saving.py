@@ -14,7 +14,6 @@ from ...control.controller import Controller
 from ...errors import SocfwError
 from ...model.fingerprint import take_fingerprint
 from ...model.model import Model
-from ...reductions.joined import JoinedModel
 from ...solvers.base import Solution
 from ...solvers.trees.receding import RecedingHorizon
 from ...writing import write_atomically
@@ -84,7 +83,7 @@ def _solution(solution: Solution) -> tuple[dict[str, Any], dict[str, Array]]:
         "iterations": int(solution.iterations),
         "message": solution.message,
     }
-    if isinstance(model, JoinedModel):
+    if model.process is not None:
         manifest["process"], kept = processes.describe(model)
         arrays |= _named("process", kept)
     return manifest, arrays
@@ -96,11 +95,8 @@ def _write(path: Any, solution: Solution | None, controller: Controller) -> None
         manifest, arrays = _problem(model, [np.ones((1, model.noises.size))] * model.graph.size)
     else:
         manifest, arrays = _solution(solution)
-    rows = (
-        controller.trainer.latest.rows
-        if controller.trainer.latest
-        else getattr(solution and solution.process, "history", None)
-    )
+    latest, process = controller.trainer.latest, solution.process if solution else None
+    rows = latest.rows if latest else process.history if process else None
     manifest["step"] = controller.reading.get("step") if rows is None else rows.clock.hours
     manifest["controller"], kept = controllers.describe(controller, solution)
     arrays |= _named("controller", kept)

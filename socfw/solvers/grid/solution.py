@@ -100,7 +100,7 @@ class GridPolicy(GreedyPolicy):
             self._tie_breaks[node] = search.tie_breaks(self.lattice, self.table(node), effort, size)
         return self._tie_breaks[node]
 
-    def along(self, nodes: Array, states: Array, noises: Array) -> Array:
+    def _along(self, nodes: Array, states: Array, noises: Array) -> Array:
         """The controls along a known path of the noise, up to the first row that needs more than a plain search.
 
         The problem's own states are read from the first row of `states`, and filled in for the rest and one more.

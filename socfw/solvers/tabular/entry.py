@@ -57,7 +57,7 @@ class Tabulated(Solver):
         if weighs_moves(beliefs):
             raise UnsupportedError("Grid cannot take moves=True with average, chances or more than four states.")
         if isinstance(model, JoinedModel) and model.controls.early.any() and not isinstance(model, MemoryModel):
-            if model.graph.size > len(model.timeline.places):
+            if model.graph.size > model.timeline.size:
                 raise UnsupportedError(f"Under {model.process!r} no control can be chosen before the noise.")
 
     def solve(self, model: Model, beliefs: Sequence[Belief]) -> Solution:

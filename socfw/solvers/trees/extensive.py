@@ -29,12 +29,8 @@ class ExtensiveSolution(TreeSolution):
 
     def cost_bracket(self) -> tuple[float, float]:
         """HiGHS's and Clarabel's own gap. Another solver may have found only a local optimum."""
-        from ...programs.trees.stacking import StackedTree
-
         routes = [self.policy.route(node) for node in self.model.graph.starts]
-        if self.model.approximate or not all(
-            isinstance(getattr(route, "__self__", None), StackedTree) for route in routes
-        ):
+        if self.model.approximate or not all(route.named for route in routes):
             return super().cost_bracket()
         cost = self.model.sign * self.objective
         gap = self.solver_error + _TOLERANCE * abs(cost)
@@ -90,18 +86,18 @@ class ExtensiveForm(Solver):
         check_size(model, beliefs, model.graph.size, self.max_vertices, _REMEDY)
         self._policy(model, beliefs).route(next(iter(model.graph.starts)))
 
-    def _policy(self, model: Model, beliefs: Sequence[Belief]) -> TreePolicy:
-        return TreePolicy(model, beliefs, model.graph.size, {}, self.solver, self.time_limit)
+    def _policy(self, model: Model, beliefs: Sequence[Belief], ties_on_data: bool = True) -> TreePolicy:
+        return TreePolicy(model, beliefs, model.graph.size, {}, self.solver, self.time_limit, ties_on_data)
 
     def solve(self, model: Model, beliefs: Sequence[Belief]) -> ExtensiveSolution:
         """Solve the tree from the initial state."""
-        return ExtensiveSolution(model, beliefs, self._policy(model, beliefs), iterations=1).settling().solved()
+        return ExtensiveSolution(model, beliefs, self._policy(model, beliefs), iterations=1).solved()
 
     def restore(self, model: Model, beliefs: Sequence[Belief], arrays: dict[str, Array]) -> ExtensiveSolution:
         """A saved solution, which solves nothing until it is asked."""
         error = float(arrays["error"]) if "error" in arrays else None
-        policy = self._policy(model, beliefs)
-        return ExtensiveSolution(model, beliefs, policy, error=error, iterations=1).settling(arrays)
+        policy = self._policy(model, beliefs, "ties_on_data" in arrays)
+        return ExtensiveSolution(model, beliefs, policy, error=error, iterations=1)
 
 
 def to_pyomo(problem: Problem, data: Any = None, method: Method | None = None, *, lookahead: int | None = None) -> Any:

@@ -112,11 +112,11 @@ class Fan:
 
     def _scenarios(self, asked: Hedge) -> tuple[Array, Array, Belief | None]:
         """The noises, as rows by scenarios; each scenario's chance; and the belief, if that sets the chances."""
-        if (prospect := asked.prospect) is None:
+        if (chain := asked.chain) is None:
             return np.empty((0, 1, self.model.noises.size)), np.ones(1), None
-        rows, (levels, width) = len(prospect.path), prospect.levels.shape[1:]
+        rows, (levels, width) = len(chain.path), chain.levels.shape[1:]
         wanted = self._wanted
-        outcomes = prospect.outcomes if rows == 1 else prospect.outcomes[spread_evenly(prospect.outcomes, wanted)]
+        outcomes = chain.outcomes if rows == 1 else chain.outcomes[spread_evenly(chain.outcomes, wanted)]
         belief = asked.believe(outcomes)
         atoms, chances = belief.atoms[possible_atoms(belief)], belief.probabilities
         if chances is not None and self._linear_in_noise(asked.node):
@@ -125,11 +125,11 @@ class Fan:
         count, noises = len(atoms) * copies, np.empty((rows, len(atoms) * copies, width))
         noises[0], moves = atoms.repeat(copies, axis=0), np.empty(0)
         if rows > 1:
-            moves = entering_from(prospect, atoms).repeat(copies, axis=0)
+            moves = entering_from(chain, atoms).repeat(copies, axis=0)
         evenly = np.broadcast_to((np.arange(count) + 0.5) / count, (rows - 1, count))
         for row, shares in enumerate(np.random.default_rng(0).permuted(evenly, axis=1), 1):
             level = np.minimum((moves.cumsum(axis=1) < shares[:, None]).sum(axis=1), levels - 1)
-            noises[row], moves = prospect.levels[row, level], prospect.moves[level]
+            noises[row], moves = chain.levels[row, level], chain.moves[level]
         if chances is None:
             return noises, np.full(count, 1 / count), belief
         return noises, chances[chances > 0].repeat(copies) / copies, None

@@ -10,13 +10,13 @@ from ...arrays import Array
 from ...expressions.graph import uses
 from ...model.model import Model
 from ...model.variables import NO_STATE
-from ...processes.prospect import Prospect
+from ...processes.forecast_chain import ForecastChain
 
 
 class Hedge(NamedTuple):
-    """Without `noise`, the early controls are wanted, and the prospect begins with this row.
+    """Without `noise`, the early controls are wanted, and the chain begins with this row.
 
-    With it, they are `held`, the other controls are wanted, and the prospect begins with the next row. It is None
+    With it, they are `held`, the other controls are wanted, and the chain begins with the next row. It is None
     where no row is left to plan. `believe` is the method's belief about some equally likely outcomes.
     """
 
@@ -24,7 +24,7 @@ class Hedge(NamedTuple):
     state: Array
     noise: Array | None
     held: Array
-    prospect: Prospect | None
+    chain: ForecastChain | None
     believe: Callable[[Array], Belief]
 
 
@@ -45,13 +45,13 @@ def spread_evenly(outcomes: Array, most: int) -> Array:
     return order[((np.arange(most) + 0.5) * len(outcomes) / most).astype(int)]
 
 
-def entering_from(prospect: Prospect, atoms: Array) -> Array:
+def entering_from(chain: ForecastChain, atoms: Array) -> Array:
     """For each atom, the chances of the next row's levels. One that is no outcome has those of the nearest."""
-    outcomes = prospect.outcomes
+    outcomes = chain.outcomes
     if atoms is outcomes:
-        return prospect.entering
+        return chain.entering
     distances = np.zeros((len(atoms), len(outcomes)))
     for own, column in zip(atoms.T, outcomes.T):
         distances += np.abs(own[:, None] - column) / (np.ptp(column) or 1.0)
     nearest = distances == distances.min(axis=1, keepdims=True)
-    return nearest @ prospect.entering / nearest.sum(axis=1, keepdims=True)
+    return nearest @ chain.entering / nearest.sum(axis=1, keepdims=True)

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
-from typing import Any, NamedTuple, Self, TypeAlias
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -25,8 +25,15 @@ from .plans import Plan, alike
 
 MOST_VARIABLES = 3_000_000
 
-# Solves a tree from a state and a noise, by a deadline, perhaps with other noises in the later stages.
-Route: TypeAlias = Callable[[Array, Array, float, Array | None], Outcome]
+
+class Route(NamedTuple):
+    """`solve` solves a tree from a state and a noise, by a deadline, perhaps with other noises in the later stages.
+
+    `named` writes out its program for an error's report. It is None where the tree goes through Pyomo.
+    """
+
+    solve: Callable[[Array, Array, float, Array | None], Outcome]
+    named: Callable[[Array, Array], Any] | None = None
 
 
 class Start(NamedTuple):
@@ -68,11 +75,13 @@ class TreePolicy(GreedyPolicy):
 
     def __init__(
         self, model: Model, beliefs: Sequence[Belief], depth: int, endings: dict[int, Term], solver: str | None,
-        time_limit: float | None = None,
+        time_limit: float | None = None, ties_on_data: bool | None = None,
     ) -> None:  # fmt: skip
         super().__init__(model)
         self.beliefs, self.depth, self.endings, self.solver = beliefs, depth, endings, solver
         self.time_limit = np.inf if time_limit is None else time_limit
+        if ties_on_data is not None:  # a rule's policy has no such attribute in the digests of checkpoints
+            self.ties_on_data = ties_on_data
         self._routes: dict[int, Route] = {}
         self._warm: dict[Any, Any] = {}
 
@@ -81,7 +90,7 @@ class TreePolicy(GreedyPolicy):
         return Tree(self.model, self.beliefs, np.array([node]), atoms[:1], np.ones(1), self.depth)
 
     def route(self, node: int) -> Route:
-        """The function that solves from `node`. Making it shows whether the model can be read."""
+        """How to solve from `node`. Making it shows whether the model can be read."""
         if node not in self._routes:
             self._routes[node] = self._choose_route(self._tree(node))
         return self._routes[node]
@@ -96,23 +105,23 @@ class TreePolicy(GreedyPolicy):
             if self.solver is None and not isinstance(error, NotConvex):
                 raise
             return self._by_pyomo(tree, str(error))
-        return stacked.solve if self.solver is None else self._by_pyomo(tree, "")
+        return Route(stacked.solve, stacked.named) if self.solver is None else self._by_pyomo(tree, "")
 
     def _by_pyomo(self, tree: Tree, not_convex: str) -> Route:
         from ...programs.trees.pyomo_solve import PyomoTree
 
-        return PyomoTree(tree, self.endings, self.solver, not_convex).solve
+        return Route(PyomoTree(tree, self.endings, self.solver, not_convex).solve)
 
     def plan(self, node: int, state: Array, noise: Array, seconds: float, ahead: Array | None = None) -> Outcome:
         """The optimum of the tree from one state and noise, or an error that says why there is none."""
         route, deadline = self.route(node), time.monotonic() + seconds
         try:
-            outcome = route(state, noise, deadline, ahead)
+            outcome = route.solve(state, noise, deadline, ahead)
         except NotConvex as error:
             # The stage is convex under the noises believed in, but not under this one.
-            outcome = self._by_pyomo(self._tree(node), str(error))(state, noise, deadline, ahead)
+            outcome = self._by_pyomo(self._tree(node), str(error)).solve(state, noise, deadline, ahead)
         if outcome.status != "optimal":
-            tree, named = self._tree(node), getattr(getattr(route, "__self__", None), "named", None)
+            tree, named = self._tree(node), route.named
             outcome.require(
                 "The program over this and later stages",
                 tree.model.stages[node].where(state, noise),
@@ -230,11 +239,6 @@ class TreeSolution(Solution):
     """A tree solver's solution. `start` is solved when first needed, so that loading a file solves nothing."""
 
     policy: TreePolicy
-
-    def settling(self, arrays: dict[str, Array] | None = None) -> Self:
-        """Let the policy settle ties on the data, unless it was saved as `arrays` by one that did not."""
-        self.policy.ties_on_data = arrays is None or "ties_on_data" in arrays
-        return self
 
     def arrays(self) -> dict[str, Array]:
         return {"ties_on_data": np.array(True)} if self.policy.ties_on_data else {}

@@ -9,9 +9,9 @@ from ...arrays import Array
 from ...expressions.analysis import affine
 from ...expressions.graph import uses
 from ...model.model import Model
-from ...processes.prospect import Prospect
+from ...processes.forecast_chain import ForecastChain
 from ..early import EarlyPolicy, split
-from .hedging import Hedge, carries_nothing
+from .hedging import Hedge, carries_nothing, stateless
 from .lookahead import TreePolicy
 from .quantiles import Quantiles
 
@@ -49,7 +49,7 @@ class MyopicEarly(EarlyPolicy):
     def _choose(self, node: int, state: Array) -> Array:
         model, belief = self.model, self.beliefs[node]
         if model.derived(carries_nothing) and (single := model.derived(Quantiles, node)).applies:
-            asked = Hedge(node, state, None, np.empty(0), Prospect.certain(belief.atoms), lambda _: belief)
+            asked = Hedge(node, state, None, np.empty(0), ForecastChain.certain(belief.atoms), lambda _: belief)
             if found := single.solve(asked):
                 return found.point
         return super().early(node, state[None])[0]
@@ -68,3 +68,9 @@ class MyopicEarly(EarlyPolicy):
             return super().act(model, node, states, noises)
         self.check_fits(model)
         return self.early(node, states)
+
+    def _play_rows(self, model: Model, nodes: Array, states: Array, noises: Array) -> Array:
+        if not (stateless(model) and model.controls.early.all()):
+            return super()._play_rows(model, nodes, states, noises)
+        distinct, index = np.unique(nodes, return_inverse=True)
+        return np.vstack([self.early(node, states[:1]) for node in distinct.tolist()])[index]

@@ -20,8 +20,6 @@ from ...processes.forecast import Forecast
 from ...processes.history import History
 from ...programs.program import Outcome
 from ...programs.trees.tree import Tree
-from ...reductions.joined import FORECAST_GIVEN, JoinedModel
-from ...reductions.memory import MemoryModel
 from . import scenarios
 from .lookahead import TreePolicy
 from .tables import tables_for
@@ -43,9 +41,9 @@ class PlanningPolicy(TreePolicy):
 
     def __init__(
         self, model: Model, beliefs: Sequence[Belief], depth: int, endings: dict[int, Term], solver: str | None,
-        time_limit: float | None = None,
+        time_limit: float | None = None, ties_on_data: bool | None = None,
     ) -> None:  # fmt: skip
-        super().__init__(model, beliefs, depth, endings, solver, time_limit)
+        super().__init__(model, beliefs, depth, endings, solver, time_limit, ties_on_data)
         self.planned = planned_beliefs(model, beliefs)
         self.forecast = np.empty((0, model.base.noises.size))
         self._forecasts = np.vstack([belief.atoms for belief in beliefs])
@@ -63,8 +61,11 @@ class PlanningPolicy(TreePolicy):
         other.forecast, other._warm, other._routes = forecast, self._warm, self._routes
         return other
 
-    def following(self, process: Forecast, past: History) -> Self:
-        """This policy, planning on the process's forecast after `past`, whose last row is the one to decide on."""
+    @property
+    def _takes_new_forecasts(self) -> bool:
+        return self.model.on_forecast
+
+    def _on_forecast(self, process: Forecast, past: History) -> Self:
         other = self.given(self.forecast)
         other._source = process, past
         return other
@@ -86,42 +87,36 @@ class PlanningPolicy(TreePolicy):
                     f"forecast must hold the noises of the next stages, one stage to a row. {error}"
                 ) from None
             policy = policy.given(path.discrete().values)
-        if isinstance(model, JoinedModel) and isinstance(model.process, Forecast) and "past" not in names:
-            if values.get("past") is not None and not model.process.frozen:
-                past = model.up_to(values["past"], None if "date" in names else values.get("date"))
-                policy, values["past"] = policy.following(model.process, past), FORECAST_GIVEN
-            elif policy is not self and values.get("past") is None:
-                values["past"] = FORECAST_GIVEN
-        return policy
+        past = model.take_past(values, policy is not self)
+        return policy if past is None else policy._on_forecast(model.process, past)
 
     @property
     def _on_a_path(self) -> bool:
-        return isinstance(self.model, JoinedModel) or len(self.forecast) > 0
+        return self.model.process is not None or len(self.forecast) > 0
 
     def _question(self, node: int, state: Array, noise: Array) -> _Question:
         model, ahead = self.model, self.forecast
-        if isinstance(model, JoinedModel):
-            if self._source is not None:
-                process, past = self._source
-                seen = replace(past, values=np.vstack([past.values[:-1], noise[model.order]]))
-                ahead = np.vstack([ahead, process.planned(seen, self.depth - 1)[len(ahead) :, model.columns]])
-            if len(ahead) < self.depth - 1:
-                expected = model.expected_path(node, state, noise, self._forecasts, self.depth - 1)
-                ahead = np.vstack([ahead, expected[len(ahead) :]])
-            state, noise = (rows[0] for rows in model.reveal(node, state[None], noise[None]))
+        if self._source is not None:
+            process, past = self._source
+            seen = replace(past, values=np.vstack([past.values[:-1], noise[model.order]]))
+            ahead = np.vstack([ahead, process.planned(seen, self.depth - 1)[len(ahead) :, model.columns]])
+        if len(ahead) < self.depth - 1:
+            expected = model.expected_path(node, state, noise, self._forecasts, self.depth - 1)
+            ahead = np.vstack([ahead, expected[len(ahead) :]])
+        state, noise = (rows[0] for rows in model.reveal(node, state[None], noise[None]))
         node = model.stages[node].node
         if model.base.has_integers:
             tree = self._tree(node)
             noises = self._whole(tree, tree.observing(noise, ahead))
             # Only a process's own first noise is a forecast. Any other was seen.
-            noise = noises[0] if isinstance(model, JoinedModel) else noise
+            noise = noise if model.process is None else noises[0]
             ahead = noises[tree.levels[1:-1]][: len(ahead)]
         return _Question(node, state, noise, ahead)
 
     def _whole(self, tree: Tree, noises: Array) -> Array:
         """The vertices' noises, in the data's units where the problem can take no others."""
         model = self.model
-        kinds = model.base.alike[tree.nodes] if isinstance(model, JoinedModel) else tree.nodes
+        kinds = tree.nodes if model.process is None else model.base.alike[tree.nodes]
         for node in np.unique(kinds).tolist() if model.base.has_integers else ():
             if ("units", node) not in self._warm:
                 self._warm["units", node] = whole_units(model, node, self.planned[node].data)
@@ -154,7 +149,7 @@ class PlanningPolicy(TreePolicy):
 
     def _only_plan(self, asked: _Question) -> Outcome | None:
         """For one store that is planned at every row, the exact answer of a compiled pass, if it has no tie."""
-        if not isinstance(self.model.process, Forecast) or self.solver or self.model.has_integers:
+        if not self.model.on_forecast or self.solver or self.model.has_integers:
             return None
         if "tables" not in self._warm:
             self._warm["tables"] = tables_for(self.model.base, self.depth, self.endings)
@@ -170,7 +165,7 @@ class PlanningPolicy(TreePolicy):
     def _futures_on_path(self, node: int, state: Array, noise: Array, asked: _Question) -> tuple[Tree, Iterator[Array]]:
         """The data's scenarios, moved by as much as the planned path differs from the data's own forecast."""
         model = self.model
-        if not isinstance(model, JoinedModel):
+        if model.process is None:
             found, drawn = self._scenarios(node)
             usual = self._forecasts[found.tree.nodes]
         else:
@@ -179,23 +174,20 @@ class PlanningPolicy(TreePolicy):
                 self._warm["paths", node] = found, scenarios.drawn_by_process(found, model, self.beliefs, node)
             found, paths = self._warm["paths", node]
             tree = found.tree
-            drawn = scenarios.revealed(model, paths[0], paths[1], state, noise)[tree.stages, found.owners]
-            # The draws follow from the present noise only through a memory.
-            told = noise if isinstance(model, MemoryModel) else self._forecasts[node]
-            usual = tree.observing(
-                asked.noise, model.expected_path(node, state, told, self._forecasts, len(tree.levels) - 2)
-            )
+            drawn = model.reveal_paths(paths[0], paths[1], state, noise)[tree.stages, found.owners]
+            mean = model.mean_path(node, state, noise, self._forecasts, len(tree.levels) - 2)
+            usual = tree.observing(asked.noise, mean)
         planned = found.tree.observing(asked.noise, asked.ahead)
         moved = drawn + np.where(found.tree.stages[:, None] <= len(asked.ahead), planned - usual, 0.0)
-        if isinstance(model, JoinedModel):
+        if model.process is not None:
             # A run of extreme innovations may go far beyond the history, and a forecast's few errors fall short of it.
-            moved = scenarios.with_extremes(found, moved, model.process.history.values[:, model.columns])
+            moved = scenarios.with_extremes(found, moved, model.past_noises)
         return found.tree, (self._whole(found.tree, rows) for rows in found.attempts(moved, planned))
 
 
 def planned_beliefs(model: Model, beliefs: Sequence[Belief]) -> Sequence[Belief]:
     """For each of the problem's own nodes, one noise that it may see. It shapes the plan, until a path replaces it."""
-    if not isinstance(model, JoinedModel):
+    if model.process is None:
         return beliefs
     found: dict[int, Belief] = {}
     for node, (stage, belief) in enumerate(zip(model.stages, beliefs)):

@@ -65,8 +65,8 @@ class Quantiles:
 
     def solve(self, asked: Hedge, *, only: bool = False) -> Outcome | None:
         """None if this question needs a program after all. With `only`, it does if several decisions are best."""
-        assert asked.prospect is not None
-        (controls,), (value,) = self.best(asked.state, [asked.believe(asked.prospect.outcomes)], only=only)
+        assert asked.chain is not None
+        (controls,), (value,) = self.best(asked.state, [asked.believe(asked.chain.outcomes)], only=only)
         return Outcome("optimal", float(value), controls) if np.isfinite(value) else None
 
     def best(self, state: Array, beliefs: Sequence[Belief], *, only: bool = False) -> tuple[Array, Array]:

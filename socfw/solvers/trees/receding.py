@@ -13,7 +13,6 @@ from ...errors import SocfwError, UnsupportedError, warn, whole
 from ...expressions.graph import Expr, Term, substitute, walk
 from ...model.model import Model
 from ...model.reading import read_scalar
-from ...processes.forecast import Forecast
 from ...programs.trees.tree import count_vertices
 from ...reductions.early import SplitModel
 from ..base import Solver
@@ -42,10 +41,7 @@ def default_lookahead(model: Model) -> int:
 
 def _wanted_lookahead(model: Model) -> int:
     """Far past a forecast's end there is nothing to plan on."""
-    stages, process = default_lookahead(model.base), model.process
-    if not isinstance(process, Forecast) or not model.graph.cyclic:
-        return stages
-    return min(stages, max(2 * len(process.path), 2 * process.period, _SHORTEST_ON_A_FORECAST))
+    return int(min(default_lookahead(model.base), max(2 * model.foreseen_stages, _SHORTEST_ON_A_FORECAST)))
 
 
 class RecedingSolution(TreeSolution):
@@ -54,14 +50,6 @@ class RecedingSolution(TreeSolution):
     policy: PlanningPolicy
 
     def estimate_error(self) -> float:
-        if not isinstance(self.policy, ReplanningPolicy):
-            return self._error_of_the_cut()
-        if not self.start.error < np.inf:
-            return np.inf
-        # The finer plan has an error of its own, which is taken to be no more than the change.
-        return 2 * abs(self.policy.finer().start().objective - self.objective) + self._error_of_the_cut()
-
-    def _error_of_the_cut(self) -> float:
         model, depth = self.model.base, self.policy.depth
         if not self._beyond(depth):
             return super().estimate_error()
@@ -84,11 +72,6 @@ class RecedingSolution(TreeSolution):
         except SocfwError:
             # A longer plan is infeasible or unbounded, so this one says nothing of the optimum.
             return np.inf
-
-    def cost_to_go(self, node: int, states: Array) -> Array:
-        if isinstance(self.policy, ReplanningPolicy):
-            return np.array([self.policy.unseen(node, state).value for state in states])
-        return super().cost_to_go(node, states)
 
     def _beyond(self, depth: int) -> float:
         """The share of the horizon's discounted weight that lies past a look-ahead."""
@@ -114,6 +97,21 @@ class RecedingSolution(TreeSolution):
             return Start(0.0, 0.0, False)
         policy = self.policy
         return type(policy)(self.model, self.beliefs, depth, policy.endings, policy.solver, _CHECK_SECONDS).start()
+
+
+class ReplanningSolution(RecedingSolution):
+    """Its plans weigh a few levels of the forecast's error, which adds an error of its own."""
+
+    policy: ReplanningPolicy
+
+    def estimate_error(self) -> float:
+        if not self.start.error < np.inf:
+            return np.inf
+        # The finer plan has an error of its own, which is taken to be no more than the change.
+        return 2 * abs(self.policy.finer().start().objective - self.objective) + super().estimate_error()
+
+    def cost_to_go(self, node: int, states: Array) -> Array:
+        return np.array([self.policy.unseen(node, state).value for state in states])
 
 
 class RecedingHorizon(Solver):
@@ -164,7 +162,7 @@ class RecedingHorizon(Solver):
         """Raise `UnsupportedError` unless there is one forecast, and a plan is small enough and readable."""
         if isinstance(model, SplitModel):
             raise UnsupportedError("RecedingHorizon takes controls that come before the noise only when it is named.")
-        if hedges(beliefs) and not isinstance(model.process, Forecast):
+        if hedges(beliefs) and not model.on_forecast:
             raise UnsupportedError(
                 "RecedingHorizon plans against one forecast, so it takes socfw.MPC() only, unless the data is a "
                 "socfw.Forecast. For other methods use socfw.Grid or socfw.SDDP."
@@ -180,7 +178,7 @@ class RecedingHorizon(Solver):
             require_unseen(model, beliefs)
         remedy = "Give a shorter lookahead, or use socfw.Grid or socfw.SDDP: a plan covers every move between nodes."
         check_size(model.base, planned_beliefs(model, beliefs), self.depth(model), _MOST_VERTICES, remedy)
-        self._policy(model, beliefs).require_readable(next(iter(model.graph.starts)))
+        self.unplanned(model, beliefs).policy.require_readable(next(iter(model.graph.starts)))
 
     def terminal_terms(self, model: Model) -> list[Term]:
         """`terminal` at each node, as a term in the states."""
@@ -193,13 +191,12 @@ class RecedingHorizon(Solver):
             raise UnsupportedError("terminal() could not be read as an expression. Write it with socfw.math.")
         return terms
 
-    def _policy(self, model: Model, beliefs: Sequence[Belief]) -> PlanningPolicy:
+    def _endings(self, model: Model) -> dict[int, Term]:
         endings, base = {}, model.base
         for stage, term in zip(base.stages, self.terminal_terms(base)):
             weight = base.sign * base.discount * float(1 - base.graph.exits[stage.node])
             endings[stage.node] = weight * substitute([term], dict(enumerate(stage.next)))[0]
-        kind = ReplanningPolicy if hedges(beliefs) or model.controls.early.any() else PlanningPolicy
-        return kind(model, beliefs, self.depth(model), endings, self.solver)
+        return endings
 
     def solve(self, model: Model, beliefs: Sequence[Belief]) -> RecedingSolution:
         """Make the first plan."""
@@ -211,10 +208,13 @@ class RecedingHorizon(Solver):
             )
         return self.unplanned(model, beliefs).solved()
 
-    def unplanned(self, model: Model, beliefs: Sequence[Belief]) -> RecedingSolution:
+    def unplanned(self, model: Model, beliefs: Sequence[Belief], ties_on_data: bool = True) -> RecedingSolution:
         """The solution, whose first plan is made only if its objective is read."""
-        return RecedingSolution(model, beliefs, self._policy(model, beliefs), iterations=1).settling()
+        plan = model, beliefs, self.depth(model), self._endings(model), self.solver, None, ties_on_data
+        if hedges(beliefs) or model.controls.early.any():
+            return ReplanningSolution(model, beliefs, ReplanningPolicy(*plan), iterations=1)
+        return RecedingSolution(model, beliefs, PlanningPolicy(*plan), iterations=1)
 
     def restore(self, model: Model, beliefs: Sequence[Belief], arrays: dict[str, Array]) -> RecedingSolution:
         """A saved solution, which plans nothing until it is asked."""
-        return self.unplanned(model, beliefs).settling(arrays)
+        return self.unplanned(model, beliefs, "ties_on_data" in arrays)

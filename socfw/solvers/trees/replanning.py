@@ -13,11 +13,10 @@ from ...arrays import Array
 from ...errors import InfeasibleError, SocfwError, UnsupportedError
 from ...expressions.graph import Term, uses
 from ...model.model import RECOURSE, Model
-from ...model.policy import Numbers, Policy
+from ...model.policy import CommittingPolicy, Numbers
 from ...noise.distributions import Discrete
-from ...processes.prospect import Prospect
+from ...processes.forecast_chain import ForecastChain
 from ...programs.program import Outcome
-from ...reductions.joined import JoinedModel
 from .fan import Fan
 from .hedging import Hedge, carries_nothing, stateless
 from .lookahead import Start
@@ -37,17 +36,17 @@ def _certain(outcomes: Array) -> Belief:
     return Belief.fixed(data := Discrete(outcomes), data)
 
 
-class ReplanningPolicy(PlanningPolicy):
+class ReplanningPolicy(PlanningPolicy, CommittingPolicy):
     """Chooses the early controls from what was known before the row, and then the others. Values are the plan's own."""
 
     _finer = False
-    _opening: Prospect | None = None  # the coming row's, if the source has been asked already
+    _row_chain: ForecastChain | None = None  # the coming row's, if the source has been asked already
 
     def __init__(
         self, model: Model, beliefs: Sequence[Belief], depth: int, endings: dict[int, Term], solver: str | None,
-        time_limit: float | None = None,
+        time_limit: float | None = None, ties_on_data: bool | None = None,
     ) -> None:  # fmt: skip
-        super().__init__(model, beliefs, depth, endings, solver, time_limit)
+        super().__init__(model, beliefs, depth, endings, solver, time_limit, ties_on_data)
         self.hedges = hedges(beliefs)
         self.alone = carries_nothing(model.base)
         #: The stages that bear on a decision.
@@ -70,10 +69,9 @@ class ReplanningPolicy(PlanningPolicy):
             left = longer
         return [self.depth] * graph.size if graph.cyclic else left.tolist()
 
-    def _as_solved(self, node: int, state: Array, noise: Array | None, rows: int) -> Prospect:
+    def _as_solved(self, node: int, state: Array, noise: Array | None, rows: int) -> ForecastChain:
         """The forecast that it was solved with. Its errors are independent, but part of a seen one lasts."""
         model, count = self.model, _LEVELS * (_FINER if self._finer else 1)
-        assert isinstance(model, JoinedModel)
         nodes = [node]
         while len(nodes) < rows + (noise is not None):
             nodes.append(max(model.graph.successors[nodes[-1]], default=nodes[-1]))
@@ -85,32 +83,32 @@ class ReplanningPolicy(PlanningPolicy):
             expected = model.expected_path(node, state, noise, means, rows)
             lasting = np.vstack([expected, path[len(expected) :]]) - path
             path, levels, outcomes = path + lasting, levels + lasting[:, None], outcomes + lasting[0]
-        least = np.where(model.process.history.values[:, model.columns].min(axis=0) >= 0, 0.0, -np.inf)
-        outcomes, levels = np.maximum(outcomes, least), np.maximum(levels, least)  # as in a newer prospect
+        least = np.where(model.past_noises.min(axis=0) >= 0, 0.0, -np.inf)
+        outcomes, levels = np.maximum(outcomes, least), np.maximum(levels, least)  # as in a newer chain
         even = np.full((max(len(outcomes), count), count), 1 / count)
-        return Prospect(path, outcomes, even[: len(outcomes)], levels, even[:count])
+        return ForecastChain(path, outcomes, even[: len(outcomes)], levels, even[:count])
 
-    def _newest(self, noise: Array | None, rows: int) -> Prospect:
+    def _newest(self, noise: Array | None, rows: int) -> ForecastChain:
         model = self.model
-        assert isinstance(model, JoinedModel) and self._source is not None
-        if self._opening is not None:
-            return self._opening.in_columns(model.columns)
+        assert self._source is not None
+        if self._row_chain is not None:
+            return self._row_chain.in_columns(model.columns)
         process, past = self._source
         if noise is not None:
             past = replace(past, values=np.vstack([past.values[:-1], noise[model.order]]))
-        return process.prospect(past, rows, seen=noise is not None).in_columns(model.columns)
+        return process.chain(past, rows, seen=noise is not None).in_columns(model.columns)
 
-    def _prospect(self, node: int, state: Array, noise: Array | None, rows: int) -> Prospect:
-        prospect = self._as_solved(node, state, noise, rows) if self._source is None else self._newest(noise, rows)
+    def _prospect(self, node: int, state: Array, noise: Array | None, rows: int) -> ForecastChain:
+        chain = self._as_solved(node, state, noise, rows) if self._source is None else self._newest(noise, rows)
         if len(given := self.forecast[: rows - (first := int(noise is None))]):
-            shift = np.zeros(prospect.path.shape)
-            shift[first : first + len(given)] = given - prospect.path[first : first + len(given)]
-            path, levels = prospect.path + shift, prospect.levels + shift[:, None]
-            prospect = prospect._replace(path=path, outcomes=prospect.outcomes + shift[0], levels=levels)
+            shift = np.zeros(chain.path.shape)
+            shift[first : first + len(given)] = given - chain.path[first : first + len(given)]
+            path, levels = chain.path + shift, chain.levels + shift[:, None]
+            chain = chain._replace(path=path, outcomes=chain.outcomes + shift[0], levels=levels)
         if self.model.base.has_integers:
-            outcomes, levels = (self._in_units(node, part) for part in (prospect.outcomes, prospect.levels))
-            prospect = prospect._replace(outcomes=outcomes, levels=levels)
-        return prospect
+            outcomes, levels = (self._in_units(node, part) for part in (chain.outcomes, chain.levels))
+            chain = chain._replace(outcomes=outcomes, levels=levels)
+        return chain
 
     def _in_units(self, node: int, noises: Array) -> Array:
         """Noises that the problem can take, where a fraction would leave an integer with no value."""
@@ -133,12 +131,12 @@ class ReplanningPolicy(PlanningPolicy):
             policy, first = (self, noise) if noise is not None else self._on_the_mean(node)
             asked, tree = policy._question(node, state, first), self._shared(("tree", own), self._tree, own)
             path = tree.observing(asked.noise, asked.ahead)[tree.levels[:-1]][int(seen) : depth]
-            prospect = Prospect.certain(path) if len(path) else None
-            return Hedge(own, asked.state, asked.noise if seen else None, held, prospect, _certain)
+            chain = ForecastChain.certain(path) if len(path) else None
+            return Hedge(own, asked.state, asked.noise if seen else None, held, chain, _certain)
         rows = min(depth, self._remaining[own]) - seen
         weighed = max(self.model.graph.successors[node], default=node) if seen else node
-        prospect = self._prospect(node, state, noise, rows) if rows else None
-        return Hedge(own, state, noise, held, prospect, partial(self._believe, weighed))
+        chain = self._prospect(node, state, noise, rows) if rows else None
+        return Hedge(own, state, noise, held, chain, partial(self._believe, weighed))
 
     def _fan(self, depth: int) -> Fan:
         return self._shared(("fan", depth), Fan, self.model.base, depth, self.endings)
@@ -213,7 +211,7 @@ class ReplanningPolicy(PlanningPolicy):
             controls = found.point
         else:
             policy, noise = self._on_the_mean(node)
-            controls = policy._shared("mean", self._mean_planner).given(policy.forecast)
+            controls = policy._shared("mean", self._mean_planner, self.reach).given(policy.forecast)
             controls = controls._chosen(node, state, noise, self.time_limit).point
         return np.where(layout.integer, np.rint(controls), np.clip(controls, layout.lower, layout.upper))[layout.early]
 
@@ -223,10 +221,10 @@ class ReplanningPolicy(PlanningPolicy):
             return None
         return single.solve(self._hedge(node, state, None, np.empty(0), 1), only=True)
 
-    def _mean_planner(self) -> PlanningPolicy:
-        planner = PlanningPolicy(self.model, self.beliefs, self.reach, self.endings, self.solver, self.time_limit)
-        planner.ties_on_data = self.ties_on_data
-        return planner
+    def _mean_planner(self, depth: int) -> PlanningPolicy:
+        return PlanningPolicy(
+            self.model, self.beliefs, depth, self.endings, self.solver, self.time_limit, self.ties_on_data
+        )
 
     def early(self, node: int, states: Array) -> Array:
         """The early controls, for rows of states."""
@@ -237,20 +235,20 @@ class ReplanningPolicy(PlanningPolicy):
         """Whether a decision needs nothing but the forecast of its own row."""
         return self.reach == 1 and stateless(self.model.base) and bool(self.model.controls.early.all())
 
-    def along(self, nodes: Sequence[int], openings: Sequence[Prospect]) -> Array:
+    def on_chains(self, nodes: Sequence[int], chains: Sequence[ForecastChain]) -> Array:
         """Where it `stands_alone`, the controls at several rows. It stops before a hedge that takes a program."""
-        assert isinstance(model := self.model, JoinedModel)
+        model = self.model
         state, controls = model.states.initial, np.zeros((len(nodes), model.controls.size))
         if not self.hedges:
             policy = self.given(self.forecast)
-            for row, (node, policy._opening) in enumerate(zip(nodes, openings)):
+            for row, (node, policy._row_chain) in enumerate(zip(nodes, chains)):
                 controls[row] = policy._before(node, state)
             return controls + 0.0
         kinds, costs = model.base.alike[[model.stages[node].node for node in nodes]], np.full(len(nodes), np.nan)
         for kind in np.unique(kinds).tolist():
             if (single := model.base.derived(Quantiles, kind)).applies:
                 rows = np.flatnonzero(kinds == kind).tolist()
-                outcomes = [openings[row].outcomes[:, model.columns] for row in rows]
+                outcomes = [chains[row].outcomes[:, model.columns] for row in rows]
                 if model.base.has_integers:
                     outcomes = [self._in_units(nodes[row], part) for row, part in zip(rows, outcomes)]
                 beliefs = [self._believe(nodes[row], part) for row, part in zip(rows, outcomes)]
@@ -258,15 +256,7 @@ class ReplanningPolicy(PlanningPolicy):
         return controls[: np.append(np.isfinite(costs), False).argmin()] + 0.0
 
     def before_noise(self, /, *, node: int = 0, **states: Any) -> dict[str, Numbers]:
-        layout = self.model.controls
-        if not layout.early.any():
-            return Policy.before_noise(self)
-        policy = self._told(states)
-        parts, batch = self.model.ask(node, states, False)
-        controls = np.zeros((len(parts[0].states), layout.size))
-        controls[:, layout.early] = policy.early(parts[0].node, parts[0].states)
-        found = layout.unpack(controls.reshape(*batch, layout.size))
-        return {name: value for name, value in found.items() if layout.early[layout.slices[name]].all()}
+        return CommittingPolicy.before_noise(self._told(states), node=node, **states)
 
     def _after(self, node: int, state: Array, noise: Array, held: Array, depth: int) -> Outcome:
         outcome = self._answer(node, state, noise, held, depth)
@@ -303,10 +293,8 @@ class ReplanningPolicy(PlanningPolicy):
     def unseen(self, node: int, state: Array) -> Outcome:
         """The plan's cost from before the noise."""
         if not self.hedges and not self._tables(self.depth):
-            planner = PlanningPolicy(self.model, self.beliefs, self.depth, self.endings, self.solver, self.time_limit)
-            return self._shared("whole", lambda: planner).plan(
-                node, state, self.beliefs[node].atoms[0], self.time_limit
-            )
+            planner = self._shared("whole", self._mean_planner, self.depth)
+            return planner.plan(node, state, self.beliefs[node].atoms[0], self.time_limit)
         if self.endings or not (self.alone and self.hedges and self.model.base.derived(_reads_no_state)):
             return self._answer(node, state, None, np.empty(0), self.depth)
         return self._stage_by_stage(node, state)

@@ -10,8 +10,6 @@ from ...ambiguity.forecasts import is_forecast, on_data
 from ...arrays import Array
 from ...model.model import Model
 from ...programs.trees.tree import Tree, count_vertices
-from ...reductions.joined import JoinedModel
-from ...reductions.memory import MemoryModel
 
 # The vertices of all scenarios together, which are solved in some milliseconds; and of one, if it is long.
 _VERTICES, _LONGEST = 600, 400
@@ -104,7 +102,7 @@ def drawn_at_nodes(scenarios: Scenarios, beliefs: Sequence[Belief]) -> Array:
     return noises
 
 
-def drawn_by_process(scenarios: Scenarios, model: JoinedModel, beliefs: Sequence[Belief], node: int) -> list[Array]:
+def drawn_by_process(scenarios: Scenarios, model: Model, beliefs: Sequence[Belief], node: int) -> list[Array]:
     """Paths of a joined model from `node`: its nodes, and its own noises. Each is stages by scenarios."""
     tree, count = scenarios.tree, scenarios.tree.levels[1]
     nodes = np.full((len(tree.levels) - 1, count), node)
@@ -120,15 +118,3 @@ def drawn_by_process(scenarios: Scenarios, model: JoinedModel, beliefs: Sequence
             data, rows = beliefs[child].data.merged, nodes[stage] == child
             noises[stage, rows] = data.values[_drawn(data.probabilities, scenarios, vertices[rows], 0)]
     return [nodes, noises]
-
-
-def revealed(model: JoinedModel, nodes: Array, noises: Array, state: Array, noise: Array) -> Array:
-    """Those paths as the problem's noises, after this state and noise."""
-    if not isinstance(model, MemoryModel):
-        return noises
-    paths = np.zeros((*nodes.shape, model.base.noises.size))
-    memory = model.advance(int(nodes[0, 0]), state[None, model.held :], noise[None])[1].repeat(nodes.shape[1], axis=0)
-    for stage in range(1, len(nodes)):
-        # All the nodes of one stage are in one season.
-        paths[stage], memory = model.advance(int(nodes[stage, 0]), memory, noises[stage])
-    return paths

@@ -99,14 +99,14 @@ class Tables:
         return None if unbounded else table
 
     def _following(self, asked: Hedge, atoms: Array) -> Array | None:
-        """For each atom of the prospect's first row, the table after that row."""
-        prospect, (kinds, factors) = asked.prospect, self.rows(asked.node)
-        assert prospect is not None
+        """For each atom of the chain's first row, the table after that row."""
+        chain, (kinds, factors) = asked.chain, self.rows(asked.node)
+        assert chain is not None
         later = slice(1 + (asked.noise is not None), None)
         if not len(kinds[later]):
             return np.zeros((len(atoms), self.size))
-        last, entering = np.zeros((len(prospect.moves), self.size)), entering_from(prospect, atoms)
-        return self._backward(kinds[later], factors[later], prospect.levels[1:], prospect.moves, entering, last)
+        last, entering = np.zeros((len(chain.moves), self.size)), entering_from(chain, atoms)
+        return self._backward(kinds[later], factors[later], chain.levels[1:], chain.moves, entering, last)
 
     def solve(self, asked: Hedge) -> Outcome | None:
         """None if the pass finds no feasible or no finite answer. A program then finds one, or says why not."""
@@ -117,8 +117,8 @@ class Tables:
         return Outcome("optimal", float(values[best]), controls[best].copy())
 
     def _before(self, asked: Hedge) -> tuple[Array, Array]:
-        assert asked.prospect is not None
-        belief, kind = asked.believe(asked.prospect.outcomes), self.rows(asked.node)[0][0]
+        assert asked.chain is not None
+        belief, kind = asked.believe(asked.chain.outcomes), self.rows(asked.node)[0][0]
         if (ahead := self._following(asked, belief.atoms)) is None:
             return np.empty(0), np.empty(0)
         fine = 1 if self.exact and belief.probabilities is not None and self.stages.shifting[kind] else _FINE
@@ -128,8 +128,8 @@ class Tables:
     def _after(self, asked: Hedge) -> tuple[Array, Array]:
         assert asked.noise is not None
         (kinds, factors), table, early = self.rows(asked.node), np.zeros(self.size), self.stages.early
-        if asked.prospect is not None:
-            atoms = asked.prospect.outcomes[spread_evenly(asked.prospect.outcomes, _MOST_OUTCOMES)]
+        if asked.chain is not None:
+            atoms = asked.chain.outcomes[spread_evenly(asked.chain.outcomes, _MOST_OUTCOMES)]
             belief, chances = asked.believe(atoms), np.full(len(atoms), 1 / len(atoms))
             # The next row's early controls come before its outcomes, so those cannot be weighed after the backup.
             by_atom = belief.probabilities is None and not early.any()

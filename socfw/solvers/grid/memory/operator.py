@@ -87,7 +87,7 @@ class MemoryOperator(BellmanOperator):
 
     def alone(self, node: int, states: Array, noises: Array) -> Array:
         """The least cost of a stage with nothing after it: the problem's states by its noises."""
-        form = self.model.base.derived(vertices, self.model.timeline.places[node].node)
+        form = self.model.base.derived(vertices, self.model.timeline.nodes[node])
         if form and (pieces := form.pieces(states[:, 0])):
             return (pieces.terms @ form.prices(noises)).min(axis=1)
         lattice, search = Lattice([axis[[0, -1]] for axis in self.lattice.axes]), self.searches[node].box
@@ -99,7 +99,7 @@ class MemoryOperator(BellmanOperator):
     def held(self, node: int, noises: Array) -> Array:
         """The noises, with unusual ones brought back to the usual range where only that leaves a decision."""
         model = self.model
-        usual, stage = noises.clip(*model.usual_noise), model.base.stages[model.timeline.places[node].node]
+        usual, stage = noises.clip(*model.usual_noise), model.base.stages[model.timeline.nodes[node]]
         rows, own = np.flatnonzero((usual != noises).any(axis=1)), model.held
         limits = [*stage.next, *stage.lower, *stage.upper, *(term for term, _ in stage.rows)]
         if not len(rows) or not any(uses(term) & stage.noise_mask for term in limits):
@@ -130,7 +130,7 @@ class MemoryOperator(BellmanOperator):
     def _priced(self, node: int, others: Array) -> tuple[Pieces, Array] | None:
         """The stage's pieces at these states and its prices in each case, if it is decided by its vertices."""
         model, stage = self.model, self.chain[node]
-        form = None if stage.width else model.base.derived(vertices, model.timeline.places[node].node)
+        form = None if stage.width else model.base.derived(vertices, model.timeline.nodes[node])
         if form is None or (pieces := form.pieces(others[:, 0])) is None:
             return None
         prices = form.prices(stage.cases[0])
@@ -261,7 +261,7 @@ class MemoryOperator(BellmanOperator):
     def case(self, node: int, backup: Backup, index: int) -> tuple[Any, ...]:
         model, (state, case) = self.model, divmod(index, self.chain[node].count)
         noise = self.seen(node)[[case], : model.base.noises.size]
-        return model.base, model.timeline.places[node].node, self._others[[state], : model.held], noise
+        return model.base, model.timeline.nodes[node], self._others[[state], : model.held], noise
 
     def extrapolations(self, node: int, backup: Backup) -> int:
         short = self.guarded is self.lattice and bool(self.memories.beyond(self.chain[node].reach).any())

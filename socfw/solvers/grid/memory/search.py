@@ -41,7 +41,7 @@ class MemorySearch:
         """Prepared when first needed: a stage that is decided by its vertices needs it only for the policy."""
         model = self.model
         observed = model.base.derived(_Observed, model.states.size - model.held)
-        return observed.derived(BoxSearch, model.timeline.places[self.node].node, self.avoid_undefined)
+        return observed.derived(BoxSearch, model.timeline.nodes[self.node], self.avoid_undefined)
 
     def __getattr__(self, name: str) -> Any:
         if name not in ("axis", "can_be_local", "may_tie", "tabulate", "tie_breaks"):

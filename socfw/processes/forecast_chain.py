@@ -13,7 +13,7 @@ _POWERS = (0.0, 0.5, 1.0)  # of a positive forecast, to which its error's size m
 _SMALLEST_LEVEL = 0.02  # of the mean: a forecast of nothing still has some error
 
 
-class Prospect(NamedTuple):
+class ForecastChain(NamedTuple):
     """The noise in each of the next rows, in the process's columns.
 
     The first row is one of many `outcomes`, since a control that is fixed before it may hang on a quantile. From the
@@ -34,14 +34,14 @@ class Prospect(NamedTuple):
     moves: Array
 
     @staticmethod
-    def certain(path: Array) -> "Prospect":
-        return Prospect(path, path[:1], np.ones((1, 1)), path[:, None], np.ones((1, 1)))
+    def certain(path: Array) -> "ForecastChain":
+        return ForecastChain(path, path[:1], np.ones((1, 1)), path[:, None], np.ones((1, 1)))
 
     @staticmethod
-    def of_one_row(mean: Array, outcomes: Array) -> "Prospect":
-        return Prospect(mean[None], outcomes, np.ones((len(outcomes), 1)), mean[None, None], np.ones((1, 1)))
+    def of_one_row(mean: Array, outcomes: Array) -> "ForecastChain":
+        return ForecastChain(mean[None], outcomes, np.ones((len(outcomes), 1)), mean[None, None], np.ones((1, 1)))
 
-    def in_columns(self, columns: Array) -> "Prospect":
+    def in_columns(self, columns: Array) -> "ForecastChain":
         return self._replace(
             path=self.path[:, columns], outcomes=self.outcomes[:, columns], levels=self.levels[..., columns]
         )
@@ -67,8 +67,8 @@ class Errors(NamedTuple):
         floors: The least forecast that counts in that.
         shocks: Those of the first row ahead, from the lowest.
         levels: Levels by noises: the mean shock in each of a few equally likely groups.
-        entering: As in a `Prospect`.
-        moves: As in a `Prospect`.
+        entering: As in a `ForecastChain`.
+        moves: As in a `ForecastChain`.
     """
 
     by_lead: Array
@@ -110,12 +110,12 @@ class Errors(NamedTuple):
         shocks /= by_phase[phases]
         return Errors(by_lead, by_phase, powers, floors, *_chain(shocks, seen))
 
-    def around(self, path: Array, first: int, sure: Array | None = None) -> Prospect:
+    def around(self, path: Array, first: int, sure: Array | None = None) -> ForecastChain:
         """`first` is the tick of the path's first row. `sure` marks the path's values that are known for certain."""
         leads = np.arange(len(path))
         spreads = self._spreads(path, leads, first + leads, sure)
         levels = path[:, None] + spreads[:, None] * self.levels
-        return Prospect(path, path[0] + spreads[0] * self.shocks, self.entering, levels, self.moves)
+        return ForecastChain(path, path[0] + spreads[0] * self.shocks, self.entering, levels, self.moves)
 
     def outcomes(self, forecasts: Array, ticks: Array, sure: Array) -> Array:
         """Forecasts by outcomes by noises, where each forecast is of one row ahead."""
