@@ -1,17 +1,20 @@
-"""Checks a contender's solver on a few fits, so that the other fits of a study need no check."""
+"""Checks a contender's solver on a few fits, so that the other fits of a study need no check.
+
+The few are solved to the accuracy. They then show a grid with named points, which is not refined and so is quicker:
+with a process the coarsest that does as well; without one the default grid, or else one with the knots of all.
+"""
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from ..arrays import TINY
+from ..arrays import TINY, Array
 from ..errors import SocfwError, collect_warnings
 from ..model.model import Model
 from ..model.policy import Policy
 from ..noise.distributions import Distribution
-from ..reductions.memory import MemoryModel
 from ..solvers.base import Solution, Solver
 from ..solvers.grid.chain import at_start
 from ..solvers.grid.memory.operator import MemoryOperator
@@ -35,14 +38,12 @@ _MOST_JUDGED = 20_000_000  # nodes times points, whose decisions must be held at
 class Calibration(NamedTuple):
     """`solver` was accurate on the fits that were checked, and None if each needs its own check.
 
-    `error` is the largest error of their objectives, and `relative_error` the same as a share. `reference` is
-    a finer grid that passed its own check, against which `solver` was judged.
+    `error` is the largest error of their objectives, and `relative_error` the same as a share.
     """
 
     solver: Solver | None = None
     error: float = 0.0
     relative_error: float = 0.0
-    reference: Solver | None = None
 
 
 def calibrate(
@@ -51,12 +52,10 @@ def calibrate(
     spare: Callable[[], Fitted] | None = None,
     *,
     predicts: bool = True,
-    reference: Solver | None = None,
 ) -> tuple[Calibration, Policy | None]:
     """Also returns one of the policies. A grid that the fits refine is kept if it is accurate on `spare` too.
 
-    Unless the study `predicts`, it reads no objective, and only the policies need be accurate. An earlier
-    calibration's `reference` then judges them without being checked again.
+    Unless the study `predicts`, it reads no objective, and only the policies need be accurate.
     """
     if entry.is_fixed:
         return Calibration(), entry.method
@@ -64,50 +63,48 @@ def calibrate(
         return Calibration(), None
     try:
         with collect_warnings():
-            if reference and not predicts:
-                solutions = [solve_model(*fit(), entry.method, reference) for fit in fits]
-                if found := _coarsest(entry, solutions, predicts):
-                    return found._replace(reference=reference), solutions[-1].policy
             solutions = [solve_model(*fit(), entry.method, entry.solver) for fit in fits]
-            if works_to_accuracy(entry.solver) and (found := _coarsest(entry, solutions, predicts)):
-                return found._replace(reference=_quick_solver(entry, solutions)), solutions[-1].policy
-            quick = _quick_solver(entry, solutions) if works_to_accuracy(entry.solver) else None
-            if quick is None and spare and works_to_accuracy(entry.solver) and (shared := _shared(entry, solutions)):
-                trial = solve_model(*spare(), entry.method, shared)
-                if trial.converged and trial.accepts(trial.error):
-                    quick, solutions = shared, [*solutions, trial]
-            measured = [s for s in solutions if np.isfinite(s.error)]
-            error = max((s.error for s in measured), default=0.0)
-            shares = (s.error / max(abs(s.objective), s.error) for s in measured if s.error)
-            return Calibration(quick, error, max(shares, default=0.0)), solutions[-1].policy
+            grids = [s for s in solutions if isinstance(s, GridSolution)]
+            if not works_to_accuracy(entry.solver) or not all(s.converged for s in solutions):
+                return _measured(None, solutions)
+            if len(grids) < len(solutions):
+                alike = not grids and len({type(s.solver) for s in solutions}) == 1
+                return _measured(solutions[0].solver if alike else None, solutions)
+            return _named_grid(entry, grids, spare, predicts)
     except Exception:
         return Calibration(), None  # the fit itself meets the same failure, and records it
 
 
-def _quick_solver(entry: Contender, solutions: list[Solution]) -> Solver | None:
-    """The solver that gives these same solutions without checking them."""
-    if not all(s.converged and type(s.solver) is type(solutions[0].solver) for s in solutions):
-        return None
-    if not isinstance(solutions[0], GridSolution):
-        return solutions[0].solver
-    grid = entry.solver if isinstance(entry.solver, Grid) else Grid()
-    named = grid.with_points(default_points(solutions[0].model, solutions[0].beliefs))
-    return named if all(isinstance(s, GridSolution) and s.on_default_grid for s in solutions) else None
+def _measured(solver: Solver | None, solutions: Sequence[Solution]) -> tuple[Calibration, Policy]:
+    measured = [s for s in solutions if np.isfinite(s.error)]
+    error = max((s.error for s in measured), default=0.0)
+    shares = (s.error / max(abs(s.objective), s.error) for s in measured if s.error)
+    return Calibration(solver, error, max(shares, default=0.0)), solutions[-1].policy
 
 
-def _coarsest(entry: Contender, solutions: list[Solution], predicts: bool) -> Calibration | None:
+def _named_grid(
+    entry: Contender, grids: list[GridSolution], spare: Callable[[], Fitted] | None, predicts: bool
+) -> tuple[Calibration, Policy]:
+    """From accurate solutions on grids."""
+    grid, model = cast(Grid, entry.solver or Grid()), grids[0].model
+    if model.process is not None and (found := _coarsest(grid, grids, predicts, named=entry.solver is not None)):
+        return found, grids[-1].policy
+    if all(s.on_default_grid for s in grids):
+        return _measured(grid.with_points(default_points(model, grids[0].beliefs)), grids)
+    if spare and not model.memory_size and (axes := _all_knots(grids)):
+        trial = solve_model(*spare(), entry.method, shared := grid.with_points(axes))
+        if trial.converged and trial.accepts(trial.error):
+            return _measured(shared, [*grids, trial])
+    return _measured(None, grids)
+
+
+def _coarsest(grid: Grid, grids: list[GridSolution], predicts: bool, *, named: bool) -> Calibration | None:
     """For a process, whose span moves with each fit: the fewest points that do as well as these accurate solutions."""
-    grids = [s for s in solutions if isinstance(s, GridSolution) and s.process is not None]
-    if len(grids) < len(solutions) or not all(s.converged for s in grids):
-        return None
-    grid, usual = (
-        entry.solver if isinstance(entry.solver, Grid) else Grid(),
-        default_points(grids[0].model, grids[0].beliefs),
-    )
+    usual = default_points(grids[0].model, grids[0].beliefs)
     by_policy = not predicts and isinstance(grids[0].bellman_operator, MemoryOperator)
     for share in _SHARES_OF_DEFAULT:
         trial = grid.with_points(round(share * (usual - 1)) + 1)
-        if by_policy and entry.solver is None:
+        if by_policy and not named:
             trial.tolerance = grids[0].model.accuracy  # decisions settle long before values do, and are checked below
         try:
             others = [trial.solve(s.model, s.beliefs) for s in grids]
@@ -125,11 +122,14 @@ def _coarsest(entry: Contender, solutions: list[Solution], predicts: bool) -> Ca
 
 
 def policy_loss(accurate: GridSolution, other: GridSolution) -> float:
-    """How much worse the other's policy is, with both played on the accurate grid, whose own error then cancels."""
+    """How much worse the other's policy is, with both played on the accurate grid, whose own error then cancels.
+
+    That needs a memory's chain. Otherwise it is how far the other's objective is off.
+    """
     operator, costs, model = accurate.bellman_operator, accurate.policy.costs, accurate.model
-    assert isinstance(operator, MemoryOperator)
     if (
-        accurate.policy.has_infeasible_states
+        not isinstance(operator, MemoryOperator)
+        or accurate.policy.has_infeasible_states
         or other.policy.has_infeasible_states
         or model.graph.size * costs.shape[1] > _MOST_JUDGED
     ):
@@ -141,16 +141,12 @@ def policy_loss(accurate: GridSolution, other: GridSolution) -> float:
     return np.inf if played is None else abs(at_start(model, operator.lattice, played) - accurate.objective)
 
 
-def _shared(entry: Contender, solutions: list[Solution]) -> Grid | None:
-    """One grid with the knots of all."""
-    grids = [s.grid for s in solutions if isinstance(s, GridSolution) and s.converged]
-    if len(grids) < len(solutions) or isinstance(solutions[0].model, MemoryModel):
-        return None
+def _all_knots(solutions: list[GridSolution]) -> dict[str, Array] | None:
+    """The knots of all their grids, unless those are too many."""
+    grids = [s.grid for s in solutions]
     axes = {}
     for label in grids[0]:
         knots = np.unique(np.concatenate([grid[label] for grid in grids]))
         axes[label] = merged(knots[[0, -1]], knots, TINY)
     sizes = [math.prod(map(len, grid.values())) for grid in (axes, *grids)]
-    if sizes[0] > _MOST_GROWTH * max(sizes[1:]):
-        return None
-    return (entry.solver if isinstance(entry.solver, Grid) else Grid()).with_points(axes)
+    return axes if sizes[0] <= _MOST_GROWTH * max(sizes[1:]) else None

@@ -46,13 +46,18 @@ class Contender(NamedTuple):
         return self.process
 
     @property
+    def forecast(self) -> Forecast | None:
+        """Its process, if that is a forecast."""
+        return self.process if isinstance(self.process, Forecast) else None
+
+    @property
     def replans(self) -> bool:
         """Whether each decision makes its own plan, on the newest forecast."""
-        return isinstance(self.solver, RecedingHorizon) and isinstance(self.process, Forecast)
+        return self.forecast is not None and isinstance(self.solver, RecedingHorizon)
 
     def suited_to(self, fit: Callable[[], tuple[Model, Sequence[Distribution]]]) -> "Contender":
         """A method on a forecast plans afresh at each decision, unless a solver is named or no plan can be made."""
-        if self.solver or not isinstance(self.process, Forecast):
+        if self.solver or self.forecast is None:
             return self
         try:
             with collect_warnings():

@@ -59,6 +59,10 @@ class Refits:
         """The row before which the policy in force at `row` was trained. The first window's own rows get the first."""
         return self.window if self.kind == "never" or row < self.window else row - (row - self.window) % self.every
 
+    def checked_up_to(self, end: int) -> list[int]:
+        """The refits up to this one at which the solver is checked. They grow further and further apart."""
+        return [row for k in _CHECKED_REFITS if (row := self.window + k * self.every) <= end]
+
     def training(self, end: int) -> slice:
         return slice(0 if self.kind == "growing" else max(end - self.window, 0), end)
 
@@ -155,18 +159,13 @@ class Trainer:
         return digest.hexdigest()
 
     def check(self, rows: Rows, end: int) -> Calibration:
-        """The last of the solver's checks up to the refit at `end`. Each is judged against the one before."""
-        found, key = Calibration(), ""
-        for row in (self.refits.window + k * self.refits.every for k in _CHECKED_REFITS):
-            if row > end:
-                break
-            key = hashlib.sha256((key + self.key(rows, row)).encode()).hexdigest()
-            if self.checks.get(row, ("",))[0] != key:
-                status(f"Checking the solver on the rows before {row:,}")
-                fits = [partial(self.model_and_data, rows, row)]
-                self.checks[row] = key, calibrate(self.contender, fits, predicts=False, reference=found.reference)[0]
-            found = self.checks[row][1]
-        return found
+        """The last of the solver's checks up to the refit at `end`."""
+        row = max(self.refits.checked_up_to(end), default=self.refits.window)
+        if self.checks.get(row, ("",))[0] != (key := self.key(rows, row)):
+            status(f"Checking the solver on the rows before {row:,}")
+            fits = [partial(self.model_and_data, rows, row)]
+            self.checks[row] = key, calibrate(self.contender, fits, predicts=False)[0]
+        return self.checks[row][1]
 
     def _quick_solver(self, rows: Rows, end: int) -> Solver | None:
         if self.settled or not works_to_accuracy(self.contender.solver):

@@ -1,4 +1,8 @@
-"""A policy's exact value, when finitely many noises let it reach only a few states."""
+"""A policy's exact value, when finitely many noises let it reach only a few states.
+
+The states are continuous, and recur only to within a solver's noise, so each is compared with its neighbours. That is
+too slow for the many whole states that `reached.py` takes.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field

@@ -1,4 +1,8 @@
-"""A policy's exact value on the finite chain of the states that it reaches, under `chances` and `average` too."""
+"""A policy's exact value on the finite chain of the states that it reaches, under `chances` and `average` too.
+
+States must recur to within rounding, as whole numbers do, and are taken many at a time. `enumeration.py` is for a few
+continuous states, which it must judge one by one.
+"""
 
 from collections.abc import Sequence
 

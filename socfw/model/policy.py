@@ -168,6 +168,8 @@ class Policy(Interface):
 
     problem: Problem | None = None
     fast: bool = True
+    #: How many of its decisions so far went beyond the states that it was solved on.
+    extrapolations: int = 0
     #: Whether a decision depends on a path's earlier stages, so that only `_path_player` can follow it.
     _needs_paths = False
 

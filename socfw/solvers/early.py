@@ -59,11 +59,11 @@ class EarlyPolicy(CommittingPolicy):
 
     @property
     def extrapolations(self) -> int:
-        return getattr(self.first, "extrapolations", 0)
+        return self.first.extrapolations
 
     @extrapolations.setter
     def extrapolations(self, count: int) -> None:
-        vars(self.first)["extrapolations"] = count
+        self.first.extrapolations = count
 
     def _first_case(self, node: int, states: Array) -> tuple[int, Array, Array]:
         return 2 * node, self.halves.entering(states), self.unseen[node].repeat(len(states), axis=0)

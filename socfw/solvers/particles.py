@@ -38,13 +38,13 @@ class Layer(NamedTuple):
 @contextmanager
 def unrecorded(policy: Policy) -> Iterator[None]:
     """Questions that only inspect a policy give no warning, and are not counted as its extrapolations."""
-    counted = getattr(policy, "extrapolations", None)
+    counted = policy.extrapolations
     try:
         with collect_warnings():
             yield
     finally:
-        if counted is not None:
-            policy.extrapolations = counted  # type: ignore[attr-defined]
+        if policy.extrapolations != counted:
+            policy.extrapolations = counted
 
 
 def resample(points: Array, weights: Array, most: int) -> tuple[Array, Array]:

@@ -46,12 +46,12 @@ class UnitsPolicy(GreedyPolicy):
 
     @property
     def extrapolations(self) -> int:
-        return sum(getattr(part, "extrapolations", 0) for part in self.parts)
+        return sum(part.extrapolations for part in self.parts)
 
     @extrapolations.setter
     def extrapolations(self, count: int) -> None:
         for k, part in enumerate(self.parts):
-            vars(part)["extrapolations"] = 0 if k else count
+            part.extrapolations = 0 if k else count
 
     def optimise(self, node: int, states: Array, noises: Array) -> tuple[Array, Array]:
         controls, total = np.empty((len(states), self.model.controls.size)), np.zeros(len(states))

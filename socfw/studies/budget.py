@@ -3,7 +3,7 @@
 A grid's work is counted, so that every machine settles on the same one. Any other solver is timed.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
@@ -21,7 +21,6 @@ from ..noise.distributions import Distribution
 from ..search.effort import EVALUATIONS_PER_SECOND, giving_up_after
 from ..solvers.base import Solution, Solver
 from ..solvers.early import split
-from ..solvers.grid.memory.operator import MemoryOperator
 from ..solvers.grid.solution import GridSolution
 from ..solvers.grid.solver import Grid
 from ..solvers.grid.stages import cases_at_a_point, most_free_controls
@@ -34,13 +33,13 @@ SECONDS = 6.0  # for all the refits of one candidate
 _LONGEST_SOLVE = 1.5  # seconds for one of them, or for the finer grid that checks it
 _LONGEST_TRIAL = 30.0  # seconds to settle on a solver
 # Points on each axis, by the number of states. A grid is checked against the next.
-_LADDERS = {
+_GRID_SIZES = {
     1: (11, 26, 51, 101, 201, 401, 801),
     2: (6, 11, 21, 41, 81, 161),
     3: (5, 7, 11, 15, 21, 31),
     4: (4, 5, 7, 9, 13),
 }
-_FIRST_TRUSTED = 2  # coarser rungs can agree and both be wrong, so they are taken only for want of time
+_FIRST_TRUSTED = 2  # of those sizes: coarser grids can agree and both be wrong, so they are taken only for want of time
 _SECONDS_FOR_A_CASE = 1e-6  # for one state and noise, beside the search for its decision
 _OVERRUN = 6  # the coarsest grid may take this many times its share before the candidate is left out
 _PASSES = (10, 30, 100, 300, 1000)  # of SDDP
@@ -71,6 +70,7 @@ class Settled(NamedTuple):
         return what.get(self.kind, "a grid that is refined only briefly")
 
 
+_NO_TIME = Settled("")
 _SOLVERS: dict[str, Any] = {
     # Decisions settle long before values do.
     "grid": lambda size, accuracy: Grid(points=int(size), tolerance=accuracy / 10, budget=_BRIEFLY),
@@ -86,30 +86,23 @@ def settle(entry: Contender, model: Model, data: Sequence[Distribution], solves:
     trial = _Trial(entry, model, data, min(SECONDS / solves, _LONGEST_SOLVE))
     failures: list[SocfwError] = []
     slow, deadline = False, working_time() + _LONGEST_TRIAL
-    attempts: list[Callable[[], Settled | bool | None]] = [
-        trial.grid,
-        trial.tree,
-        trial.cuts,
-        trial.refined,
-        trial.plan,
-    ]
-    while attempts and working_time() < deadline:
+    for attempt in (trial.grid, trial.tree, trial.cuts, trial.refined, trial.plan):
+        if working_time() >= deadline or (slow and attempt == trial.refined):
+            continue
         try:
             with collect_warnings(), grids_stop_at(deadline):
-                if isinstance(found := (attempt := attempts.pop(0))(), Settled):
-                    return found
+                found = attempt()
         except InfeasibleError:
             raise
         except SocfwError as error:
             failures.append(error)
-            if attempt == trial.grid and not isinstance(error, UnsupportedError):
-                # The even grid found no feasible policy. A finer one may, or may search for long.
-                attempts, deadline = [trial.refined], working_time() + 2 * _LONGEST_SOLVE
-        else:
-            slow |= found is None
-            attempts = [other for other in attempts if not (slow and other == trial.refined)]
+            continue
+        if found is _NO_TIME:
+            slow = True
+        elif found is not None:
+            return found
     if trial.best_so_far or slow or not failures:
-        return trial.best_so_far or Settled("")
+        return trial.best_so_far or _NO_TIME
     raise min(failures, key=lambda error: isinstance(error, UnsupportedError))
 
 
@@ -119,7 +112,7 @@ def grids_stop_at(deadline: float) -> AbstractContextManager[None]:
 
 
 class _Trial:
-    """Each way of solving gives its settings; None if it is too slow; or False if it does not suit the problem."""
+    """Each way of solving gives its settings; `_NO_TIME` if it is too slow; or None if it does not suit the problem."""
 
     def __init__(self, entry: Contender, model: Model, data: Sequence[Distribution], seconds: float) -> None:
         self.entry, self.model, self.data, self.seconds = entry, model, data, seconds
@@ -143,56 +136,59 @@ class _Trial:
         each = searching + _SECONDS_FOR_A_CASE * (sum(cases_at_a_point(model, beliefs)) + model.graph.size)
         return each * Grid(points=points).lattice(model, beliefs).size
 
-    def grid(self) -> Settled | bool | None:
+    def grid(self) -> Settled | None:
         """The coarsest whose policy does as well as the next one's; or else the finest that there is time for."""
         model = self._as_solved()[0]
         if self.model.needs_tables:
-            return False
-        if not (rungs := _LADDERS.get(model.states.size)) or model.base.derived(most_free_controls) > 2:
-            return False
-        solution = self._solve(found := Settled("grid", rungs[0], np.nan, True))
-        if self._seconds(solution, rungs[0]) > _OVERRUN * self.seconds:
             return None
+        if not (sizes := _GRID_SIZES.get(model.states.size)) or model.base.derived(most_free_controls) > 2:
+            return None
+        solution = self._solve(found := Settled("grid", sizes[0], np.nan, True))
+        if self._seconds(solution, sizes[0]) > _OVERRUN * self.seconds:
+            return _NO_TIME
         if model.states.integer.all():
             return found._replace(error=0.0, coarse=False)  # every state is on the grid
-        for rung, points in enumerate(rungs[1:]):
+        for tried, points in enumerate(sizes[1:]):
             self.best_so_far = found
             if (seconds := self._seconds(solution, points)) > _LONGEST_SOLVE:
                 break
             finer = self._solve(found._replace(size=points))
             error = _loss(finer, solution)
             found = found._replace(error=error / max(finer.size(error), error, TINY), coarse=not finer.accepts(error))
-            if seconds > self.seconds or (rung >= _FIRST_TRUSTED and not found.coarse):
+            if seconds > self.seconds or (tried >= _FIRST_TRUSTED and not found.coarse):
                 break
             solution, found = finer, Settled("grid", points, found.error, found.coarse)
         return found
 
-    def tree(self) -> Settled | bool:
-        return not self.model.graph.cyclic and self._solve(Settled("tree")).converged and Settled("tree")
+    def tree(self) -> Settled | None:
+        """A small tree is solved exactly."""
+        return Settled("tree") if not self.model.graph.cyclic and self._solve(Settled("tree")).converged else None
 
-    def cuts(self) -> Settled | None:
-        found = None
+    def cuts(self) -> Settled:
+        """SDDP, for as many iterations as it needs, or as there is time for."""
+        found = _NO_TIME
         for passes, more in zip(_PASSES, (*_PASSES[1:], np.inf)):
             began, solver = working_time(), SDDP(iterations=passes, time_limit=4 * _LONGEST_SOLVE)
             solution = solve_model(self.model, self.data, self.entry.method, solver)
             # The first trial also builds the programs, so it may take as long as any one solve.
-            if (spent := working_time() - began) > (3 * self.seconds if found else 4 * _LONGEST_SOLVE):
+            if (spent := working_time() - began) > (3 * self.seconds if found.kind else 4 * _LONGEST_SOLVE):
                 break
             found = Settled("sddp", passes, 0.0 if solution.converged else np.nan, not solution.converged)
             if solution.converged or (passes > _PASSES[0] and spent * more / passes > 3 * self.seconds):
                 break
         return found
 
-    def refined(self) -> Settled | bool:
+    def refined(self) -> Settled | None:
         """For what an even grid cannot take, such as a state with no bounds."""
         if self._as_solved()[0].states.size > 2 and not self.model.needs_tables:
-            return False
+            return None
         converged = self._solve(
             found := Settled("refined", min(self.seconds, _LONGEST_SOLVE / 3), self.model.accuracy)
         ).converged
         return found if converged else found._replace(error=np.nan, coarse=True)
 
     def plan(self) -> Settled:
+        """For MPC, where nothing else is quick enough."""
         self._solve(Settled("plan"))
         return Settled("plan")
 
@@ -200,6 +196,5 @@ class _Trial:
 def _loss(finer: Solution, coarser: Solution) -> float:
     """What the coarser grid's policy loses. Where that cannot be had, how far its objective is off."""
     if isinstance(finer, GridSolution) and isinstance(coarser, GridSolution):
-        if isinstance(finer.bellman_operator, MemoryOperator):
-            return policy_loss(finer, coarser)
+        return policy_loss(finer, coarser)
     return abs(finer.objective - coarser.objective)

@@ -13,6 +13,7 @@ from ..ambiguity.divergences import TotalVariation
 from ..ambiguity.methods import DRO, MPC, SDP, as_method
 from ..arrays import TINY
 from ..clock import DAY, HOUR, Season
+from ..control.contenders import require_named
 from ..control.nodes import season_of
 from ..control.rows import fits_itself
 from ..errors import SocfwError, instance
@@ -148,8 +149,7 @@ def checked_methods(methods: Any) -> dict[str, Method]:
     if methods is None:
         # DOO makes a convex problem non-convex, and so takes longer than all the rest together.
         return {"SDP": SDP(), "MPC": MPC(), "DRO": DRO(TotalVariation(_RADIUS))}
-    if not isinstance(methods, Mapping) or not methods:
-        raise SocfwError("methods must be a dict by name, such as {'SDP': socfw.SDP(), 'MPC': socfw.MPC()}.")
+    require_named(methods)
     for name, method in methods.items():
         if isinstance(method, Policy):
             raise SocfwError(f"methods[{name!r}] is a policy. Return it from the problem's baseline_rules() instead.")

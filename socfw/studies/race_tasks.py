@@ -9,7 +9,6 @@ import numpy as np
 from ..control.contenders import describe_failure
 from ..jit import working_time
 from ..model.model import Model
-from ..processes.forecast import Forecast
 from ..processes.regression import Regression
 from . import budget
 from .candidates import takes_processes
@@ -82,7 +81,7 @@ class RaceJob:
         starts = thinned(walk.rows, starts, schedule.stages if schedule.carried else int(min(np.diff(schedule.starts))))
         if (
             not len(starts)
-            or isinstance(walk.controller(name).remembers_with, Forecast)
+            or walk.controller(name).trainer.contender.forecast
             or not takes_processes(self.model.problem)
         ):
             return {"totals": [], "errors": []}

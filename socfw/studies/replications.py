@@ -231,14 +231,6 @@ class Replications:
     def optimum(self, solver: Solver | None) -> float:
         """The value of SDP on the truth itself, judged as the methods are."""
         known = truth_atoms(self.truth, 256 if self.model.states.size == 1 or self.world is not self.model else 64)
-        quick = [found.solver for found in self.calibrations.values()]
-        # The default grid needs no check here if it passed every other.
-        if (
-            solver is None
-            and self.world is self.model
-            and all(isinstance(s, Grid) and isinstance(s.points, int) for s in quick)
-        ):
-            solver = quick[0]
         reason, candidates = "", [solver, None] if solver else [None]
         for candidate in candidates:
             try:

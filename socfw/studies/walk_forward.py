@@ -24,7 +24,6 @@ from ..model.extras import extras
 from ..model.fingerprint import differences, take_fingerprint
 from ..model.model import ACCURACY, Model
 from ..model.problem import Problem
-from ..processes.forecast import Forecast
 from ..programs.trees.tree import exogenous_step
 from ..solvers.rules import MYOPIC, SimpleRule, offered_rules
 from .episodes import Episodes, Watch
@@ -113,8 +112,8 @@ class Walk:
         """Before the work is shared out, so that no worker repeats it."""
         last = int(self.spans()[1][-1]) - 1
         for trainer in (controller.trainer for controller in self.controllers.values()):
-            if not trainer.settled:
-                trainer.check(self.rows, trainer.refits.fitted_at(last))
+            for end in () if trainer.settled else trainer.refits.checked_up_to(trainer.refits.fitted_at(last)):
+                trainer.check(self.rows, end)
 
     def settings(self) -> dict[str, Any]:
         schedule, refits, history = self.schedule, self.schedule.refits, self.rows.history
@@ -198,7 +197,8 @@ class Walk:
         count = 1 if refits.kind == "never" else -(-rows // refits.every)
         if process is not None and not self.model.graph.cyclic:
             return count + len(starts)
-        return count + (2 * rows // max(process.period, 2) if isinstance(process, Forecast) else 0)
+        forecast = trainer.contender.forecast
+        return count + (2 * rows // max(forecast.period, 2) if forecast else 0)
 
     def play(
         self, name: str, task: tuple[int, ...], notes: list[dict[str, str]], state: list[float] | None = None,

@@ -242,3 +242,19 @@ def test_dates_as_text_are_read_or_warned_of():
     assert Autoregression().fit(as_text).history.values[:, 0].tolist() == history.tolist()
     with pytest.warns(SocfwWarning, match="dates are text"):
         Autoregression().fit(history.set_axis(history.index.strftime("%d/%m/%Y")))
+
+
+def test_a_fitted_process_that_is_fitted_again_still_remembers_row_by_row():
+    class Peak(socfw.Process):
+        memory, lags = socfw.State(initial=0), 1
+
+        def noise(self, memory, innovation, season):
+            return memory + innovation
+
+        def innovation(self, memory, noise, season):
+            return noise - memory
+
+        def remember(self, memory, noise, season):
+            return 0 * noise + np.max(noise)  # on several rows at once, this would mix them
+
+    assert Peak().fit([1, 2, 3]).fit([5, 9, 4]).latest.tolist() == [4]

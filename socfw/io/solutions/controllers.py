@@ -56,7 +56,7 @@ class Unsolved(Solution):
 
 
 def _check(found: Calibration) -> Any:
-    return encode([found.solver, found.error, found.relative_error, found.reference])
+    return encode([found.solver, found.error, found.relative_error])
 
 
 def describe(controller: Controller, solution: Solution | None) -> tuple[dict[str, Any], dict[str, Array]]:
@@ -142,7 +142,7 @@ def _trainer(
 
 
 def _rebuilt_check(path: Any, record: Any) -> Calibration:
-    found = Calibration(*decode(record))
-    for solver in filter(None, (found.solver, found.reference)):
-        parts.require_safe(path, solver)
+    found = Calibration(*decode(record)[:3])  # some files have a fourth entry, which nothing reads
+    if found.solver is not None:
+        parts.require_safe(path, found.solver)
     return found
