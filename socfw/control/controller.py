@@ -16,7 +16,7 @@ from ..arrays import Array
 from ..clock import Clock
 from ..errors import SocfwError, warn, warning_once
 from ..model.model import ACCURACY, Model
-from ..model.policy import Decision, Numbers, Policy, early_by_name
+from ..model.policy import Decision, Numbers, Policy, early_controls
 from ..model.problem import Problem
 from ..processes.base import Process
 from ..processes.history import History
@@ -206,7 +206,7 @@ class Controller:
             controls = self._in_force(at, at.row - 1).decide_early(at, x)
             if asked != row + 1 or (not listed and rows.history.known is not None):
                 self._fit = None  # what it has worked out for that row may not hold when the row comes
-        return early_by_name(layout, controls, batch)
+        return early_controls(layout, controls, batch)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the controller with its latest fit. `socfw.load(path).controller` and `socfw decide` read it.

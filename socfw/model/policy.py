@@ -399,10 +399,10 @@ class CommittingPolicy(GreedyPolicy):
         if not layout.early.any():
             return super().before_noise(node=node, **states)
         parts, batch = self.model.ask(node, states, False)
-        return early_by_name(layout, self.before_seeing(self.model, parts[0].node, parts[0].states), batch)
+        return early_controls(layout, self.before_seeing(self.model, parts[0].node, parts[0].states), batch)
 
 
-def early_by_name(layout: Layout, controls: Array, batch: tuple[int, ...]) -> dict[str, Numbers]:
+def early_controls(layout: Layout, controls: Array, batch: tuple[int, ...]) -> dict[str, Numbers]:
     """Of rows of all the controls, those that are chosen before the noise."""
     found = layout.unpack(controls.reshape(*batch, layout.size))
     return {name: value for name, value in found.items() if layout.early[layout.slices[name]].all()}
