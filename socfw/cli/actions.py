@@ -95,9 +95,9 @@ def solve(args: Any) -> None:
     with working("Estimating the error"):
         summary = solution.summary()
     if args.save:
-        solution.controller = socfw.Controller.running(solution, args.by)
-        solution.controller.reading = args.reading
-        solution.save(args.save)
+        controller = socfw.Controller.running(solution, args.by)
+        controller.reading = args.reading
+        controller._paired_with(solution).save(args.save)
     if args.result:
         socfw.write_stochoptformat_result(args.result, problem, solution.policy)
     if hasattr(solution, "simulated_value"):

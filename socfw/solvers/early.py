@@ -18,13 +18,17 @@ from .base import Solution
 from .reduction import Reduction, Task
 
 
-def require_unseen(model: Model, beliefs: Sequence[Belief]) -> None:
-    """Refuse a model in which the early controls could not be chosen without knowing the noise."""
-    if isinstance(model, JoinedModel) and model.graph.size > len(model.timeline.places):
+def require_no_regimes(model: Model) -> None:
+    if isinstance(model, JoinedModel) and model.graph.size > model.timeline.size:
         raise UnsupportedError(
             f"Under {model.process!r} a stage knows its regime, which tells the noise, so no control can be chosen "
             "before that. Use socfw.Regression or socfw.Independent as the process, and leave the solver out."
         )
+
+
+def require_unseen(model: Model, beliefs: Sequence[Belief]) -> None:
+    """Refuse a model in which the early controls could not be chosen without knowing the noise."""
+    require_no_regimes(model)
     if any(belief.onward or belief.opening for belief in beliefs):
         raise UnsupportedError(
             "moves=True weighs a move and its noise together, so no control can be chosen between the two. "
@@ -60,11 +64,11 @@ class EarlyPolicy(CommittingPolicy):
 
     @property
     def extrapolations(self) -> int:
-        return getattr(self.first, "extrapolations", 0)
+        return self.first.extrapolations
 
     @extrapolations.setter
     def extrapolations(self, count: int) -> None:
-        vars(self.first)["extrapolations"] = count
+        self.first.extrapolations = count
 
     def _first_case(self, node: int, states: Array) -> tuple[int, Array, Array]:
         return 2 * node, self.halves.entering(states), self.unseen[node].repeat(len(states), axis=0)

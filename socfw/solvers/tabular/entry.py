@@ -11,13 +11,13 @@ from ...ambiguity.forecasts import has_forecasts
 from ...ambiguity.moves import weighs_moves
 from ...errors import SocfwError, UnsupportedError
 from ...model.model import VANISHING, Model
-from ...reductions.joined import JoinedModel
 from ...reductions.memory import MemoryModel
 from ...reductions.shares import ShareModel
 from ...search.effort import EVALUATIONS_PER_SECOND, Effort
 from ...search.lattice import Lattice
 from ...search.table import BIG_M
 from ..base import Solution, Solver, Status
+from ..early import require_no_regimes
 from ..grid.axes import build_lattice, spans
 from ..grid.bellman import BellmanOperator
 from ..grid.iteration import FixedPoint
@@ -58,12 +58,8 @@ class Tabulated(Solver):
             raise UnsupportedError(
                 "Grid cannot take moves=True with average, chances or more than four states. Leave moves=True out."
             )
-        if isinstance(model, JoinedModel) and model.controls.early.any() and not isinstance(model, MemoryModel):
-            if model.graph.size > len(model.timeline.places):
-                raise UnsupportedError(
-                    f"Under {model.process!r} no control can be chosen before the noise. Use socfw.Regression or "
-                    "socfw.Independent as the process."
-                )
+        if model.controls.early.any():
+            require_no_regimes(model)
 
     def solve(self, model: Model, beliefs: Sequence[Belief]) -> Solution:
         states = model.states
