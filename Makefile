@@ -7,7 +7,7 @@ EXTRAS ?= test
 QUICK := tests/model/test_model.py tests/model/test_vocabulary.py tests/search tests/programs tests/solvers/grid/test_grid.py \
 	tests/solvers/sddp/test_batch.py tests/solvers/test_duals.py tests/io/test_samples.py
 
-.PHONY: demo quick test test-lowest lint docs bench figures
+.PHONY: demo quick test test-lowest lint docs examples bench figures
 
 demo: $(VENV)/.installed
 	$(BIN)/socfw compare rosp --truth 'lognormal(-0.5,1)' --sample-sizes 2,5,20,100 --replications 1000
@@ -35,12 +35,16 @@ lint: $(VENV)/.installed-dev
 docs: $(VENV)/.installed-docs
 	$(BIN)/mkdocs build
 
+# Runs the manual's examples and writes their output into its pages. PAGES="README tutorial" does only those.
+examples: $(VENV)/.installed
+	$(BIN)/python -m docs.site.outputs $(PAGES)
+
 bench: $(VENV)/.installed-bench
 	$(BIN)/python -m benchmarks $(ARGS)
 
 figures: $(VENV)/.installed
 	$(BIN)/python -m problems.figures --output docs/figures
-	$(BIN)/python docs/site/recipes.py
+	$(BIN)/python -m docs.site.outputs --figures
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
