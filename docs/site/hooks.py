@@ -1,6 +1,6 @@
 """What MkDocs builds beyond docs/: a home page from the README, and a reference from the docstrings.
 
-The README's table of pages gives the menu, and the table of names in api.md gives the reference its pages.
+The README's tables of pages give the menu, and the table of names in api.md gives the reference its pages.
 """
 
 import inspect
@@ -47,13 +47,16 @@ def _readme() -> str:
     return (ROOT / "README.md").read_text(encoding="utf-8").replace("](docs/", "](")
 
 
+def _sections() -> list[dict[str, list[dict[str, str]]]]:
+    """Each table under the README's "Manual" is a section of the menu, named by its first heading."""
+    tables = re.findall(r"^\| (.+?) \|.*\n\|---.*\n((?:\|.*\n)+)", _readme().split("## Manual")[1], re.MULTILINE)
+    link = re.compile(r"\[([^]]+)\]\(([\w-]+\.md)\)")
+    return [{heading: [{title: page} for title, page in link.findall(rows)]} for heading, rows in tables]
+
+
 def on_config(config: MkDocsConfig) -> None:
-    manual = re.findall(r"\[([^]]+)\]\(([\w-]+\.md)\)", _readme().split("## Manual")[1])
-    config.nav = [
-        {"Home": "index.md"},
-        {"Manual": [{title: page} for title, page in manual]},
-        {"Reference": [{area: _address(area)} for area in _areas()]},
-    ]
+    names = {"Classes and functions": [{area: _address(area)} for area in _areas()]}
+    config.nav = [{"Home": "index.md"}, *_sections(), names]
 
 
 def on_files(files: Files, config: MkDocsConfig) -> None:
@@ -64,7 +67,8 @@ def on_files(files: Files, config: MkDocsConfig) -> None:
 
 
 def on_page_markdown(markdown: str, page: Page, **_: object) -> str:
-    """In api.md, link each public name to its entry."""
+    """Lead links to the README to the home page. In api.md, link each public name to its entry."""
+    markdown = markdown.replace("](../README.md", "](index.md")
     if page.file.src_uri != "api.md":
         return markdown
     names, heading, rest = markdown.partition("\n## ")

@@ -6,6 +6,7 @@ A page's `python` and `sh` blocks run in order, in one empty folder. A `text` bl
 A comment on the line before a block changes what is done with it:
 
     <!-- file: lake.py -->       The block is written to that file. Python is also run.
+    <!-- paragraphs: 3 -->       Only the first paragraphs of a long output are shown.
     <!-- not run: REASON -->     The block needs something that a test does not have, such as a download.
 """
 
@@ -19,6 +20,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import textwrap
 import time
 import warnings
 from collections.abc import Iterator
@@ -35,7 +37,7 @@ ROOT = Path(__file__).resolve().parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 _BLOCK = re.compile(
-    r"^(?:<!-- (?:file: (?P<file>\S+)|not run: (?P<reason>[^\n]+)) -->\n)?"
+    r"^(?:<!-- (?:file: (?P<file>\S+)|paragraphs: (?P<paragraphs>\d+)|not run: (?P<reason>[^\n]+)) -->\n)?"
     r"```(?P<language>python|sh)\n(?P<code>.*?)^```\n"
     r"(?P<output>\n```text\n(?P<shown>.*?)^```\n)?",
     re.MULTILINE | re.DOTALL,
@@ -43,6 +45,7 @@ _BLOCK = re.compile(
 _NUMBER = re.compile(r"((?:(?<![\w.])-)?\d+(?:,\d{3})*(?:\.\d+)?(?:e[-+]?\d+)?)")
 _TIMING = re.compile(r"\b\d+(\.\d+)? ?(s|seconds?)\b")
 _RULE = re.compile(r"[─━]+|-{3,}")  # a table's rules are as long as its numbers are wide
+_WIDTH = 80  # longer lines are wrapped, as in a terminal
 _RELATIVE = 1e-3  # the solvers' default accuracy
 _ROUNDING = 1e-6  # a gap or a residual below this is rounding, which differs between processors
 _ESTIMATE = 0.5  # a number with an exponent is an error estimate, of which only the size can be repeated
@@ -54,6 +57,7 @@ class Example:
     code: str
     shown: str
     file: str | None
+    paragraphs: int | None
     runs: bool
     output_span: tuple[int, int]  # where the page has its output, or would have it
 
@@ -65,6 +69,7 @@ def examples(text: str) -> list[Example]:
             found["code"],
             found["shown"] or "",
             found["file"],
+            paragraphs=int(found["paragraphs"]) if found["paragraphs"] else None,
             runs=not found["reason"],
             output_span=found.span("output") if found["output"] else (found.end(), found.end()),
         )
@@ -72,26 +77,26 @@ def examples(text: str) -> list[Example]:
     ]
 
 
-def commands(code: str) -> list[list[str]]:
-    """The words of each command in a shell block."""
-    lines = code.replace("\\\n", " ").splitlines()
-    return [words for line in lines if (words := shlex.split(line, comments=True))]
+def commands(code: str) -> list[str]:
+    """The commands in a shell block, each on one line."""
+    return [line for line in code.replace("\\\n", " ").splitlines() if line.strip()]
 
 
 def run(text: str, folder: Path) -> list[tuple[Example, str]]:
     """Each example that runs, with what it printed. One that fails raises an error."""
     scope: dict[str, Any] = {"__name__": "__docs__"}
     with _as_a_reader(folder):
-        return [(example, _tidy(_run(example, scope))) for example in examples(text) if example.runs]
+        running = [example for example in examples(text) if example.runs]
+        return [(example, _tidy(_run(example, scope), example.paragraphs)) for example in running]
 
 
 @contextmanager
 def _as_a_reader(folder: Path) -> Iterator[None]:
-    """In the folder, with this environment activated, 80 columns and no windows."""
+    """In the folder, with this environment activated and no windows."""
     settings = {
         "PATH": os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")]),
         "PYTHONPATH": str(ROOT),
-        "COLUMNS": "80",
+        "COLUMNS": str(_WIDTH),
         "MPLBACKEND": "Agg",
     }
     with chdir(folder), mock.patch.dict(os.environ, settings), mock.patch.object(sys, "path", [str(folder), *sys.path]):
@@ -107,13 +112,14 @@ def _run(example: Example, scope: dict[str, Any]) -> str:
         Path(example.file).write_text(example.code, encoding="utf-8")
     if example.language == "python":
         return _run_python(example.code, scope)
-    if example.file:
-        return ""
-    listed = commands(example.code)
-    if all(words[0] == "socfw" for words in listed) and not re.search(r"[|<>$]", example.code):
-        return "".join(map(_run_socfw, listed))  # in this process, which has its kernels loaded already
-    done = subprocess.run(["sh", "-e", "-c", example.code], capture_output=True, encoding="utf-8")
-    return _printed(example.code, done.returncode, done.stdout, done.stderr)
+    return "" if example.file else "".join(map(_run_command, commands(example.code)))
+
+
+def _run_command(command: str) -> str:
+    if command.startswith("socfw ") and not re.search(r"[|<>$;&]", command):
+        return _run_socfw(shlex.split(command, comments=True))  # in this process, whose kernels are loaded already
+    done = subprocess.run(command, shell=True, capture_output=True, encoding="utf-8")
+    return _printed(command, done.returncode, done.stdout, done.stderr)
 
 
 def _run_python(code: str, scope: dict[str, Any]) -> str:
@@ -142,8 +148,13 @@ def _printed(command: str, status: Any, out: str, err: str) -> str:
     return "".join(line for line in err.splitlines(keepends=True) if line.startswith("Warning: ")) + out
 
 
-def _tidy(output: str) -> str:
-    return "".join(line.rstrip() + "\n" for line in output.strip("\n").splitlines())
+def _tidy(output: str, paragraphs: int | None) -> str:
+    parts = output.strip("\n").split("\n\n")
+    if paragraphs and len(parts) > paragraphs:
+        parts = [*parts[:paragraphs], "..."]
+    lines = "\n\n".join(parts).splitlines()
+    wrapped = (textwrap.fill(line, _WIDTH, break_long_words=False, break_on_hyphens=False) for line in lines)
+    return "".join(line + "\n" for line in wrapped)
 
 
 def agree(shown: str, printed: str) -> bool:
