@@ -86,6 +86,7 @@ def test_a_command_that_fails_is_an_error(command, tmp_path):
 def test_links_lead_somewhere():
     for page in PAGES:
         targets = re.findall(r"\]\((?!https://)([^)#]+)[^)]*\)", TEXTS[page.name])
+        targets += re.findall(r'<img src="([^"]+)"', TEXTS[page.name])
         assert [target for target in targets if not (page.parent / target).exists()] == [], page
 
 

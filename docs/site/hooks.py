@@ -44,7 +44,7 @@ def _address(area: str) -> str:
 
 
 def _readme() -> str:
-    return (ROOT / "README.md").read_text(encoding="utf-8").replace("](docs/", "](")
+    return (ROOT / "README.md").read_text(encoding="utf-8").replace("](docs/", "](").replace('src="docs/', 'src="')
 
 
 def _sections() -> list[dict[str, list[dict[str, str]]]]:

@@ -39,13 +39,13 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 _BLOCK = re.compile(
     r"^(?:<!-- (?:file: (?P<file>\S+)|paragraphs: (?P<paragraphs>\d+)|not run: (?P<reason>[^\n]+)) -->\n)?"
     r"```(?P<language>python|sh)\n(?P<code>.*?)^```\n"
-    r"(?P<output>\n```text\n(?P<shown>.*?)^```\n)?",
+    r"(?P<output>\n?```text\n(?P<shown>.*?)^```\n)?",
     re.MULTILINE | re.DOTALL,
 )
 _NUMBER = re.compile(r"((?:(?<![\w.])-)?\d+(?:,\d{3})*(?:\.\d+)?(?:e[-+]?\d+)?)")
 _TIMING = re.compile(r"\b\d+(\.\d+)? ?(s|seconds?)\b")
 _RULE = re.compile(r"[─━]+|-{3,}")  # a table's rules are as long as its numbers are wide
-_WIDTH = 80  # longer lines are wrapped, as in a terminal
+_WIDTH = 80  # longer sentences are wrapped, as in a terminal
 _RELATIVE = 1e-3  # the solvers' default accuracy
 _ROUNDING = 1e-6  # a gap or a residual below this is rounding, which differs between processors
 _ESTIMATE = 0.5  # a number with an exponent is an error estimate, of which only the size can be repeated
@@ -152,9 +152,14 @@ def _tidy(output: str, paragraphs: int | None) -> str:
     parts = output.strip("\n").split("\n\n")
     if paragraphs and len(parts) > paragraphs:
         parts = [*parts[:paragraphs], "..."]
-    lines = "\n\n".join(parts).splitlines()
-    wrapped = (textwrap.fill(line, _WIDTH, break_long_words=False, break_on_hyphens=False) for line in lines)
-    return "".join(line + "\n" for line in wrapped)
+    return "".join(_wrapped(line.rstrip()) + "\n" for line in "\n\n".join(parts).splitlines())
+
+
+def _wrapped(line: str) -> str:
+    """Tables, and code that a reader may copy, are left as they are."""
+    if not line.endswith((".", ":")):
+        return line
+    return textwrap.fill(line, _WIDTH, break_long_words=False, break_on_hyphens=False)
 
 
 def agree(shown: str, printed: str) -> bool:
@@ -188,7 +193,7 @@ def rewritten(text: str, results: list[tuple[Example, str]]) -> str:
 
 def _keep_figures(text: str, folder: Path) -> None:
     """Copy the pictures that the page both writes and shows."""
-    for name in re.findall(r"\]\((?:docs/)?figures/([^)]+)\)", text):
+    for name in re.findall(r"figures/([\w.]+)", text):
         if (folder / name).exists():
             shutil.copyfile(folder / name, ROOT / "docs" / "figures" / name)
 
