@@ -27,7 +27,7 @@ Set = Annotated[
     Option("--set", metavar="NAME=VALUE", help="Set a parameter of the problem. Repeat it for several."),
 ]
 Data = Annotated[
-    str | None, Option(metavar="FILE", help="CSV, TSV, xlsx, xls or one number a line; - is standard input.")
+    str | None, Option(metavar="FILE", help="CSV, Excel, JSON, Parquet or a zip of one; - is standard input.")
 ]
 Column = Annotated[
     list[str] | None,
@@ -50,7 +50,10 @@ Separator = Annotated[str | None, Option(metavar="CHAR", help="The character bet
 Encoding = Annotated[
     str | None, Option(metavar="NAME", help="The text encoding, such as cp1251.", rich_help_panel=_FILE)
 ]
-Sheet = Annotated[str | None, Option(metavar="NAME", help="The worksheet of a workbook.", rich_help_panel=_FILE)]
+Sheet = Annotated[
+    str | None,
+    Option(metavar="NAME", help="The worksheet, the file in a zip, or the list in JSON.", rich_help_panel=_FILE),
+]
 By = Annotated[
     str | None,
     Option(
@@ -72,7 +75,11 @@ Time = Annotated[
 ]
 Resample = Annotated[
     str | None,
-    Option(metavar="STEP", help="Average the rows by hour, day, week, month or quarter.", rich_help_panel=_FILE),
+    Option(
+        metavar="STEP",
+        help="Average the rows by hour, day, week, month or quarter. day:sum adds them up.",
+        rich_help_panel=_FILE,
+    ),
 ]
 Zone = Annotated[
     str | None, Option(metavar="NAME", help="The rows' time zone, such as Europe/Berlin.", rich_help_panel=_FILE)
