@@ -15,7 +15,6 @@ theme:
   name: readthedocs
   highlightjs: false  # it would come from a CDN
   navigation_depth: 2
-  sticky_navigation: false  # it would scroll the search box out of sight
 
 markdown_extensions:
   - pymdownx.highlight: {noclasses: true, pygments_lang_class: true}

@@ -5,7 +5,7 @@
 A page's `python` and `sh` blocks run in order, in one empty folder. A `text` block straight after one is its output.
 A comment on the line before a block changes what is done with it:
 
-    <!-- file: lake.py -->       The block is written to that file. Python is also run.
+    <!-- file: lake.py -->       The block is written to that file, and not run.
     <!-- paragraphs: 3 -->       Only the first paragraphs of a long output are shown.
     <!-- not run: REASON -->     The block needs something that a test does not have, such as a download.
 """
@@ -103,6 +103,8 @@ def _as_a_reader(folder: Path) -> Iterator[None]:
         try:
             yield
         finally:
+            for script in folder.glob("*.py"):
+                sys.modules.pop(script.stem, None)
             if pyplot := sys.modules.get("matplotlib.pyplot"):
                 pyplot.close("all")
 
@@ -110,9 +112,10 @@ def _as_a_reader(folder: Path) -> Iterator[None]:
 def _run(example: Example, scope: dict[str, Any]) -> str:
     if example.file:
         Path(example.file).write_text(example.code, encoding="utf-8")
+        return ""
     if example.language == "python":
         return _run_python(example.code, scope)
-    return "" if example.file else "".join(map(_run_command, commands(example.code)))
+    return "".join(map(_run_command, commands(example.code)))
 
 
 def _run_command(command: str) -> str:
