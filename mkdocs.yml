@@ -17,7 +17,7 @@ theme:
   navigation_depth: 2
 
 markdown_extensions:
-  - pymdownx.highlight: {noclasses: true}
+  - pymdownx.highlight: {noclasses: true, pygments_lang_class: true}
   - pymdownx.superfences
   - toc: {permalink: true}
 
