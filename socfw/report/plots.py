@@ -167,7 +167,7 @@ def _where_feasible(function: Callable[[Array], Array], states: Array) -> Array:
     """`function` of the states, with NaN, which leaves a gap in a line, at those that have no feasible policy."""
     with suppress(InfeasibleError), collect_warnings() as notes:
         values = function(states)
-        if "frontier" not in notes:
+        if "boundary" not in notes:
             return np.where(np.isfinite(values), values, np.nan)
     if len(states) == 1:
         return np.array([np.nan])

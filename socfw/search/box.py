@@ -1,5 +1,10 @@
-"""The stage optimiser for a few controls: nested line searches against a tabulated cost-to-go."""
+"""The stage optimiser for a few controls: nested line searches against a tabulated cost-to-go.
 
+A `BoxSearch` analyses and compiles one node's stage once. `tabulate` then prepares the cost-to-go, and `minimise`
+runs the kernel of `sweep.py` over the states and noises, which settles each case by the searches of `decision.py`.
+"""
+
+import copy
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property, partial
@@ -87,6 +92,18 @@ class BoxSearch:
         self.convex_joint = convex_when(self.cost, stage.control_mask, stage.ranges) if jointly else 0.0
         self.inner, self._may_reduce = inner, cost is None and not nonnegative
         self._code: list[tuple[at.Plan, Array]] = []  # compiled when first needed, and shared with any copies
+
+    def without_model(self) -> "BoxSearch":
+        """A copy to keep for `with_model`. It does not keep the user's problem and its data alive."""
+        other = copy.copy(self)
+        del other.model, other.stage
+        return other
+
+    def with_model(self, model: Model, node: int) -> "BoxSearch":
+        """A copy for a node whose stage has the very same expressions and bounds."""
+        other = copy.copy(self)
+        other.model, other.node, other.stage = model, node, model.stages[node]
+        return other
 
     @property
     def can_be_local(self) -> bool:

@@ -1,6 +1,5 @@
 """Keeps the searches of recent stages, for a problem that is solved again with other data or options."""
 
-import copy
 import threading
 
 import numpy as np
@@ -24,14 +23,11 @@ def box_search(model: Model, node: int, avoid_undefined: bool) -> BoxSearch:
     shape = tuple(layout.size for layout in layouts), tuple(equal for _, equal in stage.rows)
     key = table.tobytes(), declared.tobytes(), shape, avoid_undefined
     with _lock:
-        kept = _kept.pop(key, None) or BoxSearch(model, node, avoid_undefined)
-        vars(kept).update(model=None, stage=None)  # so that the user's problem and its data are not kept alive
+        kept = _kept.pop(key, None) or BoxSearch(model, node, avoid_undefined).without_model()
         _kept[key] = kept
         if len(_kept) > _MOST_KEPT:
             del _kept[next(iter(_kept))]
-    search = copy.copy(kept)
-    search.model, search.node, search.stage = model, node, stage
-    return search
+    return kept.with_model(model, node)
 
 
 box_search.of_one_stage = True  # type: ignore[attr-defined]

@@ -9,7 +9,7 @@ import socfw
 from socfw import SDDP, SDP, Autoregression, Control, ExtensiveForm, Grid, State, math
 from socfw.search.lattice import Lattice
 from socfw.solvers.grid.memory.tables import transitions
-from socfw.solvers.grid.refinement.ladders import Rung, distance
+from socfw.solvers.grid.refinement.combination import Trial, distance
 
 
 def covers(solution, truth):
@@ -188,11 +188,11 @@ def test_paths_far_beyond_the_history_are_warned_of():
 
 def test_moves_that_are_left_on_separate_axes_do_not_cancel():
     # Each was measured while the other axis was coarse, so together they may point the same way.
-    def ladder(*objectives):
-        return [Rung({0: np.arange(3.0 + k)}, objective) for k, objective in enumerate(objectives)]
+    def sequence(*objectives):
+        return [Trial({0: np.arange(3.0 + k)}, objective) for k, objective in enumerate(objectives)]
 
-    ladders = [ladder(110.0, 112.0), ladder(105.0, 103.0)]
-    assert distance(ladders, [rungs[0] for rungs in ladders], [0.0, 0.0], 100.0, 115.0) == 4.0
+    sequences = [sequence(110.0, 112.0), sequence(105.0, 103.0)]
+    assert distance(sequences, [trials[0] for trials in sequences], [0.0, 0.0], 100.0, 115.0) == 4.0
 
 
 def test_mass_is_spread_over_the_states_and_keeps_its_case():

@@ -29,15 +29,17 @@ class _ActiveStages(BellmanOperator):
     def __init__(self, model: Model, beliefs: Sequence[Belief], lattice: Lattice) -> None:
         longest = [replace(b, weigh=partial(_reversed, b.weigh)) if b.convex else b for b in beliefs]
         super().__init__(model, longest, lattice, False, Effort())
-        self.searches = [
-            BoxSearch(model, node, cost=-0.5 * make("not_equal", stage.total, 0.0))
-            for node, stage in enumerate(model.stages)
-        ]
         self.ray_axis, nothing = -1, np.zeros((model.graph.size, lattice.size))
         self.active = [
             self.decide(self.table(nothing, node), node, lattice.points).value for node in range(len(nothing))
         ]
         self.active = [values.reshape(lattice.size, -1).min(axis=1) < 0 for values in self.active]
+
+    def _searches(self) -> list[BoxSearch]:
+        return [
+            BoxSearch(self.model, node, cost=-0.5 * make("not_equal", stage.total, 0.0))
+            for node, stage in enumerate(self.model.stages)
+        ]
 
     def backup(self, costs: Array, node: int, local: bool = False, incumbent: Array | None = None) -> Backup:
         found, half = super().backup(costs, node, False, incumbent), 0.5 * self.active[node]

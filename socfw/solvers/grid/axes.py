@@ -15,12 +15,13 @@ from ...model.model import Model
 from ...noise.distributions import Discrete
 from ...reductions.memory import MemoryModel
 from ...search.lattice import Lattice
-from .reach import UnboundedReachError, logarithmic, memory_spacing, memory_span, reach, stretched, usual_sizes
+from .reach import Spacing, UnboundedReachError, logarithmic, memory_spacing, memory_span, reach, stretched, usual_sizes
 
 _ROUNDING = 1e-9  # of an axis: given points may leave the bounds by this much
 _GB = 1e9
 _USUAL_MEMORY = 16 * _GB  # where the system does not say
 _OPEN_SPAN = 1e4  # an axis with no finite reach goes out to this many times the state's usual size
+_FIRST_CHAIN = {1: 21, 2: 9}  # knots on each axis of a chain that will be refined, by the number of axes; else 5
 _MULTIPLIES = 100  # a positive state that can reach this many times its initial value is spaced logarithmically
 
 
@@ -74,7 +75,7 @@ def build_lattice(
     axes = {k: _given_axis(model, k, p) for k, p in enumerate(wanted) if p is not None and not np.isscalar(p)}
     for k, axis in axes.items():
         box[:, k] = axis[0], axis[-1]
-    slow, remembered = np.zeros(states.size, dtype=bool), _span_memory(model, box)
+    slow, memory = np.zeros(states.size, dtype=bool), _place_memory(model, box)
     if np.isinf(box).any():
         box, slow = reach(model, [np.vstack([a, d.values]) for a, d in zip(atoms, data)], box)
     box = np.where(states.integer, [np.ceil(box[0]), np.floor(box[1])], box)
@@ -87,22 +88,30 @@ def build_lattice(
             counts.append(default if wanted[k] is None else whole("points", wanted[k], 2))
     require_memory(model, counts, [len(a) for a in atoms])
     for k in set(range(states.size)) - axes.keys():
-        axes[k] = _axis(model, data, k, box[:, k], counts[k], slow[k] or remembered[k])
+        axes[k] = _axis(model, data, k, box[:, k], counts[k], slow[k], memory.get(k))
     return Lattice([axes[k] for k in range(states.size)])
 
 
 def first_lattice(
-    model: Model, data: Sequence[Discrete], atoms: Sequence[Array], span: Any, count: int, *, every_integer: bool
+    model: Model,
+    data: Sequence[Discrete],
+    atoms: Sequence[Array],
+    span: Any,
+    count: int,
+    *,
+    every_integer: bool,
+    chained: bool = False,
 ) -> tuple[Lattice, Array, bool]:
     """The grid that refinement starts from, which states' spans it may widen, and whether it is
     the one that `build_lattice` gives.
 
-    Without `every_integer`, an integer state with many values gets only about `count` of them.
+    Without `every_integer`, an integer state with many values gets only about `count` of them. If it is
+    `chained`, a process's memory gets few knots.
     """
     states, box = model.states, spans(model, span)
     open_ended, slow, sizes = np.isinf(box).any(axis=0), np.zeros(states.size, dtype=bool), np.zeros(states.size)
-    remembered = _span_memory(model, box)
-    if (unknown := open_ended & ~remembered).any():
+    memory = _place_memory(model, box)
+    if (unknown := np.isinf(box).any(axis=0)).any():
         try:
             box, slow = reach(model, [np.vstack([a, d.values]) for a, d in zip(atoms, data)], box)
             multiplies = unknown & (box[0] >= 0) & (states.initial > 0) & (box[1] > _MULTIPLIES * states.initial)
@@ -125,26 +134,26 @@ def first_lattice(
         elif sizes[k]:
             axes.append(logarithmic(lower, upper, sizes[k], count))
         else:
-            axes.append(_axis(model, data, k, box[:, k], count, slow[k] or remembered[k]))
+            knots = _FIRST_CHAIN.get(len(memory), 5) if chained and k in memory else count
+            axes.append(_axis(model, data, k, box[:, k], knots, slow[k], memory.get(k)))
     require_memory(model, [len(axis) for axis in axes], [len(rows) for rows in atoms])
     return Lattice(axes), open_ended, every_integer and not sizes.any()
 
 
-def _span_memory(model: Model, box: Array) -> Array:
-    """Give a process's memory the span where it lives, in `box`. Returns which states are memory."""
-    remembered = np.zeros(model.states.size, dtype=bool)
-    if isinstance(model, MemoryModel):
-        remembered[model.held :] = True
-        box[:, model.held :] = memory_span(model, box[:, model.held :])
-    return remembered
+def _place_memory(model: Model, box: Array) -> dict[int, Spacing]:
+    """Give a process's memory the span where it lives, in `box`. Returns how each of its axes is spaced."""
+    if not isinstance(model, MemoryModel):
+        return {}
+    box[:, model.held :] = memory_span(model, box[:, model.held :])
+    return {k: memory_spacing(model, k - model.held, box[:, k]) for k in range(model.held, model.states.size)}
 
 
-def _axis(model: Model, data: Sequence[Discrete], k: int, span: Array, count: int, persistent: bool) -> Array:
-    if not persistent or model.states.integer[k]:
-        return np.linspace(span[0], span[1], count)
-    if isinstance(model, MemoryModel) and k >= model.held:
-        return memory_spacing(model, k - model.held, span).knots(span, count)
-    return stretched(model, data, k, span, count)
+def _axis(
+    model: Model, data: Sequence[Discrete], k: int, span: Array, count: int, persistent: bool, spacing: Spacing | None
+) -> Array:
+    if spacing and not model.states.integer[k]:
+        return spacing.knots(span, count)
+    return stretched(model, data, k, span, count) if persistent else np.linspace(span[0], span[1], count)
 
 
 def _require_range(label: str, lower: float, upper: float) -> None:

@@ -1,4 +1,12 @@
-"""The Bellman operator on a grid."""
+"""The Bellman operator on a grid.
+
+One `backup` at a node has three steps. `table` holds the discounted W of the nodes that follow. `decide` gives that
+table to the node's search, which finds the best controls at each grid point under each atom of the noise. `weighed`
+averages the costs of those decisions with the belief's probabilities.
+
+Two subclasses change the steps: `MemoryOperator` under a process, and `MovesOperator` where a belief weighs the next
+node too. `solver.py` picks the class. Iteration, refinement and the policy use only the methods that are here.
+"""
 
 import itertools
 from collections.abc import Callable, Sequence
@@ -15,9 +23,12 @@ from ...search.effort import Effort
 from ...search.lattice import Lattice
 from ...search.sweep import Results
 from ...search.table import BIG_M, INFEASIBLE, LEAST_SHORTFALL, Table, snapped
-from .chain import Moves, chain_cost, continuation
+from ..particles import resample
+from .chain import Moves, assemble, chain_cost, continuation
 from .reach import guarded_part
+from .splines import Filled
 from .stages import searches
+from .visits import UNVISITED, Visits
 
 # A knot on the grid's edge where the cost is infinite stands for the state this share of a cell inside.
 _JUST_INSIDE = 1e-3
@@ -35,6 +46,15 @@ class Backup(NamedTuple):
     chances: Array
     controls: Array
     after: Any = None  # the step between the decisions and W, with a process's memory or with weighed moves
+
+
+class Probe(NamedTuple):
+    """States off the grid that the policy visits, their discounted weights, and T W there for one row of W."""
+
+    row: int
+    states: Array
+    weights: Array
+    values: Array
 
 
 def in_own_sense(model: Model, costs: Array) -> Array:
@@ -80,6 +100,44 @@ class BellmanOperator:
     def order(self) -> list[int] | None:
         """The rows, each after those that it reads. None if there is a cycle."""
         return self.model.graph.backward_order
+
+    @property
+    def duration(self) -> float:
+        """The most discounted stages over which a residual can add up."""
+        return self.model.duration
+
+    @cached_property
+    def by_vertices(self) -> bool:
+        """Whether every stage is decided among its vertices, so that W is piecewise linear."""
+        return False
+
+    @property
+    def checked_on_paths(self) -> bool:
+        """Whether residuals are measured along simulated paths. On a cycle those are long, and `probes` serve."""
+        return not self.model.graph.cyclic
+
+    @property
+    def needs_atoms(self) -> bool:
+        """Whether a continuous noise enters through the beliefs' atoms, and so has their error."""
+        return True
+
+    def held_share(self) -> float:
+        """The share of the stages in which a process's noise must be held to its usual range to leave a decision."""
+        return 0.0
+
+    def warn_of_held_noise(self) -> None:
+        """Only a process's noise is ever held."""
+
+    def filled(self) -> Filled | None:
+        """How a policy should read W between the knots, if not by straight lines."""
+        return None
+
+    def stage_search(self, node: int) -> Any:
+        """The node's search in terms of what is `observed`."""
+        return self.searches[node]
+
+    def observed(self, node: int, states: Array, noises: Array) -> Array:
+        return noises
 
     def continuation(self, costs: Array, node: int) -> Array:
         return continuation(self.model, costs, node)
@@ -139,7 +197,8 @@ class BellmanOperator:
     def weighed(self, node: int, states: Array, found: Results) -> Backup:
         """The infeasible cases of `found` are given a value of zero."""
         belief = self.beliefs[node]
-        stencil, values = getattr(self.searches[node], "stencil", None), found.value.reshape(len(states), -1)
+        stencil = self.searches[node].stencil if self.programs else None
+        values = found.value.reshape(len(states), -1)
         infeasible = None
         if values.max() >= INFEASIBLE:
             worst = (values if belief.probabilities is None else values[:, belief.probabilities > 0]).max(axis=1)
@@ -216,6 +275,45 @@ class BellmanOperator:
         table, inside = self.table(costs, node, True).values, np.clip(moves.next, lattice.lower, lattice.upper)
         excess = lattice.interpolate(table, moves.next) - lattice.interpolate(table, inside)
         return backup._replace(moves=Moves(moves.cost + excess.reshape(moves.cost.shape), inside))
+
+    def follow(self, visits: Visits, costs: Array, backups: Sequence[Backup] | None) -> None:
+        """Count where the policy of these costs goes. `backups` are its decisions, if they were kept."""
+        model, lattice, graph = self.model, self.lattice, self.model.graph
+        if graph.backward_order:
+            for node in reversed(graph.backward_order):
+                rows = np.flatnonzero(visits.mass[node] * visits.importance > UNVISITED)
+                if len(rows):
+                    backup = self.backup_at(self.table(costs, node), node, lattice.points[rows])
+                    weights = visits.weights(visits.mass[node, rows], backup.chances, rows)
+                    visits.count(node, backup.moves.next, backup.controls, weights)
+                    flow = lattice.spread(backup.moves.next[weights > 0], weights[weights > 0])
+                    for child, chance in graph.successors[node].items():
+                        visits.mass[child] += model.discount * chance * flow * (costs[child] < INFEASIBLE)
+            return
+        backups = backups or [self.backup(costs, node) for node in range(graph.size)]
+        inside = [self._stopped_at_the_edge(backup.moves) for backup in backups]
+        visits.settle(assemble(model, lattice, inside, [backup.chances for backup in backups])[0])
+        for node, backup in enumerate(backups):
+            weights = visits.weights(visits.mass[node], backup.chances)
+            visits.count(node, backup.moves.next, backup.controls, weights)
+            visits.sample(node, backup.moves.next, weights)
+
+    def _stopped_at_the_edge(self, moves: Moves) -> Moves:
+        return Moves(moves.cost, moves.next.clip(self.lattice.lower, self.lattice.upper))
+
+    def probes(self, visits: Visits, costs: Array) -> list[Probe]:
+        """T W at the initial state, and at the states that decisions on the grid lead to."""
+        model, probes = self.model, []
+        arrivals = {node: [(model.states.initial[None], np.array([p]))] for node, p in model.graph.starts.items()}
+        for node, states, weights in visits.reached:
+            for child, chance in model.graph.successors[node].items():
+                arrivals.setdefault(child, []).append((states, model.discount * chance * weights))
+        for node, groups in arrivals.items():
+            states, weights = map(np.concatenate, zip(*groups))
+            if len(groups) > 2:
+                states, weights = resample(states, weights, 2 * len(groups[-1][0]))
+            probes.append(Probe(node, states, weights, self.values_at(costs, node, states)))
+        return probes
 
     def case(self, node: int, backup: Backup, index: int) -> tuple[Any, ...]:
         """The model, the node, the state and the noise of one of a backup's decisions."""

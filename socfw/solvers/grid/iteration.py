@@ -1,4 +1,8 @@
-"""Three ways to the Bellman operator's fixed point."""
+"""The Bellman operator's fixed point on one grid.
+
+`fixed_point` takes backward induction where the horizon has no cycle, and otherwise policy iteration or value
+iteration. Each of them calls `BellmanOperator.backup` once at each node in a sweep.
+"""
 
 from functools import cached_property
 from typing import Any, NamedTuple, cast
@@ -18,7 +22,6 @@ _PATIENCE = 5  # iterations without progress before the shortcuts are dropped
 _PROGRESS = 0.9  # of the least residual so far
 _REPEATED = 1e-6  # a residual that moves by less than this share of itself is stuck
 _EARLY = 3  # iterations whose decisions may be poor enough to run off the grid
-_NEARLY = 2.0  # a start whose residual is within this many targets gets a plain step, which is cheaper
 _POLISH = 6  # the most steps of value iteration after convergence
 # A policy's equation is solved well below the target, or early on below the residual, so that no step is wasted.
 _BELOW_TARGET, _BELOW_RESIDUAL = 1e-3, 1e-5
@@ -104,10 +107,7 @@ def induction_keeping(operator: BellmanOperator, kept: Lattice) -> FixedPoint:
 
 def carried_over(old: Lattice, costs: Array, operator: BellmanOperator) -> Array:
     """A start on the operator's lattice. No point begins as infeasible, since a finer grid may find a way."""
-    points, held = operator.lattice.points.copy(), operator.model.base.states.size
-    axis = max(operator.ray_axis, 0)
-    # Extrapolating along a process's memory would spoil convexity in the other states.
-    points[:, held:] = points[:, held:].clip(old.lower[held:], old.upper[held:])
+    points, axis = operator.lattice.points, max(operator.ray_axis, 0)
     # Straight chords would leave a kink at each old knot, which takes further iterations to wear off.
     read = old.interpolate_curved if len(old.shape) == 1 and old.size > 2 else old.interpolate
     return np.array([read(split_infeasible(old, row, axis)[0].values, points) for row in costs])
@@ -283,10 +283,7 @@ def _newton(run: _Iterate, *, local: bool, compiled: bool = False) -> None:
         run.improve(local)
     while not (run.settled or run.exhausted or run.stalled >= _PATIENCE):
         convex = convex and operator.convex(run.improved)
-        if run.count == 1 and run.distance <= _NEARLY * run.target:
-            run.costs = run.improved
-        else:
-            run.evaluate(against_best_reply=False)
+        run.evaluate(against_best_reply=False)
         if convex:
             run.costs = operator.lattice.convexified(run.costs, operator.ray_axis)
         run.improve(local, from_last_decisions=not convex)
@@ -323,6 +320,7 @@ def _ragged(run: _Iterate) -> bool:
 
 
 def _coarse_start(operator: BellmanOperator, tolerance: float, limit: int, compiled: bool) -> Array:
+    """W from a coarser grid, if this one is large and that one settles. Otherwise zero."""
     lattice, model = operator.lattice, operator.model
     each = sum(cases_at_a_point(model, operator.beliefs))
     each *= UNGUESSED if max(len(belief.atoms) for belief in operator.beliefs) < FEWEST_GUESSED else 1
@@ -334,6 +332,6 @@ def _coarse_start(operator: BellmanOperator, tolerance: float, limit: int, compi
             run = _Iterate(coarse, start, 10 * tolerance, min(limit, 30))
             _newton(run, local=True, compiled=compiled)
             _hoffman_karp(run)
-            if run.settled or not run.result(False).extrapolations:
+            if run.settled:
                 return carried_over(coarse.lattice, run.improved, operator)
     return np.zeros((operator.rows, lattice.size))

@@ -11,14 +11,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ...ambiguity.moves import ROOT, Successors, successors_of
+from ...ambiguity.moves import LONGER, ROOT, Successors, successors_of
 from ...arrays import Array
 from ...errors import UnsupportedError
 from ...search.table import BIG_M, INFEASIBLE, LEAST_SHORTFALL
-from .bellman import Backup, BellmanOperator
+from .bellman import Backup, BellmanOperator, Probe
 from .chain import Moves
 from .memory.equation import solve_returns
 from .memory.tables import interpolation
+from .visits import ROUGHLY, Visits
 
 _FACTORISABLE = 20_000  # unknowns
 
@@ -47,6 +48,14 @@ class MovesOperator(BellmanOperator):
     def order(self) -> list[int] | None:
         nodes = self.model.graph.backward_order
         return nodes and [row for node in nodes for row in (self.model.graph.size + node, node)]
+
+    @property
+    def duration(self) -> float:
+        return LONGER * self.model.duration
+
+    @property
+    def checked_on_paths(self) -> bool:
+        return False  # simulated paths keep to the moves' own chances, and not to the belief's
 
     @cached_property
     def _latest(self) -> dict[int, tuple[Array, bool, Branch]]:
@@ -136,6 +145,37 @@ class MovesOperator(BellmanOperator):
         inside = super().kept_inside
         branches = [b._replace(backup=inside(costs, b.node, b.backup)) for b in backup.after.branches]
         return backup._replace(after=Fork(branches, backup.after.chances))
+
+    def follow(self, visits: Visits, costs: Array, backups: Sequence[Backup] | None) -> None:
+        """Decisions read C, so the visits are to its rows."""
+        model, nodes = self.model, self.model.graph.size
+        forks = [self.row_at(costs, ROOT, model.states.initial[None])]
+        forks += [self.backup(costs, nodes + node) for node in range(nodes)]
+        moves = self.chain([self._stopped(fork) for fork in forks])[0]
+        mass = discounted_sum(moves[1:].T, moves[[0]].toarray()[0], ROUGHLY / self.lattice.size / model.duration)
+        mass = np.nan_to_num(mass).clip(0, self.duration).reshape(nodes, -1)
+        visits.mass, visits.start = np.vstack([visits.start, mass]), np.vstack([visits.start, 0 * mass])
+        flows: dict[int, list[tuple[Array, Array]]] = {}
+        for row, fork in zip([np.ones(1), *mass], forks):
+            for (node, backup, _), chances in zip(*fork.after):
+                weights = visits.weights(row, chances, slice(len(row)))
+                visits.count(node, backup.moves.next, backup.controls, weights)
+                flows.setdefault(node, []).append((backup.moves.next, weights))
+        for node, parts in flows.items():
+            visits.sample(node, *map(np.concatenate, zip(*parts)))
+
+    def _stopped(self, fork: Backup) -> Backup:
+        branches = [
+            branch._replace(backup=branch.backup._replace(moves=self._stopped_at_the_edge(branch.backup.moves)))
+            for branch in fork.after.branches
+        ]
+        return fork._replace(after=Fork(branches, fork.after.chances))
+
+    def probes(self, visits: Visits, costs: Array) -> list[Probe]:
+        model = self.model
+        asked = [(node, model.states.initial[None], np.ones(1)) for node in model.graph.starts]
+        asked += [(model.graph.size + node, states, weights) for node, states, weights in visits.reached]
+        return [Probe(row, states, weights, self.row_at(costs, row, states).values) for row, states, weights in asked]
 
     def extrapolations(self, node: int, backup: Backup) -> int:
         return super().extrapolations(node, backup.after.branches[0].backup) if node < self.model.graph.size else 0

@@ -100,7 +100,7 @@ def stretched(model: Model, data: Sequence[Discrete], k: int, span: Array, count
         x = np.where(model.exogenous, model.stages[node].motion(x, data[node].sample(64, rng), u), x)
         seen.append(x[:, k])
     centre, width = np.clip(np.mean(seen), *span), max(2 * np.std(seen), _LEAST_WIDTH * (span[1] - span[0]))
-    return _sinh_spaced(centre, width, span, count)
+    return Spacing(float(centre), float(width), np.empty(0)).knots(span, count)
 
 
 def memory_span(model: MemoryModel, limits: Array) -> Array:
@@ -177,13 +177,6 @@ def memory_spacing(model: MemoryModel, k: int, span: Array) -> Spacing:
     return Spacing.around(model.usual_memory[0][:, lags[0]], span, model.process.latest[lags])
 
 
-def _sinh_spaced(centre: float, width: float, span: Array, count: int) -> Array:
-    first, last = np.arcsinh((span - centre) / width)
-    axis = centre + width * np.sinh(np.linspace(first, last, count))
-    axis[[0, -1]] = span
-    return axis
-
-
 def usual_sizes(model: Model, atoms: Sequence[Array]) -> Array:
     """How large each state gets in the first few stages, with every control as near zero as it may be."""
     node, x = next(iter(model.graph.starts)), model.states.initial[None]
@@ -203,5 +196,4 @@ def logarithmic(lower: float, upper: float, size: float, count: int) -> Array:
     """Knots that are even within `size` of zero, or of the end nearest zero, and geometric further out."""
     centre = min(max(0.0, lower), upper)
     steps = np.linspace(np.arcsinh((lower - centre) / size), np.arcsinh((upper - centre) / size), count)
-    steps[1:-1] -= steps[np.abs(steps).argmin()] if 0 < np.abs(steps).argmin() < count - 1 else 0.0
     return np.concatenate([[lower], centre + size * np.sinh(steps[1:-1]), [upper]])

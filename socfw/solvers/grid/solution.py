@@ -20,8 +20,7 @@ from .bellman import BellmanOperator, in_own_sense
 from .conflict import explain_conflict
 from .duals import prices_at
 from .iteration import FixedPoint
-from .memory.operator import MemoryOperator
-from .memory.reading import Filled
+from .splines import Filled
 from .ties import GridTies
 
 _MOST_READ = 10_000_000  # values of filled tables that are kept
@@ -34,10 +33,14 @@ class GridPolicy(GreedyPolicy):
 
     Under a forecast, `act` settles ties on the data. `optimise`, which gives the values, takes the lower controls.
     `extrapolations` counts the queries so far that went beyond the grid.
+    A policy from an older file neither `fills` W in by splines nor `settles_ties` on the data.
     """
 
-    def __init__(self, operator: BellmanOperator, costs: Array) -> None:
+    def __init__(
+        self, operator: BellmanOperator, costs: Array, *, fills: bool = True, settles_ties: bool = True
+    ) -> None:
         super().__init__(operator.model)
+        self._fills, self._settles_ties = fills, settles_ties
         self.operator, self.lattice, self.costs = operator, operator.lattice, costs
         self.fast = not operator.programs
         self.extrapolations = 0
@@ -53,10 +56,7 @@ class GridPolicy(GreedyPolicy):
     @cached_property
     def filled(self) -> Filled | None:
         """How W is read between the nodes of a chain of several factors."""
-        operator = self.operator
-        if not isinstance(operator, MemoryOperator) or len(operator.model.factors) < 2 or self.has_infeasible_states:
-            return None
-        return Filled(self.lattice, operator.refinable, self.model.states.integer)
+        return self.operator.filled() if self._fills and not self.has_infeasible_states else None
 
     def reading(self, node: int) -> tuple[Lattice, Table]:
         """The table that decisions are made against, and its lattice."""
@@ -84,7 +84,8 @@ class GridPolicy(GreedyPolicy):
 
     @cached_property
     def data_ties(self) -> GridTies | None:
-        return GridTies(self.operator, self.costs, self._size) if GridTies.suits(self.operator) else None
+        suits = self._settles_ties and GridTies.suits(self.operator)
+        return GridTies(self.operator, self.costs, self._size) if suits else None
 
     def _minimise(self, node: int, read: tuple[Lattice, Table], states: Array, noises: Array, crossed: bool) -> Results:
         search, effort, ties = self.operator.searches[node], self.operator.effort, self.tie_breaks(node)
@@ -105,9 +106,9 @@ class GridPolicy(GreedyPolicy):
 
         The problem's own states are read from the first row of `states`, and filled in for the rest and one more.
         """
-        own, count, searches = self.model.base.states, len(nodes), self.operator.searches
+        own, count = self.model.base.states, len(nodes)
         groups = {node: np.flatnonzero(nodes == node) for node in np.unique(nodes).tolist()}
-        inner = {node: getattr(searches[node], "box", searches[node]) for node in groups}
+        inner = {node: self.operator.stage_search(node) for node in groups}
         controls = np.empty((count, self.model.controls.size))
         if self.operator.programs or self.filled or any(search.stage.opaque_method for search in inner.values()):
             return controls[:0]
@@ -116,8 +117,7 @@ class GridPolicy(GreedyPolicy):
         found = Results(np.empty(count), np.empty(count), controls, np.empty((count, states.shape[1])))
         solvers = {}
         for node, rows in groups.items():
-            direct = inner[node] is searches[node]
-            seen[rows] = noises[rows] if direct else searches[node].observed(states[rows, own.size :], noises[rows])
+            seen[rows] = self.operator.observed(node, states[rows], noises[rows])
             settings = self.lattice, self.table(node), self.operator.effort, self.tie_breaks(node)
             solvers[node] = inner[node].one_by_one(*settings, cases, found)
         for row, node in enumerate(nodes.tolist()):
@@ -178,7 +178,7 @@ class GridPolicy(GreedyPolicy):
                 f"constraint cannot be met. {RECOURSE}"
             )
         warn(
-            "frontier",
+            "boundary",
             f"At {place}, the best decision leads to within one grid cell of states that have no feasible policy, "
             "and may be one of them. Check the later stages, or give the grid more points there.",
         )
@@ -249,10 +249,17 @@ class GridSolution(Solution):
     policy: GridPolicy
     #: True if the even grid of the default size passed its check as it was.
     on_default_grid = False
-    #: The expected discounted sum of |stage cost|, where refinement has found it on the way.
-    turnover: float | None = None
 
-    def __init__(self, operator: BellmanOperator, found: FixedPoint, grid_error: float | None = None) -> None:
+    def __init__(
+        self,
+        operator: BellmanOperator,
+        found: FixedPoint,
+        grid_error: float | None = None,
+        *,
+        policy: GridPolicy | None = None,
+        turnover: float | None = None,
+    ) -> None:
+        """`turnover` is the expected discounted sum of |stage cost|, where refinement has found it on the way."""
         model = operator.model
         self.residual, self.error_bound = found.residual, found.residual * model.duration
         unsettled = (
@@ -262,13 +269,13 @@ class GridSolution(Solution):
         super().__init__(
             model,
             operator.beliefs,
-            GridPolicy(operator, found.costs),
+            policy or GridPolicy(operator, found.costs),
             iterations=found.iterations,
             status=Status.CONVERGED if found.converged else Status.ITERATION_LIMIT,
             message="" if found.converged else unsettled,
         )
         self.bellman_operator, self.grid, self.fixed_point = operator, operator.grid, found
-        self.extrapolations, self.grid_error = found.extrapolations, grid_error
+        self.extrapolations, self.grid_error, self.turnover = found.extrapolations, grid_error, turnover
 
     @property
     def values(self) -> Array:
@@ -281,9 +288,7 @@ class GridSolution(Solution):
         return max(abs(self.objective), NEAR_ZERO * self.turnover)
 
     def _needs_no_atoms(self, data: Sequence[Distribution]) -> bool:
-        """A chain of independent factors takes each from its distribution, far more finely than its nodes can show."""
-        operator = self.bellman_operator
-        return isinstance(operator, MemoryOperator) and all(stage.marginals for stage in operator.chain)
+        return not self.bellman_operator.needs_atoms
 
     def interpolated(self, node: int, states: Array) -> Array:
         """W read from the grid; at least INFEASIBLE in any cell that has an infeasible corner."""

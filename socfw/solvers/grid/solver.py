@@ -1,4 +1,9 @@
-"""The grid solver."""
+"""The grid solver.
+
+`Grid.solve` lays out the knots (`axes.py`), and builds a Bellman operator on them (`bellman.py`). `solve_grid` then
+has `iteration.py` find the operator's fixed point. Given `points`, that is the answer, and its error is measured only
+if it is read. Otherwise a `Refiner` checks the answer, and solves finer grids until it meets the accuracy.
+"""
 
 import copy
 from collections.abc import Sequence
@@ -20,7 +25,6 @@ from ...model.model import NEVER_ENDS, Model
 from ...model.problem import Problem
 from ...reductions.early import require_one_decision
 from ...reductions.join import at_step, with_data
-from ...reductions.memory import MemoryModel
 from ...search.effort import EVALUATIONS_PER_SECOND, MOST_INTEGERS, Effort
 from ...search.lattice import Lattice
 from ...search.table import INFEASIBLE
@@ -33,11 +37,11 @@ from .axes import build_lattice, even_lattice, first_lattice, require_memory
 from .bellman import BellmanOperator
 from .memory.operator import MemoryOperator
 from .moves import MovesOperator
-from .refinement.level import Level
+from .refinement.feasibility import feasible_grid, solve_grid
 from .refinement.loop import FIRST_SHARE, Refiner
-from .refinement.memory import ChainRefiner, first_chain
-from .refinement.rescue import HARDLY_REACHED, feasible_level, solve_level
-from .solution import GridSolution
+from .refinement.memory import ChainRefiner
+from .refinement.solved import SolvedGrid
+from .solution import GridPolicy, GridSolution
 from .stages import needs_programs, on_chain, predicted_work, short_scans_suffice
 
 # Points on each axis, by the number of states.
@@ -152,8 +156,7 @@ class Grid(Solver):
                 "the error bound does not hold. Widen the grid with Grid(span=...), or bound the state.",
             )
         operator = solution.bellman_operator
-        if isinstance(operator, MemoryOperator) and operator.effort.holds_noise:
-            _warn_of_held_noise(operator)
+        operator.warn_of_held_noise()
         if self.estimate_error:
             half = operator.on(operator.lattice.thinned(2, model.states.integer))
             # Over the whole grid: at a single shared point, the two can agree while both are off.
@@ -167,21 +170,21 @@ class Grid(Solver):
 
     def _as_given(self, model: Model, beliefs: Sequence[Belief]) -> GridSolution:
         with timing.within(FIRST_SHARE * timing.left()):
-            level = solve_level(self.operator(model, beliefs), self._settings)
-        if not level.feasible:
-            feasible_level(level, self._settings, lambda: self.budget)
+            grid = solve_grid(self.operator(model, beliefs), self._settings)
+        if not grid.feasible:
+            feasible_grid(grid, self._settings, lambda: self.budget)
             raise SocfwError(
                 "The problem has a feasible policy, but not on this grid, which is too coarse near the limits that "
                 "the constraints set. Leave `points` out, and the grid is refined there."
             )
-        return self._unchecked(level.solution)
+        return self._unchecked(grid.solution)
 
     def _unchecked(self, solution: GridSolution) -> GridSolution:
         """Its error is found if it is read."""
         return solution._replace(solver_error=partial(_measure_error, self._settings, self.budget))
 
     def _refined(self, model: Model, beliefs: Sequence[Belief], rough: bool = False) -> GridSolution:
-        """A `rough` one starts from a few points, where there was no time for the usual number."""
+        """On a grid that meets the accuracy. A `rough` one starts from a few points, if time is short."""
         require_absorption(model, beliefs)
         count, states, chained = first_points(model, beliefs), model.states, on_chain(model, beliefs)
         count = _ROUGH_POINTS[states.size] if rough else count
@@ -190,26 +193,27 @@ class Grid(Solver):
             lattice, open_ended, usual = self.lattice(model, beliefs), np.zeros(states.size, dtype=bool), True
         else:
             data, atoms = [belief.data for belief in beliefs], [belief.atoms for belief in beliefs]
-            lattice, open_ended, usual = first_lattice(model, data, atoms, self.span, count, every_integer=affordable)
+            lattice, open_ended, usual = first_lattice(
+                model, data, atoms, self.span, count, every_integer=affordable, chained=chained
+            )
         integers = MOST_INTEGERS if affordable and model.bounded else _FEW_INTEGERS
         effort = Effort(self.scan, most_integers=integers, convex=not self.scan and short_scans_suffice(model, beliefs))
-        lattice = first_chain(model, lattice) if isinstance(model, MemoryModel) and chained else lattice
         operator = _operator(model, beliefs, lattice, needs_programs(model, beliefs), effort)
-        refiner = (ChainRefiner if chained else Refiner)(self._settings, self.budget, open_ended)
-        level, error, _ = refiner.solve(operator, partial(self.refining_budget, model, beliefs))
-        solution = level.solution
+        refiner = _refiner(operator, self._settings, self.budget, open_ended)
+        grid, error, _ = refiner.solve(operator, partial(self.refining_budget, model, beliefs))
+        solution = grid.solution
         if not solution.converged:
             return self._unchecked(solution)
         leaks = solution.extrapolations
         if leaks and self.span is None:
-            leaks = level.visits.extrapolations * (level.visits.beyond > _LEAKED)
-        as_it_was = level.operator is operator and usual and affordable and not chained
+            leaks = grid.visits.extrapolations * (grid.visits.beyond > _LEAKED)
+        as_it_was = grid.operator is operator and usual and affordable and not chained
         solution = solution._replace(solver_error=error, extrapolations=leaks, on_default_grid=as_it_was)
         if solution.accepts(error):
             return solution
         return solution._ended(
             Status.INACCURATE,
-            f"A grid of {level.lattice.size:,} points misses the accuracy of {model.accuracy:g}, and no finer one that "
+            f"A grid of {grid.lattice.size:,} points misses the accuracy of {model.accuracy:g}, and no finer one that "
             "fits the budget does better. Raise time_limit or Grid(budget=...), or accept a looser accuracy.",
         )
 
@@ -234,14 +238,12 @@ class Grid(Solver):
             effort = replace(effort, holds_noise=bool(arrays.get("holds_noise", False)))
         operator = _operator(model, beliefs, lattice, bool(programs), effort)
         operator.singular |= arrays.get("singular", False)
-        solution = GridSolution(operator, found, None if np.isnan(grid_error) else grid_error)
-        if not arrays.get("filled", False):
-            solution.policy.filled = None
-        if "ties_on_data" not in arrays:
-            solution.policy.data_ties = None
-        elif solution.policy.data_ties:
-            solution.policy.data_ties.restore(arrays)
-        return self._unchecked(solution)
+        fills = bool(arrays.get("filled", False))
+        policy = GridPolicy(operator, found.costs, fills=fills, settles_ties="ties_on_data" in arrays)
+        if policy.data_ties:
+            policy.data_ties.restore(arrays)
+        grid_error = None if np.isnan(grid_error) else grid_error
+        return self._unchecked(GridSolution(operator, found, grid_error, policy=policy))
 
     def with_points(self, points: Any) -> "Grid":
         named = copy.copy(self)
@@ -249,23 +251,21 @@ class Grid(Solver):
         return named
 
 
-def _warn_of_held_noise(operator: MemoryOperator) -> None:
-    if (share := operator.held_share()) >= HARDLY_REACHED:
-        model = operator.model
-        ranges = zip(model.base.noises.labels, *model.usual_noise)
-        warn(
-            "held",
-            f"In {share:.2%} of the stages, {model.process!r} gives a noise that can leave no feasible decision. It "
-            f"was then held to its usual range: {', '.join(f'{n} from {a:.4g} to {b:.4g}' for n, a, b in ranges)}. "
-            "An autoregression with form='multiplicative' is never negative.",
-        )
-
-
 def _operator(
     model: Model, beliefs: Sequence[Belief], lattice: Lattice, programs: bool, effort: Effort
 ) -> BellmanOperator:
-    kind = MemoryOperator if on_chain(model, beliefs) else BellmanOperator
-    return (MovesOperator if weighs_moves(beliefs) else kind)(model, beliefs, lattice, programs, effort)
+    """The one place where the operator's class is chosen."""
+    if on_chain(model, beliefs):
+        return MemoryOperator(model, beliefs, lattice, programs, effort)
+    return (MovesOperator if weighs_moves(beliefs) else BellmanOperator)(model, beliefs, lattice, programs, effort)
+
+
+def _refiner(
+    operator: BellmanOperator, settings: iteration.Settings, budget: float, open_ended: Array
+) -> Refiner | ChainRefiner:
+    """Axes that are not interpolated are a chain's, and are refined apart."""
+    chained = operator.refinable < len(operator.lattice.axes)
+    return (ChainRefiner if chained else Refiner)(settings, budget, open_ended)
 
 
 def default_points(model: Model, beliefs: Sequence[Belief]) -> int:
@@ -311,11 +311,10 @@ def _measure_error(settings: iteration.Settings, budget: float, solution: GridSo
     model, given = solution.model, solution.bellman_operator
     operator = given.on(given.lattice, replace(given.effort, spent=[0]))
     operator.singular |= given.singular
-    level = Level(operator, solution.fixed_point, predicted_work(model, solution.beliefs, given.lattice.size))
-    refiner = (ChainRefiner if isinstance(operator, MemoryOperator) else Refiner)(
-        settings, budget, (given.lattice.lower > model.states.lower) | (given.lattice.upper < model.states.upper)
-    )
-    return refiner.check(level, exact_solution(model, solution.beliefs)).error
+    grid = SolvedGrid(operator, solution.fixed_point, predicted_work(model, solution.beliefs, given.lattice.size))
+    open_ended = (given.lattice.lower > model.states.lower) | (given.lattice.upper < model.states.upper)
+    refiner = _refiner(operator, settings, budget, open_ended)
+    return refiner.check(grid, exact_solution(model, solution.beliefs)).error
 
 
 def bellman_operator(

@@ -1,7 +1,7 @@
-"""Picks each node's stage optimiser."""
+"""Picks each node's stage optimiser, a search or a convex program, and predicts the work that it will take."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias, TypeGuard
 
 import numpy as np
 
@@ -79,7 +79,7 @@ def short_scans_suffice(model: Model, beliefs: Sequence[Belief]) -> bool:
     return all(belief.convex for belief in beliefs)
 
 
-def on_chain(model: Model, beliefs: Sequence[Belief]) -> bool:
+def on_chain(model: Model, beliefs: Sequence[Belief]) -> TypeGuard[MemoryModel]:
     """Whether a process's memory is taken as a chain. Programs, and moves that are weighed, take it as states."""
     return isinstance(model, MemoryModel) and not needs_programs(model, beliefs) and not weighs_moves(beliefs)
 
@@ -99,7 +99,7 @@ def chain_width(model: MemoryModel, beliefs: Sequence[Belief], nodes: int) -> in
 
 def cases_at_a_point(model: Model, beliefs: Sequence[Belief]) -> list[int]:
     """For each node, how many decisions one grid point costs. Weighing atoms afresh costs a little too."""
-    if not (isinstance(model, MemoryModel) and on_chain(model, beliefs)):
+    if not on_chain(model, beliefs):
         return [len(belief.atoms) for belief in beliefs]
     each = chain_width(model, beliefs, _USUAL_NODES) or 1
     return [each + len(belief.atoms) // _WEIGHED_FOR_A_DECISION * (belief.probabilities is None) for belief in beliefs]

@@ -25,7 +25,7 @@ from ..grid.solution import GridSolution
 from ..grid.solver import DEFAULT_POINTS, Grid
 from ..grid.stages import most_free_controls, predicted_work
 from ..grid.whole import lattice_steps
-from .solver import Level, Tabulator
+from .solver import SolvedTables, Tabulator
 
 _QUICK_SEARCH = 0.3  # seconds of work: a default grid that is this quick and has the lattice's points is left to it
 _FEW_POINTS = 5  # on an axis that `points` leaves out, where there are many
@@ -104,7 +104,7 @@ def _distance_from_free(seconds: float, solution: Solution) -> float:
     return abs(other.objective - solution.objective) + other.solver_error
 
 
-def _solution(level: Level, tabulator: Tabulator) -> Solution:
+def _solution(level: SolvedTables, tabulator: Tabulator) -> Solution:
     """A grid's usual one where it can be, whose policy is quicker and knows duals and ties."""
     solution, model, size = level.solution, tabulator.model, tabulator.model.states.size
     if not _searchable(model) or not tabulator.on_lattice(level) or level.knots.open[:size].any():

@@ -41,7 +41,7 @@ class Found(NamedTuple):
     """`costs` is W by node: infinite without a feasible policy, and NaN where the problem is undefined.
 
     `objective` is a cost, `error` bounds its distance from the fixed point, and `straying` is the share of the
-    policy's stages that leave a core.
+    policy's stages that leave the dense ranges of the knots.
     """
 
     costs: Array
@@ -95,6 +95,11 @@ def phases(graph: Graph) -> list[list[int]]:
     return found
 
 
+def grows(model: Model) -> bool:
+    """Whether some stage multiplies what follows it by a factor that varies."""
+    return any(isinstance(stage.growth, Expr) for stage in model.stages)
+
+
 class Cycle:
     """Only the first phase's values are unknown: a sweep goes once round the period, back to them."""
 
@@ -103,7 +108,7 @@ class Cycle:
         self.phases = phases(model.graph)
         self.first, self.discount = self.phases[0], 1 - VANISHING if model.average else model.discount
         #: Where what follows is multiplied, a poor policy may have no value at all, so only sweeps are safe.
-        self.grows = any(isinstance(stage.growth, Expr) for stage in model.stages)
+        self.grows = grows(model)
         #: Whether adding a constant to W adds the same to every state in a sweep.
         self.relative = not (model.endless or model.graph.exits.any() or self.grows)
         self.origin = int(start.indices[start.data.argmax()])

@@ -1,7 +1,7 @@
 """The values that the tables give to each state and each control.
 
 They are multiples of a step, so that sums of them coincide. A variable whose bounds are far away or missing has those
-multiples only in a *core*, and beyond it a few values that grow geometrically.
+multiples only in a dense range, and beyond it a few values that grow geometrically.
 """
 
 import math
@@ -20,19 +20,19 @@ from ...model.model import Model
 from ...model.policy import cross
 
 _ROUNDING, _DIGITS = 1e-9, 6  # of a step; and those of a decimal step, whose multiples are rounded to be as typed
-_OCTAVES = {1: 6, 2: 4}  # how often the reach doubles beyond the core, by the number of such states; else 2
+_OCTAVES = {1: 6, 2: 4}  # how often the reach doubles beyond the dense range, by the number of such states; else 2
 _SCAN = 32  # even values between finite bounds, besides those
-_FEWEST_STEPS = 4  # from a core's middle to its edge
-_NEAR = 16  # bounds that are within this many cores are the core
-# Steps across a core at first, by the number of states or of controls that need them; else the last.
+_FEWEST_STEPS = 4  # from a dense range's middle to its edge
+_NEAR = 16  # bounds that are within this many dense ranges are dense throughout
+# Steps across a dense range at first, by the number of states or of controls that need them; else the last.
 _STATE_STEPS, _CONTROL_STEPS = (48, 16, 8, 5), (48, 12, 6, 4)
-_MOST_STEPS = 256  # across a core that is widened, if its step may grow
+_MOST_STEPS = 256  # across a dense range that is widened, if its step may grow
 _SAMPLED_NODES, _SHORT_HORIZON = 12, 60
 
 
 @dataclass(frozen=True)
 class Knots:
-    """Each array has the states, then the controls. `cores` and `bounds` are a lower and an upper row.
+    """Each array has the states, then the controls. `cores`, the dense ranges, and `bounds` have two rows each.
 
     `given` has the states' knots, if they are a user's or a file's, and `options` the controls' from a file.
     """
@@ -44,7 +44,7 @@ class Knots:
     cores: Array
     given: Sequence[Array] | None = None
     options: Sequence[Array] | None = None
-    #: Whether the states' cores are known to hold all that can be reached.
+    #: Whether the states' dense ranges are known to hold all that can be reached.
     enclosing: bool = False
 
     @property
@@ -53,7 +53,7 @@ class Knots:
 
     @cached_property
     def open(self) -> Array:
-        """Which variables have values beyond their core."""
+        """Which variables have values beyond their dense range."""
         return (self.cores != self.bounds).any(axis=0)
 
     @cached_property
@@ -91,7 +91,7 @@ class Knots:
         return np.unique(np.r_[values[inside], [end for end in (lower, upper) if np.isfinite(end)]]) + 0.0
 
     def strays(self, k: int, values: Array) -> Array:
-        """1 where a value of variable k is beyond its core, or at an edge of it that is no bound."""
+        """1 where a value of variable k is beyond its dense range, or at an edge of it that is no bound."""
         (lower, upper), (low, high) = self.bounds[:, k], self.cores[:, k]
         return 1.0 * ((values <= low) & (low > lower) | (values >= high) & (high < upper))
 
@@ -102,7 +102,7 @@ class Knots:
         return replace(self, steps=np.where(enough, self.steps, steps))
 
     def wider(self, coarser: bool) -> "Knots":
-        """With each open core twice as wide, and if `coarser` with no more steps than a few hundred."""
+        """With each open range twice as wide, and if `coarser` with no more steps than a few hundred."""
         reach = np.diff(self.cores, axis=0)[0] / np.maximum((self.cores != self.bounds).sum(axis=0), 1)
         cores = np.clip(self.cores + reach * [[-1], [1]], *self.bounds)
         most = _MOST_STEPS ** (1 / max(self.open[: len(self.initial)].sum(), 1) ** 0.5)
@@ -156,7 +156,7 @@ def first_knots(
 ) -> Knots:
     """On multiples of a lattice's `steps`; or with none, on a few dozen values of each variable.
 
-    With `whole`, a core is all that lies between finite bounds, or can be reached. `span` sets the states' cores.
+    With `whole`, the dense range is all that lies between finite bounds, or can be reached. `span` sets the states'.
     """
     states, controls, size = model.states, model.controls, model.states.size
     integer = np.r_[states.integer, controls.integer]

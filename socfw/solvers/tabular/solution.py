@@ -36,17 +36,23 @@ class TableSolution(Solution):
 
     policy: TablePolicy
     grid_error, extrapolations = None, 0
-    #: Whether its values come from controls that were searched between their options.
-    searched = False
     #: The seconds of work that its tables were foretold to take.
     work = 0.0
 
     def __init__(
-        self, model: Model, beliefs: Sequence[Belief], knots: Knots, factors: Sequence[Factors], found: Found
+        self,
+        model: Model,
+        beliefs: Sequence[Belief],
+        knots: Knots,
+        factors: Sequence[Factors],
+        found: Found,
+        searched: bool = False,
     ) -> None:
+        """`searched` says that the values come from controls that were searched between their options."""
         policy = TablePolicy(model, beliefs, knots, factors, found.costs)
         super().__init__(model, beliefs, policy, objective=model.sign * found.objective + 0.0, iterations=found.sweeps)
         self.found, self.grid, self.error_bound = found, dict(zip(model.states.labels, knots.states)), found.error
+        self.searched = searched
         self.residual = found.error / (1.0 if model.average else model.stages_ahead)
 
     @property

@@ -1,9 +1,9 @@
 """Solves on tables, and widens or refines them until the answer no longer moves.
 
-Where states and controls are finite, the first tables are exact. Otherwise the error has two parts. For open cores it
-is how far the objective moved when they were last widened, with the share of the stages that still leave them. For
-steps that may be too long it is how far it moved when they were last cut, or if that is more, the Bellman residual
-along the policy's paths, with the controls searched between their options.
+Where states and controls are finite, the first tables are exact. Otherwise the error has two parts. Where the knots are
+dense in only a range, it is how far the objective moved when the ranges were last widened, with the share of the stages
+that still leave them. For steps that may be too long it is how far it moved when they were last cut, or if that is
+more, the Bellman residual along the policy's paths, with the controls searched between their options.
 """
 
 import math
@@ -18,7 +18,6 @@ from ... import timing
 from ...ambiguity.base import Belief
 from ...arrays import Array
 from ...errors import InfeasibleError, SocfwError
-from ...expressions.graph import Expr
 from ...model.model import RECOURSE, Model
 from ...model.policy import cross
 from ...noise.rollout import roll
@@ -26,7 +25,7 @@ from ...progress import status
 from ..grid.whole import steered
 from ..particles import unrecorded
 from .building import BUILT, Builder, TooLarge, stencil
-from .iteration import Cycle, Found, induction
+from .iteration import Cycle, Found, grows, induction
 from .knots import Knots, first_knots
 from .layers import Tables
 from .policy import ROUNDS, ZOOMED, Factors, TablePolicy, searches_late, steps_at
@@ -44,15 +43,14 @@ _PATHS, _STAGES, _PROBED_VISITS = 8, 30, 7
 _SMALL_SHARE = 1e-2  # of the accuracy
 _MOST_IMPROVEMENTS, _SEARCH_OVERHEAD = 5, 0.01  # and the seconds that a search takes at one node, however small
 _USUAL_GRADUAL, _MOST_GRADUAL = 15, 40  # improvements, where each policy is kept for only a few sweeps
-_SCANNED = 24  # options across a core are enough for a control that is searched between them
+_SCANNED = 24  # options across a dense range are enough for a control that is searched between them
 _STRAYING_MARGIN, _LEAST_SHARE = 3.0, 0.02
-_OFF_IN_TAILS = 0.1  # of the value: what the few knots beyond a core may miss
-_FASTEST_RATIO = 0.25  # of the error, that half the step leaves of linear interpolation
+_OFF_IN_TAILS = 0.1  # of the value: what the few knots beyond a dense range may miss
 _MERGED = 16  # entries for each early option: on the lattice, their cases merge
 _KEPT_TABLES = 32  # on a finite horizon, for later nodes that are alike
 
 
-class Level(NamedTuple):
+class SolvedTables(NamedTuple):
     """Solved tables, with the seconds of work that they were foretold to take."""
 
     solution: TableSolution
@@ -67,7 +65,7 @@ class Level(NamedTuple):
 
 @dataclass
 class _Evidence:
-    """The errors that the last widening of the cores and the last cut of the steps suggest. That cut `moved` it so far.
+    """The errors that the last widening of the dense ranges and the last cut of the steps suggest.
 
     `exact` says that nothing so far speaks against the lattice. `residual` is for the latest tables.
     """
@@ -75,19 +73,18 @@ class _Evidence:
     exact: bool
     wide: float = np.inf
     fine: float = np.inf
-    moved: float = 0.0
     residual: float | None = None
 
-    def of_cores(self, level: Level) -> float:
-        found = level.solution.found
-        return self.wide + _OFF_IN_TAILS * found.straying * abs(found.objective) if level.knots.may_stray else 0.0
+    def of_ranges(self, solved: SolvedTables) -> float:
+        found = solved.solution.found
+        return self.wide + _OFF_IN_TAILS * found.straying * abs(found.objective) if solved.knots.may_stray else 0.0
 
     @property
     def of_steps(self) -> float:
         return max(self.fine, self.residual or 0.0)
 
-    def error(self, level: Level) -> float:
-        return self.of_cores(level) + self.of_steps + level.solution.error_bound
+    def error(self, solved: SolvedTables) -> float:
+        return self.of_ranges(solved) + self.of_steps + solved.solution.error_bound
 
 
 def factors_of(beliefs: Sequence[Belief]) -> list[Factors]:
@@ -99,16 +96,22 @@ class Tabulator:
     """`steps` are those of a lattice that the data keep to, if any. `seconds` is the work that one solve may take."""
 
     def __init__(
-        self, model: Model, beliefs: Sequence[Belief], steps: Array | None, seconds: float, tolerance: float
+        self,
+        model: Model,
+        beliefs: Sequence[Belief],
+        steps: Array | None,
+        seconds: float,
+        tolerance: float,
+        searches: bool = False,
     ) -> None:
         self.model, self.beliefs, self.steps, self.seconds, self.tolerance = model, beliefs, steps, seconds, tolerance
         self.factors = factors_of(beliefs)
         self.steered = steered(model)
-        self.grows = any(isinstance(stage.growth, Expr) for stage in model.stages)
+        self.grows = grows(model)
         #: Whether the continuous controls are searched between their options.
-        self.searches = self.grows and model.graph.cyclic
+        self.searches = searches or (self.grows and model.graph.cyclic)
 
-    def level(self, knots: Knots, seconds: float | None = None) -> Level:
+    def solve(self, knots: Knots, seconds: float | None = None) -> SolvedTables:
         model, graph, allowed = self.model, self.model.graph, min(seconds or self.seconds, timing.left())
         if graph.size * np.prod(knots.counts[: model.states.size]) > _MOST_STORED or knots.counts.max() > _MOST_STORED:
             raise TooLarge(f"A grid of {np.prod(knots.counts[: model.states.size]):,.0f} states is too large.")
@@ -116,7 +119,7 @@ class Tabulator:
             # Among a few options, every policy's cost may be infinite.
             nothing = Found(np.zeros((graph.size, math.prod(map(len, knots.states)))), np.inf, 0.0, 0, 0.0)
             solution = self._between_options(knots, nothing, allowed / _USUAL_GRADUAL)
-            return Level(solution, _USUAL_GRADUAL * self._search_work(knots), False, "")
+            return SolvedTables(solution, _USUAL_GRADUAL * self._search_work(knots), False, "")
         firsts: dict[tuple[int, int], int] = {}
         kinds = [firsts.setdefault((model.alike[node], id(belief)), node) for node, belief in enumerate(self.beliefs)]
         uses, work, built = np.bincount(kinds) * (_USUAL_SWEEPS if graph.cyclic else 1), [0.0], list[tuple[bool, str]]()
@@ -141,13 +144,13 @@ class Tabulator:
             found = cycle.solve(min(self.tolerance, _TIGHT_TOLERANCE if work[0] < _CHEAP else 1.0), strays)
         else:
             found = induction(model, lambda node, _: tables(kinds[node]), start, strays)
-        level = Level(
+        solved = SolvedTables(
             TableSolution(model, self.beliefs, knots, self.factors, found),
             work[0],
             all(whole for whole, _ in built),
             next((fault for _, fault in built if fault), ""),
         )
-        return self._searched(level, allowed) if self.searches and np.isfinite(found.objective) else level
+        return self._searched(solved, allowed) if self.searches and np.isfinite(found.objective) else solved
 
     def _search_work(self, knots: Knots) -> float:
         """The seconds to search the continuous controls at each point. Infinite where there are none to search."""
@@ -185,17 +188,15 @@ class Tabulator:
             sweeps, moved = sweeps + found.sweeps, abs(found.objective - before.objective) + found.error
             if not moved > _SMALL_SHARE * model.accuracy * abs(found.objective):
                 break
-        solution = TableSolution(model, self.beliefs, knots, self.factors, found._replace(straying=straying))
-        solution.searched = True
-        return solution
+        return TableSolution(model, self.beliefs, knots, self.factors, found._replace(straying=straying), searched=True)
 
-    def _searched(self, level: Level, allowed: float) -> Level:
-        solution = self._between_options(level.knots, level.solution.found, allowed - level.work)
-        work = level.work + self._search_work(level.knots)
-        return level._replace(solution=solution, work=work) if np.isfinite(solution.objective) else level
+    def _searched(self, solved: SolvedTables, allowed: float) -> SolvedTables:
+        solution = self._between_options(solved.knots, solved.solution.found, allowed - solved.work)
+        work = solved.work + self._search_work(solved.knots)
+        return solved._replace(solution=solution, work=work) if np.isfinite(solution.objective) else solved
 
-    def first(self, span: Array | None, approximate: bool, given: Sequence[Array] | None) -> Level:
-        """The finest that fits of: every value between the bounds; every value of a core; a few dozen values."""
+    def first(self, span: Array | None, approximate: bool, given: Sequence[Array] | None) -> SolvedTables:
+        """The finest that fits of: every value between the bounds; every value of a range; a few dozen values."""
         model, size, refusal = self.model, self.model.states.size, TooLarge("The states are on no lattice.")
         tries: list[tuple[Array | None, bool]] = [] if self.steps is None else [(self.steps, True), (self.steps, False)]
         if approximate:
@@ -216,12 +217,12 @@ class Tabulator:
                 refusal = error
         raise TooLarge(f"{refusal} Narrow the bounds of the states and controls, or give a larger time_limit.")
 
-    def _feasible(self, knots: Knots, exact: bool) -> Level:
+    def _feasible(self, knots: Knots, exact: bool) -> SolvedTables:
         for _ in range(_MOST_INFEASIBLE):
-            if (cost := (level := self.level(knots)).solution.found.objective) < np.inf:
-                return level
+            if (cost := (solved := self.solve(knots)).solution.found.objective) < np.inf:
+                return solved
             if np.isnan(cost):
-                raise SocfwError(f"At a state that can be reached, {level.fault or 'the problem is undefined'}.")
+                raise SocfwError(f"At a state that can be reached, {solved.fault or 'the problem is undefined'}.")
             if exact and not knots.may_stray:
                 break
             knots = (knots if exact else knots.finer(2)).wider(not exact)
@@ -231,76 +232,75 @@ class Tabulator:
             f"constraint, now or later. {RECOURSE}"
         )
 
-    def on_lattice(self, level: Level) -> bool:
-        """Whether it has every value that the data can lead to, within its cores."""
-        return bool(self.steps is not None and level.whole and (level.knots.steps <= self.steps).all())
+    def on_lattice(self, solved: SolvedTables) -> bool:
+        """Whether it has every value that the data can lead to, within its dense ranges."""
+        return bool(self.steps is not None and solved.whole and (solved.knots.steps <= self.steps).all())
 
-    def refined(self, level: Level, approximate: bool) -> tuple[Level, float]:
+    def refined(self, solved: SolvedTables, approximate: bool) -> tuple[SolvedTables, float]:
         """With its error. Unless it may be `approximate`, it gives up where the lattice proves not to be exact."""
-        known = _Evidence(self.on_lattice(level))
+        known = _Evidence(self.on_lattice(solved))
         known.fine = 0.0 if known.exact and not self.steered.any() else np.inf
-        best = level, np.inf
+        best = solved, np.inf
         for _ in range(_MOST_ROUNDS):
             if not (known.exact or approximate):
                 raise TooLarge("The best decisions are on no lattice.")
-            status(f"Grid: {level.solution.found.costs.shape[1]:,} states, error about {known.error(level):.2g}")
+            status(f"Grid: {solved.solution.found.costs.shape[1]:,} states, error about {known.error(solved):.2g}")
             try:
-                better = self._improved(level, known, approximate)
+                better = self._improved(solved, known, approximate)
             except (TooLarge, timing.OutOfTime):
                 better = None
             if better is None:
                 break
-            level, best = better, (better, error) if (error := known.error(better)) < np.inf else best
-        level, error = (level, error) if (error := known.error(level)) < np.inf or best[1] == np.inf else best
-        level.solution.work = level.work
+            solved, best = better, (better, error) if (error := known.error(better)) < np.inf else best
+        solved, error = (solved, error) if (error := known.error(solved)) < np.inf or best[1] == np.inf else best
+        solved = solved._replace(solution=solved.solution._replace(work=solved.work))
         # Without the residual, an error that meets the accuracy has not been confirmed.
-        unconfirmed = not known.exact and known.residual is None and level.solution.accepts(error)
-        return level, np.inf if unconfirmed else error
+        unconfirmed = not known.exact and known.residual is None and solved.solution.accepts(error)
+        return solved, np.inf if unconfirmed else error
 
-    def _improved(self, level: Level, known: _Evidence, approximate: bool) -> Level | None:
+    def _improved(self, solved: SolvedTables, known: _Evidence, approximate: bool) -> SolvedTables | None:
         """The next tables, or these with more evidence. None when there is nothing more to do."""
-        solution, of_cores, of_steps = level.solution, known.of_cores(level), known.of_steps
-        if accurate := solution.accepts(known.error(level)):
+        solution, of_ranges, of_steps = solved.solution, known.of_ranges(solved), known.of_steps
+        if accurate := solution.accepts(known.error(solved)):
             if not known.exact and known.residual is None:
-                known.residual = 0.0 if level.knots.given else _RESIDUAL_MARGIN * along_paths(solution)
-                return level
-            if not known.exact or level.work > _CHEAP or of_cores <= _EXACT * solution.size(0.0):
+                known.residual = 0.0 if solved.knots.given else _RESIDUAL_MARGIN * along_paths(solution)
+                return solved
+            if not known.exact or solved.work > _CHEAP or of_ranges <= _EXACT * solution.size(0.0):
                 return None
-        wider = of_cores > 0 and (accurate or of_cores >= of_steps)
+        wider = of_ranges > 0 and (accurate or of_ranges >= of_steps)
         if not wider and not of_steps:
             return None
-        if not (wider or self.searches or known.exact) and self._search_work(level.knots) < 2 * _CHEAP:
-            searched = self._searched(level, self.seconds)
+        if not (wider or self.searches or known.exact) and self._search_work(solved.knots) < 2 * _CHEAP:
+            searched = self._searched(solved, self.seconds)
             self.searches, known.fine, known.residual = True, np.inf, None
             return searched
-        if (other := self._next(level, wider, known.exact, approximate)) is None:
+        if (other := self._next(solved, wider, known.exact, approximate)) is None:
             return None
         moved, unsettled = abs(other.solution.objective - solution.objective), other.solution.error_bound
         known.residual, known.exact = None, known.exact and self.on_lattice(other)
         if wider:
-            # The move is what the narrower cores lost. The wider ones lose less, by as much as the policy strays less.
+            # The move is what the narrower ranges lost. The wider ones lose less, by as much as the policy strays less.
             before, after = solution.found.straying, other.solution.found.straying
             share = np.clip(_STRAYING_MARGIN * after / before, _LEAST_SHARE, 1.0) if before > _EXACT else 1.0
             known.wide = share * moved + unsettled
-            known.fine = known.fine if np.array_equal(other.knots.steps, level.knots.steps) else np.inf
+            known.fine = known.fine if np.array_equal(other.knots.steps, solved.knots.steps) else np.inf
         elif self.on_lattice(other) and not self.steered.any():
             known.fine, known.exact = 0.0, True
         else:
-            # If the moves shrink by this ratio, what is left of them is a geometric series.
-            ratio = min(max(moved / known.moved, _FASTEST_RATIO), 0.5) if known.fine < np.inf and known.moved else 0.5
-            known.fine, known.moved = _MOVE_MARGIN * moved * ratio / (1 - ratio) + unsettled, moved
+            # If each further cut moves it half as far, all of them together move it this far again.
+            known.fine = _MOVE_MARGIN * moved + unsettled
             known.exact &= moved <= _EXACT * solution.size(moved) + unsettled + solution.error_bound
         return other
 
-    def _next(self, level: Level, wider: bool, exact: bool, approximate: bool) -> Level | None:
-        knots = level.knots
+    def _next(self, solved: SolvedTables, wider: bool, exact: bool, approximate: bool) -> SolvedTables | None:
+        knots = solved.knots
         if wider:
-            dear = approximate and level.work > (self.seconds / 8 if exact else 2 * _CHEAP)
+            dear = approximate and solved.work > (self.seconds / 8 if exact else 2 * _CHEAP)
             tries = [knots.wider(dear)]
         else:
             tries = [
                 knots.finer(parts, _SCANNED if self.searches else np.inf)
-                for parts in (self._parts(level) if exact else 2, 2)
+                for parts in (self._parts(solved) if exact else 2, 2)
             ]
             if np.array_equal(tries[0].steps, knots.steps):
                 tries = [knots.finer(2)]
@@ -308,39 +308,38 @@ class Tabulator:
                 return None
         for k, other in enumerate(tries):
             try:
-                found = self.level(other, None if k == len(tries) - 1 else _CHEAP)
+                found = self.solve(other, None if k == len(tries) - 1 else _CHEAP)
                 return found if np.isfinite(found.solution.objective + found.solution.error_bound) else None
             except TooLarge:
                 continue
         return None
 
-    def _parts(self, level: Level) -> int:
-        size, continuous = level.solution.found.costs.shape[1], int((~self.model.states.integer).sum())
+    def _parts(self, solved: SolvedTables) -> int:
+        size, continuous = solved.solution.found.costs.shape[1], int((~self.model.states.integer).sum())
         few = (p for p in _PARTS if size * p**continuous <= _FINE_STATES / (1 + 3 * self.steered.any()))
         return next(few, 2 if self.steered.any() else 1)
 
-    def filled(self, level: Level) -> Level:
+    def filled(self, solved: SolvedTables) -> SolvedTables:
         """Exact tables with more knots on the continuous states, if that is cheap. Their objective is the same."""
         # Under `average`, points between the lattice's would be closed classes of their own.
-        if self.steered.any() or self.model.states.integer.all() or self.model.average or not self.on_lattice(level):
-            return level
+        if self.steered.any() or self.model.states.integer.all() or self.model.average or not self.on_lattice(solved):
+            return solved
         try:
-            finer = self.level(level.knots.finer(parts), _CHEAP) if (parts := self._parts(level)) > 1 else level
+            finer = self.solve(solved.knots.finer(parts), _CHEAP) if (parts := self._parts(solved)) > 1 else solved
         except (TooLarge, timing.OutOfTime):
-            return level
+            return solved
         return (
             finer
-            if abs(finer.solution.objective - level.solution.objective) <= _EXACT * level.solution.size(0.0)
-            else level
+            if abs(finer.solution.objective - solved.solution.objective) <= _EXACT * solved.solution.size(0.0)
+            else solved
         )
 
 
 def solve_again(solution: TableSolution, beliefs: Sequence[Belief]) -> float:
     """The objective on the same knots under other beliefs."""
     tolerance = _SMALL_SHARE * solution.model.accuracy
-    tabulator = Tabulator(solution.model, beliefs, None, np.inf, tolerance)
-    tabulator.searches = solution.searched
-    return tabulator.level(solution.policy.knots).solution.objective
+    tabulator = Tabulator(solution.model, beliefs, None, np.inf, tolerance, solution.searched)
+    return tabulator.solve(solution.policy.knots).solution.objective
 
 
 def along_paths(solution: TableSolution) -> float:

@@ -1,26 +1,34 @@
 """The Bellman operator in two steps: decide in each of the chain's cases, then average."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ....ambiguity.base import Belief
 from ....arrays import TINY, Array
+from ....errors import warn
 from ....expressions.graph import uses
 from ....reductions.memory import MemoryModel
+from ....search.effort import Effort
 from ....search.lattice import AT_KNOT, Lattice
 from ....search.sweep import Results
 from ....search.table import BIG_M, INFEASIBLE, LEAST_SHORTFALL, Table
 from ..bellman import Backup, BellmanOperator
 from ..chain import Moves, continuation
+from ..splines import Filled
+from ..visits import ROUGHLY, SAMPLE, UNVISITED, Visits
 from . import equation
 from .chain import ChainStage, chain_on, visits_to
 from .equation import Link
 from .priced import Pieces, least, read_off, vertices
 from .search import MemorySearch
 from .tables import Average, interpolation
+from .visits import visits_of
 
+HARDLY_REACHED = 1e-4  # of the stages: a tenth of the default accuracy
+_DRAWN, _SAMPLED_NODES = 2 * SAMPLE, 60  # next states that are drawn at a node, and the nodes at which they are
 _ONE = np.ones(1)
 _PRODUCTS_IN_AN_EVALUATION, _WORTH_AN_END = 40, 3  # for counting work: an end of a piece costs so many knots
 
@@ -38,6 +46,19 @@ class MemoryOperator(BellmanOperator):
     model: MemoryModel
     searches: list[Any]
 
+    def __init__(
+        self,
+        model: MemoryModel,
+        beliefs: Sequence[Belief],
+        lattice: Lattice,
+        programs: bool,
+        effort: Effort,
+        chain: list[ChainStage] | None = None,
+    ) -> None:
+        """`chain` is that of another operator with the same knots for the memory."""
+        super().__init__(model, beliefs, lattice, programs, effort)
+        self._shared_chain = chain
+
     def _searches(self) -> list[Any]:
         model, avoid_undefined = self.model, self.effort.avoid_undefined
         return [model.derived(MemorySearch, node, avoid_undefined) for node in range(model.graph.size)]
@@ -52,13 +73,31 @@ class MemoryOperator(BellmanOperator):
 
     @cached_property
     def chain(self) -> list[ChainStage]:
-        return chain_on(self.model, self.beliefs, self.memories)
+        return self._shared_chain or chain_on(self.model, self.beliefs, self.memories)
 
-    def on(self, lattice: Lattice, effort: Any = None) -> "MemoryOperator":
-        other = MemoryOperator(self.model, self.beliefs, lattice, self.programs, effort or self.effort)
-        if "chain" in vars(self) and all(map(np.array_equal, other.memories.axes, self.memories.axes)):
-            other.chain = self.chain
-        return other
+    def on(self, lattice: Lattice, effort: Effort | None = None) -> "MemoryOperator":
+        same = all(map(np.array_equal, lattice.axes[self.model.held :], self.memories.axes))
+        chain = self.chain if same else None
+        return MemoryOperator(self.model, self.beliefs, lattice, self.programs, effort or self.effort, chain)
+
+    @property
+    def checked_on_paths(self) -> bool:
+        return False  # real paths leave the chain, whose error is measured apart
+
+    @property
+    def needs_atoms(self) -> bool:
+        """A chain of independent factors takes each from its distribution, far more finely than its nodes can show."""
+        return not all(stage.marginals for stage in self.chain)
+
+    def filled(self) -> Filled | None:
+        several = len(self.model.factors) > 1
+        return Filled(self.lattice, self.model.held, self.model.states.integer) if several else None
+
+    def stage_search(self, node: int) -> Any:
+        return self.searches[node].box
+
+    def observed(self, node: int, states: Array, noises: Array) -> Array:
+        return self.searches[node].observed(states[:, self.model.held :], noises)
 
     def _beside_a_memory(self, states: Array) -> Array:
         """The other states, with a memory that plays no part and is on no edge."""
@@ -117,6 +156,18 @@ class MemoryOperator(BellmanOperator):
             if changed.any():
                 total += max(self.memory_visits[node] @ stage.even(1.0 * changed), TINY)
         return total and float(total / self.memory_visits.sum())
+
+    def warn_of_held_noise(self) -> None:
+        if self.effort.holds_noise and (share := self.held_share()) >= HARDLY_REACHED:
+            model = self.model
+            usual = zip(model.base.noises.labels, *model.usual_noise)
+            ranges = ", ".join(f"{label} from {low:.4g} to {high:.4g}" for label, low, high in usual)
+            warn(
+                "held",
+                f"In {share:.2%} of the stages, {model.process!r} gives a noise that can leave no feasible decision. "
+                f"It was then held to its usual range: {ranges}. "
+                "An autoregression with form='multiplicative' is never negative.",
+            )
 
     def decide_after(
         self, table: Table, node: int, states: Array, lattice: Lattice | None = None, **options: Any
@@ -253,6 +304,34 @@ class MemoryOperator(BellmanOperator):
         """The mass at each point after the decisions of cases with these weights. No decision moves the memory."""
         stage = self.chain[node]
         return stage.onto_nodes(self._held.spread_apart(backup.moves.next, weights, stage.count))
+
+    def follow(self, visits: Visits, costs: Array, backups: Sequence[Backup] | None) -> None:
+        """Decisions are made in the chain's cases. They are made again, since iteration keeps no controls."""
+        model, graph = self.model, self.model.graph
+        backup_at, rng = partial(self.backup, costs, with_controls=True), np.random.default_rng(0)
+        backups = [backup_at(node) for node in range(graph.size)] if graph.cyclic else None
+        every = max(graph.size // _SAMPLED_NODES, 1) | 1  # odd, so as not to keep step with a day or a year
+
+        def onward(node: int, backup: Backup, mass: Array) -> Array:
+            return self.arrivals(node, backup, backup.after.average.spread(mass))
+
+        if backups:
+            steps = [partial(onward, node, backup) for node, backup in enumerate(backups)]
+            visits.mass = visits_of(model, steps, visits.start, ROUGHLY / model.duration)
+        visits.turnover = 0.0
+        for node in reversed(graph.backward_order) if graph.backward_order else range(graph.size):
+            backup = backups[node] if backups else backup_at(node)
+            weights = backup.after.average.spread(visits.mass[node] * (costs[node] < INFEASIBLE))
+            weights[weights <= UNVISITED] = 0.0
+            visits.turnover += float(weights @ np.abs(backup.moves.cost[:, 0]))
+            visits.count(node, backup.moves.next, backup.controls, weights)
+            if node % every == every // 2:
+                # Evenly spread draws first: sorting every case of a large chain would cost more than deciding them.
+                marks = np.cumsum(weights).searchsorted((np.arange(_DRAWN) + rng.random()) / _DRAWN * weights.sum())
+                drawn = backup.moves.next[marks[marks < len(weights) * weights.any()]]
+                visits.sample(node, drawn, np.full(len(drawn), every * weights.sum() / _DRAWN))
+            for child, chance in () if backups else graph.successors[node].items():
+                visits.mass[child] += model.discount * chance * self.arrivals(node, backup, weights)
 
     @cached_property
     def memory_visits(self) -> Array:

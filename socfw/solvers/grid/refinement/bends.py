@@ -28,7 +28,7 @@ CELL = np.dtype(
         ("kink_at", float),
         ("from_left", float),  # the visits to the left knot, where the cell may hide any slope beside it
         ("from_right", float),
-        ("frontier", float),  # the visits to one end, where the other end is infeasible
+        ("boundary", float),  # the visits to one end, where the feasibility boundary crosses the cell
     ]
 )
 
@@ -51,10 +51,10 @@ def _jump(x: Array, y: Array, k: int) -> float:
 
 
 @inline
-def _frontier(x: Array, y: Array, mass: Array, k: int, cell: Array) -> None:
+def _at_boundary(x: Array, y: Array, mass: Array, k: int, cell: Array) -> None:
     """One end of cell k is infeasible, and the true limit lies somewhere inside."""
     feasible, inner = (k, k - 1) if y[k] < INFEASIBLE else (k + 1, k + 2)
-    cell["frontier"] += mass[feasible]
+    cell["boundary"] += mass[feasible]
     if feasible == k:
         cell["from_left"] += mass[feasible]
     else:
@@ -106,6 +106,6 @@ def _measure(mesh: Mesh, costs: Array, masses: Array, axis: int, finest: float, 
                     if x[k + 1] - x[k] <= max(finest, 2 * FINEST * abs(x[k])):
                         continue
                     if max(y[k], y[k + 1]) >= INFEASIBLE:
-                        _frontier(x, y, mass, k, cells[k])
+                        _at_boundary(x, y, mass, k, cells[k])
                     else:
                         _interior(x, y, mass, k, cells[k])

@@ -26,12 +26,11 @@ from ...exact import exact_solution
 from .. import iteration
 from ..bellman import BellmanOperator
 from ..conflict import explain_conflict
-from ..memory.operator import MemoryOperator
+from ..memory.operator import HARDLY_REACHED
 from .bends import measure_cells
-from .knots import ladder, merged, subdivided
-from .level import Level
+from .knots import graded, merged, subdivided
+from .solved import SolvedGrid
 
-HARDLY_REACHED = 1e-4  # of the stages: a tenth of the default accuracy
 _MOST_ROUNDS = 10
 _PROGRESS = 0.6  # a violation that two refinements leave above this share of itself is real
 _PATHS, _LONGEST_PATH = 24, 2000
@@ -48,30 +47,29 @@ class Shortfall(NamedTuple):
     stage: tuple[Any, ...] | None  # the first that has no decision, as an error holds it
 
 
-def solve_level(operator: BellmanOperator, settings: iteration.Settings, previous: Level | None = None) -> Level:
+def solve_grid(
+    operator: BellmanOperator, settings: iteration.Settings, previous: SolvedGrid | None = None
+) -> SolvedGrid:
+    """The fixed point on the operator's grid, starting from a `previous` one."""
     start, spent, began = None, operator.effort.spent[0], timing.now()
     if previous is not None and operator.model.graph.cyclic and previous.feasible:
         start = iteration.carried_over(previous.lattice, previous.found.costs, operator)
-    level = Level(operator, iteration.fixed_point(operator, settings, start), operator.effort.spent[0] - spent)
-    level.seconds = timing.now() - began
-    level.solution.turnover = None if previous is None else previous.solution.turnover
-    if (
-        isinstance(operator, MemoryOperator)
-        and not operator.effort.holds_noise
-        and level.found.costs.max() >= INFEASIBLE
-    ):
-        # One infeasible node spreads to all that can reach it, however seldom they do.
+    found = iteration.fixed_point(operator, settings, start)
+    turnover = previous.solution.turnover if previous else None
+    grid = SolvedGrid(operator, found, operator.effort.spent[0] - spent, timing.now() - began, turnover)
+    if found.costs.max() >= INFEASIBLE and not operator.effort.holds_noise:
+        # One infeasible node of a process's chain spreads to all that can reach it, however seldom they do.
         share = operator.held_share()
-        if share and (share < HARDLY_REACHED or not level.feasible):
-            return solve_level(operator.on(operator.lattice, replace(operator.effort, holds_noise=True)), settings)
-    return level
+        if share and (share < HARDLY_REACHED or not grid.feasible):
+            return solve_grid(operator.on(operator.lattice, replace(operator.effort, holds_noise=True)), settings)
+    return grid
 
 
-def first_level(
+def first_grid(
     operator: BellmanOperator, settings: iteration.Settings, budget: Callable[[], float], open_ended: Array
-) -> Level:
+) -> SolvedGrid:
     try:
-        return feasible_level(_bounded_level(operator, settings, open_ended), settings, budget)
+        return feasible_grid(_wide_enough(operator, settings, open_ended), settings, budget)
     except (InfeasibleError, UnboundedStageError, UnsupportedError, timing.OutOfTime):
         raise
     except SocfwError as error:
@@ -80,73 +78,68 @@ def first_level(
         if operator.programs or not any(domains(stage, states) for stage in operator.model.stages):
             raise
         careful = operator.on(operator.lattice, replace(operator.effort, avoid_undefined=True))
-        level = _bounded_level(careful, settings, open_ended)
-        if not level.feasible or any(cells["frontier"].any() for cells in level.cells):
+        grid = _wide_enough(careful, settings, open_ended)
+        if not grid.feasible or any(cells["boundary"].any() for cells in grid.cells):
             raise error from None
-        return level
+        return grid
 
 
-def _bounded_level(operator: BellmanOperator, settings: iteration.Settings, open_ended: Array) -> Level:
+def _wide_enough(operator: BellmanOperator, settings: iteration.Settings, open_ended: Array) -> SolvedGrid:
     """Beyond too narrow a span the table's last slope goes on for ever, and a control may follow it."""
     states = operator.model.states
     for _ in range(_WIDENINGS if open_ended.any() else 0):
         try:
-            return solve_level(operator, settings)
+            return solve_grid(operator, settings)
         except UnboundedStageError:
             axes = list(operator.lattice.axes)
             for k in np.flatnonzero(open_ended & ~states.integer):
                 reach = _WIDER * (axes[k][-1] - axes[k][0])
                 ends = np.clip([axes[k][0] - reach, axes[k][-1] + reach], states.lower[k], states.upper[k])
-                rungs = [ladder(axes[k][side], ends[side], 1 / _WIDER, 3.0) for side in (0, -1)]
-                axes[k] = np.unique(np.concatenate([axes[k], ends, *rungs]))
+                meshes = [graded(axes[k][side], ends[side], 1 / _WIDER, 3.0) for side in (0, -1)]
+                axes[k] = np.unique(np.concatenate([axes[k], ends, *meshes]))
             operator = operator.on(Lattice(axes))
-    return solve_level(operator, settings)
+    return solve_grid(operator, settings)
 
 
-def feasible_level(level: Level, settings: iteration.Settings, budget: Callable[[], float]) -> Level:
-    """`level` if the initial state is feasible on it, or else a finer one on which it is."""
-    if level.feasible:
-        return level
+def feasible_grid(grid: SolvedGrid, settings: iteration.Settings, budget: Callable[[], float]) -> SolvedGrid:
+    """`grid` if the initial state is feasible on it, or else a finer one on which it is."""
+    if grid.feasible:
+        return grid
     budget = cache(budget)
-    exact = exact_solution(level.model, level.operator.beliefs)  # raises if it proves infeasibility
+    exact = exact_solution(grid.model, grid.operator.beliefs)  # raises if it proves infeasibility
     violations: list[float] = []
     for _ in range(_MOST_ROUNDS):
-        status(f"Grid: looking for a feasible policy on {level.lattice.size:,} points")
-        found = _least_short(level)
+        status(f"Grid: looking for a feasible policy on {grid.lattice.size:,} points")
+        found = _least_short(grid)
         violations.append(found.violation)
-        stuck = exact is None and len(violations) > 2 and min(violations[-2:]) > _PROGRESS * violations[-3] > 0
-        if stuck or (exact is None and found.violation > 0 and level.model.states.integer.all() and _whole(level)):
+        if exact is None and len(violations) > 2 and min(violations[-2:]) > _PROGRESS * violations[-3] > 0:
             raise InfeasibleError(found.message).about(found.stage)
-        if level.operator.effort.spent[0] + 2 * level.work > budget() * EVALUATIONS_PER_SECOND:
+        if grid.operator.effort.spent[0] + 2 * grid.work > budget() * EVALUATIONS_PER_SECOND:
             break
-        level = solve_level(level.operator.on(_around(level, found.states)), settings)
-        if level.feasible:
-            return level
+        grid = solve_grid(grid.operator.on(_around(grid, found.states)), settings)
+        if grid.feasible:
+            return grid
     raise SocfwError(
         "Grid found no feasible policy, but could not show that there is none: the feasible states may be too thin "
         f"for a grid. Try socfw.SDDP or socfw.ExtensiveForm. {found.message}"
     )
 
 
-def _whole(level: Level) -> bool:
-    return all(axis[-1] - axis[0] == len(axis) - 1 for axis in level.lattice.axes)
-
-
-def _least_short(level: Level) -> Shortfall:
-    operator, model, size = level.operator, level.model, level.model.states.size
+def _least_short(grid: SolvedGrid) -> Shortfall:
+    operator, model, size = grid.operator, grid.model, grid.model.states.size
     waiting = {node: model.states.initial[None] for node in model.graph.starts}
-    seen, worst, stage, nothing = [], 0.0, None, np.zeros(level.lattice.size)
+    seen, worst, stage, nothing = [], 0.0, None, np.zeros(grid.lattice.size)
     for _ in range(min(_LONGEST_PATH, int(20 * model.duration)) if model.graph.cyclic else model.graph.size):
         following: dict[int, list[Array]] = {}
         for node, states in waiting.items():
             seen.append(states)
             atoms, search = operator.beliefs[node].atoms, operator.searches[node]
-            alone = operator.decide(search.tabulate(level.lattice, nothing), node, states).value
+            alone = operator.decide(search.tabulate(grid.lattice, nothing), node, states).value
             if (blocked := np.flatnonzero(alone >= INFEASIBLE)).size:
                 row, atom = divmod(int(blocked[0]), len(atoms))
                 stage = stage or (model, node, states[row], atoms[atom])
                 worst = max(worst, min(alone[blocked].max() / BIG_M, 1 / LEAST_SHORTFALL))
-            found = operator.decide(level.solution.policy.table(node), node, states)
+            found = operator.decide(grid.solution.policy.table(node), node, states)
             cases = np.flatnonzero((found.value >= INFEASIBLE) & (alone < INFEASIBLE))
             cases = cases[np.argsort(-found.value[cases], kind="stable")]
             cases = cases[np.sort(np.unique(found.next[cases], axis=0, return_index=True)[1])[:_PATHS]]
@@ -163,14 +156,14 @@ def _least_short(level: Level) -> Shortfall:
     return Shortfall(worst, np.vstack(seen).reshape(-1, size), f"{message} {RECOURSE}".strip(), stage)
 
 
-def _around(level: Level, states: Array) -> Lattice:
+def _around(grid: SolvedGrid, states: Array) -> Lattice:
     """The states as knots, finer cells around them, and a knot wherever the shortfall dips between two."""
-    lattice, costs, axes = level.lattice, level.found.costs, []
+    lattice, costs, axes = grid.lattice, grid.found.costs, []
     single = lattice.size == max(lattice.shape)
     states = states if single else states[np.unique(np.linspace(0, len(states) - 1, 40).astype(int))]
     shortfalls = np.where(costs >= INFEASIBLE, costs / BIG_M, 0.0)
     mass = np.tile(lattice.spread(states, np.ones(len(states))), (len(costs), 1))
-    for k, (knots, integer) in enumerate(zip(lattice.axes, level.model.states.integer)):
+    for k, (knots, integer) in enumerate(zip(lattice.axes, grid.model.states.integer)):
         finest = 1.0 if integer else TINY
         per_node = [measure_cells(lattice, row, mass[0], k, finest) for row in shortfalls]
         dips = np.concatenate([cells["kink_at"][cells["kink"] > 0] for cells in per_node])[: 400 if single else 20]

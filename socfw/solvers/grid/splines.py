@@ -6,8 +6,8 @@ a value that grows with the price, and a policy would set that against the true 
 
 import numpy as np
 
-from ....arrays import Array
-from ....search.lattice import Lattice
+from ...arrays import Array
+from ...search.lattice import Lattice
 
 _FINE, _MOST_PARTS = 24, 4  # cells that an axis is read on, and the most parts to cut one into
 
