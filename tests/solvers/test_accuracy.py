@@ -36,7 +36,10 @@ BEST_PLANT = min(7.3 * size - 24 * np.minimum(size, DEMANDS).mean() for size in 
 
 @pytest.mark.parametrize("most", [12, 1e4, 1e7, 1e13, None])
 def test_a_loose_bound_costs_no_accuracy(most):
-    """No single stage pays for the plant, and the tree is far too large to solve exactly."""
+    """No single stage pays for the plant, and the tree is far too large to solve exactly.
+
+    The graded mesh at a steep end of the axis is what finds its size.
+    """
     assert_right(socfw.solve(plant(most), DEMANDS, solver=Grid()), BEST_PLANT)
 
 
@@ -109,6 +112,7 @@ def test_bad_accuracy(accuracy):
 
 
 def test_an_objective_near_zero_is_measured_against_its_terms():
+    # Its error covers it only if the dips that cells may hide are counted.
     exact = socfw.solve(ROSP(), PRICES, solver=ROSPClosedForm()).objective
     solution = socfw.solve(variant(objective=lambda s: Storage().objective(s) - 0.01 * exact), PRICES)
     assert solution.converged and abs(solution.objective) <= solution.error < 1e-4

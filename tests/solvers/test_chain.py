@@ -38,6 +38,7 @@ def summing(stages, objective, noises=("z",)):
 
 
 def test_a_coarse_chain_adds_no_variance_to_a_long_walk():
+    # This needs the start of the memory to be a knot.
     walk = Autoregression.given(1.0, stats.norm())
     solution = socfw.solve(summing(100, lambda s: s.z**2), walk, solver=Grid(points={"x": 2, "memory": 15}))
     assert solution.objective == pytest.approx(np.arange(1, 101).sum(), rel=0.01)
@@ -64,6 +65,7 @@ class Factors(socfw.Process):
 
 @pytest.mark.parametrize("own", [False, True])
 def test_three_factors(own, tmp_path):
+    # Several factors each grow by half at a time, and are tried to a tighter share of the accuracy.
     decay, problem = Factors.decay, summing(8, lambda s: math.exp(math.sum(s.z)), {"z": 3})
     process = Factors().fit(np.zeros((4, 3))) if own else Autoregression.given([decay], [stats.norm(0, 0.1)] * 3)
     variances = np.cumsum(0.01 * decay ** (2 * np.arange(8)[:, None]), axis=0).sum(axis=1)

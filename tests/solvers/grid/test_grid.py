@@ -76,6 +76,7 @@ def test_error_shrinks_with_the_grid_and_is_estimated():
 
 
 def test_growth_policy():
+    # The plain steps that polish a very fine grid are what make its decisions this exact.
     problem = Growth()
     capital = problem.steady_state / 2 + 1e-5 * np.arange(17820)
     solution = socfw.solve(problem, None, solver=Grid(points=capital))

@@ -51,6 +51,7 @@ def test_a_named_grid_that_is_too_coarse_is_not_called_infeasible():
 
 
 def test_a_single_feasible_state_between_knots():
+    # A knot goes where the shortfall dips between two others.
     problem = build(
         discount=0.9,
         horizon=socfw.Periodic(3),

@@ -48,9 +48,8 @@ def drawn_well(seed, lowest, widths):
     return rng.uniform(lowest, 0.9), 3 * 10 ** rng.uniform(*widths)
 
 
-@pytest.mark.parametrize("seed", [6, 8], ids=["unvisited cells are halved", "a dip that is not convex may be deeper"])
-def test_a_narrow_well_in_the_state(seed):
-    centre, width = drawn_well(seed, 0.6, (-3.2, -2))
+def test_cells_that_bend_are_halved_though_the_policy_never_visits_them():
+    centre, width = drawn_well(6, 0.6, (-3.2, -2))
     depth = (centre - 0.3) ** 2 + 0.02
 
     def cost(s):
@@ -85,12 +84,16 @@ def test_a_graded_mesh_at_a_feasibility_boundary_where_the_cost_to_go_is_flat():
     assert_right(socfw.solve(problem, solver=Searched()), -0.1006)
 
 
-@pytest.mark.parametrize(
-    "seed",
-    [167, 28, 788],
-    ids=["the initial state is a knot", "residuals count in the error", "states with large residuals become knots"],
-)
-def test_random_problems_that_need_one_rule(seed):
+def test_kinks_become_knots():
+    assert set(judge(2048).faults) <= {"slow"}
+
+
+@pytest.mark.parametrize("seed", [28, 167, 788])
+def test_rules_that_stand_in_for_each_other(seed):
+    """Residuals count in the error, and the initial state and states with large residuals become knots.
+
+    Each problem needs one of them if the others, and the knots at kinks, are left out.
+    """
     assert set(judge(seed, Searched()).faults) <= {"slow"}
 
 

@@ -1,8 +1,8 @@
 """The next grid: finer where the policy goes and W bends, and wider where probability leaves it.
 
 Each axis is refined on its own. Cells are cut evenly, into more parts the larger their error. Single knots go at the
-initial state and where residuals are large. A graded mesh, whose knots step geometrically toward a point, goes
-wherever a cell could hide a far smaller scale.
+initial state, at kinks and where residuals are large. A graded mesh, whose knots step geometrically toward a point,
+goes wherever a cell could hide a far smaller scale.
 """
 
 from typing import NamedTuple
@@ -124,7 +124,12 @@ class _Axis:
         if self.dimensions == 1 and not self.frugal:
             parts = np.maximum(np.maximum(parts, np.where(self._unproven(), 2, 1)), self._beside_infinite_costs())
         most = _SINGLE_KNOTS.get(self.dimensions, 3)
-        singles = [grid.model.states.initial[self.k : self.k + 1], request.states[:most, self.k]]
+        kinks = np.argsort(-self.cells["kink"])[:most]
+        singles = [
+            grid.model.states.initial[self.k : self.k + 1],
+            request.states[:most, self.k],
+            self.cells["kink_at"][kinks[self.cells["kink"][kinks] > 0.1 * self.slight]],
+        ]
         if self.dimensions == 1 and not grid.operator.convex(grid.found.costs):
             singles.append(self._whole_steps())
         # Single knots go in first, so that a regular one nearby gives way to them.

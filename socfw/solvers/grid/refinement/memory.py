@@ -226,7 +226,7 @@ class ChainRefiner:
                     break
                 continue
             lattice = _with_knots(factor.grid.lattice, (factor.axes, knots))
-            # With several factors the last solve takes earlier trials, so only the trial need be afforded here.
+            # With several factors the last solve takes coarser knots, so only this trial need be afforded here.
             whole = _with_knots(coarse.lattice, (factor.axes, knots))
             affordable = len(knots) <= _MOST_KNOTS and _affordable(factor.grid, lattice, coarse, whole, budget)
             if factor.moves and not affordable:
