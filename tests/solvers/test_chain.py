@@ -9,7 +9,7 @@ import socfw
 from socfw import SDDP, SDP, Autoregression, Control, ExtensiveForm, Grid, State, math
 from socfw.search.lattice import Lattice
 from socfw.solvers.grid.memory.tables import transitions
-from socfw.solvers.grid.refinement.ladders import Rung, distance
+from socfw.solvers.grid.refinement.combination import Trial, distance
 
 
 def covers(solution, truth):
@@ -38,6 +38,7 @@ def summing(stages, objective, noises=("z",)):
 
 
 def test_a_coarse_chain_adds_no_variance_to_a_long_walk():
+    # This needs the start of the memory to be a knot.
     walk = Autoregression.given(1.0, stats.norm())
     solution = socfw.solve(summing(100, lambda s: s.z**2), walk, solver=Grid(points={"x": 2, "memory": 15}))
     assert solution.objective == pytest.approx(np.arange(1, 101).sum(), rel=0.01)
@@ -64,6 +65,7 @@ class Factors(socfw.Process):
 
 @pytest.mark.parametrize("own", [False, True])
 def test_three_factors(own, tmp_path):
+    # Several factors each grow by half at a time, and are tried to a tighter share of the accuracy.
     decay, problem = Factors.decay, summing(8, lambda s: math.exp(math.sum(s.z)), {"z": 3})
     process = Factors().fit(np.zeros((4, 3))) if own else Autoregression.given([decay], [stats.norm(0, 0.1)] * 3)
     variances = np.cumsum(0.01 * decay ** (2 * np.arange(8)[:, None]), axis=0).sum(axis=1)
@@ -188,11 +190,11 @@ def test_paths_far_beyond_the_history_are_warned_of():
 
 def test_moves_that_are_left_on_separate_axes_do_not_cancel():
     # Each was measured while the other axis was coarse, so together they may point the same way.
-    def ladder(*objectives):
-        return [Rung({0: np.arange(3.0 + k)}, objective) for k, objective in enumerate(objectives)]
+    def sequence(*objectives):
+        return [Trial({0: np.arange(3.0 + k)}, objective) for k, objective in enumerate(objectives)]
 
-    ladders = [ladder(110.0, 112.0), ladder(105.0, 103.0)]
-    assert distance(ladders, [rungs[0] for rungs in ladders], [0.0, 0.0], 100.0, 115.0) == 4.0
+    sequences = [sequence(110.0, 112.0), sequence(105.0, 103.0)]
+    assert distance(sequences, [trials[0] for trials in sequences], [0.0, 0.0], 100.0, 115.0) == 4.0
 
 
 def test_mass_is_spread_over_the_states_and_keeps_its_case():
