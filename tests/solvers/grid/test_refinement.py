@@ -211,3 +211,20 @@ def test_rules_that_save_work(rules):
     given, most = WORK[rules]
     solution = socfw.solve(*given(), Searched())
     assert solution.converged and work(solution) < most
+
+
+def test_a_policy_that_stays_in_a_few_wide_cells_gets_a_graded_mesh():
+    """The data never leave a stock, so the objective is right without it. A lower demand than any seen does."""
+
+    def order(capacity, solver):
+        problem = build(
+            discount=0.95,
+            noises=("demand",),
+            states={"x": State(0, capacity, initial=0)},
+            controls={"order": Control(0, 6), "short": Control(0, None)},
+            transition=lambda s: {"x": s.x + s.order + s.short - s.demand},
+            objective=lambda s: 0.3 * s.order**2 + 8 * s.short + 0.05 * s.x + 0.02 * s.x**2,
+        )
+        return socfw.solve(problem, [2.1, np.e, 3.3], solver=solver).policy(x=0, demand=0.5).controls["order"]
+
+    assert order(1e6, Searched()) == pytest.approx(order(20, socfw.Grid(points=401)), rel=0.15)

@@ -27,6 +27,7 @@ _MOST_STEPS = 150  # of whole data, on either side of the initial state
 # By the number of continuous axes: the ratio from one knot of a graded mesh to the next, and the most single knots.
 _GRADING, _SINGLE_KNOTS = {1: 2.0, 2: 3.0}, {1: 128, 2: 12}
 _DEPTH = 1e-3  # of a cell: how near one round's graded mesh goes to a steep end
+_FEW_CELLS, _FULL_DEPTH = 4, 1e-7  # and how near it goes to the initial state, if the policy visits so few
 
 
 class Refinement(NamedTuple):
@@ -196,6 +197,10 @@ class _Axis:
         depth = 0.05 * self.dimensions**2
         for knot in _heaviest(resting, most // 2):
             meshes += [graded(knots[knot], knots[knot + side], depth, self.ratio) for side in (-1, 1)]
+        if self.request.trial and self.loose and self.lived[-1] - self.lived[0] < _FEW_CELLS:
+            # A policy that stays within a few wide cells may do so only because they hide the problem's own scale.
+            centre, edge = self.grid.model.states.initial[self.k], self.lived[[0, -1]] + [-1, 1]
+            meshes += [graded(centre, end, _FULL_DEPTH, self.ratio) for end in knots[edge.clip(0, len(knots) - 1)]]
         return meshes
 
     def _widened(self, knots: Array) -> Array:
