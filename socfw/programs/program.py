@@ -82,26 +82,26 @@ class Outcome(NamedTuple):
     stopped: bool = False
     conflict: str = ""
 
-    def require(self, title: str, place: str, stage: Any = None) -> None:
+    def require(self, title: str, where: str, stage: Any = None) -> None:
         """Raise unless it is optimal. `stage` is the error's."""
         try:
-            self._require(title, place)
+            self._require(title, where)
         except SocfwError as error:
             raise error.about(stage) from None
 
-    def _require(self, title: str, place: str) -> None:
+    def _require(self, title: str, where: str) -> None:
         if self.status == "infeasible":
             conflict = f" These cannot all hold: {self.conflict}." if self.conflict else ""
             raise InfeasibleError(
-                f"{title} is infeasible at {place}: no policy is feasible from there.{conflict} Relax a "
+                f"{title} is infeasible at {where}: no policy is feasible from there.{conflict} Relax a "
                 "constraint, start from another state, or add recourse, such as spill or a priced deficit."
             )
         if self.status == "unbounded":
-            raise SocfwError(f"{title} is unbounded at {place}. Bound the controls, and price any recourse.")
+            raise SocfwError(f"{title} is unbounded at {where}. Bound the controls, and price any recourse.")
         if self.status == OUT_OF_TIME:
-            raise SocfwError(f"{title} found no feasible decision at {place} within the time limit. Raise time_limit.")
+            raise SocfwError(f"{title} found no feasible decision at {where} within the time limit. Raise time_limit.")
         if self.status != "optimal":
             raise SocfwError(
-                f"{title} could not be solved at {place}, even rescaled and from a cold start ({self.status}). "
+                f"{title} could not be solved at {where}, even rescaled and from a cold start ({self.status}). "
                 "Check that the optimum is finite and attained, and narrow the widest bounds and penalties."
             )

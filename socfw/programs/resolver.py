@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -68,16 +68,14 @@ class Resolver:
         self.integer = np.concatenate([program.integer, np.zeros(len(cost), bool) if integer is None else integer])
         self._varying = np.flatnonzero([bool(uses(term)) for term in program.terms["entries"]])
         self.pivoting = not program.cones and program.height < MOST_BINDING
-        self._engine: Engine | None = None
         self._hessian: Any = None
         self._lock, self.jobs = threading.Lock(), 1
         self.engine_solves, self.engine_error = 0, 0.0  # totals over the cases that left the kernel
         self.clear_rows()
 
-    @property
+    @cached_property
     def engine(self) -> Engine:
-        self._engine = self._engine or Engine()
-        return self._engine
+        return Engine()
 
     def clear_rows(self) -> None:
         program = self.program
@@ -129,8 +127,8 @@ class Resolver:
                 self.store.side[0], self._scratch, self.engine_solves = UNSET, None, self.engine_solves + 1
                 if outcome.status != "optimal":
                     outcome = rescue(program, case, outcome) if rescue else outcome
-                    place = self.program.stage.where(states[case], noises[case])
-                    outcome.require("The stage", place, partial(named_stage, self.program, program))
+                    where = self.program.stage.where(states[case], noises[case])
+                    outcome.require("The stage", where, partial(named_stage, self.program, program))
                 elif self.pivoting and program.hessian is None and self.engine.has_basis and not independent:
                     self.store.program().side[:] = self.engine.highs.sides()
                 self.engine_error += outcome.error

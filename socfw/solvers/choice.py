@@ -12,7 +12,7 @@ from ..ambiguity.moves import weighs_moves
 from ..arrays import Array
 from ..errors import InfeasibleError, SocfwError, UnsupportedError, collect_warnings, instance, warn
 from ..model.model import Model
-from ..programs.lowering.stage import StageProgram
+from ..programs.lowering.stage import stage_program
 from ..progress import hint, status
 from ..reductions.shares import ShareModel, scaling_of
 from ..search.effort import EVALUATIONS_PER_SECOND, giving_up_after
@@ -334,7 +334,7 @@ def _grid_goes_first(model: Model, beliefs: Sequence[Belief]) -> bool:
 
 def _linear(model: Model) -> bool:
     try:
-        programs = [model.derived(StageProgram, node) for node in range(model.graph.size)]
+        programs = [stage_program(model, node) for node in range(model.graph.size)]
     except UnsupportedError:
         return False
     return not any(program.cones or len(program.pairs) for program in programs)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from ..ambiguity.base import Belief
 from ..errors import InfeasibleError, SocfwError, UnsupportedError, collect_warnings
 from ..model.model import Model
-from ..programs.lowering.stage import StageProgram
+from ..programs.lowering.stage import stage_program
 from .base import Solution
 from .trees.extensive import ExtensiveForm
 
@@ -20,7 +20,7 @@ def _convex(model: Model) -> bool:
         return False
     try:
         for node in range(model.graph.size):
-            model.derived(StageProgram, node, True, False)
+            stage_program(model, node, known_exogenous=True)
     except UnsupportedError:
         return False
     return True

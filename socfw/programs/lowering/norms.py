@@ -20,7 +20,7 @@ def entries_of_norm(node: Expr, mask: int) -> list[Term] | None:
     waiting: list[tuple[float, Term]] = [(1.0, node.args[0])]
     while waiting:
         weight, term = waiting.pop()
-        numbers = [arg for arg in getattr(term, "args", ()) if not isinstance(arg, Expr)]
+        numbers = [arg for arg in term.args if not isinstance(arg, Expr)] if isinstance(term, Expr) else []
         if not isinstance(term, Expr):
             if term < 0:
                 return None

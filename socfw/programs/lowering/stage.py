@@ -3,6 +3,7 @@
 This file lays the stage out, and computes the numbers for given cases. `rewriting` reads each expression.
 """
 
+import copy
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from ...arrays import Array
 from ...errors import SocfwError
 from ...expressions.analysis import combine
-from ...expressions.graph import Function, Term, is_number, uses
+from ...expressions.graph import Function, Term, uses
 from ...model.model import Model
 from .branches import activity, reciprocal_powers
 from .monotone import monotone_when, relaxed_states
@@ -30,6 +31,9 @@ class Numbers(NamedTuple):
     upper: Array
     squares: Array
 
+    def of(self, cases: Array | slice) -> "Numbers":
+        return Numbers._make([block[cases] for block in self])
+
 
 class StageProgram:
     """Columns are the state, the next state, the controls, then auxiliaries.
@@ -44,11 +48,6 @@ class StageProgram:
         self, model: Model, node: int, known_exogenous: bool = False, linear: bool = False, extra: Term = 0.0,
         *, for_file: bool = False,
     ) -> None:  # fmt: skip
-        first, plain = int(model.same_trace[node]), is_number(extra, 0) and not for_file
-        if first != node and plain:  # a lattice has thousands of nodes, and few distinct stages
-            vars(self).update(vars(model.derived(StageProgram, first, known_exogenous, linear)))
-            self.stage = model.stages[node]
-            return
         self.model, self.stage = model, model.stages[node]
         stage, states = self.stage, model.states
         stage.require_symbols()
@@ -134,12 +133,12 @@ class StageProgram:
         if products and not self.varies["squares"]:
             self._check_squares(np.array(list(products.values())))
 
-    def _check_squares(self, coefficients: Array, place: str = "") -> None:
+    def _check_squares(self, coefficients: Array, where: str = "") -> None:
         if not convex(self.pairs, coefficients):
             raise not_convex(
                 self._objective_method,
                 self.stage.node,
-                f"its products of variables do not form a convex quadratic{place}",
+                f"its products of variables do not form a convex quadratic{where}",
             )
 
     def numbers(self, states: Array, noises: Array) -> Numbers:
@@ -155,12 +154,19 @@ class StageProgram:
         *blocks, guards = (np.ascontiguousarray(values[:, block]) for block in self._blocks)
         if (guards < 0).any():
             row, k = np.argwhere(guards < 0)[0]
-            guard, place = self._guards[k], self.stage.where(states[row], noises[row])
-            raise not_convex(guard.method, self.stage.node, f"{guard.reason} at {place}")
+            guard, where = self._guards[k], self.stage.where(states[row], noises[row])
+            raise not_convex(guard.method, self.stage.node, f"{guard.reason} at {where}")
         if self.varies["squares"]:
             for row in np.unique(blocks[-1], axis=0, return_index=True)[1]:
                 self._check_squares(blocks[-1][row], f" at {self.stage.where(states[row], noises[row])}")
         return Numbers(*blocks)
+
+
+def stage_program(model: Model, node: int, *, known_exogenous: bool = False, linear: bool = False) -> StageProgram:
+    """The node's program, compiled once for all nodes with the same terms: a lattice has thousands, and few differ."""
+    program: StageProgram = copy.copy(model.derived(StageProgram, int(model.same_trace[node]), known_exogenous, linear))
+    program.stage = model.stages[node]  # so that messages name this node
+    return program
 
 
 def hessian(pairs: Array, coefficients: Array, width: int) -> Any:

@@ -9,7 +9,7 @@ from ...arrays import Array
 from ...expressions.graph import Term
 from ..conflicts import Member, describe, find_conflict
 from ..engine import Engine
-from ..lowering.stage import StageProgram, hessian
+from ..lowering.stage import StageProgram, hessian, stage_program
 from ..naming import Named, column_names
 from ..program import Outcome, Program
 from .nested import solve_nested
@@ -35,7 +35,7 @@ class StackedTree:
             if cut and node in endings:
                 program = StageProgram(model, node, True, linear, endings[node])
             else:
-                program = model.derived(StageProgram, node, True, linear)
+                program = stage_program(model, node, known_exogenous=True, linear=linear)
             groups.append((program, np.flatnonzero(kinds == kind)))
             widths[groups[-1][1]] = program.width - size
         firsts = size + np.cumsum(widths) - widths

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...model.model import Model
-from ...programs.lowering.stage import StageProgram
+from ...programs.lowering.stage import stage_program
 from ...programs.resolver import Resolver
 from ...search.lattice import Lattice
 from ...search.table import INFEASIBLE
@@ -19,7 +19,7 @@ _NEARBY = 0.5
 
 def prices_at(model: Model, node: int, lattice: Lattice, ahead: Array, case: tuple[Array, Array, Array]) -> Array:
     """`ahead` is the discounted cost that follows the node, and `case` one row each of states, noises and controls."""
-    (state, noise, controls), program, size = case, model.derived(StageProgram, node, True), model.states.size
+    (state, noise, controls), program, size = case, stage_program(model, node, known_exogenous=True), model.states.size
     chosen, numbers = model.step(node, state, noise, controls).next[0], program.numbers(state, noise)
     resolver = Resolver(program, np.ones(size), np.full(size, -np.inf), np.full(size, np.inf))
     lower, upper = numbers.lower[0], numbers.upper[0]

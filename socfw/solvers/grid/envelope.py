@@ -9,7 +9,7 @@ from ...arrays import Array
 from ...errors import InfeasibleError
 from ...model.model import Model
 from ...model.policy import cross
-from ...programs.lowering.stage import StageProgram
+from ...programs.lowering.stage import StageProgram, stage_program
 from ...programs.resolver import Resolver
 from ...search.effort import Effort
 from ...search.lattice import Lattice
@@ -38,7 +38,7 @@ class EnvelopeSearch:
     axis, may_tie = 0, True
 
     def __init__(self, model: Model, node: int, lattice: Lattice) -> None:
-        self.program = program = model.derived(StageProgram, node)
+        self.program = program = stage_program(model, node)
         count, size = lattice.points.shape
         self.resolver = Resolver(program, np.zeros(count), np.zeros(count), np.ones(count))
         shares = program.width + np.arange(count)

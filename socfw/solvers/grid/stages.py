@@ -10,7 +10,7 @@ from ...ambiguity.moves import weighs_moves
 from ...errors import SocfwError, UnsupportedError
 from ...expressions.graph import uses
 from ...model.model import Model
-from ...programs.lowering.stage import StageProgram
+from ...programs.lowering.stage import stage_program
 from ...reductions.memory import MemoryModel
 from ...search.box import BoxSearch
 from ...search.effort import MOST_INTEGERS
@@ -39,7 +39,7 @@ def _last_moves_several(model: Model) -> bool:
 def _require_convex(model: Model, beliefs: Sequence[Belief]) -> None:
     for node, belief in enumerate(beliefs):
         states = np.tile(model.states.initial, (len(belief.atoms), 1))
-        model.derived(StageProgram, node).numbers(states, belief.atoms)
+        stage_program(model, node).numbers(states, belief.atoms)
 
 
 def needs_programs(model: Model, beliefs: Sequence[Belief]) -> bool:
@@ -111,7 +111,7 @@ def predicted_work(model: Model, beliefs: Sequence[Belief], points: float) -> fl
     if needs_programs(model, beliefs):
         from .envelope import program_work
 
-        each: float = program_work(model.derived(StageProgram, 0), points)
+        each: float = program_work(stage_program(model, 0), points)
     else:
         # The last control is found by slopes only if it moves one state at most.
         each = _SEARCH_WORK[free] * (_SCANNED if model.base.derived(_last_moves_several) else 1)

@@ -12,12 +12,13 @@ from ...ambiguity.moves import ROOT, successors_of
 from ...arrays import Array
 from ...errors import SocfwError
 from ...programs.resolver import Answers, tour
-from .batch import BATCH_EFFORT, Batch
-from .cuts import place
+from .batch import BATCH_EFFORT, Batch, Trials
+from .cuts import state_key
 from .feasibility import InfeasibleState, Unbounded, Unsolved
-from .forward import ForwardPass, Trail
+from .forward import ForwardPass, Path
 from .gap import Visit
-from .layers import apart, layers_of, with_same_successors
+from .layers import Layer, apart, layers_of, with_same_successors
+from .sampling import InSampleMonteCarlo
 
 # From a state where a stage has no finite optimum, the shares of the way back to try a cut at.
 _RETREATS = (0.25, 0.05, 1e-2, 1e-3, 1e-4, 1e-6)
@@ -28,13 +29,13 @@ _MOST_EXPANSIONS = 25
 
 
 class BackwardPass:
-    """Adds to the cuts of a forward pass, and tells that which outcomes are costly, or the worst under ambiguity."""
+    """Adds to the cuts of a forward pass, and tells the sampling `schemes` which outcomes are costly, or worst."""
 
-    def __init__(self, forward: ForwardPass) -> None:
+    def __init__(self, forward: ForwardPass, schemes: Sequence[InSampleMonteCarlo]) -> None:
         self.model, self.beliefs, self.cuts = model, beliefs, cuts = forward.model, forward.beliefs, forward.cuts
-        self.forward, self.numbers = forward, forward.numbers
+        self.numbers, self.rng, self.schemes = forward.numbers, forward.rng, schemes
         self.onward = {node: successors_of(model, beliefs, node) for node in range(ROOT, len(cuts))}
-        self._fixed_chances = {node: ahead.fixed_chances() for node, ahead in self.onward.items()}
+        self._alone = {node: Layer([node], self.onward) for node in self.onward}
         self.layers = layers_of(model.graph, self.onward)
         self.batch: Batch | None = None  # while there is one, it learns from every solve
         self.tours = [tour(belief.atoms) for belief in beliefs]
@@ -61,64 +62,67 @@ class BackwardPass:
         atoms = self.beliefs[node].atoms
         # Each tour goes back along the last, so that it begins with a basis that suits it.
         self.tours[node] = self.tours[node][::-1].copy()
-        states = state[None].repeat(len(atoms), axis=0)
-        if (pool := self.batch.pools.get(node) if self.batch else None) is None:
-            answers = self.cuts[node].solve(states, atoms, self.numbers[node], order=self.tours[node])
+        states, order = state[None].repeat(len(atoms), axis=0), self.tours[node]
+        pool = self.batch.pools.get(node) if self.batch else None
+        if pool is None:
+            answers = self.cuts[node].solve(states, atoms, self.numbers[node], order=order)
         else:
-            order, items = self.tours[node], pool.features.items
-            answers = self.cuts[node].solve(states, atoms, self.numbers[node], order=order, priced=items)
+            answers = self.cuts[node].solve(states, atoms, self.numbers[node], order=order, priced=pool.features.items)
             pool.add(states, np.arange(len(atoms)), answers.values, answers.slopes, order)
             answers = answers._replace(slopes=answers.slopes[:, : len(state)])
-        if self.forward.wide:
-            self.forward.atom_costs[node] += answers.values - answers.values.min()
+        for scheme in self.schemes:
+            scheme.note_costs(node, answers.values)
         return answers
 
     def weighed(self, node: int, answers: dict[int, Answers]) -> tuple[float, Array]:
         """The current lower estimate of the cost that follows a node, and its slope, from its successors' answers."""
-        ahead = self.onward[node]
-        chances = self._fixed_chances[node]
-        if chances is None:
-            chances = ahead.at_one_state([answers[child].values for child in ahead.moves])
-            self.forward.note_worst_case(node, dict(zip(ahead.moves, chances)))
-        value, slope = 0.0, np.zeros(1)
-        for child, part in zip(ahead.moves, chances):
-            value, slope = value + float(part @ answers[child].values), slope + part @ answers[child].slopes
-        return value, slope
+        return self._planes(self._alone[node], answers)[0]
 
-    def run(self, trail: Trail, followers: Mapping[int, Array] | None = None, blocks: Sequence[range] = ()) -> float:
+    def _planes(self, layer: Layer, answers: dict[int, Answers]) -> list[tuple[float, Array]]:
+        """As `weighed`, for each of the layer's nodes."""
+        ahead = [answers[child] for child in layer.children]
+        values, slopes = layer.cuts([a.values[None] for a in ahead], [a.slopes[None] for a in ahead], self._note_worst)
+        return list(zip(values[:, 0].tolist(), slopes[:, 0]))
+
+    def _note_worst(self, node: int, chances: dict[int, Array]) -> None:
+        for scheme in self.schemes:
+            scheme.note_worst_case(node, chances)
+
+    def run(self, path: Path, trials: Mapping[int, Trials] | None = None, blocks: Sequence[range] = ()) -> float:
         """Cut at each state, last first. Returns the most that a cut rose by: infinite for a feasibility cut.
 
-        `followers` are the states of the batch's paths, by the trail's step. Each of the `blocks` has a thread.
+        `trials` are the batch's, by the path's step. Each of the `blocks` has a thread.
         """
-        gains, settled, rng = dict[int, float](), set(), self.forward.rng
+        gains, trials = dict[int, float](), trials or {}
         if blocks:
-            for found in threads.each(partial(self._in_block, trail, followers or {}), blocks, rng.spawn(len(blocks))):
+            for found in threads.each(partial(self._in_block, path, trials), blocks, self.rng.spawn(len(blocks))):
                 gains |= found
-        for step in sorted(set(range(len(trail))) - gains.keys(), reverse=True):
+        settled = set()  # a cycle may return to a state at which no cut gained
+        for step in sorted(set(range(len(path))) - gains.keys(), reverse=True):
             timing.check()
-            node, state = trail[step]
-            if (key := (node, place(state))) not in settled:
+            node, state = path[step]
+            if (key := (node, state_key(state))) not in settled:
                 gains[step] = self.improve(node, state)
                 if not gains[step]:
                     settled.add(key)
-            self._cut_batch(node, (followers or {}).get(step), rng)
+            self._cut_batch(node, trials.get(step), self.rng)
         return max(gains.values(), default=0.0)
 
     def _in_block(
-        self, trail: Trail, followers: Mapping[int, Array], steps: range, rng: np.random.Generator
+        self, path: Path, trials: Mapping[int, Trials], steps: range, rng: np.random.Generator
     ) -> dict[int, float]:
         """The gains by step. It stops at a failure, since a feasibility cut may reach back into another block."""
         gains = {}
         with suppress(InfeasibleState, Unsolved):
             for step in reversed(steps):
                 timing.check()
-                gains[step] = self._cut(*trail[step])
-                self._cut_batch(trail[step][0], followers.get(step), rng)
+                gains[step] = self._cut(*path[step])
+                self._cut_batch(path[step][0], trials.get(step), rng)
         return gains
 
-    def _cut_batch(self, node: int, states: Array | None, rng: np.random.Generator) -> None:
-        if self.batch and states is not None:
-            self.batch.cut(self.layers[node], states, self.negligible, rng)
+    def _cut_batch(self, node: int, trials: Trials | None, rng: np.random.Generator) -> None:
+        if self.batch and trials:
+            self.batch.cut(self.layers[node], trials, self.negligible, rng)
             self._work[node] += BATCH_EFFORT - 1
 
     def _cut(self, node: int, state: Array) -> float:
@@ -128,19 +132,12 @@ class BackwardPass:
         answers = {child: self.solve(child, state) for child in self.model.graph.successors[node]}
         try:
             answers |= {child: self.solve(child, state) for child in layer.children if child not in answers}
-        except (
-            InfeasibleState,
-            Unsolved,
-        ):  # the layer's nodes do not admit the same states, so from now on they go apart
+        except (InfeasibleState, Unsolved):
+            # The layer's nodes do not admit the same states, so from now on they go apart.
             self.layers |= apart(layer.nodes, self.same_successors, self.onward)
             layer = self.layers[node]
-        if layer.chances is None:
-            offers = [self.weighed(other, answers) for other in layer.nodes]
-        else:
-            ahead = [answers[child] for child in layer.children]
-            values, slopes = np.concatenate([a.values for a in ahead]), np.concatenate([a.slopes for a in ahead])
-            offers = list(zip((layer.chances @ values).tolist(), layer.chances @ slopes))
-        return max(self.cuts[other].offer(state, *offer, self.negligible) for other, offer in zip(layer.nodes, offers))
+        planes = zip(layer.nodes, self._planes(layer, answers))
+        return max(self.cuts[other].offer(state, *plane, self.negligible) for other, plane in planes)
 
     def improve(self, node: int, state: Array) -> float:
         """Cut at the state. If it is infeasible, exclude it, and cut at the nearest state that is not."""
@@ -184,9 +181,8 @@ class BackwardPass:
         """Cut near a state at which the cost is infinite. The slopes there turn the policy away from it."""
         layout, held = self.model.states, self.cuts[node]
         sizes = np.where(held.sizes > 0, held.sizes, 1.0)
-        visited = held.visited[np.argsort((np.abs(held.visited[:, 1:] - state) / sizes).sum(axis=1))[:1], 1:]
         around = np.clip([state + sizes, state - sizes], layout.lower, layout.upper)
-        for anchor in (*visited, layout.initial, *around):
+        for anchor in (layout.initial, *around):
             solved = False
             with suppress(InfeasibleState, Unsolved):
                 for share in _RETREATS:
@@ -200,7 +196,7 @@ class BackwardPass:
         return 0.0
 
     def learn(self, visits: list[Visit]) -> float:
-        """As `run`, wherever a survey of the policy found a residual, and at every state that leads there."""
+        """As `run`, wherever an estimate of the gap found a residual, and at every state that leads there."""
         wanted: set[Visit] = set()
         for visit in reversed(visits):
             if visit.failed or visit.residual > self.negligible or not wanted.isdisjoint(visit.links.values()):

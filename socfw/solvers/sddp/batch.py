@@ -5,22 +5,22 @@ states at once carry a whole cost-to-go back in one pass. They are cheap, becaus
 those states, and a `DualPool` bounds the rest. They are valid but not tight, so the pass's own path keeps exact cuts.
 """
 
+from collections.abc import Mapping
 from contextlib import suppress
 from functools import partial
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ... import threads
 from ...arrays import Array
-from ...programs.lowering.stage import Numbers
 from ...programs.resolver import Answers
-from .cuts import runaway_size
 from .duals import DualPool, features_of
 from .feasibility import InfeasibleState, Unsolved
-from .forward import ForwardPass, Trail
+from .forward import ForwardPass, Path
 from .layers import Layer
+from .sampling import InSampleMonteCarlo, pick, stratified
 
 # Paths for each state, and at most. With more, passes are so few that the policy which they follow improves slowly.
 _PATHS_A_STATE, _MOST_PATHS = 8, 32
@@ -30,6 +30,13 @@ _MOST_SOLVED = 4  # atoms at each state. In all, the batch solves about as many 
 # The first policies spend all that they have, so their states teach little. All are moved elsewhere in the first pass,
 # and this share as many in each next one. Around a common level, states vary by this share of their ranges.
 _STILL_SCATTERED, _SCATTER = 0.8, 0.25
+
+
+class Trials(NamedTuple):
+    """The batch's states after one step of a path, and the scheme that draws the atoms to solve there."""
+
+    states: Array
+    scheme: InSampleMonteCarlo
 
 
 class Batch:
@@ -43,39 +50,41 @@ class Batch:
             if held.resolver.pivoting and (features := features_of(held.program, numbers, held.resolver.width)):
                 self.pools[node] = DualPool(features, forward.model.states.initial)
 
-    def _draws(self, node: int, count: int, rng: np.random.Generator) -> Array:
-        """Atoms, spread evenly over their chances and in a random order."""
-        chances = self.forward.chances(node)
-        atoms = chances.cumsum().searchsorted((rng.permutation(count) + rng.random()) / count)
-        return np.minimum(atoms, len(chances) - 1)
-
     def _solve(self, node: int, states: Array, atoms: Array, **options: Any) -> tuple[Answers, Array]:
-        numbers = Numbers._make([block[atoms] for block in self.forward.numbers[node]])
-        noises = self.beliefs[node].atoms[atoms]
+        numbers, noises = self.forward.numbers[node].of(atoms), self.beliefs[node].atoms[atoms]
         order = np.argsort(states.sum(axis=1) + noises.sum(axis=1))  # so that one basis nearly suits the next case
         return self.cuts[node].solve(states, noises, numbers, order=order, **options), order
 
-    def follow(self, trail: Trail, passes: int, blocks: list[range]) -> dict[int, Array]:
-        """The states to cut at, by the trail's step, after so many passes. Each of the `blocks` has a thread."""
+    def follow(
+        self, path: Path, scheme: InSampleMonteCarlo, layers: Mapping[int, Layer], passes: int, blocks: list[range]
+    ) -> dict[int, Trials]:
+        """Where to cut, by the path's step, after so many passes. Each of the `blocks` has a thread."""
         model, rng = self.forward.model, self.forward.rng
-        count = min(_PATHS_A_STATE * model.states.size, _MOST_PATHS)
-        self._passed[-1], firsts = np.tile(model.states.initial, (count, 1)), [block.start for block in blocks]
+        pooled = {step for step, (node, _) in enumerate(path) if self.pools.keys() >= set(layers[node].children)}
+        if not pooled:
+            return {}
+        count, end = min(_PATHS_A_STATE * model.states.size, _MOST_PATHS), max(pooled) + 1
+        self._passed[-1] = np.tile(model.states.initial, (count, 1))
+        firsts = [block.start for block in blocks if block.start < end]
         firsts = firsts if firsts and all(first - 1 in self._passed for first in firsts) else [0]
-        parts = [range(*ends) for ends in pairwise([*firsts, len(trail)])]
-        found = threads.each(partial(self._along, trail), parts, rng.spawn(len(parts)))
+        parts = [range(*ends) for ends in pairwise([*firsts, end])]
+        found = threads.each(partial(self._along, path, scheme), parts, rng.spawn(len(parts)))
         self._passed = {step: states for part in found for step, states in part.items()}
         scattered = round(count * _STILL_SCATTERED**passes)
-        return {step: self._scattered(states, scattered) for step, states in self._passed.items()}
+        steps = sorted(pooled & self._passed.keys())
+        return {step: Trials(self._scattered(self._passed[step], scattered), scheme) for step in steps}
 
-    def _along(self, trail: Trail, steps: range, rng: np.random.Generator) -> dict[int, Array]:
+    def _along(
+        self, path: Path, scheme: InSampleMonteCarlo, steps: range, rng: np.random.Generator
+    ) -> dict[int, Array]:
         """The paths end at a stage that has no optimum."""
-        forward, found, states = self.forward, {}, self._passed[steps.start - 1]
-        runaway = runaway_size(forward.model, forward.largest_noise, self.cuts[0].sizes)
+        found, states, runaway = {}, self._passed[steps.start - 1], self.forward.runaway
         with suppress(InfeasibleState, Unsolved):
             for step in steps:
-                held = self.cuts[node := trail[step][0]]
-                atoms, ties = self._draws(node, len(states), rng), held.usual_slopes() if forward.wide else None
-                states = self._solve(node, states, atoms, ties=ties)[0].points[:, held.program.next].copy()
+                node = path[step][0]
+                atoms = pick(scheme.chances(node), stratified(len(states), rng))
+                answers, _ = self._solve(node, states, atoms, ties=self.forward.tie_break(node))
+                states = answers.points[:, self.cuts[node].program.next].copy()
                 if np.abs(states).max() > runaway:
                     break
                 found[step] = states
@@ -92,13 +101,12 @@ class Batch:
             states[:count, steered] = low[steered] + levels.clip(0, 1) * (high - low)[steered]
         return states
 
-    def cut(self, layer: Layer, states: Array, negligible: float, rng: np.random.Generator) -> None:
+    def cut(self, layer: Layer, trials: Trials, negligible: float, rng: np.random.Generator) -> None:
         """Offer each of the layer's nodes a cut at each state."""
-        if not all(child in self.pools for child in layer.children):
-            return
+        states, scheme = trials
         for child in layer.children:
             repeated = states.repeat(min(len(self.beliefs[child].atoms) // len(states), _MOST_SOLVED) or 1, axis=0)
-            pool, atoms = self.pools[child], self._draws(child, len(repeated), rng)
+            pool, atoms = self.pools[child], pick(scheme.chances(child), stratified(len(repeated), rng))
             with suppress(InfeasibleState, Unsolved):  # the pass's own path finds the feasibility cuts
                 answers, order = self._solve(child, repeated, atoms, priced=pool.features.items)
                 pool.add(repeated, atoms, answers.values, answers.slopes, order)

@@ -56,16 +56,16 @@ def no_feasible_policy(
 ) -> InfeasibleError:
     """The error for a `failure` at the initial state."""
     names: list[tuple[str, int]] = []
-    places, traced, start = list[str](), set[tuple[int, int]](), model.states.initial
+    cases, traced, start = list[str](), set[tuple[int, int]](), model.states.initial
     first = np.r_[failure.node, failure.case, len(cuts[failure.node].feasibility), start]
     pending: list[tuple[Array, Array | None]] = [(first, None)]
-    while pending and len(places) < _MOST_TRACED:
+    while pending and len(cases) < _MOST_TRACED:
         origin, cut = pending.pop()
         (node, atom, count), state = origin[:3].astype(int).tolist(), origin[3:]
         held, noise = cuts[node], beliefs[node].atoms[atom]
         stage, (program, planes) = held.program, _as_it_was(held, count, noise)
         program = with_state_between(program, start, start) if cut is None else _breaking(program, cut, state)
-        places.append(stage.stage.where(state, noise))
+        cases.append(stage.stage.where(state, noise))
         for kind, index in find_conflict(program):
             if kind != "row":
                 if cut is None and index < len(start):
@@ -82,9 +82,9 @@ def no_feasible_policy(
     names.sort(key=lambda name: not name[0].startswith("constraint"))
     more = ", and others further on" if pending else ""
     listed = f" These cannot all hold: {describe(names)}{more}." if names else ""
-    later = f" The trouble begins at {places[-1]}." if len(places) > 1 else ""
+    later = f" The trouble begins at {cases[-1]}." if len(cases) > 1 else ""
     return InfeasibleError(
-        f"No policy is feasible from the initial state: every decision fails, then or later, at {places[0]}.{later}"
+        f"No policy is feasible from the initial state: every decision fails, then or later, at {cases[0]}.{later}"
         f"{listed} Relax a constraint, start from another state, or add recourse, such as spill or a priced deficit."
     ).about(failure.stage)
 
@@ -97,6 +97,6 @@ def require_finite_cost(failure: Unsolved, lower: Array, upper: Array) -> None:
     if Engine().is_forced_to_pole(with_state_between(failure.program, lower, upper)):
         raise InfeasibleError(
             f"No policy is feasible from the initial state: every decision has an infinite cost, then or later, at "
-            f"{failure.place}. The constraints leave no positive argument for a log or a negative power. Relax a "
+            f"{failure.where}. The constraints leave no positive argument for a log or a negative power. Relax a "
             "constraint, start from another state, or add a small constant to that argument."
         ) from None

@@ -9,9 +9,8 @@ from ...ambiguity.base import Belief
 from ...arrays import Array, lengthened
 from ...errors import SocfwError
 from ...model.model import Model
-from ...programs.backends.base import BASIC
 from ...programs.engine import Engine
-from ...programs.lowering.stage import Numbers, StageProgram
+from ...programs.lowering.stage import Numbers, StageProgram, stage_program
 from ...programs.naming import named_stage
 from ...programs.program import Outcome, Program
 from ...programs.resolver import Answers, Resolver
@@ -46,12 +45,11 @@ _TIE = 1e-9
 # Cuts from a penalty are so steep that even that share of them would decide. So over the states' sizes, the slopes
 # count for at most this many times a low cost-to-go.
 _STEEPEST_TIE = 100.0
-_PARTS = ("table", "visited", "loaded", "feasibility", "origins")
 
 
-def stage_program(model: Model, node: int) -> StageProgram:
+def program_of(model: Model, node: int) -> StageProgram:
     """Beside integers, squares must be cones."""
-    return model.derived(StageProgram, node, False, True) if model.has_integers else model.derived(StageProgram, node)
+    return stage_program(model, node, linear=model.has_integers)
 
 
 def largest_noise(beliefs: Sequence[Belief]) -> float:
@@ -72,16 +70,9 @@ class Cuts:
     magnitudes, shared between nodes.
     """
 
-    #: Whether the stage keeps its integers.
-    whole = False
-    #: For a policy: slopes in the next state that settle ties between decisions.
-    tie_break: Array | None = None
-    #: On a worker, where each new cut is noted as (node, state, value, slope). None is then dropped.
-    log: list[tuple[int, Array, float, Array]] | None = None
-
     def __init__(self, model: Model, node: int, first_bound: float, sizes: Array) -> None:
         self.model, self.node, self.first_bound, self.sizes, size = model, node, first_bound, sizes, model.states.size
-        self.program = stage_program(model, node)
+        self.program = program_of(model, node)
         self.resolver = Resolver(self.program, np.ones(1), np.array([first_bound]), np.array([np.inf]))
         self._columns = np.r_[self.program.width, np.arange(size, 2 * size)]
         self.table, self.visited = np.empty((0, size + 1)), np.empty((0, size + 1))
@@ -91,6 +82,10 @@ class Cuts:
         self._in_program: list[int] = []  # the optimality cuts, in the order of their rows
         self._initial = np.array(model.states.initial, dtype=float)
         self._unselected = 0  # cuts since selection was last considered
+        self.whole = False  # whether the stage keeps its integers
+        self.tie_break: Array | None = None  # for a policy: slopes in the next state that settle ties
+        # On a worker, where each new cut is noted as (node, state, value, slope). None is then dropped.
+        self.log: list[tuple[int, Array, float, Array]] | None = None
 
     def solve(
         self, states: Array, noises: Array, numbers: Numbers | None = None, *,
@@ -142,13 +137,13 @@ class Cuts:
 
     def _separate(self, program: Program, case: int, state: Array, noise: Array) -> tuple[Separation | None, Array]:
         """Raises `InfeasibleState` unless the state is within some room of a feasible one. Also returns that room."""
-        place, sizes = self.program.stage.where(state, noise), np.maximum(self.sizes, np.abs(state))
+        where, sizes = self.program.stage.where(state, noise), np.maximum(self.sizes, np.abs(state))
         found = separate(self.constraints(program), state, np.where(sizes > 0, sizes, 1.0))
         room = _NEARLY_FEASIBLE * sizes
         if found and (found.nearest is None or (np.abs(found.nearest - state) > room).any()):
             when = ", now or later" if len(self.feasibility) else ""
             error = InfeasibleState(
-                f"No policy is feasible from {place}. Every decision breaks a constraint"
+                f"No policy is feasible from {where}. Every decision breaks a constraint"
                 f"{when}. Ask about another state, or add recourse, such as "
                 "spill or a priced deficit."
             )
@@ -157,7 +152,7 @@ class Cuts:
         return found, room
 
     def _rescue(self, program: Program, case: int, outcome: Outcome, state: Array, noise: Array) -> Outcome:
-        place, (found, room) = self.program.stage.where(state, noise), self._separate(program, case, state, noise)
+        where, (found, room) = self.program.stage.where(state, noise), self._separate(program, case, state, noise)
         if found and found.nearest is not None and outcome.status == "infeasible":
             # Freeing the state a little relaxes the stage, so the cut that this gives is still valid.
             for reach in (np.abs(found.nearest - state), room):
@@ -166,12 +161,12 @@ class Cuts:
                     moved = near.reduced_cost[: len(state)] @ (state - near.point[: len(state)])
                     return near._replace(value=near.value + moved)
         failure = Unsolved(
-            f"The stage has no finite optimum at {place} ({outcome.status}). If the model takes a logarithm or a "
+            f"The stage has no finite optimum at {where} ({outcome.status}). If the model takes a logarithm or a "
             "negative power there, bound its argument away from zero; otherwise rescale the model."
         )
         if outcome.status == "unbounded":
-            failure = Unbounded(f"The stage is unbounded at {place}. Bound the controls, and price any recourse.")
-        failure.node, failure.program, failure.place = self.node, program, place
+            failure = Unbounded(f"The stage is unbounded at {where}. Bound the controls, and price any recourse.")
+        failure.node, failure.program, failure.where = self.node, program, where
         raise self._with_program(failure, program)
 
     def offer(self, state: Array, value: float, slope: Array, negligible: float) -> float:
@@ -196,22 +191,8 @@ class Cuts:
         if self._unselected >= _SELECT_EVERY and self.log is None:
             needed, self._unselected = np.flatnonzero(np.bincount(self._highest)), 0
             if len(self._in_program) > _SURPLUS * len(needed) + _SPARE:
-                self._keep_only(needed)
+                self.select(needed)
         return float(gain)
-
-    def _keep_only(self, cuts: Array) -> None:
-        """As `select`, but the cuts that bind stay too, so that the next solve starts from the same basis."""
-        store, rows = self.resolver.store, np.array(self._in_program)
-        first = store.width + store.count - len(rows)
-        if self.model.has_integers:  # other rows follow the cuts
-            return self.select(cuts)
-        sides = store.side[: first + len(rows)]
-        kept = np.zeros(len(self.table), dtype=bool)
-        kept[cuts] = True
-        stays = kept[rows] | (sides[first:] != BASIC)
-        kept[rows] = False
-        self.select(np.r_[rows[stays], np.flatnonzero(kept)])
-        self.resolver.store.side[: first + stays.sum()] = np.r_[sides[:first], sides[first:][stays]]
 
     def forget(self) -> None:
         """Once many states have been visited, drop the cuts out of use, and the older states that no cut needs."""
@@ -288,12 +269,14 @@ class Cuts:
         self._load(cuts)
 
     def arrays(self) -> dict[str, Array]:
-        return {part: getattr(self, part).copy() for part in _PARTS}
+        optimality = {"table": self.table.copy(), "visited": self.visited.copy(), "loaded": self.loaded.copy()}
+        return optimality | {"feasibility": self.feasibility.copy(), "origins": self.origins.copy()}
 
     def restore(self, arrays: dict[str, Array]) -> None:
-        """The first file format has only the first three parts."""
-        for part in (*_PARTS[:3], *arrays.keys() & set(_PARTS[3:])):
-            setattr(self, part, arrays[part].copy())
+        """The first file format has no feasibility cuts."""
+        self.table, self.visited, self.loaded = (arrays[part].copy() for part in ("table", "visited", "loaded"))
+        self.feasibility = arrays.get("feasibility", self.feasibility).copy()
+        self.origins = arrays.get("origins", self.origins).copy()
         self.select(np.flatnonzero(self.loaded))
 
     def rank(self) -> None:
@@ -302,6 +285,6 @@ class Cuts:
         self._heights = np.einsum("ij,ij->i", self.table[self._highest], self.visited)
 
 
-def place(state: Array) -> bytes:
+def state_key(state: Array) -> bytes:
     """A key that states share when they differ only by rounding."""
     return ((state + 0.0).view(np.int64) + (1 << _ROUNDED_BITS - 1) >> _ROUNDED_BITS).tobytes()

@@ -68,11 +68,11 @@ def features_of(program: StageProgram, numbers: Numbers, width: int) -> Features
 
 
 class _Planes(NamedTuple):
-    """`rows` are [intercept, slopes in the state, slopes in the features]. `places` is [how many, the next to fill]."""
+    """`rows` are [intercept, slopes in the state, slopes in the features]. `counts` is [how many, the next to fill]."""
 
     rows: Array
     used: Array
-    places: Array
+    counts: Array
     initial: Array
 
 
@@ -85,7 +85,7 @@ class DualPool:
         )
 
     def __len__(self) -> int:
-        return int(self._planes.places[0])
+        return int(self._planes.counts[0])
 
     def add(self, states: Array, atoms: Array, values: Array, prices: Array, order: Array) -> None:
         """Solved cases. `prices` are the state's and then those of the features' items, or NaN where unknown."""
@@ -126,13 +126,13 @@ def _add(
             continue
         if distant(state, planes.initial):
             new[0] -= CARRIED * terms
-        last = planes.places[1]
+        last = planes.counts[1]
         while planes.used[last]:
             planes.used[last], last = False, (last + 1) % len(planes.used)
         for k in range(len(new)):
             planes.rows[last, k] = new[k]
-        planes.used[last], planes.places[1] = True, (last + 1) % len(planes.used)
-        planes.places[0] = max(planes.places[0], last + 1)
+        planes.used[last], planes.counts[1] = True, (last + 1) % len(planes.used)
+        planes.counts[0] = max(planes.counts[0], last + 1)
 
 
 @_vectorised_part
@@ -156,7 +156,7 @@ def _highest(planes: _Planes, features: Features, states: Array, values: Array, 
     while plain < len(numbers) and features.columns[plain] < 0:
         plain += 1
     values[:], room[:] = _BELOW_ALL, 0.0
-    for p in range(planes.places[0]):
+    for p in range(planes.counts[0]):
         plane = planes.rows[p]
         for j in range(atoms):
             fixed[j] = features.offsets[j] + plane[0]

@@ -39,7 +39,7 @@ class Unsolved(SocfwError):
 
     node: int
     program: Program
-    place: str
+    where: str
 
 
 class Unbounded(Unsolved):

@@ -9,7 +9,7 @@ from ...ambiguity.base import Belief
 from ...arrays import Array
 from ...errors import InfeasibleError, SocfwError
 from ...model.model import Model
-from ...programs.lowering.stage import StageProgram
+from ...programs.lowering.stage import stage_program
 from ...programs.resolver import Resolver
 
 # On a cycle, a side of a reachable box that still grows after this many rounds is given up.
@@ -34,7 +34,7 @@ def _lowest(model: Model, node: int, atoms: Array, box: Array, direction: Array 
     """
     if (box[0] > box[1]).any():
         return np.inf
-    program = model.derived(StageProgram, node)
+    program = stage_program(model, node)
     numbers = program.numbers(np.tile(model.states.initial, (len(atoms), 1)), atoms)
     if direction is not None:
         cost = np.zeros(numbers.cost.shape)
@@ -98,7 +98,7 @@ def _size_of_costs(model: Model, beliefs: Sequence[Belief]) -> float:
     start, costs, coefficients = model.states.initial, [0.0], [0.0]
     for node, belief in enumerate(beliefs):
         costs.append(abs(_lowest(model, node, belief.atoms, np.array([start, start]))))
-        numbers = model.derived(StageProgram, node).numbers(np.tile(start, (len(belief.atoms), 1)), belief.atoms)
+        numbers = stage_program(model, node).numbers(np.tile(start, (len(belief.atoms), 1)), belief.atoms)
         coefficients.append(np.abs(numbers.cost).max() * (np.abs(start).max() or 1.0))
     return max(cost for cost in costs if cost < np.inf) or max(coefficients) or 1.0
 

@@ -22,13 +22,13 @@ from ...model.model import Model
 from ...model.policy import cross
 from ...programs.lowering.stage import Numbers
 from ...programs.resolver import tour
-from .cuts import Cuts, largest_noise, place, runaway_size
+from .cuts import Cuts, largest_noise, runaway_size, state_key
 from .feasibility import Unsolved
 
 # The most solves in an enumeration: in the simplex kernel, there with integers, and outside it. And the most states.
 _KERNEL_SOLVES, _BRANCHED_SOLVES, _OTHER_SOLVES, _MOST_STATES = 20_000, 6000, 600, 1_500
-# Cold starts stop once this many have left the kernel. They are not tried on more outcomes, or those times controls.
-_COLD_SOLVES, _COLD_ATOMS, _COLD_SIZE = 200, 64, 1_000
+# Cold starts are not tried on more outcomes than this, or those times controls.
+_COLD_ATOMS, _COLD_SIZE = 64, 1_000
 _FEWEST_PATHS, _MOST_PATHS = 36, 360
 # Standard errors added to a sampled gap. Residuals are skewed, so more than the usual two.
 _MARGIN = 3.0
@@ -130,8 +130,8 @@ class Gap(NamedTuple):
         return np.inf if self.on_provisional else max(self.size, float(np.finfo(float).tiny))
 
 
-class Survey:
-    """The states that the policy given by `cuts` reaches, found as they are needed.
+class GapEstimator:
+    """Adds up the residuals at the states that the policy given by `cuts` reaches, which it finds as they are needed.
 
     It begins at the initial state, or at a state that a node passes on. The cuts gain no rows.
     """
@@ -141,11 +141,11 @@ class Survey:
         start: tuple[int, Array] | None = None,
     ) -> None:  # fmt: skip
         self.model, self.beliefs, self.cuts, self.provisional = model, beliefs, cuts, provisional
-        self.kernel = all(held.resolver.pivoting for held in cuts)
+        kernel = all(held.resolver.pivoting for held in cuts)
         self.onward = {node: successors_of(model, beliefs, node) for node in range(ROOT, len(cuts))}
-        self.atoms = max(sum(len(belief.atoms) for belief in ahead.beliefs) for ahead in self.onward.values())
-        solves = (_BRANCHED_SOLVES if model.has_integers else _KERNEL_SOLVES) if self.kernel else _OTHER_SOLVES
-        self.budget = min(_MOST_STATES, solves // self.atoms)
+        atoms = max(sum(len(belief.atoms) for belief in ahead.beliefs) for ahead in self.onward.values())
+        solves = (_BRANCHED_SOLVES if model.has_integers else _KERNEL_SOLVES) if kernel else _OTHER_SOLVES
+        self.budget = min(_MOST_STATES, solves // atoms)
         self.known: dict[tuple[int, bytes], Visit] = {}
         self._engine_solves, self._errors = 0, list[float]()
         self._guessed = False
@@ -155,7 +155,7 @@ class Survey:
         self.root = self._visit(*(start or (ROOT, model.states.initial)))
 
     def _visit(self, node: int, state: Array) -> Visit:
-        key = node, place(state)
+        key = node, state_key(state)
         if key in self.known:
             return self.known[key]
         try:
@@ -176,15 +176,13 @@ class Survey:
 
     def _evaluate(self, node: int, state: Array) -> Visit:
         parts, missed, cases = [], 0.0, sum(len(belief.atoms) for belief in self.onward[node].beliefs)
-        small = cases <= _COLD_ATOMS and cases * self.model.controls.size <= _COLD_SIZE
+        # Cold starts break ties as the policy does. Where they cost too much, any other way gives a valid gap.
+        cold = cases <= _COLD_ATOMS and cases * self.model.controls.size <= _COLD_SIZE
         for child, chance in self.onward[node].moves.items():
             belief, held = self.beliefs[child], self.cuts[child]
             states, atoms = cross(state[None], belief.atoms)
             if child not in self._numbers:
                 self._numbers[child], self._tours[child] = held.program.numbers(states, atoms), tour(belief.atoms)
-            # Cold starts break ties as the policy does. Where they cost too much, any other
-            # way of breaking ties gives a valid gap.
-            cold = small and self._engine_solves < _COLD_SOLVES
             solves, error = held.resolver.engine_solves, held.resolver.engine_error
             order = self._tours[child] = self._tours[child][::-1].copy()
             values, points, _ = held.solve(states, atoms, self._numbers[child], independent=cold, order=order)
@@ -223,7 +221,7 @@ class Survey:
         while level:
             wanted = set(self.known)
             for visit in level:
-                wanted |= {(n, place(x)) for n, x in zip(visit.nodes.tolist(), visit.states) if successors[n]}
+                wanted |= {(n, state_key(x)) for n, x in zip(visit.nodes.tolist(), visit.states) if successors[n]}
                 if len(wanted) > max(min(most, self.budget), len(successors) + 1):
                     return None
             found, until = [], timing.now() + timing.left() / 2  # the rest is for sampling

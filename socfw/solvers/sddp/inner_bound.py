@@ -21,7 +21,7 @@ from ...arrays import Array
 from ...errors import SocfwError
 from ...model.model import Model
 from ...programs.resolver import Resolver
-from .cuts import Cuts, place
+from .cuts import Cuts, state_key
 from .first_bounds import reachable_boxes
 from .gap import Visit
 
@@ -169,7 +169,7 @@ def affordable_points(cuts: Sequence[Cuts], work: int) -> int:
 def inner_bound(
     model: Model, beliefs: Sequence[Belief], cuts: Sequence[Cuts], visits: list[Visit], most: int = 0
 ) -> float:
-    """A cost that the optimum does not exceed. `visits` are from a survey of the policy.
+    """A cost that the optimum does not exceed. `visits` are from an estimate of the gap.
 
     `most` limits the states at each node, besides the corners.
     """
@@ -185,7 +185,7 @@ def inner_bound(
             landings[node].append(visit.states[visit.nodes == node])
     for node, corners in points.items():
         # Half of the states are where the policy goes, and half where the cost bends.
-        met = _some(list({place(state): state for state in by_node[node]}.values()), most // 2)
+        met = _some(list({state_key(state): state for state in by_node[node]}.values()), most // 2)
         others = np.unique(np.vstack([cuts[node].visited[:, 1:], *landings[node]]), axis=0)
         others = others[:: 1 + len(others) // _MOST_CANDIDATES]
         states = _with_bends(np.vstack([corners, *met]), others, cuts[node], most - len(met))

@@ -1,6 +1,6 @@
 """Nodes that share successors, such as one stage of a lattice. Solving those once gives a cut to each of the nodes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -24,37 +24,44 @@ class Layer:
         self.children = list(self._beliefs)
 
     @cached_property
-    def _places(self) -> dict[int, slice]:
+    def _columns(self) -> dict[int, slice]:
         edges = np.cumsum([0, *(len(belief.atoms) for belief in self._beliefs.values())]).tolist()
         return {child: slice(a, b) for child, a, b in zip(self.children, edges, edges[1:])}
 
     @cached_property
-    def chances(self) -> Array | None:
+    def _chances(self) -> Array | None:
         """Discounted, nodes by all the children's atoms. None if they depend on the costs."""
-        table = np.zeros((len(self.nodes), self._places[self.children[-1]].stop))
+        table = np.zeros((len(self.nodes), self._columns[self.children[-1]].stop))
         for row, ahead in zip(table, self._onward):
             if (parts := ahead.fixed_chances()) is None:
                 return None
             for child, part in zip(ahead.moves, parts):
-                row[self._places[child]] = part
+                row[self._columns[child]] = part
         return table
 
-    def cuts(self, values: Sequence[Array], slopes: Sequence[Array]) -> tuple[Array, Array]:
-        """From each child's values, states by atoms, and their slopes: the same, nodes by states."""
-        if self.chances is not None:
-            value, slope = (
-                parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1) for parts in (values, slopes)
-            )
-            return self.chances @ value.T, np.ascontiguousarray((self.chances @ slope).transpose(1, 0, 2))
-        heights, rises = (
-            np.zeros((len(self.nodes), len(values[0]))),
-            np.zeros((len(self.nodes), *slopes[0][:, 0].shape)),
-        )
-        given = dict(zip(self.children, zip(values, slopes)))
-        for height, rise, ahead in zip(heights, rises, self._onward):
-            for child, chances in zip(ahead.moves, ahead.weigh([given[child][0] for child in ahead.moves])):
-                height += (chances * given[child][0]).sum(axis=1)
-                rise += np.einsum("ij,ijk->ik", chances, given[child][1])
+    def cuts(
+        self,
+        values: Sequence[Array],
+        slopes: Sequence[Array],
+        on_worst_case: Callable[[int, dict[int, Array]], None] | None = None,
+    ) -> tuple[Array, Array]:
+        """From each child's values, states by atoms, and their slopes: the same, nodes by states.
+
+        Under ambiguity, `on_worst_case` is given each node, with its successors' chances at the first state.
+        """
+        if self._chances is not None:
+            value, slope = (parts[0] if len(parts) == 1 else np.hstack(parts) for parts in (values, slopes))
+            return self._chances @ value.T, np.ascontiguousarray((self._chances @ slope).transpose(1, 0, 2))
+        heights = np.zeros((len(self.nodes), len(values[0])))
+        rises = np.zeros((*heights.shape, slopes[0].shape[2]))
+        value_of, slope_of = dict(zip(self.children, values)), dict(zip(self.children, slopes))
+        for node, height, rise, ahead in zip(self.nodes, heights, rises, self._onward):
+            worst = dict(zip(ahead.moves, ahead.weigh([value_of[child] for child in ahead.moves])))
+            for child, chances in worst.items():
+                height += np.einsum("ij,ij->i", chances, value_of[child])
+                rise += np.einsum("ij,ijk->ik", chances, slope_of[child])
+            if on_worst_case:
+                on_worst_case(node, {child: chances[0] for child, chances in worst.items()})
         return heights, rises
 
 

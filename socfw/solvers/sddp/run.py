@@ -9,13 +9,11 @@ from ...ambiguity.base import Belief
 from ...arrays import Array
 from ...errors import SocfwError, UnsupportedError
 from ...model.model import Model
-from ..base import Status
 from .cuts import Cuts
 from .first_bounds import PROVISIONAL_FACTOR, first_bounds, following, unproved
 from .packing import no_cuts, pack, unpack
-from .rules import Options
-from .solution import SDDPSolution
-from .stopping import Stopping
+from .rules import Options, stopping_rules
+from .stopping import Progress, Stopping
 from .training import Gains, Trainer
 from .workers import Workers
 
@@ -31,13 +29,13 @@ _RELAXED_WINDOW = 4
 
 
 class Run:
-    """`claim` is the user's bound, and `earlier` the arrays of a solution to go on from."""
+    """`bound` is the user's, and `earlier` the arrays of a solution to go on from."""
 
     def __init__(
-        self, model: Model, beliefs: Sequence[Belief], options: Options, claim: float | None,
+        self, model: Model, beliefs: Sequence[Belief], options: Options, bound: float | None,
         earlier: dict[str, Array] | None, workers: Workers | None = None,
     ) -> None:  # fmt: skip
-        self.model, self.beliefs, self.options, self.claim = model, beliefs, options, claim
+        self.model, self.beliefs, self.options, self.bound = model, beliefs, options, bound
         self.workers = workers
         self._began, self._before, self._lowerings, self._binds = timing.now(), 0.0, 0, False
         if earlier is None:
@@ -59,12 +57,13 @@ class Run:
         rng = np.random.default_rng([self.options.seed, len(history)])
         tolerance = min(self.options.tolerance, _NEGLIGIBLE * self.model.accuracy)
         self.trainer = Trainer(self.model, self.beliefs, cuts, rng, tolerance, self.options.threads)
-        self.stopping = Stopping(self.options, self.trainer, provisional, history)
+        self.progress = Progress(self.trainer, provisional, history, self.options.seed)
+        self.stopping = Stopping(stopping_rules(self.options, self.trainer), self.progress)
         self.provisional, self.history, self._binds = provisional, history, False
         self._relaxing = False
 
     def _begin_afresh(self) -> None:
-        levels, provisional = first_bounds(self.model, self.beliefs, self.claim)
+        levels, provisional = first_bounds(self.model, self.beliefs, self.bound)
         levels = np.where(provisional, levels * PROVISIONAL_FACTOR**self._lowerings, levels)
         self._begin(no_cuts(self.model, levels, np.abs(self.model.states.initial)), provisional, [])
         self._relax(True)
@@ -87,7 +86,7 @@ class Run:
         workers = None if self.trainer.cuts[0].whole else self.workers
         if workers:
             workers.begin(self.trainer, [self.options.seed, len(self.history), 3])
-        gains = self.trainer.iterate(len(self.history) if self._relaxing else len(self.stopping.gains))
+        gains = self.trainer.iterate(len(self.history) if self._relaxing else len(self.progress.gains))
         if workers:
             workers.merge(self.trainer)
         return gains
@@ -106,8 +105,8 @@ class Run:
         reason = self.stopping.reason(gains)
         if not reason:
             return ""
-        self.check_claim()
-        self._binds = self.stopping.measure().on_provisional
+        self.check_bound()
+        self._binds = self.progress.measure().on_provisional
         if self._binds and self._lowerings == _MOST_LOWERINGS:
             raise UnsupportedError(
                 f"SDDP found no bound: the objective passed {self.history[-1][1]:.3g} and was still improving, so the "
@@ -116,26 +115,26 @@ class Run:
             )
         return "" if self._binds else reason
 
-    def check_claim(self) -> None:
+    def check_bound(self) -> None:
         """Refuse the user's bound if, from a state that it reaches, the policy itself does better."""
         model = self.model
-        if self.claim is None:
+        if self.bound is None:
             return
-        claimed = following(model, np.full(model.graph.size, model.sign * self.claim))
+        claimed = following(model, np.full(model.graph.size, model.sign * self.bound))
         if not self.provisional.any() and all(
             held.first_bound >= level for held, level in zip(self.trainer.cuts, claimed)
         ):
             return
-        visits = [v for v in self.stopping.measure().visits if v.node >= 0 and not v.failed]
+        visits = [v for v in self.progress.measure().visits if v.node >= 0 and not v.failed]
         for visit in sorted(visits, key=lambda v: v.ahead - claimed[v.node])[:_WITNESSES]:
             level = claimed[visit.node] - _BEATEN * max(abs(claimed[visit.node]), self.trainer.scale)
             if visit.ahead >= level:
                 return
-            gap = self.stopping.survey((visit.node, visit.state)).measure(self.options.seed, len(self.history))
+            gap = self.progress.estimator((visit.node, visit.state)).measure(self.options.seed, len(self.history))
             if visit.ahead + gap.size < level:
                 weight = following(model, np.ones(model.graph.size))[visit.node]
                 raise SocfwError(
-                    f"SDDP(bound={self.claim:g}) is not a bound: after node {visit.node}, from the state "
+                    f"SDDP(bound={self.bound:g}) is not a bound: after node {visit.node}, from the state "
                     f"{model.states.describe(visit.state)}, the policy achieves "
                     f"{model.sign * (visit.ahead + gap.size) / weight:.6g} or better. "
                     "Leave bound out, and SDDP finds one."
@@ -146,12 +145,10 @@ class Run:
         arrays["history"] = np.reshape(self.history, (-1, 2))
         return arrays | ({"relaxing": np.array(True)} if self._relaxing else {})
 
-    def solution(self, status: Status, message: str) -> SDDPSolution:
-        arrays = self.arrays()
-        if self.stopping.gap:
-            arrays["error"] = np.array([self.stopping.gap.error])
-            arrays |= {"proved": np.array(True)} if self.stopping.gap.proved else {}
-        return SDDPSolution(
-            self.model, self.beliefs, arrays, seed=self.options.seed,
-            status=status, iterations=len(self.history), message=message,
-        )  # fmt: skip
+    def final_arrays(self) -> dict[str, Array]:
+        """With the error, if it was measured."""
+        arrays, gap = self.arrays(), self.progress.gap
+        if gap:
+            arrays["error"] = np.array([gap.error])
+            arrays |= {"proved": np.array(True)} if gap.proved else {}
+        return arrays

@@ -1,13 +1,12 @@
 """SDDP's policy and solution."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ...ambiguity.base import Belief
-from ...ambiguity.forecasts import has_forecasts
 from ...arrays import Array
 from ...errors import InfeasibleError, SocfwError
 from ...model.model import Model
@@ -17,7 +16,7 @@ from ...programs.resolver import Answers
 from ..base import Solution
 from .cuts import Cuts
 from .first_bounds import unproved
-from .gap import Survey
+from .gap import GapEstimator
 from .inner_bound import TOLERANCE, inner_bound
 from .integers.cuts import IntegerCuts
 from .packing import for_deciding
@@ -31,18 +30,14 @@ _MOST_FAST_CONTROLS, _MOST_FAST_INTEGERS = 20, 6
 
 
 class CutPolicy(GreedyPolicy):
-    """Minimises the stage's cost plus the highest cut. A decision depends on no earlier one."""
+    """Minimises the stage's cost plus the highest cut. A decision depends on no earlier one.
 
-    _ties: CutTies | None = None
+    With `ties`, `act` settles a forecast's ties on the data.
+    """
 
-    def __init__(self, model: Model, arrays: dict[str, Array]) -> None:
+    def __init__(self, model: Model, arrays: dict[str, Array], ties: CutTies | None = None) -> None:
         super().__init__(model)
-        self.arrays = arrays
-
-    def settle_ties(self, beliefs: Sequence[Belief], train: Callable[[Model, Sequence[Belief]], Solution]) -> None:
-        """From now on `act` settles a forecast's ties on the data, with cuts from `train`."""
-        if has_forecasts(beliefs) and not self.model.has_integers:
-            self._ties = CutTies(self.model, beliefs, self.arrays, train)
+        self.arrays, self._ties = arrays, ties
 
     def saved(self) -> dict[str, Array]:
         return self.arrays | self._ties.arrays(self.cuts) if self._ties else self.arrays
@@ -94,11 +89,11 @@ def simulated(policy: CutPolicy, beliefs: Sequence[Belief], paths: int, rng: np.
     return estimate(policy.model, policy, assumed, paths, rng)
 
 
-def survey(
+def gap_estimator(
     model: Model, beliefs: Sequence[Belief], arrays: dict[str, Array], start: tuple[int, Array] | None = None
-) -> Survey:
-    """A survey on its own copy of the cuts, so that it depends on nothing else and disturbs nothing."""
-    return Survey(model, beliefs, for_deciding(model, arrays), unproved(model, beliefs, arrays), start)
+) -> GapEstimator:
+    """With its own copy of the cuts, so that it depends on nothing else and disturbs nothing."""
+    return GapEstimator(model, beliefs, for_deciding(model, arrays), unproved(model, beliefs, arrays), start)
 
 
 class SDDPSolution(Solution):
@@ -132,9 +127,10 @@ class SDDPSolution(Solution):
     history: Array
 
     def __init__(
-        self, model: Model, beliefs: Sequence[Belief], arrays: dict[str, Array], *, seed: int = 0, **status: Any
-    ) -> None:
-        super().__init__(model, beliefs, CutPolicy(model, arrays), **status)
+        self, model: Model, beliefs: Sequence[Belief], arrays: dict[str, Array], *,
+        seed: int = 0, ties: CutTies | None = None, **status: Any,
+    ) -> None:  # fmt: skip
+        super().__init__(model, beliefs, CutPolicy(model, arrays, ties), **status)
         self.history, self._seed = arrays["history"], seed
 
     def estimate_error(self) -> float:
@@ -142,14 +138,14 @@ class SDDPSolution(Solution):
         arrays = self.policy.arrays
         if "error" in arrays:
             return float(arrays["error"][0])
-        return survey(self.model, self.beliefs, arrays).measure(self._seed, len(self.history)).error
+        return gap_estimator(self.model, self.beliefs, arrays).measure(self._seed, len(self.history)).error
 
     def cost_bracket(self) -> tuple[float, float]:
         """The cuts' bound, unless it rests on an unproved first one, and the best proved cost of a policy."""
         model, arrays = self.model, self.policy.arrays
         if model.approximate:  # a lattice's bounds are none for the process that it stands for
             return -np.inf, np.inf
-        found = survey(model, self.beliefs, arrays)
+        found = gap_estimator(model, self.beliefs, arrays)
         gap, low = found.measure(self._seed, len(self.history)), model.sign * self.objective
         slack = TOLERANCE * gap.scale
         high = low + min(gap.size if gap.proved else np.inf, arrays["error"][0] if "proved" in arrays else np.inf)

@@ -10,6 +10,7 @@ import numpy as np
 
 from ... import interrupts, timing
 from ...ambiguity.base import Belief
+from ...ambiguity.forecasts import has_forecasts
 from ...arrays import Array
 from ...errors import SocfwError, UnsupportedError, number, warn, whole
 from ...model.model import Model
@@ -20,6 +21,7 @@ from ..early import EarlySolution
 if TYPE_CHECKING:
     from .run import Run
     from .solution import SDDPSolution
+    from .ties import CutTies
 
 _DEFAULT_ITERATIONS, _DEFAULT_STALL, _DEFAULT_TOLERANCE = 1000, 30, 1e-6
 _DEFAULT_SECONDS = 120.0  # with integers, where one iteration can take that long
@@ -124,7 +126,7 @@ class SDDP(Solver):
 
     def check(self, model: Model, beliefs: Sequence[Belief]) -> None:
         """Raise `UnsupportedError` unless stages are convex but for integers, and the horizon ends or discounts."""
-        from .cuts import stage_program
+        from .cuts import program_of
 
         if model.problem.discount == 1 and not model.graph.always_ends():
             raise UnsupportedError(
@@ -138,7 +140,7 @@ class SDDP(Solver):
             raise UnsupportedError("A gap cannot be simulated under DRO. Stop on stall, iterations or time_limit.")
         for node, belief in enumerate(beliefs):
             states = np.tile(model.states.initial, (len(belief.atoms), 1))
-            stage_program(model, node).numbers(states, belief.atoms)
+            program_of(model, node).numbers(states, belief.atoms)
 
     def _resumed(self, model: Model, beliefs: Sequence[Belief]) -> dict[str, Array] | None:
         from .checkpoint import changes, describe
@@ -158,6 +160,7 @@ class SDDP(Solver):
         from .checkpoint import Checkpoint
         from .rules import Options
         from .run import Run
+        from .solution import SDDPSolution
         from .workers import Workers, WorkersLost
 
         relaxed = int(min(_MOST_RELAXED, _SHARE_RELAXED * (self.iterations or _DEFAULT_ITERATIONS)))
@@ -190,7 +193,11 @@ class SDDP(Solver):
                 file.write(run.arrays())
             except SocfwError as error:
                 warn("checkpoint", f"{error} The solution is whole, but the checkpoint lacks its last iterations.")
-        solution = self._settling(run.solution(status, message))
+        arrays = run.final_arrays()
+        solution = SDDPSolution(
+            model, beliefs, arrays, seed=self.seed, ties=self._ties(model, beliefs, arrays),
+            status=status, iterations=len(run.history), message=message,
+        )  # fmt: skip
         with timing.at_least(np.inf):
             lost = converged and _lost_in_rounding(run, solution)
         if lost:
@@ -235,16 +242,16 @@ class SDDP(Solver):
             return status, f"{stopped}."
 
     def _verdict(self, run: "Run", status: Status, stopped: str) -> tuple[Status, str]:
-        run.check_claim()
+        run.check_bound()
         if not self.iterations and not self.time_limit:
-            gap, accuracy = run.stopping.measure(), run.model.accuracy
+            gap, accuracy = run.progress.measure(), run.model.accuracy
             if gap.within(accuracy) and not gap.on_provisional:
                 return (
                     Status.CONVERGED,
                     f"After {len(run.history)} iterations the error is within the accuracy of {accuracy:g}.",
                 )
             stopped += f", with an estimated error of {gap.error:.3g}"
-        if run.provisional.any() and run.stopping.measure().on_provisional:
+        if run.provisional.any() and run.progress.measure().on_provisional:
             return status, f"{stopped}; the objective rests on an unproved first bound, so it may not be a bound."
         return status, f"{stopped}; the objective is still a valid bound."
 
@@ -252,25 +259,29 @@ class SDDP(Solver):
         """The solution whose cuts were saved as `arrays`."""
         from .solution import SDDPSolution
 
-        solution = SDDPSolution(model, beliefs, arrays, seed=self.seed)
-        return self._settling(solution) if "ties_on_data" in arrays else solution
+        ties = self._ties(model, beliefs, arrays) if "ties_on_data" in arrays else None
+        return SDDPSolution(model, beliefs, arrays, seed=self.seed, ties=ties)
 
-    def _settling(self, solution: "SDDPSolution") -> "SDDPSolution":
-        iterations = int(np.clip(len(solution.history), *_ITERATIONS_ON_DATA))
-        solution.policy.settle_ties(solution.beliefs, SDDP(iterations=iterations, seed=self.seed).solve)
-        return solution
+    def _ties(self, model: Model, beliefs: Sequence[Belief], arrays: dict[str, Array]) -> "CutTies | None":
+        """What settles a forecast's ties on the data, if there is a forecast."""
+        from .ties import CutTies
+
+        if not has_forecasts(beliefs) or model.has_integers:
+            return None
+        iterations = int(np.clip(len(arrays["history"]), *_ITERATIONS_ON_DATA))
+        return CutTies(model, beliefs, arrays, SDDP(iterations=iterations, seed=self.seed).solve)
 
 
 def _lost_in_rounding(run: "Run", solution: "SDDPSolution") -> bool:
     """Whether the error passed only because the objective was taken for zero, which it is not."""
     accuracy, error = run.model.accuracy, solution.solver_error
-    passed = run.stopping.measure().within(accuracy)
+    passed = run.progress.measure().within(accuracy)
     return passed and abs(solution.objective) > accuracy * error and not solution.accepts(error)
 
 
 def _integer_gap(run: "Run") -> str:
     remedy = "Try socfw.Grid or socfw.ExtensiveForm" if run.model.bounded else "Give every state two bounds"
     return (
-        f"The integers leave a gap of {run.stopping.measure().error:.2g} that no cut closes, though the objective is a "
+        f"The integers leave a gap of {run.progress.measure().error:.2g} that no cut closes, though the objective is a "
         f"valid bound. {remedy}, or accept a looser accuracy."
     )

@@ -34,8 +34,7 @@ class CutTies:
         train: Callable[[Model, Sequence[Belief]], Solution],
     ) -> None:  # fmt: skip
         self.model, self.beliefs, self.train = model, beliefs, train
-        if saved := {name.removeprefix(_PREFIX): rows for name, rows in arrays.items() if name.startswith(_PREFIX)}:
-            self.trained = saved
+        self._saved = {name.removeprefix(_PREFIX): rows for name, rows in arrays.items() if name.startswith(_PREFIX)}
         widths, usual = model.states.upper - model.states.lower, np.maximum(arrays["sizes"], model.unit)
         self.sizes = np.where(np.isfinite(widths) & (widths > 0), widths, usual)
         rises = np.vstack([np.abs(arrays[f"table_{node}"][:, 1:]) for node in range(model.graph.size)]) @ self.sizes
@@ -49,6 +48,8 @@ class CutTies:
     @cached_property
     def trained(self) -> dict[str, Array]:
         """The arrays of the cuts on the data. There are none if the data have no feasible policy."""
+        if self._saved:
+            return self._saved
         with suppress(SocfwError), collect_warnings():
             return self.train(self.model, on_data(self.beliefs, _OUTCOMES)).arrays()
         return {}

@@ -35,7 +35,7 @@ class Task(NamedTuple):
     seed: list[int]
 
 
-class Harvest(NamedTuple):
+class PassResult(NamedTuple):
     """Cuts as (node, state, value, slope), and the (node, state)s from which the worker found no way on."""
 
     cuts: list[tuple[int, Array, float, Array]]
@@ -58,19 +58,19 @@ def _opened(copies: tuple[bytes, ...]) -> tuple[Model, list[Belief]]:
     )
 
 
-def one_pass(copies: tuple[bytes, ...], task: Task) -> Harvest:
+def one_pass(copies: tuple[bytes, ...], task: Task) -> PassResult:
     model, beliefs = _opened(copies)
-    cuts, harvest = no_cuts(model, task.first_bounds, task.sizes.copy()), Harvest([], [])
+    cuts, result = no_cuts(model, task.first_bounds, task.sizes.copy()), PassResult([], [])
     for held, (table, feasibility) in zip(cuts, task.in_use):
-        held.whole, held.log = False, harvest.cuts
+        held.whole, held.log = False, result.cuts
         held.restore(held.arrays() | {"table": table, "loaded": np.ones(len(table), bool), "feasibility": feasibility})
     trainer = Trainer(model, beliefs, cuts, np.random.default_rng(task.seed), task.tolerance)
     trainer.backward.negligible = task.negligible
     with threads.single_threaded(), collect_warnings(), suppress(Unsolved):  # the trainer meets any failure itself
-        for node, state in reversed(trainer.forward.run(model.states.initial)[0]):
+        for node, state in reversed(trainer.forward.run(trainer.schemes[0])[0]):
             if trainer.backward.improve(node, state) == np.inf:
-                harvest.infeasible.append((node, state))
-    return harvest
+                result.infeasible.append((node, state))
+    return result
 
 
 class Workers:
@@ -98,13 +98,13 @@ class Workers:
 
     def merge(self, trainer: Trainer) -> None:
         with _watching():
-            harvests = self.client.gather(self._pending)
-        for harvest in harvests:
-            for node, *cut in harvest.cuts:
+            results = self.client.gather(self._pending)
+        for result in results:
+            for node, *cut in result.cuts:
                 trainer.cuts[node].offer(*cut, trainer.backward.negligible)
             # A feasibility cut is found again here, so that it can be traced to the constraints behind it.
             with suppress(Unsolved):
-                trainer.backward.run(harvest.infeasible[::-1])
+                trainer.backward.run(result.infeasible[::-1])
 
 
 class WorkersLost(SocfwError):
@@ -121,5 +121,5 @@ def _watching() -> Iterator[None]:
         raise WorkersLost(f"The cluster failed ({type(error).__name__}: {error})") from error
 
 
-def _run(content: bytes) -> Harvest:
+def _run(content: bytes) -> PassResult:
     return one_pass(*pickle.loads(content))

@@ -7,9 +7,9 @@ from scipy.optimize import linprog
 
 import socfw
 from socfw import DRO, SDDP, SDP, Control, CVaR, ExtensiveForm, State, math as m
+from socfw.solvers.sddp.batch import Batch
 from socfw.solvers.sddp.cuts import Cuts
 from socfw.solvers.sddp.duals import DualPool, features_of
-from socfw.solvers.sddp.training import Trainer
 
 pytestmark = pytest.mark.filterwarnings("ignore:SDDP did not converge")
 
@@ -87,7 +87,7 @@ def test_a_batch_needs_far_fewer_passes_on_a_long_horizon(monkeypatch):
         outcomes(20),
     )
     batched = socfw.solve(problem, data, solver=SDDP(iterations=3)).objective
-    monkeypatch.setattr(Trainer, "_followers", lambda *_: {})
+    monkeypatch.setattr(Batch, "follow", lambda *_: {})
     assert socfw.solve(problem, data, solver=SDDP(iterations=8)).objective < batched
 
 

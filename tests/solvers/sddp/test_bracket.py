@@ -70,8 +70,8 @@ def test_on_a_cycle(problem, data, method, optimum):
 
 
 def test_nothing_is_proved_of_a_problem_that_is_not_convex():
-    problem = Inventory()
-    assert socfw.solve(problem, problem.example_data()).bracket == (-np.inf, np.inf)
+    problem = Inventory(stages=3)
+    assert socfw.solve(problem, problem.example_data(), solver=socfw.Grid()).bracket == (-np.inf, np.inf)
 
 
 def test_three_stage_brazil(shared):
@@ -95,4 +95,4 @@ def test_training_stops_on_a_bracket_that_it_can_afford():
     solution = socfw.solve(problem, inflows, solver=SDDP())
     low, high = solution.bracket
     assert "bracket" in solution.message and high - low <= solution.error + 1e-5 * low < 1e-3 * low
-    assert low <= socfw.solve(problem, inflows, solver=socfw.Grid(points=20_001)).objective <= high
+    assert low <= socfw.solve(problem, inflows, solver=socfw.Grid(points=4001)).objective <= high

@@ -10,7 +10,8 @@ from random_problems.cases import case
 import socfw
 from problems import ROSP, Hydrothermal, MultiReservoir, ROSPClosedForm
 from socfw import DRO, SDDP, SDP, Control, Discrete, ExtensiveForm, Finite, State, math as m
-from socfw.solvers.sddp import rules, solver as sddp_solver, stopping
+from socfw.solvers.sddp import rules, run, solver as sddp_solver, stopping
+from socfw.solvers.sddp.gap import GapEstimator
 
 pytestmark = pytest.mark.filterwarnings("error::socfw.SocfwWarning")
 
@@ -92,7 +93,10 @@ def test_an_infeasible_start_names_the_conflict():
 
 
 def test_a_cycle_finds_the_states_that_can_be_held_for_ever():
-    """Debt grows by half and by up to 1, and at most 3 is repaid, so any debt above 4 runs away."""
+    """Debt grows by half and by up to 1, and at most 3 is repaid, so any debt above 4 runs away.
+
+    At 4, states that are infeasible only by a solver's tolerance must count as feasible.
+    """
 
     def debt(start):
         return build(
@@ -165,15 +169,36 @@ def test_an_endless_horizon_needs_a_discount_even_if_every_policy_is_absorbed():
     check(draining(0.9), None, 3 + 0.9 * 1)
 
 
-def test_a_new_stopping_rule_is_believed_only_when_a_survey_confirms_it(monkeypatch):
+def only(monkeypatch, make_rule):
+    monkeypatch.setattr(run, "stopping_rules", lambda *_: [make_rule()])
+
+
+class Claiming:
+    def __init__(self, share):
+        self.share = share
+
+    def claim(self, progress):
+        return stopping.Claim(self.share, "Near enough.")
+
+
+def test_the_gap_is_estimated_ever_less_often_while_claims_fail(monkeypatch):
+    only(monkeypatch, lambda: Claiming(0.0))
+    measure, estimates = GapEstimator.measure, []
+    monkeypatch.setattr(GapEstimator, "measure", lambda *given: estimates.append(1) or measure(*given))
+    early(warehouse(), DEMAND, iterations=40)
+    assert 3 <= len(estimates) <= 7
+
+
+def test_a_new_stopping_rule_is_believed_only_when_the_estimated_gap_confirms_it(monkeypatch):
     problem = MultiReservoir(stages=4)
-    monkeypatch.setattr(stopping, "RULES", (lambda progress: rules.Claim(0.01, "Near enough."),))
+    only(monkeypatch, lambda: Claiming(0.01))
     solution = socfw.solve(problem, problem.inflows(), solver=SDDP(stall=None))
     assert solution.message == "Near enough." and solution.iterations > 1
     assert solution.objective == pytest.approx(exact(problem, problem.inflows()), rel=0.01)
 
 
 def test_first_bounds_without_bounded_states():
+    """They come from boxes around the reachable states, which on a cycle must be widened."""
     # The cost-to-go has the slope 1 / (1 - 0.9 * 0.8) in both. Only the first has bounded reachable states.
     slope = 1 / 0.28
     limited = variant(LinearQuadratic, controls={"u": Control(-1, 1)}, objective=lambda s: s.x)
@@ -218,8 +243,17 @@ def test_a_false_bound_is_refused_and_a_true_one_is_not():
             socfw.solve(problem, PRICES, solver=SDDP(bound=bound))
 
 
+def test_a_false_bound_is_refused_after_a_bracket_too(monkeypatch):
+    only(monkeypatch, lambda: rules.BracketClosed(1e-6))
+    with pytest.raises(socfw.SocfwError, match="is not a bound"):
+        socfw.solve(ROSP(discount=0.6), PRICES, solver=SDDP(bound=0.0))
+
+
 def test_a_run_of_rare_outcomes_is_found_in_a_large_tree():
-    """Two faults in a row, which have a chance of 1e-8, cost 1e8. The drift keeps states from merging."""
+    """Two faults in a row, which have a chance of 1e-8, cost 1e8. The drift keeps states from merging.
+
+    With this seed, only the paths that favour outlying outcomes find them.
+    """
     problem = build(
         horizon=Finite(12),
         noises=("fault", "step"),
@@ -228,10 +262,11 @@ def test_a_run_of_rare_outcomes_is_found_in_a_large_tree():
         transition=lambda s: {"x": np.array([s.fault, 1.0 * s.x[0], 0.7 * s.x[2] + s.step])},
         objective=lambda s: 1 + 1e8 * m.maximum(s.x[0] + s.x[1] - 1, 0),
     )
-    check(problem, Discrete([[1, 0], [0, 1], [0, 2], [0, 3.3]], [1e-4, *[0.3333] * 3]), 12 + 10)
+    check(problem, Discrete([[1, 0], [0, 1], [0, 2], [0, 3.3]], [1e-4, *[0.3333] * 3]), 12 + 10, seed=1)
 
 
 def test_a_rare_node_is_found():
+    """Only by cutting where the estimate of the gap found a residual."""
     problem = build(
         horizon=socfw.Graph([[0, 1 - 1e-5, 1e-5, 0, 0], [0, 0, 0, 1, 0], [0, 0, 0, 0, 1], [0] * 5, [0] * 5]),
         states={"x": State(0, [1, 1, 1], initial=0)},
@@ -244,7 +279,7 @@ def test_a_rare_node_is_found():
 
 def test_it_stops_once_exact_unless_told_to_go_on():
     solution = socfw.solve(warehouse(), DEMAND, solver=SDDP())
-    assert solution.iterations < 20 and "residual" in solution.message
+    assert solution.iterations < 20 and "No new cut" in solution.message
     assert socfw.evaluate(warehouse(), solution.policy, DEMAND).mean == pytest.approx(solution.objective)
     assert early(warehouse(), DEMAND, stall=None, iterations=40).iterations == 40
 
@@ -257,7 +292,7 @@ def test_a_loose_tolerance_does_not_pass_for_accuracy():
 def test_long_runs_converge_on_the_error(monkeypatch):
     problem = MultiReservoir(stages=4)
     want = exact(problem, problem.inflows())
-    monkeypatch.setattr(stopping.Stopping, "_exact", lambda self: False)
+    monkeypatch.setattr(rules.NoResidual, "claim", lambda *_: None)
     monkeypatch.setattr(rules, "_SLOW", 10)
     monkeypatch.setattr(sddp_solver, "_DEFAULT_ITERATIONS", 150)
     for options, words in (({}, "The error is within"), ({"stall": None}, "After 150 iterations")):
@@ -348,6 +383,7 @@ def test_a_penalty_that_exploration_meets_does_not_steer_the_policy():
 
 
 def test_the_policy_does_not_overstep_the_edge_of_a_huge_penalty():
+    """It would, if the slopes that settle ties had no limit."""
     rng = np.random.default_rng(1501)
     prices, start, shocks = rng.normal(size=2), rng.uniform(-0.3, 0.3, 2), rng.uniform(-0.4, 0.4, (2, 2))
 
@@ -393,10 +429,9 @@ def test_a_bracket_does_not_end_training_while_the_policy_is_poor(monkeypatch):
         transition=lambda s: {"x": s.x + s.u + s.w},
         objective=lambda s: s.u**2 + s.x**2,
     )
-    options = {"iterations": 150, "tolerance": 1e-3}
-    monkeypatch.setattr(stopping.Stopping, "_exact", lambda _: False)
-    monkeypatch.setattr(stopping, "RULES", ())
-    assert "bracket is narrower" in socfw.solve(problem, [-1, 1], solver=SDDP(**options)).message
-    measure = stopping.Survey.measure
-    monkeypatch.setattr(stopping.Survey, "measure", lambda *given: measure(*given)._replace(size=1e6))
-    assert not early(problem, [-1, 1], **options).converged
+    only(monkeypatch, lambda: rules.BracketClosed(1e-3))
+    solution = socfw.solve(problem, [-1, 1], solver=SDDP(iterations=150, tolerance=1e-3))
+    assert "bracket is narrower" in solution.message
+    measure = GapEstimator.measure
+    monkeypatch.setattr(GapEstimator, "measure", lambda *given: measure(*given)._replace(size=1e6))
+    assert not early(problem, [-1, 1], iterations=solution.iterations, tolerance=1e-3).converged

@@ -1,10 +1,11 @@
 """The backward pass with integers. At each trial state it tries cuts from the cheapest up, until one pays:
 
 1. the relaxation's own cut;
-2. that cut, strengthened: raised as far as whole numbers allow;
-3. the Lagrangian cut, which reaches the convex envelope of the cost in the state's pieces;
-4. the same, after new knots have made the state a vertex, where the envelope is the cost.
+2. the Lagrangian cut, which reaches the convex envelope of the cost in the terms of the state's binary expansion;
+3. the same, after new knots have made the state a vertex, where the envelope is the cost.
 """
+
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -14,30 +15,29 @@ from ....errors import InfeasibleError
 from ....programs.resolver import Answers
 from ..backward import BackwardPass
 from ..forward import ForwardPass
-from .cuts import Blocked, IntegerCuts
+from ..sampling import InSampleMonteCarlo
+from .cuts import IntegerCuts, IntegerInfeasible
 from .expansion import Expansion
 from .lagrangian import FreedStage, Plane, Support, Trial
 
-# The share of the shortfall that a cut must close: where mixed-integer solves are quick, and where they are not.
-_PAYS, _PAYS_IF_SLOW = 0.9, 0.3
+# The share of the shortfall that a cut must close.
+_PAYS = 0.9
 # Lagrangian heights are sought to this share of the shortfall.
 _NEAR_ENOUGH = 1e-4
 # A shortfall below this share of the cost is a solver's rounding.
 _ROUNDING = 1e-9
 # Each knot is one more binary in a stage. These are the most at one node: of integer states, and of the others.
 _MOST_WHOLE_KNOTS, _MOST_OTHER_KNOTS = 200, 60
-# A state gets a knot if the points that hold a cut down lie this share as far along it as along any.
-_WIDE = 0.2
 _HAIR = 0.05  # of a state's usual size
-# A barrier lower than this, of the 1 that was sought, does not keep the policy out.
-_LOWEST_BARRIER = 0.5
+# A feasibility cut lower than this, of the 1 that was sought, does not keep the policy out.
+_LEAST_VIOLATION = 0.5
 
 
 class IntegerBackwardPass(BackwardPass):
     cuts: list[IntegerCuts]  # type: ignore[assignment]
 
-    def __init__(self, forward: ForwardPass) -> None:
-        super().__init__(forward)
+    def __init__(self, forward: ForwardPass, schemes: Sequence[InSampleMonteCarlo]) -> None:
+        super().__init__(forward, schemes)
         self.met: list[dict[int, Array]] = [{} for _ in self.cuts]
 
     def _cut(self, node: int, state: Array) -> float:
@@ -52,37 +52,25 @@ class IntegerBackwardPass(BackwardPass):
             return 0.0
         try:
             exact = {child: self.solve(child, state) for child in self.model.graph.successors[node]}
-        except Blocked as error:
-            return self._bar(node, state, error)
+        except IntegerInfeasible as error:
+            return self._keep_out(node, state, error)
         cost = self.weighed(node, exact)[0]
         if cost - before <= max(self.negligible, _ROUNDING * abs(cost)):
             return 0.0
-        quick = all(self.cuts[child].resolver.pivoting for child in exact)
-        self._raise(node, state, exact, cost - (1 - (_PAYS if quick else _PAYS_IF_SLOW)) * (cost - before))
+        self._raise(node, state, exact, cost, goal=before + _PAYS * (cost - before))
         gain = held.lowest(state)[0] - before
         return gain if gain > self.negligible else 0.0
 
-    def _raise(self, node: int, state: Array, exact: dict[int, Answers], goal: float) -> None:
+    def _raise(self, node: int, state: Array, exact: dict[int, Answers], cost: float, goal: float) -> None:
+        """Add cuts until they reach the `goal` at this state, where the `exact` answers give that `cost`."""
         held, relaxed = self.cuts[node], {child: self._relaxed(child, state) for child in exact}
-        if self.weighed(node, relaxed)[0] >= goal:
-            return self._offer(node, state, relaxed)
-        stages = {child: self._freed(node, child) for child in exact}
-        for child, stage in stages.items():
-            heights = relaxed[child].values
-            for atom, trial in enumerate(self._trials(node, state, exact[child], relaxed[child])):
-                if heights[atom] < trial.cost:
-                    heights[atom] = stage.strengthened(atom, trial, heights[atom]).height
         self._offer(node, state, relaxed)
-        cost = self.weighed(node, exact)[0]
         for _ in range(3 + 2 * len(state)):  # each side of a knot needs a cut of its own
             if (height := held.lowest(state)[0]) >= goal:
-                return None
-            reached, supports = self._lagrangian(node, state, stages, exact, relaxed, _NEAR_ENOUGH * (cost - height))
-            if reached < goal:
-                if not self._split(node, state, supports, cost - reached > self.noticeable):
-                    return None
-                stages = {child: self._freed(node, child) for child in exact}
-        return None
+                return
+            reached, supports = self._lagrangian(node, state, exact, relaxed, _NEAR_ENOUGH * (cost - height))
+            if reached < goal and not self._split(node, state, supports, cost - reached > self.noticeable):
+                return
 
     def _relaxed(self, node: int, state: Array) -> Answers:
         atoms = self.beliefs[node].atoms
@@ -93,16 +81,11 @@ class IntegerBackwardPass(BackwardPass):
         return FreedStage(self.cuts[child], expansion, atoms, self.numbers[child], self.met[child], feasibility)
 
     def _units(self, node: int) -> Array:
-        """Each piece's length, or where bounds are loose the state's usual size."""
+        """Each term's length, or where bounds are loose the state's usual size."""
         held = self.cuts[node]
-        pieces, sizes = held.expansion.pieces, np.where(held.sizes > 0, held.sizes, np.inf)
-        units = np.minimum(pieces["high"] - pieces["low"], np.where(pieces["step"], 1, 4 * sizes[pieces["state"]]))
+        terms, sizes = held.expansion.terms, np.where(held.sizes > 0, held.sizes, np.inf)
+        units = np.minimum(terms["high"] - terms["low"], np.where(terms["binary"], 1, 4 * sizes[terms["state"]]))
         return np.where(np.isfinite(units) & (units > 0), units, 1.0)
-
-    def _trials(self, node: int, state: Array, exact: Answers, relaxed: Answers) -> list[Trial]:
-        held = self.cuts[node]
-        pieces, units = held.lowest(state)[1], self._units(node)
-        return [Trial(pieces, units, *pair) for pair in zip(exact.values, held.expansion.slopes(relaxed.slopes))]
 
     def _offer(self, node: int, state: Array, answers: dict[int, Answers]) -> None:
         for other in self.same_successors[node]:
@@ -111,26 +94,25 @@ class IntegerBackwardPass(BackwardPass):
                 self.cuts[other].offer(state, value, slope, self.negligible)
 
     def _lagrangian(
-        self, node: int, state: Array, stages: dict[int, FreedStage], exact: dict[int, Answers],
-        linear: dict[int, Answers], enough: float,
-    ) -> tuple[float, list[Support]]:  # fmt: skip
+        self, node: int, state: Array, exact: dict[int, Answers], linear: dict[int, Answers], enough: float
+    ) -> tuple[float, list[Support]]:
         """Add the cut, which is no lower than the `linear` one. Returns its height, and what held it down."""
-        planes, supports = {}, []
-        for child, stage in stages.items():
-            found = []
-            for atom, trial in enumerate(self._trials(node, state, exact[child], linear[child])):
-                plane = Plane(linear[child].values[atom], trial.slopes)
-                if plane.height < trial.cost - enough:
-                    plane, (moves, shares) = stage.best(atom, trial, plane, enough)
-                    supports.append(Support(moves, shares * max(trial.cost - plane.height, 0.0)))
-                found.append(plane)
-            planes[child] = Answers(
-                np.array([p.height for p in found]), trial.pieces, np.array([p.slopes for p in found])
-            )
+        held, planes, supports = self.cuts[node], {}, []
+        terms, units = held.lowest(state)[1], self._units(node)
+        for child in exact:
+            stage, heights = self._freed(node, child), linear[child].values.copy()
+            slopes = held.expansion.slopes(linear[child].slopes)
+            for atom, cost in enumerate(exact[child].values):
+                if heights[atom] < cost - enough:
+                    trial = Trial(terms, units, cost, slopes[atom].copy())
+                    plane, (moves, shares) = stage.best(atom, trial, Plane(heights[atom], trial.slopes), enough)
+                    heights[atom], slopes[atom] = plane
+                    supports.append(Support(moves, shares * max(cost - plane.height, 0.0)))
+            planes[child] = Answers(heights, terms, slopes)
         for other in self.same_successors[node]:
             height, slopes = self.weighed(other, planes)
-            if height > self.cuts[other].heights_of(state[None], trial.pieces[None])[0] + self.negligible:
-                self.cuts[other].add(1.0, height - slopes @ trial.pieces, slopes)
+            if height > self.cuts[other].heights_of(state[None], terms[None])[0] + self.negligible:
+                self.cuts[other].add(1.0, height - slopes @ terms, slopes)
         return self.weighed(node, planes)[0], supports
 
     def _split(self, node: int, state: Array, supports: list[Support], continuous: bool) -> bool:
@@ -142,11 +124,11 @@ class IntegerBackwardPass(BackwardPass):
         whole_knots = integer[expansion.knots[:, 0].astype(int)].sum()
         room = whole_knots < _MOST_WHOLE_KNOTS, continuous and len(expansion.knots) - whole_knots < _MOST_OTHER_KNOTS
         spread = np.sum([shares @ np.abs(moves) for moves, shares in supports] or [np.zeros(len(expansion))], axis=0)
-        widths = np.bincount(expansion.pieces["state"], spread / self._units(node), len(state))
+        widths = np.bincount(expansion.terms["state"], spread / self._units(node), len(state))
         widths *= expansion.can_split(state) & np.where(integer, *room)
         finer = self._around_a_jump(node, state, supports) if room[1] else None
         if finer is None and widths.max() > 0:
-            finer = expansion.split(state, np.flatnonzero(widths >= _WIDE * widths.max()))
+            finer = expansion.split(state, np.flatnonzero(widths > 0))
         for other in self.same_successors[node] if finer else ():
             self.cuts[other].refine(finer)  # type: ignore[arg-type]
         return finer is not None
@@ -163,22 +145,22 @@ class IntegerBackwardPass(BackwardPass):
             return None
         return held.expansion.around_jump(k, state[k] + move[k], state[k])
 
-    def _bar(self, node: int, state: Array, error: Blocked) -> float:
+    def _keep_out(self, node: int, state: Array, error: IntegerInfeasible) -> float:
         """Keep the policy from a state where a successor has no decision in whole numbers."""
         held, added = self.cuts[node], False
         for _ in range(3 + 2 * len(state)):
-            height, pieces = held.lowest(state)
+            height, terms = held.lowest(state)
             if height == np.inf:
                 break
-            stage, trial = self._freed(node, error.node, True), Trial(pieces, self._units(node), 1.0, 0 * pieces)
+            stage, trial = self._freed(node, error.node, True), Trial(terms, self._units(node), 1.0, 0 * terms)
             try:
                 stage.touch(error.case, trial, trial.slopes)
                 plane, support = stage.best(error.case, trial, Plane(0.0, trial.slopes), _NEAR_ENOUGH)
             except InfeasibleError:
                 plane = Plane(1.0, trial.slopes)  # no state at all will do
-            if plane.height >= _LOWEST_BARRIER:
+            if plane.height >= _LEAST_VIOLATION:
                 for other in self.same_successors[node]:
-                    self.cuts[other].add(0.0, plane.height - plane.slopes @ pieces, plane.slopes)
+                    self.cuts[other].add(0.0, plane.height - plane.slopes @ terms, plane.slopes)
                 added = True
             elif not self._split(node, state, [support], True):
                 break

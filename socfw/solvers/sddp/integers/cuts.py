@@ -1,4 +1,4 @@
-"""A node's cuts where there are integers: the ordinary ones, and others that are linear in the states' pieces."""
+"""A node's cuts where there are integers: the ordinary ones, and others in the terms of a binary expansion."""
 
 import numpy as np
 
@@ -12,19 +12,19 @@ from ..cuts import Cuts
 from ..feasibility import Unsolved
 from .expansion import Expansion
 
-# A barrier is a share of 1 high at the state that it was made for. Less than this is a solver's tolerance.
-_BARRED = 1e-6
+# A feasibility cut in the terms is a share of 1 high where it was made. Less than this is a solver's tolerance.
+_VIOLATED = 1e-6
 
 
-class Blocked(Unsolved, InfeasibleError):
+class IntegerInfeasible(Unsolved, InfeasibleError):
     """No decision in whole numbers is feasible, and no plane through the states shows it."""
 
     case: int
 
 
 class IntegerCuts(Cuts):
-    """`expanded` has rows [1, intercept, slopes]: the future costs at least that. With 0 for 1 it is a *barrier*, which
-    must not be positive. While `whole` is False, the integers are relaxed.
+    """`expanded` has rows [1, intercept, slopes]: the future costs at least that. With 0 for 1 it is a feasibility
+    cut, which must not be positive. While `whole` is False, the integers are relaxed.
     """
 
     def __init__(self, model: Model, node: int, first_bound: float, sizes: Array) -> None:
@@ -38,52 +38,52 @@ class IntegerCuts(Cuts):
         self.select(np.flatnonzero(self.loaded))
 
     def resolver_with(self, incoming: Expansion | None) -> Resolver:
-        """Its extra columns are the next state's pieces, any of the incoming state, and the cost that follows."""
+        """Its extra columns are the next state's terms, any of the incoming state, and the cost that follows."""
         parts = [self.expansion] + ([] if incoming is None else [incoming])
-        pieces = np.concatenate([part.pieces for part in parts])
-        # The next state's runs are whole if it is, and branching on both would only repeat the work.
-        integer = np.concatenate([self.expansion.pieces["step"], *(part.integer for part in parts[1:])])
-        cost, lower = np.eye(1, len(pieces) + 1, len(pieces))[0], np.append(pieces["low"], self.first_bound)
-        return Resolver(self.program, cost, lower, np.append(pieces["high"], np.inf), np.append(integer, False))
+        terms = np.concatenate([part.terms for part in parts])
+        # The next state's segments are whole if it is, and branching on both would only repeat the work.
+        integer = np.concatenate([self.expansion.terms["binary"], *(part.integer for part in parts[1:])])
+        cost, lower = np.eye(1, len(terms) + 1, len(terms))[0], np.append(terms["low"], self.first_bound)
+        return Resolver(self.program, cost, lower, np.append(terms["high"], np.inf), np.append(integer, False))
 
-    def load_expanded(self, resolver: Resolver, rows: Array, *, with_ties: bool) -> None:
+    def load_expanded(self, resolver: Resolver, rows: Array, *, with_links: bool) -> None:
         width = self.program.width
-        if with_ties:
+        if with_links:
             resolver.add_sparse_rows(*self.expansion.rows(self.program.next.start, width))
         columns = np.r_[resolver.width - 1, width + np.arange(len(self.expansion))]
         resolver.add_rows(columns, np.hstack([rows[:, :1], -rows[:, 2:]]), rows[:, 1], np.full(len(rows), np.inf))
 
     def select(self, cuts: Array) -> None:
         super().select(cuts)
-        self.load_expanded(self.resolver, self.expanded, with_ties=True)
+        self.load_expanded(self.resolver, self.expanded, with_links=True)
 
     def freed(self, incoming: Expansion) -> Resolver:
-        """The stage with the incoming state in pieces, whose costs the caller sets."""
+        """The stage with the incoming state in terms, whose costs the caller sets."""
         resolver = self.resolver_with(incoming)
         resolver.add_sparse_rows(*incoming.rows(0, self.program.width + len(self.expansion)))
         resolver.add_sparse_rows(*incoming.open_rows(self.program.width + len(self.expansion)))
         self.load_feasibility(resolver)
         self.load_optimality(resolver, np.flatnonzero(self.loaded))
-        self.load_expanded(resolver, self.expanded, with_ties=True)
+        self.load_expanded(resolver, self.expanded, with_links=True)
         return resolver
 
     def add(self, weight: float, intercept: float, slopes: Array) -> None:
         self.expanded = np.vstack([self.expanded, np.r_[weight, intercept, slopes]])
-        self.load_expanded(self.resolver, self.expanded[-1:], with_ties=False)
+        self.load_expanded(self.resolver, self.expanded[-1:], with_links=False)
 
     def refine(self, finer: Expansion) -> None:
         self.expanded = np.hstack([self.expanded[:, :2], finer.converted(self.expanded[:, 2:], self.expansion)])
         self.expansion = finer
         self._rebuild()
 
-    def heights_of(self, states: Array, pieces: Array) -> Array:
-        """For rows of states with their pieces. It is infinite behind a barrier."""
-        levels, barrier = self.expanded[:, 1] + pieces @ self.expanded[:, 2:].T, self.expanded[:, 0] == 0
-        heights = np.maximum(super().heights(states), levels.max(axis=1, initial=-np.inf, where=~barrier))
-        return np.where((levels[:, barrier] > _BARRED).any(axis=1), np.inf, heights)
+    def heights_of(self, states: Array, terms: Array) -> Array:
+        """For rows of states with their terms. It is infinite where a feasibility cut is violated."""
+        levels, excluding = self.expanded[:, 1] + terms @ self.expanded[:, 2:].T, self.expanded[:, 0] == 0
+        heights = np.maximum(super().heights(states), levels.max(axis=1, initial=-np.inf, where=~excluding))
+        return np.where((levels[:, excluding] > _VIOLATED).any(axis=1), np.inf, heights)
 
     def lowest(self, state: Array) -> tuple[float, Array]:
-        """The height at a state, and the pieces that the stage program would choose for it."""
+        """The height at a state, and the terms that the stage program would choose for it."""
         sides = self.expansion.sides(state)
         heights = self.heights_of(state[None], sides)
         return float(heights.min()), sides[heights.argmin()]
@@ -111,12 +111,12 @@ class IntegerCuts(Cuts):
         if outcome.status != "infeasible" or not (self.whole or len(self.expanded)):
             return super()._rescue(program, case, outcome, state, noise)
         self._separate(program, case, state, noise)
-        place = self.program.stage.where(state, noise)
-        error = Blocked(
-            f"No policy is feasible from {place}: every decision in whole numbers breaks a constraint"
+        where = self.program.stage.where(state, noise)
+        error = IntegerInfeasible(
+            f"No policy is feasible from {where}: every decision in whole numbers breaks a constraint"
             f"{', now or later' if len(self.expanded) or len(self.feasibility) else ''}. {RECOURSE}"
         )
-        error.node, error.case, error.program, error.place = self.node, case, program, place
+        error.node, error.case, error.program, error.where = self.node, case, program, where
         raise self._with_program(error, program)
 
     def arrays(self) -> dict[str, Array]:

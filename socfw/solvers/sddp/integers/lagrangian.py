@@ -1,4 +1,4 @@
-"""The best plane under one stage's cost, as a function of the incoming state's pieces.
+"""The best plane under one stage's cost, as a function of the terms of the incoming state's binary expansion.
 
 Algorithm: Kelley's cutting planes on the Lagrangian dual. For given slopes, one mixed-integer solve with the state
 free finds the highest plane that has them, and the point where it touches. A small linear program then finds the
@@ -19,29 +19,29 @@ from ....programs.simplex.single import solve_equalities
 from .cuts import IntegerCuts
 from .expansion import Expansion
 
-# The weights of the second and third aims, in units of the pieces. Each must leave the aim before it nearly whole.
+# The weights of the second and third aims, in units of the terms. Each must leave the aim before it nearly whole.
 _TOWARD_OTHERS, _NEAR_RELAXED = 1e-5, 1e-8
-_ROUNDS_FOR_A_PIECE, _MOST_ROUNDS, _MOST_REMEMBERED = 4, 80, 200
+_ROUNDS_FOR_A_TERM, _MOST_ROUNDS, _MOST_REMEMBERED = 4, 80, 200
 
 
 class Plane(NamedTuple):
-    """The height at the trial state, and the slopes in its pieces."""
+    """The height at the trial state, and the slopes in its terms."""
 
     height: float
     slopes: Array
 
 
 class Support(NamedTuple):
-    """Points whose mixture is the trial state, as moves from it in the pieces, and their shares."""
+    """Points whose mixture is the trial state, as moves from it in the terms, and their shares."""
 
     moves: Array
     shares: Array
 
 
 class Trial(NamedTuple):
-    """A state's pieces with their usual sizes, the true cost there, and the relaxation's slopes."""
+    """A state's terms with their usual sizes, the true cost there, and the relaxation's slopes."""
 
-    pieces: Array
+    terms: Array
     units: Array
     cost: float
     slopes: Array
@@ -64,21 +64,21 @@ class FreedStage:
         self._own = slice(-len(incoming) - 1, -1)
 
     def touch(self, atom: int, trial: Trial, slopes: Array) -> tuple[float, Array]:
-        """The height at the trial state of the highest plane with these slopes, and the pieces where it touches."""
+        """The height at the trial state of the highest plane with these slopes, and the terms where it touches."""
         layout, one = self.held.model.states, slice(atom, atom + 1)
         self.resolver.extra_cost[self._own] = -slopes
-        error, numbers = self.resolver.engine_error, Numbers(*(block[one] for block in self.numbers))
+        error, numbers = self.resolver.engine_error, self.numbers.of(one)
         (value,), (point,), _ = self.resolver.solve(
             layout.lower[None], self.atoms[one], numbers, upper_states=layout.upper[None], whole=True
         )
-        pieces = point[self._own]
+        terms = point[self._own]
         if not self.feasibility:
-            found = np.r_[value + slopes @ pieces - point[-1], point[: 2 * layout.size]]
+            found = np.r_[value + slopes @ terms - point[-1], point[: 2 * layout.size]]
             self.met[atom] = np.vstack([self.met.get(atom, found[None][:0])[-_MOST_REMEMBERED:], found])
-        return value - (self.resolver.engine_error - error) + slopes @ trial.pieces, pieces
+        return value - (self.resolver.engine_error - error) + slopes @ trial.terms, terms
 
     def _known(self, atom: int) -> tuple[Array, Array]:
-        """Earlier decisions' pieces, and what they cost under today's cuts."""
+        """Earlier decisions' terms, and what they cost under today's cuts."""
         held, size = self.held, self.held.model.states.size
         met = self.met.get(atom, np.empty((0, 1 + 2 * size)))
         ahead = met[:, 1 + size :]
@@ -86,24 +86,13 @@ class FreedStage:
         kept = np.isfinite(costs) & (held.feasibility[:, 0] + ahead @ held.feasibility[:, 1:].T <= 0).all(axis=1)
         return self.incoming.of(met[kept, 1 : 1 + size]), costs[kept] * (not self.feasibility)
 
-    def strengthened(self, atom: int, trial: Trial, relaxed: float) -> Plane:
-        """With the relaxation's slopes. Its own height, `relaxed`, stands if the solve fails."""
-        try:
-            return Plane(max(self.touch(atom, trial, trial.slopes)[0], relaxed), trial.slopes)
-        except SocfwError:
-            return Plane(relaxed, trial.slopes)
-
     def best(self, atom: int, trial: Trial, start: Plane, enough: float) -> tuple[Plane, Support]:
         """To within `enough`. Also the points that hold it down."""
-        pieces, costs = self._known(atom)
-        moves, costs = np.vstack([0 * trial.pieces, pieces - trial.pieces]), np.append(trial.cost, costs)
-        best, support, free = (
-            start,
-            Support(moves[:1], np.ones(1)),
-            self.incoming.bounded[self.incoming.pieces["state"]],
-        )
-        free &= self.incoming.pieces["high"] > 0
-        for _ in range(min(_ROUNDS_FOR_A_PIECE * (free.sum() + 2), _MOST_ROUNDS)):
+        terms, costs = self._known(atom)
+        moves, costs = np.vstack([0 * trial.terms, terms - trial.terms]), np.append(trial.cost, costs)
+        best, support, expanded = start, Support(moves[:1], np.ones(1)), self.incoming.terms
+        free = self.incoming.bounded[expanded["state"]] & (expanded["high"] > 0)
+        for _ in range(min(_ROUNDS_FOR_A_TERM * (free.sum() + 2), _MOST_ROUNDS)):
             found = _highest_plane(moves[:, free] / trial.units[free], costs - moves @ trial.slopes)
             if found is None:
                 break
@@ -118,7 +107,7 @@ class FreedStage:
                 best = Plane(height, slopes)
             if done:
                 break
-            moves = np.vstack([moves, touched - trial.pieces])
+            moves = np.vstack([moves, touched - trial.terms])
             costs = np.append(costs, height + slopes @ moves[-1])
         return best, support
 
