@@ -407,7 +407,11 @@ class Clock:
 
     def when(self, tick: int) -> str:
         """For a message."""
-        return shown(self.times(tick)) if self.dated else f"row {tick}"
+        if not self.dated:
+            return f"row {tick}"
+        text = shown(self.times(tick))
+        # Rows within a day all show their time, midnight too, so that a script can compare them.
+        return f"{text} 00:00" if " " not in text and self.seconds < DAY else text
 
     def cycle(self, season: Season) -> int:
         """The rows after which the seasons repeat."""

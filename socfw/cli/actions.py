@@ -191,7 +191,7 @@ def advise(args: Any) -> None:
         tell("\nTo try a decision, write the simulated history to a file, and give the states:")
         say("  " + "\n  ".join(commands))
     else:
-        tell("\nFor each later decision, add the new rows to the history and give that day's states:")
+        tell("\nFor each later decision, add the new rows to the history and give the present states:")
         say(f"  {command}")
 
 

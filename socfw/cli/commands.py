@@ -404,8 +404,8 @@ def decide(
         list[str] | None,
         Argument(
             metavar="NAME=VALUE...",
-            help="Today's states, such as charge=1.5. Without --data, give today's noises too, and node, date, past or "
-            "forecast if the policy needs them.",
+            help="Today's states, such as charge=1.5. With --data, date= picks the row to decide on. Without it, give "
+            "today's noises too, and node, date, past or forecast if the policy needs them.",
         ),
     ] = None,
     *,

@@ -14,6 +14,8 @@ from ..model.problem import Values
 from . import examples, inputs, specs
 from .output import print_json, print_table, say
 
+_ROUNDING = 1e-14  # of the largest number shown: a few dozen units in its last place
+
 
 def decide(args: Any) -> None:
     if args.parameters and not args.problem:
@@ -58,6 +60,8 @@ def _from_history(args: Any, controller: Any, values: dict[str, Any]) -> None:
         replay = before is not None and latest.rows.clock.dated and latest.rows.ticks[-1] < before.rows.ticks[-1]
         if not replay and UNLIKE not in notes:
             _keep(controller, args.file)
+        else:
+            say("That refit serves this decision only. The saved file is unchanged.", aside=True)
     facts = {"date": row, "refitted": refitted}
     if not args.json:
         say(f"The decision for {row}{', made before its noise is seen' * bool(early)}:")
@@ -118,7 +122,13 @@ def _show_decision(args: Any, model: Any, decision: Any, facts: dict[str, Any]) 
     rows += [("next state", *item) for item in decision.next_state.items()]
     rows += [(kind.removesuffix("s"), name, value) for kind in shown for name, value in shown[kind].items()]
     rows.append(("this stage", "reward" if model.sign < 0 else "cost", decision.objective))
-    print_table(["", "name", "value"], rows)
+    print_table(["", "name", "value"], _without_rounding(rows))
+
+
+def _without_rounding(rows: list[tuple[Any, ...]]) -> list[tuple[Any, ...]]:
+    """A cost of 7e-14 beside a release of 20 is shown as 0."""
+    least = _ROUNDING * max(np.abs(value).max(initial=0.0) for *_, value in rows)
+    return [(*names, np.where(np.abs(value) < least, 0.0, value)[()]) for *names, value in rows]
 
 
 def _show_controls(args: Any, controls: dict[str, Any], facts: dict[str, Any]) -> None:

@@ -29,7 +29,18 @@ from . import cautions
 from .contenders import contender
 from .fit import Fit, fixed_fit
 from .nodes import Calendar
-from .rows import Position, Rows, as_table, fits_itself, grown, in_order, observed_part, observes, read_rows, stepped
+from .rows import (
+    Position,
+    Rows,
+    as_table,
+    at_history_step,
+    fits_itself,
+    grown,
+    in_order,
+    observed_part,
+    observes,
+    read_rows,
+)
 from .training import Refits, Trainer
 
 _FROM_THE_HISTORY = ("past", "forecast")
@@ -88,6 +99,7 @@ class Controller:
         self.trainer, self.calendar, self._fixed = trainer, calendar, fixed
         self.reading: dict[str, Any] = {}
         self.decided_on = ""
+        self._judged_on: History | None = None  # the end of a study's history, until there is a fit of its own
         self._rows: tuple[Rows, int] | None = None  # those of the last call
         self._fit: tuple[int | None, Fit] | None = None  # with the row before which it was trained
 
@@ -104,11 +116,13 @@ class Controller:
         trainer = Trainer(solution.model.base, contender(solution.policy, None, None), Refits(0, "never", 1))
         return cls.of(trainer, Calendar(nodes, (solution.process.season,) if solution.process else ()), solution)
 
-    def for_use(self) -> Self:
-        """A copy of one that a study played. It keeps the solver's checks, but no fit."""
+    def for_use(self, history: History) -> Self:
+        """A copy of one that a study played on `history`. It keeps the time step and the checks, but no fit."""
         trainer = copy.copy(self.trainer)
         trainer.kept, trainer.latest, trainer.checks = None, None, dict(trainer.checks)
-        return self.of(trainer, self.calendar)
+        controller = self.of(trainer, self.calendar)
+        controller._judged_on = history[-1:]
+        return controller
 
     def _paired_with(self, solution: Solution) -> Solution:
         """A copy of the solution whose `controller` is this one. If this holds the solution, it holds the copy now."""
@@ -178,7 +192,10 @@ class Controller:
         """
         layout = self.trainer.model.controls
         if not layout.early.any():
-            raise SocfwError("The problem has no Control(..., before_noise=True). Ask decide() for its controls.")
+            raise SocfwError(
+                "The problem has no Control(..., before_noise=True), so each decision needs its own row's noise. Add "
+                "that row to the history and ask for an ordinary decision, or declare the control as before_noise."
+            )
         date = self._date(states)
         x, batch = self._states(states)
         with warning_once():
@@ -232,7 +249,7 @@ class Controller:
     def _trained_on(self) -> History | None:
         if self.trainer.latest:
             return self.trainer.latest.rows
-        return self.remembers_with.history if self.is_fixed and self.remembers_with else None
+        return self.remembers_with.history if self.is_fixed and self.remembers_with else self._judged_on
 
     def _date(self, states: dict[str, Any]) -> Any:
         return None if "date" in self.trainer.model.states.shapes else states.pop("date", None)
@@ -261,7 +278,7 @@ class Controller:
             if like is not None and not table.dated:
                 cautions.check_clock(like.clock, Clock(), self._needs_dates)
             if like is None and self._fixed is None:
-                model = self.trainer.model = stepped(model, in_order(table)[1])
+                model = self.trainer.model = at_history_step(model, in_order(table)[1])
             rows = read_rows(model, table, self.calendar, process is not None, like)
             if like is not None:
                 cautions.check_clock(like.clock, rows.history.clock, self._needs_dates)
@@ -287,7 +304,10 @@ class Controller:
         node = int(rows.nodes[row])
         if asked is not None and graph.node(asked) != node:
             if not rows.in_turn or (row >= self.trainer.refits.window and not self.is_fixed):
-                raise SocfwError(f"{rows.history.where(row)} is at node {node}, not {asked}. Leave node= out.")
+                raise SocfwError(
+                    f"{rows.history.where(row)} is at node {node}, not {asked}. "
+                    "Leave node= out, or pick a row by date=."
+                )
             # No date tells where in the cycle these rows are, and none is trained on, so the caller's node stands.
             self._fit = None
             return Position(rows.moved((graph.node(asked) - node) % graph.size, graph.size), row, 0, graph.node(asked))
@@ -310,7 +330,7 @@ class Controller:
         end = self._due(at)
         if self._fit is None or self._fit[0] != end:
             with working("Refitting"):
-                self._fit = end, self._as_it_is(rows) if end is None else trainer.fit(rows, end)
+                self._fit = end, self._without_refit(rows) if end is None else trainer.fit(rows, end)
             if before and end is not None:
                 cautions.check_refit(before.rows, rows.history[trainer.refits.training(end)])
         if end is not None:
@@ -346,7 +366,7 @@ class Controller:
             )
         return None
 
-    def _as_it_is(self, rows: Rows) -> Fit:
+    def _without_refit(self, rows: Rows) -> Fit:
         if (solution := self.solution) is None:
             return fixed_fit(self.trainer.model, self.trainer.contender.method, rows)
         return fixed_fit(solution.model.base, solution.policy, rows)

@@ -126,6 +126,6 @@ def require_step_fits(clock: Clock, by: str) -> None:
         rule = _LENGTHS.get(by) or Clock("seconds", SEASONS[by].longest_step).rule
         raise SocfwError(
             f"The rows are {clock} apart, but each stage of this horizon is one {rule}. Average them with "
-            f"--resample {rule}, or read_samples(resample={rule!r}). If a stage is one row, give the "
-            "horizon a node for each row of its cycle, or pass nodes= as an array."
+            f"--resample {rule}, or read_samples(resample={rule!r}). For amounts that add up, write {rule}:sum. If a "
+            "stage is one row, give the horizon a node for each row of its cycle, or pass nodes= as an array."
         )

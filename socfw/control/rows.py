@@ -255,7 +255,8 @@ def in_order(table: Table, like: History | None = None) -> tuple[Table, History]
             raise SocfwError(
                 f"These rows are {clock} apart, but the controller was trained on rows {like.clock} apart. "
                 + (
-                    f"Average them with --resample {like.clock.rule}, or read_samples(resample={like.clock.rule!r})."
+                    f"Average them with --resample {like.clock.rule}, or read_samples(resample={like.clock.rule!r}). "
+                    f"For amounts that add up, such as sales, write {like.clock.rule}:sum."
                     if finer
                     else "Give it such rows, or make a new controller for these."
                 )
@@ -271,7 +272,7 @@ def dates_of(frame: pd.DataFrame) -> History:
     return in_order(Table(np.zeros((len(frame), 1)), [0], frame.index, dates is not None, zone_of(frame, dates)))[1]
 
 
-def stepped(model: Model, history: History) -> Model:
+def at_history_step(model: Model, history: History) -> Model:
     """The model for the history's time step."""
     return model if (problem := at_step(model.problem, history)) is model.problem else Model(problem, model.accuracy)
 

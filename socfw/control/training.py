@@ -104,7 +104,7 @@ class Trainer:
         found = [self.settled] if self.settled else [check for _, check in self.checks.values()]
         return max((check.relative_error for check in found), default=0.0)
 
-    def suit(self, rows: Rows) -> None:
+    def choose_planner(self, rows: Rows) -> None:
         """Settle, on the first window, whether MPC on a forecast can plan afresh at each row."""
         if not self._suited:
             self.contender = self.contender.suited_to(partial(self.model_and_data, rows, self.refits.window))
@@ -205,7 +205,7 @@ class Trainer:
         if self.contender.process is None:
             solution = self.solved(rows, end)
             return Fit(solution.model.base, solution.policy)
-        self.suit(rows)
+        self.choose_planner(rows)
         base, training = self.base(rows, end), self.refits.training(end)
         process = self._fitted_process(rows, end, base)
 

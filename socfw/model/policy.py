@@ -399,9 +399,13 @@ class GreedyPolicy(Policy):
         return self(node=s.node, **{name: getattr(s, name) for name in names}).controls
 
     def _play_rows(self, model: Model, nodes: Array, states: Array, noises: Array) -> Array:
-        return self._along(nodes, states, noises) if model is self.model else np.empty((0, model.controls.size))
+        return (
+            self._controls_along_path(nodes, states, noises)
+            if model is self.model
+            else np.empty((0, model.controls.size))
+        )
 
-    def _along(self, nodes: Array, states: Array, noises: Array) -> Array:
+    def _controls_along_path(self, nodes: Array, states: Array, noises: Array) -> Array:
         """`_play_rows` in its own model. Most solvers gain nothing by it, and give no row."""
         return np.empty((0, self.model.controls.size))
 

@@ -137,7 +137,7 @@ def parameters(part: Any) -> dict[str, Any]:
 class Interface(ABC):  # noqa: B024
     """An abstract class whose missing methods are a `SocfwError`."""
 
-    def __new__(cls, *args: Any, **options: Any) -> Self:
+    def __new__(cls, /, *args: Any, **options: Any) -> Self:
         if missing := sorted(cls.__abstractmethods__):
             raise IncompleteClass(f"{cls.__name__} is abstract: define {' and '.join(missing)} in it.")
         if (args or options) and cls.__init__ is object.__init__:

@@ -11,7 +11,7 @@ from ..errors import SocfwError
 from ..expressions.graph import Expr, Term
 from ..model.calls import differ
 from ..model.horizon import Graph
-from ..model.model import Model, Part
+from ..model.model import SLACK, Model, Part
 from ..model.problem import Values
 from ..model.reading import Stage, read
 from ..model.variables import Layout
@@ -135,9 +135,13 @@ class MemoryModel(JoinedModel):
         if noises is not None:
             with np.errstate(all="ignore"):
                 innovations = self.process.call("innovation", memory, noises[:, self.order], self.season(phased))
-            if not np.isfinite(innovations).all():
-                seen = self.base.noises.describe(noises[np.isfinite(innovations).all(axis=1).argmin()])
-                raise SocfwError(f"{self.process!r} cannot take the observation {seen}.")
+                following = self.remember(phased, memory, noises)
+            outside = following < self.process.layout.lower - SLACK * (1 + np.abs(following))
+            if (impossible := ~np.isfinite(innovations).all(axis=1) | outside.any(axis=1)).any():
+                raise SocfwError(
+                    f"{self.process!r} cannot take the observation {self.base.noises.describe(noises[impossible][0])}. "
+                    "If that stands for a missing value, leave it out. Otherwise choose a process that allows it."
+                )
         return [Part(phased, slice(None), np.hstack([states, memory]), innovations)]
 
     def mean_path(self, node: int, state: Array, noise: Array, forecasts: Array, stages: int) -> Array:

@@ -30,7 +30,7 @@ def advice(result: Any) -> list[str]:
     if not isinstance(result, Advice):
         lines.append(
             "To keep a policy, run “socfw solve” on your data, with --method and --save FILE. "
-            "Then “socfw decide FILE”, with that day's states, gives each day's decision."
+            "Then “socfw decide FILE”, with the present states, gives each decision."
         )
     return lines
 

@@ -15,7 +15,7 @@ import numpy as np
 from ..ambiguity.base import Belief, Method
 from ..ambiguity.moves import ROOT, Successors, among, successors_of, weighs_moves
 from ..arrays import TINY, Array
-from ..errors import InfeasibleError, SocfwError
+from ..errors import InfeasibleError, SocfwError, suggest
 from ..model.model import Model, Part
 from ..model.policy import GreedyPolicy, Policy, cross
 from ..model.problem import Interface
@@ -42,6 +42,9 @@ class Status(StrEnum):
     TIME_LIMIT = "time limit"
     INTERRUPTED = "interrupted"  # by Ctrl-C, or by the loss of the workers
     NOT_CONVERGED = "not converged"  # a user's solver, or an older file, gave no reason
+
+
+UNCONVERGED = [status for status in Status if status is not Status.CONVERGED]
 
 
 class Solution:
@@ -96,6 +99,8 @@ class Solution:
         status: Status | None = None,
     ) -> None:
         self.model, self.problem, self.beliefs, self.policy = model, model.problem, beliefs, policy
+        if status is not None and status not in list(Status):
+            raise SocfwError(f"There is no status {status!r}. {suggest(status, map(str, Status))}")
         self.status = Status(status or (Status.CONVERGED if converged else Status.NOT_CONVERGED))
         self.converged, self.iterations, self.message = self.status is Status.CONVERGED, iterations, message
         self._solver_error = error
@@ -405,11 +410,14 @@ class Solution:
             "objective": self.objective,
             "error": self.error,
             "converged": self.converged,
+            "status": str(self.status),
             "iterations": self.iterations,
         }
 
     def _lines(self) -> list[tuple[str, str]]:
         shown = {key.replace("_", " "): value for key, value in self.summary().items() if value is not None}
+        if self.converged:
+            shown.pop("status", None)  # it would say the same again
         shown["error"] = f"{shown.get('error', self.error):.2g}"
         return [(key, f"{value:.8g}" if isinstance(value, float) else str(value)) for key, value in shown.items()]
 

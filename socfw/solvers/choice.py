@@ -92,7 +92,11 @@ def _named_ways(model: Model, beliefs: Sequence[Belief], solver: Solver, direct:
             return
     elif not isinstance(solver, SimpleRule) or model.has_chances:
         model.require_plain(type(solver).__name__, "Use socfw.Grid.")
-    yield _in_halves(model, beliefs, solver, direct) if _splits(model, solver) else _as_it_is(model, beliefs, solver)
+    yield (
+        _with_early_stage(model, beliefs, solver, direct)
+        if _splits(model, solver)
+        else _directly(model, beliefs, solver)
+    )
 
 
 def _default_ways(model: Model, beliefs: Sequence[Belief], direct: bool) -> Iterator[Way]:
@@ -110,10 +114,10 @@ def _default_ways(model: Model, beliefs: Sequence[Belief], direct: bool) -> Iter
         if not (exact and approximate):
             yield _on_tables(model, beliefs, Grid(), approximate, _BRIEF / 4 if exact else _tables_seconds(model))
     if model.controls.early.any():
-        yield _in_halves(model, beliefs, None, direct)
+        yield _with_early_stage(model, beliefs, None, direct)
     else:
         for solver, seconds in _general_solvers(model, beliefs):
-            yield _as_it_is(model, beliefs, solver, seconds)
+            yield _directly(model, beliefs, solver, seconds)
     if tables or _too_many_axes(model):
         yield _on_tables(model, beliefs, Grid(), True, _LONG_TABLES)
 
@@ -143,7 +147,9 @@ def _general_solvers(model: Model, beliefs: Sequence[Belief]) -> Iterator[tuple[
         yield SDDP(), np.inf
 
 
-def _as_it_is(model: Model, beliefs: Sequence[Belief], solver: Solver, seconds: float = np.inf) -> Way:
+def _directly(model: Model, beliefs: Sequence[Belief], solver: Solver, seconds: float = np.inf) -> Way:
+    """The solver on this very model, with no reduction."""
+
     def solve() -> Solution:
         require_absorption(model, beliefs)
         if weighs_moves(beliefs) and not solver.takes_moves:
@@ -167,12 +173,15 @@ def _on_tables(model: Model, beliefs: Sequence[Belief], grid: Grid, approximate:
     return Way(grid, solve, vague=True)
 
 
-def _in_halves(model: Model, beliefs: Sequence[Belief], solver: Solver | None, direct: bool) -> Way:
+def _with_early_stage(model: Model, beliefs: Sequence[Belief], solver: Solver | None, direct: bool) -> Way:
+    """The solver on a model in which the early controls have a stage of their own."""
     solve_halves = partial(solve_beliefs, solver=solver, direct=direct)
     return Way(None, partial(EarlyControls().solve, model, beliefs, solve_halves), vague=_too_many_axes(model))
 
 
 def _by_units(model: Model, beliefs: Sequence[Belief], grid: Grid) -> Way:
+    """The grid on each of the parts that share only the noise."""
+
     def solve() -> Solution:
         solution = Units().solve(model, beliefs, partial(solve_beliefs, solver=grid))
         # Units that are each accurate can cancel, and one that is not can be too small to matter.
@@ -182,6 +191,8 @@ def _by_units(model: Model, beliefs: Sequence[Belief], grid: Grid) -> Way:
 
 
 def _in_shares(model: Model, beliefs: Sequence[Belief]) -> Way:
+    """Tables in shares of the states' total, for a problem that is the same at every scale."""
+
     def solve() -> Solution:
         return _judged(Shares().solve(model, beliefs, Tabulated(Grid(), approximate=True, seconds=2 * _BRIEF).solve))
 

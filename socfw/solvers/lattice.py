@@ -45,7 +45,7 @@ class _OnChain(NamedTuple):
     chain: list[ChainStage] | None
 
 
-def solve_on_lattice(
+def solve_on_regimes(
     model: MemoryModel, beliefs: Sequence[Belief], solver: Solver | None, refusal: UnsupportedError, direct: bool
 ) -> Solution:
     """`refusal` is why the solver did not take the model as it is."""
@@ -54,7 +54,7 @@ def solve_on_lattice(
     if any(belief.ambiguous for belief in beliefs):
         raise UnsupportedError(
             f"{refusal}\nReplacing {model.process!r} by a few regimes would avoid that, but would leave DRO and DOO "
-            "no uncertainty to act on. Use SDP or MPC, or socfw.Grid if the problem has few states and controls."
+            "no innovations to act on. Use SDP or MPC, or socfw.Grid if the problem has few states and controls."
         ) from None
     counts = _counts(model)
     solution, chain = _solved(model, beliefs, solver, counts[1], direct)

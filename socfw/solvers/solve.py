@@ -29,7 +29,7 @@ from .base import Solution, Solver, Status, why_not_converged
 from .cautions import warn_of_data, warn_of_method
 from .choice import BUDGET, solve_beliefs
 from .grid.solver import Grid
-from .lattice import solve_on_lattice
+from .lattice import solve_on_regimes
 from .ways import measured
 
 if TYPE_CHECKING:
@@ -134,10 +134,10 @@ def solve(
 def _solve(
     problem: Problem, data: Any, method: Method | PerNode, solver: Solver | None, accuracy: float, direct: bool
 ) -> Solution:
-    model, bound = with_data(Model(at_step(problem, data), accuracy), data)
-    warn_of_data(model, bound)
+    model, by_node = with_data(Model(at_step(problem, data), accuracy), data)
+    warn_of_data(model, by_node)
     with warning_once(), logged(direct and solver is None), working("Solving"):
-        solution = solve_model(model, bound, method, solver, direct)
+        solution = solve_model(model, by_node, method, solver, direct)
         if timing.left() < np.inf:  # both errors are found now, so that reading them later starts no further work
             solution = measured(solution)
             solution = solution._replace(atoms_error=solution.atoms_error)
@@ -165,17 +165,21 @@ def checked_beliefs(
 def solve_model(
     model: Model, data: Sequence[Distribution], method: Method | PerNode, solver: Solver | None, direct: bool = False
 ) -> Solution:
-    """Only a `direct` solve, the user's own, returns the solution so far after Ctrl-C."""
+    """Forms the beliefs, solves, and warns unless the answer is accurate.
+
+    Only a `direct` solve, the user's own, returns the solution so far after Ctrl-C.
+    """
     if solver is None and timing.left() == np.inf:
         with timing.within(BUDGET):
             return solve_model(model, data, method, solver, direct)
+    allowed = timing.left()
     method, beliefs = checked_beliefs(model, data, method, solver)
     try:
         solution = solve_beliefs(model, beliefs, solver, direct)
     except UnsupportedError as refusal:
         if not isinstance(model, MemoryModel):
             raise
-        solution = solve_on_lattice(model, beliefs, solver, refusal, direct)
+        solution = solve_on_regimes(model, beliefs, solver, refusal, direct)
     except InfeasibleError as conflict:
         if isinstance(process := model.process, Autoregression | Forecast):
             conflict.args = (
@@ -192,7 +196,7 @@ def solve_model(
             solution = _with_enough_atoms(solution, data, method, solver)
     solution = solution._replace(method=method)
     if not solution.converged:
-        late = " The time ran out: a larger time_limit may help." * (timing.left() < timing.GRACE)
+        late = " The time ran out: a larger time_limit may help." * (timing.left() < min(timing.GRACE, allowed / 2))
         said = f"{type(solution.solver).__name__} did not converge. {why_not_converged(solution)}"
         warn("converged", said.strip() + late)
     return solution

@@ -8,7 +8,7 @@ import numpy as np
 from .. import interrupts, timing
 from ..errors import InfeasibleError, SocfwError, UnsupportedError, collect_warnings, instance, warn
 from ..progress import hint, status
-from .base import Solution, Solver, Status
+from .base import UNCONVERGED, Solution, Solver, Status
 from .grid.solver import Grid
 
 _QUICKER = {
@@ -44,7 +44,10 @@ class Way(NamedTuple):
             hint(f"{self.name} is running. It is quicker with {_QUICKER[self.name]}; a time limit ends it sooner.")
         solution = self.solve()
         instance(f"The result of {self.name}.solve()", solution, Solution, "Solution(model, beliefs, policy)")
-        if not solution.converged and solution.status is Status.CONVERGED:  # a user's solver set `converged` itself
+        # A user's solver may have assigned one of the two afterwards. Either is enough to doubt the answer.
+        if solution.status in UNCONVERGED:
+            solution = solution._ended(Status(solution.status), solution.message)
+        elif not solution.converged:
             solution = solution._ended(Status.NOT_CONVERGED, solution.message)
         with timing.at_least():
             if not np.isfinite(solution.objective):

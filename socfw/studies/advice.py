@@ -11,13 +11,16 @@ from ..solvers.rules import MYOPIC
 from .backtest_result import FORESIGHT, Backtest, rules_key, share_key
 from .candidates import MEMORY, NOT_PLAYED, RULE
 from .evidence import Record, lead_of
-from .race import AHEAD_BY_CHANCE, AHEAD_LATER, Race
-from .race_tasks import TOO_SLOW
+from .race import AHEAD_BY_CHANCE, AHEAD_LATER, BEHIND_BY_CHANCE, Race
 from .ranking import Comparison, first_failures, listed, records
 from .sections import Section, amount, between, spelt_out
 
 _RESOLUTION = 1e-5  # of a result: a smaller gain is a search's rounding
-_BRIEFLY = {AHEAD_BY_CHANCE: "ahead, perhaps by chance", AHEAD_LATER: "ahead, but not throughout"}
+_BRIEFLY = {
+    AHEAD_BY_CHANCE: "ahead, perhaps by chance",
+    AHEAD_LATER: "ahead, but not throughout",
+    BEHIND_BY_CHANCE: "behind, perhaps by chance",
+}
 
 
 class Finalists(NamedTuple):
@@ -180,7 +183,7 @@ class Advice(Comparison):
     def _sureness(self, race: Race) -> tuple[bool, list[str]]:
         """Whether the choice is clear, and how sure it is: against the rules, and against the nearest rival."""
         rivals = [name for name in race.ranked(self.choice) if name != self.choice]
-        close = [name for name in rivals if "clearly behind" not in race.outcomes[name]]
+        close = [name for name in rivals if name not in race.beaten]
         rules = [name for name in rivals if race.candidates[name].tier == RULE]
         level = f"at {race.confidence:.0%} confidence"
         if not close:
@@ -189,8 +192,8 @@ class Advice(Comparison):
             ] * bool(rivals)
         if ahead := [name for name in close if race.outcomes[name] == AHEAD_LATER]:
             return False, [
-                f"This choice is not certain: {ahead[0]} was ahead on part of the earlier rows, but not once the "
-                "first window of training rows is counted too."
+                f"This choice is not certain: {ahead[0]} was ahead on the rows that were used for choosing. It lost "
+                "that lead when the very first rows, which otherwise serve only for training, were played too."
             ]
         unsure = [repr(name) for name in close if name in rules]
         if self.is_rule or unsure:
@@ -253,11 +256,13 @@ class Advice(Comparison):
         rows = [(name, self.result(name), held.shares[name]) for name in names]
         rows.append((FORESIGHT, self._scale * held.foresight, 1.0 if held.shares.notna().any() else np.nan))
         what = "the total of one continuous run" if self.job.schedule.carried else "that of an average episode"
+        unplayed = len(self.job.history) - int(self.job.spans()[1][-1])
         judged = Section(
             "Judged on the held-out rows",
             pd.DataFrame(rows, columns=["candidate", word, "share"]),
             [
-                f"These are the last rows of the history, which had no part in the choice. The {word} is {what}.",
+                f"These late rows of the history had no part in the choice. The {word} is {what}."
+                + f" The last {unplayed:,} row(s) fill no whole episode, and were not played." * bool(unplayed),
                 share_key(self.share_basis),
             ],
             first_failures(self.failures, "episode"),
@@ -281,7 +286,7 @@ def _briefly(race: Race, name: str) -> str:
     """A candidate's outcome in the few words that fit a table."""
     outcome = race.outcomes[name]
     if name in race.failed:
-        return "too slow" if TOO_SLOW in outcome else "failed (see below)"
+        return "too slow" if name in race.too_slow else "failed (see below)"
     if name not in race.records:
         return "not tried"
     if (played := len(race.records[name].gains)) < race.table.choosing:
@@ -291,7 +296,7 @@ def _briefly(race: Race, name: str) -> str:
 
 def _failure(race: Race, name: str) -> str:
     outcome = race.outcomes[name]
-    return f"{name} was {outcome}." if TOO_SLOW in outcome else f"{name} {outcome}"
+    return f"{name} was {outcome}." if name in race.too_slow else f"{name} {outcome}"
 
 
 def _hurried(race: Race, choice: str) -> list[str]:
@@ -304,6 +309,6 @@ def _hurried(race: Race, choice: str) -> list[str]:
         lines.append(f"To save time, the choice was judged with {settled}, and its policy uses the same.{loss}")
     if coarse:
         lines.append(f"To save time, {listed(coarse)} had a coarser solver than the accuracy asks for.")
-    if slow := [name for name, why in race.outcomes.items() if TOO_SLOW in why]:
+    if slow := [name for name in race.outcomes if name in race.too_slow]:
         lines.append(f"{listed(slow)} would have taken too long, and {'were' if slow[1:] else 'was'} left out.")
     return lines + ["If you name a solver with solver= or --solver, it is used however long it takes."] * bool(lines)

@@ -10,7 +10,7 @@ from ..clock import Season, checked_season
 from ..control.contenders import contender
 from ..control.controller import Controller
 from ..control.nodes import Calendar
-from ..control.rows import Rows, in_order, read_rows, read_table, stepped
+from ..control.rows import Rows, at_history_step, in_order, read_rows, read_table
 from ..errors import SocfwError, number
 from ..model.chances import require_replay
 from ..model.model import ACCURACY, Model
@@ -26,7 +26,7 @@ from .advice import Advice, Finalists
 from .backtest_result import Backtest
 from .evidence import Record
 from .race import Race
-from .race_tasks import FORESIGHT, TOO_SLOW, RaceJob, record_of
+from .race_tasks import FORESIGHT, RaceJob, record_of
 from .timetable import Wishes, timetable
 from .walk_forward import Walk
 
@@ -99,7 +99,7 @@ def advise(
     regression = Regression(known=known)
     given, count = read_table(model, history, published_by([regression, *own]), True)
     given, everything = in_order(given)
-    model, earlier = stepped(model, everything), _earlier(everything[:count], held_out)
+    model, earlier = at_history_step(model, everything), _earlier(everything[:count], held_out)
     if season != "auto":
         season = checked_season(season)
     else:
@@ -175,7 +175,7 @@ def usual_season(problem: Problem, history: Any, held_out: float, known: Any = N
     """The season that `advise` infers."""
     table, count = read_table(model := Model(problem), history, Regression(known=known).published, True)
     rows = in_order(table)[1][:count]
-    return c.infer_season(stepped(model, rows), _earlier(rows, held_out))
+    return c.infer_season(at_history_step(model, rows), _earlier(rows, held_out))
 
 
 def _calendar(model: Model, rows: History, nodes: Any, season: Season) -> Calendar:
@@ -196,7 +196,7 @@ def _finalists(race: Race, choice: str | None) -> Finalists:
     method = choice if choice in pairs else next((name for name in race.ranked(choice) if name in pairs), None)
     if method is None:
         lost = [name for name, pair in race.candidates.items() if pair.tier != c.RULE and name in race.failed]
-        if any(TOO_SLOW in race.outcomes[name] for name in lost):
+        if race.too_slow.intersection(lost):
             return Finalists(choice, None, None, None)
         raise SocfwError(
             f"Every method failed, so there is only the rule {choice!r}. {lost[0]} {race.outcomes[lost[0]]}"
@@ -234,7 +234,7 @@ def _latest(race: Race, choice: str) -> tuple[Controller, str]:
     walk, failure = race.job.walk, None
     end = _last_end(walk.model, walk.rows)
     for name in dict.fromkeys([choice, *race.ranked(choice)]):
-        controller = walk.controller(name).for_use()
+        controller = walk.controller(name).for_use(walk.rows.history)
         try:
             with working("Training on the latest rows"):
                 solution = controller.trainer.solved(walk.rows, end)

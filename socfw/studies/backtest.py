@@ -1,7 +1,8 @@
 """Which method would have done best on a history, in time order.
 
-`backtest` reads the history, lays out the episodes, and makes a `Controller` of each method. `Walk` then plays them,
-a block of episodes to a task (`walk_forward.py`), and `Backtest` sums up what they earned.
+`backtest` reads the history, lays out the episodes, and makes a `Controller` of each method. `Walk` checks on a few
+fits which solver is accurate enough (`control/calibration.py`), and then plays a block of episodes in each task
+(`walk_forward.py`). `Backtest` sums up what they earned.
 """
 
 from typing import Any
@@ -13,7 +14,7 @@ from ..arrays import TINY
 from ..control.contenders import Contender, contenders, require_named
 from ..control.controller import Controller
 from ..control.nodes import Calendar
-from ..control.rows import Rows, fits_itself, in_order, read_rows, read_table, stepped
+from ..control.rows import Rows, at_history_step, fits_itself, in_order, read_rows, read_table
 from ..control.training import Refits
 from ..errors import SocfwError, number, whole
 from ..model.chances import require_replay
@@ -139,7 +140,7 @@ def backtest(
     table, count = read_table(
         model, history, published_by(entry.remembers_with for entry in entries.values()), with_process
     )
-    model = stepped(model, in_order(table)[1])
+    model = at_history_step(model, in_order(table)[1])
     refits, graph, calendar = Refits.checked(window, refit, refit_every), model.graph, _calendar(entries, nodes)
     own = [entry.trainer for entry in entries.values() if isinstance(entry, Controller) and not entry.is_fixed]
     refits = max([refits, *(trainer.refits for trainer in own)], key=lambda each: each.window)

@@ -154,7 +154,7 @@ class Backtest(Comparison):
 
     @cached_property
     def controllers(self) -> dict[str, Controller]:
-        return {name: self.job.controller(name).for_use() for name in self.means}
+        return {name: self.job.controller(name).for_use(self.job.rows.history) for name in self.means}
 
     def _row(self, name: str, values: Array, bounds: Array) -> dict[str, Any]:
         confidence, kept = self.settings["confidence"], self.compared

@@ -17,6 +17,7 @@ _SURE = 0.99  # the confidence that it takes to drop a candidate
 _WORTH_HAVING = 0.01  # of the leader's gain over the best rule
 _SHRINKAGE = 0.5  # standard errors by which a lead over the favourite is reduced
 _REHEARSED = 0.5  # the weight of an episode in the first window, whose rows the candidates were trained on
+BEHIND, BEHIND_BY_CHANCE = "clearly behind the choice", "behind, but chance could explain it"
 AHEAD_BY_CHANCE, AHEAD_LATER = "ahead, but chance could explain it", "ahead, but behind on the first window"
 
 Run = Callable[[list[tuple[int, ...]], str], list[Any]]
@@ -37,6 +38,9 @@ class Race:
         self.outcomes: dict[str, str] = {}
         #: Those that have no result to compare: they failed, or were too slow.
         self.failed: set[str] = set()
+        self.too_slow: set[str] = set()
+        #: Those that another candidate beat by more than chance could explain.
+        self.beaten: set[str] = set()
 
     @property
     def informed(self) -> bool:
@@ -74,6 +78,10 @@ class Race:
         self.outcomes[name] = why
         self.failed.add(name)
 
+    def _leave_out_as_slow(self, name: str) -> None:
+        self._leave(name, f"left out: {TOO_SLOW}")
+        self.too_slow.add(name)
+
     def _settle(self, names: list[str]) -> None:
         """The first method on a process finds the grid for the others too, so that the grid favours none."""
         walk, names = self.job.walk, [name for name in names if name in self.job.walk.controllers]
@@ -99,7 +107,7 @@ class Race:
             elif found["kind"]:
                 self._use(name, Settled(**found))
             else:
-                self._leave(name, f"left out: {TOO_SLOW}")
+                self._leave_out_as_slow(name)
 
     def _use(self, name: str, settled: Settled) -> None:
         self.solvers[name] = settled
@@ -118,13 +126,14 @@ class Race:
                 self.job.states[name] = result["state"]
             if result["errors"]:
                 _, row, why = result["errors"][0]
-                self._leave(
-                    name, f"left out: {why}" if why == TOO_SLOW else f"failed at {walk.rows.history.where(row)}: {why}"
-                )
+                if why == TOO_SLOW:
+                    self._leave_out_as_slow(name)
+                else:
+                    self._leave(name, f"failed at {walk.rows.history.where(row)}: {why}")
         self._rehearse([name for name in names if not played[name] and name not in self.failed])
 
     def _rehearse(self, names: list[str]) -> None:
-        results = self.run([(self.job.names.index(name), *REHEARSE) for name in names], "Playing the first window")
+        results = self.run([(self.job.names.index(name), *REHEARSE) for name in names], "Testing on the earliest rows")
         for name, result in zip(names, results):
             if result["totals"] and not result["errors"]:
                 self.rehearsals[name] = record_of(result, self.job.model)
@@ -185,6 +194,7 @@ class Race:
             found, margin = self.lead(leader, name, count, _SURE), self.negligible(leader, name, count)
             if found["low"] > margin:
                 self.outcomes[name] = f"dropped: clearly behind {leader}"
+                self.beaten.add(name)
             elif found["low"] > -margin:
                 self.outcomes[name] = f"dropped: no better than {leader}"
 
@@ -197,6 +207,7 @@ class Race:
             clear = self.lead(name, choice)["low"] > self.negligible(name, choice)
             choice = name if clear and self.overall_lead(name, choice) >= 0 else choice
         verdicts = {name: self._verdict(name, choice) for name in standing}
+        self.beaten |= {name for name, verdict in verdicts.items() if verdict == BEHIND}
         self.outcomes |= verdicts | {choice: "chosen"}
         return choice
 
@@ -204,7 +215,9 @@ class Race:
         found, margin = self.lead(name, choice), self.negligible(name, choice)
         if found["mean"] > margin:
             return AHEAD_LATER if self.overall_lead(name, choice) < 0 else AHEAD_BY_CHANCE
-        return "clearly behind the choice" if found["high"] < -margin else "no better than the choice"
+        if found["high"] < -margin:
+            return BEHIND
+        return BEHIND_BY_CHANCE if found["mean"] < -margin else "level with the choice"
 
     def ranked(self, choice: str) -> list[str]:
         """Those that did not fail, from the one that lasted longest and did best."""

@@ -17,7 +17,7 @@ from ..arrays import Array
 from ..control.contenders import Contender, contender, describe_failure, for_checkpoint
 from ..control.controller import Controller
 from ..control.nodes import Calendar
-from ..control.rows import Position, Rows, observes, stepped
+from ..control.rows import Position, Rows, at_history_step, observes
 from ..control.training import Refits, Trainer
 from ..errors import SocfwError, collect_warnings
 from ..model.extras import extras
@@ -49,7 +49,7 @@ class Walk:
         """A controller keeps its own refit rule, and is copied, so that the user's is left as it was."""
         model, refits, settled = self.model, refits or self.schedule.refits, None
         if isinstance(entry, Controller):
-            own, planned = entry.trainer, stepped(entry.trainer.model, self.rows.history)
+            own, planned = entry.trainer, at_history_step(entry.trainer.model, self.rows.history)
             if changed := differences(model, take_fingerprint(planned, self._sample_noises(planned))):
                 raise SocfwError(
                     f"The controller {name!r} was made for another problem: the two differ in {changed}. Backtest it "
@@ -60,7 +60,7 @@ class Walk:
             entry = own.contender
         trainer = Trainer(model, entry, refits, settled)
         trainer.kept = {}
-        trainer.suit(self.rows)
+        trainer.choose_planner(self.rows)
         self.controllers[name] = Controller.of(trainer, self.calendar)
 
     @property
@@ -109,7 +109,7 @@ class Walk:
         return self.rescheduled(starts=[int(starts[0])], stages=int(ends[-1] - starts[0]), carried=False)
 
     def check_solvers(self) -> None:
-        """Before the work is shared out, so that no worker repeats it."""
+        """Calibrates each controller's solver before the work is shared out, so that no worker repeats that."""
         last = int(self.spans()[1][-1]) - 1
         for trainer in (controller.trainer for controller in self.controllers.values()):
             for end in () if trainer.settled else trainer.refits.checked_up_to(trainer.refits.fitted_at(last)):

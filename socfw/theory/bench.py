@@ -10,6 +10,7 @@ from ..ambiguity.base import Belief
 from ..arrays import Array
 from ..errors import InfeasibleError, SocfwError, instance, warn
 from ..model.model import Model
+from ..reductions.early import require_one_decision
 from ..reductions.memory import MemoryModel
 from ..solvers.grid.reach import UnboundedReachError, reach
 from ..solvers.grid.solution import GridSolution
@@ -25,6 +26,7 @@ class Bench:
     """The grid spans whatever any of `noises`, an array for each node, can reach."""
 
     def __init__(self, model: Model, beliefs: Sequence[Belief], noises: Sequence[Array], solver: Grid | None) -> None:
+        require_one_decision(model, "The theorem checks and diagnose")
         self.model, self.solver = model, solver or Grid(tolerance=GRID_TOLERANCE)
         instance("solver", self.solver, Grid, "socfw.Grid(points=101)")
         wide = [replace(b, atoms=np.vstack([b.atoms, more])) for b, more in zip(beliefs, noises)]

@@ -64,3 +64,27 @@ def test_advice_and_decisions_read_the_known_future_from_one_file(run):
         assert found["date"] == "2024-05-30" and not found["warnings"]
         orders.append(found["controls"]["order"])
     assert 8 <= orders[0] <= 12 and orders[1] <= 2
+
+
+def test_a_backtests_controller_refuses_another_time_step_before_its_first_fit(run):
+    methods = {"SDP": (socfw.SDP(), socfw.Grid(points=11))}
+    socfw.backtest(ROSP(), methods, PRICES, window=30, stages=10, step=10).controllers["SDP"].save("saved.socfw")
+    before = Path("saved.socfw").read_bytes()
+    PRICES.set_axis(pd.date_range("2021-03-01", periods=len(PRICES), freq="h")).to_csv("hourly.csv")
+    code, _, error = run("decide saved.socfw --data hourly.csv stock=1")
+    assert code == 2 and "1 hour apart" in error and Path("saved.socfw").read_bytes() == before
+    PRICES.to_csv("daily.csv")
+    assert run("decide saved.socfw --data daily.csv stock=1")[0] == 0
+
+
+def test_an_hourly_decision_shows_its_time_at_midnight_too():
+    controller = socfw.Controller(ROSP(), socfw.SDP(), socfw.Grid(points=11), window=30)
+    controller.decide(PRICES[:49].set_axis(pd.date_range("2021-03-01", periods=49, freq="h")), stock=1.0)
+    assert controller.decided_on == "2021-03-03 00:00"
+
+
+def test_an_observation_that_the_process_cannot_have_is_named():
+    process = socfw.Autoregression(form="multiplicative").fit(PRICES)
+    policy = socfw.solve(ROSP(), process, solver=socfw.Grid(points=5)).policy
+    with pytest.raises(socfw.SocfwError, match="cannot take the observation price=-999.*missing"):
+        policy(stock=1.0, price=-999.0)

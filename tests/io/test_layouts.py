@@ -391,3 +391,13 @@ def test_the_shared_layouts(listing):
         else:
             expected = pd.Series(case["values"], pd.to_datetime(case["index"]))
             assert same(socfw.read_samples(CASES / name, **options)[: len(expected)], expected), name
+
+
+def test_a_second_table_under_the_same_header(remedied):
+    prices = series()
+    text = "".join(
+        f"# {name}\n{across(k * prices, range(1, 25)).to_csv(index_label='Date')}" for name, k in (("P", 1), ("V", 900))
+    )
+    assert same(socfw.read_samples(remedied(text, "second table, for the same times", stack=True), stack=True), prices)
+    joined = "".join(part.rename("Price").to_csv(index_label="Time") for part in (prices[:30], prices[30:]))
+    assert read(joined).Price.tolist() == prices.tolist()

@@ -161,13 +161,20 @@ def test_the_status_says_why_it_did_not_converge_and_is_saved(solver, accuracy, 
     assert solution.status == loaded.status == status and not solution.converged and not loaded.converged
 
 
-def test_a_users_solver_may_still_assign_to_its_solution():
+@pytest.mark.parametrize(
+    "name, value, status", [("converged", False, "not converged"), ("status", "time limit", "time limit")]
+)
+def test_a_users_solver_may_still_assign_to_its_solution(name, value, status, tmp_path):
     class Doubtful(socfw.Solver):
         def solve(self, model, beliefs):
             solution = socfw.Grid(points=5).solve(model, beliefs)
-            solution.converged, solution.error, solution.message = False, 0.25, "I doubt it."
+            solution.error, solution.message = 0.25, "I doubt it."
+            setattr(solution, name, value)
             return solution
 
-    with pytest.warns(socfw.SocfwWarning, match="I doubt it"):
+    with pytest.warns(socfw.SocfwWarning, match="I doubt it.$"):
         solution = socfw.solve(Storage(), PRICES, solver=Doubtful())
-    assert (solution.status, solution.converged, solution.error) == ("not converged", False, 0.25)
+        solution.save(tmp_path / "file")
+        loaded = socfw.load(tmp_path / "file", Storage(), solver=Doubtful())
+    for found in (solution, loaded):
+        assert (found.status, found.converged, found.error) == (status, False, 0.25)

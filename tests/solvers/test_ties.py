@@ -207,7 +207,7 @@ def test_along_gives_what_act_gives():
     nodes, noises, lengths = np.arange(24) % 6, net_load(4).to_numpy()[:, None], set()
     for first in range(18):
         states = np.full((25 - first, 1), 1.5)
-        controls = policy._along(nodes[first:], states, noises[first:])
+        controls = policy._controls_along_path(nodes[first:], states, noises[first:])
         lengths.add(len(controls))
         for k, found in enumerate(controls):
             assert found == policy.act(policy.model, int(nodes[first + k]), states[[k]], noises[[first + k]])[0]

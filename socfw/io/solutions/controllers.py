@@ -96,6 +96,9 @@ def describe(controller: Controller, solution: Solution | None) -> tuple[dict[st
         training["latest"], rows = processes.describe_history(latest.rows)
         training["latest"]["key"] = latest.key
         arrays |= rows
+    elif controller._judged_on is not None:
+        training["judged_on"], rows = processes.describe_history(controller._judged_on)
+        arrays |= rows
     return record, arrays
 
 
@@ -118,6 +121,8 @@ def rebuild(
         controller = Controller.running(solution, calendar.nodes)
     else:
         controller = Controller.of(_trainer(path, training, arrays, model, solution, given), calendar)
+        if "judged_on" in training:
+            controller._judged_on = processes.rebuild_history(training["judged_on"], arrays)
     controller.reading = dict(decode(record["reading"]))
     return controller
 

@@ -22,7 +22,7 @@ from ...model.policy import Policy
 from ...model.problem import Problem
 from ...noise.distributions import Discrete
 from ...processes.base import Process
-from ...solvers.base import Solution, Solver, Status, why_not_converged
+from ...solvers.base import UNCONVERGED, Solution, Solver, Status, why_not_converged
 from ...solvers.choice import restore
 from .. import files
 from ..registry import registered_class
@@ -139,8 +139,7 @@ def _status(manifest: dict[str, Any]) -> Status:
     """Formats 1 and 2 say only whether it converged."""
     if manifest["converged"]:
         return Status.CONVERGED
-    reasons = set(Status) - {Status.CONVERGED}
-    return Status(manifest["status"]) if manifest.get("status") in reasons else Status.NOT_CONVERGED
+    return Status(manifest["status"]) if manifest.get("status") in UNCONVERGED else Status.NOT_CONVERGED
 
 
 def _opened(path: Any, problem: Problem | None, given: Given) -> Solution:

@@ -28,6 +28,13 @@ def _as_text(error: float) -> float | str:
     return error if np.isfinite(error) else "inf"  # JSON has no infinity
 
 
+def _solver_error(solution: Solution) -> float | str | None:
+    """None if nobody has asked for it yet: it may be costly, and can be found after loading."""
+    if solution._stated_error is not None:
+        return _as_text(max(0.0, solution._stated_error - solution.atoms_error))
+    return _as_text(solution.solver_error) if solution._error_is_known else None
+
+
 def _named(group: str, arrays: dict[str, Array]) -> dict[str, Array]:
     return {f"{group}/{name}": array for name, array in arrays.items()}
 
@@ -75,8 +82,7 @@ def _solution(solution: Solution) -> tuple[dict[str, Any], dict[str, Array]]:
         ),
         "data_nodes": nodes,
         "objective": solution.objective,
-        # An error that nobody has asked for yet may be costly, and can be found after loading.
-        "solver_error": _as_text(solution.solver_error) if solution._error_is_known else None,
+        "solver_error": _solver_error(solution),
         "atoms_error": _as_text(solution.atoms_error),
         "converged": bool(solution.converged),
         "status": str(solution.status),
@@ -96,7 +102,7 @@ def _write(path: Any, solution: Solution | None, controller: Controller) -> None
     else:
         manifest, arrays = _solution(solution)
     latest, process = controller.trainer.latest, solution.process if solution else None
-    rows = latest.rows if latest else process.history if process else None
+    rows = latest.rows if latest else process.history if process else controller._judged_on
     manifest["step"] = controller.reading.get("step") if rows is None else rows.clock.hours
     manifest["controller"], kept = controllers.describe(controller, solution)
     arrays |= _named("controller", kept)

@@ -86,11 +86,16 @@ def refuse_second_table(table: Table) -> None:
         return
     again = table.body.index[table.body[key].to_numpy() == table.names[key]]
     if len(again):
-        above = table.body.loc[: again[0] - 1, key]
-        last = next((row for row, cell in above[::-1].items() if kind_of(numbers.tidy(cell)) == table.kinds[key]), None)
-        place = table.cells.where(again[0]).removeprefix(f"{table.cells.name}, ")
-        cause = f"has a second table, with other headings, from {place}. The first can be kept alone."
-        raise _refusal(table, cause, "", last)
+        raise second_table(table, again[0], "with other headings")
+
+
+def second_table(table: Table, row: int, how: str) -> SocfwError:
+    """The refusal of a table whose header is at this row, below the first."""
+    key = table.kinds.index("date") if "date" in table.kinds else 0
+    above = table.body.loc[: row - 1, key]
+    last = next((at for at, cell in above[::-1].items() if kind_of(numbers.tidy(cell)) == table.kinds[key]), None)
+    place = table.cells.where(row).removeprefix(f"{table.cells.name}, ")
+    return _refusal(table, f"has a second table, {how}, from {place}. The first can be kept alone.", "", last)
 
 
 def refuse_several_runs(table: Table, runs: list[periods.Run]) -> NoReturn:

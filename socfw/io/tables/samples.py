@@ -19,6 +19,8 @@ from .table import Table, fold
 from .times import Times, read_times
 from .workbook import several_sheets
 
+_BEGINS_AGAIN = 1 / 3  # of the rows: joined downloads overlap by fewer, and a second series repeats a half
+
 _STAND_INS = [1.0 - 10**digits for digits in range(3, 9)]
 
 
@@ -204,9 +206,12 @@ def _oldest_first(samples: _Samples, table: Table) -> np.ndarray:
     if key[0] > key[-1]:
         order = order[::-1]  # so that rows with the same time end up oldest first too
     if repeats and not samples.summed:
+        if table.header_again and repeats >= _BEGINS_AGAIN * len(key):
+            raise layouts.second_table(table, table.header_again[0], "for the same times")
         warn(
             "repeated",
-            f"{table.cells.name} has {repeats:,} row(s) with the date of another. All are kept, as one series.",
+            f"{table.cells.name} has {repeats:,} row(s) with the date of another. All are kept, as one series. If it "
+            "holds two, such as prices and volumes, give each its own column.",
         )
     if not repeats and samples.times is not None:
         # The second run through a repeated hour belongs after all of the first.
@@ -223,7 +228,8 @@ def _warn_of_stand_ins(frame: pd.DataFrame) -> None:
         if nines.any() and values[nines].max() < 10 * min(values[~nines].min(), 0):
             warn(
                 "nines",
-                f"{name!r} is {values[nines].iloc[0]:.0f} in {nines.sum():,} row(s). If it is missing, empty those.",
+                f"{name!r} is {values[nines].iloc[0]:.0f} in {nines.sum():,} row(s). If that means a missing value, "
+                "empty those cells.",
             )
 
 

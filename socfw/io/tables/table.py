@@ -95,6 +95,7 @@ class Table:
     """`body` has the data rows, indexed by row number; `names` and `kinds` describe its columns.
 
     `header` is the header's row number, if it has one, and `places` has each column's position in the file.
+    `header_again` has the rows at which the header is repeated, as it is where downloads were joined.
     """
 
     def __init__(self, cells: Cells, wanted: list[str], decimal: str | None) -> None:
@@ -140,7 +141,9 @@ class Table:
                 f"{cells.where(frame.index[header])}: took {self.names[0]!r} as the header, and the text above as "
                 "a title.",
             )
-        self.body = self._without_notes(frame.iloc[first:], None if header is None else frame.iloc[header])
+        body = frame.iloc[first:]
+        self.header_again = [] if header is None else self._repeats_of(frame.iloc[header], body)
+        self.body = self._without_notes(body.drop(self.header_again) if self.header_again else body)
         self._check_widths()
 
     def _find_start(self, head: list[list[str]], types: list[list[str]], wanted: list[str]) -> tuple[int, int | None]:
@@ -189,12 +192,12 @@ class Table:
                 first, header = suspects[0], min(header, suspects[0] - 1)
         return first, header if header >= 0 else None
 
-    def _without_notes(self, body: pd.DataFrame, header: pd.Series | None) -> pd.DataFrame:
-        """Drop repeats of the header, rows of spaces, and totals or notes under the table."""
-        if header is not None:
-            key = self.kinds.index("number")
-            repeats = body.index[body[key].to_numpy() == header[key]]
-            body = body.drop([row for row in repeats if body.loc[row].equals(header)]) if len(repeats) else body
+    def _repeats_of(self, header: pd.Series, body: pd.DataFrame) -> list[int]:
+        key = self.kinds.index("number")
+        return [row for row in body.index[body[key].to_numpy() == header[key]] if body.loc[row].equals(header)]
+
+    def _without_notes(self, body: pd.DataFrame) -> pd.DataFrame:
+        """Drop rows of spaces, and totals or notes under the table."""
         for c in (c for c, name in enumerate(self.names) if fold(name) == "yyyymm"):
             body = body[~body[c].str.strip().str.endswith("13")]  # the EIA's totals for a year
         key = self.kinds.index("date") if "date" in self.kinds else 0

@@ -176,14 +176,16 @@ class BellmanOperator:
         )
 
     def backup(self, costs: Array, node: int, local: bool = False, incumbent: Array | None = None) -> Backup:
+        """W at this node's grid points, from the `costs` of the nodes that follow, with the decisions that give it."""
         return self.backup_at(self.table(costs, node, local), node, self.lattice.points, incumbent)
 
-    def induced(self, costs: Array, node: int) -> tuple[Array, int]:
+    def backup_values(self, costs: Array, node: int) -> tuple[Array, int]:
         """A backup's values alone, and its `extrapolations`."""
         backup = self.backup(costs, node)
         return backup.values, self.extrapolations(node, backup)
 
     def backup_at(self, table: Table, node: int, states: Array, incumbent: Array | None = None) -> Backup:
+        """A backup at any states, against a table that is already made."""
         return self.weighed(node, states, self.decided_at(table, node, states, incumbent))
 
     def values_at(self, costs: Array, node: int, states: Array) -> Array:
@@ -191,11 +193,12 @@ class BellmanOperator:
         return self.backup_at(self.table(costs, node), node, states).values
 
     def decided_at(self, table: Table, node: int, states: Array, incumbent: Array | None = None) -> Results:
+        """`decide`, less any infeasibility that is only rounding."""
         decide = partial(self.decide, table, node)
         return self.mended(decide, table, states, decide(states, incumbent))
 
     def weighed(self, node: int, states: Array, found: Results) -> Backup:
-        """The infeasible cases of `found` are given a value of zero."""
+        """Averages the decisions' costs by the belief. The infeasible cases of `found` are given a value of zero."""
         belief = self.beliefs[node]
         stencil = self.searches[node].stencil if self.programs else None
         values = found.value.reshape(len(states), -1)

@@ -1,7 +1,8 @@
 """The Bellman operator's fixed point on one grid.
 
 `fixed_point` takes backward induction where the horizon has no cycle, and otherwise policy iteration or value
-iteration. Each of them calls `BellmanOperator.backup` once at each node in a sweep.
+iteration. Each of them calls `BellmanOperator.backup` once at each node in a sweep. On a small convex grid with
+named points, `compiled_newton.py` first takes the same steps inside one kernel, and often finishes there.
 """
 
 from functools import cached_property
@@ -75,7 +76,7 @@ def backward_induction(operator: BellmanOperator, order: list[int]) -> FixedPoin
     costs, beyond = np.zeros((len(order), operator.lattice.size)), 0
     for node in order:
         status(f"Grid: {operator.lattice.size:,} points, node {node}")
-        costs[node], count = operator.induced(costs, node)
+        costs[node], count = operator.backup_values(costs, node)
         beyond += count
     return FixedPoint(costs, 0.0, 1, True, beyond)
 
@@ -97,7 +98,7 @@ def induction_keeping(operator: BellmanOperator, kept: Lattice) -> FixedPoint:
     costs, beyond, latest.shape = np.empty((len(order), kept.size)), 0, (len(order), lattice.size)
     for node in order:
         status(f"Grid: {lattice.size:,} points, node {node}")
-        latest[node], count = operator.induced(cast(Array, latest), node)
+        latest[node], count = operator.backup_values(cast(Array, latest), node)
         costs[node], beyond = latest[node].reshape(lattice.shape)[picks].ravel(), beyond + count
         for child in operator.model.graph.successors[node]:
             if last_reader[child] == node:

@@ -28,6 +28,22 @@ _SLOPE_STEP = 0.04  # of a cell
 _LEAST_SIZE = 1e-2  # of a cell: what rounding is measured against, for a knot at zero
 
 
+def warn_of_extrapolation(model: Model, state: int, low: float, high: float) -> None:
+    """A policy was asked about a point beyond its grid, whose span in this state is from `low` to `high`."""
+    if state >= model.base.states.size:
+        message = (
+            "The recent noise was more extreme than any that the policy was solved for. Its values were extrapolated, "
+            "so its decisions there are approximate."
+        )
+    else:
+        message = (
+            f"The cost-to-go was extrapolated beyond the grid's span [{low:.6g}, {high:.6g}] for "
+            f"{model.states.labels[state]!r}, so decisions there are approximate. policy.extrapolations counts them; "
+            "Grid(span=...) widens the span."
+        )
+    warn("extrapolated", message)
+
+
 class GridPolicy(GreedyPolicy):
     """Optimises each stage afresh, at any state and noise, against the interpolated W.
 
@@ -101,7 +117,7 @@ class GridPolicy(GreedyPolicy):
             self._tie_breaks[node] = search.tie_breaks(self.lattice, self.table(node), effort, size)
         return self._tie_breaks[node]
 
-    def _along(self, nodes: Array, states: Array, noises: Array) -> Array:
+    def _controls_along_path(self, nodes: Array, states: Array, noises: Array) -> Array:
         """The controls along a known path of the noise, up to the first row that needs more than a plain search.
 
         The problem's own states are read from the first row of `states`, and filled in for the rest and one more.
@@ -196,19 +212,14 @@ class GridPolicy(GreedyPolicy):
             self.extrapolations += int(beyond.sum())
             far = points[beyond][0]
             k = np.argmax(np.maximum(lattice.lower - far, far - lattice.upper) / (lattice.upper - lattice.lower))
-            warn(
-                "extrapolated",
-                f"The cost-to-go was extrapolated beyond the grid's span [{lattice.lower[k]:.6g}, "
-                f"{lattice.upper[k]:.6g}] "
-                f"for {states.labels[k]!r}, so decisions there are approximate. policy.extrapolations "
-                "counts them; Grid(span=...) widens the span.",
-            )
+            warn_of_extrapolation(self.model, int(k), lattice.lower[k], lattice.upper[k])
 
     def optimise(self, node: int, states: Array, noises: Array) -> tuple[Array, Array]:
         found = self._search(node, states, noises, False, settled=False)
         return found.controls + 0.0, found.value
 
     def act(self, model: Model, node: int, states: Array, noises: Array) -> Array:
+        """The same search as `optimise`, but it also settles ties on the data."""
         self.check_fits(model)
         return self._search(node, states, noises, False, settled=True).controls + 0.0
 
@@ -263,7 +274,7 @@ class GridSolution(Solution):
         model = operator.model
         self.residual, self.error_bound = found.residual, found.residual * model.duration
         unsettled = (
-            f"After {found.iterations} iterations the residual is {self.residual:.3g}, so values may be off by "
+            f"At iteration {found.iterations} the residual is {self.residual:.3g}, so values may be off by "
             f"{self.error_bound:.3g}. Raise max_iterations or tolerance."
         )
         super().__init__(

@@ -142,14 +142,16 @@ class Grid(Solver):
         model.require_plain("A search on the grid")
         try:
             with one_blas_thread() if on_chain(model, beliefs) else nullcontext():
-                solution = self._refined(model, beliefs) if self.points is None else self._as_given(model, beliefs)
+                solution = (
+                    self._refined(model, beliefs) if self.points is None else self._on_given_points(model, beliefs)
+                )
         except timing.OutOfTime:
             hasty = self if timing.left() > 0 else Grid(span=self.span, scan=self.scan, budget=_ONE_CHECK)
             with timing.at_least():
                 solution = hasty._refined(model, beliefs, rough=True)
             if self.points is not None:
                 solution = solution._ended(
-                    Status.TIME_LIMIT, "The time ran out before the grid of `points` was solved."
+                    Status.TIME_LIMIT, "The grid of `points` was not solved, so this answer is from a coarser one."
                 )
         if solution.extrapolations:
             warn(
@@ -170,7 +172,7 @@ class Grid(Solver):
             return solution._replace(grid_error=float(largest))
         return solution
 
-    def _as_given(self, model: Model, beliefs: Sequence[Belief]) -> GridSolution:
+    def _on_given_points(self, model: Model, beliefs: Sequence[Belief]) -> GridSolution:
         with timing.within(FIRST_SHARE * timing.left()):
             grid = solve_grid(self.operator(model, beliefs), self._settings)
         if not grid.feasible:
@@ -209,8 +211,8 @@ class Grid(Solver):
         leaks = solution.extrapolations
         if leaks and self.span is None:
             leaks = grid.visits.extrapolations * (grid.visits.beyond > _LEAKED)
-        as_it_was = grid.operator is operator and usual and affordable and not chained
-        solution = solution._replace(solver_error=error, extrapolations=leaks, on_default_grid=as_it_was)
+        unrefined = grid.operator is operator and usual and affordable and not chained
+        solution = solution._replace(solver_error=error, extrapolations=leaks, on_default_grid=unrefined)
         if solution.accepts(error):
             return solution
         return solution._ended(

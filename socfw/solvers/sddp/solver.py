@@ -218,8 +218,8 @@ class SDDP(Solver):
         status, stopped = Status.ITERATION_LIMIT, f"It stopped at the limit of {limit} iterations"
         done, spent = (len(run.history), run.history[-1][0]) if continues and run.history else (0, 0.0)
         unlimited = not self.iterations and run.model.has_integers
-        seconds = self.time_limit or (_DEFAULT_SECONDS if unlimited else np.inf)
-        seconds = min(seconds, spent + run.seconds + _TRAINING_SHARE * timing.left())
+        own_limit = self.time_limit or (_DEFAULT_SECONDS if unlimited else np.inf)
+        seconds = min(own_limit, spent + run.seconds + _TRAINING_SHARE * timing.left())
         for count in range(done, limit):
             try:
                 with timing.within(seconds - spent - run.seconds), timing.at_least(timing.GRACE * (count == 0)):
@@ -235,7 +235,8 @@ class SDDP(Solver):
             if run.stopping.stuck:
                 return Status.INACCURATE, _integer_gap(run)
             if late or spent + run.seconds > seconds:
-                status, stopped = Status.TIME_LIMIT, f"It stopped at the time limit of {max(seconds, 0):.3g} s"
+                status, stopped = Status.TIME_LIMIT, "It stopped at the time limit"
+                stopped += f" of {own_limit:.3g} s" if seconds == own_limit else ""
                 break
         try:
             with timing.at_least():

@@ -8,10 +8,11 @@ import numpy as np
 
 from ...ambiguity.base import Belief
 from ...arrays import Array
-from ...errors import InfeasibleError, SocfwError, warn
+from ...errors import InfeasibleError, SocfwError
 from ...model.model import RECOURSE, Model
 from ...model.policy import CommittingPolicy
 from ...search.lattice import Lattice
+from ..grid.solution import warn_of_extrapolation
 from ..grid.whole import steered
 from .building import Builder, averaging, stencil
 from .iteration import ahead
@@ -228,9 +229,4 @@ class TablePolicy(CommittingPolicy):
             slack = _ROUNDING * max(abs(first), abs(last))
             if count := int(((states[:, k] < first - slack) | (states[:, k] > last + slack)).sum()):
                 self.extrapolations += count
-                warn(
-                    "extrapolated",
-                    f"The cost-to-go was extrapolated beyond the grid's span [{first:.6g}, {last:.6g}] for "
-                    f"{self.model.states.labels[k]!r}, so decisions there are approximate. policy.extrapolations "
-                    "counts them; Grid(span=...) widens the span.",
-                )
+                warn_of_extrapolation(self.model, k, first, last)

@@ -168,7 +168,7 @@ class RecedingHorizon(Solver):
         if hedges(beliefs) and not model.on_forecast:
             raise UnsupportedError(
                 "RecedingHorizon plans against one forecast, so it takes socfw.MPC() only, unless the data is a "
-                "socfw.Forecast. Use socfw.MPC(), or another solver."
+                "socfw.Forecast. Use socfw.MPC(), or socfw.Grid if the problem has few states and controls."
             )
         if weighs_moves(beliefs):
             raise UnsupportedError("RecedingHorizon cannot take moves=True. Leave that out, or use another solver.")

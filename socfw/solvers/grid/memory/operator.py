@@ -221,11 +221,11 @@ class MemoryOperator(BellmanOperator):
     ) -> Backup:
         return self._backup(costs, node, self._others, local, incumbent=incumbent, with_controls=with_controls)
 
-    def induced(self, costs: Array, node: int) -> tuple[Array, int]:
+    def backup_values(self, costs: Array, node: int) -> tuple[Array, int]:
         if self.guarded is None and (priced := self._priced(node, self._others)):
             if (ahead := self.continuation(costs, node)).max() < INFEASIBLE:
                 return self._weighed(node, self._least(priced, ahead))[0], 0
-        return super().induced(costs, node)
+        return super().backup_values(costs, node)
 
     @cached_property
     def by_vertices(self) -> bool:
