@@ -23,7 +23,7 @@ import numpy as np
 from ...arrays import Array
 from ...jit import inline, no_allocation, part
 from ..backends.base import AT_LOWER, AT_UPPER, BASIC, FREE
-from .cases import load, record, start_from_slacks
+from .cases import is_resolved, load, record, start_from_slacks
 from .dual import DOUBT, INFEASIBLE, OPTIMAL, express_item, locate, pivot_until_feasible
 from .inverse import aim, condition, exchange, express, factorise
 from .records import NO_INVERSE, NOWHERE, ROUNDING, UNSET, Answers, Cases, LinearProgram, Work
@@ -323,7 +323,7 @@ def carry_quadratic(
         for attempt in range(int(independent or lp.side[0] == UNSET), 2 * load(lp, cases, case, w)):
             if attempt:
                 start_from_slacks(lp, w)
-            solved = _optimise(lp, w, r, squares.pairs, coefficients)
+            solved = _optimise(lp, w, r, squares.pairs, coefficients) and is_resolved(w)
             if solved:
                 break
         if not solved:

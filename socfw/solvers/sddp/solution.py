@@ -137,8 +137,14 @@ class SDDPSolution(Solution):
         """The policy's value less the bound, with a margin for sampling. The optimum lies between the two."""
         arrays = self.policy.arrays
         if "error" in arrays:
-            return float(arrays["error"][0])
+            return self._proved_error if "proved" in arrays else float(arrays["error"][0])
         return gap_estimator(self.model, self.beliefs, arrays).measure(self._seed, len(self.history)).error
+
+    @property
+    def _proved_error(self) -> float:
+        """The proof was from the last iteration's bound. Cut selection may since have lowered the objective."""
+        lowered = self.model.sign * (self.history[-1, 1] - self.objective)
+        return float(self.policy.arrays["error"][0] + max(lowered, 0.0))
 
     def cost_bracket(self) -> tuple[float, float]:
         """The cuts' bound, unless it rests on an unproved first one, and the best proved cost of a policy."""
@@ -148,7 +154,7 @@ class SDDPSolution(Solution):
         found = gap_estimator(model, self.beliefs, arrays)
         gap, low = found.measure(self._seed, len(self.history)), model.sign * self.objective
         slack = TOLERANCE * gap.scale
-        high = low + min(gap.size if gap.proved else np.inf, arrays["error"][0] if "proved" in arrays else np.inf)
+        high = low + min(gap.size if gap.proved else np.inf, self._proved_error if "proved" in arrays else np.inf)
         if not model.has_integers and high > low + slack:
             high = min(high, inner_bound(model, self.beliefs, found.cuts, gap.visits))
         return -np.inf if found.provisional.any() else low - slack, high + slack

@@ -44,7 +44,11 @@ def random_convex(seed):
     return problem, rng.uniform(0.5, 3, (3, size)), DRO(CVaR(0.6)) if rng.random() < 0.3 else SDP()
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("SOCFW_BRACKETS", 8))))
+NEARLY_SINGULAR = 72  # its hull leads the simplex kernel to a basis whose point is all rounding
+LOWERED = 113  # cut selection lowers its bound after the bracket has been proved
+
+
+@pytest.mark.parametrize("seed", sorted({*range(int(os.environ.get("SOCFW_BRACKETS", 8))), NEARLY_SINGULAR, LOWERED}))
 def test_it_holds_the_extensive_forms_value_at_any_iteration(seed):
     problem, data, method = random_convex(seed)
     exact = socfw.solve(problem, data, method, ExtensiveForm())
