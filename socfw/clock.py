@@ -407,11 +407,7 @@ class Clock:
 
     def when(self, tick: int) -> str:
         """For a message."""
-        if not self.dated:
-            return f"row {tick}"
-        text = shown(self.times(tick))
-        # Rows within a day all show their time, midnight too, so that a script can compare them.
-        return f"{text} 00:00" if " " not in text and self.seconds < DAY else text
+        return shown(self.times(tick)) if self.dated else f"row {tick}"
 
     def cycle(self, season: Season) -> int:
         """The rows after which the seasons repeat."""

@@ -13,7 +13,7 @@ import numpy as np
 from ..ambiguity.base import Method
 from ..ambiguity.methods import SDP
 from ..arrays import Array
-from ..clock import Clock
+from ..clock import DAY, Clock
 from ..errors import SocfwError, warn, warning_once
 from ..model.model import ACCURACY, Model
 from ..model.policy import Decision, Numbers, Policy, early_controls
@@ -297,7 +297,9 @@ class Controller:
         cautions.check_end(rows.history, row)
         if self._needs_dates and (like := self._trained_on) and rows.table.zone not in (None, rows.history.clock.zone):
             cautions.check_offset(rows.history, row, like.instant(-1))
-        self.decided_on = rows.history.where(row)
+        self.decided_on, clock = rows.history.where(row), rows.history.clock
+        if clock.dated and clock.seconds < DAY and " " not in self.decided_on:
+            self.decided_on += " 00:00"  # midnight is written as every other hour is, so that a script can compare it
         if rows.nodes is None:
             node = graph.node(asked) if asked is not None else self._stage_by_count(rows, row)
             return Position(rows, row, row - node, node)

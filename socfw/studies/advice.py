@@ -193,7 +193,7 @@ class Advice(Comparison):
         if ahead := [name for name in close if race.outcomes[name] == AHEAD_LATER]:
             return False, [
                 f"This choice is not certain: {ahead[0]} was ahead on the rows that were used for choosing. It lost "
-                "that lead when the very first rows, which otherwise serve only for training, were played too."
+                "that lead when the first window of rows, which otherwise serves only for training, was played too."
             ]
         unsure = [repr(name) for name in close if name in rules]
         if self.is_rule or unsure:
