@@ -75,8 +75,13 @@ def _log(stream: TextIO, latest: Callable[[], str], done: threading.Event) -> No
 def _painting(title: str, paint: _Painter, width: int | None = None) -> Iterator[None]:
     line, done, began, hinted = [title], threading.Event(), time.monotonic(), set[str]()
 
+    working_since = began
+
     def latest() -> str:
-        if (hints := set(line[1:]) - hinted) and time.monotonic() - began > _HINT_SECONDS:
+        nonlocal working_since
+        if compiling.is_set():  # no hint would make that quicker
+            working_since = time.monotonic()
+        if (hints := set(line[1:]) - hinted) and time.monotonic() - working_since > _HINT_SECONDS:
             hinted.update(hints)
             _write(sys.stderr, "\r" * bool(width) + hints.pop() + "\n")
         text = _COMPILING if compiling.is_set() and line[0] else line[0][:width]
