@@ -64,7 +64,8 @@ def _from_history(args: Any, controller: Any, values: dict[str, Any]) -> None:
             say("That refit serves this decision only. The saved file is unchanged.", aside=True)
     facts = {"date": row, "refitted": refitted}
     if not args.json:
-        say(f"The decision for {row}{', made before its noise is seen' * bool(early)}:")
+        unseen = f", made before its noise ({', '.join(model.noises.shapes) or 'none'}) is seen"
+        say(f"The decision for {row}{unseen * bool(early)}:")
     _show_controls(args, found, facts) if early else _show_decision(args, model, found, facts)
 
 

@@ -268,12 +268,13 @@ class Advice(Comparison):
             first_failures(self.failures, "episode"),
             [*spelt_out(self.table["candidate"]), *rules_key(names)],
         )
+        episode = f"episode of {stages:,} rows" if (stages := self.job.schedule.stages) > 1 else "row"
         chosen = Section(
             "Chosen on the earlier rows",
             self.table[["candidate", "shortfall"]].assign(outcome=self._brief_outcomes),
             [
-                f"The shortfall is how far a candidate was behind the choice in an average episode of "
-                f"{self.job.schedule.stages:,} rows, so it is negative for one that was ahead.",
+                f"The shortfall is how far a candidate was behind the choice in an average {episode}, so "
+                "it is negative for one that was ahead.",
                 "A candidate is a simple rule, or a method plus a process. The process says how the noise depends on "
                 "its past.",
             ],

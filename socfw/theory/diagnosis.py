@@ -82,7 +82,7 @@ class Diagnosis:
             )
         unmet = " and that ".join(name for name, met in self.conditions.items() if not met)
         lines.append(
-            f"Proposition 3.2, which would prove concavity, does not apply: it needs that {unmet}."
+            f"Proposition 3.2, which would prove concavity, does not apply. It requires that {unmet}."
             if unmet
             else "The conditions of Proposition 3.2, which are enough for concavity, hold."
         )

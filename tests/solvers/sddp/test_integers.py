@@ -134,6 +134,7 @@ def test_a_policy_is_whole_after_any_iteration_and_survives_a_file(tmp_path):
 
 @pytest.mark.parametrize("money", [1e-9, 1e9])
 def test_units_do_not_matter(money):
+    """Without strengthened Benders cuts, this problem is left with a gap in nearly half of all units."""
     problem, samples = random_problem(3)
     truth, plain = socfw.solve(problem, samples, solver=ExtensiveForm()).objective, problem.objective
     problem.objective = lambda s: money * plain(s)

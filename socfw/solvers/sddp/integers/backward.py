@@ -1,17 +1,19 @@
 """The backward pass with integers. At each trial state it tries cuts from the cheapest up, until one pays:
 
 1. the relaxation's own cut;
-2. the Lagrangian cut, which reaches the convex envelope of the cost in the terms of the state's binary expansion;
-3. the same, after new knots have made the state a vertex, where the envelope is the cost.
+2. that cut, strengthened: raised as far as whole numbers allow;
+3. the Lagrangian cut, which reaches the convex envelope of the cost in the terms of the state's binary expansion;
+4. the same, after new knots have made the state a vertex, where the envelope is the cost.
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
 from .... import timing
 from ....arrays import Array
-from ....errors import InfeasibleError
+from ....errors import InfeasibleError, SocfwError
 from ....programs.resolver import Answers
 from ..backward import BackwardPass
 from ..forward import ForwardPass
@@ -64,6 +66,9 @@ class IntegerBackwardPass(BackwardPass):
     def _raise(self, node: int, state: Array, exact: dict[int, Answers], cost: float, goal: float) -> None:
         """Add cuts until they reach the `goal` at this state, where the `exact` answers give that `cost`."""
         held, relaxed = self.cuts[node], {child: self._relaxed(child, state) for child in exact}
+        if self.weighed(node, relaxed)[0] < goal:
+            for child in exact:
+                self._strengthen(node, state, child, exact[child].values, relaxed[child])
         self._offer(node, state, relaxed)
         for _ in range(3 + 2 * len(state)):  # each side of a knot needs a cut of its own
             if (height := held.lowest(state)[0]) >= goal:
@@ -71,6 +76,15 @@ class IntegerBackwardPass(BackwardPass):
             reached, supports = self._lagrangian(node, state, exact, relaxed, _NEAR_ENOUGH * (cost - height))
             if reached < goal and not self._split(node, state, supports, cost - reached > self.noticeable):
                 return
+
+    def _strengthen(self, node: int, state: Array, child: int, costs: Array, relaxed: Answers) -> None:
+        """Raise the relaxation's values, with their slopes as they are. A value stands if its solve fails."""
+        held, stage = self.cuts[node], self._freed(node, child)
+        terms, units, slopes = held.lowest(state)[1], self._units(node), held.expansion.slopes(relaxed.slopes)
+        for atom in np.flatnonzero(relaxed.values < costs).tolist():
+            with suppress(SocfwError):
+                height = stage.touch(atom, Trial(terms, units, costs[atom], slopes[atom]), slopes[atom])[0]
+                relaxed.values[atom] = max(height, relaxed.values[atom])
 
     def _relaxed(self, node: int, state: Array) -> Answers:
         atoms = self.beliefs[node].atoms
