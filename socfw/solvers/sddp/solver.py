@@ -233,7 +233,7 @@ class SDDP(Solver):
                 return Status.CONVERGED, reason
             interrupts.check()
             if run.stopping.stuck:
-                return Status.INACCURATE, _integer_gap(run)
+                return _verdict_on_integers(run)
             if late or spent + run.seconds > seconds:
                 status, stopped = Status.TIME_LIMIT, "It stopped at the time limit"
                 stopped += f" of {own_limit:.3g} s" if seconds == own_limit else ""
@@ -280,6 +280,14 @@ def _lost_in_rounding(run: "Run", solution: "SDDPSolution") -> bool:
     accuracy, error = run.model.accuracy, solution.solver_error
     passed = run.progress.measure().within(accuracy)
     return passed and abs(solution.objective) > accuracy * error and not solution.accepts(error)
+
+
+def _verdict_on_integers(run: "Run") -> tuple[Status, str]:
+    """No cut closes the gap any further, but it may be small enough as it is."""
+    gap, accuracy = run.progress.measure(), run.model.accuracy
+    if gap.within(accuracy) and not gap.on_provisional:
+        return Status.CONVERGED, f"No cut narrows the gap further, and it is within the accuracy of {accuracy:g}."
+    return Status.INACCURATE, _integer_gap(run)
 
 
 def _integer_gap(run: "Run") -> str:
