@@ -3,7 +3,7 @@
 import cvxpy
 import numpy as np
 import pytest
-from hypothesis import given, strategies as st
+from hypothesis import example, given, strategies as st
 from models import build
 from scipy.optimize import linprog
 
@@ -14,6 +14,7 @@ from socfw.programs.resolver import Resolver
 
 
 @given(st.integers(0, 10**6), st.booleans(), st.booleans())
+@example(seed=4096, independent=False, rescaled=True)
 def test_a_carried_basis_gives_the_optimum_and_a_valid_slope(seed, independent, rescaled):
     rng = np.random.default_rng(seed)
     money, *units = 10.0 ** (rescaled * np.random.default_rng(seed).integers(-9, 10, 13))

@@ -8,8 +8,6 @@ from .records import NO_INVERSE, ROUNDING, UNSET, Answers, Cases, LinearProgram,
 
 # Beyond the basis's size. Rounding slowly fills in an updated inverse's zeros.
 _MOST_UPDATES = 100
-# Of the point's largest entry: if rounding may move a basic column by more, the basis is as good as singular.
-_UNRESOLVED = 1e-6
 
 
 @inline
@@ -45,17 +43,6 @@ def start_from_slacks(lp: LinearProgram, w: Work) -> None:
         lp.side[j] = AT_LOWER if j < len(lp.cost) else BASIC
 
 
-@inline
-def is_resolved(w: Work) -> bool:
-    """Every check of a point allows for its rounding, so one that is all rounding would pass them."""
-    largest = rounding = 0.0
-    for level in w.level:
-        largest = max(largest, abs(level))
-    for j in w.basic[: w.basis[0]["size"]]:
-        rounding = max(rounding, ROUNDING * w.level_terms[j])
-    return rounding <= _UNRESOLVED * largest or largest == 0
-
-
 @part
 def solve(lp: LinearProgram, w: Work, cold: bool) -> int:
     """From the last basis; or from the slack one, if `cold` or if that fails."""
@@ -64,8 +51,6 @@ def solve(lp: LinearProgram, w: Work, cold: bool) -> int:
         if attempt:
             start_from_slacks(lp, w)
         status = optimise(lp, w)
-        if status == OPTIMAL and not is_resolved(w):
-            status = DOUBT
         if status != DOUBT:
             break
     return status

@@ -23,7 +23,7 @@ import numpy as np
 from ...arrays import Array
 from ...jit import inline, no_allocation, part
 from ..backends.base import AT_LOWER, AT_UPPER, BASIC, FREE
-from .cases import is_resolved, load, record, start_from_slacks
+from .cases import load, record, start_from_slacks
 from .dual import DOUBT, INFEASIBLE, OPTIMAL, express_item, locate, pivot_until_feasible
 from .inverse import aim, condition, exchange, express, factorise
 from .records import NO_INVERSE, NOWHERE, ROUNDING, UNSET, Answers, Cases, LinearProgram, Work
@@ -37,6 +37,8 @@ _NO_SLOPE = 1e-14
 _STATIONARY = 1e-7
 # A cut that binds only in the middle of step 1 is never watched, and the search could go round it for ever.
 _WATCH_ALL_AFTER, _MOST_ROUNDS = 12, 50
+# Of the point's largest entry: if rounding may move a basic column by more, the basis is as good as singular.
+_UNRESOLVED = 1e-6
 
 
 class Squares(NamedTuple):
@@ -286,6 +288,17 @@ def _stationary(lp: LinearProgram, w: Work, r: Reduced, pairs: Array, coefficien
 
 
 @inline
+def _resolved(w: Work) -> bool:
+    """Every check of a point allows for its rounding, so one that is all rounding would pass them."""
+    largest = rounding = 0.0
+    for level in w.level:
+        largest = max(largest, abs(level))
+    for j in w.basic[: w.basis[0]["size"]]:
+        rounding = max(rounding, ROUNDING * w.level_terms[j])
+    return rounding <= _UNRESOLVED * largest or largest == 0
+
+
+@inline
 def _optimise(lp: LinearProgram, w: Work, r: Reduced, pairs: Array, coefficients: Array) -> bool:
     basis, width, descended, most = w.basis[0], len(lp.cost), False, 100 + 12 * len(lp.cost)
     _settle(lp, w)
@@ -323,7 +336,7 @@ def carry_quadratic(
         for attempt in range(int(independent or lp.side[0] == UNSET), 2 * load(lp, cases, case, w)):
             if attempt:
                 start_from_slacks(lp, w)
-            solved = _optimise(lp, w, r, squares.pairs, coefficients) and is_resolved(w)
+            solved = _optimise(lp, w, r, squares.pairs, coefficients) and _resolved(w)
             if solved:
                 break
         if not solved:
