@@ -14,8 +14,6 @@ from ..model.problem import Values
 from . import examples, inputs, specs
 from .output import print_json, print_table, say
 
-_ROUNDING = 1e-14  # of the largest number shown: a few dozen units in its last place
-
 
 def decide(args: Any) -> None:
     if args.parameters and not args.problem:
@@ -123,13 +121,7 @@ def _show_decision(args: Any, model: Any, decision: Any, facts: dict[str, Any]) 
     rows += [("next state", *item) for item in decision.next_state.items()]
     rows += [(kind.removesuffix("s"), name, value) for kind in shown for name, value in shown[kind].items()]
     rows.append(("this stage", "reward" if model.sign < 0 else "cost", decision.objective))
-    print_table(["", "name", "value"], _without_rounding(rows))
-
-
-def _without_rounding(rows: list[tuple[Any, ...]]) -> list[tuple[Any, ...]]:
-    """A cost of 7e-14 beside a release of 20 is shown as 0."""
-    least = _ROUNDING * max(np.abs(value).max(initial=0.0) for *_, value in rows)
-    return [(*names, np.where(np.abs(value) < least, 0.0, value)[()]) for *names, value in rows]
+    print_table(["", "name", "value"], rows)
 
 
 def _show_controls(args: Any, controls: dict[str, Any], facts: dict[str, Any]) -> None:
